@@ -1,0 +1,1 @@
+"""Take the room out of recordings, and measure that room."""

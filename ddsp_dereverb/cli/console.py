@@ -1,0 +1,108 @@
+"""What all commands share: results on stdout, problems on stderr, one line each."""
+
+import functools
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+from tabulate import tabulate
+
+from ddsp_dereverb.errors import FileError, InputError, MissingExtraError
+
+PATH = click.Path(path_type=Path)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def warn(message: str) -> None:
+    click.echo(f"warning: {message}", err=True)
+
+
+def describe(error: Exception, path: Path | None = None) -> str:
+    """One line for an error, starting with `path` unless the error names its own file."""
+    if isinstance(error, FileError):
+        return str(error)
+    if isinstance(error, InputError | MissingExtraError):
+        problem = str(error)
+    elif isinstance(error, OSError):
+        path = error.filename or path
+        problem = f"{error.strerror or error}; check the path, its permissions and the free space"
+    else:
+        problem = f"unexpected {type(error).__name__}: {error}; run again with --debug for details"
+    return " ".join((f"{path}: {problem}" if path else problem).splitlines())
+
+
+def debugging() -> bool:
+    context = click.get_current_context(silent=True)
+    return bool(context and context.meta.get("debug"))
+
+
+def complain(error: Exception, path: Path | None = None) -> str:
+    """Print an error, with its traceback under `--debug`, and return its line."""
+    if debugging():
+        import traceback
+
+        traceback.print_exception(error)
+    line = describe(error, path)
+    click.echo(f"error: {line}", err=True)
+    return line
+
+
+def guarded(run: Callable[..., None]) -> Callable[..., None]:
+    """Add `--debug` to a command, and turn what it raises into one line and exit status 1."""
+
+    @click.option("--debug", is_flag=True, help="Show the traceback of an error.")
+    @functools.wraps(run)
+    def wrapper(*args: Any, debug: bool, **kwargs: Any) -> None:
+        click.get_current_context().meta["debug"] = debug
+        try:
+            run(*args, **kwargs)
+        except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except Exception as error:
+            complain(error)
+            raise SystemExit(1) from error
+
+    return wrapper
+
+
+def each_file(paths: Iterable[Path], work: Callable[[Path], dict[str, Any]]) -> list[dict[str, Any]]:
+    """One row per file. A file that fails gets an `error` and costs no other file its turn."""
+    rows = []
+    for path in paths:
+        try:
+            rows.append({"file": str(path), **work(path)})
+        except MissingExtraError:
+            raise
+        except Exception as error:
+            rows.append({"file": str(path), "error": complain(error, path)})
+    return rows
+
+
+def exit_if_failed(rows: Iterable[dict[str, Any]]) -> None:
+    if any(row.get("error") for row in rows):
+        raise SystemExit(1)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types, with null for what is not finite."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def print_json(rows: Sequence[dict[str, Any]]) -> None:
+    click.echo(json.dumps(plain(rows), indent=2))
+
+
+def print_table(rows: Iterable[Sequence[Any]], headers: Sequence[str] = ()) -> None:
+    """Cells are printed as given, so a file called `007` keeps its name."""
+    click.echo(tabulate(rows, headers, missingval="-", disable_numparse=True))

@@ -1,0 +1,44 @@
+"""Convolution and resampling through the FFT."""
+
+import math
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dsp.stft import at_least_single
+
+
+def fast_size(samples: int) -> int:
+    """The smallest even FFT size with only small factors that holds `samples`."""
+    return 2 * next_fast_len(max(math.ceil(samples / 2), 1), real=True)
+
+
+def fit_length(audio: Tensor, samples: int) -> Tensor:
+    """Cut, or pad with zeros, at the end."""
+    return pad(audio, (0, samples - audio.shape[-1]))
+
+
+def convolve(audio: Tensor, taps: Tensor) -> Tensor:
+    """The full linear convolution along the last axis; the other axes broadcast."""
+    length = audio.shape[-1] + taps.shape[-1] - 1
+    size = fast_size(length)
+    first, second = (torch.fft.rfft(at_least_single(x), size) for x in (audio, taps))
+    return torch.fft.irfft(first * second, size)[..., :length]
+
+
+def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
+    """Band-limited resampling without delay. The top 4 % of the shared band is faded out."""
+    if rate == new_rate:
+        return audio
+    common = math.gcd(rate, new_rate)
+    down, up = rate // common, new_rate // common
+    # The margin keeps the filter's ringing from wrapping round.
+    periods = fast_size(math.ceil((audio.shape[-1] + 0.05 * rate) / down))
+    shared = periods * min(up, down) // 2
+    spectrum = torch.fft.rfft(at_least_single(audio), periods * down)[..., : shared + 1]
+    position = torch.linspace(1, 0, shared + 1, device=audio.device, dtype=spectrum.real.dtype)
+    fade = torch.sin(math.pi / 2 * (position / 0.04).clamp(max=1)).square()
+    resampled = torch.fft.irfft(spectrum * (fade * up / down), periods * up)
+    return resampled[..., : math.ceil(audio.shape[-1] * up / down)]

@@ -1,0 +1,113 @@
+"""A short-time Fourier transform sized in seconds, and its exact inverse."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+Window = Literal["hann", "sine", "rectangular"]
+
+
+def frame_sizes(rate: float, frame: float, hop: float) -> tuple[int, int]:
+    """Frame and hop in samples. The hop is rounded first, so the overlap is the same at any rate."""
+    if not 0 < hop <= frame:
+        raise ValueError(f"the hop ({hop} s) must be above 0 and at most the frame ({frame} s)")
+    step = max(round(hop * rate), 1)
+    return round(step * frame / hop), step
+
+
+def make_window(name: Window, size: int, like: Tensor) -> Tensor:
+    """A periodic window with the device and dtype of the real tensor `like`."""
+    index = torch.arange(size, device=like.device, dtype=like.dtype)
+    if name == "hann":
+        return torch.sin(math.pi * index / size).square()
+    if name == "sine":
+        return torch.sin(math.pi * (index + 0.5) / size)
+    if name == "rectangular":
+        return torch.ones_like(index)
+    raise ValueError(f"unknown window {name!r}; use hann, sine or rectangular")
+
+
+def at_least_single(audio: Tensor) -> Tensor:
+    """Half precision becomes float32, which FFTs and solves need."""
+    return audio.to(torch.promote_types(audio.dtype, torch.float32))
+
+
+def power(spectrum: Tensor) -> Tensor:
+    """Squared magnitude. Unlike `abs`, it has finite gradients at zero."""
+    return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
+
+
+def stft(audio: Tensor, rate: float, frame: float, hop: float, window: Window = "hann") -> Tensor:
+    """`(..., time)` to `(..., freq, frame)`, with frame `n` centred on `n` hops."""
+    audio = at_least_single(audio)
+    size, step = frame_sizes(rate, frame, hop)
+    span = math.ceil(audio.shape[-1] / step) * step + size
+    padded = pad(audio, (size // 2, span - size // 2 - audio.shape[-1]))
+    frames = padded.unfold(-1, size, step) * make_window(window, size, audio)
+    return torch.fft.rfft(frames).transpose(-1, -2)
+
+
+def overlap_add(frames: Tensor, step: int) -> Tensor:
+    """Sum `(..., frame, size)` frames that start `step` samples apart."""
+    count, size = frames.shape[-2:]
+    parts = math.ceil(size / step)
+    total = frames.new_zeros(*frames.shape[:-2], count + parts - 1, step)
+    for index, part in enumerate(frames.split(step, -1)):
+        total[..., index : index + count, : part.shape[-1]] += part
+    return total.flatten(-2)
+
+
+def istft(
+    spectrum: Tensor, rate: float, frame: float, hop: float, window: Window = "hann", *, length: int
+) -> Tensor:
+    """The first `length` samples of the signal behind `stft`, by weighted overlap-add."""
+    size, step = frame_sizes(rate, frame, hop)
+    if window == "hann" and step == size:
+        raise ValueError("Hann frames that do not overlap cannot be inverted; shorten the hop")
+    frames = torch.fft.irfft(spectrum.transpose(-1, -2), size)
+    taper = make_window(window, size, frames)
+    kept = slice(size // 2, size // 2 + length)
+    weight = overlap_add(taper.square().expand(frames.shape[-2], size), step)[kept]
+    return overlap_add(frames * taper, step)[..., kept] / weight
+
+
+class STFT(nn.Module):
+    """`stft` and `istft` with one set of settings, in seconds."""
+
+    def __init__(self, frame: float = 0.032, hop: float = 0.008, window: Window = "hann") -> None:
+        super().__init__()
+        self.frame, self.hop, self.window = frame, hop, window
+
+    def forward(self, audio: Tensor, rate: float) -> Tensor:
+        return stft(audio, rate, self.frame, self.hop, self.window)
+
+    def inverse(self, spectrum: Tensor, rate: float, length: int) -> Tensor:
+        return istft(spectrum, rate, self.frame, self.hop, self.window, length=length)
+
+    def frequencies(self, rate: float, like: Tensor) -> Tensor:
+        """The centre of each bin in hertz, with the device and precision of `like`."""
+        size, _ = frame_sizes(rate, self.frame, self.hop)
+        return bin_frequencies(size, rate, like)
+
+    def seconds_per_frame(self, rate: float) -> float:
+        """The hop as rounded to whole samples."""
+        return frame_sizes(rate, self.frame, self.hop)[1] / rate
+
+
+class InverseSTFT(nn.Module):
+    """`istft` as a module of its own, for use in a chain."""
+
+    def __init__(self, frame: float = 0.032, hop: float = 0.008, window: Window = "hann") -> None:
+        super().__init__()
+        self.transform = STFT(frame, hop, window)
+
+    def forward(self, spectrum: Tensor, rate: float, length: int) -> Tensor:
+        return self.transform.inverse(spectrum, rate, length)
+
+
+def bin_frequencies(size: int, rate: float, like: Tensor) -> Tensor:
+    """The frequencies of a real FFT of `size` samples."""
+    return torch.arange(size // 2 + 1, device=like.device, dtype=like.real.dtype) * (rate / size)
