@@ -3,7 +3,9 @@
 import functools
 import json
 import math
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -50,6 +52,26 @@ def complain(error: Exception, path: Path | None = None) -> str:
     return line
 
 
+@contextmanager
+def one_line_warnings() -> Iterator[None]:
+    """Print each different `AudioWarning` once, without Python's file name and source line."""
+    from ddsp_dereverb.io import AudioWarning  # imports torch, which `--help` must not
+
+    seen: set[str] = set()
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+        if not issubclass(category, AudioWarning):
+            show_others(message, category, *args, **kwargs)
+        elif str(message) not in seen:
+            seen.add(str(message))
+            warn(str(message))
+
+    with warnings.catch_warnings(action="always", category=AudioWarning):
+        warnings.showwarning = show
+        yield
+
+
 def guarded(run: Callable[..., None]) -> Callable[..., None]:
     """Add `--debug` to a command, and turn what it raises into one line and exit status 1."""
 
@@ -58,7 +80,8 @@ def guarded(run: Callable[..., None]) -> Callable[..., None]:
     def wrapper(*args: Any, debug: bool, **kwargs: Any) -> None:
         click.get_current_context().meta["debug"] = debug
         try:
-            run(*args, **kwargs)
+            with one_line_warnings():
+                run(*args, **kwargs)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
             raise
         except Exception as error:
