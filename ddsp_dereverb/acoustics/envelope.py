@@ -1,0 +1,122 @@
+"""From a response to its energy over time in each band, counted from the direct sound."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics.decay import steps_of
+from ddsp_dereverb.dsp.bands import band_delay, each_band, ringing_time
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length
+from ddsp_dereverb.dsp.stft import power
+
+STEP = 0.0005  # seconds per value of the envelope
+LEAD = 0.01  # seconds kept before the onset, for the rise of the direct sound
+DIRECT = 0.0025  # seconds after the onset that count as direct sound
+
+
+@dataclass(frozen=True)
+class Filterbank:
+    """The bands of an analysis, followed by the unfiltered signal."""
+
+    rate: float
+    centres: Sequence[float]
+    fraction: int
+    reverse: bool
+
+    @property
+    def ringing(self) -> int:
+        """Samples in which the lowest band falls by 60 dB."""
+        return math.ceil(ringing_time(self.centres[0], self.fraction) * self.rate / 2)
+
+    @property
+    def lead(self) -> int:
+        """Samples of input before the onset."""
+        return round(LEAD * self.rate)
+
+    def split(self, audio: Tensor) -> Iterator[tuple[Tensor, int]]:
+        """Each band, and the sample of it at which the onset comes out of the filter."""
+        # Reversed filters ring before the sound; forward ones push its end later.
+        before = self.ringing if self.reverse else 0
+        delays = [round(band_delay(hz, self.fraction) * self.rate) for hz in self.centres]
+        padded = pad(audio, (before, delays[0]))
+        bands = each_band(padded, self.rate, self.centres, self.fraction, self.reverse)
+        for band, delay in zip(bands, delays, strict=True):
+            yield band, before + self.lead + (-delay if self.reverse else delay)
+        yield padded, before + self.lead
+
+
+class Envelope(NamedTuple):
+    """Energies of shape `(..., band)`; `steps` has a time axis as well."""
+
+    steps: Tensor  # from the onset on
+    before: Tensor  # what the rise and the filter put ahead of the onset
+    direct: Tensor  # of the direct sound alone
+    without_direct: Tensor  # the change in total energy when the direct sound is taken out
+
+
+def step_size(rate: float) -> int:
+    return max(round(STEP * rate), 1)
+
+
+def unit_peak(response: Tensor) -> Tensor:
+    """Each row scaled to a peak of 1; silence stays silent."""
+    peak = response.detach().abs().amax(-1, keepdim=True)
+    return response / torch.where(peak > 0, peak, 1)
+
+
+def find_extent(response: Tensor) -> tuple[Tensor, Tensor]:
+    """The onset of each row of peak 1, and the sample after its last sound.
+
+    The onset is the first sample within 20 dB of the peak (ISO 3382-1, A.3.4), or nearer to the
+    peak where the noise itself would reach that.
+    """
+    size, index = response.detach().abs(), steps_of(response)
+    end = ((size > 1e-7) * (index + 1)).amax(-1, keepdim=True)
+    last_tenth = (index >= end * 9 // 10) & (index < end)
+    noise = (size.square() * last_tenth).sum(-1, keepdim=True) / (end / 10).clamp(min=1)
+    onset = (size >= (6 * noise.sqrt()).clamp(0.1, 0.5)).byte().argmax(-1)
+    return onset, end[..., 0]
+
+
+def cut(response: Tensor, start: Tensor, samples: int) -> Tensor:
+    """`samples` of each row from its own `start`, with zeros outside the response."""
+    index = start[..., None] + torch.arange(samples, device=response.device)
+    inside = (index >= 0) & (index < response.shape[-1])
+    return response.gather(-1, index.clamp(0, response.shape[-1] - 1)) * inside
+
+
+def hilbert_power(audio: Tensor) -> Tensor:
+    """Half the squared magnitude of the analytic signal: x² without its ripple."""
+    size = fast_size(2 * audio.shape[-1])
+    spectrum = torch.fft.rfft(audio, size)
+    one_sided = torch.cat([spectrum[..., :1], 2 * spectrum[..., 1:-1], spectrum[..., -1:]], -1)
+    return power(torch.fft.ifft(one_sided, size)[..., : audio.shape[-1]]) / 2
+
+
+def direct_sound(aligned: Tensor, bank: Filterbank) -> Tensor:
+    """The response up to `DIRECT`, faded over 1 ms so that the cut adds no click."""
+    head = fit_length(aligned, bank.lead + round(2 * DIRECT * bank.rate))
+    seconds = (steps_of(head) - bank.lead).to(head.dtype) / bank.rate
+    fade = torch.sin(math.pi / 2 * ((DIRECT - seconds) / 0.001 + 0.5).clamp(0, 1)).square()
+    return pad(head * fade, (0, bank.ringing))
+
+
+def band_envelopes(aligned: Tensor, bank: Filterbank, hilbert: bool) -> Envelope:
+    """The envelope of rows whose onset is at sample `bank.lead`."""
+    size = step_size(bank.rate)
+    count = (aligned.shape[-1] - bank.lead) // size
+    # A band filter is slower than the direct sound is long, so that is cut out before filtering.
+    direct_bands = bank.split(direct_sound(aligned, bank))
+    rows = []
+    for (band, onset), (direct, _) in zip(bank.split(aligned), direct_bands, strict=True):
+        energy = hilbert_power(band) if hilbert else band.square()
+        steps = energy[..., onset : onset + count * size].unflatten(-1, (count, size)).sum(-1)
+        overlap = (direct * fit_length(band, direct.shape[-1])).sum(-1)
+        alone = direct.square().sum(-1)
+        rows.append((steps, energy[..., :onset].sum(-1), alone, alone - 2 * overlap))
+    return Envelope(*(torch.stack(parts, aligned.ndim - 1) for parts in zip(*rows, strict=True)))
