@@ -1,0 +1,118 @@
+"""Simulated rooms and noise, for training, tests and the demo."""
+
+import math
+import random
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.curves import over_log_frequency
+from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, power
+
+BANDS_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0, 8000.0, 16000.0)
+DIRECT_SECONDS = 0.002
+
+
+def seeded_generator(rng: random.Random) -> torch.Generator:
+    return torch.Generator().manual_seed(rng.getrandbits(48))
+
+
+def log_uniform(rng: random.Random, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def random_gains_db(rng: random.Random, depth_db: float, tilt_db: float = 0.0) -> list[float]:
+    """A gain per band of `BANDS_HZ`: random bumps on a slope per octave through 1 kHz."""
+    return [rng.gauss(0, depth_db) + tilt_db * (band - 4) for band in range(len(BANDS_HZ))]
+
+
+def equalise(audio: Tensor, rate: int, gains_db: list[float]) -> Tensor:
+    """Zero-phase filtering with a gain per band of `BANDS_HZ`."""
+    size = fast_size(audio.shape[-1] + rate // 50)
+    gain = over_log_frequency(torch.tensor(gains_db), BANDS_HZ, bin_frequencies(size, rate, audio))
+    spectrum = torch.fft.rfft(audio, size) * (gain * (math.log(10) / 20)).exp()
+    return torch.fft.irfft(spectrum, size)[..., : audio.shape[-1]]
+
+
+def coloured_noise(shape: tuple[int, ...], rate: int, rng: random.Random) -> Tensor:
+    """Noise of unit power, from white to brown, with random bumps."""
+    noise = torch.randn(shape, generator=seeded_generator(rng))
+    noise = equalise(noise, rate, random_gains_db(rng, 2.0, rng.uniform(-5.5, -0.5)))
+    return noise / noise.square().mean().sqrt()
+
+
+def speech_band_gain(taps: Tensor, rate: int) -> Tensor:
+    """The RMS gain of a response from 200 Hz to 3.6 kHz."""
+    size = fast_size(max(taps.shape[-1], rate // 50))
+    band = slice(200 * size // rate, 3600 * size // rate)
+    return (power(torch.fft.rfft(taps, size))[..., band].mean() + 1e-20).sqrt()
+
+
+@dataclass(frozen=True)
+class SimulatedRoom:
+    """A statistical room: direct sound, reflections that thicken with time, and a decaying tail.
+
+    Attributes:
+        t60: Reverberation time in seconds, per band of `BANDS_HZ`.
+        drr_db: Direct-to-reverberant ratio in the speech band.
+        gap: Seconds from the direct sound to the first reflection.
+        mixing_time: Seconds after which reflections arrive 2000 times a second.
+        early_db: How much louder than the tail's slope the first reflections are.
+        early_time: Time constant of that surplus, in seconds.
+        colour_db: Gain of the reverberation against the direct sound, per band.
+    """
+
+    t60: tuple[float, ...] = (0.7, 0.7, 0.65, 0.6, 0.6, 0.55, 0.45, 0.35, 0.2)
+    drr_db: float = 0.0
+    gap: float = 0.003
+    mixing_time: float = 0.03
+    early_db: float = 3.0
+    early_time: float = 0.02
+    colour_db: tuple[float, ...] = (0, 0, 0, 0, 0, -1, -2, -4, -8)
+
+    @classmethod
+    def draw(
+        cls, rng: random.Random, t60: tuple[float, float], drr_db: tuple[float, float]
+    ) -> "SimulatedRoom":
+        """A random room with its 1 kHz T60 and its DRR in the given ranges."""
+        middle, bass, air = log_uniform(rng, *t60), rng.gauss(0.04, 0.12), rng.uniform(0.3, 1.6)
+        treble, times = rng.gauss(-0.05, 0.09), []
+        for band, hz in enumerate(BANDS_HZ):
+            slope = bass * min(4 - band, 3) if band < 4 else treble * (band - 4)
+            walls = middle * math.exp(slope + (band != 4) * rng.gauss(0, 0.07))
+            times.append(1 / (1 / walls + air * ((hz / 8000) ** 1.6 - 8**-1.6)))
+        return cls(
+            t60=tuple(min(time, 4.0) for time in times),
+            drr_db=rng.uniform(*drr_db),
+            gap=log_uniform(rng, 0.0007, 0.015),
+            mixing_time=log_uniform(rng, 0.008, 0.1),
+            early_db=max(rng.uniform(-3, 9), 0),
+            early_time=log_uniform(rng, 0.008, 0.05),
+            colour_db=tuple(random_gains_db(rng, 1.5, rng.uniform(-2.0, 0.3))),
+        )
+
+    def response(self, rate: int, rng: random.Random, channels: int = 1) -> Tensor:
+        """`(channel, time)` taps at one spot. Each call draws other reflections: another spot."""
+        generator = seeded_generator(rng)
+        time = torch.arange(round(rate * min(1.1 * max(self.t60[1:]) + 0.05, 3.0))) / rate
+        share = ((2000 * (time / self.mixing_time).square() + 250) / rate).clamp(max=1)
+        arrivals = torch.rand(channels, len(time), generator=generator) < share
+        noise = torch.randn(channels, len(time), generator=generator)
+        surplus = 1 + (10 ** (self.early_db / 20) - 1) * torch.exp(-time / self.early_time)
+        tail = noise * arrivals * (surplus * share.rsqrt() * (time >= self.gap))
+        lead = round(DIRECT_SECONDS * rate)
+
+        transform = STFT(0.016, 0.008, "sine")
+        spectrum = transform(tail.roll(lead, -1), rate)
+        hz = transform.frequencies(rate, tail)
+        t60, colour = over_log_frequency(torch.tensor([self.t60, self.colour_db]), BANDS_HZ, hz)
+        seconds = torch.arange(spectrum.shape[-1]) * transform.seconds_per_frame(rate)
+        level_db = (colour[:, None] - 60 * seconds / t60[:, None]).clamp(min=-160)
+        taps = transform.inverse(spectrum * (level_db * (math.log(10) / 20)).exp(), rate, len(time))
+
+        taps[:, :lead] = 0
+        taps = taps * 10 ** (-self.drr_db / 20) / speech_band_gain(taps, rate)
+        taps[:, lead] += 1
+        return taps

@@ -1,0 +1,38 @@
+"""`ddsp-dereverb train`."""
+
+import contextlib
+import sys
+from typing import Any
+
+import click
+
+from ddsp_dereverb.cli.console import print_json, print_table
+from ddsp_dereverb.cli.experiments import configs, experiment_options
+
+
+@click.command("train")
+@experiment_options
+def command(as_json: bool, **options: Any) -> None:
+    """Train or fine-tune a model from a Hydra config.
+
+    \b
+      ddsp-dereverb train experiment=decay_8k data.speech=DIR data.rooms=DIR
+
+    With no data given, it trains on generated signals and simulated rooms. The same command
+    resumes a run that was stopped.
+    """
+    runs = configs("train", **options)
+    from ddsp_dereverb.training.train import train
+
+    rows = []
+    for config in runs:
+        with contextlib.redirect_stdout(sys.stderr):
+            rows.append(train(config))
+    if as_json:
+        print_json(rows)
+    else:
+        cells = [
+            [row["weights"], row["steps"], f"{row['seconds']:.0f}", f"{row['validation_loss']:.4f}"]
+            for row in rows
+        ]
+        print_table(cells, ["weights", "steps", "seconds", "validation loss"])

@@ -1,0 +1,62 @@
+"""Functions of frequency that mean the same at every sample rate."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+OCTAVES_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
+
+
+def interpolate(values: Tensor, points: Tensor, at: Tensor) -> Tensor:
+    """Linear interpolation of `(..., point)` values at `(n,)` places; level beyond the ends."""
+    if points.shape[-1] == 1:
+        return values.expand(*values.shape[:-1], at.shape[-1])
+    right = torch.searchsorted(points, at.contiguous()).clamp(1, points.shape[-1] - 1)
+    start, end = points.index_select(0, right - 1), points.index_select(0, right)
+    share = ((at - start) / (end - start)).clamp(0, 1)
+    return torch.lerp(values.index_select(-1, right - 1), values.index_select(-1, right), share)
+
+
+def over_log_frequency(values: Tensor, points_hz: Sequence[float], hz: Tensor) -> Tensor:
+    """`interpolate` along a logarithmic frequency axis."""
+    points = torch.tensor([math.log(point) for point in points_hz], dtype=hz.dtype).to(hz.device)
+    return interpolate(values.to(hz), points, hz.clamp(min=1).log())
+
+
+def smooth_over_octaves(density: Tensor, octaves: float, least_bins: int = 1) -> Tensor:
+    """The mean of a `(..., freq)` power spectrum over `octaves` around each bin."""
+    bins = density.shape[-1]
+    index = torch.arange(bins, device=density.device)
+    low = torch.minimum((index * 2 ** (-octaves / 2)).long(), index - least_bins).clamp(min=0)
+    high = torch.maximum((index * 2 ** (octaves / 2)).long(), index + least_bins) + 1
+    high = high.clamp(max=bins)
+    # Summed from the top, where audio is weakest, so that quiet bands survive the subtraction.
+    exact = density if density.device.type == "mps" else density.double()
+    above = pad(exact.flip(-1).cumsum(-1).flip(-1), (0, 1))
+    total = above.index_select(-1, low) - above.index_select(-1, high)
+    return (total.clamp(min=0) / (high - low)).to(density.dtype)
+
+
+class Curve(nn.Module):
+    """A learnable positive function of frequency.
+
+    Its logarithm is interpolated between control points over log frequency, and stays level below
+    the first point and above the last. The default points end at 4 kHz, so training at 8 kHz
+    reaches all of them.
+    """
+
+    def __init__(
+        self, value: float | Sequence[float], points_hz: Sequence[float] = OCTAVES_HZ
+    ) -> None:
+        super().__init__()
+        start = torch.tensor(value, dtype=torch.float32).expand(len(points_hz))
+        if not (start > 0).all():
+            raise ValueError(f"a curve must be positive, not {value}")
+        self.points_hz = tuple(points_hz)
+        self.log_values = nn.Parameter(start.log())
+
+    def forward(self, hz: Tensor) -> Tensor:
+        return over_log_frequency(self.log_values, self.points_hz, hz).exp()

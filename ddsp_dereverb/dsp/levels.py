@@ -1,0 +1,49 @@
+"""Levels that ignore digital silence, so that padding and muted stretches change nothing."""
+
+import torch
+from torch import Tensor
+
+# Small enough to be far below any audio, large enough that its square is a normal float32.
+TINY = 1e-18
+
+
+def sounding_frames(power: Tensor) -> Tensor:
+    """1 for the frames of a `(..., channel, freq, frame)` power that are not silent, else 0."""
+    energy = power.detach().sum((-3, -2), keepdim=True)
+    return (energy > 1e-10 * energy.amax(-1, keepdim=True)).to(power.dtype)
+
+
+def mean_over(values: Tensor, frames: Tensor) -> Tensor:
+    """The mean along the last axis over the frames marked 1."""
+    return (values * frames).sum(-1, keepdim=True) / frames.sum(-1, keepdim=True).clamp(min=1)
+
+
+def peak_scale(audio: Tensor) -> Tensor:
+    """Each item's peak, or 1 for silence. Dividing by it keeps powers within float32's range."""
+    peak = audio.detach().abs().amax((-2, -1), keepdim=True)
+    return torch.where(peak > 0, peak, 1)
+
+
+def remove_offset(audio: Tensor) -> Tensor:
+    """Subtract each channel's DC offset from its sounding samples; runs of zeros stay zero."""
+    zero = audio == 0
+    muted = zero & zero.roll(1, -1) & zero.roll(2, -1) & zero.roll(3, -1)
+    muted = muted | muted.roll(-1, -1) | muted.roll(-2, -1) | muted.roll(-3, -1)
+    sounding = (~muted).to(audio.dtype)
+    return torch.addcmul(audio, mean_over(audio, sounding), sounding, value=-1)
+
+
+def rms(audio: Tensor) -> Tensor:
+    """The root mean square of each `(..., channel, time)` item, keeping both axes."""
+    return (audio.square().mean((-2, -1), keepdim=True) + TINY**2).sqrt()
+
+
+def match_level(audio: Tensor, reference: Tensor) -> Tensor:
+    """`audio` with the RMS of `reference`, by one gain for all channels."""
+    scale = peak_scale(reference)
+    return audio * (rms(reference / scale) / (rms(audio / scale) + 1e-9))
+
+
+def avoid_clipping(audio: Tensor, ceiling: float = 0.999) -> Tensor:
+    """Lower each item whose peak is above `ceiling`."""
+    return audio * (ceiling / audio.abs().amax((-2, -1), keepdim=True).clamp(min=ceiling))

@@ -1,0 +1,152 @@
+"""Training losses on `(batch, channel, time)` audio. All are sized in seconds and hertz."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d, pad
+
+from ddsp_dereverb.dsp.stft import STFT, power
+
+
+def energy(audio: Tensor) -> Tensor:
+    return audio.square().mean((-2, -1), keepdim=True) + 1e-12
+
+
+def spectrogram(transform: STFT, audio: Tensor, rate: int) -> Tensor:
+    """Power per hertz, which is the same for the same sound at any rate."""
+    return power(transform(audio, rate)) / (transform.frame * rate**2)
+
+
+class MAELoss(nn.Module):
+    """Mean absolute error of the samples."""
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        return (estimate - target).abs().mean()
+
+
+class SISDRLoss(nn.Module):
+    """Negative scale-invariant signal-to-distortion ratio in dB, levelling off at 50 dB."""
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        scaled = target * (estimate * target).mean((-2, -1), keepdim=True) / energy(target)
+        return 10 * (energy(estimate - scaled) / energy(scaled) + 1e-5).log10().mean()
+
+
+class ErrorLevelLoss(nn.Module):
+    """The error's level in dB, down to `floor_db` re full scale. Defined for a silent target."""
+
+    def __init__(self, floor_db: float = -52.0) -> None:
+        super().__init__()
+        self.floor_db = floor_db
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        return 10 * (energy(estimate - target) + 10 ** (self.floor_db / 10)).log10().mean()
+
+
+class MultiResolutionSTFTLoss(nn.Module):
+    """Relative RMS distance of magnitudes raised to `exponent`, averaged over frame lengths.
+
+    Bins above 4 kHz count less in proportion to their frequency, so the band that only high rates
+    have does not outweigh the rest. With `match_level`, both signals are first given one level.
+    """
+
+    def __init__(
+        self,
+        frames: Sequence[float] = (0.016, 0.032, 0.064),
+        exponent: float = 0.3,
+        match_level: bool = True,
+    ) -> None:
+        super().__init__()
+        self.transforms = [STFT(frame, frame / 2) for frame in frames]
+        self.exponent, self.match_level = exponent, match_level
+
+    def distance(self, transform: STFT, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        weight = (4000 / transform.frequencies(rate, target).clamp(min=4000))[:, None].square()
+        floor = 1e-6 * energy(target)[..., None] / 4000
+        found, wanted = (
+            ((spectrogram(transform, audio, rate) + floor).log() * (self.exponent / 2)).exp()
+            for audio in (estimate, target)
+        )
+        error = (weight * (found - wanted).square()).sum((-3, -2, -1))
+        return (error / (weight * wanted.square()).sum((-3, -2, -1)) + 1e-6).sqrt().mean()
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        if self.match_level:
+            estimate = estimate * (energy(target) / energy(estimate)).sqrt()
+        distances = [self.distance(each, estimate, target, rate) for each in self.transforms]
+        return torch.stack(distances).mean()
+
+
+def bark(hz: Tensor) -> Tensor:
+    return 13 * torch.atan(0.00076 * hz) + 3.5 * torch.atan((hz / 7500).square())
+
+
+def hearing_threshold_db(hz: Tensor) -> Tensor:
+    """Terhardt's approximation of the threshold in quiet."""
+    khz = hz.clamp(min=30) / 1000
+    return 3.64 * khz**-0.8 - 6.5 * torch.exp(-0.6 * (khz - 3.3).square()) + 1e-3 * khz**4
+
+
+class HearingLoss(nn.Module):
+    """Audible differences below 8 kHz, blind to level and to steady colouring.
+
+    One term compares loudness in half-Bark bands, and counts sound that was added more than sound
+    that was lost. The other is one minus the correlation of band envelopes over 0.4 s. They follow
+    the ideas of PESQ and ESTOI, but are not those measures.
+    """
+
+    def __init__(self, envelope_weight: float = 2.0) -> None:
+        super().__init__()
+        self.transform, self.envelope_weight = STFT(0.032, 0.016), envelope_weight
+
+    def loudness_term(self, found: Tensor, wanted: Tensor, centres: Tensor) -> Tensor:
+        colour = (found.mean(-1, keepdim=True) + 1e3) / (wanted.mean(-1, keepdim=True) + 1e3)
+        wanted = wanted * colour.clamp(0.1, 10)
+        gain = (wanted.sum(-2, keepdim=True) + 5e3) / (found.sum(-2, keepdim=True) + 5e3)
+        found = found * gain.clamp(0.01, 5).sqrt()
+        quiet = (10 ** (hearing_threshold_db(centres) / 10))[:, None]
+        heard, meant = (0.187 * ((x + quiet).log() * 0.23).exp() for x in (found, wanted))
+        audible = ((heard - meant).abs() - 0.2 * torch.minimum(heard, meant)).relu()
+        added = (((found + 50) / (wanted + 50)) ** 1.2).clamp(max=12)
+        added = added * (added - 2).clamp(0, 1)
+        per_frame = 2.1 * (audible.square().mean(-2) + 1e-6).sqrt()
+        per_frame = per_frame + 0.2 * (audible * added).mean(-2)
+        # The worst moments of each syllable decide how it sounds.
+        syllables = avg_pool1d(pad(per_frame, (10, 10)) ** 4, 20, 10) + 1e-12
+        return syllables.sqrt().mean(-1).sqrt().mean()
+
+    def envelope_term(self, found: Tensor, wanted: Tensor) -> Tensor:
+        def unit(values: Tensor, axis: int) -> Tensor:
+            values = values - values.mean(axis, keepdim=True)
+            return values * (values.square().sum(axis, keepdim=True) + 1e-6).rsqrt()
+
+        span = min(24, found.shape[-1])
+        first, second = ((x + 1e3).sqrt().unfold(-1, span, 6) for x in (found, wanted))
+        agreement = (unit(unit(first, -1), -3) * unit(unit(second, -1), -3)).sum(-3)
+        speaking = (second.square().sum(-3) > 1e5).to(agreement.dtype)
+        return ((1 - agreement) * speaking).sum() / speaking.sum().clamp(min=1)
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        hz = self.transform.frequencies(rate, target)
+        count = 2 * math.floor(float(bark(torch.tensor(min(rate / 2, 8000.0))))) - 2
+        middles = torch.arange(2, count + 2, device=hz.device)[:, None]
+        bands = (1 - (2 * bark(hz) - middles).abs()).clamp(min=0)
+        centres = bands @ hz / bands.sum(1)
+        found, wanted = (bands @ spectrogram(self.transform, x, rate) for x in (estimate, target))
+        # As if heard at a conversational 85 dB over the threshold at 1 kHz.
+        found, wanted = (
+            3e8 * x / (x[..., 4:30, :].sum(-2, keepdim=True).mean(-1, keepdim=True) + 1e-16)
+            for x in (found, wanted)
+        )
+        pairs = (x[..., :32, :].unflatten(-2, (16, 2)).sum(-2) for x in (found, wanted))
+        envelopes = self.envelope_term(*pairs)
+        return self.loudness_term(found, wanted, centres) + self.envelope_weight * envelopes
+
+
+class LevelLoss(nn.Module):
+    """Squared log ratio of the energies; anchors the gain that level-blind losses leave free."""
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        return (energy(estimate) / energy(target)).log().square().mean()

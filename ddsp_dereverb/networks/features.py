@@ -1,0 +1,52 @@
+"""What the cores see: compressed, whitened spectra, and bands that widen with frequency."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.stft import power
+
+# Every supported rate covers this band, so whatever is measured in it transfers between rates.
+SHARED_HZ = 4000.0
+LINEAR_HZ = 1600.0
+
+
+def normalise(spectrum: Tensor, spacing_hz: float) -> Tensor:
+    """Scale each item to unit mean power in the shared band."""
+    shared = power(spectrum[..., 2 : round(0.95 * SHARED_HZ / spacing_hz), :])
+    level = mean_over(shared.mean((-3, -2), keepdim=True), sounding_frames(shared))
+    return spectrum * (level + TINY).rsqrt()
+
+
+def compress(spectrum: Tensor) -> Tensor:
+    """Magnitudes become log(1 + magnitude); real and imaginary parts become channels."""
+    magnitude = (power(spectrum) + 1e-12).sqrt()
+    gain = magnitude.log1p() / magnitude
+    return torch.cat([spectrum.real * gain, spectrum.imag * gain], -3)
+
+
+def whiten(features: Tensor) -> Tensor:
+    """Zero mean and unit deviation per bin, with the statistics of the input itself."""
+    frames = sounding_frames(features.square())
+    centred = features - mean_over(features.mean(-3, keepdim=True), frames)
+    return centred * (mean_over(centred.square().mean(-3, keepdim=True), frames) + 1e-6).rsqrt()
+
+
+def band_position(hz: float, spacing_hz: float) -> float:
+    """The band a frequency falls in. Bands are single bins up to 1.6 kHz, then widen as f^1.5."""
+    warped = hz if hz <= LINEAR_HZ else LINEAR_HZ * (3 - 2 * math.sqrt(LINEAR_HZ / hz))
+    return warped / spacing_hz
+
+
+def band_weights(bins: int, spacing_hz: float, nominal_hz: float, like: Tensor) -> Tensor:
+    """Triangular `(band, bin)` weights that sum to 1 over the bands.
+
+    The bands are laid out for `nominal_hz`, the bin spacing before frames were rounded to whole
+    samples, so they are the same at every rate.
+    """
+    positions = [band_position(index * spacing_hz, nominal_hz) for index in range(bins)]
+    count = int(positions[-1]) + 1
+    position = torch.tensor(positions, dtype=like.real.dtype).to(like.device).clamp(max=count - 1)
+    return (1 - (position - torch.arange(count, device=like.device)[:, None]).abs()).clamp(min=0)

@@ -1,0 +1,71 @@
+"""Paulus and Torcoli's rate-independent framework: encode, mask across channels, decode."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.dsp.levels import peak_scale
+from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes
+from ddsp_dereverb.networks.cnn import CNNCore
+from ddsp_dereverb.networks.compact import CompactCore
+from ddsp_dereverb.networks.features import normalise
+from ddsp_dereverb.networks.unet import UNetCore
+
+
+class MaskNetwork(nn.Module):
+    """Estimates a target in `(..., channel, time)` audio, at any rate from 8 kHz.
+
+    Nothing in it depends on the rate: frames are sized in seconds, and the level and the whitening
+    statistics come from the input.
+
+    Args:
+        core: `compact`, or the paper's `cnn` or `unet`.
+        channels: 1 or 2. There is one real mask for each pair of input and output channel.
+        frame: Length of the sine window in seconds; frames overlap by half.
+        target: What it is trained to keep, `dialogue` or `dry`.
+        core_settings: Sizes of the core, such as `width` or `blocks`.
+    """
+
+    def __init__(
+        self,
+        core: str = "compact",
+        channels: int = 2,
+        frame: float = 2048 / 48_000,
+        target: str = "dialogue",
+        **core_settings: int,
+    ) -> None:
+        super().__init__()
+        if channels not in (1, 2):
+            raise ValueError(f"a network has 1 or 2 channels, not {channels}")
+        self.settings: dict[str, Any] = dict(
+            core=core, channels=channels, frame=frame, target=target, **core_settings
+        )
+        self.channels, self.target = channels, target
+        self.transform = STFT(frame, frame / 2, "sine")
+        self.core: nn.Module
+        if core == "compact":
+            self.core = CompactCore(channels, frame, **core_settings)
+        elif core in ("cnn", "unet"):
+            self.core = (CNNCore if core == "cnn" else UNetCore)(channels, **core_settings)
+        else:
+            raise ValueError(f"unknown core {core!r}; use compact, cnn or unet")
+        # The paper's cores end in values around zero; the compact one in ready gains.
+        self.scale = nn.Parameter(torch.tensor(1.0 if core == "compact" else 0.25))
+        self.offset = nn.Parameter(torch.tensor(0.0 if core == "compact" else 0.5 / channels))
+
+    def masks(self, spectrum: Tensor, rate: int) -> Tensor:
+        """`(batch, output, input, freq, frame)` masks for a spectrum from `transform`."""
+        spacing_hz = rate / frame_sizes(rate, self.transform.frame, self.transform.hop)[0]
+        masks: Tensor = self.core(normalise(spectrum, spacing_hz), spacing_hz)
+        masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
+        return masks.unflatten(1, (self.channels, self.channels))
+
+    def forward(self, audio: Tensor, rate: int) -> Tensor:
+        if audio.shape[-2] != self.channels:
+            raise ValueError(f"this network takes {self.channels} channels, not {audio.shape[-2]}")
+        items = at_least_single(audio).reshape(-1, *audio.shape[-2:])
+        scale = peak_scale(items)
+        spectrum = self.transform(items / scale, rate)
+        kept = (self.masks(spectrum, rate) * spectrum[:, None]).sum(2)
+        return (self.transform.inverse(kept, rate, audio.shape[-1]) * scale).reshape(audio.shape)

@@ -1,0 +1,88 @@
+"""Composing Hydra configs from command-line overrides, with plain messages for mistakes."""
+
+import functools
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.resources import shipped
+
+# Values of these keys are paths, which may hold characters that Hydra's grammar reserves.
+PATH_KEYS = {"run_dir", "init"} | {
+    f"data.{name}" for name in ("speech", "rooms", "backgrounds", "drums", "pairs", "room")
+}
+
+
+def quote_path(override: str) -> str:
+    key, _, value = override.partition("=")
+    if key in PATH_KEYS and value and Path(value).expanduser().exists():
+        return f"{key}={json.dumps(str(Path(value).expanduser()), ensure_ascii=False)}"
+    return override
+
+
+def explain(error: Exception) -> InputError:
+    if isinstance(error, MissingConfigException) and error.options:
+        choices = ", ".join(error.options)
+        return InputError(f"there is no config {error.missing_cfg_file}; choose from {choices}")
+    problem = " ".join(str(error).splitlines()[: 2 if isinstance(error, YAMLError) else 1])
+    return InputError(f"{problem.rstrip('.')}; --show-config lists the keys and their values")
+
+
+def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
+    """One list of overrides per run: every combination of the values that are swept."""
+    runs: list[list[str]] = [[]]
+    for override in OverridesParser.create().parse_overrides(list(map(quote_path, overrides))):
+        choices = [str(override.input_line)]
+        if override.is_sweep_override():
+            if not multirun:
+                raise InputError(f"{choices[0]} gives several values; add --multirun to run each")
+            key = override.get_key_element()
+            choices = [f"{key}={value}" for value in override.sweep_string_iterator()]
+        runs = [[*run, choice] for run in runs for choice in choices]
+    return runs
+
+
+def compose(
+    name: str, overrides: Sequence[str], config_dir: Path | None = None, multirun: bool = False
+) -> list[DictConfig]:
+    """The resolved config of each run. `config_dir` adds a user's own groups and experiments."""
+    search = []
+    if config_dir is not None:
+        if not config_dir.is_dir():
+            raise FileError(config_dir, "is not a folder; give the folder that holds experiment/")
+        search = [f"hydra.searchpath=[{json.dumps(f'file://{config_dir.resolve()}')}]"]
+    try:
+        with hydra.initialize_config_dir(str(shipped("configs")), version_base="1.3"):
+            configs = [hydra.compose(name, search + run) for run in expand(overrides, multirun)]
+        for config in configs:
+            OmegaConf.resolve(config)
+    except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
+        raise explain(error) from error
+    if len(configs) > 1:
+        for index, config in enumerate(configs):
+            if config.run_dir:
+                config.run_dir = str(Path(config.run_dir) / str(index))
+    return configs
+
+
+def build(config: Any, **extra: Any) -> Any:
+    """The object that a config node describes."""
+    try:
+        return hydra.utils.instantiate(config, _convert_="all", **extra)
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        if isinstance(cause, InputError):
+            raise cause from None
+        raise explain(InputError(f"cannot build {config.get('_target_')}: {cause}")) from error
+
+
+build_partial = functools.partial(build, _partial_=True)

@@ -1,0 +1,107 @@
+"""Folders of audio at mixed rates, read piece by piece, and split by speaker or room."""
+
+import functools
+import hashlib
+import math
+import random
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import soundfile
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import audio_info, find_audio
+
+PIECE_SECONDS = 30
+VALIDATION_SHARE = 0.1
+Folders = str | Sequence[str] | None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """At most 30 s of a file, so that no file has to fit in memory."""
+
+    path: Path
+    group: str
+    rate: int
+    start: int
+    frames: int
+
+    @property
+    def seconds(self) -> float:
+        return self.frames / self.rate
+
+
+@functools.lru_cache(maxsize=768)
+def load(piece: Piece, rate: int) -> Tensor:
+    """`(channel, time)` audio of two channels at most. It is cached: do not change it in place."""
+    samples, _ = soundfile.read(piece.path, piece.frames, piece.start, None, "float32", True)
+    audio = torch.from_numpy(samples[:, :2].T.copy())
+    if not audio.isfinite().all():
+        raise FileError(piece.path, "holds samples that are not finite; remove it from the data")
+    return resample(audio, piece.rate, rate).contiguous()
+
+
+def group_of(path: Path, folder: Path) -> str:
+    """The speaker or room: the first sub-folder, or else the name up to `-` or `_pos`."""
+    parts = path.resolve().relative_to(folder.resolve()).parts if folder.is_dir() else (path.name,)
+    return parts[0] if len(parts) > 1 else re.split(r"-|_pos", path.stem)[0]
+
+
+def list_pieces(folder: Path) -> list[Piece]:
+    if not folder.exists():
+        raise FileError(folder, "does not exist; give a folder of audio files")
+    pieces = []
+    for path in find_audio([folder]):
+        info = audio_info(path)
+        group, step = group_of(path, folder), PIECE_SECONDS * info.rate
+        # A remainder under a second is left out unless it is the whole file.
+        for start in range(0, max(info.frames - info.rate, 1), step):
+            pieces.append(Piece(path, group, info.rate, start, min(step, info.frames - start)))
+    if not pieces:
+        raise FileError(folder, "holds no audio files; give a folder with WAV, FLAC or Ogg files")
+    return pieces
+
+
+def in_split(pieces: list[Piece], split: str) -> list[Piece]:
+    """Whole groups go to `validation`, chosen by a hash of their name, and the rest to `train`."""
+    if split == "all":
+        return pieces
+    groups = sorted({p.group for p in pieces}, key=lambda g: hashlib.sha256(g.encode()).digest())
+    if len(groups) == 1:
+        raise FileError(
+            pieces[0].path.parent,
+            "holds one speaker or room, so none is left to validate on; "
+            "put at least two in sub-folders of their own",
+        )
+    held_out = set(groups[: math.ceil(VALIDATION_SHARE * len(groups))])
+    return [piece for piece in pieces if (piece.group in held_out) == (split == "validation")]
+
+
+class Corpus:
+    """The `train`, `validation` or `all` split of one or more folders."""
+
+    def __init__(self, folders: Folders, split: str) -> None:
+        names = [folders] if isinstance(folders, str) else list(folders or [])
+        self.pieces = [p for name in names for p in in_split(list_pieces(Path(name)), split)]
+        seconds: Counter[str] = Counter()
+        for piece in self.pieces:
+            seconds[piece.group] += math.ceil(piece.seconds)
+        # A group's share grows with the root of its length, so that no voice dominates.
+        self.weights = [piece.seconds / math.sqrt(seconds[piece.group]) for piece in self.pieces]
+        self.highest_rate = max((piece.rate for piece in self.pieces), default=0)
+
+    def __bool__(self) -> bool:
+        return bool(self.pieces)
+
+    def pick(self, rng: random.Random, rate: int = 0) -> Piece:
+        """A random piece, of those that fill most of the band at `rate` if there are any."""
+        least = 0.6 * min(rate, self.highest_rate)
+        weights = [w * (p.rate >= least) for p, w in zip(self.pieces, self.weights, strict=True)]
+        return rng.choices(self.pieces, weights)[0]

@@ -1,0 +1,81 @@
+"""Batches mixed on the fly. Each depends only on the seed and its number."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+from omegaconf import DictConfig
+from torch.utils.data import DataLoader, Dataset
+
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.training.config import build
+from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.scenes import Scene
+from ddsp_dereverb.training.sources import Sources
+
+Batch = dict[str, Any]
+
+
+@dataclass
+class Batches(Dataset[Batch]):
+    """Batches number `first` to `first + count`. They take the given rates in turn."""
+
+    scene: Scene
+    sources: Sources
+    rates: Sequence[int]
+    seconds: float
+    size: int
+    seed: str
+    count: int
+    first: int = 0
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> Batch:
+        if index >= self.count:
+            raise IndexError(index)
+        number = self.first + index
+        rate = self.rates[number % len(self.rates)]
+        rngs = (random.Random(f"{self.seed} {number} {item}") for item in range(self.size))
+        items = [self.scene(self.sources, self.seconds, rate, rng) for rng in rngs]
+        return {"rate": rate} | {key: torch.stack([i[key] for i in items]) for key in items[0]}
+
+
+def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches:
+    """Batches of the `train`, `validation` or `all` split, as the `data` config describes them."""
+    rates = [data.rate] if isinstance(data.rate, int) else list(data.rate)
+    if not rates or not all(isinstance(rate, int) and 8000 <= rate <= 192_000 for rate in rates):
+        raise InputError(f"data.rate is {data.rate}; give whole rates from 8000 to 192000")
+    if data.seconds < 0.5 or data.batch_size < 1:
+        raise InputError("data.seconds must be at least 0.5, and data.batch_size at least 1")
+    folders = (data.speech, data.rooms, data.backgrounds, data.drums)
+    speech, rooms, backgrounds, drums = (Corpus(folder, split) for folder in folders)
+    sources = Sources(speech, rooms, backgrounds, drums, data.augment and split == "train")
+    scene = build(data.scene)
+    return Batches(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
+
+
+class SceneData(LightningDataModule):
+    """Every epoch takes new batches, so a resumed run sees what an unbroken one would."""
+
+    def __init__(self, train: Batches, validation: Batches, workers: int) -> None:
+        super().__init__()
+        self.train, self.validation, self.workers = train, validation, workers
+        self.steps = train.count
+
+    def loader(self, batches: Batches) -> DataLoader[Batch]:
+        # A generator of its own keeps the loader from drawing on the global one.
+        return DataLoader(batches, None, num_workers=self.workers, generator=torch.Generator())
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        assert self.trainer is not None
+        self.train.count = self.steps * self.trainer.world_size
+        self.train.first = self.trainer.current_epoch * self.train.count
+        return self.loader(self.train)
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        return self.loader(self.validation)

@@ -1,0 +1,108 @@
+"""Random dry sounds, backgrounds and rooms: from folders where given, and generated otherwise."""
+
+import math
+import random
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics import simulate, sounds
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length
+from ddsp_dereverb.dsp.curves import over_log_frequency
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.stft import bin_frequencies
+from ddsp_dereverb.training.corpus import Corpus, load
+
+
+def at_level(audio: Tensor, db: float) -> Tensor:
+    return audio * (10 ** (db / 20) / (rms(audio) + 1e-9))
+
+
+def excerpt(audio: Tensor, samples: int, rate: int, rng: random.Random, gap: float) -> Tensor:
+    """A random stretch. Audio that is too short comes round again after `gap` seconds."""
+    place = rng.random()
+    if audio.shape[-1] >= samples:
+        return audio[:, round(place * (audio.shape[-1] - samples)) :][:, :samples]
+    cycle = pad(audio, (0, round(gap * rate)))
+    cycle = cycle.repeat(1, math.ceil(samples / cycle.shape[-1]) + 1)
+    return cycle[:, round(place * audio.shape[-1]) :][:, :samples]
+
+
+def replay(audio: Tensor, samples: int, rate: int, gains_db: list[float], cut_hz: float) -> Tensor:
+    """Play all of `audio` in `samples`, equalised and without rumble below `cut_hz`."""
+    hz = bin_frequencies(samples, rate, audio)
+    gain = over_log_frequency(torch.tensor(gains_db), simulate.BANDS_HZ, hz)
+    gain = (gain * (math.log(10) / 20)).exp() * (1 + (cut_hz / hz.clamp(min=1)) ** 8).rsqrt()
+    return torch.fft.irfft(fit_length(torch.fft.rfft(audio), len(hz)) * gain, samples)
+
+
+@dataclass
+class Sources:
+    """Each method draws `(channel, time)` audio. `augment` varies the speed and the timbre."""
+
+    speech: Corpus
+    rooms: Corpus
+    backgrounds: Corpus
+    drums: Corpus
+    augment: bool
+
+    def varied(
+        self, audio: Tensor, seconds: float, rate: int, rng: random.Random, voice: bool
+    ) -> Tensor:
+        speed, depth_db = (1.18, 2.5) if voice else (1.5, 4.0)
+        if not self.augment:
+            speed, depth_db = 1.0, 0.0
+        samples, stretch = round(seconds * rate), simulate.log_uniform(rng, 1 / speed, speed)
+        size = fast_size(samples)
+        part = excerpt(audio, fast_size(round(size * stretch)), rate, rng, rng.uniform(0, 0.4))
+        gains = simulate.random_gains_db(rng, depth_db, rng.gauss(0, depth_db / 3))
+        cut_hz = rng.uniform(45, 90) if voice else 15
+        return at_level(replay(part, size, rate, gains, cut_hz)[:, :samples], -26)
+
+    def voice(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        if not self.speech:
+            return at_level(sounds.synthetic_voice(seconds, rate, rng)[None], -26)
+        speech = load(self.speech.pick(rng, rate), rate)[:1]
+        # Long lead-ins would make excerpts that hold nothing but the recording's own noise.
+        loud = (speech[0].abs() >= 0.05 * speech.abs().max()).nonzero()
+        speech = speech[:, max(int(loud[0]) - rate // 8, 0) : int(loud[-1]) + rate // 4]
+        return self.varied(speech, seconds, rate, rng, voice=True)
+
+    def beat(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        kit = [
+            load(self.drums.pick(rng), rate)[0] if self.drums else sounds.synthetic_hit(rate, rng)
+            for _ in range(4)
+        ]
+        return at_level(sounds.drum_pattern(kit, seconds, rate, rng)[None], -26)
+
+    def background(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        """Stereo music, ambience or effects."""
+        kind = rng.random()
+        if self.backgrounds and (kind < 0.88 or not self.augment):
+            audio = load(self.backgrounds.pick(rng), rate)
+            bed = self.varied(audio, seconds, rate, rng, voice=False)
+            if len(bed) == 1 and self.augment and rng.random() < 0.6:
+                # The same sound at another moment stands in for a diffuse field.
+                other = bed.roll(round(rng.uniform(0.2, 0.8) * bed.shape[-1]), -1)
+                bed = bed + rng.uniform(0.1, 1) * torch.cat([other, -other])
+            return at_level(bed.expand(2, -1), -26)
+        if kind < (0.96 if self.backgrounds else 0.6):
+            return at_level(sounds.synthetic_music(seconds, rate, rng), -26)
+        return at_level(simulate.coloured_noise((2, round(seconds * rate)), rate, rng), -26)
+
+    def measured_response(self, rate: int, rng: random.Random) -> Tensor:
+        """One channel of a measured room, from 2 ms before its direct sound."""
+        taps = load(self.rooms.pick(rng), rate)
+        taps = taps[rng.randrange(2) % len(taps)][None, : 4 * rate]
+        if self.augment:
+            size = fast_size(taps.shape[-1] + rate // 10)
+            samples = fast_size(round(size * simulate.log_uniform(rng, 0.75, 1.5)))
+            taps = replay(fit_length(taps, size), samples, rate, [0.0] * len(simulate.BANDS_HZ), 1)
+        onset = int((taps[0].abs() >= 0.5 * taps.abs().max()).nonzero()[0])
+        lead = round(simulate.DIRECT_SECONDS * rate)
+        taps = pad(taps, (lead, 0))[:, onset : onset + round(2.5 * rate)].clone()
+        if self.augment:
+            taps[:, 2 * lead :] *= 10 ** (rng.uniform(-6, 6) / 20)
+        return taps / simulate.speech_band_gain(taps, rate)

@@ -1,0 +1,72 @@
+"""The Lightning module around any of the plain torch modules."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+
+from ddsp_dereverb.training.data import Batch
+
+CHECKPOINT_VERSION = 1
+
+
+class Task(LightningModule):
+    """Fits `model(input, rate, **extras)` to `target` under a weighted sum of losses.
+
+    The learning rate rises over `warm_up` steps, and falls to zero over the last `cool_down`
+    share of the run.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        losses: dict[str, tuple[float, nn.Module]],
+        optimiser: Callable[[Iterable[Tensor]], torch.optim.Optimizer],
+        steps: int,
+        warm_up: int = 0,
+        cool_down: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.model, self.losses, self.optimiser = model, losses, optimiser
+        self.steps, self.warm_up, self.cool_down = steps, warm_up, cool_down
+
+    def loss(self, batch: Batch, stage: str) -> Tensor:
+        extras = {key: batch[key] for key in batch.keys() - {"input", "target", "rate"}}
+        estimate = self.model(batch["input"], batch["rate"], **extras)
+        with torch.autocast(self.device.type, enabled=False):
+            terms = {
+                name: weight * loss(estimate, batch["target"], batch["rate"])
+                for name, (weight, loss) in self.losses.items()
+            }
+        total = torch.stack(list(terms.values())).sum()
+        for name, value in (terms | {"loss": total}).items():
+            self.log(
+                f"{stage}/{name}",
+                value,
+                prog_bar=name == "loss",
+                on_step=False,
+                on_epoch=True,
+                sync_dist=True,
+                batch_size=len(estimate),
+            )
+        return total
+
+    def training_step(self, batch: Batch) -> Tensor:
+        return self.loss(batch, "train")
+
+    def validation_step(self, batch: Batch) -> Tensor:
+        return self.loss(batch, "validation")
+
+    def rate_factor(self, step: int) -> float:
+        cooling = (self.steps - step) / max(self.cool_down * self.steps, 1)
+        return max(min(1.0, (step + 1) / max(self.warm_up, 1), cooling), 0.0)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = self.optimiser(p for p in self.model.parameters() if p.requires_grad)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda n: self.rate_factor(n))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["ddsp_dereverb_version"] = CHECKPOINT_VERSION
