@@ -13,7 +13,7 @@ LONGEST_LAG = 0.001  # seconds
 
 
 def peak_correlation(ears: Tensor, rate: float) -> Tensor:
-    """max |sum l(t) r(t + lag)| / sqrt(sum l² sum r²) over lags within 1 ms, of `(..., 2, time)`."""
+    """max |sum l(t) r(t + lag)| / sqrt(sum l² sum r²) of `(..., 2, time)`, within 1 ms of lag."""
     lag = max(round(LONGEST_LAG * rate), 1)
     size = fast_size(ears.shape[-1] + lag)
     unit = ears * ears.square().sum(-1, keepdim=True).clamp(min=1e-20).rsqrt()

@@ -91,7 +91,7 @@ class RoomParameters:
     _curves: DecayCurves
 
     def reason(self, name: str, channel: int | tuple[int, ...], band: int | None) -> str | None:
-        """Why a value is NaN, or None. `band=None` is broadband; in a batch, pass an index tuple."""
+        """Why a value is NaN, if it is. Band None is broadband; a batch takes an index tuple."""
         fault = Fault(int(self._faults[name][channel][-1 if band is None else band]))
         needed = NEEDED_RANGE.get(name.removesuffix("_r2"), LEAST_RANGE)
         return REASONS[fault].format(needed=needed) if fault else None

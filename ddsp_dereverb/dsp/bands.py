@@ -17,6 +17,8 @@ NOMINAL_THIRDS = (
 # fmt: on
 # The fourth-order Butterworth prototype is 1 / ((s² + a s + 1)(s² + b s + 1)) with these a and b.
 DAMPINGS = (2 * math.sin(math.pi / 8), 2 * math.sin(3 * math.pi / 8))
+# Planning an FFT costs more than running it, so a few bands share one, up to this many samples.
+GROUP_SAMPLES = 2**23
 
 
 def band_edges(centre: float, fraction: int) -> tuple[float, float]:
@@ -69,16 +71,17 @@ def each_band(
     audio: Tensor, rate: float, centres: Sequence[float], fraction: int, reverse: bool = False
 ) -> Iterator[Tensor]:
     """The bands of `band_filter` one at a time, for callers that need not hold them all."""
-    if not centres:
-        return
     length = audio.shape[-1]
-    size = fast_size(length + math.ceil(ringing_time(min(centres), fraction) * rate))
-    spectrum = torch.fft.rfft(at_least_single(audio), size)
-    # Rounding can carry the last angle past a quarter turn, where the tangent changes sign.
-    warped = torch.tan(bin_frequencies(size, math.pi, spectrum)).abs()
-    for centre in centres:
-        gain = band_gain(warped, rate, centre, fraction)
-        yield torch.fft.irfft(spectrum * (gain.conj() if reverse else gain), size)[..., :length]
+    together = min(max(GROUP_SAMPLES // max(audio.numel(), 1), 1), 7)
+    for first in range(0, len(centres), together):
+        group = centres[first : first + together]
+        size = fast_size(length + math.ceil(ringing_time(min(group), fraction) * rate))
+        spectrum = torch.fft.rfft(at_least_single(audio), size)[..., None, :]
+        # Rounding can carry the last angle past a quarter turn, where the tangent changes sign.
+        warped = torch.tan(bin_frequencies(size, math.pi, spectrum)).abs()
+        gains = torch.stack([band_gain(warped, rate, centre, fraction) for centre in group])
+        bands = torch.fft.irfft(spectrum * (gains.conj() if reverse else gains), size)
+        yield from bands[..., :length].unbind(-2)
 
 
 def band_filter(

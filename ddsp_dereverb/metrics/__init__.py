@@ -1,0 +1,15 @@
+"""Scores of a result, with or without a reference."""
+
+from ddsp_dereverb.metrics.intrusive import align, si_sdr, si_sir_sar, spectral_distance
+from ddsp_dereverb.metrics.modulation import srmr
+from ddsp_dereverb.metrics.perceptual import pesq_score, stoi_score
+
+__all__ = [
+    "align",
+    "pesq_score",
+    "si_sdr",
+    "si_sir_sar",
+    "spectral_distance",
+    "srmr",
+    "stoi_score",
+]

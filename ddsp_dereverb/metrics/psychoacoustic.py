@@ -1,0 +1,75 @@
+"""Loudness, sharpness and roughness, by MoSQITo."""
+
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.errors import InputError, require
+
+RATE = 48_000
+REFERENCE_PRESSURE = 20e-6  # pascals
+SHORTEST = 0.25  # seconds: roughness is taken over frames of 0.2 s
+AUDIBLE = 0.05  # sones; sharpness divides by loudness, so quieter moments are left out
+
+
+def loudest_stretch(audio: Tensor, rate: int, seconds: float) -> slice:
+    """The `seconds` with the most energy, to the nearest 0.1 s."""
+    size, block = round(seconds * rate), max(rate // 10, 1)
+    if len(audio) <= size + block:
+        return slice(0, size)
+    energy = audio.unfold(0, block, block).norm(dim=-1).square()
+    start = int(energy.unfold(0, max(size // block, 1), 1).sum(-1).argmax()) * block
+    return slice(start, start + size)
+
+
+class Hearing:
+    """One channel as heard in a free field when an RMS of 1 plays at `full_scale_spl` dB SPL."""
+
+    def __init__(self, audio: Tensor, rate: int, full_scale_spl: float = 94.0) -> None:
+        self.audio, self.rate, self.full_scale_spl = audio, rate, full_scale_spl
+
+    @cached_property
+    def pascals(self) -> np.ndarray:
+        if len(self.audio) < SHORTEST * self.rate:
+            raise InputError(f"the audio is too short; give at least {SHORTEST:g} s")
+        if not self.audio.any():
+            raise InputError("the audio is silent")
+        audio = resample(self.audio.detach().cpu().double(), self.rate, RATE).numpy()
+        pascals = audio * REFERENCE_PRESSURE * 10 ** (self.full_scale_spl / 20)
+        if np.sqrt(np.mean(pascals**2)) > REFERENCE_PRESSURE * 1e6:
+            raise InputError("the models end at 120 dB SPL; lower --full-scale-spl")
+        return pascals
+
+    @cached_property
+    def loudness_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Total and specific loudness every 2 ms."""
+        metrics = require("mosqito.sq_metrics", "scores")
+        try:
+            total, specific, *_ = metrics.loudness_zwtv(self.pascals, RATE)
+        except InputError:
+            raise
+        except ValueError as error:
+            raise InputError("the models end at 120 dB SPL; lower --full-scale-spl") from error
+        return total, specific
+
+    def loudness(self) -> float:
+        """The mean of Zwicker's time-varying loudness (ISO 532-1), in sones."""
+        return float(self.loudness_pattern[0].mean())
+
+    def sharpness(self) -> float:
+        """The mean sharpness (DIN 45692) of the audible moments, in acums."""
+        total, specific = self.loudness_pattern
+        heard = total > AUDIBLE
+        if heard.sum() < 2:
+            raise InputError("the audio is inaudible at this level; raise --full-scale-spl")
+        metrics = require("mosqito.sq_metrics", "scores")
+        return float(np.mean(metrics.sharpness_din_from_loudness(total[heard], specific[:, heard])))
+
+    def roughness(self) -> float:
+        """The mean roughness (Daniel and Weber, 1997), in aspers."""
+        metrics = require("mosqito.sq_metrics", "scores")
+        # Frames of digital silence make MoSQITo divide by zero on its way to a roughness of 0.
+        with np.errstate(all="ignore"):
+            return float(np.mean(metrics.roughness_dw(self.pascals, RATE, overlap=0)[0]))
