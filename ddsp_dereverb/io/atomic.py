@@ -3,37 +3,79 @@
 import os
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from ddsp_dereverb.errors import FileError
 
 PathLike = str | os.PathLike[str]
+IS_AN_INPUT = "is an input, which is never overwritten; choose another output"
+
+
+def nearest_existing(path: Path) -> Path:
+    """`path`, or the closest of its parents that exists."""
+    path = path.absolute()
+    return next(place for place in (path, *path.parents) if place.exists())
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: bool = False) -> None:
     """Refuse a `path` that is one of `inputs`, by any name, or that exists unless `overwrite`."""
     path = Path(path)
-    if not path.exists():
-        return
-    if any(Path(source).exists() and path.samefile(source) for source in inputs):
-        raise FileError(path, "is an input, which is never overwritten; choose another output")
-    if path.is_dir():
-        raise FileError(path, "is a folder; give a file name")
-    if not overwrite:
-        raise FileError(path, "already exists; use --overwrite to replace it")
+    if path.exists():
+        if any(Path(source).exists() and path.samefile(source) for source in inputs):
+            raise FileError(path, IS_AN_INPUT)
+        if not path.is_file():
+            kind = "a folder" if path.is_dir() else "a device or pipe"
+            raise FileError(path, f"is {kind}; give the name of a file")
+        if not overwrite:
+            raise FileError(path, "already exists; use --overwrite to replace it")
+    folder = nearest_existing(path.parent)
+    if not folder.is_dir():
+        raise FileError(folder, "is a file, where a folder is needed; choose another output")
+    if not os.access(folder, os.W_OK):
+        raise FileError(folder, "is not writable; choose another output, or change its permissions")
 
 
 @contextmanager
 def atomic_path(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
-    """Yield a hidden name beside `path`, and rename it to `path` if the block succeeds."""
+    """Yield a hidden name with the same suffix, and rename it to `path` if the block succeeds."""
     path = Path(path)
     check_output(path, overwrite=overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
     try:
         yield temporary
+        # Without this, a power cut can leave the new name on a file with no content.
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
         check_output(path, overwrite=overwrite)
         temporary.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(temporary), temporary):
+            error.filename = str(path)
+        raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
+    """Like `atomic_path`, but an open file. On Linux, not even `kill -9` leaves a trace of it."""
+    with atomic_path(path, overwrite) as temporary:
+        nameless = _open_nameless(temporary.parent)
+        with temporary.open("w+b") if nameless is None else os.fdopen(nameless, "w+b") as file:
+            yield file
+            file.flush()
+            if nameless is not None:
+                os.fsync(nameless)
+                # Any `src_dir_fd` selects linkat(), which unlike link() follows the /proc entry.
+                os.link(f"/proc/self/fd/{nameless}", temporary, src_dir_fd=nameless)
+
+
+def _open_nameless(folder: Path) -> int | None:
+    """A descriptor of a file that has no name yet, where the file system offers that."""
+    if hasattr(os, "O_TMPFILE") and Path("/proc/self/fd").is_dir():
+        with suppress(OSError):
+            return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+    return None

@@ -1,52 +1,86 @@
 """Whole audio files as tensors."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import replace
+from pathlib import Path
 
-import soundfile
+import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io.atomic import PathLike, atomic_path
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io.atomic import PathLike, atomic_file
+from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo, check_limits, output_format
+from ddsp_dereverb.io.layout import ChannelLayout
+from ddsp_dereverb.io.metadata import Metadata
+from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, peak
+from ddsp_dereverb.io.writer import encoder
+
+# Frames per byte beyond which a header is more likely wrong than the file nearly silent.
+_BEST_COMPRESSION = 64
 
 
 class AudioWarning(UserWarning):
     """A file that could be used, but that its owner should know something about."""
 
 
-@dataclass(frozen=True)
-class AudioInfo:
-    rate: int
-    channels: int
-    frames: int
-    format: str
-    subtype: str
-
-
 def audio_info(path: PathLike) -> AudioInfo:
-    try:
-        info = soundfile.info(path)
-    except soundfile.LibsndfileError as error:
-        raise FileError(path, "is not a readable audio file; check the path") from error
-    return AudioInfo(info.samplerate, info.channels, info.frames, info.format, info.subtype)
+    """What a file holds. Where the header only estimates the length, the file is decoded."""
+    with AudioReader(path) as reader:
+        info = reader.info
+        plausible = 0 < info.frames < _BEST_COMPRESSION * reader.path.stat().st_size
+        if plausible and info.format != "MP3" and not reader.decoder:
+            return info
+        return replace(info, frames=sum(map(len, reader.pieces())))
 
 
-def read_audio(path: PathLike) -> tuple[Tensor, int]:
-    """The samples as float32 `(channel, time)`, and their rate."""
-    if not audio_info(path).frames:
-        raise FileError(path, "holds no audio; export it again")
-    samples, rate = soundfile.read(path, dtype="float32", always_2d=True)
-    audio = torch.from_numpy(samples.T.copy())
-    if not audio.isfinite().all():
-        raise FileError(path, "has samples that are not finite; export it again")
-    return audio, rate
+def read_audio(path: PathLike, *, max_seconds: float | None = None) -> tuple[Tensor, int]:
+    """The samples as float32 `(channel, time)`, and their rate.
+
+    Raises `FileError` for a file that is not audio, is empty, is outside the limits or is not
+    finite, and as soon as it turns out longer than `max_seconds`.
+    """
+    pieces, frames = [], 0
+    with AudioReader(path) as reader:
+        for piece in reader.pieces():
+            frames += len(piece)
+            if max_seconds is not None and frames > max_seconds * reader.info.rate:
+                raise FileError(path, f"is longer than the limit of {max_seconds:g} s; trim it")
+            pieces.append(piece.T.astype(np.float32, order="C"))
+    for warning in reader.warnings:
+        warnings.warn(f"{path}: {warning}", AudioWarning, stacklevel=2)
+    return torch.from_numpy(np.concatenate(pieces, axis=1)), reader.info.rate
 
 
 def write_audio(
     path: PathLike, audio: Tensor, rate: int, *, subtype: str | None = None, overwrite: bool = False
 ) -> None:
-    """Write `(channel, time)` or `(time,)` in the format that the suffix names."""
-    with atomic_path(path, overwrite) as temporary:
-        if subtype is None and temporary.suffix.lower() == ".wav":
-            subtype = "FLOAT"
-        soundfile.write(temporary, torch.atleast_2d(audio).detach().cpu().numpy().T, rate, subtype)
+    """Write `(channel, time)` or `(time,)` atomically, in the format that the suffix names.
+
+    The default subtype is float where the format has it. Audio that would clip in another
+    subtype is turned down as a whole, with an `AudioWarning`.
+    """
+    if audio.ndim not in (1, 2) or not audio.numel():
+        raise FileError(path, f"cannot hold the shape {tuple(audio.shape)}; give (channel, time)")
+    precision = torch.float64 if audio.dtype == torch.float64 else torch.float32
+    samples = torch.atleast_2d(audio).detach().to("cpu", precision).numpy().T
+    frames, channels = samples.shape
+    check_limits(path, rate, channels)
+    suffix, largest = Path(path).suffix.lower(), peak(samples)
+    try:
+        info = output_format(
+            AudioInfo(int(rate), channels, frames, "WAV", "FLOAT"), suffix, subtype
+        )
+    except InputError as error:
+        raise FileError(path, str(error)) from error
+    if not np.isfinite(largest):
+        raise FileError(path, "not written, as the audio is not finite; check what produced it")
+    if largest > 1 and info.subtype not in FLOAT_BITS:
+        message = f"{path}: lowered by {20 * np.log10(largest):.1f} dB so that it does not clip"
+        warnings.warn(message, AudioWarning, stacklevel=2)
+        samples = samples / largest
+    metadata = Metadata(layout=ChannelLayout(ambisonic=suffix == ".amb"))
+    step = PIECE_SAMPLES // channels
+    with atomic_file(path, overwrite) as file, encoder(file, info, metadata) as write:
+        for start in range(0, frames, step):
+            write(samples[start : start + step])

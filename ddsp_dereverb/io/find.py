@@ -1,26 +1,83 @@
 """From the files, folders and patterns a user names to a list of audio files."""
 
 import glob
-from collections.abc import Iterable
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from pathlib import Path
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io.atomic import PathLike
-
-SUFFIXES = {".wav", ".amb", ".rf64", ".flac", ".aif", ".aiff", ".ogg", ".opus", ".mp3", ".m4a"}
+from ddsp_dereverb.io.audio import AudioWarning
+from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 
 
 def find_audio(paths: Iterable[PathLike]) -> list[Path]:
-    """The audio files among files, folders (searched recursively) and patterns, each once."""
-    found: list[Path] = []
-    for path in map(Path, paths):
-        if path.is_dir():
-            files = sorted(p for p in path.rglob("*") if p.suffix.lower() in SUFFIXES)
-        elif not path.exists() and glob.has_magic(str(path)):
-            files = sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
-        else:
-            files = [path]
-        if not files:
-            raise FileError(path, "no audio files found; check the path")
-        found += files
-    return list(dict.fromkeys(found))
+    """The audio files among files, folders (searched recursively) and patterns, each once.
+
+    A file that is named is returned whatever it is, so that reading it can say what is wrong.
+    A folder or pattern without audio files raises `FileError`.
+    """
+    found: dict[Path, Path] = {}
+    for path in as_paths(paths):
+        for file in search(path):
+            found.setdefault(full_name(file), file)
+    return list(found.values())
+
+
+def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    """A lone string is one path, not a list of letters."""
+    return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+
+
+def full_name(path: Path) -> Path:
+    """One spelling for each folder entry. A link to a file is an entry of its own."""
+    return path.parent.resolve() / path.name
+
+
+def search_root(path: Path) -> Path | None:
+    """The folder whose tree an argument stands for, or None if it names a single file."""
+    if path.is_dir():
+        return path
+    # A name such as "take [2].wav" is a pattern only if there is no such file.
+    if not os.path.lexists(path) and glob.has_magic(str(path)):
+        parents = reversed(path.parents)
+        fixed = takewhile(
+            lambda parent: parent.is_dir() or not glob.has_magic(parent.name), parents
+        )
+        return [*fixed][-1]
+    return None
+
+
+def search(path: Path) -> list[Path]:
+    """The audio files that one argument stands for, in order of their names."""
+    root = search_root(path)
+    if root is None:
+        return [path]
+    if root == path:
+        files, problem = set(_walk(path)), "has no audio files in it"
+    else:
+        # Unlike Path.glob, this passes over hidden files.
+        names = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+        matches = [root / name for name in names]
+        files = {
+            file for match in matches for file in (_walk(match) if match.is_dir() else [match])
+        }
+        problem = "matches no audio files"
+    audio = sorted(file for file in files if file.suffix.lower() in AUDIO_SUFFIXES)
+    if not audio:
+        raise FileError(path, f"{problem}; check the path")
+    return audio
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    """Hidden names are left out: they are waste baskets, macOS sidecars and unfinished output."""
+
+    def unreadable(error: OSError) -> None:
+        message = f"{error.filename}: not searched ({error.strerror}); check its permissions"
+        warnings.warn(message, AudioWarning, stacklevel=2)
+
+    for parent, folders, names in os.walk(folder, onerror=unreadable):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        yield from (Path(parent, name) for name in names if not name.startswith("."))

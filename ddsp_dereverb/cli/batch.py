@@ -1,0 +1,187 @@
+"""What the commands that turn audio files into audio files share: options, progress, summary."""
+
+import signal
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from tqdm import tqdm
+
+from ddsp_dereverb.cli import console
+from ddsp_dereverb.errors import InputError
+
+if TYPE_CHECKING:
+    from ddsp_dereverb.io import BatchOptions, FileResult
+
+_OPTIONS = (
+    # Unreadable files are reported in their turn, so click must not check them.
+    click.argument(
+        "inputs", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False)
+    ),
+    click.option(
+        "-o",
+        "--output",
+        required=True,
+        type=console.PATH,
+        help="A folder, or for one input file the name of an audio file.",
+    ),
+    click.option(
+        "--format",
+        metavar="FORMAT",
+        help="wav, rf64, flac, aiff, ogg, opus, mp3, ...  [default: the input's; wav if lossy]",
+    ),
+    click.option(
+        "--subtype",
+        metavar="SUBTYPE",
+        help="pcm_16, pcm_24, pcm_32, float, ...  [default: the input's; pcm_24 if lossy]",
+    ),
+    click.option("--overwrite", is_flag=True, help="Replace existing output, but never an input."),
+    click.option("--resume", is_flag=True, help="Skip the files that are finished."),
+    click.option(
+        "--device",
+        default="auto",
+        show_default=True,
+        metavar="DEVICE",
+        help="auto, cpu, cuda, cuda:N or mps.",
+    ),
+    click.option(
+        "--batch-size",
+        type=click.IntRange(min=1),
+        default=1,
+        show_default=True,
+        help="Files, or blocks of long files, per call on the device. Raise it on a GPU.",
+    ),
+    console.json_option,
+)
+_BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} left"
+
+
+def batch_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+@contextmanager
+def batch(
+    run: Callable[["BatchOptions"], list["FileResult"]], as_json: bool, **settings: Any
+) -> Iterator[list["FileResult"]]:
+    """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed."""
+    from ddsp_dereverb.io import BatchOptions
+    from ddsp_dereverb.io.ranks import current_rank, leave
+
+    _check_usage(settings)
+    rank, failed = current_rank(), True
+    progress = _Progress(shown=rank.index == 0)
+    options = BatchOptions(
+        **settings,
+        rank=rank.index,
+        world_size=rank.count,
+        on_progress=progress.update,
+        on_result=progress.report,
+    )
+    try:
+        with _stop_cleanly():
+            results = run(options)
+    finally:
+        progress.close()
+    _summarise(results, as_json, f"rank {rank.index} of {rank.count}: " if rank.count > 1 else "")
+    try:
+        yield results
+        failed = any(result.error for result in results)
+    finally:
+        leave(rank, failed)
+    if failed:
+        raise SystemExit(1)
+
+
+def _check_usage(settings: dict[str, Any]) -> None:
+    from ddsp_dereverb.io.devices import choose_device
+    from ddsp_dereverb.io.formats import CONTAINERS, check_subtype, suffix_of
+
+    try:
+        choose_device(settings["device"])
+        container = (
+            None if settings["format"] is None else CONTAINERS[suffix_of(settings["format"])]
+        )
+        if settings["subtype"] is not None:
+            check_subtype(settings["subtype"], container)
+    except InputError as error:
+        raise click.UsageError(str(error)) from error
+
+
+@contextmanager
+def _stop_cleanly() -> Iterator[None]:
+    """Unwind on SIGTERM as on Ctrl-C, so that unfinished output is removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+class _Progress:
+    """A bar on a terminal, with each file's problems printed above it as they come."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown = shown
+        self._bar: tqdm | None = None
+
+    def update(self, done: float, total: float) -> None:
+        if self._bar is None and self._shown and total:
+            self._bar = tqdm(total=total, bar_format=_BAR, leave=False, disable=None, smoothing=0)
+        if self._bar is not None:
+            self._bar.update(min(done, total) - self._bar.n)
+
+    def report(self, result: "FileResult") -> None:
+        with tqdm.external_write_mode(sys.stderr):
+            for warning in result.warnings:
+                console.warn(f"{result.file}: {warning}")
+            if result.error:
+                console.complain(result.error, result.file)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+def _summarise(results: list["FileResult"], as_json: bool, prefix: str) -> None:
+    if as_json:
+        console.print_json([_json_row(result) for result in results])
+    elif results:
+        headers = ("file", "status", "method", "gain", "warnings", "output")
+        console.print_table(map(_table_row, results), headers)
+    counts = Counter(result.status for result in results)
+    tally = ", ".join(f"{count} {status}" for status, count in counts.items())
+    click.echo(prefix + (tally or "no files"), err=True)
+
+
+def _json_row(result: "FileResult") -> dict[str, Any]:
+    return {
+        "file": result.file,
+        "status": result.status,
+        "outputs": result.outputs,
+        "method": result.method,
+        "gain_db": result.gain_db,
+        "warnings": result.warnings,
+        "error": result.error and console.describe(result.error, result.file),
+    }
+
+
+def _table_row(result: "FileResult") -> tuple[Any, ...]:
+    return (
+        click.format_filename(result.file),
+        result.status,
+        result.method,
+        None if result.gain_db is None else f"{result.gain_db:+z.1f} dB",
+        len(result.warnings) or None,
+        "\n".join(map(click.format_filename, result.outputs)) or None,
+    )

@@ -1,0 +1,87 @@
+"""`ddsp-dereverb dereverb`"""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ddsp_dereverb.cli import console
+from ddsp_dereverb.cli.batch import batch, batch_options
+
+METHODS = ("auto", "inverse", "cepstral", "mar", "neural")
+_NEED_A_ROOM = ("inverse", "cepstral")
+
+
+@click.command("dereverb")
+@click.option("--room", type=console.PATH, help="A profile from `calibrate`.")
+@click.option(
+    "--method",
+    type=click.Choice(METHODS),
+    default="auto",
+    show_default=True,
+    help="auto picks the best for each stretch of audio. inverse and cepstral need --room.",
+)
+@click.option(
+    "--mix",
+    type=click.FloatRange(0, 1),
+    default=1.0,
+    show_default=True,
+    help="From 0, the input, to 1, the cleaned sound alone.",
+)
+@click.option("--weights", type=console.PATH, help="Weights of your own, from `train`.")
+@click.option(
+    "--report", type=console.PATH, metavar="FILE.html", help="Also write a before-and-after page."
+)
+@batch_options
+@console.guarded
+def command(
+    inputs: tuple[Path, ...],
+    output: Path,
+    room: Path | None,
+    method: str,
+    mix: float,
+    weights: Path | None,
+    report: Path | None,
+    **settings: Any,
+) -> None:
+    """Take the room out of recordings.
+
+    INPUTS are files, folders or patterns. Each output has the format, length, loudness and
+    metadata of its input.
+
+    \b
+      ddsp-dereverb dereverb take.wav -o take.clean.wav
+      ddsp-dereverb dereverb takes/ -o clean/ --room studio.room
+    """
+    if method in _NEED_A_ROOM and room is None:
+        raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise click.UsageError(
+            f"--report writes a web page; end its name in .html, unlike {report}"
+        )
+
+    from ddsp_dereverb.io import dereverb_files
+    from ddsp_dereverb.io.atomic import check_output
+    from ddsp_dereverb.io.build import build_dereverb
+
+    model = build_dereverb(room, method, mix, weights)
+    # A resumed run reports on the files that were finished before, too.
+    replace_report = settings["overwrite"] or settings["resume"]
+    if report:
+        report = _for_this_rank(report)
+        check_output(report, [*inputs, *filter(None, (room, weights))], replace_report)
+    with batch(partial(dereverb_files, inputs, output, model), **settings) as results:
+        pairs = [(result.file, result.outputs[0]) for result in results if not result.error]
+        if report and pairs:
+            from ddsp_dereverb.report import dereverb_report
+
+            dereverb_report(report, pairs, model.cpu(), replace_report)
+            click.echo(f"report: {report}", err=True)
+
+
+def _for_this_rank(report: Path) -> Path:
+    from ddsp_dereverb.io.ranks import current_rank
+
+    rank = current_rank()
+    return report if rank.count == 1 else report.with_stem(f"{report.stem}.rank{rank.index}")

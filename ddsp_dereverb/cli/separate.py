@@ -1,0 +1,49 @@
+"""`ddsp-dereverb separate`"""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ddsp_dereverb.cli import console
+from ddsp_dereverb.cli.batch import batch, batch_options
+
+
+@click.command("separate")
+@click.option(
+    "--background-db",
+    type=click.FloatRange(max=60),
+    metavar="DB",
+    help="Write one mix, NAME.enhanced.wav, with the background changed by this much.",
+)
+@click.option(
+    "--model",
+    metavar="NAME|FILE",
+    help="dialogue, dialogue_cnn, or weights from `train`.  [default: dialogue]",
+)
+@batch_options
+@console.guarded
+def command(
+    inputs: tuple[Path, ...],
+    output: Path,
+    background_db: float | None,
+    model: str | None,
+    **settings: Any,
+) -> None:
+    """Split recordings into dialogue and background.
+
+    INPUTS are files, folders or patterns. Each gives NAME.dialogue.wav and NAME.background.wav,
+    which sum to it and keep its format and metadata.
+
+    \b
+      ddsp-dereverb separate programme.wav -o stems/
+      ddsp-dereverb separate programme.wav -o clearer.wav --background-db -20
+    """
+    from ddsp_dereverb.io import separate_files
+    from ddsp_dereverb.io.build import build_separator
+
+    separator = build_separator(model)
+    run = partial(separate_files, inputs, output, separator, background_db=background_db)
+    with batch(run, **settings):
+        pass

@@ -1,0 +1,151 @@
+"""The formats and limits of audio files, and the choice of an output's format."""
+
+import io
+from dataclasses import dataclass, replace
+
+import soundfile
+
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io.atomic import PathLike
+
+LOWEST_RATE, HIGHEST_RATE, MOST_CHANNELS = 8_000, 192_000, 64
+
+# Containers and subtypes have libsndfile's names.
+CONTAINERS = {
+    ".wav": "WAV",
+    ".wave": "WAV",
+    ".bwf": "WAV",
+    ".amb": "WAVEX",
+    ".rf64": "RF64",
+    ".w64": "W64",
+    ".flac": "FLAC",
+    ".aiff": "AIFF",
+    ".aif": "AIFF",
+    ".aifc": "AIFF",
+    ".caf": "CAF",
+    ".ogg": "OGG",
+    ".oga": "OGG",
+    ".opus": "OGG",
+    ".mp3": "MP3",
+}
+DECODER_SUFFIXES = frozenset(
+    {".m4a", ".m4b", ".aac", ".wma", ".ac3", ".mka"}
+    | {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mts", ".m2ts", ".mxf", ".3gp"}
+)
+AUDIO_SUFFIXES = DECODER_SUFFIXES | CONTAINERS.keys()
+WAVE_FAMILY = ("WAV", "WAVEX", "RF64")
+
+INTEGER_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}
+FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
+COMPANDED_BITS = {"ULAW": 8, "ALAW": 8}
+STORED_BITS = INTEGER_BITS | FLOAT_BITS | COMPANDED_BITS
+LOSSY_SUBTYPES = {"OGG": ("VORBIS", "OPUS"), "MP3": ("MPEG_LAYER_III",)}
+
+
+@dataclass(frozen=True)
+class AudioInfo:
+    """What a file holds. `format` and `subtype` are named as in soundfile: "WAV", "PCM_24"."""
+
+    rate: int
+    channels: int
+    frames: int
+    format: str
+    subtype: str
+
+    @property
+    def seconds(self) -> float:
+        return self.frames / self.rate
+
+
+def check_limits(path: PathLike, rate: int, channels: int) -> None:
+    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+        limits = f"{LOWEST_RATE} to {HIGHEST_RATE} Hz"
+        raise FileError(path, f"its rate of {rate} Hz is outside {limits}; resample it")
+    if not 1 <= channels <= MOST_CHANNELS:
+        raise FileError(path, f"has {channels} channels, outside 1 to {MOST_CHANNELS}; split it")
+
+
+def suffix_of(format: str) -> str:
+    """The suffix for a format as a user names it: "flac", ".WAV"."""
+    suffix = "." + format.lower().removeprefix(".")
+    if suffix not in CONTAINERS:
+        choices = ", ".join(known[1:] for known in CONTAINERS)
+        raise InputError(f"cannot write the format '{format}'; choose from {choices}")
+    return suffix
+
+
+def subtypes_of(container: str) -> list[str]:
+    """The subtypes that can be written in a container."""
+    if container in LOSSY_SUBTYPES:
+        return list(LOSSY_SUBTYPES[container])
+    return [subtype for subtype in STORED_BITS if soundfile.check_format(container, subtype)]
+
+
+def check_subtype(subtype: str, container: str | None = None) -> str:
+    """`subtype` in its usual spelling, if `container`, or else any container, can hold it."""
+    containers = [container] if container else CONTAINERS.values()
+    choices = dict.fromkeys(choice for each in containers for choice in subtypes_of(each))
+    if subtype.upper() not in choices:
+        problem = f"cannot write the subtype '{subtype}'" + (
+            f" in {container}" if container else ""
+        )
+        raise InputError(f"{problem}; choose from {', '.join(choices)}")
+    return subtype.upper()
+
+
+def keeps_container(source: AudioInfo) -> bool:
+    """Whether the output of `source` stays in its container by default. If not, it is a WAV."""
+    return source.format in CONTAINERS.values() and source.format not in LOSSY_SUBTYPES
+
+
+def output_format(source: AudioInfo, suffix: str | None, subtype: str | None = None) -> AudioInfo:
+    """The closest form to `source` that is lossless, unless `suffix` or `subtype` say otherwise."""
+    if suffix is None:
+        container = source.format if keeps_container(source) else "WAV"
+    else:
+        suffix = suffix_of(suffix)
+        container = CONTAINERS[suffix]
+        if container == "WAV" and source.format in WAVE_FAMILY:
+            container = source.format
+    if subtype is not None:
+        subtype = check_subtype(subtype, container)
+    else:
+        subtype = "OPUS" if suffix == ".opus" else _closest_subtype(source.subtype, container)
+    target = replace(source, format=container, subtype=subtype)
+    check_writable(target)
+    return target
+
+
+def _closest_subtype(subtype: str, container: str) -> str:
+    choices = subtypes_of(container)
+    if container in LOSSY_SUBTYPES:
+        return subtype if subtype in choices else choices[0]
+    if subtype in choices:
+        return subtype
+    if INTEGER_BITS.get(subtype) == 8:
+        return "PCM_S8" if "PCM_S8" in choices else "PCM_U8"
+    narrow = subtype in COMPANDED_BITS or subtype.endswith(("ADPCM", "_16", "GSM610"))
+    return "PCM_16" if narrow else "PCM_24"
+
+
+def check_writable(target: AudioInfo) -> None:
+    """Refuse what the container cannot hold, before any time is spent on it."""
+    if target.format in WAVE_FAMILY:
+        return
+    remedy = "use --format wav"
+    if target.format == "AIFF" and data_bytes(target) >= 2**32 - 2**20:
+        raise InputError(f"AIFF cannot hold more than 4 GiB; {remedy}")
+    try:
+        soundfile.SoundFile(
+            io.BytesIO(), "w", target.rate, target.channels, target.subtype, format=target.format
+        ).close()
+    except soundfile.LibsndfileError as error:
+        form = f"{target.channels} channel(s) at {target.rate} Hz"
+        raise InputError(
+            f"{target.format} {target.subtype} cannot hold {form}; {remedy}"
+        ) from error
+
+
+def data_bytes(info: AudioInfo) -> int:
+    """The size of the uncompressed samples."""
+    return info.frames * info.channels * STORED_BITS[info.subtype] // 8

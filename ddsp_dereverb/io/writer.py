@@ -1,0 +1,186 @@
+"""Writing samples piece by piece, with their metadata, to an open file."""
+
+import io
+import os
+import struct
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import mutagen
+import numpy as np
+import soundfile
+
+from ddsp_dereverb.io import wave
+from ddsp_dereverb.io.chunks import pack_chunk, read_chunks
+from ddsp_dereverb.io.formats import (
+    COMPANDED_BITS,
+    INTEGER_BITS,
+    WAVE_FAMILY,
+    AudioInfo,
+    data_bytes,
+)
+from ddsp_dereverb.io.layout import IMPLIED_MASKS, OGG_TO_WAVE_ORDER
+from ddsp_dereverb.io.metadata import MASK_TAG, SIGNATURE, Metadata, NamedBody
+
+Write = Callable[[np.ndarray], None]
+# The Vorbis encoder overflows the stack on a large write.
+_FRAMES_PER_WRITE = 1 << 14
+
+
+def encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> AbstractContextManager[Write]:
+    """Yields a function to call with `(time, channel)` pieces, `info.frames` in all."""
+    return (_wave_encoder if info.format in WAVE_FAMILY else _other_encoder)(file, info, metadata)
+
+
+def is_signed(path: Path) -> bool:
+    """Whether `encoder` wrote this file."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+        file.seek(max(path.stat().st_size - len(SIGNATURE), 0))
+        return file.read() == SIGNATURE or SIGNATURE[:-1] in head
+
+
+def on_grid(samples: np.ndarray, subtype: str) -> np.ndarray:
+    """The nearest values that an integer subtype holds. Without dither, silence stays silent."""
+    if subtype not in INTEGER_BITS:
+        return samples
+    steps = 2.0 ** (INTEGER_BITS[subtype] - 1)
+    return np.rint(samples * np.float64(steps)).clip(-steps, steps - 1) / steps
+
+
+def _for_libsndfile(samples: np.ndarray, subtype: str) -> np.ndarray:
+    """Integers where they are stored, as libsndfile's own conversion rounds down."""
+    if subtype in COMPANDED_BITS:
+        return (on_grid(samples, "PCM_16") * 2.0**15).clip(min=1 - 2**15).astype(np.int16)
+    if subtype in INTEGER_BITS:
+        return (on_grid(samples, subtype) * 2.0**31).astype(np.int32)
+    return samples
+
+
+def _packed(chunks: list[NamedBody], order: str) -> bytes:
+    return b"".join(pack_chunk(name, body, order) for name, body in chunks if body)
+
+
+@contextmanager
+def _wave_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
+    size, magic = data_bytes(info), b"RF64" if info.format == "RF64" else b"RIFF"
+    if metadata.fits(info.format) and (metadata.magic != b"RIFX" or size < 2**32 - 2**28):
+        before, after = metadata.before, metadata.after
+        magic = metadata.magic if metadata.magic in (b"RIFX", b"BW64") else magic
+    else:
+        before, after = (
+            [],
+            [(b"LIST", metadata.tags.as_info("<")), (b"id3 ", metadata.tags.as_id3())],
+        )
+    order, endian = (">", "BIG") if magic == b"RIFX" else ("<", "LITTLE")
+    head = wave.format_chunks(info, metadata.layout, order) + _packed(before, order)
+    tail = _packed([*after, (b"JUNK", SIGNATURE)], order)
+
+    def write(samples: np.ndarray) -> None:
+        raw = io.BytesIO()
+        soundfile.write(
+            raw, _for_libsndfile(samples, info.subtype), info.rate, info.subtype, endian, "RAW"
+        )
+        file.write(raw.getbuffer())
+
+    file.write(wave.wave_header(magic, head, size, info.frames, len(tail)))
+    yield write
+    file.write(bytes(size % 2) + tail)
+
+
+class _Sink:
+    """A file for libsndfile's callbacks, which would swallow the error of a full disk."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._error: OSError | None = None
+
+    def _attempt(self, action: Callable[..., int], *args: Any) -> int:
+        try:
+            return action(*args)
+        except OSError as error:
+            self._error = self._error or error
+            return 0
+
+    def write(self, content: bytes) -> int:
+        self._attempt(self._file.write, content)
+        return len(content)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._attempt(self._file.seek, offset, whence)
+
+    def tell(self) -> int:
+        return self._attempt(self._file.tell)
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+
+@contextmanager
+def _other_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
+    sink = _Sink(file)
+    wave_order = OGG_TO_WAVE_ORDER.get(info.channels) if info.format == "OGG" else None
+
+    def write(samples: np.ndarray) -> None:
+        if wave_order:
+            samples = samples[:, np.argsort(wave_order)]
+        for start in range(0, len(samples), _FRAMES_PER_WRITE):
+            sound.write(_for_libsndfile(samples[start : start + _FRAMES_PER_WRITE], info.subtype))
+            sink.check()
+
+    with soundfile.SoundFile(
+        sink, "w", info.rate, info.channels, info.subtype, format=info.format
+    ) as sound:
+        yield write
+    sink.check()
+    try:
+        if info.format == "AIFF":
+            _finish_aiff(file, info, metadata)
+        elif info.format in ("FLAC", "OGG"):
+            _finish_vorbis(file, info, metadata)
+        elif info.format == "MP3" and (tag := metadata.tags.as_id3()):
+            file.seek(0)
+            mutagen.id3.ID3(io.BytesIO(tag)).save(file)
+    except mutagen.MutagenError as error:
+        if isinstance(error.__context__, OSError):
+            raise error.__context__ from None
+        raise
+
+
+def _finish_aiff(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> None:
+    table = read_chunks(file)
+    # libsndfile counts the pad byte after an odd number of 8-bit samples as one more.
+    if table and (common := table.find(b"COMM")) and (sound := table.find(b"SSND")):
+        _patch_size(file, common.start + 2, info.frames)
+        _patch_size(file, sound.start - 4, 8 + data_bytes(info))
+    if metadata.fits("AIFF"):
+        chunks = metadata.before + metadata.after
+    else:
+        chunks = [(b"ID3 ", metadata.tags.as_id3())]
+    file.write(bytes(file.seek(0, os.SEEK_END) % 2))
+    file.write(_packed([*chunks, (b"APPL", b"ddsp" + SIGNATURE)], ">"))
+    _patch_size(file, 4, file.tell() - 8)
+
+
+def _patch_size(file: BinaryIO, at: int, size: int) -> None:
+    file.seek(at)
+    file.write(struct.pack(">I", size))
+
+
+def _finish_vorbis(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> None:
+    file.seek(0)
+    tagged = mutagen.File(file)
+    if tagged.tags is None:
+        tagged.add_tags()
+    tagged.tags.clear()
+    tagged.tags.vendor += f", {SIGNATURE[:-1].decode()}"
+    tagged.tags.extend(metadata.tags.as_vorbis(with_pictures=info.format == "OGG"))
+    if info.format == "FLAC":
+        tagged.metadata_blocks += metadata.flac_blocks + metadata.tags.pictures
+        if metadata.layout.mask != IMPLIED_MASKS.get(info.channels, 0):
+            tagged.tags.append((MASK_TAG.upper(), f"0x{metadata.layout.mask:04X}"))
+    file.seek(0)
+    tagged.save(file)

@@ -1,0 +1,153 @@
+"""Output drops back into the timeline that its input came from."""
+
+import struct
+
+import mutagen
+import numpy as np
+import pytest
+import soundfile
+from mutagen import id3
+from mutagen.flac import FLAC, Picture
+from support.audio_files import (
+    chunk,
+    chunks_in,
+    fmt_chunk,
+    form,
+    load,
+    noise,
+    pass_through,
+    pcm,
+    riff,
+    run,
+    save,
+    tones,
+)
+
+SPEAKERS = bytes.fromhex("0100000000001000800000aa00389b71")
+B_FORMAT = bytes.fromhex("010000002107d3118644c8c1ca000000")
+
+
+def extensible(path, mask, guid):
+    fmt = fmt_chunk(4, tag=0xFFFE, extension=struct.pack("<HHI", 22, 16, mask) + guid)
+    path.write_bytes(riff(fmt, chunk(b"data", pcm(noise(channels=4)))))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "container", "subtype", "rate", "channels", "endian"),
+    [
+        ("a.WAV", "WAV", "PCM_U8", 8000, 1, None),
+        ("a.wav", "WAV", "PCM_24", 192000, 1, None),
+        ("a.wav", "WAV", "PCM_16", 8000, 2, "BIG"),
+        ("a.wav", "WAV", "ULAW", 8000, 1, None),
+        ("a.wav", "WAVEX", "DOUBLE", 8000, 64, None),
+        ("a.wav", "RF64", "PCM_32", 44100, 3, None),
+        ("a.flac", "FLAC", "PCM_16", 11025, 8, None),
+        ("a.aif", "AIFF", "PCM_S8", 22050, 1, None),
+        ("a.aiff", "AIFF", "PCM_24", 22050, 1, None),
+        ("a.aifc", "AIFF", "FLOAT", 48000, 2, None),
+    ],
+)
+def test_form_is_kept(tmp_path, name, container, subtype, rate, channels, endian):
+    samples = noise(0.2, channels, rate)
+    source = save(
+        tmp_path / name,
+        samples[: len(samples) - 1 | 1],
+        rate,
+        subtype,
+        format=container,
+        endian=endian,
+    )
+    (output,) = pass_through(source).outputs
+    assert (output.name, form(output)) == (name, form(source))
+    np.testing.assert_allclose(load(output), load(source), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "subtype", "options", "expected"),
+    [
+        ("a.mp3", None, {}, ("a.wav", "WAV", "PCM_24")),
+        ("a.ogg", None, {}, ("a.wav", "WAV", "PCM_24")),
+        ("a.wav", "IMA_ADPCM", {}, ("a.wav", "WAV", "PCM_16")),
+        ("a.mp3", None, {"format": "mp3"}, ("a.mp3", "MP3", "MPEG_LAYER_III")),
+        ("a.wav", "FLOAT", {"format": "FLAC"}, ("a.flac", "FLAC", "PCM_24")),
+        ("a.wav", "PCM_U8", {"format": "flac"}, ("a.flac", "FLAC", "PCM_S8")),
+        ("a.flac", None, {"format": "rf64", "subtype": "float"}, ("a.wav", "RF64", "FLOAT")),
+        ("a.wav", "PCM_24", {"subtype": "pcm_16"}, ("a.wav", "WAV", "PCM_16")),
+    ],
+)
+def test_lossy_becomes_lossless_and_options_override(tmp_path, name, subtype, options, expected):
+    source = save(tmp_path / name, subtype=subtype)
+    (output,) = pass_through(source, **options).outputs
+    assert (output.name, *form(output)[:2]) == expected
+    assert form(output)[2:] == form(source)[2:]
+
+
+def test_broadcast_chunks_keep_content_and_place(tmp_path):
+    kept = {b"bext": bytes(range(201)) * 3, b"iXML": b"<BWFXML/>", b"cue ": bytes(28)}
+    bext, ixml, cue = (chunk(*item) for item in kept.items())
+    source = tmp_path / "a.wav"
+    source.write_bytes(
+        riff(bext, fmt_chunk(), chunk(b"MD5 ", bytes(16)), ixml, chunk(b"data", pcm(noise())), cue)
+    )
+    result = pass_through(source, subtype="float")
+    found = chunks_in(result.outputs[0])
+    assert {name: found[name] for name in kept} == kept
+    assert list(found) == [b"fmt ", b"fact", b"bext", b"iXML", b"data", b"cue ", b"JUNK"]
+    assert result.warnings == []
+    assert "bext chunk, iXML chunk" in pass_through(source, format="flac").warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "mask", "guid"),
+    [("a.wav", 0x107, SPEAKERS), ("a.wav", 0, SPEAKERS), ("a.amb", 0, B_FORMAT)],
+)
+def test_channel_layout_is_kept(tmp_path, name, mask, guid):
+    source = extensible(tmp_path / name, mask, guid)
+    assert chunks_in(pass_through(source).outputs[0])[b"fmt "] == chunks_in(source)[b"fmt "]
+
+
+def test_channel_layout_survives_flac(tmp_path):
+    source = extensible(tmp_path / "a.wav", 0x107, SPEAKERS)
+    (back,) = pass_through(pass_through(source, format="flac").outputs[0], format="wav").outputs
+    assert chunks_in(back)[b"fmt "] == chunks_in(source)[b"fmt "]
+
+
+def test_ogg_surround_order_is_translated_both_ways(tmp_path):
+    source = save(tmp_path / "a.ogg", tones(6), 48000)
+    left, centre, right, back_left, back_right, lfe = load(source).T
+    (wav,) = pass_through(source).outputs
+    np.testing.assert_allclose(
+        load(wav).T, [left, right, centre, lfe, back_left, back_right], atol=1e-6
+    )
+    assert np.std(load(pass_through(wav, format="ogg").outputs[0]) - load(source)) < 0.02
+
+
+def test_tags_and_cover_survive_a_tour_of_all_containers(tmp_path):
+    path, cover = save(tmp_path / "a.flac"), Picture()
+    cover.data, cover.mime = b"picture", "image/png"
+    text = {"title": ["録音"], "artist": ["One", "Two"], "comment": ["windy"], "scene": ["4b"]}
+    tagged = FLAC(path)
+    tagged.update(text)
+    tagged.add_picture(cover)
+    tagged.save()
+    for step, suffix in enumerate(["flac", "ogg", "mp3", "wav", "aiff", "aiff", "opus", "flac"]):
+        (path,) = run(path, tmp_path / f"{step}.{suffix}")[0].outputs
+    assert dict(FLAC(path)) == text
+    assert [picture.data for picture in FLAC(path).pictures] == [b"picture"]
+    assert soundfile.SoundFile(tmp_path / "3.wav").title == "録音"
+
+
+def test_id3_frames_without_an_equivalent_reach_the_wav(tmp_path):
+    source, frames = save(tmp_path / "a.mp3"), id3.ID3()
+    frames.add(id3.USLT(text="la la"))
+    frames.save(source)
+    assert mutagen.File(pass_through(source).outputs[0]).tags.getall("USLT")[0].text == "la la"
+
+
+def test_damaged_tag_costs_only_a_warning(tmp_path):
+    source = tmp_path / "a.wav"
+    source.write_bytes(riff(fmt_chunk(), chunk(b"data", pcm(noise())), chunk(b"id3 ", b"junk")))
+    result = pass_through(source)
+    assert "tags are damaged" in result.warnings[0]
+    assert chunks_in(result.outputs[0])[b"id3 "] == b"junk"
