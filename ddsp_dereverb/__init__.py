@@ -1,1 +1,29 @@
-"""Take the room out of recordings, and measure that room."""
+"""Take the room out of recordings, and measure that room.
+
+room = Room.from_sweep(recorded, played, rate)
+dry = Dereverb(room)(audio, rate)
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ddsp_dereverb.dereverb.room import Room
+    from ddsp_dereverb.errors import InputError
+    from ddsp_dereverb.io.pretrained import Dereverb, Separator
+
+__all__ = ["Dereverb", "InputError", "Room", "Separator"]
+
+# Imported on first use, so that the command line's help does not wait for torch.
+_HOMES = {
+    "Dereverb": "io.pretrained",
+    "InputError": "errors",
+    "Room": "dereverb.room",
+    "Separator": "io.pretrained",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -73,7 +73,9 @@ def synthetic_music(seconds: float, rate: int, rng: random.Random) -> Tensor:
         root, beat, angle = log_uniform(rng, 55, 700), log_uniform(rng, 0.12, 1), rng.random()
         ring, attack = log_uniform(rng, 0.1, 2), log_uniform(rng, 0.002, 0.15)
         roll_off, time = rng.uniform(0.6, 2), torch.arange(round(rate * min(3 * beat, 1.5))) / rate
-        shape = torch.exp(-time / ring) * (time / attack).clamp(max=1) * (1 - time / time[-1]) ** 0.3
+        shape = (
+            torch.exp(-time / ring) * (time / attack).clamp(max=1) * (1 - time / time[-1]) ** 0.3
+        )
         # One period is synthesised and then read at each note's speed.
         partials = torch.tensor([0] + [rng.random() / n**roll_off for n in range(1, 40)])
         for step in range(math.ceil(seconds / beat)):

@@ -42,3 +42,20 @@ def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
     fade = torch.sin(math.pi / 2 * (position / 0.04).clamp(max=1)).square()
     resampled = torch.fft.irfft(spectrum * (fade * up / down), periods * up)
     return resampled[..., : math.ceil(audio.shape[-1] * up / down)]
+
+
+def long_filter(audio: Tensor, taps: Tensor, delay: int = 0) -> Tensor:
+    """Convolve by overlap-save, and keep the input's span with `delay` samples taken out."""
+    length, overlap = audio.shape[-1], taps.shape[-1] - 1
+    blocks = math.ceil(length / max(4 * overlap, 4096))
+    size = fast_size(math.ceil(length / blocks) + overlap)
+    step = size - overlap
+    padded = pad(at_least_single(audio), (overlap - delay, blocks * step - length + delay))
+    gain = torch.fft.rfft(at_least_single(taps), size)[..., None, :]
+    filtered = torch.fft.irfft(torch.fft.rfft(padded.unfold(-1, size, step)) * gain, size)
+    return filtered[..., overlap:].flatten(-2)[..., :length]
+
+
+def correlate(audio: Tensor, pattern: Tensor) -> Tensor:
+    """Cross-correlation; index `i` is `audio` lagging by `i - pattern.shape[-1] + 1` samples."""
+    return convolve(audio, pattern.flip(-1))

@@ -60,3 +60,28 @@ class Curve(nn.Module):
 
     def forward(self, hz: Tensor) -> Tensor:
         return over_log_frequency(self.log_values, self.points_hz, hz).exp()
+
+
+def band_weight(hz: Tensor, low_hz: float, high_hz: float) -> Tensor:
+    """1 within a band and 0 outside, with smooth edges just inside it."""
+    rise, fall = (hz - low_hz) / (0.2 * low_hz), (high_hz - hz) / (0.03 * high_hz)
+    return torch.sin(math.pi / 2 * torch.minimum(rise, fall).clamp(0, 1)).square()
+
+
+def regrid(values: Tensor, bins: int) -> Tensor:
+    """A `(..., freq)` curve from 0 Hz to half the rate on `bins` bins: averaged or interpolated."""
+    rows = values.reshape(-1, 1, values.shape[-1])
+    if bins < values.shape[-1]:
+        # Half a bin more at each end centres every average on its bin.
+        half = (values.shape[-1] - 1) // (2 * (bins - 1))
+        rows = nn.functional.adaptive_avg_pool1d(pad(rows, (half, half), "reflect"), bins)
+    else:
+        rows = nn.functional.interpolate(rows, bins, mode="linear", align_corners=True)
+    return rows.reshape(*values.shape[:-1], bins)
+
+
+def moving_mean(values: Tensor, reach: int) -> Tensor:
+    """The mean of the `reach` neighbours either way along the last axis, fewer at the ends."""
+    rows, reach = values.reshape(-1, 1, values.shape[-1]), min(reach, (values.shape[-1] - 1) // 2)
+    means = nn.functional.avg_pool1d(rows, 2 * reach + 1, 1, reach, count_include_pad=False)
+    return means.reshape(values.shape)

@@ -24,12 +24,19 @@ def peak_scale(audio: Tensor) -> Tensor:
     return torch.where(peak > 0, peak, 1)
 
 
-def remove_offset(audio: Tensor) -> Tensor:
-    """Subtract each channel's DC offset from its sounding samples; runs of zeros stay zero."""
-    zero = audio == 0
-    muted = zero & zero.roll(1, -1) & zero.roll(2, -1) & zero.roll(3, -1)
-    muted = muted | muted.roll(-1, -1) | muted.roll(-2, -1) | muted.roll(-3, -1)
-    sounding = (~muted).to(audio.dtype)
+def sounding_samples(audio: Tensor) -> Tensor:
+    """0 within runs of 32 or more zeros, and 1 elsewhere."""
+    muted = audio == 0
+    for shift in (1, 2, 4, 8, 16):
+        muted = muted & muted.roll(shift, -1)
+    for shift in (1, 2, 4, 8, 16):
+        muted = muted | muted.roll(-shift, -1)
+    return (~muted).to(audio.dtype)
+
+
+def remove_offset(audio: Tensor, sounding: Tensor | None = None) -> Tensor:
+    """Subtract each channel's DC offset from its sounding samples; muted stretches stay zero."""
+    sounding = sounding_samples(audio) if sounding is None else sounding
     return torch.addcmul(audio, mean_over(audio, sounding), sounding, value=-1)
 
 

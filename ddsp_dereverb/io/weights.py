@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.tensors import load_tensors, save_tensors
@@ -13,7 +14,9 @@ from ddsp_dereverb.networks.masking import MaskNetwork
 VERSION = 1
 REMEDY = "give the weights.safetensors that `ddsp-dereverb train` wrote"
 # Only these are ever built from a file.
-CLASSES: dict[str, type[nn.Module]] = {cls.__name__: cls for cls in (MaskNetwork,)}
+CLASSES: dict[str, type[nn.Module]] = {
+    cls.__name__: cls for cls in (DecayedDeconvolution, MaskNetwork)
+}
 
 
 def save_weights(model: nn.Module, path: PathLike, overwrite: bool = False) -> None:

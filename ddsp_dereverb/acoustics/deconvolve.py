@@ -1,0 +1,62 @@
+"""Response estimation that keeps the phase. Batched, differentiable, and free of judgement."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.excitation import plateau
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power
+from ddsp_dereverb.dsp.sweeps import fade
+
+# Kept before the direct sound, since a band-limited pulse rings before its peak.
+LEAD_SECONDS = 0.02
+
+
+def deconvolve(recorded: Tensor, played: Tensor, rate: int, floor: float = 1e-3) -> Tensor:
+    """Y X* / (|X|² + floor), with the floor relative to the sweep's level within its band.
+
+    Zero latency falls on index `played.shape[-1]`. Negative latency and the loudspeaker's
+    harmonic distortion come before it.
+    """
+    length = recorded.shape[-1] + played.shape[-1]
+    size = fast_size(length)
+    sent = torch.fft.rfft(at_least_single(played), size)
+    density = power(sent)
+    least = floor * plateau(density, bin_frequencies(size, rate, density)) + TINY
+    heard = torch.fft.rfft(pad(at_least_single(recorded), (played.shape[-1], 0)), size)
+    return torch.fft.irfft(heard * sent.conj() / (density + least), size)[..., :length]
+
+
+def direct_index(pulses: Tensor, rate: int) -> Tensor:
+    """Where the direct sound of `(..., channel, time)` peaks, shaped `(..., 1)`.
+
+    A reflection can be the strongest arrival, so this is the first within 10 dB of that.
+    """
+    energy = pulses.detach().square().sum(-2, keepdim=True)
+    peak, strongest = energy.max(-1)
+    index = torch.arange(energy.shape[-1], device=energy.device)
+    near = index >= strongest[..., None] - round(0.1 * rate)
+    first = ((energy >= 0.1 * peak[..., None]) & near).byte().argmax(-1)
+    return first + cut(energy, first, max(round(0.0005 * rate), 2)).argmax(-1)
+
+
+def around_direct(pulses: Tensor, direct: Tensor, rate: int, seconds: float) -> Tensor:
+    """`LEAD_SECONDS` before the direct sound and `seconds` after it."""
+    lead = round(LEAD_SECONDS * rate)
+    start = (direct - lead).expand(pulses.shape[:-1])
+    return fade(cut(pulses, start, lead + round(seconds * rate)), lead // 2, 0)
+
+
+class ComplexResponse(nn.Module):
+    """The response behind a recording of one sweep, from 20 ms before its direct sound."""
+
+    def __init__(self, seconds: float = 1.5, floor: float = 1e-3) -> None:
+        super().__init__()
+        self.seconds, self.floor = seconds, floor
+
+    def forward(self, recorded: Tensor, played: Tensor, rate: int) -> Tensor:
+        pulses = deconvolve(recorded, played, rate, self.floor)
+        return around_direct(pulses, direct_index(pulses, rate), rate, self.seconds)

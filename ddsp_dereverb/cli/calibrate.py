@@ -1,0 +1,68 @@
+"""`ddsp-dereverb calibrate`."""
+
+import math
+from pathlib import Path
+
+import click
+
+from ddsp_dereverb.cli.console import PATH, guarded, json_option, print_json, warn
+
+
+@click.command("calibrate")
+@click.argument("recorded", type=PATH, required=False)
+@click.option("--sweep", type=PATH, help="The sweep that was played.")
+@click.option("--inverse", type=PATH, help="The sweep's inverse filter, in place of --sweep.")
+@click.option("--ir", type=PATH, help="An impulse response, in place of a recording.")
+@click.option("-o", "--output", type=PATH, required=True, help="The room profile to write.")
+@click.option("--report", type=PATH, help="Also write an HTML report.")
+@click.option("--overwrite", is_flag=True, help="Replace existing output.")
+@json_option
+@guarded
+def command(
+    recorded: Path | None,
+    sweep: Path | None,
+    inverse: Path | None,
+    ir: Path | None,
+    output: Path,
+    report: Path | None,
+    overwrite: bool,
+    as_json: bool,
+) -> None:
+    """Make a room profile from a recording of a sweep.
+
+    \b
+      ddsp-dereverb calibrate recorded.wav --sweep sweep.wav -o studio.room
+      ddsp-dereverb calibrate --ir response.wav -o studio.room
+    """
+    source = recorded or ir
+    if source is None or [sweep, inverse, ir].count(None) != 2 or (recorded and ir):
+        raise click.UsageError("give RECORDED with --sweep or --inverse, or give --ir alone")
+    if report and report.resolve() == output.resolve():
+        raise click.UsageError("the report and the profile have one name; give each its own")
+    from ddsp_dereverb.io import build
+    from ddsp_dereverb.io.atomic import check_output
+    from ddsp_dereverb.io.rooms import save_room
+
+    inputs = list(filter(None, (source, sweep, inverse)))
+    for path in filter(None, (output, report)):
+        check_output(path, inputs, overwrite)
+    room = build.room_from_response_file(ir) if ir else build.calibrate_file(source, sweep, inverse)
+    save_room(room, output, overwrite)
+    if report:
+        from ddsp_dereverb.report import calibration_report
+
+        calibration_report(report, room, source.name, overwrite)
+    for line in room.warnings:
+        warn(f"{source}: {line}")
+    if as_json:
+        keys = ("rate", "channels", "t60", "band_hz", "decay_range_db", "warnings")
+        print_json([{"file": source, "output": output} | {key: getattr(room, key) for key in keys}])
+        return
+    t60 = f"{room.t60:.2f} s" if math.isfinite(room.t60) else "unknown: too little decay to fit"
+    click.echo(
+        f"T60          {t60}\n"
+        f"Usable band  {room.band_hz[0]:.0f} to {room.band_hz[1]:.0f} Hz\n"
+        f"Decay range  {room.decay_range_db:.0f} dB\n"
+        f"Channels     {room.channels}\n"
+        f"Wrote {output}"
+    )

@@ -1,0 +1,83 @@
+"""Regularised spectral division by a response (Ciba's equation 19), with a learnable epsilon."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter
+from ddsp_dereverb.dsp.curves import Curve, band_weight, regrid, smooth_over_octaves
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import bin_frequencies, istft, power, stft
+from ddsp_dereverb.dsp.sweeps import fade
+
+Band = tuple[float, float] | None
+# A weak band is more often the loudspeaker's than the room's, and the talker does not share it.
+MOST_BOOST_DB = 12.0
+ENVELOPE_HZ = 5.0
+
+
+def transfer_function(response: Tensor, size: int, lead: int) -> Tensor:
+    """The spectrum of a response with time zero moved to its direct sound."""
+    return torch.fft.rfft(fit_length(response, size).roll(-lead, -1))
+
+
+def envelope(density: Tensor, rate: float) -> Tensor:
+    """The broad shape of a power spectrum, without the room's peaks and notches."""
+    coarse = regrid(density, min(round(rate / 2 / ENVELOPE_HZ) + 1, density.shape[-1]))
+    return regrid(smooth_over_octaves(coarse, 2 / 3, least_bins=4), density.shape[-1]) + TINY
+
+
+def speech_band_mean(density: Tensor, hz: Tensor, band_hz: Band) -> Tensor:
+    """The mean over the octaves from 200 Hz to 3.6 kHz that were measured."""
+    weight = band_weight(hz, 200, 3600) / hz.clamp(min=1)
+    if band_hz:
+        weight = weight * (band_weight(hz, *band_hz) + 1e-6)
+    return (density * weight).sum(-1, keepdim=True) / weight.sum() + TINY
+
+
+def boost_limit(shape: Tensor) -> Tensor:
+    """The gain that holds an inverse's broad boost to `MOST_BOOST_DB`, for a unit-mean envelope."""
+    return (shape * 10 ** (MOST_BOOST_DB / 10)).clamp(max=1).sqrt()
+
+
+class SpectralDivision(nn.Module):
+    """Filters by H* / (|H|² + epsilon(f) S(f)), where S is |H|² smoothed over 2/3 octave.
+
+    H is scaled to unit power in the speech band, so the output keeps about the input's level.
+    Outside `band_hz` the audio passes unchanged.
+    """
+
+    def __init__(self, epsilon: float | Sequence[float] = 1e-3) -> None:
+        super().__init__()
+        self.epsilon = Curve(epsilon)
+
+    def gain(self, response: Tensor, size: int, rate: int, lead: int, band_hz: Band) -> Tensor:
+        transfer = transfer_function(response, size, lead)
+        density, hz = power(transfer), bin_frequencies(size, rate, transfer)
+        shape, level = envelope(density, rate), speech_band_mean(density, hz, band_hz)
+        scale = level.sqrt() * boost_limit(shape / level) / (density + self.epsilon(hz) * shape)
+        if band_hz is None:
+            return transfer.conj() * scale
+        measured = band_weight(hz, *band_hz)
+        return transfer.conj() * (scale * measured) + (1 - measured)
+
+    def taps(self, response: Tensor, rate: int, lead: int = 0, band_hz: Band = None) -> Tensor:
+        """The division as a filter with time zero in its middle, since an inverse is not causal."""
+        size = fast_size(min(max(4 * response.shape[-1], rate), 12 * rate))
+        taps = torch.fft.irfft(self.gain(response, size, rate, lead, band_hz), size)
+        return fade(taps.roll(size // 2, -1), size // 8, size // 8)
+
+    def forward(
+        self, audio: Tensor, response: Tensor, rate: int, lead: int = 0, band_hz: Band = None
+    ) -> Tensor:
+        """`lead` is the index of the response's direct sound."""
+        taps = self.taps(response, rate, lead, band_hz)
+        return long_filter(audio, taps, taps.shape[-1] // 2)
+
+    def framewise(self, audio: Tensor, response: Tensor, rate: int, band_hz: Band = None) -> Tensor:
+        """As the paper does it: in half-overlapping Hann frames as long as the response."""
+        size = response.shape[-1] + response.shape[-1] % 2
+        frame, gain = size / rate, self.gain(response, size, rate, 0, band_hz)
+        divided = stft(audio, rate, frame, frame / 2) * gain[..., None]
+        return istft(divided, rate, frame, frame / 2, length=audio.shape[-1])

@@ -1,0 +1,59 @@
+"""Judging where in time and frequency a room profile fits a recording."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
+
+from ddsp_dereverb.dereverb.sparsity import TRANSFORM, fullness, spectrogram
+from ddsp_dereverb.dsp.curves import over_log_frequency
+from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
+
+EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
+WINDOW_SECONDS = 2.5
+# A stretch this large makes any response a wrong one of the same kind.
+WRONG_STRETCH = 0.03
+
+
+def either_side(values: Tensor, frames: int) -> Tensor:
+    """Stacked means of the window that ends at each frame and of the one that starts there."""
+    frames = min(frames, values.shape[-1])
+    means = avg_pool1d(values, frames, 1)
+    return torch.stack(
+        [pad(means, ends, "replicate") for ends in ((frames - 1, 0), (0, frames - 1))]
+    )
+
+
+@torch.no_grad()
+def trust(
+    audio: Tensor, inverted: Tensor, misinverted: Tensor, rate: int, band_hz: tuple[float, float]
+) -> Tensor:
+    """`(batch, 1, freq, frame)` weights from 0 to 1, on the grid of `sparsity.TRANSFORM`.
+
+    A wrong inverse fills the spectrogram further, and the right one does not. How much a wrong
+    one does depends on the room and the sound, so it is measured: `misinverted` is the yardstick.
+    """
+    (heard, hz), (right, _), (wrong, _) = (
+        spectrogram(x, rate) for x in (audio, inverted, misinverted)
+    )
+    low, high = band_hz[0], min(band_hz[1], rate / 2)
+    edges = [max(EDGES_HZ[0], low), *(e for e in EDGES_HZ[1:-1] if 1.4 * low < e < high / 1.4)]
+    edges.append(max(min(EDGES_HZ[-1], high), 1.1 * edges[-1]))
+    bounds = torch.tensor(edges).to(hz)[:, None]
+    bands = ((hz >= bounds[:-1]) & (hz < bounds[1:])).to(hz)
+    bands = bands / bands.sum(1, keepdim=True).clamp(min=1)
+    sounding = sounding_frames(heard)[:, 0]
+
+    def filled(density: Tensor) -> Tensor:
+        levels = bands @ fullness(density[:, 0] * sounding) * sounding
+        # Pauses hold no evidence, so there the verdict on the whole clip stands in.
+        local = either_side(levels, round(WINDOW_SECONDS / TRANSFORM.hop))
+        return local + 0.2 * mean_over(levels, sounding)
+
+    yardstick = filled(wrong)
+    gained, at_stake = yardstick - filled(right), (yardstick - filled(heard)).abs()
+    share = (gained / (at_stake + 0.03)).amin(0)
+    weight = ((share - 0.4) / 0.35).clamp(0, 1)
+    # A response goes stale from the top down, so a band fits only if the one below does.
+    weight = torch.cat([weight[:, :2].amax(1, keepdim=True), weight[:, 1:].cummin(1).values], 1)
+    centres = [(below * above) ** 0.5 for below, above in zip(edges, edges[1:], strict=False)]
+    return over_log_frequency(weight.mT, centres, hz).mT[:, None]

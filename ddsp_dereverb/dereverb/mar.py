@@ -1,0 +1,80 @@
+"""Dereverberation by a multichannel autoregressive model (Pérez-López, Politis and Gómez)."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.dsp.curves import Curve
+from ddsp_dereverb.dsp.levels import peak_scale
+from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
+from ddsp_dereverb.dsp.stft import STFT
+
+# The cost grows with the square of channels times taps, and more channels need fewer taps.
+MOST_UNKNOWNS = 160
+TREBLE_HZ = 8000
+
+
+class MAR(nn.Module):
+    """Subtracts what each channel's late reverberation has in common with the past of all.
+
+    It takes any layout, since the channels are never mixed on the way to the output: the direct
+    sound keeps its direction, in AmbiX and FuMa alike.
+
+    Args:
+        frame, hop: Of the STFT, in seconds.
+        delay: Seconds of early sound that are kept.
+        length: Of the filter, in seconds. It is shortened for short clips, for many channels, and
+            to a third above 8 kHz, where rooms decay fast.
+        p: Shape of the sparsity norm, from 0 to 1.
+        epsilon: Learnable floor of the weights, relative to each bin's mean power.
+        iterations, tolerance: It stops after so many, or once the relative change is this small.
+        spatial: Whether the norm uses the spatial covariance. Without it and with p = 0, it is WPE.
+    """
+
+    def __init__(
+        self,
+        frame: float = 0.032,
+        hop: float = 0.008,
+        delay: float = 0.016,
+        length: float = 0.24,
+        p: float = 0.0,
+        epsilon: float | Sequence[float] = 1e-4,
+        iterations: int = 4,
+        tolerance: float = 1e-4,
+        spatial: bool = True,
+    ) -> None:
+        super().__init__()
+        if not (0 <= p <= 1 and min(delay, length) >= hop and iterations >= 1):
+            raise ValueError("p is from 0 to 1; delay and length are a hop or more; iterate once")
+        self.transform, self.epsilon = STFT(frame, hop), Curve(epsilon)
+        self.delay, self.length, self.p = delay, length, p
+        self.iterations, self.tolerance, self.spatial = iterations, tolerance, spatial
+
+    @classmethod
+    def as_published(cls) -> "MAR":
+        return cls(frame=0.016, hop=0.008, delay=0.016, length=0.16, p=0.25, iterations=10)
+
+    def prediction(self, channels: int, share: float = 1.0) -> Prediction:
+        hop = self.transform.hop
+        taps = max(round(share * min(self.length / hop, MOST_UNKNOWNS // channels)), 1)
+        delay = round(self.delay / hop)
+        return Prediction(delay, taps, self.p, self.iterations, self.tolerance, self.spatial)
+
+    def forward(self, audio: Tensor, rate: int, guide: Tensor | None = None) -> Tensor:
+        """`guide` is an estimate of the dry audio, which gives the first weights."""
+        scale, treble = peak_scale(audio), round(TREBLE_HZ * self.transform.frame) + 1
+        spectrum = self.transform(audio / scale, rate)
+        guess = None if guide is None else self.transform(guide / scale, rate)
+        epsilon = self.epsilon(self.transform.frequencies(rate, spectrum))
+        bands = [(slice(treble), 1.0), (slice(treble, None), 1 / 3)][: 1 + (len(epsilon) > treble)]
+        parts = [
+            remove_predictable(
+                spectrum[..., band, :],
+                self.prediction(audio.shape[-2], share),
+                epsilon[band],
+                None if guess is None else guess[..., band, :],
+            )
+            for band, share in bands
+        ]
+        return self.transform.inverse(torch.cat(parts, -2), rate, audio.shape[-1]) * scale

@@ -1,0 +1,124 @@
+"""A room profile: what one sweep says about the path from a source to the microphones."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics.deconvolve import LEAD_SECONDS
+from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.excitation import describe_excitation
+from ddsp_dereverb.acoustics.response import (
+    Measurement,
+    response_as_given,
+    response_from_inverse,
+    response_from_sweep,
+)
+from ddsp_dereverb.acoustics.survey import Survey, distinct_channels, survey, without_noise
+from ddsp_dereverb.dereverb.decay import TRANSFORM, ratio_at_rate, t60_ratio
+from ddsp_dereverb.dereverb.deconvolution import Calibration
+from ddsp_dereverb.dsp.cepstrum import cepstral_response
+from ddsp_dereverb.dsp.convolution import fit_length, resample
+from ddsp_dereverb.dsp.levels import peak_scale
+
+
+def advice(measurement: Measurement, found: Survey) -> tuple[str, ...]:
+    lines = list(measurement.warnings)
+    if not found.decay_range_db >= 35:
+        lines.append(
+            "the decay rises less than 35 dB above the noise; quieten the room, "
+            "or play the sweep louder or longer"
+        )
+    if measurement.tail < found.t60 / 2:
+        lines.append(
+            "the recording stops before the room has rung out; "
+            f"next time, record {math.ceil(found.t60) + 1} s past the end of the sweep"
+        )
+    return tuple(lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """Make one with `from_sweep`, `from_inverse` or `from_response`. It serves any sample rate.
+
+    Attributes:
+        response: `(channel, time)` taps from 20 ms before the direct sound, noise floor included.
+        rate: The rate of the tensors.
+        band_hz: The band in which the response can be trusted.
+        t60: Reverberation time in seconds around 500 Hz and 1 kHz; NaN if it was too noisy.
+        band_t60: The same per octave, by centre frequency, for the octaves that have one.
+        decay_range_db: How far the decay rises above the noise.
+        cepstral, ratio: The zero-phase response and the per-bin T60 ratio of Ciba's method.
+        warnings: What was wrong with the measurement, and what to do about it.
+    """
+
+    response: Tensor
+    rate: int
+    band_hz: tuple[float, float]
+    t60: float
+    band_t60: dict[float, float]
+    decay_range_db: float
+    cepstral: Tensor
+    ratio: Tensor
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def from_sweep(cls, recorded: Tensor, played: Tensor, rate: int) -> "Room":
+        """From a `(channel, time)` recording of `played`. Any other recording is refused."""
+        recorded = distinct_channels(torch.atleast_2d(recorded))
+        measurement = response_from_sweep(recorded, played, rate)
+        room = cls.from_measurement(measurement)
+        sent = describe_excitation(played.to(room.response), rate)
+        ringing = round(min(max(measurement.tail, 0), 3) * rate)
+        signal = pad(sent.signal, (0, ringing))[None]
+        start = torch.full(recorded.shape[:1], measurement.latency, device=recorded.device)
+        aligned = cut(recorded.to(signal) / peak_scale(recorded), start, signal.shape[-1])
+        # A frame has to hold a whole sweep: one of many periods, or the only one with its tail.
+        span = len(sent.signal) if sent.periods > 1 else signal.shape[-1]
+        frame = (sent.spacing if sent.periods > 1 else span) / rate
+        cepstral = cepstral_response(aligned[:, :span], signal[:, :span], rate, frame)
+        ratio = t60_ratio(aligned, signal, rate)
+        return replace(room, cepstral=cepstral[:, : round(2.5 * rate)], ratio=ratio)
+
+    @classmethod
+    def from_inverse(cls, recorded: Tensor, inverse: Tensor, rate: int) -> "Room":
+        """From a recording of a sweep and that sweep's inverse filter."""
+        recorded = distinct_channels(torch.atleast_2d(recorded))
+        return cls.from_measurement(response_from_inverse(recorded, inverse, rate))
+
+    @classmethod
+    def from_response(cls, response: Tensor, rate: int) -> "Room":
+        """From a `(channel, time)` impulse response."""
+        response = distinct_channels(torch.atleast_2d(response))
+        return cls.from_measurement(response_as_given(response, rate))
+
+    @classmethod
+    def from_measurement(cls, measurement: Measurement) -> "Room":
+        response, rate = measurement.response, measurement.rate
+        direct = response[:, round(LEAD_SECONDS * rate)].detach()
+        # With a positive direct sound, the output has the input's polarity and can be mixed with it.
+        sign = -1 if direct[(direct.abs() >= 0.3 * direct.abs().max()).byte().argmax()] < 0 else 1
+        response = sign * response / peak_scale(response)
+        found = survey(response.detach(), rate, measurement.band_hz)
+        # With no sweep to compare, these are what the paper's estimates tend to over many periods.
+        frame = fit_length(response, 5 * rate)
+        pulse = fit_length(response.new_ones(1, 1), 5 * rate)
+        ratio = response.new_ones(len(response), len(TRANSFORM.frequencies(rate, response)))
+        cepstral = cepstral_response(frame, pulse, rate)
+        return cls(response, rate, *found, cepstral, ratio, advice(measurement, found))
+
+    @property
+    def channels(self) -> int:
+        return len(self.response)
+
+    def calibration(self, kind: str, rate: int, like: Tensor) -> Calibration:
+        """The `complex` or `cepstral` response at `rate`, with the device and dtype of `like`."""
+        response = without_noise(self.response, self.rate) if kind == "complex" else self.cepstral
+        low, high = self.band_hz
+        if rate != self.rate:
+            response = resample(response, self.rate, rate)
+            high = min(high, 0.48 * min(rate, self.rate))
+        ratio = ratio_at_rate(self.ratio, self.rate, rate)
+        return Calibration(response.to(like), ratio.to(like), (low, high))

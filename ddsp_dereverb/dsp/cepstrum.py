@@ -1,0 +1,44 @@
+"""The real cepstrum, and Ciba's response estimation with it (equations 5 to 10)."""
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.dsp.convolution import fit_length
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import at_least_single, power
+
+
+def real_cepstrum(frames: Tensor, floor: float = 1e-5) -> Tensor:
+    """The inverse FFT of the log magnitude, which is kept above `floor` times its RMS."""
+    density = power(torch.fft.rfft(at_least_single(frames)))
+    least = floor**2 * density.mean(-1, keepdim=True) + TINY
+    return torch.fft.irfft(torch.maximum(density, least).log() / 2, frames.shape[-1])
+
+
+def cepstral_response(
+    recorded: Tensor, played: Tensor, rate: int, frame: float = 5.0, floor: float = 1e-5
+) -> Tensor:
+    """The first half of the zero-phase response between two aligned signals, peaking at 1.
+
+    Frames are rectangular and overlap by half. Each should hold one whole period of the sweep.
+    The phase is lost, so dividing by this response equalises a room but does not dry it.
+    """
+    size = min(round(frame * rate), played.shape[-1])
+    heard, sent = (
+        real_cepstrum(fit_length(x, played.shape[-1]).unfold(-1, size, size // 2), floor)
+        for x in (recorded, played)
+    )
+    gain = torch.fft.rfft(heard - sent).real.exp()
+    response = torch.fft.irfft(gain.mean(-2), size)[..., : size // 2]
+    return response / response.abs().amax(-1, keepdim=True).clamp(min=TINY)
+
+
+class CepstralResponse(nn.Module):
+    """`cepstral_response` with its frame length in seconds."""
+
+    def __init__(self, frame: float = 5.0, floor: float = 1e-5) -> None:
+        super().__init__()
+        self.frame, self.floor = frame, floor
+
+    def forward(self, recorded: Tensor, played: Tensor, rate: int) -> Tensor:
+        return cepstral_response(recorded, played, rate, self.frame, self.floor)

@@ -1,0 +1,160 @@
+"""Multichannel linear prediction in each bin, by reweighted least squares.
+
+Equation numbers are those of Pérez-López, Politis and Gómez. With p = 0 and no spatial
+covariance it is weighted prediction error (WPE).
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.stft import power
+
+# With fewer frames for each unknown, a filter starts to predict the speech itself.
+FRAMES_PER_UNKNOWN = 6
+# Elements of stacked history to work on at once: what a CPU's cache holds, or what fills a GPU.
+CHUNK_ELEMENTS = {"cpu": 2**19}
+ACCELERATOR_CHUNK_ELEMENTS = 2**26
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`delay` and `taps` count frames. `loading` is relative to the covariance's mean diagonal."""
+
+    delay: int
+    taps: int
+    p: float = 0.25
+    iterations: int = 10
+    tolerance: float = 1e-4
+    spatial: bool = True
+    loading: float = 1e-6
+
+
+def factorise(matrix: Tensor, loading: float | Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of a loaded Hermitian matrix, and whether there is one."""
+    level = matrix.diagonal(0, -2, -1).real.mean(-1, keepdim=True) + TINY
+    loaded = matrix + torch.diag_embed((loading * level).expand(matrix.shape[:-1]))
+    # Apple's GPUs have no complex solvers.
+    factor, failure = torch.linalg.cholesky_ex(loaded.cpu() if loaded.is_mps else loaded)
+    worked = (failure == 0)[..., None, None]
+    identity = torch.eye(matrix.shape[-1], device=factor.device, dtype=factor.dtype)
+    return torch.where(worked, factor, identity), worked
+
+
+def solve(matrix: Tensor, targets: Tensor, loading: float | Tensor) -> Tensor:
+    """matrix⁻¹ targets, or zero where rounding has left the matrix indefinite."""
+    factor, worked = factorise(matrix, loading)
+    half = torch.linalg.solve_triangular(factor, targets.to(factor.device), upper=False)
+    return (torch.linalg.solve_triangular(factor.mH, half, upper=True) * worked).to(matrix.device)
+
+
+def decorrelate(frames: Tensor, covariance: Tensor) -> Tensor:
+    """`(..., channel, frame)` in coordinates in which `covariance` is the identity."""
+    if frames.shape[-2] == 1:
+        return frames * (covariance.real + TINY).rsqrt()
+    scale = covariance.diagonal(0, -2, -1).real
+    scale = (scale + 1e-12 * scale.mean(-1, keepdim=True) + TINY).rsqrt()[..., None]
+    loading = 100 * torch.finfo(scale.dtype).eps
+    factor, _ = factorise(covariance * scale * scale.mT, loading)
+    identity = torch.eye(frames.shape[-2], device=factor.device, dtype=factor.dtype)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(frames.device)
+    return (inverse * scale.mT) @ frames
+
+
+def history(frames: Tensor, delay: int, taps: int) -> Tensor:
+    """A `(bin, tap, channel, frame)` view of the delayed frames, oldest tap first."""
+    padded = pad(frames, (delay + taps - 1, -delay))
+    return padded.unfold(-1, frames.shape[-1], 1).transpose(1, 2)
+
+
+def weighted_covariance(turned: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+    """Z W Zᴴ from `rows` = Z and `turned` = (1 - i) Z, as one real product.
+
+    The real part of (1 - i) Z W Zᴴ is the sum of the symmetric real part and the antisymmetric
+    imaginary part of the result, so it holds both, for half the work of a complex product.
+    """
+    left = torch.view_as_real(turned).flatten(-2) * weights.repeat_interleave(2, -1)
+    both = left @ torch.view_as_real(rows).flatten(-2).mT
+    return torch.complex(both + both.mT, both - both.mT) / 2
+
+
+def reweighted_fit(
+    heard: Tensor,
+    guess: Tensor,
+    sounding: Tensor,
+    epsilon: Tensor,
+    settings: Prediction,
+) -> Tensor:
+    """Equations 9 to 13 for `(bin, channel, frame)` rows of unit power."""
+    channels, taps = heard.shape[1], settings.taps
+    count = sounding.sum(-1, keepdim=True).clamp(min=1)
+    # Any mix of the channels predicts equally well, and this one keeps float32 solves accurate.
+    basis = decorrelate(heard, heard @ heard.mH / count)
+    rows = torch.cat([history(basis, settings.delay, taps), heard[:, None]], 1).flatten(1, 2)
+    turned, past = rows * (1 - 1j), rows[:, :-channels]
+    lag = torch.arange(taps, 0, -1, device=heard.device).repeat_interleave(channels)
+    affordable = lag * (channels * FRAMES_PER_UNKNOWN) <= count[:, 0]
+    loading = torch.where(affordable, settings.loading, 1e6)
+
+    dry, measured, active = guess, guess, torch.ones_like(count, dtype=torch.bool)
+    for iteration in range(1, settings.iterations + 1):
+        weights = sounding * (power(measured).sum(1, keepdim=True) + epsilon) ** (
+            settings.p / 2 - 1
+        )
+        covariance = weighted_covariance(turned, rows, weights)[:, :-channels]
+        filters = solve(covariance[..., :-channels], covariance[..., -channels:], loading)
+        previous, dry = dry, torch.baddbmm(heard, filters.mH, past, alpha=-1)
+        if settings.tolerance:
+            dry = torch.where(active, dry, previous)
+            change, size = (
+                power(x.detach()).sum((1, 2), keepdim=True) for x in (dry - previous, dry)
+            )
+            active = active & (change >= settings.tolerance**2 * size)
+            # On a GPU, waiting for the answer would cost more than the iterations it saves.
+            if heard.is_cpu and not active.any():
+                break
+        measured = dry
+        if settings.spatial and iteration < settings.iterations:
+            measured = decorrelate(dry, (dry * weights) @ dry.mH / count)
+    return dry
+
+
+def remove_predictable(
+    spectrum: Tensor,
+    settings: Prediction,
+    epsilon: float | Tensor = 1e-4,
+    guide: Tensor | None = None,
+) -> Tensor:
+    """A `(..., channel, freq, frame)` spectrum less what its own past predicts.
+
+    `epsilon`, a number or one per bin, is relative to the bin's mean power. `guide` is an estimate
+    of the dry spectrum, from which the first weights are taken in place of the input.
+    """
+    channels, bins, frames = spectrum.shape[-3:]
+    taps = min(settings.taps, (frames - settings.delay) // (channels * FRAMES_PER_UNKNOWN))
+    if taps < 1:
+        return spectrum
+    settings = Prediction(**vars(settings) | {"taps": taps})
+
+    def by_bin(values: Tensor) -> Tensor:
+        values = values.expand(*spectrum.shape[:-3], -1, bins, -1)
+        return values.transpose(-3, -2).flatten(0, -3)
+
+    density = power(spectrum)
+    sounding = sounding_frames(density)
+    scale = (mean_over(density.mean(-3, keepdim=True), sounding) + TINY).sqrt()
+    floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device).reshape(1, -1, 1)
+    columns = [spectrum, spectrum if guide is None else guide, scale, sounding, floor]
+    room = CHUNK_ELEMENTS.get(spectrum.device.type, ACCELERATOR_CHUNK_ELEMENTS)
+    step = max(room // ((taps + 1) * channels * frames), 1)
+    parts = []
+    for heard, guess, size, *rest in zip(*(by_bin(x).split(step) for x in columns), strict=True):
+        heard = heard.contiguous() * size.reciprocal()
+        guess = heard if guide is None else guess.contiguous() * size.reciprocal()
+        with torch.autocast(spectrum.device.type, enabled=False):
+            parts.append(size * reweighted_fit(heard, guess, rest[0], rest[1], settings))
+    dry = torch.cat(parts).reshape(*spectrum.shape[:-3], bins, channels, frames).transpose(-3, -2)
+    return dry * sounding

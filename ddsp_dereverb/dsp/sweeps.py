@@ -1,0 +1,131 @@
+"""Test signals. Phases are computed in float64, which a long sweep needs."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ddsp_dereverb.errors import InputError
+
+Number = float | Tensor
+
+
+def sweep_times(rate: int, duration: float, start_hz: Number, end_hz: Number) -> Tensor:
+    if not 0 < start_hz < end_hz <= rate / 2:
+        raise InputError(
+            f"cannot sweep from {start_hz:g} to {end_hz:g} Hz; "
+            f"start above 0 and end higher, at {rate / 2:g} Hz at most"
+        )
+    if not duration * rate >= 2:
+        raise InputError(f"a sweep of {duration:g} s is empty; give a longer duration")
+    return torch.arange(round(duration * rate), dtype=torch.float64) / rate
+
+
+def linear_chirp(
+    rate: int,
+    duration: float = 5.0,
+    start_hz: Number = 20.0,
+    end_hz: Number = 20_000.0,
+    periods: int = 1,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """`(time,)` periods of sin(2 pi (f0 t + (f1 - f0) t² / 2T)); Ciba's equations 1 to 3."""
+    time = sweep_times(rate, duration, start_hz, end_hz)
+    cycles = start_hz * time + (end_hz - start_hz) / (2 * duration) * time.square()
+    return torch.sin(2 * math.pi * cycles).repeat(periods).to(dtype)
+
+
+def exponential_sweep(
+    rate: int,
+    duration: float = 10.0,
+    start_hz: Number = 20.0,
+    end_hz: Number = 20_000.0,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """Farina's `(time,)` sweep, sin(2 pi f0 L (exp(t / L) - 1)) with L = T / ln(f1 / f0)."""
+    time = sweep_times(rate, duration, start_hz, end_hz)
+    pace = duration / torch.as_tensor(end_hz / start_hz, dtype=torch.float64).log()
+    return torch.sin(2 * math.pi * start_hz * pace * torch.expm1(time / pace)).to(dtype)
+
+
+def inverse_filter(
+    rate: int,
+    duration: float = 10.0,
+    start_hz: Number = 20.0,
+    end_hz: Number = 20_000.0,
+    dtype: torch.dtype = torch.float32,
+) -> Tensor:
+    """The filter that turns `exponential_sweep` into a pulse of unit gain within its band."""
+    sweep = exponential_sweep(rate, duration, start_hz, end_hz, torch.float64)
+    pace = duration / torch.as_tensor(end_hz / start_hz, dtype=torch.float64).log()
+    hz = start_hz * torch.exp(sweep_times(rate, duration, start_hz, end_hz) / pace)
+    # The sweep's power per hertz is L rate² / 4f.
+    return (sweep * 4 * hz / (pace * rate**2)).flip(0).to(dtype)
+
+
+def fade(audio: Tensor, rise: int, fall: int) -> Tensor:
+    """Raised-cosine ramps over the first `rise` and the last `fall` samples."""
+    index = torch.arange(audio.shape[-1], device=audio.device, dtype=audio.dtype) + 0.5
+    ramp = torch.minimum(index / max(rise, 0.5), index.flip(0) / max(fall, 0.5)).clamp(max=1)
+    return audio * torch.sin(math.pi / 2 * ramp).square()
+
+
+def measurement_sweep(
+    rate: int = 48_000,
+    duration: float = 10.0,
+    start_hz: float = 20.0,
+    end_hz: float | None = None,
+    *,
+    linear: bool = False,
+    periods: int = 1,
+) -> Tensor:
+    """A `(1, time)` signal to play: at -6 dBFS, without clicks, and with silence to ring out in."""
+    end_hz = min(22_000.0, 0.49 * rate) if end_hz is None else end_hz
+    sweep = (linear_chirp if linear else exponential_sweep)(rate, duration, start_hz, end_hz)
+    period = 0.5 * fade(sweep, rate // (200 if linear else 20), rate // 200)
+    return pad(period.repeat(periods), (rate // 2, 3 * rate))[None]
+
+
+class Sweep(nn.Module):
+    """A sweep's settings. Its band edges are parameters, and it follows `.to(device, dtype)`."""
+
+    def __init__(
+        self, duration: float = 5.0, start_hz: float = 20.0, end_hz: float = 20_000.0
+    ) -> None:
+        super().__init__()
+        self.duration = duration
+        self.edges_hz = nn.Parameter(torch.tensor([float(start_hz), float(end_hz)]))
+
+    def arguments(self, rate: int) -> tuple[int, float, Tensor, Tensor]:
+        """The end is lowered to half the rate, so that one module serves every rate."""
+        start, end = self.edges_hz.cpu().double()
+        return rate, self.duration, start, end.clamp(max=rate / 2)
+
+
+class LinearChirp(Sweep):
+    """`linear_chirp` as `(1, time)`; the defaults are the paper's."""
+
+    def __init__(
+        self,
+        duration: float = 5.0,
+        start_hz: float = 20.0,
+        end_hz: float = 20_000.0,
+        periods: int = 10,
+    ) -> None:
+        super().__init__(duration, start_hz, end_hz)
+        self.periods = periods
+
+    def forward(self, rate: int) -> Tensor:
+        chirp = linear_chirp(*self.arguments(rate), self.periods, torch.float64)
+        return chirp[None].to(self.edges_hz)
+
+
+class ExponentialSweep(Sweep):
+    """`exponential_sweep` and its `inverse_filter` as `(1, time)`."""
+
+    def forward(self, rate: int) -> Tensor:
+        return exponential_sweep(*self.arguments(rate), torch.float64)[None].to(self.edges_hz)
+
+    def inverse(self, rate: int) -> Tensor:
+        return inverse_filter(*self.arguments(rate), torch.float64)[None].to(self.edges_hz)

@@ -1,0 +1,42 @@
+"""Splitting audio of any channel count into dialogue and background."""
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.dsp.levels import remove_offset, sounding_samples
+from ddsp_dereverb.dsp.stft import at_least_single
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.networks.masking import MaskNetwork
+
+
+class Separation(nn.Module):
+    """`Separator` with the network that it is given."""
+
+    # Seconds: the block a long file is cut into, its context each side, and the shortest clip.
+    block, context, shortest = 30.0, 2.0, 0.25
+
+    def __init__(self, network: MaskNetwork) -> None:
+        super().__init__()
+        if network.target != "dialogue":
+            raise InputError("the weights are not of a separator; use `dereverb --weights`")
+        self.network = network
+
+    def each_alone(self, audio: Tensor, rate: int) -> Tensor:
+        rows = audio[..., None, :].expand(*audio.shape[:-1], self.network.channels, -1)
+        dialogue: Tensor = self.network(rows, rate).mean(-2)
+        return dialogue
+
+    def forward(self, audio: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+        """The dialogue and the background of `(..., channel, time)` audio. They sum to it."""
+        audio = at_least_single(audio)
+        sounding = sounding_samples(audio)
+        centred = remove_offset(audio, sounding)
+        if audio.ndim > 1 and audio.shape[-2] == self.network.channels == 2:
+            # A pair with a dead side is mono, and is shown to the network as such.
+            dead = ~centred.any(-1, keepdim=True)
+            dialogue = self.network(torch.where(dead, centred.flip(-2), centred), rate)
+        else:
+            parts = [self.each_alone(part, rate) for part in torch.atleast_2d(centred).split(2, -2)]
+            dialogue = torch.cat(parts, -2).reshape(audio.shape)
+        dialogue = dialogue * sounding
+        return dialogue, audio - dialogue
