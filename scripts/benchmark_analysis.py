@@ -10,7 +10,7 @@ import pyfar
 import pyrato
 import torch
 
-from ddsp_dereverb.acoustics.parameters import analyze_response
+from ddsp_dereverb.acoustics import analyze_response
 from ddsp_dereverb.dsp.bands import band_centres
 
 RATE, SECONDS, T60 = 48_000, 4, 1.5

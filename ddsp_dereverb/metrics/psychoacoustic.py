@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy.signal.windows import tukey
 from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import resample
@@ -11,6 +12,7 @@ from ddsp_dereverb.errors import InputError, require
 RATE = 48_000
 REFERENCE_PRESSURE = 20e-6  # pascals
 SHORTEST = 0.25  # seconds: roughness is taken over frames of 0.2 s
+FADE = 0.01  # seconds
 AUDIBLE = 0.05  # sones; sharpness divides by loudness, so quieter moments are left out
 
 
@@ -37,6 +39,8 @@ class Hearing:
         if not self.audio.any():
             raise InputError("the audio is silent")
         audio = resample(self.audio.detach().cpu().double(), self.rate, RATE).numpy()
+        # Without a fade the models would hear a click where the excerpt is cut.
+        audio = audio * tukey(len(audio), 2 * FADE * RATE / len(audio))
         pascals = audio * REFERENCE_PRESSURE * 10 ** (self.full_scale_spl / 20)
         if np.sqrt(np.mean(pascals**2)) > REFERENCE_PRESSURE * 1e6:
             raise InputError("the models end at 120 dB SPL; lower --full-scale-spl")
@@ -59,13 +63,14 @@ class Hearing:
         return float(self.loudness_pattern[0].mean())
 
     def sharpness(self) -> float:
-        """The mean sharpness (DIN 45692) of the audible moments, in acums."""
+        """The mean sharpness (DIN 45692) in acums, with each moment weighted by its loudness."""
         total, specific = self.loudness_pattern
         heard = total > AUDIBLE
         if heard.sum() < 2:
             raise InputError("the audio is inaudible at this level; raise --full-scale-spl")
         metrics = require("mosqito.sq_metrics", "scores")
-        return float(np.mean(metrics.sharpness_din_from_loudness(total[heard], specific[:, heard])))
+        acums = metrics.sharpness_din_from_loudness(total[heard], specific[:, heard])
+        return float(np.average(acums, weights=total[heard]))
 
     def roughness(self) -> float:
         """The mean roughness (Daniel and Weber, 1997), in aspers."""

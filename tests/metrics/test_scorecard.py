@@ -55,11 +55,11 @@ def test_srmr_falls_with_reverberation_at_any_rate_and_level():
 
 def test_the_sounds_that_define_the_psychoacoustic_units(capsys):
     pytest.importorskip("mosqito")
-    tone = math.sqrt(2) * sine(1000, 0.6)
+    tone = math.sqrt(2) * sine(1000, 1)
     steady = Hearing(tone, RATE, full_scale_spl=60)
     assert steady.loudness() == pytest.approx(4, rel=0.1)
     assert steady.sharpness() == pytest.approx(1, rel=0.1)
-    beating = tone * (1 + sine(70, 0.6)) / math.sqrt(1.5)
+    beating = tone * (1 + sine(70, 1)) / math.sqrt(1.5)
     assert Hearing(beating, RATE, full_scale_spl=60).roughness() == pytest.approx(1, rel=0.15)
     assert capsys.readouterr().out == ""
 

@@ -1,0 +1,102 @@
+"""What `analyze` and `score` share: finding the inputs, and a table, CSV or JSON of each."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+import click
+from tabulate import tabulate
+
+from ddsp_dereverb.cli import console
+
+if TYPE_CHECKING:
+    from ddsp_dereverb.report.tables import Table
+
+
+class Result(Protocol):
+    def record(self) -> dict[str, Any]: ...
+
+    def csv_rows(self) -> list[dict[str, Any]]: ...
+
+
+R = TypeVar("R", bound=Result)
+
+OPTIONS = (
+    click.argument(
+        "files", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False)
+    ),
+    click.option("--report", type=console.PATH, metavar="FILE.html", help="Also write a web page."),
+    click.option("--overwrite", is_flag=True, help="Replace the report if it exists."),
+    click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV."),
+    console.json_option,
+)
+
+
+def result_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(OPTIONS):
+        command = option(command)
+    return command
+
+
+def check_usage(report: Path | None, as_csv: bool, as_json: bool) -> None:
+    if as_csv and as_json:
+        raise click.UsageError("--csv and --json both print to stdout; choose one")
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise click.UsageError(f"--report writes a web page; end the name {report} in .html")
+
+
+def print_titled(title: str, table: "Table") -> None:
+    """A titled table with its numbers to the right, and its notes below."""
+    headers = [header.replace(" (", "\n(").replace("IACC ", "IACC\n") for header in table.headers]
+    alignment = ["left", *["right"] * (len(headers) - 1)]
+    body = tabulate(table.rows, headers, disable_numparse=True, colalign=alignment)
+    click.echo("\n".join([click.format_filename(title), body, *table.notes, ""]))
+
+
+def run_each(
+    files: Sequence[Path],
+    work: Callable[[Path], R],
+    show: Callable[[R], None],
+    as_csv: bool,
+    as_json: bool,
+    keep: bool,
+) -> tuple[list[R], list[dict[str, Any]]]:
+    """Print every file's result. Returns the results if `keep`, and the JSON rows."""
+    from ddsp_dereverb.report.tables import to_csv
+
+    results: list[R] = []
+    lines: list[dict[str, Any]] = []
+
+    def one(path: Path) -> dict[str, Any]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            result = work(path)
+        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+        for note in notes:
+            console.warn(note)
+        if as_csv:
+            lines.extend(result.csv_rows())
+        elif not as_json:
+            show(result)
+        if keep:
+            results.append(result)
+        return {**result.record(), "warnings": notes}
+
+    rows = console.each_file(files, one)
+    if as_json:
+        console.print_json(rows)
+    elif as_csv:
+        click.echo(to_csv([*lines, *(row for row in rows if "error" in row)]), nl=False)
+    return results, rows
+
+
+def find_inputs(files: Iterable[Path], report: Path | None, overwrite: bool) -> list[Path]:
+    """The files that the arguments stand for. A report that could not be written is refused now."""
+    from ddsp_dereverb.io import find_audio
+    from ddsp_dereverb.io.atomic import check_output
+
+    found = [path for argument in files for path in find_audio([argument])]
+    if report:
+        check_output(report, found, overwrite)
+    return found

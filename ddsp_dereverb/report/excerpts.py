@@ -1,0 +1,73 @@
+"""Short stretches of files, to look at and listen to, however long the files are."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.metrics.intrusive import find_delay
+from ddsp_dereverb.metrics.psychoacoustic import loudest_stretch
+
+MP3_RATE = 48_000
+EXCERPT = 12  # seconds
+SEARCHED = 120  # seconds from the start in which the excerpt is chosen
+
+
+class Excerpts(NamedTuple):
+    """The same stretch of several files, under one gain so that they compare fairly."""
+
+    clips: dict[str, Tensor]
+    rate: int
+    start: float
+    whole: bool
+
+    @property
+    def caption(self) -> str:
+        seconds = max(clip.shape[-1] for clip in self.clips.values()) / self.rate
+        return "" if self.whole else f"An excerpt of {seconds:.0f} s, from {self.start:.1f} s."
+
+
+def read_opening(path: Path) -> tuple[Tensor, int]:
+    """Mono and stereo as they are; of more channels, the first."""
+    pieces, frames = [], 0
+    with AudioReader(path) as reader:
+        rate, kept = reader.info.rate, 2 if reader.info.channels == 2 else 1
+        for piece in reader.pieces():
+            pieces.append(piece[:, :kept].T.astype(np.float32))
+            frames += len(piece)
+            if frames >= SEARCHED * rate:
+                break
+    return torch.from_numpy(np.concatenate(pieces, 1)), rate
+
+
+def read_excerpts(
+    paths: Mapping[str, Path], align: bool = False, seconds: float = EXCERPT
+) -> Excerpts:
+    """The loudest stretch of the first file, and that stretch of the others."""
+    openings = {label: read_opening(path) for label, path in paths.items()}
+    first, rate = next(iter(openings.values()))
+    start, stop, _ = loudest_stretch(first[0], rate, seconds).indices(first.shape[-1])
+    clips = {}
+    for label, (audio, own_rate) in openings.items():
+        audio = resample(audio, own_rate, rate)
+        delay = int(find_delay(first[0], audio[0], rate)) if align else 0
+        clips[label] = cut(audio, torch.full((len(audio),), start + delay), stop - start)
+    peak = max(float(clip.abs().max()) for clip in clips.values()) or 1.0
+    clips = {label: clip * (0.8 / peak) for label, clip in clips.items()}
+    return Excerpts(clips, rate, start / rate, stop - start == first.shape[-1])
+
+
+def as_mp3(clip: Tensor, rate: int) -> bytes:
+    """Every browser plays MP3, and it keeps a page small."""
+    data = io.BytesIO()
+    samples = resample(clip, rate, MP3_RATE).numpy().T
+    soundfile.write(data, samples, MP3_RATE, format="MP3", compression_level=0.1)
+    return data.getvalue()

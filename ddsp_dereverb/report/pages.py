@@ -1,0 +1,127 @@
+"""The report of each command."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
+from ddsp_dereverb.report import excerpts, plots
+from ddsp_dereverb.report.analysis import Analysis
+from ddsp_dereverb.report.page import Section, write_page
+from ddsp_dereverb.report.scoring import Scorecard, score_room, score_table
+from ddsp_dereverb.report.tables import Table
+
+if TYPE_CHECKING:
+    from ddsp_dereverb import Dereverb, Room
+
+# Only so many files and channels get pictures and sound, which bounds a page's size and time.
+ILLUSTRATED_FILES = 6
+ILLUSTRATED_CHANNELS = 2
+LISTED_FILES = 1000
+
+
+def before_after_picture(
+    path: PathLike, before: Tensor, after: Tensor, rate: int, overwrite: bool = False
+) -> None:
+    """Write a PNG of two spectrograms on one scale, from the first channel of each signal."""
+    figure = plots.spectrograms({"Before": before, "After": after}, rate)
+    with atomic_path(path, overwrite) as temporary:
+        temporary.write_bytes(plots.encode(figure))
+
+
+def dereverb_report(
+    path: PathLike, pairs: Sequence[tuple[Path, Path]], model: "Dereverb", overwrite: bool = False
+) -> None:
+    """Write a page on which to see and hear each (input, output) pair, and the model's room."""
+    check_output(path, [file for pair in pairs for file in pair], overwrite)
+    sections = []
+    for source, result in pairs[:ILLUSTRATED_FILES]:
+        section = Section(str(source))
+        section.text(f"Written to {result}")
+        add_sounds(section, {"Before": source, "After": result})
+        sections.append(section)
+    if others := pairs[ILLUSTRATED_FILES:]:
+        section = Section(f"{len(others)} more without pictures")
+        rows = [[str(source), str(result)] for source, result in others[:LISTED_FILES]]
+        notes = [f"Only the first {LISTED_FILES} are listed."] * (len(others) > LISTED_FILES)
+        section.table(Table(["Input", "Output"], rows, notes))
+        sections.append(section)
+    write_page(path, "Dereverberation", [*sections, *room_sections(model)], overwrite)
+
+
+def calibration_report(path: PathLike, room: "Room", name: str, overwrite: bool = False) -> None:
+    """Write a page on a measured room, and on what the default filter does to its response."""
+    from ddsp_dereverb import Dereverb
+
+    check_output(path, overwrite=overwrite)
+    write_page(path, f"Calibration of {name}", room_sections(Dereverb(room)), overwrite)
+
+
+def analysis_report(path: PathLike, analyses: Sequence[Analysis], overwrite: bool) -> None:
+    sections = [
+        analysis_section(analysis, illustrated=index < ILLUSTRATED_FILES)
+        for index, analysis in enumerate(analyses)
+    ]
+    write_page(path, "Room analysis", sections, overwrite)
+
+
+def score_report(
+    path: PathLike, cards: Sequence[Scorecard], model: "Dereverb | None", overwrite: bool
+) -> None:
+    sections = [Section(str(card.file)) for card in cards]
+    for index, (section, card) in enumerate(zip(sections, cards, strict=True)):
+        if index < ILLUSTRATED_FILES and card.original:
+            add_sounds(section, {"Before": card.original, "After": card.file}, align=True)
+        elif index < ILLUSTRATED_FILES:
+            add_sounds(section, {"Recording": card.file})
+        section.table(card.table())
+    write_page(path, "Scores", [*sections, *(room_sections(model) if model else [])], overwrite)
+
+
+def add_sounds(section: Section, paths: Mapping[str, Path], align: bool = False) -> None:
+    heard = excerpts.read_excerpts(paths, align)
+    section.text(heard.caption)
+    section.players(
+        {label: excerpts.as_mp3(clip, heard.rate) for label, clip in heard.clips.items()}
+    )
+    section.figure(plots.spectrograms(heard.clips, heard.rate), f"Spectrograms: {', '.join(paths)}")
+
+
+@torch.no_grad()
+def room_sections(model: "Dereverb") -> list[Section]:
+    """What the model's filter does to its room, and that room's parameters."""
+    room = model.room
+    if room is None:
+        return []
+    section = Section("The room's response, before and after the filter")
+    for warning in room.warnings:
+        section.text(warning, "warning")
+    curves = {"Before": room.response[0], "After": model.filtered_response()[0]}
+    section.figure(plots.responses(curves, room.rate), "The response before and after")
+    section.table(score_table(*score_room(model, 0)))
+    matrix, hz, seconds = model.decay_matrix()
+    section.figure(plots.decay_matrix(matrix[0], hz, seconds), "The decay matrix")
+    section.text("The decay matrix weights each part of the response before it is inverted.")
+    analysis = Analysis.of("Room parameters", room.response, room.rate)
+    return [section, analysis_section(analysis, illustrated=True, with_response=False)]
+
+
+def analysis_section(analysis: Analysis, illustrated: bool, with_response: bool = True) -> Section:
+    section = Section(analysis.name)
+    section.text(analysis.details)
+    for channel in analysis.channels:
+        section.text(f"Channel {channel + 1}" * (len(analysis.channels) > 1), "heading")
+        section.table(analysis.table(channel))
+        if not illustrated or channel >= ILLUSTRATED_CHANNELS:
+            continue
+        trends = plots.over_frequency(analysis, channel, ("t30", "t20", "edt"), ("c50", "c80"))
+        section.figure(trends, "Decay times and clarity over frequency")
+        if with_response:
+            response = plots.responses({"Response": analysis.response[channel]}, analysis.rate)
+            section.figure(response, "The response over time and frequency")
+        decays = plots.decay_curves(analysis, channel, analysis.bands)
+        section.figure(decays, "Decay curves with their fits and noise floors")
+    return section

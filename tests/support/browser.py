@@ -1,0 +1,59 @@
+"""A page in headless Chromium that may not reach beyond this computer."""
+
+import shutil
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import pytest
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+def is_local(url):
+    parts = urlsplit(url)
+    return parts.scheme in ("file", "data", "blob") or parts.hostname == "127.0.0.1"
+
+
+@contextmanager
+def offline_page():
+    """Requests off loopback are blocked, and fail the test when the block ends."""
+    playwright = pytest.importorskip("playwright.sync_api")
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not chromium:
+        pytest.skip("there is no chromium on PATH")
+    outside = []
+
+    def refuse(route):
+        outside.append(route.request.url)
+        route.abort()
+
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium, args=FLAGS)
+        context = browser.new_context(
+            viewport={"width": 1400, "height": 1000},
+            permissions=["clipboard-read", "clipboard-write"],
+        )
+        context.route(lambda url: not is_local(url), refuse)
+        context.set_default_timeout(90_000)
+        playwright.expect.set_options(timeout=90_000)
+        yield context.new_page()
+        browser.close()
+    assert not outside
+
+
+def durations(page, selector):
+    """The seconds of sound that the browser can decode from each matching element's address."""
+    return page.locator(selector).evaluate_all(
+        """elements => Promise.all(elements.map(element => new Promise((resolve, reject) => {
+            const audio = new Audio(element.src);
+            audio.onloadeddata = () => resolve(audio.duration);
+            audio.onerror = () => reject(new Error("cannot play " + element.src.slice(0, 80)));
+        })))"""
+    )

@@ -1,0 +1,41 @@
+"""Files of a measured room, and a way to run commands on them."""
+
+import json
+
+from click.testing import CliRunner
+from support.decays import RATE, noise, noise_decay
+from torch.nn.functional import pad
+
+from ddsp_dereverb import Room
+from ddsp_dereverb.cli import main
+from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.io.rooms import save_room
+
+# Valid on every file system, and trouble in HTML and in a spreadsheet.
+AWKWARD_NAME = "=1+1 &lt;b&gt; {{7}} $x$ 'é'.wav"
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, list(map(str, arguments)))
+
+
+def run_json(*arguments):
+    result = run(*arguments, "--json")
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+def room_response(t60=0.5, rate=RATE):
+    response = 0.05 * noise_decay(t60, 1.0, floor_db=-75, rate=rate)
+    response[0, 0] = 1
+    return pad(response, (rate // 100, 0))
+
+
+def record(played, response):
+    recorded = 0.05 * pad(convolve(played, response), (0, RATE))
+    return recorded + 1e-6 * noise(*recorded.shape)
+
+
+def room_file(folder):
+    save_room(Room.from_response(room_response(), RATE), folder / "studio.room")
+    return folder / "studio.room"
