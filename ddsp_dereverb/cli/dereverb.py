@@ -10,7 +10,7 @@ from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.batch import batch, batch_options
 
 METHODS = ("auto", "inverse", "cepstral", "mar", "neural")
-_NEED_A_ROOM = ("inverse", "cepstral")
+NEED_A_ROOM = ("inverse", "cepstral")
 
 
 @click.command("dereverb")
@@ -54,7 +54,7 @@ def command(
       ddsp-dereverb dereverb take.wav -o take.clean.wav
       ddsp-dereverb dereverb takes/ -o clean/ --room studio.room
     """
-    if method in _NEED_A_ROOM and room is None:
+    if method in NEED_A_ROOM and room is None:
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(

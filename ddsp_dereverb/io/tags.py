@@ -107,8 +107,10 @@ class Tags:
                 frames.add(id3.Frames[_FIELDS[name][0]](encoding=utf8, text=values))
             else:
                 frames.add(id3.TXXX(encoding=utf8, desc=name.upper(), text=values))
-        for each in self.pictures:
-            frames.add(id3.APIC(utf8, each.mime, each.type, each.desc, each.data))
+        for index, each in enumerate(self.pictures):
+            picture = id3.APIC(utf8, each.mime, each.type, each.desc, each.data)
+            picture.salt = " " * index  # or pictures with one description would replace each other
+            frames.add(picture)
         return frames
 
     def as_vorbis(self, with_pictures: bool) -> list[tuple[str, str]]:

@@ -7,8 +7,8 @@ from typing import Any, BinaryIO
 from ddsp_dereverb.io.chunks import ChunkTable, pack_chunk
 from ddsp_dereverb.io.wave import LARGEST_RIFF, wave_header
 
-# The largest MP3 frame over the smallest.
-_BIT_RATE_RANGE = 20
+# More than the ratio of the largest MP3 frame to the smallest.
+_BIT_RATE_RANGE = 32
 
 
 class FileView(io.RawIOBase):

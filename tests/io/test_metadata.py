@@ -130,11 +130,12 @@ def test_tags_and_cover_survive_a_tour_of_all_containers(tmp_path):
     tagged = FLAC(path)
     tagged.update(text)
     tagged.add_picture(cover)
+    tagged.add_picture(cover)
     tagged.save()
     for step, suffix in enumerate(["flac", "ogg", "mp3", "wav", "aiff", "aiff", "opus", "flac"]):
         (path,) = run(path, tmp_path / f"{step}.{suffix}")[0].outputs
     assert dict(FLAC(path)) == text
-    assert [picture.data for picture in FLAC(path).pictures] == [b"picture"]
+    assert [picture.data for picture in FLAC(path).pictures] == [b"picture"] * 2
     assert soundfile.SoundFile(tmp_path / "3.wav").title == "録音"
 
 

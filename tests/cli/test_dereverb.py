@@ -1,0 +1,206 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from click.testing import CliRunner
+from support.audio_files import StandInDereverb, form, noise, save, tree
+
+from ddsp_dereverb import Dereverb, Room
+from ddsp_dereverb.cli import main
+from ddsp_dereverb.io import audio_info, read_audio, save_room
+from ddsp_dereverb.io.blocks import block_grid
+
+COMMAND = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()"]
+# The real command, which says when it is part-way through writing its output and then hangs.
+STALLING = """
+import time
+from ddsp_dereverb.cli import main
+from ddsp_dereverb.io.take import Take
+
+def stall(take):
+    while True:
+        yield next(processed(take))[:1]
+        print("writing", flush=True)
+        time.sleep(0.05)
+        next(take._shapes())
+
+processed, Take.processed = Take.processed, stall
+main()
+"""
+
+
+@pytest.fixture(autouse=True)
+def takes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(Path("in/a.wav"), noise(1))
+    save(Path("in/day 2/録音.flac"), noise(1, channels=2))
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    monkeypatch.setattr("ddsp_dereverb.io.build.build_dereverb", lambda *_: StandInDereverb())
+
+
+def dereverb(*arguments):
+    return CliRunner().invoke(main, ["dereverb", *arguments], catch_exceptions=False)
+
+
+def test_bad_files_get_one_line_each_and_the_rest_go_on(stand_in):
+    Path("in/0.wav").write_text("<html>404</html>")
+    save(Path("in/1.wav"), [float("nan")])
+    save(Path("in/2.wav"), noise(0.01))
+    Path("nothing").mkdir()
+    result = dereverb("in", "missing.wav", "nothing", "-o", "out", "--json")
+    rows = json.loads(result.stdout)
+    assert result.exit_code == 1
+    assert [row["status"] for row in rows] == [
+        "failed",
+        "failed",
+        "copied",
+        "done",
+        "done",
+        "failed",
+        "failed",
+    ]
+    assert tree("out") == ["2.wav", "a.wav", "day 2/録音.flac"]
+    assert [line.split(": ")[:2] for line in result.stderr.splitlines()] == [
+        ["error", "in/0.wav"],
+        ["error", "in/1.wav"],
+        ["warning", "in/2.wav"],
+        ["error", "missing.wav"],
+        ["error", "nothing"],
+        ["4 failed, 1 copied, 2 done"],
+    ]
+    assert rows[0]["error"] in result.stderr
+    assert rows[3] == {
+        "file": "in/a.wav",
+        "status": "done",
+        "outputs": ["out/a.wav"],
+        "method": "filter",
+        "gain_db": pytest.approx(5.3, abs=0.2),
+        "warnings": [],
+        "error": None,
+    }
+    assert "Traceback" in dereverb("in/0.wav", "-o", "out", "--debug").stderr
+
+
+def test_second_run_needs_resume_or_overwrite(stand_in):
+    runs = [
+        dereverb("in", "-o", "out", *flags) for flags in ([], [], ["--resume"], ["--overwrite"])
+    ]
+    assert [run.exit_code for run in runs] == [0, 1, 0, 0]
+    assert [run.stdout.splitlines()[2].split()[:2] for run in runs] == [
+        ["in/a.wav", status] for status in ("done", "failed", "skipped", "done")
+    ]
+
+
+def test_format_and_subtype_reach_the_output(stand_in):
+    assert dereverb("in", "-o", "out", "--format", "aiff", "--subtype", "pcm_16").exit_code == 0
+    assert form("out/day 2/録音.aiff") == ("AIFF", "PCM_16", 8000, 2, 8000)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "hint"),
+    [
+        (["--method", "inverse"], "--room"),
+        (["--mix", "2"], "--mix"),
+        (["--format", "m4a"], "choose from wav"),
+        (["--format", "flac", "--subtype", "float"], "PCM_24"),
+        (["--device", "cuda:99"], "--device auto"),
+        (["--batch-size", "0"], "--batch-size"),
+        (["--report", "in/a.wav"], ".html"),
+    ],
+)
+def test_wrong_call_exits_2_with_a_remedy(stand_in, arguments, hint):
+    result = dereverb("in", "-o", "out", *arguments)
+    assert (result.exit_code, tree("out")) == (2, [])
+    assert hint in result.stderr
+
+
+def test_damaged_profile_is_one_line():
+    Path("studio.room").write_bytes(b"not a profile")
+    result = dereverb("in", "-o", "out", "--room", "studio.room")
+    assert (result.exit_code, tree("out")) == (1, [])
+    assert result.stderr.startswith("error: studio.room: ") and result.stderr.count("\n") == 1
+
+
+def test_existing_report_is_refused_before_any_work(stand_in):
+    Path("page.html").write_text("mine")
+    assert dereverb("in", "-o", "out", "--report", "page.html").exit_code == 1
+    assert (Path("page.html").read_text(), tree("out")) == ("mine", [])
+
+
+def test_two_torchrun_ranks_share_the_files_and_outlive_a_failure():
+    # Rank 0 has only bad files, so it is done long before rank 1.
+    Path("in/0.wav").touch()
+    Path("in/b.wav").touch()
+    save(Path("in/a.wav"), noise(60))
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--no-python"]
+    address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    arguments = ["dereverb", "in", "-o", "out", "--method", "mar", "--device", "cpu"]
+    result = subprocess.run(
+        [*launcher, *address, *COMMAND, *arguments], capture_output=True, text=True, timeout=600
+    )
+    assert "rank 0 of 2: 2 failed" in result.stderr
+    assert "rank 1 of 2: 2 done" in result.stderr
+    assert result.returncode != 0
+    assert tree("out") == ["a.wav", "day 2/録音.flac"]
+
+
+@pytest.mark.skipif(not hasattr(os, "O_TMPFILE"), reason="needs Linux")
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_kill_while_writing_leaves_nothing(number):
+    arguments = ["dereverb", "in/a.wav", "-o", "out", "--method", "mar"]
+    with subprocess.Popen(
+        [sys.executable, "-c", STALLING, *arguments], stdout=subprocess.PIPE
+    ) as process:
+        assert process.stdout.readline() == b"writing\n"
+        process.send_signal(number)
+        assert process.wait() in (128 + number, -number)
+    assert Path("out").is_dir() and tree("out") == []
+
+
+@pytest.mark.parametrize("mix", [1.0, 0.4])
+def test_command_gives_what_the_module_gives(mix):
+    # A length that needs no padding, so that the model sees the same samples both times.
+    frames = block_grid(audio_info("in/a.wav"), Dereverb.block, Dereverb.context).padded
+    audio, rate = read_audio(save(Path("in/a.wav"), noise(frames / 8000, level=0.4) + 0.1))
+    assert dereverb("in/a.wav", "-o", "b.wav", "--mix", str(mix), "--device", "cpu").exit_code == 0
+    with torch.inference_mode():
+        expected = Dereverb(mix=mix)(audio, rate)
+    assert (read_audio("b.wav")[0] - expected).norm() < 1e-3 * expected.norm()
+
+
+def test_real_filter_leaves_no_seam_and_is_reported(monkeypatch):
+    response = noise(0.5, seed=1, level=0.02) * np.exp(-np.arange(4000) / 400)[:, None]
+    response[0] = 1
+    room = Room.from_response(torch.from_numpy(response.T).float(), 8000)
+    save_room(room, "studio.room")
+    audio, rate = read_audio(save(Path("long.wav"), noise(30, level=0.02)))
+    with torch.inference_mode():
+        whole = Dereverb(room, "inverse")(audio, rate)
+    monkeypatch.setattr(Dereverb, "block", 6.0)
+    options = ["--room", "studio.room", "--method", "inverse", "--report", "page.html"]
+    assert dereverb("long.wav", "-o", "out", *options).exit_code == 0
+    assert (read_audio("out/long.wav")[0] - whole).abs().max() < 1e-3 * whole.abs().max()
+    assert "long.wav" in Path("page.html").read_text()
+
+
+def test_real_model_gives_the_same_in_a_batch():
+    for index, seconds in enumerate([0.7, 0.9, 1.1]):
+        save(Path(f"more/{index}.wav"), noise(seconds, seed=index, level=10.0 ** -(index + 1)))
+    for size in "13":
+        assert dereverb("more", "-o", size, "--batch-size", size).exit_code == 0
+    for name in tree("more"):
+        alone, together = (read_audio(Path(size, name))[0] for size in "13")
+        assert (alone - together).norm() < 1e-3 * alone.norm()
