@@ -1,0 +1,3 @@
+"""A local web page over the library, started by `ddsp-dereverb app`."""
+
+__all__: list[str] = []

@@ -35,7 +35,7 @@ from ddsp_dereverb.errors import FileError
 @click.option(
     "--excerpt",
     type=click.FloatRange(0, 600),
-    default=5.0,
+    default=3.0,
     show_default=True,
     metavar="SECONDS",
     help="How much audio loudness, sharpness and roughness get. They are slow; 0 skips them.",

@@ -39,7 +39,7 @@ class Listening:
 
     channel: int = 0
     full_scale_spl: float = 94.0  # the level in dB SPL of an RMS of 1
-    excerpt: float = 5.0  # seconds given to the slow psychoacoustic models; 0 leaves them out
+    excerpt: float = 3.0  # seconds given to the slow psychoacoustic models; 0 leaves them out
 
 
 @dataclass
@@ -134,7 +134,7 @@ def overlap(first: Tensor, second: Tensor, delay: int) -> tuple[Tensor, Tensor]:
 
 
 def score_response(response: Clip, channel: int) -> Scores:
-    """Broadband `t60`, from the longest of T30, T20 and T10 that the decay supports, and `d50`."""
+    """Broadband `t60`, from the longest of T30, T20 and T10 that it supports; `d50`; `drr`."""
     parameters = analyze_response(response.row(channel)[None], response.rate)
 
     def first_of(*names: str) -> Tensor:
@@ -144,5 +144,9 @@ def score_response(response: Clip, channel: int) -> Scores:
         raise InputError(parameters.reason(names[-1], 0, None))
 
     scores = Scores()
-    scores.take(t60=lambda: first_of("t30", "t20", "t10"), d50=lambda: first_of("d50"))
+    scores.take(
+        t60=lambda: first_of("t30", "t20", "t10"),
+        d50=lambda: first_of("d50"),
+        drr=lambda: first_of("drr"),
+    )
     return scores

@@ -117,7 +117,7 @@ class Analysis:
             reasons = self.reasons(channel, band)
             labelled = {PARAMETERS[key].label: reasons.get(key) for key in self.shown}
             for line in join_reasons(labelled):
-                bands.setdefault(line, []).append(self.band_name(band))
+                bands.setdefault(line, []).append(self.band_name(band) + " Hz" * (band is not None))
         return [
             f"{line} ({'all bands' if len(names) == len(self.bands) else ', '.join(names)})."
             for line, names in bands.items()

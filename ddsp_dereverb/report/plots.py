@@ -140,7 +140,7 @@ def decay_curves(analysis: Analysis, channel: int, bands: Sequence[int | None]) 
     for axes in panels[len(bands) :]:
         axes.remove()
     handles = {line.get_label(): line for axes in panels[: len(bands)] for line in axes.lines}
-    figure.legend(handles.values(), handles, loc="outside upper right", ncols=6, frameon=False)
+    figure.legend(handles.values(), handles, loc="outside upper center", ncols=6, frameon=False)
     figure.supxlabel("Time (s)", fontsize=10)
     figure.supylabel("Level (dB)", fontsize=10)
     return figure

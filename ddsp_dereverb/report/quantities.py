@@ -55,6 +55,7 @@ SCORES = {
     "roughness": Quantity("Roughness", "asper", 3),
     "t60": Quantity("Response T60", "s", 3),
     "d50": Quantity("Response D50", "%", 1, 100),
+    "drr": Quantity("Response DRR", "dB", 1),
 }
 
 

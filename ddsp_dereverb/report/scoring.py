@@ -99,6 +99,10 @@ def score_table(before: Scores, after: Scores) -> Table:
     if not before.values:
         rows = [[SCORES[key].title, cell(after.values, key)] for key in keys]
         return Table(["Measure", "Value"], rows, notes)
+    if changes(before, after).get("t60", 0) > 0:
+        notes.append(
+            "T60 is the slope of the tail, however faint; D50 and DRR say how much is left."
+        )
     change = {key: SCORES[key].show(value, "+") for key, value in changes(before, after).items()}
     rows = [
         [SCORES[key].title, cell(before.values, key), cell(after.values, key), change.get(key, "")]

@@ -72,4 +72,4 @@ def test_the_excerpt_is_the_loudest_stretch():
 def test_t60_falls_back_on_a_shorter_fit():
     noisy = tone_decay() + 0.015 * noise(1, 2 * RATE)
     scores = score_response(Clip(noisy, RATE), 0)
-    assert scores.values == pytest.approx({"t60": 0.8, "d50": 0.578}, rel=0.02)
+    assert [scores.values["t60"], scores.values["d50"]] == pytest.approx([0.8, 0.578], rel=0.02)

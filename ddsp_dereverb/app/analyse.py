@@ -1,0 +1,213 @@
+"""The tab that measures ISO 3382 parameters."""
+
+from pathlib import Path
+from typing import Any
+
+import gradio as gr
+
+from ddsp_dereverb.app.widgets import (
+    Panel,
+    Updates,
+    Workspace,
+    drop_zone,
+    paragraphs,
+    picture,
+    shown,
+)
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io import audio_info
+from ddsp_dereverb.report import plots
+from ddsp_dereverb.report.analysis import Analysis
+from ddsp_dereverb.report.quantities import PARAMETERS
+from ddsp_dereverb.report.sources import load_response
+from ddsp_dereverb.report.tables import to_csv
+
+SOURCES = {
+    "response": "A response, or a .room",
+    "own": "This app's sweep, recorded",
+    "sweep": "A sweep, with its played file",
+    "inverse": "A sweep, with its inverse filter",
+    "range": "A sweep of known range",
+}
+BANDS = [("Octave", "octave"), ("Third octave", "third")]
+SMOOTHINGS = [("Schroeder", "schroeder"), ("Moving median", "median")]
+COPY = "async (text) => { await navigator.clipboard.writeText(text); }"
+
+
+class Form:
+    """The file and the settings."""
+
+    def __init__(self, sweep: Path) -> None:
+        self.sweep = sweep
+        self.file = drop_zone("File", "response")
+        choices = [(label, key) for key, label in SOURCES.items()]
+        self.source = gr.Radio(choices, value="response", label="The file is")
+        with gr.Column(visible=False) as companion_box:
+            self.companion = drop_zone("Played sweep or inverse filter", "companion")
+        with gr.Row(visible=False) as range_box:
+            self.start = gr.Number(20, label="Start (Hz)", min_width=80)
+            self.end = gr.Number(20_000, label="End (Hz)", min_width=80)
+            self.duration = gr.Number(10, label="Length (s)", min_width=80)
+        self.bands = gr.Radio(BANDS, value="octave", label="Bands")
+        self.smoothing = gr.Radio(SMOOTHINGS, value="schroeder", label="Smoothing")
+        self.window = gr.Number(20, label="Window (ms)", visible=False)
+        self.hilbert = gr.Checkbox(label="Hilbert envelope")
+        self.reverse = gr.Checkbox(label="Time-reversed filters")
+        self.fields: list[Any] = [
+            *(self.file, self.source, self.companion, self.start, self.end, self.duration),
+            *(self.bands, self.smoothing, self.window, self.hilbert, self.reverse),
+        ]
+
+        def relevant(source: str, smoothing: str) -> list[dict[str, Any]]:
+            needed = source in ("sweep", "inverse"), source == "range", smoothing == "median"
+            return [gr.update(visible=visible) for visible in needed]
+
+        gr.on(
+            [self.source.change, self.smoothing.change],
+            relevant,
+            [self.source, self.smoothing],
+            [companion_box, range_box, self.window],
+            show_progress="hidden",
+        )
+
+    def analyse(self, *values: Any) -> Analysis:
+        upload, source, companion, start, end, duration, *settings = values
+        bands, smoothing, window_ms, hilbert, reverse = settings
+        if upload is None:
+            raise InputError("There is no file yet; drop one in first.")
+        if source in ("sweep", "inverse") and companion is None:
+            raise InputError("The second file is missing; drop in the sweep or inverse filter.")
+        if source == "range" and not (
+            0 < (start or 0) < (end or 0) and 0.1 <= (duration or 0) <= 300
+        ):
+            raise InputError("That is no sweep; give a start below the end, and 0.1 to 300 s.")
+        response, rate = load_response(
+            Path(upload),
+            sweep=Path(companion) if source == "sweep" else {"own": self.sweep}.get(source),
+            inverse=Path(companion) if source == "inverse" else None,
+            sweep_range=(start, end, duration) if source == "range" else None,
+        )
+        options = {"median_window": (window_ms or 0) / 1000} if smoothing == "median" else {}
+        return Analysis.of(
+            Path(upload).name,
+            response,
+            rate,
+            bands=bands,
+            smoothing=smoothing,
+            hilbert=hilbert,
+            time_reversed=reverse,
+            **options,
+        )
+
+
+class Results:
+    """The table of one channel, and plots of the cell that was clicked."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace, self.analysis = workspace, gr.State()
+        self.messages = gr.HTML(elem_id="analysis-messages", min_height=60)
+        with gr.Column(visible=False) as self.box:
+            self.channel = gr.Radio([1], value=1, label="Channel")
+            self.parameter = gr.Radio(label="Plot over frequency", elem_id="parameter")
+            self.trend = picture("trend")
+            self.table = gr.Dataframe(
+                label="Click a value to plot its parameter and its band's decay",
+                type="array",
+                interactive=False,
+                buttons=[],
+                wrap=True,
+                max_height=1200,
+                elem_id="parameters",
+            )
+            self.notes = gr.HTML(padding=False)
+            with gr.Row():
+                self.export = gr.DownloadButton("Export CSV")
+                copy = gr.Button("Copy table")
+            self.decay, self.response = picture("decay"), picture("envelope")
+            # The browser copies from this box, which the style sheet hides.
+            self.text = gr.Textbox(elem_id="table-text")
+        self.views = [
+            *(self.parameter, self.trend, self.table, self.notes),
+            *(self.decay, self.response, self.text),
+        ]
+        choice = [self.analysis, self.channel, self.parameter]
+        self.channel.input(self.view, choice, self.views, show_progress="hidden")
+        self.parameter.input(self.plot, choice, self.trend, show_progress="hidden")
+        self.table.select(self.pick, choice[:2], self.views, show_progress="hidden")
+        copy.click(None, self.text, js=COPY).then(lambda: gr.Info("The table is on the clipboard."))
+
+    def show(self, analysis: Analysis, channel: int, key: str | None) -> Updates:
+        channel = channel if channel - 1 in analysis.channels else 1
+        numbers = [index + 1 for index in analysis.channels]
+        csv = to_csv(analysis.csv_rows()).encode("utf-8-sig")
+        return {
+            **self.view(analysis, channel, key if key in analysis.shown else "t30"),
+            self.analysis: analysis,
+            self.box: gr.update(visible=True),
+            self.messages: paragraphs([f"{analysis.name}: {analysis.details}"]),
+            self.channel: gr.update(choices=numbers, value=channel, visible=len(numbers) > 1),
+            self.export: shown(self.workspace.save(f"{Path(analysis.name).stem}.csv", csv)),
+        }
+
+    def view(self, analysis: Analysis, channel: int, key: Any) -> Updates:
+        table, plain = analysis.table(channel - 1), analysis.table(channel - 1, marks=False)
+        response = plots.responses({"Response": analysis.response[channel - 1]}, analysis.rate)
+        choices = [(PARAMETERS[name].label, name) for name in analysis.shown]
+        return {
+            self.parameter: shown(key, choices=choices),
+            self.trend: self.plot(analysis, channel, key),
+            self.table: shown({"headers": table.headers, "data": table.rows}),
+            self.notes: shown(paragraphs(table.notes)),
+            self.decay: self.decay_plot(analysis, channel, None),
+            self.response: shown(self.workspace.picture(response)),
+            self.text: shown("\n".join("\t".join(row) for row in [plain.headers, *plain.rows])),
+        }
+
+    def plot(self, analysis: Analysis, channel: int, key: str) -> dict[str, Any]:
+        return shown(self.workspace.picture(plots.over_frequency(analysis, channel - 1, [key])))
+
+    def decay_plot(self, analysis: Analysis, channel: int, band: int | None) -> dict[str, Any]:
+        return shown(self.workspace.picture(plots.decay_curves(analysis, channel - 1, [band])))
+
+    def pick(self, analysis: Analysis, channel: int, cell: gr.SelectData) -> Updates:
+        # The table can be sorted, so the band is read from the row and not from its position.
+        band = {analysis.band_name(b): b for b in analysis.bands}[str(cell.row_value[0])]
+        updates = {self.decay: self.decay_plot(analysis, channel, band)}
+        if not (column := cell.index[1]):
+            return updates
+        key = analysis.shown[column - 1]
+        return {**updates, self.parameter: key, self.trend: self.plot(analysis, channel, key)}
+
+
+def analyse_tab(workspace: Workspace) -> None:
+    with gr.Row():
+        with gr.Column(scale=1, min_width=290):
+            form = Form(workspace.sweep)
+            with gr.Row():
+                start = gr.Button("Analyse", variant="primary", min_width=100)
+                clear = gr.Button("Clear", min_width=100)
+        with gr.Column(scale=4):
+            results = Results(workspace)
+
+    def analyse(channel: int, key: str | None, *values: Any) -> Updates:
+        return results.show(form.analyse(*values), channel, key)
+
+    def describe(upload: str | None) -> Updates:
+        return {results.messages: paragraphs([file_details(Path(upload))])} if upload else {}
+
+    outputs = [results.box, results.analysis, results.channel, results.export, *results.views]
+    panel = Panel(workspace, results.messages, outputs)
+    panel.on([start.click], analyse, [results.channel, results.parameter, *form.fields])
+    panel.on([form.file.change], describe, [form.file])
+    defaults = [field.value for field in form.fields]
+    clear.click(lambda: defaults, None, form.fields, show_progress="hidden")
+    panel.empty_on(clear.click)
+
+
+def file_details(path: Path) -> str:
+    if path.suffix.lower() == ".room":
+        return f"{path.name}: a room profile"
+    info = audio_info(path)
+    channels = f"{info.channels} channel{'s' * (info.channels > 1)}"
+    stored = f"{info.format} {info.subtype}"
+    return f"{path.name}: {stored}, {info.rate} Hz, {channels}, {info.seconds:.2f} s"

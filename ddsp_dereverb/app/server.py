@@ -1,0 +1,72 @@
+"""Serving the app on this computer only."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ddsp_dereverb.errors import InputError, require
+
+LOOPBACK = "127.0.0.1"
+STYLE = """
+.gradio-container { max-width: 1400px !important; width: 100%; margin: 0 auto; }
+#table-text, .form:has(> #table-text) { display: none; }
+#parameters * { font-size: 12px; }
+.message { margin: 0 0 .4rem; padding: .5rem .75rem; border-left: 4px solid #8795a1;
+           background: #8795a11f; overflow-wrap: anywhere; }
+.message.warning { border-color: #d9730d; background: #d9730d1f; }
+.message.error { border-color: #b3261e; background: #b3261e1f; }
+"""
+
+
+@contextmanager
+def running_app(port: int | None = None) -> Iterator[str]:
+    """Serve the app and yield its address. Uploads and results are deleted when the block ends."""
+    with tempfile.TemporaryDirectory(prefix="ddsp-dereverb-") as folder, gradio_settings(folder):
+        gr = require("gradio", "app")
+        from ddsp_dereverb.app.interface import build_interface
+
+        # Named fonts would be fetched from the web.
+        theme = gr.themes.Default(
+            primary_hue="blue",
+            font=[gr.themes.Font("system-ui"), gr.themes.Font("sans-serif")],
+            font_mono=[gr.themes.Font("ui-monospace"), gr.themes.Font("monospace")],
+        )
+        interface = build_interface(Path(folder))
+        try:
+            try:
+                _, address, _ = interface.launch(
+                    server_name=LOOPBACK,
+                    server_port=port,
+                    share=False,
+                    ssr_mode=False,
+                    mcp_server=False,
+                    run_history=False,
+                    enable_monitoring=False,
+                    footer_links=[],
+                    prevent_thread_lock=True,
+                    quiet=True,
+                    theme=theme,
+                    css=STYLE,
+                )
+            except OSError as error:
+                which = f"port {port}" if port else "any port"
+                raise InputError(f"cannot listen on {which}; choose another with --port") from error
+            yield address
+        finally:
+            interface.close(verbose=False)
+
+
+@contextmanager
+def gradio_settings(folder: str) -> Iterator[None]:
+    """What Gradio takes from the environment only."""
+    settings = {"GRADIO_TEMP_DIR": folder, "GRADIO_ANALYTICS_ENABLED": "False"}
+    previous = {name: os.environ[name] for name in settings if name in os.environ}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in settings:
+            del os.environ[name]
+        os.environ.update(previous)

@@ -1,0 +1,35 @@
+"""`ddsp-dereverb app`"""
+
+import signal
+import time
+from contextlib import suppress
+
+import click
+
+from ddsp_dereverb.cli import console
+
+
+@click.command("app")
+@click.option(
+    "--port", type=click.IntRange(1, 65_535), help="[default: the first free one from 7860]"
+)
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+@console.guarded
+def command(port: int | None, no_browser: bool) -> None:
+    """Clean, separate and analyse in your web browser.
+
+    The page is served to this computer only, and sends nothing anywhere.
+    """
+    import webbrowser
+
+    from ddsp_dereverb.app.server import running_app
+
+    # Being told to stop is like Ctrl-C: the uploads are deleted on the way out.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt), running_app(port) as address:
+        click.echo(address)
+        click.echo("Open that address in a browser. Ctrl-C stops the app.", err=True)
+        if not no_browser:
+            webbrowser.open(address)
+        while True:
+            time.sleep(3600)
