@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ddsp_dereverb.dereverb.room import Room
     from ddsp_dereverb.errors import InputError
-    from ddsp_dereverb.io.pretrained import Dereverb, Separator
+    from ddsp_dereverb.io.pretrained import BlindT60, Dereverb, Separator
 
-__all__ = ["Dereverb", "InputError", "Room", "Separator"]
+__all__ = ["BlindT60", "Dereverb", "InputError", "Room", "Separator"]
 
 # Imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
+    "BlindT60": "io.pretrained",
     "Dereverb": "io.pretrained",
     "InputError": "errors",
     "Room": "dereverb.room",

@@ -1,5 +1,7 @@
 """Measuring a room."""
 
+from ddsp_dereverb.acoustics.deconvolve import ComplexResponse
+from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
 from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
 
-__all__ = ["RoomParameters", "analyze_response"]
+__all__ = ["ComplexResponse", "FreeDecayT60", "RoomParameters", "analyze_response"]

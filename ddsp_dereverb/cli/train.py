@@ -22,12 +22,18 @@ def command(as_json: bool, **options: Any) -> None:
     resumes a run that was stopped.
     """
     runs = configs("train", **options)
-    from ddsp_dereverb.training.train import train
+    from ddsp_dereverb.dereverb import DecayedDeconvolution
+    from ddsp_dereverb.io import load_weights
+    from ddsp_dereverb.report.curves import learned_curves
+    from ddsp_dereverb.training.train import make_model, train
 
     rows = []
     for config in runs:
         with contextlib.redirect_stdout(sys.stderr):
-            rows.append(train(config))
+            rows.append(row := train(config))
+        start = make_model(config)
+        if isinstance(start, DecayedDeconvolution) and row["weights"].exists():
+            learned_curves(row["run_dir"] / "curves.png", start, load_weights(row["weights"]))
     if as_json:
         print_json(rows)
     else:

@@ -8,6 +8,8 @@ from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.networks.masking import MaskNetwork
 
+DRY_CHANGE = 0.015
+
 
 def apply_network(network: MaskNetwork, audio: Tensor, rate: int) -> Tensor:
     """Run a mono network on `(batch, channel, time)`. One mask for all channels keeps directions."""
@@ -26,11 +28,14 @@ class GuidedPrediction(nn.Module):
     def __init__(self, network: MaskNetwork) -> None:
         super().__init__()
         self.network = network
-        self.mono = MAR(iterations=1)
-        self.multichannel = MAR(iterations=2)
+        self.mono = MAR(frame=0.064, hop=0.016, delay=0.032, length=0.7, iterations=1)
+        self.multichannel = MAR(length=0.4, iterations=2, tolerance=0)
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         guide = apply_network(self.network, audio, rate)
         mar = self.mono if audio.shape[-2] == 1 else self.multichannel
-        predicted: Tensor = mar(audio, rate, guide)
-        return predicted
+        # Prediction only harms sound that is dry already, which the network hardly changes.
+        heard, kept = (x.detach().flatten(1) for x in (audio, guide))
+        changed = 1 - torch.cosine_similarity(heard, kept, eps=1e-9).square()
+        share = ((changed - DRY_CHANGE) / DRY_CHANGE).clamp(0, 1)[:, None, None]
+        return audio.lerp(mar(audio, rate, guide), share)

@@ -11,7 +11,7 @@ from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
 from ddsp_dereverb.dsp.stft import STFT
 
 # The cost grows with the square of channels times taps, and more channels need fewer taps.
-MOST_UNKNOWNS = 160
+MOST_UNKNOWNS = 120
 TREBLE_HZ = 8000
 
 

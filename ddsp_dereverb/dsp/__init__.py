@@ -1,0 +1,8 @@
+"""Signal processing sized in seconds and hertz."""
+
+from ddsp_dereverb.dsp.cepstrum import CepstralResponse
+from ddsp_dereverb.dsp.curves import Curve
+from ddsp_dereverb.dsp.stft import STFT, InverseSTFT
+from ddsp_dereverb.dsp.sweeps import ExponentialSweep, LinearChirp
+
+__all__ = ["STFT", "CepstralResponse", "Curve", "ExponentialSweep", "InverseSTFT", "LinearChirp"]

@@ -4,19 +4,21 @@ Equation numbers are those of Pérez-López, Politis and Gómez. With p = 0 and 
 covariance it is weighted prediction error (WPE).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.least_squares import decorrelate, normal_equations, solve, stack_rows
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
-from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.dsp.parallel import map_over_cores
+from ddsp_dereverb.dsp.stft import full_precision, power
 
 # With fewer frames for each unknown, a filter starts to predict the speech itself.
-FRAMES_PER_UNKNOWN = 6
+FRAMES_PER_UNKNOWN = 8
 # Elements of stacked history to work on at once: what a CPU's cache holds, or what fills a GPU.
-CHUNK_ELEMENTS = {"cpu": 2**19}
+CHUNK_ELEMENTS = {"cpu": 2**20}
 ACCELERATOR_CHUNK_ELEMENTS = 2**26
 
 
@@ -33,52 +35,10 @@ class Prediction:
     loading: float = 1e-6
 
 
-def factorise(matrix: Tensor, loading: float | Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of a loaded Hermitian matrix, and whether there is one."""
-    level = matrix.diagonal(0, -2, -1).real.mean(-1, keepdim=True) + TINY
-    loaded = matrix + torch.diag_embed((loading * level).expand(matrix.shape[:-1]))
-    # Apple's GPUs have no complex solvers.
-    factor, failure = torch.linalg.cholesky_ex(loaded.cpu() if loaded.is_mps else loaded)
-    worked = (failure == 0)[..., None, None]
-    identity = torch.eye(matrix.shape[-1], device=factor.device, dtype=factor.dtype)
-    return torch.where(worked, factor, identity), worked
-
-
-def solve(matrix: Tensor, targets: Tensor, loading: float | Tensor) -> Tensor:
-    """matrix⁻¹ targets, or zero where rounding has left the matrix indefinite."""
-    factor, worked = factorise(matrix, loading)
-    half = torch.linalg.solve_triangular(factor, targets.to(factor.device), upper=False)
-    return (torch.linalg.solve_triangular(factor.mH, half, upper=True) * worked).to(matrix.device)
-
-
-def decorrelate(frames: Tensor, covariance: Tensor) -> Tensor:
-    """`(..., channel, frame)` in coordinates in which `covariance` is the identity."""
-    if frames.shape[-2] == 1:
-        return frames * (covariance.real + TINY).rsqrt()
-    scale = covariance.diagonal(0, -2, -1).real
-    scale = (scale + 1e-12 * scale.mean(-1, keepdim=True) + TINY).rsqrt()[..., None]
-    loading = 100 * torch.finfo(scale.dtype).eps
-    factor, _ = factorise(covariance * scale * scale.mT, loading)
-    identity = torch.eye(frames.shape[-2], device=factor.device, dtype=factor.dtype)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(frames.device)
-    return (inverse * scale.mT) @ frames
-
-
 def history(frames: Tensor, delay: int, taps: int) -> Tensor:
     """A `(bin, tap, channel, frame)` view of the delayed frames, oldest tap first."""
     padded = pad(frames, (delay + taps - 1, -delay))
     return padded.unfold(-1, frames.shape[-1], 1).transpose(1, 2)
-
-
-def weighted_covariance(turned: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
-    """Z W Zᴴ from `rows` = Z and `turned` = (1 - i) Z, as one real product.
-
-    The real part of (1 - i) Z W Zᴴ is the sum of the symmetric real part and the antisymmetric
-    imaginary part of the result, so it holds both, for half the work of a complex product.
-    """
-    left = torch.view_as_real(turned).flatten(-2) * weights.repeat_interleave(2, -1)
-    both = left @ torch.view_as_real(rows).flatten(-2).mT
-    return torch.complex(both + both.mT, both - both.mT) / 2
 
 
 def reweighted_fit(
@@ -93,8 +53,8 @@ def reweighted_fit(
     count = sounding.sum(-1, keepdim=True).clamp(min=1)
     # Any mix of the channels predicts equally well, and this one keeps float32 solves accurate.
     basis = decorrelate(heard, heard @ heard.mH / count)
-    rows = torch.cat([history(basis, settings.delay, taps), heard[:, None]], 1).flatten(1, 2)
-    turned, past = rows * (1 - 1j), rows[:, :-channels]
+    rows = stack_rows(history(basis, settings.delay, taps), heard)
+    past = rows[:, : taps * channels]
     lag = torch.arange(taps, 0, -1, device=heard.device).repeat_interleave(channels)
     affordable = lag * (channels * FRAMES_PER_UNKNOWN) <= count[:, 0]
     loading = torch.where(affordable, settings.loading, 1e6)
@@ -104,8 +64,7 @@ def reweighted_fit(
         weights = sounding * (power(measured).sum(1, keepdim=True) + epsilon) ** (
             settings.p / 2 - 1
         )
-        covariance = weighted_covariance(turned, rows, weights)[:, :-channels]
-        filters = solve(covariance[..., :-channels], covariance[..., -channels:], loading)
+        filters = solve(*normal_equations(rows, weights, channels), loading)
         previous, dry = dry, torch.baddbmm(heard, filters.mH, past, alpha=-1)
         if settings.tolerance:
             dry = torch.where(active, dry, previous)
@@ -137,7 +96,7 @@ def remove_predictable(
     taps = min(settings.taps, (frames - settings.delay) // (channels * FRAMES_PER_UNKNOWN))
     if taps < 1:
         return spectrum
-    settings = Prediction(**vars(settings) | {"taps": taps})
+    settings = replace(settings, taps=taps)
 
     def by_bin(values: Tensor) -> Tensor:
         values = values.expand(*spectrum.shape[:-3], -1, bins, -1)
@@ -150,11 +109,12 @@ def remove_predictable(
     columns = [spectrum, spectrum if guide is None else guide, scale, sounding, floor]
     room = CHUNK_ELEMENTS.get(spectrum.device.type, ACCELERATOR_CHUNK_ELEMENTS)
     step = max(room // ((taps + 1) * channels * frames), 1)
-    parts = []
-    for heard, guess, size, *rest in zip(*(by_bin(x).split(step) for x in columns), strict=True):
+
+    def fit(heard: Tensor, guess: Tensor, size: Tensor, sounding: Tensor, floor: Tensor) -> Tensor:
         heard = heard.contiguous() * size.reciprocal()
         guess = heard if guide is None else guess.contiguous() * size.reciprocal()
-        with torch.autocast(spectrum.device.type, enabled=False):
-            parts.append(size * reweighted_fit(heard, guess, rest[0], rest[1], settings))
-    dry = torch.cat(parts).reshape(*spectrum.shape[:-3], bins, channels, frames).transpose(-3, -2)
-    return dry * sounding
+        with full_precision(heard):
+            return reweighted_fit(heard, guess, sounding, floor, settings) * (size * sounding)
+
+    parts = map_over_cores(fit, list(zip(*(by_bin(x).split(step) for x in columns), strict=True)))
+    return torch.cat(parts).reshape(*spectrum.shape[:-3], bins, channels, frames).transpose(-3, -2)

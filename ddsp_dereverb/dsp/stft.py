@@ -1,6 +1,7 @@
 """A short-time Fourier transform sized in seconds, and its exact inverse."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Literal
 
 import torch
@@ -33,6 +34,16 @@ def make_window(name: Window, size: int, like: Tensor) -> Tensor:
 def at_least_single(audio: Tensor) -> Tensor:
     """Half precision becomes float32, which FFTs and solves need."""
     return audio.to(torch.promote_types(audio.dtype, torch.float32))
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Switches mixed precision off, around features and solves that need float32."""
+    kind = like.device.type
+    return (
+        torch.autocast(kind, enabled=False)
+        if torch.amp.is_autocast_available(kind)
+        else nullcontext()
+    )
 
 
 def power(spectrum: Tensor) -> Tensor:

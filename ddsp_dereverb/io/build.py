@@ -1,25 +1,32 @@
 """From the files that a user names to measurements, rooms and models. Errors name the file."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.excitation import describe_excitation
 from ddsp_dereverb.acoustics.response import Measurement, response_from_inverse, response_from_sweep
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dereverb.t60 import T60Estimator
 from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.levels import remove_offset
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.audio import audio_info, read_audio
-from ddsp_dereverb.io.pretrained import Dereverb, Separator, weights_path
+from ddsp_dereverb.io.audio import AudioWarning, read_audio
+from ddsp_dereverb.io.pretrained import BlindT60, Dereverb, Separator, weights_path
+from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.io.rooms import load_room
 from ddsp_dereverb.io.weights import load_weights
+from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 LONGEST_SWEEP_SECONDS = 300
 LONGEST_RESPONSE_FILE_SECONDS = 60
+MOST_SAMPLES = 2**26
 
 
 @contextmanager
@@ -33,19 +40,29 @@ def blame(path: PathLike | None) -> Iterator[None]:
         raise FileError(path, str(error)) from error
 
 
-def read_short(path: PathLike, seconds: float) -> tuple[Tensor, int]:
-    info = audio_info(path)
-    if info.frames > seconds * info.rate:
-        raise FileError(path, f"is longer than {seconds:g} s; cut it down to the measurement")
-    return read_audio(path)
+def read_at_rate(path: PathLike, rate: int, seconds: float) -> Tensor:
+    """The first `seconds` of a file of any length, resampled."""
+    pieces, frames = [], 0
+    with AudioReader(path) as reader:
+        wanted = round(min(seconds * reader.info.rate, MOST_SAMPLES / reader.info.channels))
+        for piece in reader.pieces():
+            pieces.append(torch.from_numpy(piece.T[:, : wanted - frames]).float())
+            frames += len(piece)
+            if frames >= wanted:
+                break
+    for warning in reader.warnings:
+        warnings.warn(f"{path}: {warning}", AudioWarning, stacklevel=2)
+    # Resampling would turn an offset into a thump at each end.
+    channels = (remove_offset(channel) for channel in torch.cat(pieces, 1))
+    return torch.stack([resample(channel, reader.info.rate, rate) for channel in channels])
 
 
 def read_pair(recorded: PathLike, reference: PathLike | None) -> tuple[Tensor, Tensor, int]:
     """A recording, and its sweep or inverse filter at the recording's rate."""
     if reference is None:
         raise FileError(recorded, "needs the sweep that was played; give it, or its inverse filter")
-    heard, rate = read_short(recorded, LONGEST_SWEEP_SECONDS)
-    sent, sent_rate = read_short(reference, LONGEST_SWEEP_SECONDS)
+    heard, rate = read_audio(recorded, max_seconds=LONGEST_SWEEP_SECONDS)
+    sent, sent_rate = read_audio(reference, max_seconds=LONGEST_SWEEP_SECONDS)
     with blame(reference):
         describe_excitation(sent, sent_rate)
     return heard, resample(sent, sent_rate, rate), rate
@@ -69,7 +86,7 @@ def calibrate_file(
 
 def room_from_response_file(path: PathLike) -> Room:
     with blame(path):
-        return Room.from_response(*read_short(path, LONGEST_RESPONSE_FILE_SECONDS))
+        return Room.from_response(*read_audio(path, max_seconds=LONGEST_RESPONSE_FILE_SECONDS))
 
 
 def build_dereverb(
@@ -96,3 +113,12 @@ def build_separator(model: PathLike | None = None) -> Separator:
         if not isinstance(network, MaskNetwork):
             raise InputError("the weights are not of a separator; use `dereverb --weights`")
         return Separator(network)
+
+
+def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estimator:
+    if weights is None:
+        return BlindT60(method)
+    network = load_weights(weights)
+    if not isinstance(network, DecayTimeNetwork):
+        raise FileError(weights, "is not a T60 estimator; train one with experiment=t60")
+    return T60Estimator(method, network).requires_grad_(False)

@@ -8,6 +8,7 @@ from torch import nn
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dereverb.t60 import T60Estimator
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.weights import load_weights
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -61,3 +62,15 @@ class Separator(Separation):
 
     def __init__(self, network: MaskNetwork | None = None) -> None:
         super().__init__(network or load_shipped("dialogue"))
+
+
+class BlindT60(T60Estimator):
+    """`BlindT60()(audio, rate).t60` is the reverberation time of the room a recording was made in.
+
+    Args:
+        method: `auto` (a network), or Pérez-López's `mar`, `baseline` or `oracle`.
+    """
+
+    def __init__(self, method: str = "auto") -> None:
+        super().__init__(method, load_shipped("t60") if method == "auto" else None)
+        self.requires_grad_(False)

@@ -9,13 +9,14 @@ from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.tensors import load_tensors, save_tensors
+from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 VERSION = 1
 REMEDY = "give the weights.safetensors that `ddsp-dereverb train` wrote"
 # Only these are ever built from a file.
 CLASSES: dict[str, type[nn.Module]] = {
-    cls.__name__: cls for cls in (DecayedDeconvolution, MaskNetwork)
+    cls.__name__: cls for cls in (DecayedDeconvolution, DecayTimeNetwork, MaskNetwork)
 }
 
 

@@ -150,3 +150,17 @@ class LevelLoss(nn.Module):
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
         return (energy(estimate) / energy(target)).log().square().mean()
+
+
+class DecayTimeLoss(nn.Module):
+    """Laplace likelihood of `(batch, octave)` seconds under a `DecayTimeNetwork`'s output.
+
+    The spread is learnt beside the estimate and does not weight it, or hard rooms would be given
+    up on. Targets that are NaN are left out.
+    """
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        middle, log_spread = estimate.unbind(-2)
+        error = (middle - target.nan_to_num(1.0).log()).abs()
+        likelihood = error.detach() / log_spread.exp() + log_spread
+        return ((error + 0.02 * likelihood) * target.isfinite()).mean()

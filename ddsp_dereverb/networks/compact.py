@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
-from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.dsp.stft import full_precision, power
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
 
 FLOOR = 1e-7
@@ -123,11 +123,11 @@ class CompactCore(nn.Module):
 
     def forward(self, spectrum: Tensor, spacing_hz: float) -> Tensor:
         spread = band_weights(spectrum.shape[-2], spacing_hz, self.nominal_hz, spectrum)
-        with torch.autocast(spectrum.device.type, enabled=False):
+        with full_precision(spectrum):
             pool = spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
             features = describe_bands(spectrum, pool)
         logits = self.logits(features).to(features.dtype)
-        with torch.autocast(spectrum.device.type, enabled=False):
+        with full_precision(spectrum):
             # Gains up to 1.5 can refill what a reflection cancelled; the shift starts them at 0.5.
             masks = 1.5 * torch.sigmoid(2 * logits[:, :1] - math.log(2))
             if spectrum.shape[1] == 2:

@@ -18,7 +18,16 @@ from ddsp_dereverb.resources import shipped
 
 # Values of these keys are paths, which may hold characters that Hydra's grammar reserves.
 PATH_KEYS = {"run_dir", "init"} | {
-    f"data.{name}" for name in ("speech", "rooms", "backgrounds", "drums", "pairs", "room")
+    f"data.{name}"
+    for name in (
+        "speech",
+        "rooms",
+        "backgrounds",
+        "drums",
+        "pairs",
+        "scene.recorded",
+        "scene.played",
+    )
 }
 
 

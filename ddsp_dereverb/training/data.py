@@ -3,6 +3,7 @@
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from omegaconf import DictConfig
 from torch.utils.data import DataLoader, Dataset
 
 from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.training.calibration_scenes import dry_partner
 from ddsp_dereverb.training.config import build
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.scenes import Scene
@@ -54,7 +56,10 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
         raise InputError("data.seconds must be at least 0.5, and data.batch_size at least 1")
     folders = (data.speech, data.rooms, data.backgrounds, data.drums)
     speech, rooms, backgrounds, drums = (Corpus(folder, split) for folder in folders)
-    sources = Sources(speech, rooms, backgrounds, drums, data.augment and split == "train")
+    pairs = Corpus(data.get("pairs") and str(Path(data.pairs) / "reverberant"), split)
+    for piece in pairs.pieces:
+        dry_partner(piece.path)
+    sources = Sources(speech, rooms, backgrounds, drums, pairs, data.augment and split == "train")
     scene = build(data.scene)
     return Batches(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
 

@@ -46,6 +46,7 @@ class Sources:
     rooms: Corpus
     backgrounds: Corpus
     drums: Corpus
+    pairs: Corpus
     augment: bool
 
     def varied(

@@ -80,7 +80,8 @@ def train(config: DictConfig) -> dict[str, Any]:
         reload_dataloaders_every_n_epochs=1,
     )
     trainer.fit(task, data, ckpt_path=last if last.exists() else None, weights_only=True)
-    trainer.strategy.barrier() if torch.distributed.is_initialized() else None
+    if torch.distributed.is_initialized():
+        trainer.strategy.barrier()
     best, final = read_checkpoint(folder / "best.ckpt"), read_checkpoint(last)
     task.load_state_dict(best["state_dict"])
     weights = folder / "weights.safetensors"

@@ -1,0 +1,13 @@
+defaults:
+  - _self_
+  - data: calibrated
+  - experiment: compare
+
+name: evaluation
+run_dir: null  # null is runs/NAME-HASH, where the hash covers the settings
+seed: 0
+scenes: 24
+split: all  # or validation, the speakers and rooms that `train` held out of the same folders
+# METHOD[:WEIGHTS][@RATE]. WEIGHTS is a file, a shipped model's name, or `untuned`.
+methods: [unprocessed]
+metrics: [pesq, stoi, estoi, si_sdr, treble_distance]

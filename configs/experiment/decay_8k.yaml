@@ -1,0 +1,18 @@
+# @package _global_
+# Tunes decay and epsilon through the whole chain, from the recorded sweep to the output.
+defaults:
+  - override /data: calibrated
+  - override /model: deconvolution
+  - override /loss: hearing
+  - override /optimiser: adam
+
+name: decay
+epochs: 6
+steps_per_epoch: 25
+validation_batches: 6
+cool_down: 0.7
+optimiser:
+  lr: 0.1
+data:
+  rate: 8000
+  batch_size: 2

@@ -1,0 +1,48 @@
+"""The free-decay estimator of Prego et al., the baseline of Pérez-López, Politis and Gómez."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
+from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.stft import STFT, power
+
+LONGEST_FRAMES, SHORTEST_FRAMES = 15, 3
+
+
+class FreeDecayT60(nn.Module):
+    """`slope * median + intercept`, over the stretches in which a bin's energy only falls.
+
+    Each bin gives the median decay time of its longest such stretches, of 0.5 s at most. The
+    medians compress the range, which the learnable linear map undoes. Its default values were
+    fitted on speech by `scripts/reproduce_t60.py`.
+    """
+
+    def __init__(self, slope: float = 1.0, intercept: float = 0.0) -> None:
+        super().__init__()
+        self.transform = STFT(0.128, 0.032)
+        self.slope = nn.Parameter(torch.tensor(float(slope)))
+        self.intercept = nn.Parameter(torch.tensor(float(intercept)))
+
+    def median_decay(self, audio: Tensor, rate: int) -> Tensor:
+        """Of the first channel of `(..., channel, time)` audio, up to 4 kHz."""
+        spectrum = self.transform((audio / peak_scale(audio))[..., 0, :], rate)
+        energy = power(spectrum[..., 1 : round(4000 * self.transform.frame), :])
+        windows = pad(energy, (0, LONGEST_FRAMES - 1), value=1e9).unfold(-1, LONGEST_FRAMES, 1)
+        falling = (windows[..., 1:] < windows[..., :-1]) & (windows[..., 1:] > 0)
+        run = 1 + falling.byte().cummin(-1).values.sum(-1)
+        length = run.amax(-1, keepdim=True).clamp(min=SHORTEST_FRAMES)
+        chosen = (run >= length) & (pad(run, (1, -1)) < length)
+        # A bin rarely has more than a few stretches of its longest length.
+        found, starts = chosen.byte().topk(min(32, chosen.shape[-1]))
+        windows = windows.take_along_dim(starts[..., None], -2)
+        inside = torch.arange(LONGEST_FRAMES, device=audio.device) < length[..., None]
+        remaining = backward_sum(windows * inside)
+        level = decibels(remaining / (remaining[..., :1] + TINY))
+        line = fit_line(level, torch.zeros_like(starts), length.expand_as(starts))
+        seconds = -60 * self.transform.seconds_per_frame(rate) / line.slope.clamp(max=-1e-3)
+        return seconds.masked_fill(found == 0, torch.nan).nanmedian(-1).values.nanmedian(-1).values
+
+    def forward(self, audio: Tensor, rate: int) -> Tensor:
+        return self.slope.to(audio) * self.median_decay(audio, rate) + self.intercept.to(audio)

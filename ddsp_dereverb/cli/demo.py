@@ -1,0 +1,34 @@
+"""`ddsp-dereverb demo`."""
+
+from pathlib import Path
+
+import click
+
+from ddsp_dereverb.cli.console import PATH, guarded, json_option, print_json, print_table
+
+
+@click.command("demo")
+@click.argument("dry_file", type=PATH, required=False)
+@click.option("-o", "--output", type=PATH, required=True, help="The folder to write to.")
+@click.option("--overwrite", is_flag=True, help="Replace the files of an earlier demo.")
+@json_option
+@guarded
+def command(dry_file: Path | None, output: Path, overwrite: bool, as_json: bool) -> None:
+    """Try the main job in a simulated room.
+
+    It sweeps the room, calibrates, and cleans a take of DRY_FILE or of a synthetic voice.
+    """
+    from ddsp_dereverb.report.demo import run_demo
+
+    result = run_demo(output, dry_file, overwrite)
+    if as_json:
+        print_json([result])
+        return
+    click.echo(f"Calibrated a room with a T60 of {result['t60']:.2f} s, and cleaned a take.\n")
+    measures = {"SI-SDR (dB)": "si_sdr_db", "Spectral distance (dB)": "spectral_distance_db"}
+    figures = {name: result[key] for name, key in measures.items()}
+    print_table(
+        [[name, f"{a:.1f}", f"{b:.1f}", f"{b - a:+.1f}"] for name, (a, b) in figures.items()],
+        ["Against the dry sound", "Before", "After", "Change"],
+    )
+    click.echo(f"\nIn {output}, listen to before.wav and after.wav, and look at demo.png.")

@@ -1,0 +1,76 @@
+"""Weighted complex least squares for batches of small, long systems."""
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.parallel import is_plain
+
+CACHE_ELEMENTS = 2**18
+ONEDNN_LINEAR = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
+
+
+def row_products(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.mT` for batches of a few long real rows."""
+    long = left.shape[-1] >= 1000
+    if long and ONEDNN_LINEAR is not None and left.dtype == torch.float32 and is_plain(left, right):
+        # On these shapes oneDNN is up to 2.5 times as fast as the BLAS behind `matmul`.
+        pairs = zip(left, right, strict=True)
+        return torch.stack([ONEDNN_LINEAR(a, b, None, "none", [], "") for a, b in pairs])
+    return left @ right.mT
+
+
+def stack_rows(past: Tensor, targets: Tensor) -> Tensor:
+    """`(bin, tap, channel, frame)` regressors and their targets, as `normal_equations` wants."""
+    return torch.cat([past, targets[:, None], 1j * targets[:, None]], 1).flatten(1, 2)
+
+
+def normal_equations(rows: Tensor, weights: Tensor, targets: int) -> tuple[Tensor, Tensor]:
+    """P W Pᴴ and P W Yᴴ, for `rows` = [P; Y; iY], from one real product.
+
+    The real part of (1 - i) P W Pᴴ is the sum of the symmetric real part and the antisymmetric
+    imaginary part of P W Pᴴ, so it holds both, for half the work of a complex product.
+    """
+    unknowns, turned = rows.shape[1] - 2 * targets, torch.complex(weights, -weights) / 2
+    step = max(CACHE_ELEMENTS // rows[0].numel(), 1) if rows.is_cpu else len(rows)
+    parts = [
+        row_products(
+            *(torch.view_as_real(x).flatten(-2) for x in (part * turn, part[:, :unknowns]))
+        )
+        for part, turn in zip(rows.split(step), turned.split(step), strict=True)
+    ]
+    both, plus, minus = torch.cat(parts).split([unknowns, targets, targets], 1)
+    return torch.complex(both + both.mT, both - both.mT), torch.complex(
+        plus + minus, minus - plus
+    ).mT
+
+
+def factorise(matrix: Tensor, loading: float | Tensor) -> tuple[Tensor, Tensor]:
+    """The Cholesky factor of a loaded Hermitian matrix, and whether there is one."""
+    level = matrix.diagonal(0, -2, -1).real.mean(-1, keepdim=True) + TINY
+    loaded = matrix + torch.diag_embed((loading * level).expand(matrix.shape[:-1]))
+    # Apple's GPUs have no complex solvers.
+    factor, failure = torch.linalg.cholesky_ex(loaded.cpu() if loaded.is_mps else loaded)
+    worked = (failure == 0)[..., None, None]
+    identity = torch.eye(matrix.shape[-1], device=factor.device, dtype=factor.dtype)
+    return torch.where(worked, factor, identity), worked
+
+
+def solve(matrix: Tensor, targets: Tensor, loading: float | Tensor) -> Tensor:
+    """matrix⁻¹ targets, or zero where rounding has left the matrix indefinite."""
+    factor, worked = factorise(matrix, loading)
+    half = torch.linalg.solve_triangular(factor, targets.to(factor.device), upper=False)
+    return (torch.linalg.solve_triangular(factor.mH, half, upper=True) * worked).to(matrix.device)
+
+
+def decorrelate(frames: Tensor, covariance: Tensor) -> Tensor:
+    """`(..., channel, frame)` in coordinates in which `covariance` is the identity."""
+    if frames.shape[-2] == 1:
+        return frames * (covariance.real + TINY).rsqrt()
+    scale = covariance.diagonal(0, -2, -1).real
+    scale = (scale + 1e-12 * scale.mean(-1, keepdim=True) + TINY).rsqrt()[..., None]
+    loading = 100 * torch.finfo(scale.dtype).eps
+    factor, _ = factorise(covariance * scale * scale.mT, loading)
+    identity = torch.eye(frames.shape[-2], device=factor.device, dtype=factor.dtype)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False).to(frames.device)
+    return (inverse * scale.mT) @ frames

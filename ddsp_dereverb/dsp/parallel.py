@@ -1,0 +1,40 @@
+"""Running many small tensor jobs on all CPU cores."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+from torch import Tensor
+
+# Beyond this, the threads mostly wait for Python's interpreter lock.
+MOST_WORKERS = 8
+
+
+def is_plain(*tensors: Tensor) -> bool:
+    """Whether these are ordinary CPU tensors, with no gradient, tracing or transform at stake."""
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return not traced and all(
+        type(x) is Tensor and x.is_cpu and not x.requires_grad for x in tensors
+    )
+
+
+def use_one_core() -> None:
+    # A thread takes the process's setting at its first call, which would undo the next line.
+    torch.get_num_threads()
+    torch.set_num_threads(1)
+
+
+def map_over_cores(job: Callable[..., Tensor], work: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """`[job(*arguments) for arguments in work]`, with one core for each job where that is safe.
+
+    Torch would split every operation over all cores, and these are too small to gain from that.
+    """
+    cores = torch.get_num_threads()
+    if cores == 1 or len(work) == 1 or not is_plain(*work[0]):
+        return [job(*arguments) for arguments in work]
+    pool = ThreadPoolExecutor(min(cores, MOST_WORKERS), initializer=use_one_core)
+    try:
+        return list(pool.map(job, *zip(*work, strict=True)))
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(cores)

@@ -1,0 +1,74 @@
+"""The main job from end to end, in a simulated room."""
+
+import random
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics.simulate import SimulatedRoom, coloured_noise
+from ddsp_dereverb.acoustics.sounds import synthetic_voice
+from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.sweeps import measurement_sweep
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import BatchOptions, dereverb_files, read_audio, save_room, write_audio
+from ddsp_dereverb.io.atomic import check_output
+from ddsp_dereverb.io.build import build_dereverb, calibrate_file, read_at_rate
+from ddsp_dereverb.metrics.intrusive import align, si_sdr, spectral_distance
+from ddsp_dereverb.report.pages import before_after_picture
+
+NAMES = ("sweep.wav", "recorded.wav", "demo.room", "dry.wav", "before.wav", "after.wav", "demo.png")
+RATE, LONGEST_SECONDS = 48_000, 20
+
+
+def dry_sound(path: Path | None, rng: random.Random) -> Tensor:
+    if path is None:
+        return synthetic_voice(5, RATE, rng)[None]
+    audio = read_at_rate(path, RATE, LONGEST_SECONDS)
+    if audio.shape[-1] < RATE / 2 or audio.abs().max() < 1e-7:
+        raise FileError(path, "is silent or very short; give a few seconds of dry speech or drums")
+    audio = audio[audio.std(-1).argmax(), None]
+    return 0.5 * audio / audio.abs().max()
+
+
+@torch.no_grad()
+def run_demo(folder: Path, dry_file: Path | None = None, overwrite: bool = False) -> dict[str, Any]:
+    """Write the files of each step into `folder`, and return what was measured."""
+    sweep, recorded, profile, original, before, after, picture = (folder / name for name in NAMES)
+    for name in NAMES:
+        check_output(folder / name, [dry_file] if dry_file else [], overwrite)
+    rng = random.Random(0)
+    dry, rate = dry_sound(dry_file, rng), RATE
+    dry, taps = pad(dry, (0, rate)), SimulatedRoom(drr_db=-3).response(rate, rng)
+
+    def record(path: Path, audio: Tensor) -> Tensor:
+        heard = convolve(audio, taps)[:, : audio.shape[-1]]
+        heard = heard + 0.003 * rms(heard) * coloured_noise(tuple(heard.shape), rate, rng)
+        heard = 0.5 * heard / heard.abs().max()
+        write_audio(path, heard, rate, subtype="PCM_24", overwrite=overwrite)
+        return heard
+
+    played = measurement_sweep(rate)
+    for path, audio in ((sweep, played), (original, dry)):
+        write_audio(path, audio, rate, subtype="PCM_24", overwrite=overwrite)
+    record(recorded, pad(played, (rate // 3, 0)))
+    wet = record(before, dry)
+    room = calibrate_file(recorded, sweep)
+    save_room(room, profile, overwrite)
+    options = BatchOptions(overwrite=overwrite)
+    (result,) = dereverb_files([before], after, build_dereverb(profile), options)
+    if result.error:
+        raise result.error
+    cleaned, _ = read_audio(after)
+    before_after_picture(picture, wet, cleaned, rate, overwrite)
+    pair = align(dry, torch.cat([wet, cleaned]), rate)
+    return {
+        "output": folder,
+        "t60": room.t60,
+        "method": result.method,
+        "si_sdr_db": si_sdr(dry, pair).tolist(),
+        "spectral_distance_db": spectral_distance(dry, pair, rate).tolist(),
+    }

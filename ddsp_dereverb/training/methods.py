@@ -1,0 +1,69 @@
+"""The methods that `evaluate` can compare, named as `METHOD[:WEIGHTS][@RATE]`."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.convolution import fit_length, resample
+from ddsp_dereverb.dsp.stft import STFT
+from ddsp_dereverb.errors import InputError, require
+from ddsp_dereverb.io.build import build_separator
+from ddsp_dereverb.io.pretrained import Dereverb, weights_path
+from ddsp_dereverb.io.weights import load_weights
+
+Method = Callable[[Tensor, int, Room | None], Tensor]
+WITH_ROOM = {"calibrated": "auto", "inverse": "inverse", "cepstral": "cepstral"}
+WITHOUT_ROOM = {"blind": "auto", "mar": "mar", "neural": "neural"}
+NAMES = ("unprocessed", *WITH_ROOM, *WITHOUT_ROOM, "separate", "nara_wpe")
+
+
+def nara_wpe(audio: Tensor, rate: int, taps: int = 40) -> Tensor:
+    """The peer, with 32 ms frames, an 8 ms hop and 3 iterations."""
+    wpe = require("nara_wpe.wpe", "dev").wpe_v8
+    transform = STFT(0.032, 0.008)
+    by_bin = transform(audio, rate).transpose(0, 1).numpy()
+    dry = torch.from_numpy(np.asarray(wpe(by_bin, taps=taps, delay=3, iterations=3)))
+    return transform.inverse(dry.transpose(0, 1), rate, audio.shape[-1]).to(audio.dtype)
+
+
+def dereverberator(name: str, weights: str | None) -> Method:
+    if weights == "untuned":
+        tuned = DecayedDeconvolution("cepstral" if name == "cepstral" else "complex")
+    else:
+        tuned = load_weights(weights_path(weights)) if weights else None
+    if name in WITHOUT_ROOM:
+        model = Dereverb(None, WITHOUT_ROOM[name], tuned=tuned)
+        return lambda audio, rate, room: model(audio, rate)
+
+    def with_room(audio: Tensor, rate: int, room: Room | None) -> Tensor:
+        if room is None:
+            raise InputError(f"{name} needs scenes with a sweep; use data=calibrated")
+        dry: Tensor = Dereverb(room, WITH_ROOM[name], tuned=tuned)(audio, rate)
+        return dry
+
+    return with_room
+
+
+def make_method(spec: str) -> Method:
+    """With `@RATE`, the audio is resampled to that rate for the method, and back."""
+    if slower := re.fullmatch(r"(.+)@(\d+)", spec):
+        inner, low = make_method(slower[1]), int(slower[2])
+        return lambda audio, rate, room: fit_length(
+            resample(inner(resample(audio, rate, low), low, room), low, rate), audio.shape[-1]
+        )
+    name, _, weights = spec.partition(":")
+    if name not in NAMES:
+        raise InputError(f"there is no method {name!r}; choose from {', '.join(NAMES)}")
+    if name == "unprocessed":
+        return lambda audio, rate, room: audio
+    if name == "nara_wpe":
+        return lambda audio, rate, room: nara_wpe(audio, rate)
+    if name == "separate":
+        separator = build_separator(weights or None)
+        return lambda audio, rate, room: separator(audio, rate)[0]
+    return dereverberator(name, weights or None)
