@@ -45,4 +45,7 @@ class FreeDecayT60(nn.Module):
         return seconds.masked_fill(found == 0, torch.nan).nanmedian(-1).values.nanmedian(-1).values
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
-        return self.slope.to(audio) * self.median_decay(audio, rate) + self.intercept.to(audio)
+        median = self.median_decay(audio, rate)
+        # One item's NaN must not reach the gradients of the map.
+        mapped = self.slope.to(audio) * median.nan_to_num() + self.intercept.to(audio)
+        return mapped.masked_fill(median.isnan(), torch.nan)

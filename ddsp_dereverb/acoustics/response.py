@@ -11,7 +11,7 @@ from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
-from ddsp_dereverb.dsp.levels import peak_scale, remove_offset
+from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
 from ddsp_dereverb.errors import InputError
 
@@ -45,6 +45,11 @@ def prepare(recorded: Tensor) -> Tensor:
     if recorded.numel() == 0 or not recorded.diff().any():
         raise InputError("the recording is silent; check the microphone and record it again")
     return recorded / peak_scale(recorded)
+
+
+def without_offset(recorded: Tensor) -> Tensor:
+    """By the median, since a sweep that starts abruptly has a mean of its own."""
+    return recorded - recorded.detach().median(-1, keepdim=True).values
 
 
 def clipping_warnings(recorded: Tensor) -> tuple[str, ...]:
@@ -129,7 +134,7 @@ def response_from_sweep(recorded: Tensor, played: Tensor, rate: int) -> Measurem
     """From a `(channel, time)` recording of any sweep, of one period or many, at any latency."""
     recorded = prepare(recorded)
     sent = describe_excitation(played.to(recorded), rate)
-    pulses = deconvolve(remove_offset(recorded), sent.sweep, rate)
+    pulses = deconvolve(without_offset(recorded), sent.sweep, rate)
     return extract(pulses, rate, sent, recorded, "sweep")
 
 
@@ -137,7 +142,7 @@ def response_from_inverse(recorded: Tensor, inverse: Tensor, rate: int) -> Measu
     """From a recording and the filter that turns its sweep into a pulse."""
     recorded = prepare(recorded)
     sent = describe_excitation(inverse.to(recorded), rate)
-    pulses = convolve(remove_offset(recorded), sent.sweep)
+    pulses = convolve(without_offset(recorded), sent.sweep)
     return extract(pulses, rate, sent, recorded, "inverse filter's sweep")
 
 

@@ -38,8 +38,9 @@ def syllable(rate: int, rng: random.Random, pitch: float) -> Tensor:
 
 def synthetic_voice(seconds: float, rate: int, rng: random.Random) -> Tensor:
     """`(time,)` babble with the pitch, formants and pauses of speech, peaking at 0.5."""
-    pitch, samples, parts = rng.uniform(95, 230), round(seconds * rate), []
-    while sum(map(len, parts)) < samples:
+    pitch, samples = rng.uniform(95, 230), round(seconds * rate)
+    parts: list[Tensor] = []
+    while sum(len(part) for part in parts) < samples:
         parts += [syllable(rate, rng, pitch) for _ in range(rng.randint(1, 4))]
         parts.append(torch.zeros(round(rate * log_uniform(rng, 0.04, 0.45))))
     voice = torch.cat(parts)[:samples]

@@ -12,7 +12,7 @@ DRY_CHANGE = 0.015
 
 
 def apply_network(network: MaskNetwork, audio: Tensor, rate: int) -> Tensor:
-    """Run a mono network on `(batch, channel, time)`. One mask for all channels keeps directions."""
+    """Run a mono network on `(batch, channel, time)`. One mask for all keeps directions."""
     spectrum = network.transform(audio, rate)
     seen = spectrum
     if audio.shape[-2] > 1:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ddsp_dereverb.acoustics.deconvolve import LEAD_SECONDS, direct_index
 from ddsp_dereverb.dereverb import division, fit, sparsity
 from ddsp_dereverb.dereverb.deconvolution import Calibration, DecayedDeconvolution
-from ddsp_dereverb.dereverb.drift import EPSILON, find_stretch, stretched
+from ddsp_dereverb.dereverb.drift import EPSILON, find_epsilon, find_stretch, stretched
 from ddsp_dereverb.dereverb.refine import Refinement
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import band_weight
@@ -46,7 +46,7 @@ class CalibratedInverse(nn.Module):
     def __init__(self, linear: DecayedDeconvolution | None = None) -> None:
         super().__init__()
         # Drift is followed and noise is measured, which leaves these two little to guard against.
-        self.linear = linear or DecayedDeconvolution(decay=100.0, epsilon=1e-4)
+        self.linear = linear or DecayedDeconvolution(decay=100.0, epsilon=1e-5)
         self.refinement = Refinement()
 
     def forward(self, audio: Tensor, calibration: Calibration, rate: int) -> tuple[Tensor, Tensor]:
@@ -84,9 +84,11 @@ class CalibratedInverse(nn.Module):
 
         right, wrong = (stretched(transfer, stretch + by, len(hz)) for by in (0, fit.WRONG_STRETCH))
         weights = fit.trust(audio, inverted(right), inverted(wrong), rate, band_hz)
-        source = self.refinement(
-            audio, heard, right, self.linear.division.epsilon(hz) * shape, rate
+        # Refinement removes some of the ringing, so it does best with less than a plain inverse.
+        epsilon = (
+            self.linear.division.epsilon(hz) + find_epsilon(heard, right, shape, rate, length) / 3
         )
+        source = self.refinement(audio, heard, right, epsilon * shape, rate)
         dry = source * (division.boost_limit(shape) * measured) * image
         dry = dry + heard * (1 - measured) * loudness
         return torch.fft.irfft(dry, size)[..., :length], weights

@@ -67,7 +67,7 @@ class DecayedDeconvolution(nn.Module):
         return round(LEAD_SECONDS * rate) if self.response == "complex" else 0
 
     def calibrate(self, recorded: Tensor, played: Tensor, rate: int) -> Calibration:
-        """From a batch of recorded sweeps. `Room.from_sweep` is the careful way for a single one."""
+        """From a batch of recorded sweeps. `Room.from_sweep` is the careful way for one."""
         recorded, played = recorded / peak_scale(recorded), played / peak_scale(played)
         pulses = deconvolve(recorded, played, rate)
         direct = direct_index(pulses, rate)

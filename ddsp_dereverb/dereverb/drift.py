@@ -1,18 +1,22 @@
-"""Following warmer air or another clock, either of which stretches a response in time."""
+"""How a room has changed since its sweep, found from which inverse gives the sparsest sound.
+
+Warmer air or another clock stretches the response in time. Any other change leaves an error, which
+an inverse turns into ringing at the response's notches unless it is regularised enough.
+"""
 
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.division import envelope
-from ddsp_dereverb.dereverb.sparsity import fullness, spectrogram
-from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dereverb.sparsity import EDGES_HZ, LowBand, band_means
+from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 
 # Each search has a top frequency, a step, and a number of steps either way. Low bands tolerate
 # a coarse step; the first search spans 6 °C either way, at 0.17 % per degree.
 SEARCHES = ((1000, 5e-4, 20), (2000, 2e-4, 3), (4000, 6e-5, 2))
 EPSILON = 3e-3
+TRIED_EPSILONS = (1e-4, 1e-3, 4e-3, 1.6e-2, 6.4e-2)
 
 
 def stretched(transfer: Tensor, stretch: Tensor, bins: int) -> Tensor:
@@ -31,25 +35,33 @@ def find_stretch(heard: Tensor, transfer: Tensor, rate: int, length: int) -> Ten
 
     `heard` and `transfer` are `(batch, channel, freq)` spectra; the audio has `length` samples.
     """
-    size = 2 * (heard.shape[-1] - 1)
     density = power(transfer).sum(-2, keepdim=True)
     inverse = transfer.conj() / (density + EPSILON * envelope(density, rate))
     best = heard.real.new_zeros(len(heard), 1, 1)
     for top_hz, step, reach in SEARCHES:
-        low_size = min(fast_size(round(2 * top_hz * size / rate)), size)
-        low_rate, bins = rate * low_size / size, low_size // 2 + 1
-        low = heard[..., :bins] * band_weight(
-            bin_frequencies(low_size, low_rate, heard), 100, top_hz
-        )
+        low = LowBand(heard, rate, length, top_hz)
         scores = []
         for offset in range(-reach, reach + 1):
-            dry = (low * stretched(inverse, best + offset * step, bins)).sum(-2, keepdim=True)
-            audio = torch.fft.irfft(dry, low_size)[..., : length * low_size // size + 1]
-            levels, hz = spectrogram(audio, low_rate)
-            scores.append((fullness(levels).mean(-1) * band_weight(hz, 150, top_hz)).mean(-1))
+            levels, hz = low.fullness(stretched(inverse, best + offset * step, low.bins))
+            scores.append((levels * band_weight(hz, 150, top_hz)).mean(-1))
         score = torch.stack(scores, -1)
         lowest = score.argmin(-1, keepdim=True).clamp(1, 2 * reach - 1)
         before, at, after = (score.gather(-1, lowest + side) for side in (-1, 0, 1))
         vertex = (before - after) / (2 * (before + after - 2 * at).clamp(min=1e-9))
         best = best + (lowest - reach + vertex.clamp(-1, 1)) * step
     return best
+
+
+@torch.no_grad()
+def find_epsilon(heard: Tensor, transfer: Tensor, shape: Tensor, rate: int, length: int) -> Tensor:
+    """The `(batch, 1, freq)` regulariser, relative to `shape`, that rings least in each band."""
+    low, scores = LowBand(heard, rate, length, EDGES_HZ[-1]), []
+    transfer, shape = transfer[..., : low.bins], shape[..., : low.bins]
+    density = power(transfer).sum(-2, keepdim=True)
+    for epsilon in TRIED_EPSILONS:
+        levels, hz = low.fullness(transfer.conj() * (density + epsilon * shape).reciprocal())
+        bands, centres = band_means(hz, (0, rate / 2))
+        scores.append(levels @ bands.T)
+    best = torch.tensor(TRIED_EPSILONS).log().to(shape)[torch.stack(scores).argmin(0)]
+    hz = bin_frequencies(2 * (heard.shape[-1] - 1), rate, heard)
+    return over_log_frequency(best, centres, hz).exp()

@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
-from ddsp_dereverb.dereverb.sparsity import TRANSFORM, fullness, spectrogram
+from ddsp_dereverb.dereverb.sparsity import TRANSFORM, band_means, fullness, spectrogram
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 
-EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
 WINDOW_SECONDS = 2.5
 # A stretch this large makes any response a wrong one of the same kind.
 WRONG_STRETCH = 0.03
@@ -35,12 +34,7 @@ def trust(
     (heard, hz), (right, _), (wrong, _) = (
         spectrogram(x, rate) for x in (audio, inverted, misinverted)
     )
-    low, high = band_hz[0], min(band_hz[1], rate / 2)
-    edges = [max(EDGES_HZ[0], low), *(e for e in EDGES_HZ[1:-1] if 1.4 * low < e < high / 1.4)]
-    edges.append(max(min(EDGES_HZ[-1], high), 1.1 * edges[-1]))
-    bounds = torch.tensor(edges).to(hz)[:, None]
-    bands = ((hz >= bounds[:-1]) & (hz < bounds[1:])).to(hz)
-    bands = bands / bands.sum(1, keepdim=True).clamp(min=1)
+    bands, centres = band_means(hz, (band_hz[0], min(band_hz[1], rate / 2)))
     sounding = sounding_frames(heard)[:, 0]
 
     def filled(density: Tensor) -> Tensor:
@@ -55,5 +49,4 @@ def trust(
     weight = ((share - 0.4) / 0.35).clamp(0, 1)
     # A response goes stale from the top down, so a band fits only if the one below does.
     weight = torch.cat([weight[:, :2].amax(1, keepdim=True), weight[:, 1:].cummin(1).values], 1)
-    centres = [(below * above) ** 0.5 for below, above in zip(edges, edges[1:], strict=False)]
     return over_log_frequency(weight.mT, centres, hz).mT[:, None]

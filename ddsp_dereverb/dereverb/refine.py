@@ -6,8 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.curves import moving_mean, regrid
-from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, power
+
+# For audio that peaks near 1, and a response of unit gain.
+FLOOR = 1e-10
 
 
 def smoothed(density: Tensor) -> Tensor:
@@ -55,23 +58,25 @@ class Refinement(nn.Module):
 
         density = power(self.transform(audio, rate))
         bins, sounding = density.shape[-2], sounding_frames(density)
-        total = mean_over(density.sum(-3, keepdim=True), sounding)[..., 0] + TINY
+        total = mean_over(density.sum(-3, keepdim=True), sounding)[..., 0] + FLOOR
         # Sound with no pauses has no quiet moments; it is taken to be 25 dB above its noise.
         noise = self.quiet_level(density.mean(-3, keepdim=True), sounding).minimum(total / 300)
-        variance = total / (regrid(gain, bins) + TINY)
+        variance = total / (regrid(gain, bins) + FLOOR)
         noise = noise + regrid(least, bins) * variance
 
         prior = torch.zeros_like(matched)
         for iteration in range(self.iterations + 1):
-            weight = (gain + regrid(noise / (variance + TINY), fine) + TINY).reciprocal()
+            weight = (gain + regrid(noise / (variance + FLOOR), fine) + FLOOR).reciprocal()
             step = (matched - gain * prior) * weight
             if iteration == self.iterations:
                 break
             learnt = regrid(gain * weight, bins).clamp(1e-3, 1 - 1e-6)
-            error = (variance * (1 / learnt - 1))[..., None] + TINY
+            error = (variance * (1 / learnt - 1))[..., None] + FLOOR
             rough = torch.fft.irfft(prior + step / regrid(learnt, fine), size)[..., :length]
             spectrum = self.transform(rough, rate)
-            keep = (1 - self.shrinkage * error / (smoothed(power(spectrum)) + TINY)).clamp(min=0.02)
+            keep = (1 - self.shrinkage * error / (smoothed(power(spectrum)) + error / 100)).clamp(
+                min=0.02
+            )
             kept = mean_over(keep, sounding).clamp(0.01, 0.9)
             news = self.transform.inverse(spectrum * ((keep - kept) / (1 - kept)), rate, length)
             prior, variance = torch.fft.rfft(news, size), (error * kept / (1 - kept))[..., 0]

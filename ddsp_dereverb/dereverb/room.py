@@ -98,7 +98,7 @@ class Room:
     def from_measurement(cls, measurement: Measurement) -> "Room":
         response, rate = measurement.response, measurement.rate
         direct = response[:, round(LEAD_SECONDS * rate)].detach()
-        # With a positive direct sound, the output has the input's polarity and can be mixed with it.
+        # With a positive direct sound, the output keeps the input's polarity and mixes with it.
         sign = -1 if direct[(direct.abs() >= 0.3 * direct.abs().max()).byte().argmax()] < 0 else 1
         response = sign * response / peak_scale(response)
         found = survey(response.detach(), rate, measurement.band_hz)

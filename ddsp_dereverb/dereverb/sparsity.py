@@ -1,11 +1,17 @@
 """How full a spectrogram is. Reverberation fills the gaps that dry sound leaves."""
 
+from itertools import pairwise
+
+import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, power
 
 TRANSFORM = STFT(0.032, 0.016, "sine")
+EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
 
 
 def spectrogram(audio: Tensor, rate: float) -> tuple[Tensor, Tensor]:
@@ -16,3 +22,32 @@ def spectrogram(audio: Tensor, rate: float) -> tuple[Tensor, Tensor]:
 def fullness(density: Tensor) -> Tensor:
     """log(power / the bin's mean power + 0.001). Its mean is lower for sparser sound."""
     return (density / (density.mean(-1, keepdim=True) + TINY) + 1e-3).log()
+
+
+def band_means(hz: Tensor, within_hz: tuple[float, float]) -> tuple[Tensor, list[float]]:
+    """`(band, freq)` weights that average over up to four broad bands, and the bands' centres."""
+    low, high = within_hz
+    edges = [max(EDGES_HZ[0], low), *(e for e in EDGES_HZ[1:-1] if 1.4 * low < e < high / 1.4)]
+    edges.append(max(min(EDGES_HZ[-1], high), 1.1 * edges[-1]))
+    bounds = torch.tensor(edges).to(hz)[:, None]
+    bands = ((hz >= bounds[:-1]) & (hz < bounds[1:])).to(hz)
+    centres = [(below * above) ** 0.5 for below, above in pairwise(edges)]
+    return bands / bands.sum(1, keepdim=True).clamp(min=1), centres
+
+
+class LowBand:
+    """The part of a spectrum below `top_hz`, on which many filters can be tried cheaply."""
+
+    def __init__(self, heard: Tensor, rate: int, length: int, top_hz: float) -> None:
+        whole = 2 * (heard.shape[-1] - 1)
+        self.size = min(fast_size(round(2 * top_hz * whole / rate)), whole)
+        self.rate, self.bins = rate * self.size / whole, self.size // 2 + 1
+        self.length = length * self.size // whole + 1
+        hz = bin_frequencies(self.size, self.rate, heard)
+        self.heard = heard[..., : self.bins] * band_weight(hz, 100, top_hz)
+
+    def fullness(self, gain: Tensor) -> tuple[Tensor, Tensor]:
+        """Per bin, the mean fullness of the channels' sum after `gain`; and the frequencies."""
+        audio = torch.fft.irfft((self.heard * gain).sum(-2, keepdim=True), self.size)
+        density, hz = spectrogram(audio[..., : self.length], self.rate)
+        return fullness(density).mean(-1), hz

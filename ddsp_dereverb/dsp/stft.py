@@ -12,7 +12,7 @@ Window = Literal["hann", "sine", "rectangular"]
 
 
 def frame_sizes(rate: float, frame: float, hop: float) -> tuple[int, int]:
-    """Frame and hop in samples. The hop is rounded first, so the overlap is the same at any rate."""
+    """Frame and hop in samples. The hop is rounded first, so every rate has one overlap."""
     if not 0 < hop <= frame:
         raise ValueError(f"the hop ({hop} s) must be above 0 and at most the frame ({frame} s)")
     step = max(round(hop * rate), 1)

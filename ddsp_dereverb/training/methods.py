@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
@@ -32,6 +32,7 @@ def nara_wpe(audio: Tensor, rate: int, taps: int = 40) -> Tensor:
 
 
 def dereverberator(name: str, weights: str | None) -> Method:
+    tuned: nn.Module | None
     if weights == "untuned":
         tuned = DecayedDeconvolution("cepstral" if name == "cepstral" else "complex")
     else:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics import simulate
+from ddsp_dereverb.dereverb.division import SpectralDivision
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import rms
@@ -65,12 +66,25 @@ class Reverberant(RoomScene):
     """One microphone in a room, and the same sound without the room or the noise.
 
     `dry`, `drums` and `music` are the shares of items with no room, of drums, and of music, which
-    mostly comes with a room of its own and is to be left alone.
+    mostly comes with a room of its own and is to be left alone. `inverted` is the share that has
+    been through the inverse of a slightly stale response, and so rings before and after each sound.
     """
 
     dry: float = 0.1
     drums: float = 0.05
     music: float = 0.05
+    inverted: float = 0.0
+
+    def invert(self, heard: Tensor, taps: Tensor, rate: int, rng: random.Random) -> Tensor:
+        taps, lead = taps[:, :rate], round(simulate.DIRECT_SECONDS * rate)
+        other = simulate.SimulatedRoom.draw(rng, (0.3, 0.9), (0, 0)).response(rate, rng)
+        error = fit_length(other, taps.shape[-1])
+        error[:, : 2 * lead] = 0
+        error *= simulate.speech_band_gain(taps, rate) * 10 ** (rng.uniform(-40, -14) / 20)
+        division = SpectralDivision(simulate.log_uniform(rng, 1e-3, 5e-2)).requires_grad_(False)
+        size = fast_size(heard.shape[-1] + rate)
+        gain = division.gain(taps + error, size, rate, lead, None)
+        return torch.fft.irfft(torch.fft.rfft(heard, size) * gain, size)[:, : heard.shape[-1]]
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         kind, samples = rng.random(), round(seconds * rate)
@@ -87,9 +101,11 @@ class Reverberant(RoomScene):
             heard, target = add_noise(source, rate, rng.uniform(45, 100), rng), source
         else:
             taps = self.response(sources, rate, rng)
-            heard = convolve(source, taps)[:, :samples]
-            heard = add_noise(heard, rate, rng.uniform(*self.snr_db), rng)
-            target = without_room(source, taps, rate)
+            heard = add_noise(convolve(source, taps), rate, rng.uniform(*self.snr_db), rng)
+            if rng.random() < self.inverted:
+                both = torch.cat([heard, fit_length(taps, heard.shape[-1])])
+                heard, taps = self.invert(both, taps, rate, rng).split(1)
+            heard, target = heard[:, :samples], without_room(source, taps, rate)
         gain = 0.05 / (rms(heard) + 1e-9)
         if sources.augment and rng.random() < 0.08:
             gain = gain * (torch.arange(samples) < rng.uniform(0.7, 0.95) * samples)

@@ -9,10 +9,12 @@ from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint
 from omegaconf import DictConfig
 from torch import nn
 
+from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.weights import load_weights, save_weights
+from ddsp_dereverb.networks import MaskNetwork
 from ddsp_dereverb.training.config import build, build_partial
-from ddsp_dereverb.training.data import SceneData, make_batches
+from ddsp_dereverb.training.data import Batch, SceneData, make_batches
 from ddsp_dereverb.training.run_folder import claim_folder
 from ddsp_dereverb.training.task import CHECKPOINT_VERSION, Task
 
@@ -28,6 +30,19 @@ def make_model(config: DictConfig) -> nn.Module:
             problem = "holds another kind of model; choose the experiment that made it"
             raise FileError(config.init, problem) from error
     return model
+
+
+def check_fit(model: nn.Module, batch: Batch) -> None:
+    """Say now, and plainly, if the data is not what the model takes."""
+    if isinstance(model, DecayedDeconvolution) != ("recorded" in batch):
+        raise InputError(
+            "model=deconvolution, and no other, needs data with a recorded sweep; use it with "
+            "data=calibrated, or with data=paired, data.scene.recorded and data.scene.played"
+        )
+    if isinstance(model, MaskNetwork) and model.channels != batch["input"].shape[1]:
+        raise InputError(
+            f"the data has {batch['input'].shape[1]} channels; set model.channels to that"
+        )
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -52,8 +67,9 @@ def callbacks(folder: Path, patience: int | None) -> list[Callback]:
 
 def train(config: DictConfig) -> dict[str, Any]:
     """Run or resume an experiment, and export the weights that validated best."""
-    if min(config.epochs, config.steps_per_epoch, config.validation_batches) < 1:
-        raise InputError("epochs, steps_per_epoch and validation_batches must be 1 or more")
+    for key in ("epochs", "steps_per_epoch", "validation_batches"):
+        if not isinstance(config[key], int) or config[key] < 1:
+            raise InputError(f"{key} is {config[key]}; give a whole number from 1")
     lightning.seed_everything(config.seed, verbose=False)
     data = SceneData(
         make_batches(config.data, "train", config.seed, config.steps_per_epoch),
@@ -68,6 +84,7 @@ def train(config: DictConfig) -> dict[str, Any]:
         config.warm_up,
         config.cool_down,
     )
+    check_fit(task.model, data.validation[0])
     folder = claim_folder(config)
     last = folder / "last.ckpt"
     if last.exists():
