@@ -3,13 +3,13 @@
 defaults:
   - override /data: calibrated
   - override /model: deconvolution
-  - override /loss: hearing
+  - override /loss: hearing_and_waveform
   - override /optimiser: adam
 
 name: decay
 epochs: 6
 steps_per_epoch: 25
-validation_batches: 6
+validation_batches: 8
 cool_down: 0.7
 optimiser:
   lr: 0.1

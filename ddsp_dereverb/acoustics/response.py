@@ -11,6 +11,7 @@ from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
 from ddsp_dereverb.errors import InputError
@@ -53,10 +54,7 @@ def without_offset(recorded: Tensor) -> Tensor:
 
 
 def clipping_warnings(recorded: Tensor) -> tuple[str, ...]:
-    """A sine also dwells near its peak, but does not repeat the very same value."""
-    at_peak = recorded.abs() >= (1 - 1e-6) * recorded.abs().amax(-1, keepdim=True).clamp(min=0.01)
-    flat = at_peak[:, 2:] & at_peak[:, 1:-1] & at_peak[:, :-2]
-    if flat.sum(-1).max() < 10:
+    if not clipped_samples(recorded).any():
         return ()
     return ("the recording is clipped; lower the volume or the gain by 6 dB and record it again",)
 

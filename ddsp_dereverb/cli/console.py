@@ -91,7 +91,9 @@ def guarded(run: Callable[..., None]) -> Callable[..., None]:
     return wrapper
 
 
-def each_file(paths: Iterable[Path], work: Callable[[Path], dict[str, Any]]) -> list[dict[str, Any]]:
+def each_file(
+    paths: Iterable[Path], work: Callable[[Path], dict[str, Any]]
+) -> list[dict[str, Any]]:
     """One row per file. A file that fails gets an `error` and costs no other file its turn."""
     rows = []
     for path in paths:

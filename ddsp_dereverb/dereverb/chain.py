@@ -12,6 +12,7 @@ from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.mar import MAR
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tail import TailSuppression
+from ddsp_dereverb.dsp.declip import declip
 from ddsp_dereverb.dsp.levels import (
     avoid_clipping,
     match_level,
@@ -130,7 +131,7 @@ class Chain(nn.Module):
             result.audio = self.linear.divide(audio, calibration, rate)
             return result
         sounding, scale = sounding_samples(audio), peak_scale(audio)
-        audio = remove_offset(audio / scale, sounding)
+        audio = remove_offset(declip(audio / scale, rate), sounding)
         if self.calibrated:
             result = self.with_profile(audio, rate)
         elif self.method == "auto":

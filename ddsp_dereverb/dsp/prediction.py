@@ -16,7 +16,7 @@ from ddsp_dereverb.dsp.parallel import map_over_cores
 from ddsp_dereverb.dsp.stft import full_precision, power
 
 # With fewer frames for each unknown, a filter starts to predict the speech itself.
-FRAMES_PER_UNKNOWN = 8
+FRAMES_PER_UNKNOWN = 10
 # Elements of stacked history to work on at once: what a CPU's cache holds, or what fills a GPU.
 CHUNK_ELEMENTS = {"cpu": 2**20}
 ACCELERATOR_CHUNK_ELEMENTS = 2**26
@@ -32,7 +32,8 @@ class Prediction:
     iterations: int = 10
     tolerance: float = 1e-4
     spatial: bool = True
-    loading: float = 1e-6
+    # Below 1e-5, rounding in float32 leaves some covariances indefinite.
+    loading: float = 3e-5
 
 
 def history(frames: Tensor, delay: int, taps: int) -> Tensor:

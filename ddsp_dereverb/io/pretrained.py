@@ -51,6 +51,8 @@ class Dereverb(Chain):
             raise InputError(f"the {method} method cannot use these weights; leave them out")
         if network is None and uses_network:
             network = load_shipped("dereverb")
+        if linear is None and room is not None and method == "inverse":
+            linear = load_shipped("inverse")
         super().__init__(room, method, mix, linear, network)
         for stage in self.children():
             if stage is not tuned and tuned not in list(stage.modules()):

@@ -1,7 +1,9 @@
 """Composing Hydra configs from command-line overrides, with plain messages for mistakes."""
 
+import codecs
 import functools
 import json
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -60,22 +62,40 @@ def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
     return runs
 
 
+def copy_as_utf8(folder: Path, copy: Path) -> None:
+    """Hydra misses a `# @package` line behind a byte-order mark, and cannot read UTF-16."""
+    if not folder.is_dir():
+        raise FileError(folder, "is not a folder; give the folder that holds experiment/")
+    for path in folder.rglob("*.yaml"):
+        content = path.read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        try:
+            text = content.decode("utf-16" if wide else "utf-8-sig")
+        except UnicodeError as error:
+            raise FileError(path, "is in a legacy encoding; save it as UTF-8") from error
+        target = copy / path.relative_to(folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.write_text("\n".join(text.splitlines()) + "\n", "utf-8")
+
+
 def compose(
     name: str, overrides: Sequence[str], config_dir: Path | None = None, multirun: bool = False
 ) -> list[DictConfig]:
     """The resolved config of each run. `config_dir` adds a user's own groups and experiments."""
-    search = []
-    if config_dir is not None:
-        if not config_dir.is_dir():
-            raise FileError(config_dir, "is not a folder; give the folder that holds experiment/")
-        search = [f"hydra.searchpath=[{json.dumps(f'file://{config_dir.resolve()}')}]"]
-    try:
-        with hydra.initialize_config_dir(str(shipped("configs")), version_base="1.3"):
-            configs = [hydra.compose(name, search + run) for run in expand(overrides, multirun)]
-        for config in configs:
-            OmegaConf.resolve(config)
-    except (HydraException, OmegaConfBaseException, YAMLError, UnicodeError) as error:
-        raise explain(error) from error
+    with tempfile.TemporaryDirectory() as own:
+        if config_dir is not None:
+            copy_as_utf8(config_dir, Path(own))
+        search = f"hydra.searchpath=[{json.dumps(f'file://{own}')}]"
+        try:
+            with hydra.initialize_config_dir(str(shipped("configs")), version_base="1.3"):
+                runs = expand(overrides, multirun)
+                configs = [hydra.compose(name, [search, *run]) for run in runs]
+            for config in configs:
+                OmegaConf.resolve(config)
+        except (HydraException, OmegaConfBaseException, YAMLError) as error:
+            raise InputError(str(explain(error)).replace(own, str(config_dir))) from error
+    if "experiment" in configs[0]:
+        raise InputError("the experiment sets nothing; start its file with: # @package _global_")
     if len(configs) > 1:
         for index, config in enumerate(configs):
             if config.run_dir:

@@ -92,7 +92,7 @@ def train(config: DictConfig) -> dict[str, Any]:
     trainer: lightning.Trainer = build_partial(config.trainer)(
         max_epochs=config.epochs,
         default_root_dir=folder,
-        logger=[build(each, save_dir=str(folder)) for each in config.logger.values()] or False,
+        logger=[build(each, save_dir=str(folder)) for each in config.get("logger", {}).values()],
         callbacks=callbacks(folder, config.patience),
         reload_dataloaders_every_n_epochs=1,
     )

@@ -1,0 +1,4 @@
+defaults: [hearing, si_sdr, _self_]
+
+si_sdr:
+  weight: 0.04

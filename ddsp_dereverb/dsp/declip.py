@@ -1,0 +1,45 @@
+"""Restoring clipped peaks, whose error an inverse filter would spread over a whole second."""
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.stft import STFT, power
+
+TRANSFORM = STFT(0.064, 0.032, "sine")
+ITERATIONS = 30
+LEAST_FLAT_SAMPLES = 10
+
+
+def clipped_samples(audio: Tensor) -> Tensor:
+    """1 at a channel's ceiling and -1 at its floor, in channels that lie flat against them."""
+    top, bottom = audio.amax(-1, keepdim=True), audio.amin(-1, keepdim=True)
+    # A sine also dwells near its peak, but does not repeat the very same value.
+    side = ((audio == top) & (top > 0)).char() - ((audio == bottom) & (bottom < 0)).char()
+    flat = (side[..., 1:] * side[..., :-1] > 0).sum(-1, keepdim=True)
+    return side * (flat >= LEAST_FLAT_SAMPLES)
+
+
+def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
+    """The sparsest spectrogram that agrees with the sound samples and exceeds the clipped ones."""
+    estimate = ahead = audio
+    level = audio.square().mean(-1, keepdim=True)[..., None] * TRANSFORM.frame * rate
+    for step in range(ITERATIONS):
+        spectrum = TRANSFORM(ahead, rate)
+        threshold = 3 * level * 10 ** (-3 * step / ITERATIONS)
+        kept = spectrum * (1 - threshold / (power(spectrum) + 1e-3 * threshold)).clamp(min=0)
+        excess = (TRANSFORM.inverse(kept, rate, audio.shape[-1]) - audio) * side
+        previous, estimate = estimate, audio + excess.clamp(min=0) * side
+        ahead = estimate + 0.85 * (estimate - previous)
+    return estimate
+
+
+def declip(audio: Tensor, rate: int) -> Tensor:
+    """`(..., time)` audio with its clipped peaks restored. Unclipped rows cost nothing."""
+    side = clipped_samples(audio)
+    rows = side.any(-1)
+    if not rows.any():
+        return audio
+    excess = torch.zeros_like(audio)
+    with torch.no_grad():
+        excess[rows] = restore_peaks(audio[rows], side[rows], rate) - audio[rows]
+    return audio + excess

@@ -1,0 +1,141 @@
+import random
+
+import pytest
+import torch
+from support import rooms
+from support.rooms import RATE, closeness, distance, profile, record, taps, voice
+
+from ddsp_dereverb import Dereverb, InputError
+from ddsp_dereverb.acoustics.sounds import drum_pattern, synthetic_hit
+from ddsp_dereverb.dereverb.chain import METHODS, Chain
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.metrics import si_sdr
+from ddsp_dereverb.training.calibration_scenes import warmed
+
+DRY = voice()
+TAKE = record(DRY, taps())
+
+
+def clean(audio, room=None, rate=RATE):
+    """Without the network, so that these tests do not depend on what it has learnt."""
+    with torch.no_grad():
+        result = Chain(room).process(audio[None], rate)
+    return result.audio[0], result.methods[0], result.warnings[0]
+
+
+@pytest.mark.parametrize("degrees", [0, 0.4, -3])
+def test_the_room_goes_whatever_the_air(degrees):
+    dry, method, warnings = clean(record(DRY, warmed(taps(), RATE, degrees)), profile())
+    assert closeness(DRY, TAKE) < 0 and closeness(DRY, dry) > 22
+    assert method == "calibrated" and not warnings
+
+
+def test_refinement_beats_the_plain_inverse_in_noise():
+    take = record(DRY, taps(), snr_db=30)
+    plain = Chain(profile(), "inverse")(take, RATE).detach()
+    assert distance(DRY, clean(take, profile())[0]) < 0.7 * distance(DRY, plain)
+
+
+def test_drums_come_out_drier():
+    rng = random.Random(0)
+    drums = drum_pattern([synthetic_hit(RATE, rng) for _ in range(4)], 4, RATE, rng)
+    drums = torch.nn.functional.pad(drums, (0, RATE))[None]
+    take = record(drums, taps())
+    assert closeness(drums, Dereverb(profile())(take, RATE)) > closeness(drums, take) + 10
+
+
+@pytest.mark.parametrize("kind", [Chain, Dereverb])
+def test_a_talker_who_moved_is_helped_and_told(kind):
+    take = record(DRY, taps(spot=1))
+    with torch.no_grad():
+        result = kind(profile()).process(take[None], RATE)
+    assert result.methods == ["blind"] and "does not fit" in result.warnings[0][0]
+    assert distance(DRY, result.audio[0]) < 0.9 * distance(DRY, take)
+
+
+def test_a_talker_who_moves_half_way_is_not_harmed():
+    first, second = voice(7), voice(7, seed=1)
+    moved = record(second, taps(spot=1))
+    dry, method, _ = clean(torch.cat([record(first, taps()), moved], -1), profile())
+    before, after = dry.split(first.shape[-1], -1)
+    assert method == "calibrated+blind"
+    assert closeness(first[:, : 4 * RATE], before) > 15
+    assert distance(second, after) < distance(second, moved)
+
+
+def test_a_profile_serves_another_rate():
+    dry, take = (resample(x, RATE, 22_050) for x in (DRY, TAKE))
+    assert closeness(dry, clean(take, profile(), 22_050)[0], 22_050) > 15
+
+
+@pytest.mark.parametrize("gains", [(1, 1), (1, 0.3)])
+def test_two_channels_inverted_jointly_beat_one(gains):
+    take = record(DRY, taps(channels=2), snr_db=25) * torch.tensor(gains)[:, None]
+    room = profile(channels=2)
+    alone = type(room).from_response(room.response[:1], RATE)
+    joint, single = clean(take, room)[0], clean(take[:1], alone)[0]
+    assert closeness(DRY, joint) > closeness(DRY, single)
+    assert float(joint[1].std() / joint[0].std()) == pytest.approx(gains[1], rel=0.25)
+
+
+def test_a_channel_mismatch_is_refused_with_both_counts():
+    with pytest.raises(InputError, match="2 channels and the audio has 3"):
+        Dereverb(profile(channels=2))(TAKE.expand(3, -1), RATE)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_output_is_as_long_and_as_loud_and_never_clips(method):
+    model = Dereverb(profile(), method)
+    quiet, loud = model(TAKE / 1000, RATE), model(1.99 * TAKE, RATE)
+    assert quiet.shape == TAKE.shape and loud.abs().max() <= 1
+    assert float(quiet.std()) == pytest.approx(float(TAKE.std()) / 1000, rel=0.01)
+    assert si_sdr(loud, quiet) > 40
+    assert not model(0 * TAKE, RATE).any()
+
+
+def test_output_is_aligned_with_the_input_and_mixes_with_it():
+    wet = Dereverb(profile())(-TAKE, RATE)
+    direct = -DRY.roll(round(0.002 * RATE), -1)
+    assert si_sdr(direct, wet) > 10 and (direct * wet).sum() > 0
+    torch.testing.assert_close(Dereverb(profile(), mix=0.25)(-TAKE, RATE), (-TAKE).lerp(wet, 0.25))
+
+
+AWKWARD = {
+    "dual mono": lambda x: torch.cat([x, x]),
+    "dead channel": lambda x: torch.cat([x, 0 * x]),
+    "offset": lambda x: x + 0.2,
+    "muted stretch": lambda x: torch.cat([x, 0 * x, x], -1),
+    "clipping": lambda x: x.clamp(-0.35, 0.35),
+}
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+@pytest.mark.parametrize("change", AWKWARD.values(), ids=AWKWARD)
+def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(change, calibrated):
+    model, take = Dereverb(profile() if calibrated else None), change(TAKE)
+    found, tidy = model(take, RATE), model(TAKE, RATE)
+    gain = distance(DRY, TAKE) - distance(DRY, found[:, : DRY.shape[-1]])
+    assert gain > 0.85 * (distance(DRY, TAKE) - distance(DRY, tidy)) > 0
+    assert not found[take == 0].any()
+
+
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_items_of_a_batch_do_not_affect_each_other(calibrated):
+    model = Dereverb(profile() if calibrated else None)
+    batch = torch.stack([TAKE, 0.01 * record(voice(seed=2), taps(spot=1)), 0 * TAKE])
+    together = model(batch, RATE)
+    assert all(
+        si_sdr(model(item, RATE), found) > 45
+        for item, found in zip(batch[:2], together[:2], strict=True)
+    )
+    assert not together[2].any()
+
+
+def test_gradients_pass_through_the_default():
+    take = TAKE[:, :RATE].clone().requires_grad_()
+    Dereverb(profile())(take, RATE).square().sum().backward()
+    assert take.grad.isfinite().all() and take.grad.any()
+
+
+def test_blind_leaves_dry_sound_alone():
+    assert rooms.closeness(DRY, Dereverb()(DRY, RATE)) > 15

@@ -1,0 +1,76 @@
+"""The Python blocks of the manual run, and its commands and options exist."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from support import rooms
+from support.decays import save
+from support.measuring import run
+
+from ddsp_dereverb.cli import main
+from ddsp_dereverb.io import read_audio, save_room
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/*.md"))]
+pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch):
+    """The files that the examples speak of."""
+    monkeypatch.chdir(tmp_path)
+    take = rooms.record(rooms.voice(), rooms.taps())
+    sounds = {"take": take, "takes/1": take, "dry": rooms.voice(), "response": 0.3 * rooms.taps()}
+    sounds |= {"sweep": rooms.sweep(), "recorded": rooms.record(rooms.sweep(), rooms.taps())}
+    for name, audio in sounds.items():
+        save(tmp_path / f"{name}.wav", audio, rooms.RATE)
+    save_room(rooms.profile(), "studio.room")
+    return tmp_path
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+def test_python_examples_run(page, desk):
+    names = {}
+    for block in python_blocks(page):
+        exec(compile(block, page.name, "exec"), names)
+    assert not any(torch.is_tensor(value) and value.isinf().any() for value in names.values())
+
+
+def commands(page):
+    text = page.read_text("utf-8").replace("\\\n", " ")
+    return [
+        shlex.split(line, comments=True)
+        for line in re.findall(r"^ {4}ddsp-dereverb (.*)", text, re.M)
+    ]
+
+
+@pages
+def test_commands_parse_and_links_lead_somewhere(page):
+    for name, *arguments in commands(page):
+        command = main.get_command(None, name)
+        assert command, name
+        command.make_context(name, list(arguments))
+        if name in ("train", "evaluate") and "--config-dir" not in arguments:
+            assert run(name, *arguments, "--show-config").exit_code == 0, arguments
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_readmes_commands_run_in_order(desk):
+    for name in ("sweep.wav", "studio.room"):
+        (desk / name).unlink()
+    for arguments in commands(ROOT / "README.md"):
+        shutil.rmtree("clean", ignore_errors=True)
+        result = run(*arguments)
+        assert result.exit_code == 0, result.output
+        if arguments[0] == "sweep":
+            played, rate = read_audio("sweep.wav")
+            save(desk / "recorded.wav", rooms.record(played, rooms.taps(rate=rate)), rate)

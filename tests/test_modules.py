@@ -1,0 +1,142 @@
+"""One set of checks for every public stage."""
+
+import pickle
+
+import pytest
+import torch
+from support.decays import noise
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from ddsp_dereverb import acoustics, dereverb, dsp, networks
+from ddsp_dereverb.dereverb.calibrated import CalibratedInverse
+from ddsp_dereverb.dereverb.deconvolution import Calibration
+from ddsp_dereverb.metrics import losses
+from ddsp_dereverb.networks.separation import Separation
+
+RATE = 8000
+
+
+def ratio(x):
+    return x.new_ones(*x.shape[:-1], 171)
+
+
+def plain(module, x):
+    return module(x, RATE)
+
+
+def against_itself(module, x):
+    return module(x.roll(5, -1), x, RATE)
+
+
+def whole_chain(module, x):
+    return module(x, RATE, x.roll(5, -1), x)
+
+
+def calibrated(module, x):
+    response = x.new_ones(2, 1000).cumsum(-1).sin()
+    return module(x, Calibration(response, ratio(response)), RATE)[0]
+
+
+def online(module, x):
+    module.reset()
+    return module(x)
+
+
+def small(core, **sizes):
+    return lambda: networks.MaskNetwork(core, **sizes).eval()
+
+
+STAGES = {
+    "stft": (dsp.STFT, lambda m, x: m.inverse(m(x, RATE), RATE, x.shape[-1])),
+    "cepstral response": (lambda: dsp.CepstralResponse(0.25), against_itself),
+    "complex response": (lambda: acoustics.ComplexResponse(0.2), against_itself),
+    "bin t60": (dereverb.BinT60, plain),
+    "decay matrix": (dereverb.DecayMatrix, lambda m, x: m(x, ratio(x), RATE)),
+    "overall decay": (lambda: dereverb.OverallDecay(1), plain),
+    "division": (dereverb.SpectralDivision, lambda m, x: m(x, x[..., :900], RATE, 9, (50, 3000))),
+    "cepstral chain": (lambda: dereverb.DecayedDeconvolution("cepstral", frame=0.25), whole_chain),
+    "complex chain": (lambda: dereverb.DecayedDeconvolution(frame=0.25), whole_chain),
+    "calibrated inverse": (CalibratedInverse, calibrated),
+    "tail": (dereverb.TailSuppression, lambda m, x: m(x, RATE, {500: 0.6, 2000: 0.4})),
+    "mar": (lambda: dereverb.MAR(iterations=2), plain),
+    "online mar": (lambda: dereverb.OnlineMAR(RATE), online),
+    "free decay": (acoustics.FreeDecayT60, lambda m, x: m(x, RATE).nan_to_num()),
+    "cnn": (small("cnn", blocks=2), plain),
+    "unet": (small("unet", levels=2), plain),
+    "compact": (small("compact", width=16, blocks=1), plain),
+    "separation": (lambda: Separation(small("cnn", blocks=1)()), lambda m, x: m(x, RATE)[0]),
+    "decay time network": (lambda: networks.DecayTimeNetwork(16), plain),
+}
+LOSSES = {
+    name: (getattr(losses, name), against_itself)
+    for name in ("MAELoss", "SISDRLoss", "ErrorLevelLoss", "MultiResolutionSTFTLoss", "HearingLoss")
+}
+stages = pytest.mark.parametrize(("make", "call"), STAGES.values(), ids=STAGES)
+everything = pytest.mark.parametrize(
+    ("make", "call"), (STAGES | LOSSES).values(), ids=STAGES | LOSSES
+)
+GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+
+
+def audio():
+    return noise(2, 2, RATE // 2) * torch.tensor([0.1, 0.002])[:, None, None]
+
+
+def assert_alike(found, expected, tolerance):
+    assert (found - expected).norm() <= tolerance * expected.norm()
+
+
+@stages
+def test_a_batch_equals_its_items_and_follows_the_dtype(make, call):
+    module, batch = make().double(), audio().double()
+    together = call(module, batch)
+    assert together.dtype == torch.float64
+    for item, found in zip(batch.split(1), together.split(1), strict=True):
+        assert_alike(found, call(module, item), 1e-6)
+
+
+@everything
+def test_it_pickles(make, call):
+    module = make()
+    assert torch.equal(call(pickle.loads(pickle.dumps(module)), audio()), call(module, audio()))
+
+
+@everything
+def test_silence_has_finite_output_and_gradients(make, call):
+    silence, module = torch.zeros(1, 2, RATE // 2, requires_grad=True), make()
+    found = call(module, silence)
+    found.sum().backward()
+    gradients = [p.grad for p in module.parameters() if p.grad is not None]
+    assert all(x.isfinite().all() for x in (found, silence.grad, *gradients))
+
+
+@everything
+def test_no_tensor_is_left_on_the_cpu(make, call):
+    """Fake tensors raise on a mix of devices, as real ones do, and need no GPU."""
+    module, names = make(), None
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        for owner in module.modules():
+            for names in (owner._parameters, owner._buffers):
+                for name, value in names.items():
+                    if value is not None:
+                        names[name] = torch.empty(value.shape, dtype=value.dtype, device="meta")
+        found = call(module, torch.empty(2, 2, RATE // 2, device="meta"))
+    assert found.device.type == "meta"
+
+
+@everything
+@pytest.mark.parametrize("device", GPUS)
+def test_a_real_gpu_agrees_with_the_cpu(make, call, device):
+    module = make()
+    expected = call(module, audio())
+    assert_alike(call(module.to(device), audio().to(device)).cpu(), expected, 2e-2)
+
+
+@pytest.mark.parametrize("name", ["complex chain", "mar", "compact"])
+def test_mixed_precision_leaves_transforms_and_solves_in_float32(name):
+    make, call = STAGES[name]
+    module = make()
+    with torch.autocast("cpu"):
+        found = call(module, audio())
+    assert found.dtype == torch.float32
+    assert_alike(found, call(module, audio()), 3e-2 if name == "compact" else 1e-5)

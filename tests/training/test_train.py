@@ -1,0 +1,165 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from support import rooms
+from support.decays import save
+from support.measuring import run, run_json
+from support.rooms import RATE
+
+from ddsp_dereverb.io import load_weights
+from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.task import Task
+
+TINY = [
+    "epochs=1",
+    "steps_per_epoch=1",
+    "validation_batches=1",
+    "data.batch_size=1",
+    "data.seconds=1",
+]
+QUIET = ["logger=csv", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
+EXPERIMENTS = sorted(path.stem for path in (shipped("configs") / "experiment").glob("*.yaml"))
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def train(*overrides):
+    return run_json("train", *TINY, *QUIET, *overrides)
+
+
+def weights(row):
+    return load_weights(row["weights"]).state_dict()
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_experiment_runs_on_generated_data(name):
+    if name.startswith("compare"):
+        small = ["scenes=1", "data.rate=16000", "data.seconds=2"]
+        (result,) = run_json("evaluate", f"experiment={name}", *small)
+        assert all(row["si_sdr"]["n"] == 1 for row in result["methods"].values())
+    else:
+        (row,) = train(f"experiment={name}")
+        assert row["steps"] == 1 and all(value.isfinite().all() for value in weights(row).values())
+
+
+def test_a_run_learns_and_keeps_its_config_logs_and_curves():
+    (row,) = train(
+        "logger=both", "steps_per_epoch=6", "loss=si_sdr", "model.epsilon=1e-5", "data.seconds=2"
+    )
+    folder = Path(row["run_dir"])
+    assert weights(row)["division.epsilon.log_values"].exp().median() > 1.1e-5
+    assert "epsilon: 1.0e-05" in (folder / "config.yaml").read_text()
+    assert all(
+        list(folder.glob(p)) for p in ("curves.png", "csv/*/metrics.csv", "tensorboard/events*")
+    )
+
+
+def test_a_stopped_run_resumes_to_the_same_weights(monkeypatch):
+    settings = ["epochs=3", "steps_per_epoch=2", "optimiser=muon"]
+    (whole,) = train(*settings, "run_dir=whole")
+    step, done = Task.training_step, []
+
+    def dying(self, batch):
+        done.append(self.global_step)
+        if len(done) == 4:
+            raise RuntimeError("killed")
+        return step(self, batch)
+
+    monkeypatch.setattr(Task, "training_step", dying)
+    assert run("train", *TINY, *QUIET, *settings, "run_dir=broken").exit_code == 1
+    (resumed,) = train(*settings, "run_dir=broken")
+    assert done == [0, 1, 2, 3, 2, 3, 4, 5]
+    torch.testing.assert_close(weights(resumed), weights(whole), atol=0, rtol=0)
+    assert "other settings" in run("train", *TINY, "seed=1", "run_dir=whole").stderr
+
+
+def test_it_stops_early_when_nothing_improves():
+    assert train("epochs=9", "patience=1", "optimiser.lr=0")[0]["steps"] == 2
+
+
+def test_two_processes_train_together():
+    command = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()", "train"]
+    subprocess.run([*command, *TINY, *QUIET, "trainer=ddp", "run_dir=two"], check=True, timeout=300)
+    two = load_weights("two/weights.safetensors").state_dict()
+    one = weights(train()[0])
+    assert any(not torch.equal(one[name], two[name]) for name in one)
+
+
+def test_sweeps_and_a_users_own_configs():
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/own.yaml").write_text(
+        "# @package _global_\ndefaults: [decay_8k]\nmodel:\n  learn: [decay]\n", "utf-8-sig"
+    )
+    rows = train("--config-dir", "mine", "experiment=own", "--multirun", "model.epsilon=0.1,0.01")
+    found = [float(weights(row)["division.epsilon.log_values"][0].exp()) for row in rows]
+    assert found == pytest.approx([0.1, 0.01])
+
+
+@pytest.mark.parametrize(
+    ("override", "words"),
+    [
+        ("data.speach=x", "speach"),
+        ("experiment=nope", "decay_8k"),
+        ("data.speech=empty", "empty"),
+        ("data.rooms=absent", "absent: does not exist"),
+        ("seed=1,2", "--multirun"),
+        ("model.response=both", "cepstral or complex"),
+        ("data.rate=100", "8000"),
+        ("epochs=many", "epochs"),
+        ("data=programme", "sweep"),
+    ],
+)
+def test_mistakes_get_one_plain_line_before_training(override, words):
+    Path("empty").mkdir()
+    result = run("train", override)
+    assert result.exit_code == 1 and words in result.stderr and "unexpected" not in result.stderr
+    assert len(result.stderr.splitlines()) == 1 and not Path("runs").exists()
+
+
+def test_folders_at_mixed_rates_split_by_speaker_and_room():
+    for index, rate in enumerate((8000, 22_050, 16_000)):
+        for take in range(2):
+            save(Path(f"my voices (1)/{index}/{take}.wav"), rooms.voice(1, rate, seed=take), rate)
+            save(Path(f"rooms/hall{index}_pos{take}.wav"), 0.2 * rooms.taps(take, rate=rate), rate)
+    for folder in ("my voices (1)", "rooms"):
+        seen, unseen = (
+            {p.group for p in Corpus(folder, s).pieces} for s in ("train", "validation")
+        )
+        assert len(seen) == 2 and len(unseen) == 1 and not seen & unseen
+    assert (
+        train("data.speech=my voices (1)", "data.rooms=rooms", "data.scene.measured=1")[0]["steps"]
+        == 1
+    )
+
+
+def test_paired_recordings_tune_a_users_own_room():
+    for seed in range(2):
+        dry = rooms.voice(2, seed=seed)
+        save(Path(f"own/dry/{seed}.wav"), torch.nn.functional.pad(dry, (500, 0)), RATE)
+        save(Path(f"own/reverberant/{seed}.wav"), rooms.record(dry, rooms.taps()), RATE)
+    save(Path("sweep.wav"), rooms.sweep(), RATE)
+    save(Path("recorded.wav"), rooms.record(rooms.sweep(), rooms.taps()), RATE)
+    sweep = ["data.scene.recorded=recorded.wav", "data.scene.played=sweep.wav"]
+    (row,) = train("data=paired", "data.pairs=own", *sweep, "loss=si_sdr", "data.seconds=2.4")
+    # Only pairs that were aligned can score like this.
+    assert row["validation_loss"] < -3
+
+
+def test_evaluate_is_repeatable_and_writes_each_item():
+    settings = ["scenes=3", "data.rate=8000", "data.seconds=2", "metrics=[si_sdr,estoi]"]
+    settings.append("methods=[unprocessed,inverse:untuned,nara_wpe]")
+    (first,), (second,) = (run_json("evaluate", *settings, f"run_dir={name}") for name in "ab")
+    gain = first["methods"]["inverse:untuned"]["si_sdr_gain"]
+    assert gain == second["methods"]["inverse:untuned"]["si_sdr_gain"]
+    assert gain["mean"] > 3 and gain["ci95"] > 0 and gain["n"] == 3
+    assert len(list(csv.DictReader(Path("a/items.csv").read_text().splitlines()))) == 9
