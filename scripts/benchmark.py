@@ -20,7 +20,7 @@ from ddsp_dereverb.acoustics.sounds import synthetic_voice
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
 from ddsp_dereverb.dsp.stft import STFT
-from ddsp_dereverb.training.config import build, compose
+from ddsp_dereverb.training.config import build, build_partial, compose
 from ddsp_dereverb.training.data import make_batches
 
 RATE, SECONDS = 48_000, 60
@@ -97,19 +97,31 @@ def ambisonic() -> Iterator[Line]:
     yield "default on four channels", ours, peer_on_audio(audio, 20), 3
 
 
+def step_time(*overrides: str) -> float:
+    """One optimiser step of an experiment, without mixing its data."""
+    (config,) = compose("train", overrides)
+    model, batch = build(config.model), make_batches(config.data, "train", 0, 1)[0]
+    optimiser = build_partial(config.optimiser)(model.parameters())
+    losses = [build(term.loss) for term in config.loss.values()]
+    heard, target, rate = (batch.pop(key) for key in ("input", "target", "rate"))
+
+    @torch.enable_grad()
+    def step() -> None:
+        estimate = model(heard, rate, **batch)
+        sum(loss(estimate, target, rate) for loss in losses).backward()
+        optimiser.step()
+
+    return seconds(step, repeats=4)
+
+
 def training() -> Iterator[Line]:
-    def step_time(rate: int) -> float:
-        (config,) = compose("train", ["experiment=decay_8k", f"data.rate={rate}"])
-        model, batch = build(config.model), make_batches(config.data, "train", 0, 1)[0]
-        losses = [build(term.loss) for term in config.loss.values()]
-
-        def step() -> None:
-            estimate = model(batch["input"], rate, batch["recorded"], batch["played"])
-            sum(loss(estimate, batch["target"], rate) for loss in losses).backward()
-
-        return seconds(torch.enable_grad()(step), repeats=5)
-
-    yield "decay and epsilon, a step at 8 kHz against 48 kHz", *map(step_time, (8000, RATE)), 4
+    runs = {"decay and epsilon": (["experiment=decay_8k"], 4)}
+    runs |= {
+        core: (["experiment=cores", f"model={core}"], 1) for core in ("cnn", "unet", "compact")
+    }
+    for name, (overrides, bar) in runs.items():
+        low, high = (step_time(*overrides, f"data.rate={rate}") for rate in (8000, RATE))
+        yield f"{name}, a step at 8 kHz beside one at 48 kHz", low, high, bar
 
 
 def main() -> None:

@@ -48,7 +48,7 @@ def commands(page):
     text = page.read_text("utf-8").replace("\\\n", " ")
     return [
         shlex.split(line, comments=True)
-        for line in re.findall(r"^ {4}ddsp-dereverb (.*)", text, re.M)
+        for line in re.findall(r"^(?: {4})?ddsp-dereverb (.*)", text, re.M)
     ]
 
 

@@ -9,6 +9,16 @@ from torch.nn.functional import avg_pool1d, pad
 
 from ddsp_dereverb.dsp.stft import STFT, power
 
+__all__ = [
+    "DecayTimeLoss",
+    "ErrorLevelLoss",
+    "HearingLoss",
+    "LevelLoss",
+    "MAELoss",
+    "MultiResolutionSTFTLoss",
+    "SISDRLoss",
+]
+
 
 def energy(audio: Tensor) -> Tensor:
     return audio.square().mean((-2, -1), keepdim=True) + 1e-12

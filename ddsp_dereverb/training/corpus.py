@@ -41,10 +41,18 @@ class Piece:
 @functools.lru_cache(maxsize=768)
 def load(piece: Piece, rate: int) -> Tensor:
     """`(channel, time)` audio of two channels at most. It is cached: do not change it in place."""
-    samples, _ = soundfile.read(piece.path, piece.frames, piece.start, None, "float32", True)
+    try:
+        samples, _ = soundfile.read(piece.path, piece.frames, piece.start, None, "float32", True)
+    except soundfile.SoundFileError as error:
+        raise FileError(
+            piece.path, "cannot be read in pieces; convert it to WAV or FLAC"
+        ) from error
     audio = torch.from_numpy(samples[:, :2].T.copy())
-    if not audio.isfinite().all():
-        raise FileError(piece.path, "holds samples that are not finite; remove it from the data")
+    if not audio.numel() or not audio.isfinite().all():
+        raise FileError(
+            piece.path,
+            "is cut short, or holds samples that are not finite; remove it from the data",
+        )
     return resample(audio, piece.rate, rate).contiguous()
 
 
