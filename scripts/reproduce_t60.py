@@ -37,10 +37,10 @@ def make_room(t60: float, rng: random.Random) -> tuple[Tensor, float]:
     direction = np.array([rng.gauss(0, 1) for _ in SIZE])
     source = centre + direction / np.linalg.norm(direction) * 0.057 * math.sqrt(volume / t60) / 2
     loss = 0.0805 * volume / (2 * sum(volume / side for side in SIZE)) / t60
-    for _ in range(3):
+    for _ in range(5):
         taps = shoebox_response(SIZE, source.tolist(), centre, math.exp(-loss), RATE)
         truth = float(plain_decay_time(band_filter(taps[0], RATE, [1000]), RATE, 10))
-        loss *= truth / t60
+        loss *= (truth / t60) ** 0.6
     return taps, truth
 
 

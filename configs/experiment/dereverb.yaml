@@ -7,7 +7,7 @@ defaults:
   - override /optimiser: muon
 
 name: dereverb
-epochs: 35
+epochs: 26
 steps_per_epoch: 300
 validation_batches: 20
 patience: null

@@ -8,13 +8,16 @@ from torch import Tensor, nn
 from ddsp_dereverb.acoustics.deconvolve import LEAD_SECONDS, direct_index
 from ddsp_dereverb.dereverb import division, fit, sparsity
 from ddsp_dereverb.dereverb.deconvolution import Calibration, DecayedDeconvolution
-from ddsp_dereverb.dereverb.drift import EPSILON, find_epsilon, find_stretch, stretched
+from ddsp_dereverb.dereverb.drift import find_epsilon, find_stretch, stretched
 from ddsp_dereverb.dereverb.refine import Refinement
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.dsp.sweeps import fade
+
+# Of the plain inverse with which the stretch and the fit are judged.
+EPSILON = 3e-3
 
 
 def direct_paths(response: Tensor, size: int, rate: int) -> Tensor:
@@ -73,17 +76,12 @@ class CalibratedInverse(nn.Module):
                 loudness * gains * direct_paths(response, size, rate),
             )
 
-        stretch = find_stretch(heard, transfer, rate, length)
-        shape = division.envelope(power(transfer).sum(-2, keepdim=True), rate)
-        measured = band_weight(hz, *band_hz)
-
-        def inverted(paths: Tensor) -> Tensor:
-            gain = power(paths).sum(-2, keepdim=True) + EPSILON * shape
-            source = (paths.conj() * heard).sum(-2, keepdim=True) * (measured / gain)
-            return torch.fft.irfft(source, size)[..., :length]
-
-        right, wrong = (stretched(transfer, stretch + by, len(hz)) for by in (0, fit.WRONG_STRETCH))
-        weights = fit.trust(audio, inverted(right), inverted(wrong), rate, band_hz)
+        density = power(transfer).sum(-2, keepdim=True)
+        shape, measured = division.envelope(density, rate), band_weight(hz, *band_hz)
+        inverse = transfer.conj() * (measured / (density + EPSILON * shape))
+        stretch = find_stretch(heard, inverse, rate, length)
+        right = stretched(transfer, stretch, len(hz))
+        weights = fit.trust(heard, inverse, stretch, rate, length, band_hz)
         # Refinement removes some of the ringing, so it does best with less than a plain inverse.
         epsilon = (
             self.linear.division.epsilon(hz) + find_epsilon(heard, right, shape, rate, length) / 3

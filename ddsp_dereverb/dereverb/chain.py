@@ -128,7 +128,7 @@ class Chain(nn.Module):
         if self.method == "inverse" or self.method == "cepstral":
             assert self.room is not None
             calibration = self.room.calibration(self.kind, rate, audio)
-            result.audio = self.linear.divide(audio, calibration, rate)
+            result.audio = self.linear.divide(remove_offset(audio), calibration, rate)
             return result
         sounding, scale = sounding_samples(audio), peak_scale(audio)
         audio = remove_offset(declip(audio / scale, rate), sounding)

@@ -7,7 +7,6 @@ an inverse turns into ringing at the response's notches unless it is regularised
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.division import envelope
 from ddsp_dereverb.dereverb.sparsity import EDGES_HZ, LowBand, band_means
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
@@ -15,7 +14,6 @@ from ddsp_dereverb.dsp.stft import bin_frequencies, power
 # Each search has a top frequency, a step, and a number of steps either way. Low bands tolerate
 # a coarse step; the first search spans 6 °C either way, at 0.17 % per degree.
 SEARCHES = ((1000, 5e-4, 20), (2000, 2e-4, 3), (4000, 6e-5, 2))
-EPSILON = 3e-3
 TRIED_EPSILONS = (1e-4, 1e-3, 4e-3, 1.6e-2, 6.4e-2)
 
 
@@ -30,13 +28,11 @@ def stretched(transfer: Tensor, stretch: Tensor, bins: int) -> Tensor:
 
 
 @torch.no_grad()
-def find_stretch(heard: Tensor, transfer: Tensor, rate: int, length: int) -> Tensor:
+def find_stretch(heard: Tensor, inverse: Tensor, rate: int, length: int) -> Tensor:
     """The `(batch, 1, 1)` stretch whose inverse leaves the sparsest spectrogram.
 
-    `heard` and `transfer` are `(batch, channel, freq)` spectra; the audio has `length` samples.
+    `heard` and `inverse` are `(batch, channel, freq)` spectra; the audio has `length` samples.
     """
-    density = power(transfer).sum(-2, keepdim=True)
-    inverse = transfer.conj() / (density + EPSILON * envelope(density, rate))
     best = heard.real.new_zeros(len(heard), 1, 1)
     for top_hz, step, reach in SEARCHES:
         low = LowBand(heard, rate, length, top_hz)

@@ -1,12 +1,16 @@
 """Judging where in time and frequency a room profile fits a recording."""
 
+import math
+
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import avg_pool1d, interpolate, pad
 
-from ddsp_dereverb.dereverb.sparsity import TRANSFORM, band_means, fullness, spectrogram
+from ddsp_dereverb.dereverb.drift import stretched
+from ddsp_dereverb.dereverb.sparsity import EDGES_HZ, TRANSFORM, LowBand, band_means, fullness
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
+from ddsp_dereverb.dsp.stft import frame_sizes
 
 WINDOW_SECONDS = 2.5
 # A stretch this large makes any response a wrong one of the same kind.
@@ -24,18 +28,25 @@ def either_side(values: Tensor, frames: int) -> Tensor:
 
 @torch.no_grad()
 def trust(
-    audio: Tensor, inverted: Tensor, misinverted: Tensor, rate: int, band_hz: tuple[float, float]
+    heard: Tensor,
+    inverse: Tensor,
+    stretch: Tensor,
+    rate: int,
+    length: int,
+    band_hz: tuple[float, float],
 ) -> Tensor:
     """`(batch, 1, freq, frame)` weights from 0 to 1, on the grid of `sparsity.TRANSFORM`.
 
     A wrong inverse fills the spectrogram further, and the right one does not. How much a wrong
-    one does depends on the room and the sound, so it is measured: `misinverted` is the yardstick.
+    one does depends on the room and the sound, so a wrong one is run too, as the yardstick.
     """
-    (heard, hz), (right, _), (wrong, _) = (
-        spectrogram(x, rate) for x in (audio, inverted, misinverted)
+    low = LowBand(heard, rate, length, EDGES_HZ[-1])
+    before, hz = low.spectrogram()
+    right, wrong = (
+        low.spectrogram(stretched(inverse, stretch + by, low.bins))[0] for by in (0, WRONG_STRETCH)
     )
     bands, centres = band_means(hz, (band_hz[0], min(band_hz[1], rate / 2)))
-    sounding = sounding_frames(heard)[:, 0]
+    sounding = sounding_frames(before)[:, 0]
 
     def filled(density: Tensor) -> Tensor:
         levels = bands @ fullness(density[:, 0] * sounding) * sounding
@@ -44,9 +55,11 @@ def trust(
         return local + 0.2 * mean_over(levels, sounding)
 
     yardstick = filled(wrong)
-    gained, at_stake = yardstick - filled(right), (yardstick - filled(heard)).abs()
+    gained, at_stake = yardstick - filled(right), (yardstick - filled(before)).abs()
     share = (gained / (at_stake + 0.03)).amin(0)
     weight = ((share - 0.4) / 0.35).clamp(0, 1)
     # A response goes stale from the top down, so a band fits only if the one below does.
     weight = torch.cat([weight[:, :2].amax(1, keepdim=True), weight[:, 1:].cummin(1).values], 1)
-    return over_log_frequency(weight.mT, centres, hz).mT[:, None]
+    frames = math.ceil(length / frame_sizes(rate, TRANSFORM.frame, TRANSFORM.hop)[1]) + 1
+    weight = interpolate(weight, frames, mode="linear", align_corners=True)
+    return over_log_frequency(weight.mT, centres, TRANSFORM.frequencies(rate, heard)).mT[:, None]

@@ -1,6 +1,7 @@
 """Dereverberation by a multichannel autoregressive model (Pérez-López, Politis and Gómez)."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,8 @@ from ddsp_dereverb.dsp.stft import STFT
 
 # The cost grows with the square of channels times taps, and more channels need fewer taps.
 MOST_UNKNOWNS = 120
-TREBLE_HZ = 8000
+# Rooms decay faster in the treble: the share of the filter's length that is used up to each Hz.
+TAPER = {2000: 1.0, 4000: 0.75, 8000: 0.5, 1_000_000: 0.25}
 
 
 class MAR(nn.Module):
@@ -24,12 +26,12 @@ class MAR(nn.Module):
     Args:
         frame, hop: Of the STFT, in seconds.
         delay: Seconds of early sound that are kept.
-        length: Of the filter, in seconds. It is shortened for short clips, for many channels, and
-            to a third above 8 kHz, where rooms decay fast.
+        length: Of the filter, in seconds. It is shortened for short clips and for many channels.
         p: Shape of the sparsity norm, from 0 to 1.
         epsilon: Learnable floor of the weights, relative to each bin's mean power.
         iterations, tolerance: It stops after so many, or once the relative change is this small.
         spatial: Whether the norm uses the spatial covariance. Without it and with p = 0, it is WPE.
+        taper: Whether the filter gets shorter above 2 kHz.
     """
 
     def __init__(
@@ -43,17 +45,18 @@ class MAR(nn.Module):
         iterations: int = 4,
         tolerance: float = 1e-4,
         spatial: bool = True,
+        taper: bool = True,
     ) -> None:
         super().__init__()
         if not (0 <= p <= 1 and min(delay, length) >= hop and iterations >= 1):
             raise ValueError("p is from 0 to 1; delay and length are a hop or more; iterate once")
         self.transform, self.epsilon = STFT(frame, hop), Curve(epsilon)
-        self.delay, self.length, self.p = delay, length, p
+        self.delay, self.length, self.p, self.taper = delay, length, p, taper
         self.iterations, self.tolerance, self.spatial = iterations, tolerance, spatial
 
     @classmethod
     def as_published(cls) -> "MAR":
-        return cls(frame=0.016, hop=0.008, delay=0.016, length=0.16, p=0.25, iterations=10)
+        return cls(frame=0.016, length=0.16, p=0.25, iterations=10, taper=False)
 
     def prediction(self, channels: int, share: float = 1.0) -> Prediction:
         hop = self.transform.hop
@@ -63,11 +66,16 @@ class MAR(nn.Module):
 
     def forward(self, audio: Tensor, rate: int, guide: Tensor | None = None) -> Tensor:
         """`guide` is an estimate of the dry audio, which gives the first weights."""
-        scale, treble = peak_scale(audio), round(TREBLE_HZ * self.transform.frame) + 1
+        scale = peak_scale(audio)
         spectrum = self.transform(audio / scale, rate)
         guess = None if guide is None else self.transform(guide / scale, rate)
         epsilon = self.epsilon(self.transform.frequencies(rate, spectrum))
-        bands = [(slice(treble), 1.0), (slice(treble, None), 1 / 3)][: 1 + (len(epsilon) > treble)]
+        edges = [0, *(round(hz * self.transform.frame) + 1 for hz in TAPER)]
+        bands = [
+            (slice(*bins), share if self.taper else 1.0)
+            for bins, share in zip(pairwise(edges), TAPER.values(), strict=True)
+            if bins[0] < len(epsilon)
+        ]
         parts = [
             remove_predictable(
                 spectrum[..., band, :],

@@ -15,11 +15,11 @@ FLOOR = 1e-10
 
 def smoothed(density: Tensor) -> Tensor:
     """A spectrogram's power with half of the weight on the four neighbours of each point."""
-    edged = nn.functional.pad(density, (1, 1, 1, 1), "replicate")
+    edged = nn.functional.pad(density.mT, (1, 1, 1, 1), "replicate")
     around = (
         edged[..., :-2, 1:-1] + edged[..., 2:, 1:-1] + edged[..., 1:-1, :-2] + edged[..., 1:-1, 2:]
     )
-    return torch.add(density, around, alpha=0.25) / 2
+    return torch.add(density, around.mT, alpha=0.25) / 2
 
 
 class Refinement(nn.Module):
@@ -30,7 +30,7 @@ class Refinement(nn.Module):
     That takes a few iterations where conjugate gradients take dozens.
     """
 
-    def __init__(self, iterations: int = 3, shrinkage: float = 2.0, quantile: float = 0.1) -> None:
+    def __init__(self, iterations: int = 2, shrinkage: float = 2.0, quantile: float = 0.1) -> None:
         super().__init__()
         self.iterations, self.shrinkage, self.quantile = iterations, shrinkage, quantile
         self.transform = STFT(0.032, 0.016, "sine")

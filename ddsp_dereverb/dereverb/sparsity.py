@@ -14,11 +14,6 @@ TRANSFORM = STFT(0.032, 0.016, "sine")
 EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
 
 
-def spectrogram(audio: Tensor, rate: float) -> tuple[Tensor, Tensor]:
-    """The `(..., 1, freq, frame)` power, averaged over the channels, and its frequencies."""
-    return power(TRANSFORM(audio, rate)).mean(-3, keepdim=True), TRANSFORM.frequencies(rate, audio)
-
-
 def fullness(density: Tensor) -> Tensor:
     """log(power / the bin's mean power + 0.001). Its mean is lower for sparser sound."""
     return (density / (density.mean(-1, keepdim=True) + TINY) + 1e-3).log()
@@ -46,8 +41,14 @@ class LowBand:
         hz = bin_frequencies(self.size, self.rate, heard)
         self.heard = heard[..., : self.bins] * band_weight(hz, 100, top_hz)
 
+    def spectrogram(self, gain: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Of the channels as they are, or of their sum after `gain`."""
+        spectrum = self.heard if gain is None else (self.heard * gain).sum(-2, keepdim=True)
+        audio = torch.fft.irfft(spectrum, self.size)[..., : self.length]
+        density = power(TRANSFORM(audio, self.rate)).mean(-3, keepdim=True)
+        return density, TRANSFORM.frequencies(self.rate, audio)
+
     def fullness(self, gain: Tensor) -> tuple[Tensor, Tensor]:
-        """Per bin, the mean fullness of the channels' sum after `gain`; and the frequencies."""
-        audio = torch.fft.irfft((self.heard * gain).sum(-2, keepdim=True), self.size)
-        density, hz = spectrogram(audio[..., : self.length], self.rate)
+        """Per bin, the mean fullness after `gain`; and the frequencies."""
+        density, hz = self.spectrogram(gain)
         return fullness(density).mean(-1), hz

@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
 from ddsp_dereverb.acoustics.identification import identify, plain_decay_time
+from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dereverb.mar import MAR
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
-from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_frames
+from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_frames
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.decay_time import OCTAVES_HZ, TRANSFORM, DecayTimeNetwork, band_powers
@@ -78,6 +79,25 @@ def obstacles(audio: Tensor) -> Tensor:
     return torch.where(sounding.sum(-1) == 0, 1, reason)
 
 
+def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> Tensor:
+    """The network's estimates, replaced by T10 of the identified response where that is sound.
+
+    Identification is the more exact of the two, but reads far too high once prediction fails: in
+    long or noisy rooms, or with channels that are copies. Lundeby's range and the network tell.
+    """
+    lead = round(0.01 * RATE)
+    response = identify(dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0)
+    found = analyze_response(response, RATE)
+    columns = [found.bands_hz.index(hz) for hz in OCTAVES_HZ[:-1]]
+    t10, span = (found.values[name][:, 0, columns] for name in ("t10", "decay_range"))
+    shared = heard @ reference.mT / (reference @ reference.mT + TINY)
+    own = heard - shared * reference
+    distinct = own.square().sum((1, 2)) > 1e-4 * heard.square().sum((1, 2))
+    guess = octaves[:, :-1]
+    sound = (span >= 35) & ((t10.detach() / guess).log().abs() < math.log(1.5)) & distinct[:, None]
+    return torch.cat([torch.where(sound, t10, guess), octaves[:, -1:]], 1)
+
+
 class T60Estimator(nn.Module):
     """`BlindT60` with the network that it is given."""
 
@@ -87,6 +107,7 @@ class T60Estimator(nn.Module):
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
         self.method, self.network = method, network
         self.mar, self.baseline = MAR.as_published(), FreeDecayT60()
+        self.prediction = MAR(iterations=3, taper=False)
 
     def forward(self, audio: Tensor, rate: int, dry: Tensor | None = None) -> T60Estimate:
         """`dry`, for the oracle, is the source of the `(..., channel, time)` audio, aligned."""
@@ -111,6 +132,9 @@ class T60Estimator(nn.Module):
             assert self.network is not None, "the default method needs a network"
             octaves, error = self.network(reference, RATE).exp().unbind(1)
             confidence = -torch.expm1(-math.log(TOLERANCE) / error[:, MIDDLE])
+            if heard.shape[1] > 1:
+                drier = self.prediction(heard, RATE).take_along_dim(first, 1)
+                octaves = refined(octaves, reference, drier, heard)
         elif self.method == "mar":
             octaves = identified_t60(self.mar(heard, RATE).take_along_dim(first, 1), reference)
         elif dry is not None:

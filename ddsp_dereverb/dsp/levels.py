@@ -27,6 +27,8 @@ def peak_scale(audio: Tensor) -> Tensor:
 def sounding_samples(audio: Tensor) -> Tensor:
     """0 within runs of 32 or more zeros, and 1 elsewhere."""
     muted = audio == 0
+    if audio.is_cpu and not muted.any():
+        return audio.new_ones(()).expand(audio.shape)
     for shift in (1, 2, 4, 8, 16):
         muted = muted & muted.roll(shift, -1)
     for shift in (1, 2, 4, 8, 16):

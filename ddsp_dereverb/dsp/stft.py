@@ -51,14 +51,22 @@ def power(spectrum: Tensor) -> Tensor:
     return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 
 
+def in_pieces(frames: Tensor) -> tuple[Tensor, ...]:
+    """`(..., frame, size)` in runs of frames that fit a CPU's cache."""
+    if not frames.is_cpu or frames.requires_grad:
+        return (frames,)
+    return frames.split(max(2**18 // max(frames[..., 0, :].numel(), 1), 16), -2)
+
+
 def stft(audio: Tensor, rate: float, frame: float, hop: float, window: Window = "hann") -> Tensor:
     """`(..., time)` to `(..., freq, frame)`, with frame `n` centred on `n` hops."""
     audio = at_least_single(audio)
     size, step = frame_sizes(rate, frame, hop)
     span = math.ceil(audio.shape[-1] / step) * step + size
     padded = pad(audio, (size // 2, span - size // 2 - audio.shape[-1]))
-    frames = padded.unfold(-1, size, step) * make_window(window, size, audio)
-    return torch.fft.rfft(frames).transpose(-1, -2)
+    taper, frames = make_window(window, size, audio), padded.unfold(-1, size, step)
+    spectra = [torch.fft.rfft(part * taper) for part in in_pieces(frames)]
+    return (torch.cat(spectra, -2) if len(spectra) > 1 else spectra[0]).transpose(-1, -2)
 
 
 def overlap_add(frames: Tensor, step: int) -> Tensor:
@@ -78,11 +86,15 @@ def istft(
     size, step = frame_sizes(rate, frame, hop)
     if window == "hann" and step == size:
         raise ValueError("Hann frames that do not overlap cannot be inverted; shorten the hop")
-    frames = torch.fft.irfft(spectrum.transpose(-1, -2), size)
-    taper = make_window(window, size, frames)
+    taper, count = make_window(window, size, spectrum.real), spectrum.shape[-1]
+    weight = overlap_add(taper.square().expand(count, size), step)
+    total, start = weight.new_zeros(*spectrum.shape[:-2], len(weight)), 0
+    for part in in_pieces(spectrum.transpose(-1, -2)):
+        added = overlap_add(torch.fft.irfft(part, size) * taper, step)
+        total[..., start : start + added.shape[-1]] += added
+        start += part.shape[-2] * step
     kept = slice(size // 2, size // 2 + length)
-    weight = overlap_add(taper.square().expand(frames.shape[-2], size), step)[kept]
-    return overlap_add(frames * taper, step)[..., kept] / weight
+    return total[..., kept] / weight[kept]
 
 
 class STFT(nn.Module):

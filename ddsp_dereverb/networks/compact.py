@@ -132,4 +132,5 @@ class CompactCore(nn.Module):
             masks = 1.5 * torch.sigmoid(2 * logits[:, :1] - math.log(2))
             if spectrum.shape[1] == 2:
                 masks = mid_side_to_left_right(torch.cat([masks, masks * logits[:, 1:]], 1))
-            return spread.T @ masks
+            # Frame by frame in memory, as the spectrum that they multiply is.
+            return (masks.mT @ spread).mT

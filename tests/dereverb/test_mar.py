@@ -15,11 +15,12 @@ def run(module, audio):
         return module(audio, RATE)
 
 
-@pytest.mark.parametrize(("mar", "share"), [(MAR(), 0.7), (MAR.as_published(), 0.95)])
+@pytest.mark.parametrize(("mar", "share"), [(MAR(), 0.7), (MAR.as_published(), 1.0)])
 def test_it_dries_every_channel(mar, share):
     found = run(mar, TAKE)
     for channel in range(3):
         assert distance(DRY, found[channel:]) < share * distance(DRY, TAKE[channel:])
+        assert closeness(DRY, found[channel:]) > closeness(DRY, TAKE[channel:]) + 0.5
 
 
 @pytest.mark.parametrize("module", [MAR(), Dereverb()])

@@ -69,3 +69,10 @@ def test_the_baseline_reads_ideal_free_decays_and_passes_gradients():
 def test_no_number_without_decays_to_hear(method, audio, word):
     found = BlindT60(method)(audio, RATE)
     assert found.t60.isnan() and found.octaves.isnan().all() and word in found.reason()
+
+
+def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
+    heard = take(0.6, channels=4)
+    assert float(BlindT60()(heard, RATE).t60) == pytest.approx(0.6, rel=0.12)
+    mono, dual = (float(BlindT60()(heard[:1].expand(n, -1), RATE).t60) for n in (1, 2))
+    assert dual == pytest.approx(mono)

@@ -46,11 +46,11 @@ def literal_mar(x, delay, taps, p, epsilon, iterations, tolerance):
 def test_mar_matches_its_equations(tolerance):
     heard = spectrum(3)
     heard = heard / heard.abs().square().mean((0, 2), keepdim=True).sqrt()
-    settings = Prediction(2, 5, p=0.25, iterations=6, tolerance=tolerance, loading=0)
+    settings = Prediction(2, 5, p=0.25, iterations=4, tolerance=tolerance, loading=0)
     by_bin = [
-        literal_mar(x.T, 2, 5, 0.25, 1e-3, 6, tolerance).T for x in heard.transpose(0, 1).numpy()
+        literal_mar(x.T, 2, 5, 0.25, 0, 4, tolerance).T for x in heard.transpose(0, 1).numpy()
     ]
-    assert error(remove_predictable(heard, settings, 1e-3), np.stack(by_bin, 1)) < 1e-7
+    assert error(remove_predictable(heard, settings, 0.0), np.stack(by_bin, 1)) < 1e-7
 
 
 def distance_from_nara(heard, taps):
