@@ -29,6 +29,7 @@ from ddsp_dereverb.training.corpus import Corpus, load
 from ddsp_dereverb.training.sources import excerpt
 
 SIZE, SECONDS, OUTLIER = (10.2, 7.1, 3.2), 20, 1.5
+ESTIMATORS = ("baseline", "mar", "oracle", "auto")
 
 
 def make_room(t60: float, rng: random.Random) -> tuple[Tensor, float]:
@@ -88,18 +89,21 @@ def figures(found: np.ndarray, truth: np.ndarray) -> list[float | str]:
 @click.argument("speech")
 @click.argument("drums")
 @click.option("--clips", type=click.IntRange(2), default=9, help="Of each kind, in every room.")
+@click.option("--only", type=click.Choice(ESTIMATORS), help="Run one estimator alone.")
 @guarded
 @torch.no_grad()
-def main(speech: str, drums: str, clips: int) -> None:
+def main(speech: str, drums: str, clips: int, only: str | None) -> None:
     rng, rows = random.Random(0), []
     sets = {"speech": speech_clips(speech, clips, rng), "drums": drum_clips(drums, clips, rng)}
     rooms, others = ([make_room(t, rng) for t in np.linspace(0.4, 1.1, 9)] for _ in range(2))
     for kind, dry in sets.items():
-        estimators = {name: BlindT60(name) for name in ("baseline", "mar", "oracle", "auto")}
-        estimators["baseline"].baseline = fitted = fit_baseline(dry, others)
-        click.echo(f"{kind}: baseline slope {fitted.slope:.3f}, intercept {fitted.intercept:.3f}")
         truth = np.repeat([t60 for _, t60 in rooms], len(dry))
-        for name, estimator in estimators.items():
+        for name in [only] if only else ESTIMATORS:
+            estimator = BlindT60(name)
+            if name == "baseline":
+                estimator.baseline = fit_baseline(dry, others)
+                slope, intercept = map(float, estimator.baseline.parameters())
+                click.echo(f"{kind}: baseline slope {slope:.3f}, intercept {intercept:.3f}")
             source = torch.stack(dry) if name == "oracle" else None
             found = torch.cat([estimator(takes(dry, taps), RATE, source).t60 for taps, _ in rooms])
             rows.append([kind, name, *figures(found.numpy(), truth)])

@@ -13,7 +13,7 @@ validation_batches: 8
 warm_up: 20
 cool_down: 0.7
 optimiser:
-  lr: 0.001
+  lr: 0.001  # the CNN needs 0.0002
 data:
   seconds: 1.3
   batch_size: 1

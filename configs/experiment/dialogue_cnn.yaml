@@ -7,13 +7,13 @@ defaults:
   - override /optimiser: muon
 
 name: dialogue_cnn
-epochs: 8
+epochs: 5
 steps_per_epoch: 200
 validation_batches: 10
 warm_up: 30
 cool_down: 0.7
 optimiser:
-  lr: 0.002
+  lr: 0.0004
 data:
   seconds: 1.2
   batch_size: 2

@@ -16,10 +16,10 @@ class FreeDecayT60(nn.Module):
 
     Each bin gives the median decay time of its longest such stretches, of 0.5 s at most. The
     medians compress the range, which the learnable linear map undoes. Its default values were
-    fitted on speech by `scripts/reproduce_t60.py`.
+    fitted on training speech in the rooms of `scripts/reproduce_t60.py`.
     """
 
-    def __init__(self, slope: float = 1.0, intercept: float = 0.0) -> None:
+    def __init__(self, slope: float = 6.664, intercept: float = -2.312) -> None:
         super().__init__()
         self.transform = STFT(0.128, 0.032)
         self.slope = nn.Parameter(torch.tensor(float(slope)))

@@ -89,12 +89,14 @@ def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> T
     response = identify(dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0)
     found = analyze_response(response, RATE)
     columns = [found.bands_hz.index(hz) for hz in OCTAVES_HZ[:-1]]
-    t10, span = (found.values[name][:, 0, columns] for name in ("t10", "decay_range"))
+    t10, t20, span = (found.values[key][:, 0, columns] for key in ("t10", "t20", "decay_range"))
     shared = heard @ reference.mT / (reference @ reference.mT + TINY)
     own = heard - shared * reference
     distinct = own.square().sum((1, 2)) > 1e-4 * heard.square().sum((1, 2))
     guess = octaves[:, :-1]
-    sound = (span >= 35) & ((t10.detach() / guess).log().abs() < math.log(1.5)) & distinct[:, None]
+    # The network estimates T20, which is longer than T10 where the decay curve sags.
+    agrees = ((torch.stack([t10, t20]).detach() / guess).log().abs() < math.log(1.5)).any(0)
+    sound = agrees & (span >= 35) & t10.isfinite() & distinct[:, None]
     return torch.cat([torch.where(sound, t10, guess), octaves[:, -1:]], 1)
 
 

@@ -33,12 +33,31 @@ class CNNCore(nn.Module):
         if channels == 1:
             # A norm over a single mask would make it a constant.
             self.blocks[-1].norm = nn.Identity()
-        for block in list(self.blocks)[1:-1]:
-            # Without skip connections, 24 random blocks take hours to pass anything on.
-            # Starting each near the identity leaves the architecture as published.
-            with torch.no_grad():
-                block.get_parameter("convolution.weight").mul_(0.2)[..., 2, 1] += torch.eye(filters)
-                block.get_parameter("convolution.bias").fill_(1.0)
+        self.start_near_identity()
+
+    @torch.no_grad()
+    def start_near_identity(self) -> None:
+        """Initial values with which the stack passes its input on, and gives a steady mask.
+
+        From the usual random ones, 25 blocks without skips collapse to a constant within 300 steps.
+        """
+        first, *middle, last = (block for block in self.blocks if isinstance(block, Block))
+        weight, filters = first.convolution.weight.mul_(0.3), first.convolution.out_channels
+        weight[..., 2, 1] = 0.5 * torch.randn(weight.shape[:2])
+        weight[filters // 2 :] = -weight[: filters - filters // 2]
+        # The norm would erase the magnitude without some steady channels to compare it with.
+        weight[3 * filters // 4 :] = 0
+        first.get_parameter("convolution.bias")[3 * filters // 4 :] = 2
+        for block in middle:
+            block.convolution.weight.mul_(0.05)[..., 2, 1] += torch.eye(filters)
+            block.get_parameter("convolution.bias").fill_(1.5)
+        last.convolution.weight.mul_(0.01)
+        if last.convolution.out_channels == 4:
+            # Normed values sum to zero; these signs free the masks of that, and cancel at rest.
+            rest, signs = torch.tensor([1.0, 1, -1, -1]), torch.tensor([1.0, -1, -1, 1])
+            last.get_parameter("convolution.bias").copy_(0.3 * rest)
+            last.get_parameter("norm.weight").copy_(signs)
+            last.get_parameter("norm.bias").copy_(-signs * rest)
 
     def forward(self, spectrum: Tensor, spacing_hz: float) -> Tensor:
         features = whiten(compress(spectrum)).contiguous(memory_format=torch.channels_last)
