@@ -95,6 +95,11 @@ def test_a_batch_equals_its_items_and_follows_the_dtype(make, call):
         assert_alike(found, call(module, item), 1e-6)
 
 
+@stages
+def test_double_input_needs_no_double_module(make, call):
+    assert call(make(), audio().double()).dtype == torch.float64
+
+
 @everything
 def test_it_pickles(make, call):
     module = make()

@@ -8,17 +8,19 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.deconvolve import around_direct, deconvolve, direct_index
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation
+from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation, swept_band
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
+from ddsp_dereverb.dsp.sweeps import fade
 from ddsp_dereverb.errors import InputError
 
 LONGEST_RESPONSE_SECONDS = 10.0
 # Low notes come first in a sweep, so they have rung this long even if the recorder stopped early.
 LEAST_RESPONSE_SECONDS = 2.5
+PART_MISSED = "part of the sweep was not recorded; start the recorder sooner and stop it later"
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,16 @@ def without_offset(recorded: Tensor) -> Tensor:
 
 
 def clipping_warnings(recorded: Tensor) -> tuple[str, ...]:
-    if not clipped_samples(recorded).any():
+    # Filters and codecs round the flat tops off, but the samples still crowd under the ceiling.
+    level = recorded.detach().abs()
+    ceiling = level.kthvalue(math.ceil(0.999 * level.shape[-1]), keepdim=True).values
+    top, upper = ((level > share * ceiling).sum(-1) for share in (0.7, 0.5))
+    crowded = (top > 0.05 * level.shape[-1]) & (top > 0.55 * upper)
+    if not (crowded.any() or clipped_samples(recorded).any()):
         return ()
-    return ("the recording is clipped; lower the volume or the gain by 6 dB and record it again",)
+    return (
+        "the recording seems clipped; lower the volume or the gain by 6 dB and record it again",
+    )
 
 
 def arrives_at_once(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> bool:
@@ -92,6 +101,15 @@ def delayed_to_match(response: Tensor, reference: Tensor) -> Tensor:
     return torch.fft.irfft(spectrum * turn, size)[..., :length]
 
 
+def undisturbed_seconds(response: Tensor, rate: int) -> float:
+    """How long a response decays or lies level before another sound, such as talk, sets in."""
+    energy = response.square().sum(0)
+    step = rate // 5
+    energy = energy[: len(energy) // step * step].reshape(-1, step).sum(-1)
+    rises = (energy > 4 * energy.cummin(0).values)[6:].nonzero()
+    return (5 + int(rises[0])) * step / rate if len(rises) else math.inf
+
+
 def extract(
     pulses: Tensor, rate: int, sent: Excitation, recorded: Tensor, name: str
 ) -> Measurement:
@@ -115,17 +133,28 @@ def extract(
             # Periods that the recording caught only in part would dilute the mean.
             if score > 0.7 * likeness[direct]:
                 arrivals.append(start + int(offset))
-    tail = (recorded.shape[-1] - arrivals[-1]) / rate
+    latency, tail = arrivals[0] - len(sent.sweep), (recorded.shape[-1] - arrivals[-1]) / rate
+    band_hz, warnings = sent.band_hz, clipping_warnings(recorded)
     seconds = min(max(tail, LEAST_RESPONSE_SECONDS), LONGEST_RESPONSE_SECONDS)
     if sent.periods > 1:
         seconds = min(seconds, 0.9 * spacing / rate)
+    else:
+        heard = sent.sweep.detach()[max(-latency, 0) : recorded.shape[-1] - latency]
+        if len(heard) < len(sent.sweep):
+            low, high = swept_band(fade(heard, rate // 100, rate // 100), rate)
+            band_hz = max(low, band_hz[0]), min(high, band_hz[1])
+        if band_hz[0] > max(1.2 * sent.band_hz[0], 80) or band_hz[1] < sent.band_hz[1] / 1.2:
+            warnings += (PART_MISSED,)
+        # Past the end of the recording there is no noise, which would pass for a deep decay.
+        middle = in_band(sent.sweep.detach(), rate, (1000, 1400)).abs().argmax()
+        seconds = min(seconds, max(tail + (len(sent.sweep) - int(middle)) / rate, 1.0))
+        seconds = min(seconds, undisturbed_seconds(clear[:, direct:], rate))
     first, *later = (
         around_direct(pulses, torch.tensor([at], device=pulses.device), rate, seconds)
         for at in arrivals
     )
     response = torch.stack([first, *(delayed_to_match(each, first) for each in later)]).mean(0)
-    latency = arrivals[0] - len(sent.sweep)
-    return Measurement(response, rate, sent.band_hz, latency, tail, clipping_warnings(recorded))
+    return Measurement(response, rate, band_hz, latency, tail, warnings)
 
 
 def response_from_sweep(recorded: Tensor, played: Tensor, rate: int) -> Measurement:
@@ -141,7 +170,9 @@ def response_from_inverse(recorded: Tensor, inverse: Tensor, rate: int) -> Measu
     recorded = prepare(recorded)
     sent = describe_excitation(inverse.to(recorded), rate)
     pulses = convolve(without_offset(recorded), sent.sweep)
-    return extract(pulses, rate, sent, recorded, "inverse filter's sweep")
+    return extract(
+        pulses, rate, sent._replace(sweep=sent.sweep.flip(0)), recorded, "inverse filter's sweep"
+    )
 
 
 def response_as_given(response: Tensor, rate: int) -> Measurement:

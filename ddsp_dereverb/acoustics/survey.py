@@ -31,7 +31,9 @@ def distinct_channels(audio: Tensor) -> Tensor:
     energy = centred.square().sum(-1)
     loudest = int(energy.argmax())
     own = energy - (centred @ centred[loudest]).square() / (energy[loudest] + TINY)
-    return audio[loudest, None] if (own <= 1e-5 * energy[loudest]).all() else audio
+    # An unused input still hisses.
+    redundant = (own <= 1e-5 * energy[loudest]) | (energy <= 1e-3 * energy[loudest])
+    return audio[loudest, None] if redundant.all() else audio
 
 
 def decay_and_noise(spectrum: Tensor) -> tuple[Tensor, Tensor]:

@@ -40,7 +40,9 @@ def command(
         sweep = measurement_sweep(rate, duration, start, end, linear=linear, periods=periods)
     except InputError as error:
         raise click.UsageError(str(error)) from error
-    write_audio(output, sweep, rate, subtype="PCM_24", overwrite=overwrite)
+    # Not every player takes float WAV.
+    subtype = None if output.suffix.lower() in (".mp3", ".ogg", ".opus") else "PCM_24"
+    write_audio(output, sweep, rate, subtype=subtype, overwrite=overwrite)
     click.echo(
         f"Wrote {output} ({sweep.shape[-1] / rate:.1f} s). Play it from where the talker will be, "
         "record it with the microphone in place, and run:\n"

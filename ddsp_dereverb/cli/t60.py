@@ -53,6 +53,8 @@ def command(
 
     def estimate(path: Path) -> dict[str, Any]:
         audio = read_at_rate(path, RATE, LONGEST_SECONDS)
+        if method == "mar" and len(audio) == 1:
+            console.warn(f"{path}: --method mar is unreliable on one channel; use the default")
         loudest = audio[audio.square().sum(-1).argmax(), None]
         found = estimator(audio, RATE, None if source is None else align(loudest, source, RATE))
         return {

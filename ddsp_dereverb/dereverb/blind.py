@@ -5,24 +5,45 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.mar import MAR
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.curves import moving_mean
+from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 DRY_CHANGE = 0.015
+SAME_SOURCE = 0.6
 # Above 8 kHz, tails are short and near the noise, and are left to the network.
 HIGHEST_RATE = 16_000
 
 
+def hear_the_same(density: Tensor) -> Tensor:
+    """`(batch, channel, 1, 1)`: whether a channel's level rises and falls with the loudest's."""
+    envelope = moving_mean(density.detach().sum(-2).sqrt(), 4)
+    loudest = envelope.take_along_dim(envelope.sum(-1, keepdim=True).argmax(1, keepdim=True), 1)
+    frames = sounding_frames(density)[:, 0]
+    first, second = ((x - mean_over(x, frames)) * frames for x in (envelope, loudest))
+    agreement = torch.cosine_similarity(first, second, -1, eps=TINY)
+    return ((agreement > SAME_SOURCE) | ~envelope.any(-1))[..., None, None]
+
+
 def apply_network(network: MaskNetwork, audio: Tensor, rate: int) -> Tensor:
-    """Run a mono network on `(batch, channel, time)`. One mask for all keeps directions."""
+    """Run a mono network on `(batch, channel, time)`.
+
+    Channels that hear the same sound share one mask, which keeps its direction. Any other channel,
+    such as a second talker's microphone, gets its own.
+    """
     spectrum = network.transform(audio, rate)
-    seen = spectrum
-    if audio.shape[-2] > 1:
-        magnitude = (power(spectrum).mean(1, keepdim=True) + TINY**2).sqrt()
-        phase = spectrum[:, :1].detach().sgn()
-        seen = magnitude * phase.masked_fill(phase == 0, 1)
-    masked = spectrum * network.masks(seen, rate)[:, 0]
+    if audio.shape[-2] == 1:
+        masked = spectrum * network.masks(spectrum, rate)[:, 0]
+        return network.transform.inverse(masked, rate, audio.shape[-1])
+    density = power(spectrum)
+    same = hear_the_same(density)
+    magnitude = ((density * same).mean(1, keepdim=True) + TINY**2).sqrt()
+    phase = spectrum[:, :1].detach().sgn()
+    masked = spectrum * network.masks(magnitude * phase.masked_fill(phase == 0, 1), rate)[:, 0]
+    for item, channel in (~same[..., 0, 0]).nonzero().tolist():
+        own = spectrum[item, channel]
+        masked[item, channel] = own * network.masks(own[None, None], rate)[0, 0, 0]
     return network.transform.inverse(masked, rate, audio.shape[-1])
 
 

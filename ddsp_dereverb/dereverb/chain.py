@@ -5,13 +5,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dereverb import fit
 from ddsp_dereverb.dereverb.blind import GuidedPrediction, apply_network
 from ddsp_dereverb.dereverb.calibrated import CalibratedInverse, blend
 from ddsp_dereverb.dereverb.decay import TRANSFORM
 from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.mar import MAR
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dereverb.sparsity import TRANSFORM as GRID
 from ddsp_dereverb.dereverb.tail import TailSuppression
+from ddsp_dereverb.dsp.checks import check_audio
+from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.declip import declip
 from ddsp_dereverb.dsp.levels import (
     avoid_clipping,
@@ -25,8 +29,6 @@ from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 METHODS = ("auto", "inverse", "cepstral", "mar", "neural")
-# The fit is reported for the bins up to 3.5 kHz, where speech has most of its energy.
-REPORTED_BINS = 112
 MISFIT = (
     "the room profile does not fit {}, so blind dereverberation was used there; "
     "for the best result, record the sweep from the talker's spot with the microphone unmoved"
@@ -102,22 +104,21 @@ class Chain(nn.Module):
     def with_profile(self, audio: Tensor, rate: int) -> Cleaned:
         assert self.room is not None and self.calibrated is not None
         rows = audio.reshape(-1, self.room.channels, audio.shape[-1])
-        dry, weights = self.calibrated(rows, self.room.calibration("complex", rate, audio), rate)
-        fits = weights[:, 0, :REPORTED_BINS].mean((-2, -1)).reshape(len(audio), -1)
-        # A dead channel is no evidence against the profile.
-        live = rows.any(-1).any(-1).reshape(fits.shape)
-        shares = ((fits * live).sum(1) + 1e-6) / (live.sum(1) + 1e-6)
-        other, doubtful = audio.clone(), shares < 0.97
+        calibration = self.room.calibration("complex", rate, audio)
+        dry, weights = self.calibrated(rows, calibration, rate)
+        shares, audible = fit.fitting_share(audio, weights, rate)
+        low, high = calibration.band_hz or self.room.band_hz
+        weights = weights * band_weight(GRID.frequencies(rate, audio), low, high)[:, None]
+        narrow = low > 120 or high < min(0.4 * rate, 7000)
+        other, doubtful = audio.clone(), (shares < 0.97) | narrow
         if doubtful.any():
             other[doubtful] = self.blind(audio[doubtful], rate)
         result = Cleaned(blend(dry, other.view_as(rows), weights, rate).view_as(audio), [], [])
-        for share in shares.tolist():
-            method = (
-                "calibrated" if share > 0.85 else "calibrated+blind" if share > 0.1 else "blind"
-            )
-            where = "the recording" if method == "blind" else "parts of the recording"
-            result.methods.append(method)
-            result.warnings.append([] if method == "calibrated" else [MISFIT.format(where)])
+        for share, sure in zip(shares.tolist(), audible.tolist(), strict=True):
+            fitting = "calibrated" if share > 0.85 else "calibrated+blind"
+            where = "parts of the recording" if share > 0.1 else "the recording"
+            result.methods.append(fitting if share > 0.1 else "blind")
+            result.warnings.append([MISFIT.format(where)] if sure and share <= 0.85 else [])
         return result
 
     def process(self, audio: Tensor, rate: int) -> Cleaned:
@@ -148,6 +149,7 @@ class Chain(nn.Module):
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped."""
+        check_audio(audio, rate)
         self.check(audio.shape[-2] if audio.ndim > 1 else 1, rate)
         if audio.shape[-1] < self.shortest * rate:
             return audio

@@ -9,8 +9,8 @@ from torch.nn.functional import avg_pool1d, interpolate, pad
 from ddsp_dereverb.dereverb.drift import stretched
 from ddsp_dereverb.dereverb.sparsity import EDGES_HZ, TRANSFORM, LowBand, band_means, fullness
 from ddsp_dereverb.dsp.curves import over_log_frequency
-from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
-from ddsp_dereverb.dsp.stft import frame_sizes
+from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.stft import frame_sizes, power
 
 WINDOW_SECONDS = 2.5
 # A stretch this large makes any response a wrong one of the same kind.
@@ -63,3 +63,19 @@ def trust(
     frames = math.ceil(length / frame_sizes(rate, TRANSFORM.frame, TRANSFORM.hop)[1]) + 1
     weight = interpolate(weight, frames, mode="linear", align_corners=True)
     return over_log_frequency(weight.mT, centres, TRANSFORM.frequencies(rate, heard)).mT[:, None]
+
+
+@torch.no_grad()
+def fitting_share(audio: Tensor, weights: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+    """Per item, the share of its sound that the profile fits, and whether any rose above the noise.
+
+    `weights` are those of `trust`, for each item or for each of its channels.
+    """
+    speech = round(EDGES_HZ[-2] * TRANSFORM.frame)
+    fits = weights[:, 0, :speech].mean(-2).unflatten(0, (len(audio), -1))
+    level = power(TRANSFORM(audio, rate)[..., 4:speech, :]).sum(-2).sqrt()
+    floor = level.masked_fill(level == 0, math.nan).nanquantile(0.1, -1, keepdim=True).nan_to_num()
+    activity = (level - 2 * floor).relu() + 1e-3 * level
+    total = activity.sum((1, 2))
+    share = ((activity * fits).sum((1, 2)) + TINY) / (total + TINY)
+    return share, total > 0.03 * level.sum((1, 2))

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from ddsp_dereverb.dereverb.mar import MAR
 from ddsp_dereverb.dsp import least_squares, prediction
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import frame_sizes, make_window, overlap_add, power
+from ddsp_dereverb.dsp.stft import at_least_single, frame_sizes, make_window, overlap_add, power
 
 
 class OnlineMAR(nn.Module):
@@ -92,7 +92,7 @@ class OnlineMAR(nn.Module):
         return dry
 
     def forward(self, chunk: Tensor) -> Tensor:
-        items = chunk.reshape(chunk.shape[:-2].numel(), *chunk.shape[-2:])
+        items = at_least_single(chunk).reshape(chunk.shape[:-2].numel(), *chunk.shape[-2:])
         if not self.state:
             self.start(items)
         state, window = self.state, make_window("hann", self.size, items)

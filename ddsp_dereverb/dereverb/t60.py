@@ -11,6 +11,7 @@ from ddsp_dereverb.acoustics.identification import identify, plain_decay_time
 from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dereverb.mar import MAR
 from ddsp_dereverb.dsp.bands import band_filter
+from ddsp_dereverb.dsp.checks import check_audio
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_frames
@@ -22,15 +23,16 @@ METHODS = ("auto", "mar", "baseline", "oracle")
 RATE = 8000
 SHORTEST_SECONDS = 3.0
 LEAST_SWING_DB = 6.0
+LONGEST_IDENTIFIED = 1.8
 # The confidence is the estimated chance that the truth lies within this factor.
 TOLERANCE = 1.2
 MIDDLE = OCTAVES_HZ.index(1000)
 REASONS = (
     None,
-    "the recording is silent",
+    "the recording is silent, as far as it was heard",
     f"the recording holds under {SHORTEST_SECONDS:g} s of sound; give 10 s or more of speech",
     "the sound is steady, so no decay can be heard; give speech or drums",
-    "no decay could be fitted; try another method or a longer recording",
+    "no decay could be fitted; try the default method, and check that a dry file is this take's",
 )
 
 
@@ -113,6 +115,7 @@ class T60Estimator(nn.Module):
 
     def forward(self, audio: Tensor, rate: int, dry: Tensor | None = None) -> T60Estimate:
         """`dry`, for the oracle, is the source of the `(..., channel, time)` audio, aligned."""
+        check_audio(audio, rate)
         if (dry is None) == (self.method == "oracle"):
             raise InputError("the oracle method needs the dry signal, and no other takes one")
 
@@ -141,6 +144,8 @@ class T60Estimator(nn.Module):
             octaves = identified_t60(self.mar(heard, RATE).take_along_dim(first, 1), reference)
         elif dry is not None:
             octaves = identified_t60(prepared(dry), reference, early=0.05)
+            # An unrelated signal identifies noise, which seems to decay only where it is cut off.
+            octaves = octaves.masked_fill(octaves > LONGEST_IDENTIFIED, math.nan)
         t60 = self.baseline(reference, RATE) if self.method == "baseline" else octaves[:, MIDDLE]
 
         reasons = obstacles(reference)

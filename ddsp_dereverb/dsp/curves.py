@@ -74,7 +74,9 @@ def regrid(values: Tensor, bins: int) -> Tensor:
     if bins < values.shape[-1]:
         # Half a bin more at each end centres every average on its bin.
         half = (values.shape[-1] - 1) // (2 * (bins - 1))
-        rows = nn.functional.adaptive_avg_pool1d(pad(rows, (half, half), "reflect"), bins)
+        # Apple's GPUs pool only by whole factors.
+        rows = pad(rows.cpu() if rows.is_mps else rows, (half, half), "reflect")
+        rows = nn.functional.adaptive_avg_pool1d(rows, bins).to(values.device)
     else:
         rows = nn.functional.interpolate(rows, bins, mode="linear", align_corners=True)
     return rows.reshape(*values.shape[:-1], bins)

@@ -79,7 +79,7 @@ def reweighted_fit(
         measured = dry
         if settings.spatial and iteration < settings.iterations:
             measured = decorrelate(dry, (dry * weights) @ dry.mH / count)
-            # For p > 0, equation 12 shrinks the covariance each time, which would wear epsilon away.
+            # For p > 0, equation 12 keeps shrinking the covariance, which would wear epsilon away.
             before, after = (power(x).sum((1, 2), keepdim=True) + TINY for x in (dry, measured))
             measured = measured * (before / after).sqrt()
     return dry

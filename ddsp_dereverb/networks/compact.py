@@ -6,6 +6,7 @@ keeps the fine detail. Its bottleneck alternates three views: a recurrence along
 """
 
 import math
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -68,6 +69,11 @@ class Bottleneck(nn.Module):
         )
         self.expand = nn.Linear(squeezed, width)
         self.convolution = nn.Conv2d(width, width, 3, padding=1)
+
+    def train(self, mode: bool = True) -> Self:
+        # cuDNN passes gradients only through an LSTM in training mode, which changes nothing else.
+        super().train(mode).along_time.train()
+        return self
 
     def mix_bands(self, features: Tensor) -> Tensor:
         """Each shared band gets a message of its own, and every band one that is common."""

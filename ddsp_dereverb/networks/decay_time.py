@@ -55,8 +55,10 @@ class DecayTimeNetwork(nn.Module):
         sounding, level = sounding_frames(powers), (powers + 1e-7).log() / 4
         features = torch.cat([level / 2 + 0.5, level - mean_over(level, sounding)], 1)
         # Leaving out the moments around a cut keeps it from passing for a very fast decay.
-        clear = 1 - nn.functional.max_pool1d(1 - sounding[:, 0], 49, 16, 24)
-        features = features.contiguous(memory_format=torch.channels_last)
+        clear = 1 - nn.functional.max_pool1d(1 - sounding[:, 0], 49, 16, 24).to(
+            self.attention.weight
+        )
+        features = features.to(self.attention.weight.dtype, memory_format=torch.channels_last)
         for convolution, norm in zip(self.convolutions, self.norms, strict=True):
             features = silu(norm(convolution(features).permute(0, 2, 3, 1))).permute(0, 3, 1, 2)
         moments = silu(self.context(features.flatten(1, 2))).mT

@@ -57,7 +57,8 @@ class MaskNetwork(nn.Module):
     def masks(self, spectrum: Tensor, rate: int) -> Tensor:
         """`(batch, output, input, freq, frame)` masks for a spectrum from `transform`."""
         spacing_hz = rate / frame_sizes(rate, self.transform.frame, self.transform.hop)[0]
-        masks: Tensor = self.core(normalise(spectrum, spacing_hz), spacing_hz)
+        seen = normalise(spectrum, spacing_hz).to(self.scale.dtype.to_complex())
+        masks: Tensor = self.core(seen, spacing_hz)
         masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
         return masks.unflatten(1, (self.channels, self.channels))
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.checks import check_audio
 from ddsp_dereverb.dsp.levels import remove_offset, sounding_samples
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError
@@ -28,6 +29,7 @@ class Separation(nn.Module):
 
     def forward(self, audio: Tensor, rate: int) -> tuple[Tensor, Tensor]:
         """The dialogue and the background of `(..., channel, time)` audio. They sum to it."""
+        check_audio(audio, rate)
         audio = at_least_single(audio)
         sounding = sounding_samples(audio)
         centred = remove_offset(audio, sounding)

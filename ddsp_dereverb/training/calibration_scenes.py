@@ -18,6 +18,7 @@ from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, fade
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io import audio_info, read_audio
+from ddsp_dereverb.io.build import measure_file
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training.corpus import load
 from ddsp_dereverb.training.scenes import Item, Range, RoomScene, add_noise
@@ -87,6 +88,8 @@ class Paired:
             raise InputError("give both data.scene.recorded and data.scene.played, or neither")
         files = {"recorded": self.recorded, "played": self.played}
         self.sweeps = {name: read_audio(path) for name, path in files.items() if path}
+        if self.recorded:
+            measure_file(self.recorded, self.played)  # refuses a recording of another sweep
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         if not sources.pairs:

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import math
+import os
 import random
 import re
 from collections import Counter
@@ -58,17 +59,18 @@ def load(piece: Piece, rate: int) -> Tensor:
 
 def group_of(path: Path, folder: Path) -> str:
     """The speaker or room: the first sub-folder, or else the name up to `-` or `_pos`."""
-    parts = path.resolve().relative_to(folder.resolve()).parts if folder.is_dir() else (path.name,)
+    parts = Path(os.path.relpath(path, folder)).parts
     return parts[0] if len(parts) > 1 else re.split(r"-|_pos", path.stem)[0]
 
 
-def list_pieces(folder: Path) -> list[Piece]:
+def list_pieces(folder: Path, by_file: bool) -> list[Piece]:
     if not folder.exists():
         raise FileError(folder, "does not exist; give a folder of audio files")
     pieces = []
     for path in find_audio([folder]):
         info = audio_info(path)
-        group, step = group_of(path, folder), PIECE_SECONDS * info.rate
+        group = os.path.relpath(path, folder) if by_file else group_of(path, folder)
+        step = PIECE_SECONDS * info.rate
         # A remainder under a second is left out unless it is the whole file.
         for start in range(0, max(info.frames - info.rate, 1), step):
             pieces.append(Piece(path, group, info.rate, start, min(step, info.frames - start)))
@@ -95,9 +97,11 @@ def in_split(pieces: list[Piece], split: str) -> list[Piece]:
 class Corpus:
     """The `train`, `validation` or `all` split of one or more folders."""
 
-    def __init__(self, folders: Folders, split: str) -> None:
+    def __init__(self, folders: Folders, split: str, by_file: bool = False) -> None:
         names = [folders] if isinstance(folders, str) else list(folders or [])
-        self.pieces = [p for name in names for p in in_split(list_pieces(Path(name)), split)]
+        self.pieces = [
+            p for name in names for p in in_split(list_pieces(Path(name), by_file), split)
+        ]
         seconds: Counter[str] = Counter()
         for piece in self.pieces:
             seconds[piece.group] += math.ceil(piece.seconds)

@@ -56,7 +56,7 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
         raise InputError("data.seconds must be at least 0.5, and data.batch_size at least 1")
     folders = (data.speech, data.rooms, data.backgrounds, data.drums)
     speech, rooms, backgrounds, drums = (Corpus(folder, split) for folder in folders)
-    pairs = Corpus(data.get("pairs") and str(Path(data.pairs) / "reverberant"), split)
+    pairs = Corpus(data.get("pairs") and str(Path(data.pairs) / "reverberant"), split, by_file=True)
     for piece in pairs.pieces:
         dry_partner(piece.path)
     sources = Sources(speech, rooms, backgrounds, drums, pairs, data.augment and split == "train")

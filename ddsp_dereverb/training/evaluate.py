@@ -76,12 +76,14 @@ def interval(values: list[float]) -> dict[str, float]:
 @torch.no_grad()
 def evaluate(config: DictConfig) -> Row:
     """Each item's scores, and their summary per method. `time` is seconds per second of audio."""
-    metrics = list(config.metrics)
+    metrics, specs = (
+        [x] if isinstance(x, str) else list(x) for x in (config.metrics, config.methods)
+    )
     if unknown := set(metrics) - set(METRICS):
         raise InputError(f"there is no metric {min(unknown)!r}; choose from {', '.join(METRICS)}")
-    if config.scenes < 1 or not config.methods:
+    if config.scenes < 1 or not specs:
         raise InputError("there is nothing to evaluate; give at least one scene and one method")
-    methods = {str(spec): make_method(str(spec)) for spec in config.methods}
+    methods = {str(spec): make_method(str(spec)) for spec in specs}
     batches = make_batches(config.data, config.split, config.seed, config.scenes)
     batches.size = 1
     folder = claim_folder(config)

@@ -32,14 +32,17 @@ class Task(LightningModule):
         self.model, self.losses, self.optimiser = model, losses, optimiser
         self.steps, self.warm_up, self.cool_down = steps, warm_up, cool_down
 
-    def loss(self, batch: Batch, stage: str) -> Tensor:
+    def terms(self, batch: Batch) -> dict[str, Tensor]:
         extras = {key: batch[key] for key in batch.keys() - {"input", "target", "rate"}}
         estimate = self.model(batch["input"], batch["rate"], **extras)
         with torch.autocast(self.device.type, enabled=False):
-            terms = {
+            return {
                 name: weight * loss(estimate, batch["target"], batch["rate"])
                 for name, (weight, loss) in self.losses.items()
             }
+
+    def loss(self, batch: Batch, stage: str) -> Tensor:
+        terms = self.terms(batch)
         total = torch.stack(list(terms.values())).sum()
         for name, value in (terms | {"loss": total}).items():
             self.log(
@@ -49,7 +52,7 @@ class Task(LightningModule):
                 on_step=False,
                 on_epoch=True,
                 sync_dist=True,
-                batch_size=len(estimate),
+                batch_size=len(batch["input"]),
             )
         return total
 

@@ -11,6 +11,7 @@ from torch import nn
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io.pretrained import weights_path
 from ddsp_dereverb.io.weights import load_weights, save_weights
 from ddsp_dereverb.networks import MaskNetwork
 from ddsp_dereverb.training.config import build, build_partial
@@ -25,15 +26,16 @@ def make_model(config: DictConfig) -> nn.Module:
     model: nn.Module = build(config.model)
     if config.init:
         try:
-            model.load_state_dict(load_weights(config.init).state_dict())
+            model.load_state_dict(load_weights(weights_path(config.init)).state_dict())
         except RuntimeError as error:
             problem = "holds another kind of model; choose the experiment that made it"
             raise FileError(config.init, problem) from error
     return model
 
 
-def check_fit(model: nn.Module, batch: Batch) -> None:
-    """Say now, and plainly, if the data is not what the model takes."""
+def check_fit(task: Task, batch: Batch) -> None:
+    """Say now, and plainly, if the parts of a config do not go together."""
+    model = task.model
     if isinstance(model, DecayedDeconvolution) != ("recorded" in batch):
         raise InputError(
             "model=deconvolution, and no other, needs data with a recorded sweep; use it with "
@@ -43,6 +45,15 @@ def check_fit(model: nn.Module, batch: Batch) -> None:
         raise InputError(
             f"the data has {batch['input'].shape[1]} channels; set model.channels to that"
         )
+    try:
+        with torch.no_grad():
+            task.eval().terms(batch)
+        task.train().optimiser(model.parameters())
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the data, model, loss and optimiser do not go together ({error}); "
+            "start from an experiment that trains this model"
+        ) from error
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -84,7 +95,7 @@ def train(config: DictConfig) -> dict[str, Any]:
         config.warm_up,
         config.cool_down,
     )
-    check_fit(task.model, data.validation[0])
+    check_fit(task, data.validation[0])
     folder = claim_folder(config)
     last = folder / "last.ckpt"
     if last.exists():

@@ -117,3 +117,21 @@ def test_channels_keep_their_delay_and_copies_collapse():
     recorded = fit_length(convolve(sweep(), taps()), 5 * RATE)
     for second in (recorded, 0 * recorded):
         assert Room.from_sweep(torch.cat([second, recorded]), sweep(), RATE).channels == 1
+
+
+def test_a_part_of_the_sweep_that_was_missed_is_not_trusted():
+    room = Room.from_sweep(record(sweep(), taps())[:, round(1.5 * RATE) :], sweep(), RATE)
+    assert room.band_hz[0] == pytest.approx(20 * (3920 / 20) ** 0.5, rel=0.15)
+    assert "start the recorder sooner" in room.warnings[0]
+
+
+def test_talk_after_the_sweep_and_a_hissing_spare_channel_change_nothing():
+    recorded = record(torch.cat([sweep(), rooms.voice(3)], -1), taps(), snr_db=60)
+    room = Room.from_sweep(torch.cat([recorded, 3e-4 * noise(*recorded.shape)]), sweep(), RATE)
+    assert room.channels == 1 and room.decay_range_db > 55 and not room.warnings
+
+
+def test_clipping_is_noticed_after_a_converter_has_rounded_it():
+    clipped = (8 * record(sweep(2 * RATE, end_hz=3900), taps(rate=2 * RATE))).clamp(-1, 1)
+    room = Room.from_sweep(resample(clipped, 2 * RATE, RATE), sweep(end_hz=3900), RATE)
+    assert "clipped" in room.warnings[0]

@@ -139,3 +139,23 @@ def test_gradients_pass_through_the_default():
 
 def test_blind_leaves_dry_sound_alone():
     assert rooms.closeness(DRY, Dereverb()(DRY, RATE)) > 15
+
+
+def test_a_quiet_second_talker_is_cleaned_too():
+    other = voice(seed=5)
+    second = record(other, taps(spot=3)) / 10
+    together = Dereverb()(torch.cat([TAKE, second]), RATE)
+    assert distance(other, together[1:]) < 0.8 * distance(other, second)
+
+
+def test_pauses_and_a_hissing_spare_channel_do_not_count_against_the_profile():
+    take = record(torch.nn.functional.pad(DRY, (5 * RATE, 5 * RATE)), taps())
+    hiss = 1e-4 * rooms.doubles(*take.shape).float()
+    assert clean(torch.cat([take, hiss]), profile())[1:] == ("calibrated", [])
+    assert clean(hiss, profile())[2] == []
+
+
+@pytest.mark.parametrize(("audio", "words"), [(TAKE.T, "channel, time"), (TAKE.log(), "NaN")])
+def test_tensors_that_cannot_be_audio_are_refused(audio, words):
+    with pytest.raises(InputError, match=words):
+        Dereverb()(audio, RATE)

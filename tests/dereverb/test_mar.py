@@ -15,12 +15,13 @@ def run(module, audio):
         return module(audio, RATE)
 
 
-@pytest.mark.parametrize(("mar", "share"), [(MAR(), 0.7), (MAR.as_published(), 1.0)])
-def test_it_dries_every_channel(mar, share):
-    found = run(mar, TAKE)
-    for channel in range(3):
-        assert distance(DRY, found[channel:]) < share * distance(DRY, TAKE[channel:])
-        assert closeness(DRY, found[channel:]) > closeness(DRY, TAKE[channel:]) + 0.5
+@pytest.mark.parametrize("mar", [MAR(), MAR.as_published()])
+def test_it_dries_every_channel(mar):
+    bursts = doubles(1, 6 * RATE).float() * (torch.arange(6 * RATE) % 3100 < 1200)
+    take = record(bursts, taps(channels=3))
+    for before, after in zip(take.split(1), run(mar, take).split(1), strict=True):
+        assert distance(bursts, after) < 0.7 * distance(bursts, before)
+        assert closeness(bursts, after) > closeness(bursts, before) + 2
 
 
 @pytest.mark.parametrize("module", [MAR(), Dereverb()])

@@ -76,3 +76,8 @@ def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
     assert float(BlindT60()(heard, RATE).t60) == pytest.approx(0.6, rel=0.12)
     mono, dual = (float(BlindT60()(heard[:1].expand(n, -1), RATE).t60) for n in (1, 2))
     assert dual == pytest.approx(mono)
+
+
+def test_the_oracle_gives_no_number_for_another_takes_dry_sound():
+    found = BlindT60("oracle")(take(0.6), RATE, voice(12, seed=1))
+    assert found.t60.isnan() and "dry file" in found.reason()

@@ -117,6 +117,8 @@ def test_sweeps_and_a_users_own_configs():
         ("data.rate=100", "8000"),
         ("epochs=many", "epochs"),
         ("data=programme", "sweep"),
+        ("loss=decay_time", "do not go together"),
+        ("optimiser.lr=abc", "do not go together"),
     ],
 )
 def test_mistakes_get_one_plain_line_before_training(override, words):
