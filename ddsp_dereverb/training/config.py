@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, InstantiationException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
 
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.resources import shipped
@@ -44,7 +44,7 @@ def explain(error: Exception) -> InputError:
     if isinstance(error, MissingConfigException) and error.options:
         choices = ", ".join(error.options)
         return InputError(f"there is no config {error.missing_cfg_file}; choose from {choices}")
-    problem = " ".join(str(error).splitlines()[: 2 if isinstance(error, YAMLError) else 1])
+    problem = " ".join(str(error).splitlines()[:1])
     return InputError(f"{problem.rstrip('.')}; --show-config lists the keys and their values")
 
 
@@ -63,7 +63,7 @@ def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
 
 
 def copy_as_utf8(folder: Path, copy: Path) -> None:
-    """Hydra misses a `# @package` line behind a byte-order mark, and cannot read UTF-16."""
+    """Hydra misses a `# @package` line behind a byte-order mark or `---`, and reads no UTF-16."""
     if not folder.is_dir():
         raise FileError(folder, "is not a folder; give the folder that holds experiment/")
     for path in folder.rglob("*.yaml"):
@@ -71,11 +71,18 @@ def copy_as_utf8(folder: Path, copy: Path) -> None:
         wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         try:
             text = content.decode("utf-16" if wide else "utf-8-sig")
+            yaml.safe_load(text)
         except UnicodeError as error:
             raise FileError(path, "is in a legacy encoding; save it as UTF-8") from error
+        except yaml.YAMLError as error:
+            mark = getattr(error, "problem_mark", None)
+            where = f" at line {mark.line + 1}" if mark else ""
+            raise FileError(path, f"is not valid YAML{where}; check the spaces there") from error
         target = copy / path.relative_to(folder)
         target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_text("\n".join(text.splitlines()) + "\n", "utf-8")
+        target.write_text(
+            "".join(f"{line}\n" for line in text.splitlines() if line != "---"), "utf-8"
+        )
 
 
 def compose(
@@ -92,7 +99,7 @@ def compose(
                 configs = [hydra.compose(name, [search, *run]) for run in runs]
             for config in configs:
                 OmegaConf.resolve(config)
-        except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        except (HydraException, OmegaConfBaseException) as error:
             raise InputError(str(explain(error)).replace(own, str(config_dir))) from error
     if "experiment" in configs[0]:
         raise InputError("the experiment sets nothing; start its file with: # @package _global_")
