@@ -4,21 +4,23 @@ Equation numbers are those of Pérez-López, Politis and Gómez. With p = 0 and 
 covariance it is weighted prediction error (WPE).
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, pad
 
 from ddsp_dereverb.dsp.least_squares import decorrelate, normal_equations, solve, stack_rows
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
-from ddsp_dereverb.dsp.parallel import map_over_cores
+from ddsp_dereverb.dsp.parallel import is_plain, map_over_cores
 from ddsp_dereverb.dsp.stft import full_precision, power
 
 # With fewer frames for each unknown, a filter starts to predict the speech itself.
 FRAMES_PER_UNKNOWN = 10
 # Elements of stacked history to work on at once: what a CPU's cache holds, or what fills a GPU.
-CHUNK_ELEMENTS = {"cpu": 2**20}
+CHUNK_ELEMENTS = {"cpu": 2**21}
 ACCELERATOR_CHUNK_ELEMENTS = 2**26
 
 
@@ -42,6 +44,26 @@ def history(frames: Tensor, delay: int, taps: int) -> Tensor:
     return padded.unfold(-1, frames.shape[-1], 1).transpose(1, 2)
 
 
+def predictor(frames: Tensor, past: Tensor, delay: int) -> Callable[[Tensor], Tensor]:
+    """Maps filters to `filters.mH @ past`, where `past` is the flattened `history` of `frames`."""
+    bins, channels, count = frames.shape
+    taps = past.shape[1] // channels
+    if channels == 1 or frames.dtype != torch.complex64 or not is_plain(frames):
+        return lambda filters: filters.mH @ past
+    # As a real convolution it reads only the frames, which stay in the cache, and is twice as fast.
+    parts = torch.view_as_real(pad(frames, (delay + taps - 1, -delay)))
+    parts = parts.permute(2, 0, 1, 3).reshape(1, 1, -1, 2 * bins * channels).permute(0, 3, 1, 2)
+
+    def predict(filters: Tensor) -> Tensor:
+        kernel = torch.view_as_real(torch.stack([filters, 1j * filters], 1))
+        kernel = kernel.unflatten(2, (taps, channels)).permute(0, 4, 1, 3, 5, 2)
+        sums = conv2d(parts, kernel.reshape(-1, 2 * channels, 1, taps), groups=bins)[0, :, 0]
+        pairs = sums.T.reshape(count, bins, channels, 2).contiguous()
+        return torch.view_as_complex(pairs).permute(1, 2, 0)
+
+    return predict
+
+
 def reweighted_fit(
     heard: Tensor,
     guess: Tensor,
@@ -55,7 +77,7 @@ def reweighted_fit(
     # Any mix of the channels predicts equally well, and this one keeps float32 solves accurate.
     basis = decorrelate(heard, heard @ heard.mH / count)
     rows = stack_rows(history(basis, settings.delay, taps), heard)
-    past = rows[:, : taps * channels]
+    predict = predictor(basis, rows[:, : taps * channels], settings.delay)
     lag = torch.arange(taps, 0, -1, device=heard.device).repeat_interleave(channels)
     affordable = lag * (channels * FRAMES_PER_UNKNOWN) <= count[:, 0]
     loading = torch.where(affordable, settings.loading, 1e6)
@@ -66,7 +88,7 @@ def reweighted_fit(
             settings.p / 2 - 1
         )
         filters = solve(*normal_equations(rows, weights, channels), loading)
-        previous, dry = dry, torch.baddbmm(heard, filters.mH, past, alpha=-1)
+        previous, dry = dry, heard - predict(filters)
         if settings.tolerance:
             dry = torch.where(active, dry, previous)
             change, size = (
@@ -112,7 +134,10 @@ def remove_predictable(
     floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device).reshape(1, -1, 1)
     columns = [spectrum, spectrum if guide is None else guide, scale, sounding, floor]
     room = CHUNK_ELEMENTS.get(spectrum.device.type, ACCELERATOR_CHUNK_ELEMENTS)
-    step = max(room // ((taps + 1) * channels * frames), 1)
+    chunks = math.ceil(spectrum.numel() * (taps + 1) / room)
+    if chunks > 1 and spectrum.is_cpu:
+        chunks += -chunks % torch.get_num_threads()  # so that the cores finish together
+    chunks = min(chunks, spectrum.numel() // (channels * frames))
 
     def fit(heard: Tensor, guess: Tensor, size: Tensor, sounding: Tensor, floor: Tensor) -> Tensor:
         heard = heard.contiguous() * size.reciprocal()
@@ -120,5 +145,7 @@ def remove_predictable(
         with full_precision(heard):
             return reweighted_fit(heard, guess, sounding, floor, settings) * (size * sounding)
 
-    parts = map_over_cores(fit, list(zip(*(by_bin(x).split(step) for x in columns), strict=True)))
+    parts = map_over_cores(
+        fit, list(zip(*(by_bin(x).tensor_split(chunks) for x in columns), strict=True))
+    )
     return torch.cat(parts).reshape(*spectrum.shape[:-3], bins, channels, frames).transpose(-3, -2)
