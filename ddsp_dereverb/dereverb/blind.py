@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.acoustics.survey import distinct_channels
 from ddsp_dereverb.dereverb.mar import MAR
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
@@ -56,14 +57,27 @@ class GuidedPrediction(nn.Module):
         self.mono = MAR(frame=0.064, hop=0.016, delay=0.032, length=0.7, iterations=1)
         self.multichannel = MAR(length=0.4, iterations=2, tolerance=0)
 
+    def late_sound(self, mar: MAR, audio: Tensor, rate: int) -> Tensor:
+        guide = apply_network(self.network, audio, rate)
+        # Prediction only harms sound that is dry already, which the network hardly changes.
+        heard, kept = (x.detach().flatten(1) for x in (audio, guide))
+        changed = 1 - torch.cosine_similarity(heard, kept, eps=1e-9).square()
+        share = ((changed - DRY_CHANGE) / DRY_CHANGE).clamp(0, 1)[:, None, None]
+        late: Tensor = share * (audio - mar(audio, rate, guide))
+        return late
+
+    def is_array(self, audio: Tensor, rate: int) -> Tensor:
+        """Per item, whether two or more microphones, not copies of one, hear the same sound."""
+        same = hear_the_same(power(self.network.transform(audio.detach(), rate)))[..., 0]
+        return audio.new_tensor([len(distinct_channels(item)) > 1 for item in audio * same]).bool()
+
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         low_rate = min(rate, HIGHEST_RATE)
         low = resample(audio, rate, low_rate)
-        guide = apply_network(self.network, low, low_rate)
-        mar = self.mono if audio.shape[-2] == 1 else self.multichannel
-        # Prediction only harms sound that is dry already, which the network hardly changes.
-        heard, kept = (x.detach().flatten(1) for x in (low, guide))
-        changed = 1 - torch.cosine_similarity(heard, kept, eps=1e-9).square()
-        share = ((changed - DRY_CHANGE) / DRY_CHANGE).clamp(0, 1)[:, None, None]
-        late = share * (low - mar(low, low_rate, guide))
+        late, joint = torch.zeros_like(low), self.is_array(low, low_rate)
+        if joint.any():
+            late[joint] = self.late_sound(self.multichannel, low[joint], low_rate)
+        alone = ~joint[:, None] & low.any(-1)
+        if alone.any():
+            late[alone] = self.late_sound(self.mono, low[alone][:, None], low_rate)[:, 0]
         return audio - resample(late, low_rate, rate)[..., : audio.shape[-1]]

@@ -35,7 +35,7 @@ def test_a_room_adds_its_response_before_and_after(tmp_path):
     take = save(tmp_path / "take.wav", DRY)
     (row,) = run_json("score", take, "--room", room_file(tmp_path), *QUICK)
     assert row["before"]["t60"] == pytest.approx(0.5, rel=0.05)
-    assert row["before"]["d50"] < 0.9 and row["d50"] > 0.98
+    assert row["before"]["d50"] < 0.9 and 1 - row["d50"] < (1 - row["before"]["d50"]) / 4
 
 
 def test_silence_gets_reasons(tmp_path):

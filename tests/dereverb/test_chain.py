@@ -141,11 +141,12 @@ def test_blind_leaves_dry_sound_alone():
     assert rooms.closeness(DRY, Dereverb()(DRY, RATE)) > 15
 
 
-def test_a_quiet_second_talker_is_cleaned_too():
+def test_a_quiet_second_talker_is_cleaned_as_if_alone():
     other = voice(seed=5)
     second = record(other, taps(spot=3)) / 10
     together = Dereverb()(torch.cat([TAKE, second]), RATE)
     assert distance(other, together[1:]) < 0.8 * distance(other, second)
+    assert si_sdr(Dereverb()(second, RATE), together[1:]) > 30
 
 
 def test_pauses_and_a_hissing_spare_channel_do_not_count_against_the_profile():

@@ -57,7 +57,8 @@ def test_the_shipped_separator_finds_the_voice(rate):
     dialogue, mixed = (resample(x, RATE, rate) for x in mixture())
     found, background = Separator()(mixed, rate)
     torch.testing.assert_close(found + background, mixed)
-    assert (si_sdr(dialogue, found) > si_sdr(dialogue, mixed) + 4).all()
+    before, after = (si_sdr(dialogue.flatten(), x.flatten()) for x in (mixed, found))
+    assert after > before + 6
 
 
 def test_any_channel_count_is_separated_like_mono():
