@@ -16,4 +16,4 @@ optimiser:
   lr: 0.001  # the CNN needs 0.0002
 data:
   seconds: 1.3
-  batch_size: 1
+  batch_size: 1  # the U-Net's batch norms need 4
