@@ -75,3 +75,18 @@ def test_single_precision_agrees_with_double_on_either_path(gradients):
     heard, settings = spectrum(4), Prediction(2, 8, iterations=3)
     single = remove_predictable(heard.to(torch.complex64).requires_grad_(gradients), settings)
     assert error(single.detach(), remove_predictable(heard, settings).numpy()) < 5e-3
+
+
+def test_spreading_bins_over_cores_changes_neither_the_result_nor_the_thread_count(monkeypatch):
+    monkeypatch.setattr("ddsp_dereverb.dsp.prediction.CHUNK_ELEMENTS", {"cpu": 2**14})
+    heard, settings = spectrum(4).to(torch.complex64), Prediction(2, 8, iterations=3)
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 3):
+            torch.set_num_threads(count)
+            with torch.inference_mode():
+                results.append(remove_predictable(heard, settings))
+            assert torch.get_num_threads() == count
+    finally:
+        torch.set_num_threads(threads)
+    assert error(results[1], results[0].numpy()) < 1e-3
