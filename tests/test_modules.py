@@ -118,7 +118,7 @@ def test_silence_has_finite_output_and_gradients(make, call):
 @everything
 def test_no_tensor_is_left_on_the_cpu(make, call):
     """Fake tensors raise on a mix of devices, as real ones do, and need no GPU."""
-    module, names = make(), None
+    module = make()
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         for owner in module.modules():
             for names in (owner._parameters, owner._buffers):

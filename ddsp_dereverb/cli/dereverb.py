@@ -8,6 +8,7 @@ import click
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.batch import batch, batch_options
+from ddsp_dereverb.cli.results import check_report_name
 
 METHODS = ("auto", "inverse", "cepstral", "mar", "neural")
 NEED_A_ROOM = ("inverse", "cepstral")
@@ -56,10 +57,7 @@ def command(
     """
     if method in NEED_A_ROOM and room is None:
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
-    if report and report.suffix.lower() not in (".html", ".htm"):
-        raise click.UsageError(
-            f"--report writes a web page; end its name in .html, unlike {report}"
-        )
+    check_report_name(report)
 
     from ddsp_dereverb.io import dereverb_files
     from ddsp_dereverb.io.atomic import check_output

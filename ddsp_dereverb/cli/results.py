@@ -42,6 +42,10 @@ def result_options(command: Callable[..., None]) -> Callable[..., None]:
 def check_usage(report: Path | None, as_csv: bool, as_json: bool) -> None:
     if as_csv and as_json:
         raise click.UsageError("--csv and --json both print to stdout; choose one")
+    check_report_name(report)
+
+
+def check_report_name(report: Path | None) -> None:
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise click.UsageError(f"--report writes a web page; end the name {report} in .html")
 

@@ -68,6 +68,8 @@ class GuidedPrediction(nn.Module):
 
     def is_array(self, audio: Tensor, rate: int) -> Tensor:
         """Per item, whether two or more microphones, not copies of one, hear the same sound."""
+        if audio.shape[1] == 1:
+            return audio.new_zeros(len(audio), dtype=torch.bool)
         same = hear_the_same(power(self.network.transform(audio.detach(), rate)))[..., 0]
         return audio.new_tensor([len(distinct_channels(item)) > 1 for item in audio * same]).bool()
 
