@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import torch
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.blocks import BlockGrid, block_grid, cut
 from ddsp_dereverb.io.devices import empty_cache, is_out_of_memory, trim_heap
 from ddsp_dereverb.io.options import BatchOptions, FileResult
@@ -52,7 +52,11 @@ _Item = _Block | tuple[_File, _Step]
 
 
 class Pipeline:
-    """One run. A file that fails, at any stage, costs no other file its turn."""
+    """One run. A file that fails, at any stage, costs no other file its turn.
+
+    Each file is read by a generator of its own, so nothing that ends one can end the rest. The
+    results are made from the list of jobs, so a file that no stage finished is a failure.
+    """
 
     def __init__(
         self, task: Task, jobs: list[Job], device: torch.device, options: BatchOptions
@@ -63,6 +67,7 @@ class Pipeline:
         ]
         self._done, self._total = 0.0, sum(file.seconds for file in self._files)
         self._batch_size = options.batch_size
+        self._unread = deque((file, self._read(file)) for file in self._files)
         self._waiting: dict[tuple[int, ...], list[_Block]] = {}
         self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
         self._reader, self._writer = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
@@ -70,64 +75,81 @@ class Pipeline:
 
     def run(self) -> list[FileResult]:
         """One result per job, in order."""
-        items = self._read()
         try:
             self._show_progress()
-            for item in self._ahead(items):
+            for item in self._ahead():
                 if isinstance(item, _Block):
                     self._queue(item)
                 else:
                     self._hand_over(*item)
             while self._waiting:
                 self._run_waiting(next(iter(self._waiting)))
-            self._collect(leave=0)
+            return [self._result(file) for file in self._files]
         finally:
             self._stop.set()
             self._reader.shutdown(cancel_futures=True)
             self._writer.shutdown(cancel_futures=True)
-            items.close()
+            for _, items in self._unread:
+                items.close()
             for file in self._files:
                 if file.take:
                     file.take.close()
-        return [file.result for file in self._files if file.result]
 
     # The reading thread
 
-    def _read(self) -> Generator[_Item, None, None]:
-        model = self._task.model
-        for file in self._files:
-            job = file.job
-            if job.error or not job.target:
-                yield file, partial(_failure, job, job.error)
-                continue
-            if not job.pending:
-                yield file, partial(FileResult, job.source, "skipped", job.outputs)
-                continue
+    def _next_item(self) -> _Item | None:
+        # Errors are caught here and never in a generator: `_failure` clears the frames of an
+        # error's traceback, and clearing a suspended generator's frame closes it.
+        while self._unread:
+            file, items = self._unread[0]
             try:
-                self._task.check(job.target.channels, job.target.rate)
-                file.take = take = Take(job, self._stop)
-                if take.target.seconds < model.shortest:
-                    yield file, partial(self._copy, take)
-                    continue
-                grid = block_grid(take.target, model.block, model.context)
-                with AudioReader(job.source) as reader:
-                    for index, audio in enumerate(cut(reader, grid)):
-                        if file.abandoned:
-                            break
-                        yield _Block(file, take.target.rate, grid, index, audio)
+                if item := next(items, None):
+                    return item
             except Exception as error:
-                yield file, partial(_failure, job, error)
+                return file, partial(_failure, file.job, error)
+            self._unread.popleft()
+        return None
+
+    def _read(self, file: _File) -> Generator[_Item, None, None]:
+        job, model = file.job, self._task.model
+        if job.error is not None:
+            raise job.error
+        assert job.target is not None
+        if not job.pending:
+            yield file, partial(FileResult, job.source, "skipped", job.outputs)
+            return
+        self._task.check(job.target.channels, job.target.rate)
+        file.take = take = Take(job, self._stop)
+        if take.target.seconds < model.shortest:
+            yield file, partial(self._copy, take)
+            return
+        grid = block_grid(take.target, model.block, model.context)
+        with AudioReader(job.source) as reader:
+            for index, audio in enumerate(cut(reader, grid)):
+                if file.abandoned:
+                    break
+                yield _Block(file, take.target.rate, grid, index, audio)
 
     # The calling thread
 
-    def _ahead(self, items: Iterator[_Item]) -> Iterator[_Item]:
+    def _ahead(self) -> Iterator[_Item]:
         reading: deque[Future[_Item | None]] = deque()
         while True:
             while len(reading) <= self._batch_size:
-                reading.append(self._reader.submit(lambda: next(items, None)))
+                reading.append(self._reader.submit(self._next_item))
             if (item := reading.popleft().result()) is None:
                 return
             yield item
+
+    def _result(self, file: _File) -> FileResult:
+        """The end of a file, once all blocks have been handed over."""
+        self._collect(leave=0)
+        if file.result is None:
+            unfinished = FileError(file.job.source, "was not processed to its end; run it again")
+            self._hand_over(file, partial(_failure, file.job, unfinished))
+            self._collect(leave=0)
+        assert file.result is not None
+        return file.result
 
     def _queue(self, block: _Block) -> None:
         # All blocks of a file have one shape, so they stay in order.
@@ -166,7 +188,10 @@ class Pipeline:
         try:
             with torch.inference_mode():
                 audio = torch.from_numpy(np.stack([block.audio for block in batch]))
-                return self._task.process(audio.to(self._device), batch[0].rate)
+                processed = self._task.process(audio.to(self._device), batch[0].rate)
+            if len(processed) != len(batch):
+                raise RuntimeError(f"the model gave {len(processed)} results for {len(batch)}")
+            return processed
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # they hold the model's tensors
             if is_out_of_memory(error):
@@ -233,11 +258,10 @@ class Pipeline:
         return FileResult(job.source, status, job.outputs, take.method, gain_db, take.warnings)
 
 
-def _failure(job: Job, error: Exception | None) -> FileResult:
-    if error is not None:
-        traceback.clear_frames(error.__traceback__)  # or every failed file would keep its audio
-        if is_out_of_memory(error):
-            cause = error
-            error = InputError("out of memory; close other programs, or use --device cpu")
-            error.__cause__ = cause
+def _failure(job: Job, error: Exception) -> FileResult:
+    traceback.clear_frames(error.__traceback__)  # or every failed file would keep its audio
+    if is_out_of_memory(error):
+        cause = error
+        error = InputError("out of memory; close other programs, or use --device cpu")
+        error.__cause__ = cause
     return FileResult(job.source, "failed", error=error)

@@ -57,7 +57,7 @@ def plan_jobs(
         if job.error is None:
             try:
                 _name_outputs(job, output, to_file, labels, suffix, options.subtype)
-            except (InputError, OSError) as error:
+            except Exception as error:
                 job.error = error
     jobs, bystanders = _set_results_aside(found, output)
     _check_distinct(jobs, output)
@@ -72,7 +72,7 @@ def plan_jobs(
                     for path in job.outputs
                     if _is_due(path, job, protected, bystanders, options)
                 ]
-            except (InputError, OSError) as error:
+            except Exception as error:
                 job.error = error
     return jobs
 
@@ -112,7 +112,7 @@ def _find(inputs: Sequence[Path]) -> list[Job]:
             root = search_root(path)
             for file in search(path):
                 jobs.setdefault(full_name(file), Job(file, root))
-        except (InputError, OSError) as error:
+        except Exception as error:
             jobs.setdefault(path, Job(path, error=error))
     return list(jobs.values())
 
