@@ -7,20 +7,24 @@ dry = Dereverb(room)(audio, rate)
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from ddsp_dereverb import moved
+
 if TYPE_CHECKING:
     from ddsp_dereverb.dereverb.room import Room
     from ddsp_dereverb.errors import InputError
-    from ddsp_dereverb.io.pretrained import BlindT60, Dereverb, Separator
+    from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator
 
 __all__ = ["BlindT60", "Dereverb", "InputError", "Room", "Separator"]
 
+moved.install()
+
 # Imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {
-    "BlindT60": "io.pretrained",
-    "Dereverb": "io.pretrained",
+    "BlindT60": "pretrained",
+    "Dereverb": "pretrained",
     "InputError": "errors",
     "Room": "dereverb.room",
-    "Separator": "io.pretrained",
+    "Separator": "pretrained",
 }
 
 

@@ -15,11 +15,11 @@ from nara_wpe import torch_wpe, wpe
 from torch import Tensor
 
 from ddsp_dereverb import Dereverb, Room, Separator
-from ddsp_dereverb.acoustics.simulate import SimulatedRoom, coloured_noise
-from ddsp_dereverb.acoustics.sounds import synthetic_voice
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
 from ddsp_dereverb.dsp.stft import STFT
+from ddsp_dereverb.simulation.rooms import SimulatedRoom, coloured_noise
+from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training.config import build, build_partial, compose
 from ddsp_dereverb.training.data import make_batches
 

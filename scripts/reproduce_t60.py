@@ -19,12 +19,12 @@ from torch import Tensor
 from ddsp_dereverb import BlindT60
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
 from ddsp_dereverb.acoustics.identification import plain_decay_time
-from ddsp_dereverb.acoustics.shoebox import shoebox_response
-from ddsp_dereverb.acoustics.sounds import drum_pattern
+from ddsp_dereverb.blind_t60.estimator import RATE
 from ddsp_dereverb.cli.console import guarded
-from ddsp_dereverb.dereverb.t60 import RATE
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.simulation.shoebox import shoebox_response
+from ddsp_dereverb.simulation.sounds import drum_pattern
 from ddsp_dereverb.training.corpus import Corpus, load
 from ddsp_dereverb.training.sources import excerpt
 

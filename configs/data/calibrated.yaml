@@ -1,7 +1,7 @@
 defaults: [base, _self_]
 
 scene:
-  _target_: ddsp_dereverb.training.calibration_scenes.Calibrated
+  _target_: ddsp_dereverb.training.scenes.Calibrated
   t60: [0.25, 1.0]
   drr_db: [-8, 8]
   snr_db: [35, 45]

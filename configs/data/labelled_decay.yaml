@@ -1,7 +1,7 @@
 defaults: [base, _self_]
 
 scene:
-  _target_: ddsp_dereverb.training.calibration_scenes.LabelledDecay
+  _target_: ddsp_dereverb.training.scenes.LabelledDecay
   t60: [0.15, 2.9]
   drr_db: [-14, 12]
   snr_db: [22, 60]

@@ -1,6 +1,6 @@
 """Measuring a room."""
 
-from ddsp_dereverb.acoustics.deconvolve import ComplexResponse
+from ddsp_dereverb.acoustics.complex_response import ComplexResponse
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
 from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
 

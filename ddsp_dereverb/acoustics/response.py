@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.deconvolve import around_direct, deconvolve, direct_index
+from ddsp_dereverb.acoustics.complex_response import around_direct, deconvolve, direct_index
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation, swept_band
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size

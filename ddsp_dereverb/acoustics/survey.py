@@ -13,7 +13,7 @@ from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.errors import InputError
 
-TRANSFORM = STFT(0.064, 0.016)
+SURVEY_STFT = STFT(0.064, 0.016)
 
 
 class Survey(NamedTuple):
@@ -45,19 +45,19 @@ def decay_and_noise(spectrum: Tensor) -> tuple[Tensor, Tensor]:
 
 def without_noise(response: Tensor, rate: int) -> Tensor:
     """Fade each band out where its decay meets the noise, and drop the silence that leaves."""
-    spectrum = TRANSFORM(response, rate)
+    spectrum = SURVEY_STFT(response, rate)
     density, noise = decay_and_noise(spectrum)
     gain = (1 - 1.5 * noise / (density + TINY)).clamp(min=0)
     gain[..., :8] = 1
-    faded = TRANSFORM.inverse(spectrum * gain.cummin(-1).values, rate, response.shape[-1])
+    faded = SURVEY_STFT.inverse(spectrum * gain.cummin(-1).values, rate, response.shape[-1])
     remaining = backward_sum(faded.detach().square().sum(0))
     return faded[:, : max(int((remaining > 1e-7 * remaining[0]).sum()), rate // 10)]
 
 
 def usable_band(response: Tensor, rate: int, swept: tuple[float, float]) -> tuple[float, float]:
     """Where the sweep went, the loudspeaker played, and the response is 15 dB above the noise."""
-    density, noise = (x.sum(0) for x in decay_and_noise(TRANSFORM(response, rate)))
-    peak, hz = density.amax(-1), TRANSFORM.frequencies(rate, density)
+    density, noise = (x.sum(0) for x in decay_and_noise(SURVEY_STFT(response, rate)))
+    peak, hz = density.amax(-1), SURVEY_STFT.frequencies(rate, density)
     swept_here = (hz >= swept[0]) & (hz <= swept[1])
     good = hz[swept_here & (peak > 30 * noise[:, 0]) & (peak > 1e-5 * (peak * swept_here).max())]
     if len(good) < 10:

@@ -19,7 +19,7 @@ from ddsp_dereverb.io import audio_info
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
 from ddsp_dereverb.report.quantities import PARAMETERS
-from ddsp_dereverb.report.sources import load_response
+from ddsp_dereverb.report.responses import load_response
 from ddsp_dereverb.report.tables import to_csv
 
 SOURCES = {

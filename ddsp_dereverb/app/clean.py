@@ -14,10 +14,10 @@ from ddsp_dereverb.app.widgets import (
     picture,
     shown,
 )
+from ddsp_dereverb.batches import FileResult, dereverb_files, separate_files
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.io import FileResult, dereverb_files, separate_files
-from ddsp_dereverb.io.build import blame, build_dereverb, build_separator, calibrate_file
-from ddsp_dereverb.io.rooms import load_room, save_room
+from ddsp_dereverb.from_files import blame, build_dereverb, build_separator, calibrate_file
+from ddsp_dereverb.io.saved.rooms import load_room, save_room
 from ddsp_dereverb.report import excerpts, plots
 
 PLAYED_SECONDS = 60

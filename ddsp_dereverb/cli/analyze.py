@@ -6,6 +6,9 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console, results
+from ddsp_dereverb.cli.options import (
+    PATH,
+)
 
 POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -14,8 +17,8 @@ POSITIVE = click.FloatRange(0, min_open=True)
 @click.option(
     "--bands", type=click.Choice(["octave", "third"]), default="octave", show_default=True
 )
-@click.option("--sweep", type=console.PATH, help="FILES are recordings of this sweep.")
-@click.option("--inverse", type=console.PATH, help="FILES are sweeps with this inverse filter.")
+@click.option("--sweep", type=PATH, help="FILES are recordings of this sweep.")
+@click.option("--inverse", type=PATH, help="FILES are sweeps with this inverse filter.")
 @click.option(
     "--sweep-range",
     type=(POSITIVE, POSITIVE, click.FloatRange(0.1, 300)),
@@ -77,7 +80,7 @@ def command(
         raise click.UsageError("--window-ms is the moving median's; add --smoothing median")
 
     from ddsp_dereverb.report.analysis import Analysis
-    from ddsp_dereverb.report.sources import load_response
+    from ddsp_dereverb.report.responses import load_response
 
     def analyse(path: Path) -> Analysis:
         return Analysis.of(str(path), *load_response(path, sweep, inverse, sweep_range), **settings)

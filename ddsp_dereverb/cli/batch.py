@@ -6,30 +6,27 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
+from ddsp_dereverb.cli.options import (
+    files_argument,
+    json_option,
+    output_option,
+    overwrite_option,
+    stacked,
+)
 from ddsp_dereverb.errors import InputError
 
 if TYPE_CHECKING:
-    from ddsp_dereverb.io import BatchOptions, FileResult
+    from ddsp_dereverb.batches import BatchOptions, FileResult
 
-_OPTIONS = (
-    # Unreadable files are reported in their turn, so click must not check them.
-    click.argument(
-        "inputs", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False)
-    ),
-    click.option(
-        "-o",
-        "--output",
-        required=True,
-        type=console.PATH,
-        help="A folder, or for one input file the name of an audio file.",
-    ),
+batch_options = stacked(
+    files_argument("inputs"),
+    output_option("A folder, or for one input file the name of an audio file."),
     click.option(
         "--format",
         metavar="FORMAT",
@@ -40,7 +37,7 @@ _OPTIONS = (
         metavar="SUBTYPE",
         help="pcm_16, pcm_24, pcm_32, float, ...  [default: the input's; pcm_24 if lossy]",
     ),
-    click.option("--overwrite", is_flag=True, help="Replace existing output, but never an input."),
+    overwrite_option("Replace existing output, but never an input."),
     click.option("--resume", is_flag=True, help="Skip the files that are finished."),
     click.option(
         "--device",
@@ -56,15 +53,9 @@ _OPTIONS = (
         show_default=True,
         help="Files, or blocks of long files, per call on the device. Raise it on a GPU.",
     ),
-    console.json_option,
+    json_option,
 )
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} left"
-
-
-def batch_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
 
 
 @contextmanager
@@ -72,8 +63,8 @@ def batch(
     run: Callable[["BatchOptions"], list["FileResult"]], as_json: bool, **settings: Any
 ) -> Iterator[list["FileResult"]]:
     """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed."""
-    from ddsp_dereverb.io import BatchOptions
-    from ddsp_dereverb.io.ranks import current_rank, leave
+    from ddsp_dereverb.batches import BatchOptions
+    from ddsp_dereverb.batches.ranks import current_rank, leave
 
     _check_usage(settings)
     rank, failed = current_rank(), True
@@ -101,7 +92,7 @@ def batch(
 
 
 def _check_usage(settings: dict[str, Any]) -> None:
-    from ddsp_dereverb.io.devices import choose_device
+    from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.io.formats import CONTAINERS, check_subtype, suffix_of
 
     try:

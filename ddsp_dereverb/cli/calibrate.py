@@ -5,7 +5,14 @@ from pathlib import Path
 
 import click
 
-from ddsp_dereverb.cli.console import PATH, guarded, json_option, print_json, warn
+from ddsp_dereverb.cli.console import guarded, print_json, warn
+from ddsp_dereverb.cli.options import (
+    PATH,
+    json_option,
+    output_option,
+    overwrite_option,
+    report_option,
+)
 
 
 @click.command("calibrate")
@@ -13,9 +20,9 @@ from ddsp_dereverb.cli.console import PATH, guarded, json_option, print_json, wa
 @click.option("--sweep", type=PATH, help="The sweep that was played.")
 @click.option("--inverse", type=PATH, help="The sweep's inverse filter, in place of --sweep.")
 @click.option("--ir", type=PATH, help="An impulse response, in place of a recording.")
-@click.option("-o", "--output", type=PATH, required=True, help="The room profile to write.")
-@click.option("--report", type=PATH, help="Also write an HTML report.")
-@click.option("--overwrite", is_flag=True, help="Replace existing output.")
+@output_option("The room profile to write.")
+@report_option("Also write an HTML report.")
+@overwrite_option("Replace existing output.")
 @json_option
 @guarded
 def command(
@@ -39,14 +46,18 @@ def command(
         raise click.UsageError("give RECORDED with --sweep or --inverse, or give --ir alone")
     if report and report.resolve() == output.resolve():
         raise click.UsageError("the report and the profile have one name; give each its own")
-    from ddsp_dereverb.io import build
+    from ddsp_dereverb import from_files
     from ddsp_dereverb.io.atomic import check_output
-    from ddsp_dereverb.io.rooms import save_room
+    from ddsp_dereverb.io.saved.rooms import save_room
 
     inputs = list(filter(None, (source, sweep, inverse)))
     for path in filter(None, (output, report)):
         check_output(path, inputs, overwrite)
-    room = build.room_from_response_file(ir) if ir else build.calibrate_file(source, sweep, inverse)
+    room = (
+        from_files.room_from_response_file(ir)
+        if ir
+        else from_files.calibrate_file(source, sweep, inverse)
+    )
     save_room(room, output, overwrite)
     if report:
         from ddsp_dereverb.report import calibration_report

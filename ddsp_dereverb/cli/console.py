@@ -14,9 +14,6 @@ from tabulate import tabulate
 
 from ddsp_dereverb.errors import FileError, InputError, MissingExtraError
 
-PATH = click.Path(path_type=Path)
-json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-
 
 def warn(message: str) -> None:
     click.echo(f"warning: {message}", err=True)

@@ -4,13 +4,19 @@ from pathlib import Path
 
 import click
 
-from ddsp_dereverb.cli.console import PATH, guarded, json_option, print_json, print_table
+from ddsp_dereverb.cli.console import guarded, print_json, print_table
+from ddsp_dereverb.cli.options import (
+    PATH,
+    json_option,
+    output_option,
+    overwrite_option,
+)
 
 
 @click.command("demo")
 @click.argument("dry_file", type=PATH, required=False)
-@click.option("-o", "--output", type=PATH, required=True, help="The folder to write to.")
-@click.option("--overwrite", is_flag=True, help="Replace the files of an earlier demo.")
+@output_option("The folder to write to.")
+@overwrite_option("Replace the files of an earlier demo.")
 @json_option
 @guarded
 def command(dry_file: Path | None, output: Path, overwrite: bool, as_json: bool) -> None:

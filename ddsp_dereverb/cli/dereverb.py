@@ -8,14 +8,18 @@ import click
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.batch import batch, batch_options
-from ddsp_dereverb.cli.results import check_report_name
+from ddsp_dereverb.cli.options import (
+    PATH,
+    check_report_name,
+    report_option,
+)
 
 METHODS = ("auto", "inverse", "cepstral", "mar", "neural")
 NEED_A_ROOM = ("inverse", "cepstral")
 
 
 @click.command("dereverb")
-@click.option("--room", type=console.PATH, help="A profile from `calibrate`.")
+@click.option("--room", type=PATH, help="A profile from `calibrate`.")
 @click.option(
     "--method",
     type=click.Choice(METHODS),
@@ -30,10 +34,8 @@ NEED_A_ROOM = ("inverse", "cepstral")
     show_default=True,
     help="From 0, the input, to 1, the cleaned sound alone.",
 )
-@click.option("--weights", type=console.PATH, help="Weights of your own, from `train`.")
-@click.option(
-    "--report", type=console.PATH, metavar="FILE.html", help="Also write a before-and-after page."
-)
+@click.option("--weights", type=PATH, help="Weights of your own, from `train`.")
+@report_option("Also write a before-and-after page.")
 @batch_options
 @console.guarded
 def command(
@@ -59,9 +61,9 @@ def command(
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
     check_report_name(report)
 
-    from ddsp_dereverb.io import dereverb_files
+    from ddsp_dereverb.batches import dereverb_files
+    from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.atomic import check_output
-    from ddsp_dereverb.io.build import build_dereverb
 
     model = build_dereverb(room, method, mix, weights)
     # A resumed run reports on the files that were finished before, too.
@@ -79,7 +81,7 @@ def command(
 
 
 def _for_this_rank(report: Path) -> Path:
-    from ddsp_dereverb.io.ranks import current_rank
+    from ddsp_dereverb.batches.ranks import current_rank
 
     rank = current_rank()
     return report if rank.count == 1 else report.with_stem(f"{report.stem}.rank{rank.index}")

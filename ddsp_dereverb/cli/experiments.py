@@ -2,16 +2,16 @@
 
 import logging
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ddsp_dereverb.cli.console import PATH, guarded, json_option
+from ddsp_dereverb.cli.console import guarded
+from ddsp_dereverb.cli.options import PATH, Command, json_option, stacked
 from ddsp_dereverb.errors import require
 
-OPTIONS = (
+_options = stacked(
     click.argument("overrides", nargs=-1),
     click.option("-m", "--multirun", is_flag=True, help="Run every combination of KEY=A,B,C."),
     click.option("--config-dir", type=PATH, help="A folder with config groups of your own."),
@@ -21,10 +21,8 @@ OPTIONS = (
 )
 
 
-def experiment_options(run: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(OPTIONS):
-        run = option(run)
-    return run
+def experiment_options(run: Command) -> Command:
+    return _options(run)
 
 
 def configs(

@@ -9,6 +9,14 @@ import click
 from tabulate import tabulate
 
 from ddsp_dereverb.cli import console
+from ddsp_dereverb.cli.options import (
+    check_report_name,
+    files_argument,
+    json_option,
+    overwrite_option,
+    report_option,
+    stacked,
+)
 
 if TYPE_CHECKING:
     from ddsp_dereverb.report.tables import Table
@@ -22,32 +30,19 @@ class Result(Protocol):
 
 R = TypeVar("R", bound=Result)
 
-OPTIONS = (
-    click.argument(
-        "files", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False)
-    ),
-    click.option("--report", type=console.PATH, metavar="FILE.html", help="Also write a web page."),
-    click.option("--overwrite", is_flag=True, help="Replace the report if it exists."),
+result_options = stacked(
+    files_argument(),
+    report_option("Also write a web page."),
+    overwrite_option("Replace the report if it exists."),
     click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV."),
-    console.json_option,
+    json_option,
 )
-
-
-def result_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(OPTIONS):
-        command = option(command)
-    return command
 
 
 def check_usage(report: Path | None, as_csv: bool, as_json: bool) -> None:
     if as_csv and as_json:
         raise click.UsageError("--csv and --json both print to stdout; choose one")
     check_report_name(report)
-
-
-def check_report_name(report: Path | None) -> None:
-    if report and report.suffix.lower() not in (".html", ".htm"):
-        raise click.UsageError(f"--report writes a web page; end the name {report} in .html")
 
 
 def print_titled(title: str, table: "Table") -> None:

@@ -5,13 +5,16 @@ from pathlib import Path
 import click
 
 from ddsp_dereverb.cli import console, results
+from ddsp_dereverb.cli.options import (
+    PATH,
+)
 from ddsp_dereverb.errors import FileError
 
 
 @click.command("score")
-@click.option("--reference", type=console.PATH, help="The dry sound, for PESQ, STOI and SI-SDR.")
-@click.option("--before", type=console.PATH, help="The original, to show what has changed.")
-@click.option("--room", type=console.PATH, help="A profile, for its T60 and D50 before and after.")
+@click.option("--reference", type=PATH, help="The dry sound, for PESQ, STOI and SI-SDR.")
+@click.option("--before", type=PATH, help="The original, to show what has changed.")
+@click.option("--room", type=PATH, help="A profile, for its T60 and D50 before and after.")
 @click.option(
     "--method",
     type=click.Choice(["inverse", "cepstral"]),
@@ -69,7 +72,7 @@ def command(
     if method and not room:
         raise click.UsageError("--method is the filter of a room; add --room")
 
-    from ddsp_dereverb.io.build import build_dereverb
+    from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.metrics.scorecard import Listening
     from ddsp_dereverb.report.scoring import Scorecard, score_room
 

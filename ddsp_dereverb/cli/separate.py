@@ -40,8 +40,8 @@ def command(
       ddsp-dereverb separate programme.wav -o stems/
       ddsp-dereverb separate programme.wav -o clearer.wav --background-db -20
     """
-    from ddsp_dereverb.io import separate_files
-    from ddsp_dereverb.io.build import build_separator
+    from ddsp_dereverb.batches import separate_files
+    from ddsp_dereverb.from_files import build_separator
 
     separator = build_separator(model)
     run = partial(separate_files, inputs, output, separator, background_db=background_db)

@@ -4,7 +4,11 @@ from pathlib import Path
 
 import click
 
-from ddsp_dereverb.cli.console import PATH, guarded
+from ddsp_dereverb.cli.console import guarded
+from ddsp_dereverb.cli.options import (
+    PATH,
+    overwrite_option,
+)
 
 
 @click.command("sweep", context_settings={"show_default": True})
@@ -17,7 +21,7 @@ from ddsp_dereverb.cli.console import PATH, guarded
 @click.option("--end", type=float, help="Highest frequency.  [default: 22 kHz, or what fits]")
 @click.option("--linear", is_flag=True, help="A linear chirp in place of an exponential sweep.")
 @click.option("--periods", type=click.IntRange(1, 50), default=1, help="Repeats, to lower noise.")
-@click.option("--overwrite", is_flag=True, help="Replace an existing file.")
+@overwrite_option("Replace an existing file.")
 @guarded
 def command(
     output: Path,

@@ -7,6 +7,11 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console
+from ddsp_dereverb.cli.options import (
+    PATH,
+    files_argument,
+    json_option,
+)
 
 # More adds little, and this bounds the memory.
 LONGEST_SECONDS = 120
@@ -17,15 +22,15 @@ def shown(value: float, pattern: str = ".2f") -> str:
 
 
 @click.command("t60")
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path, readable=False))
+@files_argument()
 @click.option(
     "--method",
     type=click.Choice(["auto", "mar", "baseline", "oracle"]),
     help="auto is a network; the others are the paper's.  [default: auto, or oracle with --dry]",
 )
-@click.option("--dry", type=console.PATH, help="The dry sound that was played in the room.")
-@click.option("--weights", type=console.PATH, help="A network of your own, from `train`.")
-@console.json_option
+@click.option("--dry", type=PATH, help="The dry sound that was played in the room.")
+@click.option("--weights", type=PATH, help="A network of your own, from `train`.")
+@json_option
 @console.guarded
 def command(
     files: tuple[Path, ...],
@@ -43,9 +48,9 @@ def command(
         raise click.UsageError("--dry and --method oracle go together")
     if weights and method != "auto":
         raise click.UsageError("--weights is for the default method; leave one of them out")
-    from ddsp_dereverb.dereverb.t60 import RATE
+    from ddsp_dereverb.blind_t60.estimator import RATE
+    from ddsp_dereverb.from_files import build_t60, read_at_rate
     from ddsp_dereverb.io import find_audio
-    from ddsp_dereverb.io.build import build_t60, read_at_rate
     from ddsp_dereverb.metrics.intrusive import align
 
     estimator = build_t60(method, weights)

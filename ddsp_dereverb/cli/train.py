@@ -24,7 +24,7 @@ def command(as_json: bool, **options: Any) -> None:
     runs = configs("train", **options)
     from ddsp_dereverb.dereverb import DecayedDeconvolution
     from ddsp_dereverb.io import load_weights
-    from ddsp_dereverb.report.curves import learned_curves
+    from ddsp_dereverb.report.learnt_curves import learned_curves
     from ddsp_dereverb.training.train import make_model, train
 
     rows = []

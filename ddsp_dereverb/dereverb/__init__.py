@@ -1,14 +1,18 @@
 """The stages of dereverberation, each a differentiable module."""
 
-from ddsp_dereverb.dereverb.chain import Cleaned
-from ddsp_dereverb.dereverb.decay import BinT60, DecayMatrix, OverallDecay
-from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
-from ddsp_dereverb.dereverb.division import SpectralDivision
-from ddsp_dereverb.dereverb.mar import MAR
-from ddsp_dereverb.dereverb.online import OnlineMAR
+from typing import TYPE_CHECKING
+
+from ddsp_dereverb.dereverb.blind.tail import TailSuppression
+from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
+from ddsp_dereverb.dereverb.ciba.fading import BinT60, DecayMatrix, OverallDecay
+from ddsp_dereverb.dereverb.methods.base import Cleaned
+from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dereverb.t60 import T60Estimate
-from ddsp_dereverb.dereverb.tail import TailSuppression
+
+if TYPE_CHECKING:  # `moved` hands this out, since it was released under this package
+    from ddsp_dereverb.blind_t60.estimator import T60Estimate
 
 __all__ = [
     "MAR",

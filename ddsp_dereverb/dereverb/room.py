@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.deconvolve import LEAD_SECONDS
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import describe_excitation
 from ddsp_dereverb.acoustics.response import (
@@ -17,8 +17,8 @@ from ddsp_dereverb.acoustics.response import (
     response_from_sweep,
 )
 from ddsp_dereverb.acoustics.survey import Survey, distinct_channels, survey, without_noise
-from ddsp_dereverb.dereverb.decay import TRANSFORM, ratio_at_rate, t60_ratio
-from ddsp_dereverb.dereverb.deconvolution import Calibration
+from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
+from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT, ratio_at_rate, t60_ratio
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.levels import peak_scale
@@ -105,7 +105,7 @@ class Room:
         # With no sweep to compare, these are what the paper's estimates tend to over many periods.
         frame = fit_length(response, 5 * rate)
         pulse = fit_length(response.new_ones(1, 1), 5 * rate)
-        ratio = response.new_ones(len(response), len(TRANSFORM.frequencies(rate, response)))
+        ratio = response.new_ones(len(response), len(FADING_STFT.frequencies(rate, response)))
         cepstral = cepstral_response(frame, pulse, rate)
         return cls(response, rate, *found, cepstral, ratio, advice(measurement, found))
 

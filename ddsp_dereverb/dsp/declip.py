@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.stft import STFT, power
 
-TRANSFORM = STFT(0.064, 0.032, "sine")
+DECLIP_STFT = STFT(0.064, 0.032, "sine")
 ITERATIONS = 30
 LEAST_FLAT_SAMPLES = 10
 
@@ -22,12 +22,12 @@ def clipped_samples(audio: Tensor) -> Tensor:
 def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
     """The sparsest spectrogram that agrees with the sound samples and exceeds the clipped ones."""
     estimate = ahead = audio
-    level = audio.square().mean(-1, keepdim=True)[..., None] * TRANSFORM.frame * rate
+    level = audio.square().mean(-1, keepdim=True)[..., None] * DECLIP_STFT.frame * rate
     for step in range(ITERATIONS):
-        spectrum = TRANSFORM(ahead, rate)
+        spectrum = DECLIP_STFT(ahead, rate)
         threshold = 3 * level * 10 ** (-3 * step / ITERATIONS)
         kept = spectrum * (1 - threshold / (power(spectrum) + 1e-3 * threshold)).clamp(min=0)
-        excess = (TRANSFORM.inverse(kept, rate, audio.shape[-1]) - audio) * side
+        excess = (DECLIP_STFT.inverse(kept, rate, audio.shape[-1]) - audio) * side
         previous, estimate = estimate, audio + excess.clamp(min=0) * side
         ahead = estimate + 0.85 * (estimate - previous)
     return estimate

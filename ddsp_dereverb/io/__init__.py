@@ -1,12 +1,15 @@
-"""Audio files, saved rooms and weights, and running a model over many or long files."""
+"""Audio files, and saved rooms and weights."""
+
+from typing import TYPE_CHECKING
 
 from ddsp_dereverb.io.audio import AudioWarning, audio_info, read_audio, write_audio
-from ddsp_dereverb.io.batch import dereverb_files, separate_files
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.formats import AudioInfo
-from ddsp_dereverb.io.options import BatchOptions, FileResult
-from ddsp_dereverb.io.rooms import load_room, save_room
-from ddsp_dereverb.io.weights import load_weights, save_weights
+from ddsp_dereverb.io.saved.rooms import load_room, save_room
+from ddsp_dereverb.io.saved.weights import load_weights, save_weights
+
+if TYPE_CHECKING:  # `moved` hands these out, since they were released under this package
+    from ddsp_dereverb.batches import BatchOptions, FileResult, dereverb_files, separate_files
 
 __all__ = [
     "AudioInfo",

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
+from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo, check_limits, output_format
-from ddsp_dereverb.io.layout import ChannelLayout
 from ddsp_dereverb.io.metadata import Metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, peak
 from ddsp_dereverb.io.writer import encoder

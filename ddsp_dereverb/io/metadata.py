@@ -11,12 +11,12 @@ from mutagen.flac import FLAC
 from mutagen.id3 import ID3, ID3NoHeaderError
 from mutagen.mp4 import MP4, MP4Cover
 
-from ddsp_dereverb.io.chunks import ChunkTable, read_chunks
+from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
+from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
+from ddsp_dereverb.io.containers.tags import Tags
+from ddsp_dereverb.io.containers.wave import parse_layout
 from ddsp_dereverb.io.formats import WAVE_FAMILY
-from ddsp_dereverb.io.layout import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.reader import AudioReader
-from ddsp_dereverb.io.tags import Tags
-from ddsp_dereverb.io.wave import parse_layout
 
 MASK_TAG = "waveformatextensible_channel_mask"
 # Tells results from originals where both are in one folder. It sits where no player looks.

@@ -11,11 +11,11 @@ import soundfile
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.chunks import read_chunks
-from ddsp_dereverb.io.decoder import Decoder
+from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
+from ddsp_dereverb.io.containers.chunks import read_chunks
+from ddsp_dereverb.io.containers.decoder import Decoder
+from ddsp_dereverb.io.containers.views import Stretched, mended_wave, open_ended_mp3
 from ddsp_dereverb.io.formats import DECODER_SUFFIXES, AudioInfo, check_limits
-from ddsp_dereverb.io.layout import OGG_TO_WAVE_ORDER
-from ddsp_dereverb.io.views import Stretched, mended_wave, open_ended_mp3
 
 PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
@@ -101,6 +101,16 @@ class AudioReader:
         if position < self.info.frames and self.info.format == "FLAC":
             stated = self._time(self.info.frames)
             self.warnings.append(f"ends after {self._time(position)} of the {stated} in its header")
+
+    def opening(self, frames: int, channels: int | None = None) -> np.ndarray:
+        """Up to `frames` from the start, of the first `channels`, as float32 `(channel, time)`."""
+        kept = []
+        for piece in self.pieces():
+            kept.append(piece[:frames, :channels].T.astype(np.float32, order="C"))
+            frames -= len(piece)
+            if frames <= 0:
+                break
+        return np.concatenate(kept, axis=1)
 
     def _read(self, size: int) -> Iterator[np.ndarray]:
         position = 0

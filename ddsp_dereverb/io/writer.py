@@ -12,8 +12,9 @@ import mutagen
 import numpy as np
 import soundfile
 
-from ddsp_dereverb.io import wave
-from ddsp_dereverb.io.chunks import pack_chunk, read_chunks
+from ddsp_dereverb.io.containers import wave
+from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER
+from ddsp_dereverb.io.containers.chunks import pack_chunk, read_chunks
 from ddsp_dereverb.io.formats import (
     COMPANDED_BITS,
     INTEGER_BITS,
@@ -21,7 +22,6 @@ from ddsp_dereverb.io.formats import (
     AudioInfo,
     data_bytes,
 )
-from ddsp_dereverb.io.layout import IMPLIED_MASKS, OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.metadata import MASK_TAG, SIGNATURE, Metadata, NamedBody
 
 Write = Callable[[np.ndarray], None]

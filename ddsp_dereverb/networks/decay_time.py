@@ -11,14 +11,14 @@ from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, sounding_frame
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, full_precision, power
 
 OCTAVES_HZ = (125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
-TRANSFORM = STFT(0.032, 0.016)
+BAND_STFT = STFT(0.032, 0.016)
 BANDS, LOWEST_HZ, HIGHEST_HZ = 48, 80.0, 3800.0
 
 
 def band_powers(audio: Tensor, rate: int) -> Tensor:
     """`(batch, 1, band, frame)` of unit mean, in mel-like bands that every rate covers."""
-    density = power(TRANSFORM(audio / peak_scale(audio), rate)).mean(1, keepdim=True)
-    warped = (TRANSFORM.frequencies(rate, density) + 800).log()
+    density = power(BAND_STFT(audio / peak_scale(audio), rate)).mean(1, keepdim=True)
+    warped = (BAND_STFT.frequencies(rate, density) + 800).log()
     low, high = math.log(LOWEST_HZ + 800), math.log(HIGHEST_HZ + 800)
     position = (warped - low) / (high - low) * (BANDS - 1)
     bands = (1 - (position - torch.arange(BANDS, device=audio.device)[:, None]).abs()).clamp(min=0)

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.simulate import SimulatedRoom, coloured_noise
-from ddsp_dereverb.acoustics.sounds import synthetic_voice
+from ddsp_dereverb.batches import BatchOptions, dereverb_files
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import BatchOptions, dereverb_files, read_audio, save_room, write_audio
+from ddsp_dereverb.from_files import build_dereverb, calibrate_file, read_at_rate
+from ddsp_dereverb.io import read_audio, save_room, write_audio
 from ddsp_dereverb.io.atomic import check_output
-from ddsp_dereverb.io.build import build_dereverb, calibrate_file, read_at_rate
 from ddsp_dereverb.metrics.intrusive import align, si_sdr, spectral_distance
 from ddsp_dereverb.report.pages import before_after_picture
+from ddsp_dereverb.simulation.rooms import SimulatedRoom, coloured_noise
+from ddsp_dereverb.simulation.sounds import synthetic_voice
 
 NAMES = ("sweep.wav", "recorded.wav", "demo.room", "dry.wav", "before.wav", "after.wav", "demo.png")
 RATE, LONGEST_SECONDS = 48_000, 20

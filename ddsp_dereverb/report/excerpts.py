@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 import soundfile
 import torch
 from torch import Tensor
@@ -37,15 +36,9 @@ class Excerpts(NamedTuple):
 
 def read_opening(path: Path) -> tuple[Tensor, int]:
     """Mono and stereo as they are; of more channels, the first."""
-    pieces, frames = [], 0
     with AudioReader(path) as reader:
         rate, kept = reader.info.rate, 2 if reader.info.channels == 2 else 1
-        for piece in reader.pieces():
-            pieces.append(piece[:, :kept].T.astype(np.float32))
-            frames += len(piece)
-            if frames >= SEARCHED * rate:
-                break
-    return torch.from_numpy(np.concatenate(pieces, 1)), rate
+        return torch.from_numpy(reader.opening(SEARCHED * rate, kept)), rate
 
 
 def read_excerpts(

@@ -10,7 +10,7 @@ from torch import Tensor
 from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
 from ddsp_dereverb.report import excerpts, plots
 from ddsp_dereverb.report.analysis import Analysis
-from ddsp_dereverb.report.page import Section, write_page
+from ddsp_dereverb.report.document import Section, write_page
 from ddsp_dereverb.report.scoring import Scorecard, score_room, score_table
 from ddsp_dereverb.report.tables import Table
 

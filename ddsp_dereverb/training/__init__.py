@@ -1,0 +1,1 @@
+"""Training and evaluation: corpora, scenes, the Lightning module and Hydra configs."""

@@ -12,10 +12,10 @@ from omegaconf import DictConfig
 from torch.utils.data import DataLoader, Dataset
 
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.training.calibration_scenes import dry_partner
 from ddsp_dereverb.training.config import build
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.scenes import Scene
+from ddsp_dereverb.training.scenes.paired import dry_partner
 from ddsp_dereverb.training.sources import Sources
 
 Batch = dict[str, Any]

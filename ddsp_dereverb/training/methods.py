@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.stft import STFT
 from ddsp_dereverb.errors import InputError, require
-from ddsp_dereverb.io.build import build_separator
-from ddsp_dereverb.io.pretrained import Dereverb, weights_path
-from ddsp_dereverb.io.weights import load_weights
+from ddsp_dereverb.from_files import build_separator
+from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.pretrained import Dereverb, weights_path
 
 Method = Callable[[Tensor, int, Room | None], Tensor]
 WITH_ROOM = {"calibrated": "auto", "inverse": "inverse", "cepstral": "cepstral"}

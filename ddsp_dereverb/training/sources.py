@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics import simulate, sounds
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import bin_frequencies
+from ddsp_dereverb.simulation import rooms, sounds
 from ddsp_dereverb.training.corpus import Corpus, load
 
 
@@ -33,7 +33,7 @@ def excerpt(audio: Tensor, samples: int, rate: int, rng: random.Random, gap: flo
 def replay(audio: Tensor, samples: int, rate: int, gains_db: list[float], cut_hz: float) -> Tensor:
     """Play all of `audio` in `samples`, equalised and without rumble below `cut_hz`."""
     hz = bin_frequencies(samples, rate, audio)
-    gain = over_log_frequency(torch.tensor(gains_db), simulate.BANDS_HZ, hz)
+    gain = over_log_frequency(torch.tensor(gains_db), rooms.BANDS_HZ, hz)
     gain = (gain * (math.log(10) / 20)).exp() * (1 + (cut_hz / hz.clamp(min=1)) ** 8).rsqrt()
     return torch.fft.irfft(fit_length(torch.fft.rfft(audio), len(hz)) * gain, samples)
 
@@ -55,10 +55,10 @@ class Sources:
         speed, depth_db = (1.18, 2.5) if voice else (1.5, 4.0)
         if not self.augment:
             speed, depth_db = 1.0, 0.0
-        samples, stretch = round(seconds * rate), simulate.log_uniform(rng, 1 / speed, speed)
+        samples, stretch = round(seconds * rate), rooms.log_uniform(rng, 1 / speed, speed)
         size = fast_size(samples)
         part = excerpt(audio, fast_size(round(size * stretch)), rate, rng, rng.uniform(0, 0.4))
-        gains = simulate.random_gains_db(rng, depth_db, rng.gauss(0, depth_db / 3))
+        gains = rooms.random_gains_db(rng, depth_db, rng.gauss(0, depth_db / 3))
         cut_hz = rng.uniform(45, 90) if voice else 15
         return at_level(replay(part, size, rate, gains, cut_hz)[:, :samples], -26)
 
@@ -91,7 +91,7 @@ class Sources:
             return at_level(bed.expand(2, -1), -26)
         if kind < (0.96 if self.backgrounds else 0.6):
             return at_level(sounds.synthetic_music(seconds, rate, rng), -26)
-        return at_level(simulate.coloured_noise((2, round(seconds * rate)), rate, rng), -26)
+        return at_level(rooms.coloured_noise((2, round(seconds * rate)), rate, rng), -26)
 
     def measured_response(self, rate: int, rng: random.Random) -> Tensor:
         """One channel of a measured room, from 2 ms before its direct sound."""
@@ -99,11 +99,11 @@ class Sources:
         taps = taps[rng.randrange(2) % len(taps)][None, : 4 * rate]
         if self.augment:
             size = fast_size(taps.shape[-1] + rate // 10)
-            samples = fast_size(round(size * simulate.log_uniform(rng, 0.75, 1.5)))
-            taps = replay(fit_length(taps, size), samples, rate, [0.0] * len(simulate.BANDS_HZ), 1)
+            samples = fast_size(round(size * rooms.log_uniform(rng, 0.75, 1.5)))
+            taps = replay(fit_length(taps, size), samples, rate, [0.0] * len(rooms.BANDS_HZ), 1)
         onset = int((taps[0].abs() >= 0.5 * taps.abs().max()).nonzero()[0])
-        lead = round(simulate.DIRECT_SECONDS * rate)
+        lead = round(rooms.DIRECT_SECONDS * rate)
         taps = pad(taps, (lead, 0))[:, onset : onset + round(2.5 * rate)].clone()
         if self.augment:
             taps[:, 2 * lead :] *= 10 ** (rng.uniform(-6, 6) / 20)
-        return taps / simulate.speech_band_gain(taps, rate)
+        return taps / rooms.speech_band_gain(taps, rate)

@@ -11,9 +11,9 @@ from torch import nn
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.errors import FileError, InputError
-from ddsp_dereverb.io.pretrained import weights_path
-from ddsp_dereverb.io.weights import load_weights, save_weights
+from ddsp_dereverb.io.saved.weights import load_weights, save_weights
 from ddsp_dereverb.networks import MaskNetwork
+from ddsp_dereverb.pretrained import weights_path
 from ddsp_dereverb.training.config import build, build_partial
 from ddsp_dereverb.training.data import Batch, SceneData, make_batches
 from ddsp_dereverb.training.run_folder import claim_folder

@@ -13,16 +13,16 @@ from click.testing import CliRunner
 from support.audio_files import StandInDereverb, form, noise, save, tree
 
 from ddsp_dereverb import Dereverb, Room
+from ddsp_dereverb.batches.blocks import block_grid
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import audio_info, read_audio, save_room
-from ddsp_dereverb.io.blocks import block_grid
 
 COMMAND = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()"]
 # The real command, which says when it is part-way through writing its output and then hangs.
 STALLING = """
 import time
 from ddsp_dereverb.cli import main
-from ddsp_dereverb.io.take import Take
+from ddsp_dereverb.batches.take import Take
 
 def stall(take):
     while True:
@@ -45,7 +45,7 @@ def takes(tmp_path, monkeypatch):
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    monkeypatch.setattr("ddsp_dereverb.io.build.build_dereverb", lambda *_: StandInDereverb())
+    monkeypatch.setattr("ddsp_dereverb.from_files.build_dereverb", lambda *_: StandInDereverb())
 
 
 def dereverb(*arguments):

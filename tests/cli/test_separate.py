@@ -17,7 +17,7 @@ def programme(tmp_path, monkeypatch):
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    monkeypatch.setattr("ddsp_dereverb.io.build.build_separator", lambda _: StandInSeparator())
+    monkeypatch.setattr("ddsp_dereverb.from_files.build_separator", lambda _: StandInSeparator())
 
 
 def separate(*arguments):

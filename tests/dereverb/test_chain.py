@@ -2,15 +2,15 @@ import random
 
 import pytest
 import torch
+from ddsp_dereverb.training.calibration_scenes import warmed
 from support import rooms
 from support.rooms import RATE, closeness, distance, profile, record, taps, voice
 
 from ddsp_dereverb import Dereverb, InputError
-from ddsp_dereverb.acoustics.sounds import drum_pattern, synthetic_hit
 from ddsp_dereverb.dereverb.chain import METHODS, Chain
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.metrics import si_sdr
-from ddsp_dereverb.training.calibration_scenes import warmed
+from ddsp_dereverb.simulation.sounds import drum_pattern, synthetic_hit
 
 DRY = voice()
 TAKE = record(DRY, taps())

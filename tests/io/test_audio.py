@@ -20,7 +20,8 @@ from support.audio_files import (
 )
 
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import AudioWarning, audio_info, read_audio, wave, write_audio
+from ddsp_dereverb.io import AudioWarning, audio_info, read_audio, write_audio
+from ddsp_dereverb.io.containers import wave
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,12 @@ from support.decays import noise
 from support.rooms import RATE, voice
 
 from ddsp_dereverb import Separator
-from ddsp_dereverb.acoustics.sounds import synthetic_music
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.networks import MaskNetwork
 from ddsp_dereverb.networks.compact import mid_side_to_left_right
 from ddsp_dereverb.networks.features import compress, whiten
+from ddsp_dereverb.simulation.sounds import synthetic_music
 
 SMALL = {"cnn": {"blocks": 3}, "unet": {"levels": 3}, "compact": {"width": 16, "blocks": 1}}
 

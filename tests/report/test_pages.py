@@ -7,9 +7,9 @@ from support.measuring import AWKWARD_NAME, room_file, run
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io.rooms import load_room
+from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.report import before_after_picture, calibration_report, dereverb_report, pages
-from ddsp_dereverb.report.page import Section, write_page
+from ddsp_dereverb.report.document import Section, write_page
 from ddsp_dereverb.report.tables import Table, to_csv
 
 DRY = syllables(2)

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.io import BatchOptions, dereverb_files
+from ddsp_dereverb.batches import BatchOptions, dereverb_files
 
 RATE = 8000
 

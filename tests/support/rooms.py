@@ -8,11 +8,11 @@ from support.decays import noise
 from torch.nn.functional import pad
 
 from ddsp_dereverb import Room
-from ddsp_dereverb.acoustics.simulate import SimulatedRoom
-from ddsp_dereverb.acoustics.sounds import synthetic_voice
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.metrics import align, si_sdr, spectral_distance
+from ddsp_dereverb.simulation.rooms import SimulatedRoom
+from ddsp_dereverb.simulation.sounds import synthetic_voice
 
 RATE = 8000
 ROOM = SimulatedRoom(t60=(0.5,) * 9, drr_db=-3)

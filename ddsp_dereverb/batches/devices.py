@@ -1,0 +1,55 @@
+"""Choosing a device, and keeping its memory in check."""
+
+import ctypes
+import re
+import sys
+
+import torch
+
+from ddsp_dereverb.batches.ranks import current_rank
+from ddsp_dereverb.errors import InputError
+
+_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+
+
+def choose_device(name: str | torch.device = "auto") -> torch.device:
+    """The device for "auto", "cpu", "cuda", "cuda:N" or "mps". Each local rank gets its own GPU."""
+    name = str(name).lower()
+    if not re.fullmatch(r"auto|cpu|mps(:0)?|cuda(:(0|[1-9]\d?))?", name):
+        raise InputError(f"there is no device '{name}'; choose auto, cpu, cuda, cuda:N or mps")
+    gpus = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
+    if name == "auto":
+        name = "cuda" if gpus else "mps" if torch.backends.mps.is_available() else "cpu"
+    if name == "cuda" and gpus:
+        name = f"cuda:{current_rank().local % gpus}"
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= gpus:
+        raise InputError(f"{name} is not available, as PyTorch sees {gpus} GPUs; use --device auto")
+    if device.type == "mps" and not torch.backends.mps.is_available():
+        raise InputError("mps is not available on this machine; use --device auto")
+    return device
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """The CPU and MPS allocators, and cuFFT and cuBLAS, raise a plain `RuntimeError`."""
+    signs = (
+        "out of memory",
+        "can't allocate memory",
+        "not enough memory",
+        "alloc_failed",
+        "bad_alloc",
+    )
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
+        isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
+    )
+
+
+def empty_cache(device: torch.device) -> None:
+    if device.type != "cpu":
+        getattr(torch, device.type).empty_cache()
+
+
+def trim_heap() -> None:
+    """Hand freed memory back. glibc keeps it, in ever more fragments the longer a run lasts."""
+    if _MALLOC_TRIM:
+        _MALLOC_TRIM(0)

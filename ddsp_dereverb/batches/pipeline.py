@@ -1,0 +1,267 @@
+"""Runs jobs through a model while one thread reads ahead and another writes behind."""
+
+import threading
+import traceback
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+
+from ddsp_dereverb.batches.blocks import BlockGrid, block_grid, cut
+from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory, trim_heap
+from ddsp_dereverb.batches.options import BatchOptions, FileResult
+from ddsp_dereverb.batches.plan import Job
+from ddsp_dereverb.batches.take import Processed, Take
+from ddsp_dereverb.batches.tasks import FileTask, Pieces, fit_input
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io.reader import AudioReader
+
+# Blocks wait for others of their shape until there are this many batches' worth of them.
+_WAITING_BATCHES = 4
+
+
+@dataclass(eq=False)
+class _File:
+    """The state of a job. Only the writing thread sets `result`."""
+
+    job: Job
+    seconds: float
+    done: float = 0.0
+    take: Take | None = None
+    result: FileResult | None = None
+    abandoned: bool = False
+
+
+@dataclass
+class _Block:
+    file: _File
+    rate: int
+    grid: BlockGrid
+    index: int
+    audio: np.ndarray
+
+
+# Work for the writing thread. It returns the file's result if that is the end of the file.
+_Step = Callable[[], FileResult | None]
+# What the reading thread finds: a block for the model, or a file that needs no model.
+_Item = _Block | tuple[_File, _Step]
+
+
+class Pipeline:
+    """One run. A file that fails, at any stage, costs no other file its turn.
+
+    Each file is read by a generator of its own, so nothing that ends one can end the rest. The
+    results are made from the list of jobs, so a file that no stage finished is a failure.
+    """
+
+    def __init__(
+        self, task: FileTask, jobs: list[Job], device: torch.device, options: BatchOptions
+    ) -> None:
+        self._task, self._device, self._options = task, device, options
+        self._files = [
+            _File(job, job.target.seconds if job.target and job.pending else 0) for job in jobs
+        ]
+        self._done, self._total = 0.0, sum(file.seconds for file in self._files)
+        self._batch_size = options.batch_size
+        self._unread = deque((file, self._read(file)) for file in self._files)
+        self._waiting: dict[tuple[int, ...], list[_Block]] = {}
+        self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
+        self._reader, self._writer = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._stop = threading.Event()
+
+    def run(self) -> list[FileResult]:
+        """One result per job, in order."""
+        try:
+            self._show_progress()
+            for item in self._ahead():
+                if isinstance(item, _Block):
+                    self._queue(item)
+                else:
+                    self._hand_over(*item)
+            while self._waiting:
+                self._run_waiting(next(iter(self._waiting)))
+            return [self._result(file) for file in self._files]
+        finally:
+            self._stop.set()
+            self._reader.shutdown(cancel_futures=True)
+            self._writer.shutdown(cancel_futures=True)
+            for _, items in self._unread:
+                items.close()
+            for file in self._files:
+                if file.take:
+                    file.take.close()
+
+    # The reading thread
+
+    def _next_item(self) -> _Item | None:
+        # Errors are caught here and never in a generator: `_failure` clears the frames of an
+        # error's traceback, and clearing a suspended generator's frame closes it.
+        while self._unread:
+            file, items = self._unread[0]
+            try:
+                if item := next(items, None):
+                    return item
+            except Exception as error:
+                return file, partial(_failure, file.job, error)
+            self._unread.popleft()
+        return None
+
+    def _read(self, file: _File) -> Generator[_Item, None, None]:
+        job, model = file.job, self._task.model
+        if job.error is not None:
+            raise job.error
+        assert job.target is not None
+        if not job.pending:
+            yield file, partial(FileResult, job.source, "skipped", job.outputs)
+            return
+        self._task.check(job.target.channels, job.target.rate)
+        file.take = take = Take(job, self._stop)
+        if take.target.seconds < model.shortest:
+            yield file, partial(self._copy, take)
+            return
+        grid = block_grid(take.target, model.block, model.context)
+        with AudioReader(job.source) as reader:
+            for index, audio in enumerate(cut(reader, grid)):
+                if file.abandoned:
+                    break
+                yield _Block(file, take.target.rate, grid, index, audio)
+
+    # The calling thread
+
+    def _ahead(self) -> Iterator[_Item]:
+        reading: deque[Future[_Item | None]] = deque()
+        while True:
+            while len(reading) <= self._batch_size:
+                reading.append(self._reader.submit(self._next_item))
+            if (item := reading.popleft().result()) is None:
+                return
+            yield item
+
+    def _result(self, file: _File) -> FileResult:
+        """The end of a file, once all blocks have been handed over."""
+        self._collect(leave=0)
+        if file.result is None:
+            unfinished = FileError(file.job.source, "was not processed to its end; run it again")
+            self._hand_over(file, partial(_failure, file.job, unfinished))
+            self._collect(leave=0)
+        assert file.result is not None
+        return file.result
+
+    def _queue(self, block: _Block) -> None:
+        # All blocks of a file have one shape, so they stay in order.
+        shape = (block.rate, *block.audio.shape)
+        self._waiting.setdefault(shape, []).append(block)
+        if len(self._waiting[shape]) >= self._batch_size:
+            self._run_waiting(shape)
+        elif sum(map(len, self._waiting.values())) >= _WAITING_BATCHES * self._batch_size:
+            self._run_waiting(next(iter(self._waiting)))
+
+    def _run_waiting(self, shape: tuple[int, ...]) -> None:
+        self._run(self._waiting.pop(shape))
+        trim_heap()
+
+    def _run(self, blocks: list[_Block]) -> None:
+        while blocks := [block for block in blocks if not block.file.abandoned]:
+            batch, blocks = blocks[: self._batch_size], blocks[self._batch_size :]
+            outcome = self._call_model(batch)
+            if not isinstance(outcome, Exception):
+                for block, processed in zip(batch, outcome, strict=True):
+                    self._hand_over(block.file, partial(self._gather, block, processed))
+                    self._advance(block.file, block.grid.kept(block.index).stop / block.grid.frames)
+            elif len(batch) == 1:
+                file = batch[0].file
+                file.abandoned = True
+                self._hand_over(file, partial(_failure, file.job, outcome))
+            elif is_out_of_memory(outcome):
+                self._batch_size, blocks = len(batch) // 2, batch + blocks
+                if take := batch[0].file.take:
+                    take.warn(f"out of memory; the batch size is now {self._batch_size}")
+            else:
+                for block in batch:  # to find the file that is to blame
+                    self._run([block])
+
+    def _call_model(self, batch: list[_Block]) -> list[Processed] | Exception:
+        try:
+            with torch.inference_mode():
+                audio = torch.from_numpy(np.stack([block.audio for block in batch]))
+                processed = self._task.process(audio.to(self._device), batch[0].rate)
+            if len(processed) != len(batch):
+                raise RuntimeError(f"the model gave {len(processed)} results for {len(batch)}")
+            return processed
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # they hold the model's tensors
+            if is_out_of_memory(error):
+                empty_cache(self._device)
+            return error
+
+    def _hand_over(self, file: _File, step: _Step) -> None:
+        self._writing.append((file, self._writer.submit(self._take_step, file, step)))
+        self._collect(leave=self._batch_size)
+
+    def _collect(self, leave: int) -> None:
+        """Report what has been written, and wait until at most `leave` steps are outstanding."""
+        while len(self._writing) > leave or (self._writing and self._writing[0][1].done()):
+            file, future = self._writing.popleft()
+            if result := future.result():
+                self._advance(file, 1.0)
+                if self._options.on_result:
+                    self._options.on_result(result)
+
+    def _advance(self, file: _File, part: float) -> None:
+        if part > file.done:
+            self._done += (part - file.done) * file.seconds
+            file.done = part
+            self._show_progress()
+
+    def _show_progress(self) -> None:
+        if self._options.on_progress:
+            self._options.on_progress(min(self._done, self._total), self._total)
+
+    # The writing thread
+
+    def _take_step(self, file: _File, step: _Step) -> FileResult | None:
+        if file.result:
+            return None
+        try:
+            file.result = step()
+        except Exception as error:
+            file.result = _failure(file.job, error)
+        if file.result:
+            file.abandoned = True
+            if file.take:
+                file.take.close()
+                file.take = None
+        return file.result
+
+    def _gather(self, block: _Block, processed: Processed) -> FileResult | None:
+        take = block.file.take
+        assert take is not None
+        take.add(block.grid, block.index, processed)
+        if block.index < block.grid.count - 1:
+            return None
+        return self._write(take, "done", *self._task.render(take))
+
+    def _copy(self, take: Take) -> FileResult:
+        shortest = self._task.model.shortest
+        take.warn(f"is too short to process (under {shortest:g} s), so it was copied")
+        gain, others = fit_input(take), len(take.job.outputs) - 1
+        pieces = ([gain * piece] + [np.zeros_like(piece)] * others for piece in take.original())
+        return self._write(take, "copied", pieces, gain)
+
+    def _write(self, take: Take, status: str, pieces: Pieces, gain: float) -> FileResult:
+        take.write(pieces, self._options.overwrite)
+        job, gain_db = take.job, float(20 * np.log10(gain))
+        return FileResult(job.source, status, job.outputs, take.method, gain_db, take.warnings)
+
+
+def _failure(job: Job, error: Exception) -> FileResult:
+    traceback.clear_frames(error.__traceback__)  # or every failed file would keep its audio
+    if is_out_of_memory(error):
+        cause = error
+        error = InputError("out of memory; close other programs, or use --device cpu")
+        error.__cause__ = cause
+    return FileResult(job.source, "failed", error=error)

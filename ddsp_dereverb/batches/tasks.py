@@ -1,0 +1,125 @@
+"""What dereverberation and separation each do with a batch of blocks and with a finished file."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from torch import Tensor
+
+from ddsp_dereverb.batches.take import Processed, Take
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io.formats import FLOAT_BITS, INTEGER_BITS, LOSSY_SUBTYPES
+from ddsp_dereverb.io.reader import peak
+from ddsp_dereverb.io.writer import on_grid
+
+CEILING = 0.999
+# Lossy codecs overshoot, so they get 1 dB of room.
+_LOSSY_CEILING = 0.89
+
+Pieces = Iterable[Sequence[np.ndarray]]
+
+
+class FileTask(Protocol):
+    """`model` is a module with `block`, `context` and `shortest` in seconds."""
+
+    model: Any
+    labels: Sequence[str]
+
+    def check(self, channels: int, rate: int) -> None:
+        """Raise `InputError` for audio that the model cannot take."""
+
+    def process(self, audio: Tensor, rate: int) -> list[Processed]:
+        """Run `(batch, channel, time)` through the model."""
+
+    def render(self, take: Take) -> tuple[Pieces, float]:
+        """The pieces of each output, and the gain that was applied to them."""
+
+
+class DereverberationTask:
+    """Does once per file what `Dereverb.forward` does per tensor: match the level, mix, limit."""
+
+    labels: Sequence[str] = ("",)
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def check(self, channels: int, rate: int) -> None:
+        self.model.check(channels, rate)
+
+    def process(self, audio: Tensor, rate: int) -> list[Processed]:
+        cleaned = self.model.process(audio, rate)
+        return list(map(Processed, _to_numpy(cleaned.audio), cleaned.methods, cleaned.warnings))
+
+    def render(self, take: Take) -> tuple[Pieces, float]:
+        audible = take.before.energy > 0 and take.after.energy > 0
+        match = math.sqrt(take.before.energy / take.after.energy) if audible else 1.0
+        mix = float(self.model.mix)
+        pieces, lowering = _blend(take, original=1 - mix, processed=mix * match)
+        return pieces, lowering * (match if mix else 1.0)
+
+
+class SeparationTask:
+    """Dialogue and background, or with `background_db` a new mix of the two."""
+
+    def __init__(self, model: Any, background_db: float | None) -> None:
+        if background_db is not None and not background_db <= 60:
+            raise InputError(f"cannot set the background to {background_db} dB; try -20")
+        self.model, self._background_db = model, background_db
+        self.labels: Sequence[str] = (
+            (".dialogue", ".background") if background_db is None else (".enhanced",)
+        )
+
+    def check(self, channels: int, rate: int) -> None:
+        """A separator takes any audio."""
+
+    def process(self, audio: Tensor, rate: int) -> list[Processed]:
+        dialogue, _ = self.model(audio, rate)
+        return [Processed(item, "separation") for item in _to_numpy(dialogue)]
+
+    def render(self, take: Take) -> tuple[Pieces, float]:
+        if self._background_db is not None:
+            background = 10 ** (self._background_db / 20)
+            return _blend(take, original=background, processed=1 - background)
+        lowering = fit_input(take)
+        pairs = zip(take.original(), take.processed(), strict=True)
+        subtype = take.target.subtype
+        return (
+            _stems(lowering * mix, lowering * dialogue, subtype) for mix, dialogue in pairs
+        ), lowering
+
+
+def fit_input(take: Take) -> float:
+    """The gain at which the input itself fits the output. Float and lossy input can be too loud."""
+    return 1.0 if take.target.subtype in FLOAT_BITS else 1 / max(take.before.peak, 1)
+
+
+def _to_numpy(audio: Tensor) -> np.ndarray:
+    return audio.float().cpu().numpy()
+
+
+def _blend(take: Take, original: float, processed: float) -> tuple[Pieces, float]:
+    """A weighted sum of input and model output, turned down as a whole if it would clip."""
+
+    def weighted(source: Callable[[], Iterator[np.ndarray]], weight: float) -> Iterator[np.ndarray]:
+        return (weight * piece for piece in source())
+
+    def summed() -> Iterator[np.ndarray]:
+        wet = weighted(take.processed, processed)
+        return map(np.add, wet, weighted(take.original, original)) if original else wet
+
+    ceiling = _LOSSY_CEILING if take.target.format in LOSSY_SUBTYPES else CEILING
+    largest = abs(original) * take.before.peak + abs(processed) * take.after.peak
+    if largest > ceiling and original:
+        largest = max(map(peak, summed()))
+    lowering = ceiling / max(largest, ceiling)
+    return ([lowering * piece] for piece in summed()), lowering
+
+
+def _stems(mixture: np.ndarray, dialogue: np.ndarray, subtype: str) -> list[np.ndarray]:
+    """Stems whose stored values sum to the mixture. What one has no room for, the other takes."""
+    if subtype in INTEGER_BITS:
+        mixture = on_grid(mixture, subtype)
+        lowest, highest = on_grid(np.array([-1.0, 1.0]), subtype)
+        dialogue = on_grid(dialogue.clip(mixture - highest, mixture - lowest), subtype)
+    return [dialogue, mixture - dialogue]

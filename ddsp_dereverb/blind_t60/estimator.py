@@ -1,0 +1,161 @@
+"""Reverberation time from an ordinary recording."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
+from ddsp_dereverb.acoustics.identification import identify, plain_decay_time
+from ddsp_dereverb.acoustics.parameters import analyze_response
+from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dsp.bands import band_filter
+from ddsp_dereverb.dsp.checks import check_audio
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.curves import moving_mean
+from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_frames
+from ddsp_dereverb.dsp.stft import at_least_single
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.networks.decay_time import BAND_STFT, OCTAVES_HZ, DecayTimeNetwork, band_powers
+
+METHODS = ("auto", "mar", "baseline", "oracle")
+RATE = 8000
+SHORTEST_SECONDS = 3.0
+LEAST_SWING_DB = 6.0
+LONGEST_IDENTIFIED = 1.8
+# The confidence is the estimated chance that the truth lies within this factor.
+TOLERANCE = 1.2
+MIDDLE = OCTAVES_HZ.index(1000)
+REASONS = (
+    None,
+    "the recording is silent, as far as it was heard",
+    f"the recording holds under {SHORTEST_SECONDS:g} s of sound; give 10 s or more of speech",
+    "the sound is steady, so no decay can be heard; give speech or drums",
+    "no decay could be fitted; try the default method, and check that a dry file is this take's",
+)
+
+
+@dataclass(frozen=True)
+class T60Estimate:
+    """Seconds, NaN where there is no answer. `t60` is that of the 1 kHz octave.
+
+    `octaves` is `(..., octave)` over `bands_hz`. Only the default method has a `confidence`.
+    """
+
+    t60: Tensor
+    octaves: Tensor
+    confidence: Tensor
+    _reasons: Tensor
+    bands_hz: tuple[float, ...] = OCTAVES_HZ
+
+    def reason(self, item: int | tuple[int, ...] = ()) -> str | None:
+        """Why `t60` is NaN, if it is. A batch takes the item's index."""
+        return REASONS[int(self._reasons[item])]
+
+
+def octave_bands(audio: Tensor) -> Tensor:
+    """`(..., octave, time)` of audio at 8 kHz. The top octave ends at 3.55 kHz."""
+    top = band_filter(audio, RATE, [3150], 3)
+    return torch.cat([band_filter(audio, RATE, OCTAVES_HZ[:-1]), top], -2)
+
+
+def identified_t60(dry: Tensor, heard: Tensor, early: float = 0.0) -> Tensor:
+    """T10 per octave of the first channels' response. The dry signal may lag by `early` seconds."""
+    lead = round(early * RATE)
+    delayed = nn.functional.pad(heard[..., 0, :], (lead, -lead))
+    response = identify(dry[..., 0, :], delayed, RATE, length=1.0 + early)
+    return plain_decay_time(octave_bands(response), RATE, 10)
+
+
+@torch.no_grad()
+def obstacles(audio: Tensor) -> Tensor:
+    """For `(batch, channel, time)` at 8 kHz, the index in `REASONS` of what rules out an answer."""
+    powers = band_powers(audio, RATE)
+    sounding = sounding_frames(powers)[:, 0, 0]
+    level = moving_mean(10 * (powers[:, 0] + 1e-5).log10().mean(1), 2)
+    level = level.masked_fill(moving_mean(sounding, 5) < 0.99, math.nan)
+    swing = level.nanquantile(0.98, -1) - level.nanquantile(0.05, -1)
+    reason = torch.where(swing > LEAST_SWING_DB, 0, 3)
+    reason = torch.where(sounding.sum(-1) * BAND_STFT.hop < SHORTEST_SECONDS, 2, reason)
+    return torch.where(sounding.sum(-1) == 0, 1, reason)
+
+
+def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> Tensor:
+    """The network's estimates, replaced by T10 of the identified response where that is sound.
+
+    Identification is the more exact of the two, but reads far too high once prediction fails: in
+    long or noisy rooms, or with channels that are copies. Lundeby's range and the network tell.
+    """
+    lead = round(0.01 * RATE)
+    response = identify(dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0)
+    found = analyze_response(response, RATE)
+    columns = [found.bands_hz.index(hz) for hz in OCTAVES_HZ[:-1]]
+    t10, t20, span = (found.values[key][:, 0, columns] for key in ("t10", "t20", "decay_range"))
+    shared = heard @ reference.mT / (reference @ reference.mT + TINY)
+    own = heard - shared * reference
+    distinct = own.square().sum((1, 2)) > 1e-4 * heard.square().sum((1, 2))
+    guess = octaves[:, :-1]
+    # The network estimates T20, which is longer than T10 where the decay curve sags.
+    agrees = ((torch.stack([t10, t20]).detach() / guess).log().abs() < math.log(1.5)).any(0)
+    sound = agrees & (span >= 35) & t10.isfinite() & distinct[:, None]
+    return torch.cat([torch.where(sound, t10, guess), octaves[:, -1:]], 1)
+
+
+class T60Estimator(nn.Module):
+    """`BlindT60` with the network that it is given."""
+
+    def __init__(self, method: str, network: DecayTimeNetwork | None = None) -> None:
+        super().__init__()
+        if method not in METHODS:
+            raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+        self.method, self.network = method, network
+        self.mar, self.baseline = MAR.as_published(), FreeDecayT60()
+        self.prediction = MAR(iterations=3, taper=False)
+
+    def forward(self, audio: Tensor, rate: int, dry: Tensor | None = None) -> T60Estimate:
+        """`dry`, for the oracle, is the source of the `(..., channel, time)` audio, aligned."""
+        check_audio(audio, rate)
+        if (dry is None) == (self.method == "oracle"):
+            raise InputError("the oracle method needs the dry signal, and no other takes one")
+
+        def prepared(signal: Tensor) -> Tensor:
+            signal = torch.atleast_2d(at_least_single(signal))
+            signal = signal.reshape(-1, *signal.shape[-2:])
+            signal = nn.functional.pad(signal, (0, max(rate - signal.shape[-1], 0)))
+            signal = remove_offset(signal)
+            return resample(signal / peak_scale(signal), rate, RATE)
+
+        heard = prepared(audio)
+        # The first channel is the omnidirectional one of ambisonics, unless it is dead.
+        energy = heard.detach().square().sum(-1, keepdim=True)
+        first = (energy >= 1e-3 * energy.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
+        reference = heard.take_along_dim(first, 1)
+        octaves = heard.new_full((len(heard), len(OCTAVES_HZ)), math.nan)
+        confidence = octaves[:, 0]
+        if self.method == "auto":
+            assert self.network is not None, "the default method needs a network"
+            octaves, error = self.network(reference, RATE).exp().unbind(1)
+            confidence = -torch.expm1(-math.log(TOLERANCE) / error[:, MIDDLE])
+            if heard.shape[1] > 1:
+                drier = self.prediction(heard, RATE).take_along_dim(first, 1)
+                octaves = refined(octaves, reference, drier, heard)
+        elif self.method == "mar":
+            octaves = identified_t60(self.mar(heard, RATE).take_along_dim(first, 1), reference)
+        elif dry is not None:
+            octaves = identified_t60(prepared(dry), reference, early=0.05)
+            # An unrelated signal identifies noise, which seems to decay only where it is cut off.
+            octaves = octaves.masked_fill(octaves > LONGEST_IDENTIFIED, math.nan)
+        t60 = self.baseline(reference, RATE) if self.method == "baseline" else octaves[:, MIDDLE]
+
+        reasons = obstacles(reference)
+        # With the dry signal known, even steady noise identifies the room.
+        reasons = reasons.masked_fill((reasons == 3) & (dry is not None), 0)
+        reasons = reasons.masked_fill((reasons == 0) & ~(t60 > 0), 4)
+        batch, failed = audio.shape[:-2], reasons > 0
+        return T60Estimate(
+            t60.masked_fill(failed, math.nan).reshape(batch),
+            octaves.masked_fill(failed[:, None], math.nan).reshape(*batch, -1),
+            confidence.masked_fill(failed, math.nan).reshape(batch),
+            reasons.reshape(batch),
+        )

@@ -1,0 +1,1 @@
+"""The stages that stand in where no response can be inverted."""

@@ -1,0 +1,85 @@
+"""Dereverberation with no sweep: linear prediction and a network, each helping the other."""
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.acoustics.survey import distinct_channels
+from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.curves import moving_mean
+from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.networks.masking import MaskNetwork
+
+DRY_CHANGE = 0.015
+SAME_SOURCE = 0.6
+# Above 8 kHz, tails are short and near the noise, and are left to the network.
+HIGHEST_RATE = 16_000
+
+
+def hear_the_same(density: Tensor) -> Tensor:
+    """`(batch, channel, 1, 1)`: whether a channel's level rises and falls with the loudest's."""
+    envelope = moving_mean(density.detach().sum(-2).sqrt(), 4)
+    loudest = envelope.take_along_dim(envelope.sum(-1, keepdim=True).argmax(1, keepdim=True), 1)
+    frames = sounding_frames(density)[:, 0]
+    first, second = ((x - mean_over(x, frames)) * frames for x in (envelope, loudest))
+    agreement = torch.cosine_similarity(first, second, -1, eps=TINY)
+    return ((agreement > SAME_SOURCE) | ~envelope.any(-1))[..., None, None]
+
+
+def apply_network(network: MaskNetwork, audio: Tensor, rate: int) -> Tensor:
+    """Run a mono network on `(batch, channel, time)`.
+
+    Channels that hear the same sound share one mask, which keeps its direction. Any other channel,
+    such as a second talker's microphone, gets its own.
+    """
+    spectrum = network.transform(audio, rate)
+    if audio.shape[-2] == 1:
+        masked = spectrum * network.masks(spectrum, rate)[:, 0]
+        return network.transform.inverse(masked, rate, audio.shape[-1])
+    density = power(spectrum)
+    same = hear_the_same(density)
+    magnitude = ((density * same).mean(1, keepdim=True) + TINY**2).sqrt()
+    phase = spectrum[:, :1].detach().sgn()
+    masked = spectrum * network.masks(magnitude * phase.masked_fill(phase == 0, 1), rate)[:, 0]
+    for item, channel in (~same[..., 0, 0]).nonzero().tolist():
+        own = spectrum[item, channel]
+        masked[item, channel] = own * network.masks(own[None, None], rate)[0, 0, 0]
+    return network.transform.inverse(masked, rate, audio.shape[-1])
+
+
+class GuidedPrediction(nn.Module):
+    """`MAR` whose first weights come from the network's estimate of the dry sound."""
+
+    def __init__(self, network: MaskNetwork) -> None:
+        super().__init__()
+        self.network = network
+        self.mono = MAR(frame=0.064, hop=0.016, delay=0.032, length=0.7, iterations=1)
+        self.multichannel = MAR(length=0.4, iterations=2, tolerance=0)
+
+    def late_sound(self, mar: MAR, audio: Tensor, rate: int) -> Tensor:
+        guide = apply_network(self.network, audio, rate)
+        # Prediction only harms sound that is dry already, which the network hardly changes.
+        heard, kept = (x.detach().flatten(1) for x in (audio, guide))
+        changed = 1 - torch.cosine_similarity(heard, kept, eps=1e-9).square()
+        share = ((changed - DRY_CHANGE) / DRY_CHANGE).clamp(0, 1)[:, None, None]
+        late: Tensor = share * (audio - mar(audio, rate, guide))
+        return late
+
+    def is_array(self, audio: Tensor, rate: int) -> Tensor:
+        """Per item, whether two or more microphones, not copies of one, hear the same sound."""
+        if audio.shape[1] == 1:
+            return audio.new_zeros(len(audio), dtype=torch.bool)
+        same = hear_the_same(power(self.network.transform(audio.detach(), rate)))[..., 0]
+        return audio.new_tensor([len(distinct_channels(item)) > 1 for item in audio * same]).bool()
+
+    def forward(self, audio: Tensor, rate: int) -> Tensor:
+        low_rate = min(rate, HIGHEST_RATE)
+        low = resample(audio, rate, low_rate)
+        late, joint = torch.zeros_like(low), self.is_array(low, low_rate)
+        if joint.any():
+            late[joint] = self.late_sound(self.multichannel, low[joint], low_rate)
+        alone = ~joint[:, None] & low.any(-1)
+        if alone.any():
+            late[alone] = self.late_sound(self.mono, low[alone][:, None], low_rate)[:, 0]
+        return audio - resample(late, low_rate, rate)[..., : audio.shape[-1]]

@@ -1,0 +1,38 @@
+"""Suppressing late reverberation from a room's decay per band alone."""
+
+import math
+
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dereverb.calibrated.refine import smoothed
+from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import STFT, power
+
+
+class TailSuppression(nn.Module):
+    """Subtracts the power that the sound of `delay` seconds ago has decayed to (Lebart's model).
+
+    It holds wherever the talker stands. All channels get one gain, of `floor_db` at least.
+    """
+
+    def __init__(self, delay: float = 0.064, strength: float = 0.7, floor_db: float = -14) -> None:
+        super().__init__()
+        self.delay, self.strength, self.floor_db = delay, strength, floor_db
+        self.transform = STFT(0.032, 0.008)
+
+    def forward(self, audio: Tensor, rate: int, band_t60: dict[float, float]) -> Tensor:
+        """`band_t60` gives seconds by centre frequency, as `Room.band_t60` does."""
+        spectrum = self.transform(audio, rate)
+        density = smoothed(power(spectrum).mean(-3, keepdim=True).flatten(0, -3))
+        hz, frames = (
+            self.transform.frequencies(rate, spectrum),
+            round(self.delay / self.transform.hop),
+        )
+        t60 = over_log_frequency(hz.new_tensor(list(band_t60.values())), list(band_t60), hz)
+        fallen = (-6 * math.log(10) * self.delay / t60).exp()[:, None]
+        late = fallen * pad(moving_mean(density, 3), (frames, 0))[..., : density.shape[-1]]
+        gain = density / (density + self.strength * late + TINY)
+        gain = gain.clamp(min=10 ** (self.floor_db / 20)).unflatten(0, (*audio.shape[:-2], 1))
+        return self.transform.inverse(spectrum * gain, rate, audio.shape[-1])

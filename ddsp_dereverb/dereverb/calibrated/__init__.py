@@ -1,0 +1,1 @@
+"""The default with a room profile: an inverse that follows drift and knows where it holds."""

@@ -1,0 +1,54 @@
+"""How full a spectrogram is. Reverberation fills the gaps that dry sound leaves."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, power
+
+SPARSITY_STFT = STFT(0.032, 0.016, "sine")
+EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
+
+
+def fullness(density: Tensor) -> Tensor:
+    """log(power / the bin's mean power + 0.001). Its mean is lower for sparser sound."""
+    return (density / (density.mean(-1, keepdim=True) + TINY) + 1e-3).log()
+
+
+def band_means(hz: Tensor, within_hz: tuple[float, float]) -> tuple[Tensor, list[float]]:
+    """`(band, freq)` weights that average over up to four broad bands, and the bands' centres."""
+    low, high = within_hz
+    edges = [max(EDGES_HZ[0], low), *(e for e in EDGES_HZ[1:-1] if 1.4 * low < e < high / 1.4)]
+    edges.append(max(min(EDGES_HZ[-1], high), 1.1 * edges[-1]))
+    bounds = torch.tensor(edges).to(hz)[:, None]
+    bands = ((hz >= bounds[:-1]) & (hz < bounds[1:])).to(hz)
+    centres = [(below * above) ** 0.5 for below, above in pairwise(edges)]
+    return bands / bands.sum(1, keepdim=True).clamp(min=1), centres
+
+
+class LowBand:
+    """The part of a spectrum below `top_hz`, on which many filters can be tried cheaply."""
+
+    def __init__(self, heard: Tensor, rate: int, length: int, top_hz: float) -> None:
+        whole = 2 * (heard.shape[-1] - 1)
+        self.size = min(fast_size(round(2 * top_hz * whole / rate)), whole)
+        self.rate, self.bins = rate * self.size / whole, self.size // 2 + 1
+        self.length = length * self.size // whole + 1
+        hz = bin_frequencies(self.size, self.rate, heard)
+        self.heard = heard[..., : self.bins] * band_weight(hz, 100, top_hz)
+
+    def spectrogram(self, gain: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Of the channels as they are, or of their sum after `gain`."""
+        spectrum = self.heard if gain is None else (self.heard * gain).sum(-2, keepdim=True)
+        audio = torch.fft.irfft(spectrum, self.size)[..., : self.length]
+        density = power(SPARSITY_STFT(audio, self.rate)).mean(-3, keepdim=True)
+        return density, SPARSITY_STFT.frequencies(self.rate, audio)
+
+    def fullness(self, gain: Tensor) -> tuple[Tensor, Tensor]:
+        """Per bin, the mean fullness after `gain`; and the frequencies."""
+        density, hz = self.spectrogram(gain)
+        return fullness(density).mean(-1), hz

@@ -1,0 +1,100 @@
+"""Ciba's whole chain, from the recorded sweep to the output, as one differentiable module."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.acoustics.complex_response import (
+    LEAD_SECONDS,
+    around_direct,
+    deconvolve,
+    direct_index,
+)
+from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.dereverb.ciba.division import Band, SpectralDivision
+from ddsp_dereverb.dereverb.ciba.fading import DecayMatrix, OverallDecay, t60_ratio
+from ddsp_dereverb.dsp.cepstrum import cepstral_response
+from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
+
+
+class Calibration(NamedTuple):
+    """A `(..., channel, time)` response and its `(..., channel, freq)` T60 ratio, at one rate."""
+
+    response: Tensor
+    ratio: Tensor
+    band_hz: Band = None
+
+
+class DecayedDeconvolution(nn.Module):
+    """Estimates a response, fades it bin by bin and overall, and divides a recording by it.
+
+    Args:
+        response: `cepstral` as published, or `complex`, which keeps the phase.
+        decay: Time constant in seconds; one value, or one per octave from 62.5 Hz to 4 kHz.
+        epsilon: Regulariser relative to the response's smoothed power; likewise.
+        overall_decay: Further decay per second.
+        frame: Length in seconds of the cepstral frames. The response is half as long.
+        learn: Which of `decay`, `epsilon` and `overall_decay` get gradients.
+    """
+
+    def __init__(
+        self,
+        response: str = "complex",
+        decay: float | Sequence[float] = 1.0,
+        epsilon: float | Sequence[float] = 1e-3,
+        overall_decay: float = 0.0,
+        frame: float = 5.0,
+        learn: Sequence[str] = ("decay", "epsilon"),
+    ) -> None:
+        super().__init__()
+        if response not in ("cepstral", "complex"):
+            raise ValueError(f"unknown response {response!r}; use cepstral or complex")
+        self.settings: dict[str, Any] = {"response": response, "frame": frame, "learn": list(learn)}
+        self.response, self.frame = response, frame
+        self.decay_matrix = DecayMatrix(decay)
+        self.division = SpectralDivision(epsilon)
+        self.overall_decay = OverallDecay(overall_decay)
+        stages = dict(zip(("decay", "epsilon", "overall_decay"), self.children(), strict=True))
+        if not set(learn) <= set(stages):
+            raise ValueError(f"cannot learn {list(learn)}; choose from {list(stages)}")
+        for name, stage in stages.items():
+            stage.requires_grad_(name in learn)
+
+    def lead(self, rate: int) -> int:
+        """The index of the direct sound in the responses that this chain takes."""
+        return round(LEAD_SECONDS * rate) if self.response == "complex" else 0
+
+    def calibrate(self, recorded: Tensor, played: Tensor, rate: int) -> Calibration:
+        """From a batch of recorded sweeps. `Room.from_sweep` is the careful way for one."""
+        recorded, played = recorded / peak_scale(recorded), played / peak_scale(played)
+        pulses = deconvolve(recorded, played, rate)
+        direct = direct_index(pulses, rate)
+        latency = (direct - played.shape[-1]).expand(recorded.shape[:-1])
+        aligned = cut(recorded, latency, played.shape[-1])
+        if self.response == "cepstral":
+            response = cepstral_response(aligned, played, rate, self.frame)
+        else:
+            response = around_direct(pulses, direct, rate, self.frame / 2)
+            polarity = response[..., :1, self.lead(rate), None].detach()
+            response = torch.where(polarity < 0, -response, response)
+        return Calibration(response, t60_ratio(aligned, played, rate))
+
+    def decayed(self, calibration: Calibration, rate: int) -> Tensor:
+        lead = self.lead(rate) / rate
+        faded = self.decay_matrix(calibration.response, calibration.ratio, rate, lead)
+        response: Tensor = self.overall_decay(faded, rate, lead)
+        return response
+
+    def divide(self, audio: Tensor, calibration: Calibration, rate: int) -> Tensor:
+        """The filtered audio, before its level is restored."""
+        response = self.decayed(calibration, rate)
+        if self.response == "cepstral":
+            return self.division.framewise(audio, response, rate, calibration.band_hz)
+        divided: Tensor = self.division(audio, response, rate, self.lead(rate), calibration.band_hz)
+        return divided
+
+    def forward(self, audio: Tensor, rate: int, recorded: Tensor, played: Tensor) -> Tensor:
+        divided = self.divide(audio, self.calibrate(recorded, played, rate), rate)
+        return avoid_clipping(match_level(divided, audio))

@@ -1,0 +1,88 @@
+"""Ciba's per-bin decay of a response (equations 11 to 18), with a learnable time constant."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dsp.curves import Curve, interpolate
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import STFT, power
+
+FADING_STFT = STFT(2048 / 48_000, 512 / 48_000)
+
+
+def bin_t60(audio: Tensor, rate: int, threshold: float = 1e-3) -> Tensor:
+    """`(..., freq)` seconds after which `threshold` of each bin's energy remains.
+
+    The paper calls this T60, though 0.001 is -30 dB. The crossing is interpolated between frames,
+    so it passes gradients.
+    """
+    density = power(FADING_STFT(audio, rate))
+    remaining = pad(density.flip(-1).cumsum(-1).flip(-1), (0, 1))
+    share = remaining / (remaining[..., :1] + TINY)
+    after = (share >= threshold).sum(-1, keepdim=True).clamp(min=1)
+    above, below = share.gather(-1, after - 1), share.gather(-1, after)
+    part = ((above - threshold) / (above - below).clamp(min=1e-9)).clamp(0, 1)
+    return (after - 1 + part)[..., 0] * FADING_STFT.seconds_per_frame(rate)
+
+
+def t60_ratio(recorded: Tensor, played: Tensor, rate: int) -> Tensor:
+    """`(..., freq)`: how much longer each bin lasts in an aligned recording than in its sweep."""
+    heard, sent = (bin_t60(x, rate).clamp(min=FADING_STFT.hop) for x in (recorded, played))
+    return heard / sent
+
+
+def ratio_at_rate(ratio: Tensor, rate: int, new_rate: int) -> Tensor:
+    return interpolate(ratio, *(FADING_STFT.frequencies(each, ratio) for each in (rate, new_rate)))
+
+
+class BinT60(nn.Module):
+    """`bin_t60` as a module."""
+
+    def __init__(self, threshold: float = 1e-3) -> None:
+        super().__init__()
+        self.threshold = threshold
+
+    def forward(self, audio: Tensor, rate: int) -> Tensor:
+        return bin_t60(audio, rate, self.threshold)
+
+
+class DecayMatrix(nn.Module):
+    """Fades a response by exp(-t / (decay(f) ratio(f))), `t` seconds after its direct sound.
+
+    `decay` is a learnable curve in seconds; the paper's equation 16 implies 1 s.
+    """
+
+    def __init__(self, decay: float | Sequence[float] = 1.0) -> None:
+        super().__init__()
+        self.decay = Curve(decay)
+
+    def matrix(self, ratio: Tensor, frames: int, rate: int, lead: float = 0.0) -> Tensor:
+        """`(..., freq, frame)` gains for a response whose direct sound is `lead` seconds in."""
+        frame = torch.arange(frames, device=ratio.device, dtype=ratio.dtype)
+        seconds = (frame * FADING_STFT.seconds_per_frame(rate) - lead).clamp(min=0)
+        constant = self.decay(FADING_STFT.frequencies(rate, ratio)) * ratio
+        return (-seconds / constant[..., None]).clamp(min=-40).exp()
+
+    def forward(self, response: Tensor, ratio: Tensor, rate: int, lead: float = 0.0) -> Tensor:
+        spectrum = FADING_STFT(response, rate)
+        faded = spectrum * self.matrix(ratio, spectrum.shape[-1], rate, lead)
+        return FADING_STFT.inverse(faded, rate, response.shape[-1])
+
+
+class OverallDecay(nn.Module):
+    """Fades a response by exp(-per_second t) at all frequencies. `per_second` is learnable."""
+
+    def __init__(self, per_second: float = 0.0) -> None:
+        super().__init__()
+        if not 0 <= per_second < math.inf:
+            raise ValueError(f"the overall decay must be 0 or more, not {per_second}")
+        self.per_second = nn.Parameter(torch.tensor(float(per_second)))
+
+    def forward(self, response: Tensor, rate: int, lead: float = 0.0) -> Tensor:
+        index = torch.arange(response.shape[-1], device=response.device, dtype=response.dtype)
+        seconds = (index / rate - lead).clamp(min=0)
+        return response * torch.exp(-self.per_second.to(response) * seconds)

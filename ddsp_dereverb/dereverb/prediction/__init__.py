@@ -1,0 +1,1 @@
+"""Multichannel linear prediction, for clips and for live input."""

@@ -1,0 +1,119 @@
+"""From the files that a user names to measurements, rooms and models. Errors name the file."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.excitation import describe_excitation
+from ddsp_dereverb.acoustics.response import Measurement, response_from_inverse, response_from_sweep
+from ddsp_dereverb.blind_t60.estimator import T60Estimator
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.levels import remove_offset
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.audio import AudioWarning, read_audio
+from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
+from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator, weights_path
+
+LONGEST_SWEEP_SECONDS = 300
+LONGEST_RESPONSE_FILE_SECONDS = 60
+MOST_SAMPLES = 2**26
+
+
+@contextmanager
+def blame(path: PathLike | None) -> Iterator[None]:
+    """Name `path` in an `InputError` that names no file yet."""
+    try:
+        yield
+    except InputError as error:
+        if path is None or isinstance(error, FileError):
+            raise
+        raise FileError(path, str(error)) from error
+
+
+def read_at_rate(path: PathLike, rate: int, seconds: float) -> Tensor:
+    """The first `seconds` of a file of any length, resampled."""
+    with AudioReader(path) as reader:
+        wanted = round(min(seconds * reader.info.rate, MOST_SAMPLES / reader.info.channels))
+        opening = torch.from_numpy(reader.opening(wanted))
+    for warning in reader.warnings:
+        warnings.warn(f"{path}: {warning}", AudioWarning, stacklevel=2)
+    # Resampling would turn an offset into a thump at each end.
+    channels = (remove_offset(channel) for channel in opening)
+    return torch.stack([resample(channel, reader.info.rate, rate) for channel in channels])
+
+
+def read_pair(recorded: PathLike, reference: PathLike | None) -> tuple[Tensor, Tensor, int]:
+    """A recording, and its sweep or inverse filter at the recording's rate."""
+    if reference is None:
+        raise FileError(recorded, "needs the sweep that was played; give it, or its inverse filter")
+    heard, rate = read_audio(recorded, max_seconds=LONGEST_SWEEP_SECONDS)
+    sent, sent_rate = read_audio(reference, max_seconds=LONGEST_SWEEP_SECONDS)
+    with blame(reference):
+        describe_excitation(sent, sent_rate)
+    return heard, resample(sent, sent_rate, rate), rate
+
+
+def measure_file(
+    recorded: PathLike, sweep: PathLike | None = None, inverse: PathLike | None = None
+) -> Measurement:
+    measure = response_from_sweep if sweep else response_from_inverse
+    with blame(recorded):
+        return measure(*read_pair(recorded, sweep or inverse))
+
+
+def calibrate_file(
+    recorded: PathLike, sweep: PathLike | None = None, inverse: PathLike | None = None
+) -> Room:
+    calibrate = Room.from_sweep if sweep else Room.from_inverse
+    with blame(recorded):
+        return calibrate(*read_pair(recorded, sweep or inverse))
+
+
+def room_from_response_file(path: PathLike) -> Room:
+    with blame(path):
+        return Room.from_response(*read_audio(path, max_seconds=LONGEST_RESPONSE_FILE_SECONDS))
+
+
+def build_dereverb(
+    room: PathLike | None = None,
+    method: str = "auto",
+    mix: float = 1.0,
+    weights: PathLike | None = None,
+) -> Dereverb:
+    profile = None if room is None else load_room(room)
+    tuned = None if weights is None else load_weights(weights_path(Path(weights)))
+    with blame(weights):
+        return Dereverb(profile, method, mix, tuned)
+
+
+def build_separator(model: PathLike | None = None) -> Separator:
+    """`model` is the name of a shipped separator, or a weights file."""
+    if model is None:
+        return Separator()
+    path = weights_path(Path(model))
+    if not path.exists():
+        raise FileError(model, "no such model; give dialogue, dialogue_cnn or a weights file")
+    network = load_weights(path)
+    with blame(model):
+        if not isinstance(network, MaskNetwork):
+            raise InputError("the weights are not of a separator; use `dereverb --weights`")
+        return Separator(network)
+
+
+def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estimator:
+    if weights is None:
+        return BlindT60(method)
+    network = load_weights(weights)
+    if not isinstance(network, DecayTimeNetwork):
+        raise FileError(weights, "is not a T60 estimator; train one with experiment=t60")
+    return T60Estimator(method, network).requires_grad_(False)

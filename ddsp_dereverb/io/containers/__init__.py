@@ -1,0 +1,1 @@
+"""The insides of audio files: chunks, headers, tags, channel layouts and codecs."""

@@ -1,0 +1,63 @@
+"""WAV headers. libsndfile drops broadcast metadata and channel masks, so they are made here."""
+
+import struct
+
+from ddsp_dereverb.io.containers.channels import ChannelLayout
+from ddsp_dereverb.io.containers.chunks import SIZE_ELSEWHERE, pack_chunk
+from ddsp_dereverb.io.formats import STORED_BITS, AudioInfo
+
+LARGEST_RIFF = SIZE_ELSEWHERE - 1
+_PCM, _EXTENSIBLE = 1, 0xFFFE
+_CODECS = {"FLOAT": 3, "DOUBLE": 3, "ALAW": 6, "ULAW": 7}
+# The sub-format GUIDs, after their first field, which is the codec.
+_SPEAKER_GUID = (0x0000, 0x0010, bytes.fromhex("800000aa00389b71"))
+_AMBISONIC_GUID = (0x0721, 0x11D3, bytes.fromhex("8644c8c1ca000000"))
+
+
+def parse_layout(fmt: bytes, order: str) -> ChannelLayout:
+    """The layout in the body of a `fmt ` chunk."""
+    if len(fmt) < 40 or struct.unpack_from(f"{order}H", fmt)[0] != _EXTENSIBLE:
+        return ChannelLayout()
+    mask = struct.unpack_from(f"{order}I", fmt, 20)[0]
+    return ChannelLayout(mask, ambisonic=fmt[32:40] == _AMBISONIC_GUID[2])
+
+
+def format_chunks(info: AudioInfo, layout: ChannelLayout, order: str) -> bytes:
+    """The `fmt ` chunk, and the `fact` chunk that all codecs but PCM require."""
+    codec, bits = _CODECS.get(info.subtype, _PCM), STORED_BITS[info.subtype]
+    frame = info.channels * bits // 8
+    extensible = info.format == "WAVEX" or layout != ChannelLayout()
+    tag = _EXTENSIBLE if extensible else codec
+    fmt = struct.pack(
+        f"{order}HHIIHH", tag, info.channels, info.rate, info.rate * frame, frame, bits
+    )
+    if extensible:
+        guid = _AMBISONIC_GUID if layout.ambisonic else _SPEAKER_GUID
+        fmt += struct.pack(f"{order}HHIIHH8s", 22, bits, layout.mask, codec, *guid)
+    elif codec != _PCM:
+        fmt += bytes(2)
+    fact = pack_chunk(b"fact", struct.pack(f"{order}I", min(info.frames, SIZE_ELSEWHERE)), order)
+    return pack_chunk(b"fmt ", fmt, order) + (b"" if codec == _PCM else fact)
+
+
+def wave_header(magic: bytes, before: bytes, size: int, frames: int, after: int = 0) -> bytes:
+    """All that precedes `size` bytes of samples, which `after` bytes of chunks will follow.
+
+    `before` holds the packed chunks that come first. RIFF becomes RF64 if it cannot hold it all.
+    """
+    total = 4 + len(before) + 8 + size + size % 2 + after
+    if magic == b"RIFX":
+        return (
+            struct.pack(">4sI4s", magic, total, b"WAVE")
+            + before
+            + struct.pack(">4sI", b"data", size)
+        )
+    if magic == b"RIFF" and total <= LARGEST_RIFF:
+        return (
+            struct.pack("<4sI4s", magic, total, b"WAVE")
+            + before
+            + struct.pack("<4sI", b"data", size)
+        )
+    sizes = pack_chunk(b"ds64", struct.pack("<QQQI", total + 36, size, frames, 0), "<")
+    start = struct.pack("<4sI4s", b"BW64" if magic == b"BW64" else b"RF64", SIZE_ELSEWHERE, b"WAVE")
+    return start + sizes + before + struct.pack("<4sI", b"data", SIZE_ELSEWHERE)

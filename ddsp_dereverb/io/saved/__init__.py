@@ -1,0 +1,1 @@
+"""The project's own formats: room profiles and weights."""

@@ -1,0 +1,58 @@
+"""Room profiles on disk."""
+
+import math
+
+from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
+
+KIND, VERSION = "room profile", 1
+REMEDY = "make one with `ddsp-dereverb calibrate`"
+TENSORS = ("response", "cepstral", "ratio")
+FIGURES = ("t60", "decay_range_db")
+
+
+def save_room(room: Room, path: PathLike, overwrite: bool = False) -> None:
+    figures = {name: getattr(room, name) for name in FIGURES}
+    header = {
+        "kind": KIND,
+        "version": VERSION,
+        "rate": room.rate,
+        "band_hz": list(room.band_hz),
+        "band_t60": [list(pair) for pair in room.band_t60.items()],
+        "warnings": list(room.warnings),
+    } | {name: value if math.isfinite(value) else None for name, value in figures.items()}
+    save_tensors(path, {name: getattr(room, name).float() for name in TENSORS}, header, overwrite)
+
+
+def is_consistent(room: Room) -> bool:
+    return (
+        8000 <= room.rate <= 192_000
+        and 0 < room.band_hz[0] < room.band_hz[1]
+        and room.response.ndim == room.cepstral.ndim == 2
+        and 1 <= room.channels == len(room.cepstral) <= 64
+        and all(
+            0.05 * room.rate <= taps.shape[-1] <= 11 * room.rate
+            for taps in (room.response, room.cepstral)
+        )
+        and room.ratio.shape == (room.channels, len(FADING_STFT.frequencies(room.rate, room.ratio)))
+    )
+
+
+def load_room(path: PathLike) -> Room:
+    tensors, header = load_tensors(path, KIND, VERSION, REMEDY)
+    unusable = FileError(path, f"is not a usable room profile; {REMEDY}")
+    try:
+        low, high = map(float, header["band_hz"])
+        t60, decay_range = (math.nan if header[n] is None else float(header[n]) for n in FIGURES)
+        response, cepstral, ratio = (tensors[name].float() for name in TENSORS)
+        band_t60 = {float(hz): float(seconds) for hz, seconds in header["band_t60"]}
+        rate, warnings = int(header["rate"]), tuple(map(str, header["warnings"]))
+    except (KeyError, TypeError, ValueError) as error:
+        raise unusable from error
+    room = Room(response, rate, (low, high), t60, band_t60, decay_range, cepstral, ratio, warnings)
+    if not is_consistent(room):
+        raise unusable
+    return room

@@ -1,0 +1,79 @@
+"""The product's modules with the shipped parameters filled in."""
+
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from ddsp_dereverb.blind_t60.estimator import T60Estimator
+from ddsp_dereverb.dereverb.chain import Chain
+from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.methods import find_method
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.separation import Separation
+from ddsp_dereverb.resources import shipped
+
+
+def weights_path(name: str | Path) -> Path:
+    """The file of a shipped model with this name, or else `name` as a path."""
+    ours = {path.stem: path for path in shipped("models").glob("*.safetensors")}
+    return ours.get(str(name), Path(name))
+
+
+def load_shipped(name: str) -> Any:
+    """Frozen, so that using a model builds no graph. `requires_grad_()` opens it for tuning."""
+    return load_weights(shipped("models") / f"{name}.safetensors").requires_grad_(False)
+
+
+class Dereverb(Chain):
+    """Takes the room out of `(..., channel, time)` audio: `dry = Dereverb(room)(audio, rate)`.
+
+    Args:
+        room: A profile of the room, or None to work blind.
+        method: `auto`, `inverse`, `cepstral`, `mar` or `neural`.
+        mix: 1 is fully cleaned, and 0 is as recorded.
+        tuned: A `DecayedDeconvolution` or a `MaskNetwork` to use in place of the shipped one.
+    """
+
+    def __init__(
+        self,
+        room: Room | None = None,
+        method: str = "auto",
+        mix: float = 1.0,
+        tuned: nn.Module | None = None,
+    ) -> None:
+        linear = tuned if isinstance(tuned, DecayedDeconvolution) else None
+        network = tuned if isinstance(tuned, MaskNetwork) else None
+        chosen = find_method(method)
+        if tuned is not None and linear is None and not (network and chosen.shipped_network):
+            raise InputError(f"the {method} method cannot use these weights; leave them out")
+        if network is None and chosen.shipped_network:
+            network = load_shipped(chosen.shipped_network)
+        if linear is None and room is not None and chosen.shipped_linear:
+            linear = load_shipped(chosen.shipped_linear)
+        super().__init__(room, method, mix, linear, network)
+        for stage in self.children():
+            if stage is not tuned and tuned not in list(stage.modules()):
+                stage.requires_grad_(False)
+
+
+class Separator(Separation):
+    """`dialogue, background = Separator()(audio, rate)`, with the shipped network by default."""
+
+    def __init__(self, network: MaskNetwork | None = None) -> None:
+        super().__init__(network or load_shipped("dialogue"))
+
+
+class BlindT60(T60Estimator):
+    """`BlindT60()(audio, rate).t60` is the reverberation time of the room a recording was made in.
+
+    Args:
+        method: `auto` (a network), or Pérez-López's `mar`, `baseline` or `oracle`.
+    """
+
+    def __init__(self, method: str = "auto") -> None:
+        super().__init__(method, load_shipped("t60") if method == "auto" else None)
+        self.requires_grad_(False)

@@ -1,0 +1,88 @@
+"""Generated dry sounds, so that the demo, the tests and training need no recordings."""
+
+import math
+import random
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length
+from ddsp_dereverb.dsp.stft import bin_frequencies
+from ddsp_dereverb.simulation.rooms import coloured_noise, log_uniform, seeded_generator
+
+VOWELS_HZ = ((730, 1090, 2440), (270, 2290, 3010), (300, 870, 2240), (530, 1840, 2480))
+
+
+def resonate(source: Tensor, rate: int, peaks: list[tuple[float, float]]) -> Tensor:
+    """Pass through parallel two-pole resonators, given as (centre, width) in hertz."""
+    size = fast_size(len(source) + rate // 20)
+    hz = bin_frequencies(size, rate, source)
+    gain = sum(1j * hz * width / (centre**2 - hz**2 + 1j * hz * width) for centre, width in peaks)
+    return torch.fft.irfft(torch.fft.rfft(source, size) * gain, size)[: len(source)]
+
+
+def syllable(rate: int, rng: random.Random, pitch: float) -> Tensor:
+    """A vowel with a gliding pitch, sometimes after a hiss."""
+    progress = torch.linspace(0, 1, round(rate * rng.uniform(0.1, 0.28)))
+    cycles = (pitch * rng.uniform(0.85, 1.2) * (1 + rng.uniform(-0.25, 0.2) * progress)).cumsum(0)
+    harmonics = torch.arange(1, int(min(rate / 2, 8000) / (1.5 * pitch)) + 1)[:, None]
+    buzz = (torch.sin(2 * math.pi * harmonics * (cycles / rate)) / harmonics**0.7).sum(0)
+    buzz += 0.03 * torch.randn(len(buzz), generator=seeded_generator(rng))
+    formants = [(hz * rng.uniform(0.9, 1.1), 60 + hz / 20) for hz in rng.choice(VOWELS_HZ)]
+    vowel = resonate(buzz, rate, formants) * torch.sin(math.pi * progress).clamp(min=0) ** 0.6
+    hiss = torch.randn(round(rate * rng.uniform(0.03, 0.1)), generator=seeded_generator(rng))
+    hiss = resonate(hiss, rate, [(rng.uniform(2500, 7000), 2500)]) * torch.hann_window(len(hiss))
+    loudness = rng.uniform(0.4, 1)
+    return loudness * (torch.cat([0.15 * hiss, vowel]) if rng.random() < 0.5 else vowel)
+
+
+def synthetic_voice(seconds: float, rate: int, rng: random.Random) -> Tensor:
+    """`(time,)` babble with the pitch, formants and pauses of speech, peaking at 0.5."""
+    pitch, samples = rng.uniform(95, 230), round(seconds * rate)
+    parts: list[Tensor] = []
+    while sum(len(part) for part in parts) < samples:
+        parts += [syllable(rate, rng, pitch) for _ in range(rng.randint(1, 4))]
+        parts.append(torch.zeros(round(rate * log_uniform(rng, 0.04, 0.45))))
+    voice = torch.cat(parts)[:samples]
+    return 0.5 * voice / voice.abs().max()
+
+
+def synthetic_hit(rate: int, rng: random.Random) -> Tensor:
+    """A drum: a falling tone and a burst of noise."""
+    time = torch.arange(rate // 2) / rate
+    tone = torch.sin(2 * math.pi * log_uniform(rng, 50, 400) * time * (1 - 0.3 * time))
+    rattle = rng.random() * coloured_noise((len(time),), rate, rng)
+    return (tone + rattle) * torch.exp(-time / rng.uniform(0.01, 0.06))
+
+
+def drum_pattern(hits: list[Tensor], seconds: float, rate: int, rng: random.Random) -> Tensor:
+    """`(time,)` single hits in a rhythm with rests, peaking at 0.5."""
+    track, beat = torch.zeros(round(seconds * rate)), rng.uniform(0.14, 0.3)
+    for step in range(math.ceil(seconds / beat)):
+        hit, start = rng.choice(hits), round(step * beat * rate)
+        if step == 0 or rng.random() < 0.6:
+            part = hit[: len(track) - start] / hit.abs().max().clamp(min=1e-9)
+            track[start : start + len(part)] += rng.uniform(0.3, 1) * part
+    return 0.5 * track / track.abs().max()
+
+
+def synthetic_music(seconds: float, rate: int, rng: random.Random) -> Tensor:
+    """`(2, time)` notes of a few random instruments, each at a place of its own."""
+    samples = round(seconds * rate)
+    track = torch.zeros(2, samples)
+    for _ in range(rng.randint(1, 3)):
+        root, beat, angle = log_uniform(rng, 55, 700), log_uniform(rng, 0.12, 1), rng.random()
+        ring, attack = log_uniform(rng, 0.1, 2), log_uniform(rng, 0.002, 0.15)
+        roll_off, time = rng.uniform(0.6, 2), torch.arange(round(rate * min(3 * beat, 1.5))) / rate
+        shape = (
+            torch.exp(-time / ring) * (time / attack).clamp(max=1) * (1 - time / time[-1]) ** 0.3
+        )
+        # One period is synthesised and then read at each note's speed.
+        partials = torch.tensor([0] + [rng.random() / n**roll_off for n in range(1, 40)])
+        for step in range(math.ceil(seconds / beat)):
+            hz = root * 2 ** (rng.choice((0, 2, 4, 5, 7, 9, 12, 16)) / 12)
+            period = torch.fft.irfft(partials[: int(rate / 2 / hz) + 1] * 1j, 4096)
+            start = round(step * beat * rate)
+            note = fit_length(period[(time * hz * 4096).long() % 4096] * shape, samples - start)
+            track[:, start:] += torch.tensor([[1 - angle], [angle]]).sqrt() * note
+    return 0.5 * track / track.abs().max().clamp(min=1e-9)

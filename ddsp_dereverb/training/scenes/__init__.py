@@ -1,0 +1,10 @@
+"""Recipes that mix sources into one training or evaluation item: a file for each kind."""
+
+from ddsp_dereverb.training.scenes.base import Scene
+from ddsp_dereverb.training.scenes.calibrated import Calibrated
+from ddsp_dereverb.training.scenes.labelled_decay import LabelledDecay
+from ddsp_dereverb.training.scenes.paired import Paired
+from ddsp_dereverb.training.scenes.programme import Programme
+from ddsp_dereverb.training.scenes.reverberant import Reverberant
+
+__all__ = ["Calibrated", "LabelledDecay", "Paired", "Programme", "Reverberant", "Scene"]

@@ -1,0 +1,60 @@
+"""What scenes share: the form of an item, rooms and noise."""
+
+import math
+import random
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length
+from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.simulation import rooms
+from ddsp_dereverb.training.sources import Sources
+
+Item = dict[str, Tensor]
+Range = tuple[float, float]
+
+
+class Scene(Protocol):
+    """Gives `input` and `target`. Any other key is passed to the model by name."""
+
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item: ...
+
+
+def add_noise(audio: Tensor, rate: int, snr_db: float, rng: random.Random) -> Tensor:
+    noise = rooms.coloured_noise(tuple(audio.shape), rate, rng)
+    return audio + noise * rms(audio) * 10 ** (-snr_db / 20)
+
+
+def without_room(dry: Tensor, taps: Tensor, rate: int) -> Tensor:
+    """The dry sound with the broad colour and level of the first 30 ms of a response.
+
+    A listener cannot tell that colour from the voice's own, so a network is not asked to.
+    """
+    window = fit_length(taps, round(0.032 * rate)) * torch.cos(
+        torch.linspace(0, math.pi / 2, round(0.032 * rate))
+    )
+    colour = smooth_over_octaves(power(torch.fft.rfft(window)), 1.5, least_bins=4).sqrt()
+    size = fast_size(dry.shape[-1] + rate // 20)
+    early_hz, hz = (bin_frequencies(n, rate, dry) for n in (window.shape[-1], size))
+    shaped = torch.fft.irfft(torch.fft.rfft(dry, size) * interpolate(colour, early_hz, hz), size)
+    return shaped.roll(round(rooms.DIRECT_SECONDS * rate), -1)[:, : dry.shape[-1]]
+
+
+@dataclass
+class RoomScene:
+    """The ranges that rooms and noise are drawn from. `measured` is the share of measured rooms."""
+
+    t60: Range = (0.2, 1.3)
+    drr_db: Range = (-10, 12)
+    snr_db: Range = (28, 58)
+    measured: float = 0.2
+
+    def response(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
+        if rng.random() < self.measured and sources.rooms:
+            return sources.measured_response(rate, rng)
+        return rooms.SimulatedRoom.draw(rng, self.t60, self.drr_db).response(rate, rng)

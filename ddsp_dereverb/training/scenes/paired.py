@@ -1,0 +1,59 @@
+"""A user's own pairs of reverberant and dry recordings."""
+
+import random
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.from_files import measure_file
+from ddsp_dereverb.io import audio_info, read_audio
+from ddsp_dereverb.metrics.intrusive import align
+from ddsp_dereverb.training.corpus import load
+from ddsp_dereverb.training.scenes.base import Item
+from ddsp_dereverb.training.sources import Sources, excerpt
+
+
+@dataclass
+class Paired:
+    """A user's own recordings: `reverberant/NAME` and `dry/NAME` in the folder `data.pairs`.
+
+    To tune decay and epsilon, `recorded` and `played` name the files of one sweep in that room.
+    """
+
+    recorded: str | None = None
+    played: str | None = None
+
+    def __post_init__(self) -> None:
+        if (self.recorded is None) != (self.played is None):
+            raise InputError("give both data.scene.recorded and data.scene.played, or neither")
+        files = {"recorded": self.recorded, "played": self.played}
+        self.sweeps = {name: read_audio(path) for name, path in files.items() if path}
+        if self.recorded:
+            measure_file(self.recorded, self.played)  # refuses a recording of another sweep
+
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+        if not sources.pairs:
+            raise InputError("no paired recordings were given; set data.pairs=DIR")
+        piece = sources.pairs.pick(rng)
+        partner = dry_partner(piece.path)
+        ratio = audio_info(partner).rate / piece.rate
+        start, frames, native = (round(ratio * n) for n in (piece.start, piece.frames, piece.rate))
+        dry = load(replace(piece, path=partner, rate=native, start=start, frames=frames), rate)
+        heard = load(piece, rate)[:1]
+        pair = torch.cat([heard, align(heard, dry[:1], rate)])
+        pair = excerpt(pair, round(seconds * rate), rate, rng, gap=0.5)
+        pair = pair[:, None] * 0.05 / (rms(pair[:, None]) + 1e-9)
+        sweeps = {name: resample(x[:1], native, rate) for name, (x, native) in self.sweeps.items()}
+        return {"input": pair[0], "target": pair[1]} | sweeps
+
+
+def dry_partner(path: Path) -> Path:
+    parts = list(path.parts)
+    parts[len(parts) - 1 - parts[::-1].index("reverberant")] = "dry"
+    if not Path(*parts).is_file():
+        raise FileError(path, f"has no dry version; put it at {Path(*parts)}")
+    return Path(*parts)

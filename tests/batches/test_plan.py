@@ -1,0 +1,112 @@
+"""Which files are found, where they go, and what is never replaced."""
+
+from pathlib import Path
+
+import pytest
+from support.audio_files import StandInDereverb, form, noise, run, save, tree
+
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io import AudioWarning, find_audio
+
+NAMES = ["a.wav", "day [1]/B.WAV", "day [1]/deep/c.flac"]
+
+
+@pytest.fixture(autouse=True)
+def takes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in [*NAMES, "._a.wav", ".Trash/d.wav"]:
+        save(Path("in", name))
+    Path("in/notes.txt").write_text("windy")
+
+
+def statuses(results):
+    return [result.status for result in results]
+
+
+def test_files_folders_and_patterns_are_found_once(tmp_path):
+    everything = [Path("in", name) for name in NAMES]
+    assert find_audio(["in", tmp_path / "in/a.wav"]) == find_audio(["in/*"]) == everything
+    assert find_audio(["in/**/*.flac"]) == find_audio(["in/day [1]/*/?.flac"]) == everything[2:]
+    assert find_audio(["in/day [1]/B.WAV"]) == everything[1:2]
+    with pytest.raises(FileError, match="matches no audio"):
+        find_audio(["*.mp3"])
+
+
+@pytest.mark.parametrize("inputs", ["in", "in/**/*"])
+def test_tree_is_kept(inputs):
+    run(inputs, "out")
+    assert tree("out") == NAMES
+
+
+def test_single_file_can_be_given_a_name():
+    run("in/a.wav", "new/b.flac")
+    assert form("new/b.flac")[0] == "FLAC"
+    for inputs, output, options in [
+        ("in", "b.wav", {}),
+        ("in/a.wav", "b.wav", {"format": "ogg"}),
+        ("in/a.wav", "b.m4a", {}),
+        ("in", "in/notes.txt", {}),
+    ]:
+        with pytest.raises(InputError):
+            run(inputs, output, **options)
+
+
+@pytest.mark.parametrize("other", ["elsewhere/a.wav", "in/a.mp3"])
+def test_two_inputs_for_one_output_stop_the_run_before_any_work(other):
+    with pytest.raises(InputError, match=f"in/a.wav and {other} would both"):
+        run(["in/day [1]", "in/a.wav", save(Path(other))], "out", overwrite=True)
+    assert not Path("out").exists()
+
+
+def test_names_that_differ_in_case_clash_where_the_disk_ignores_it(monkeypatch):
+    monkeypatch.setattr("ddsp_dereverb.batches.plan._ignores_case", lambda _: True)
+    with pytest.raises(InputError, match="would both"):
+        run(["in/a.wav", save(Path("elsewhere/A.wav"))], "out")
+
+
+@pytest.mark.parametrize(
+    ("inputs", "output"), [("in", "in"), ("in/a.wav", "in/../in/a.wav"), ("in", "link")]
+)
+def test_input_is_never_overwritten(inputs, output):
+    Path("link").symlink_to("in")
+    before = Path("in/a.wav").read_bytes()
+    assert all("is an input" in str(result.error) for result in run(inputs, output, overwrite=True))
+    assert Path("in/a.wav").read_bytes() == before
+
+
+def test_existing_output_needs_overwrite_and_resume_skips_it():
+    run("in/a.wav", "out")
+    first = Path("out/a.wav").stat().st_ino
+    assert "--overwrite" in str(run("in/a.wav", "out")[0].error)
+    model = StandInDereverb()
+    assert statuses(run("in", "out", model, resume=True)) == ["skipped", "done", "done"]
+    assert (len(model.shapes), Path("out/a.wav").stat().st_ino) == (2, first)
+    assert statuses(run("in/a.wav", "out", overwrite=True)) == ["done"]
+    assert Path("out/a.wav").stat().st_ino != first
+
+
+def test_resume_does_not_take_any_file_for_finished():
+    save(Path("out/a.wav"), noise(0.2))
+    assert "not a finished result" in str(run("in", "out", resume=True)[0].error)
+    assert statuses(run("in", "out", resume=True, overwrite=True)) == ["done", "skipped", "skipped"]
+
+
+def test_output_folder_inside_the_input_is_not_read_back():
+    for _ in range(2):
+        assert statuses(run("in", "in/clean", overwrite=True)) == ["done"] * 3
+    assert tree("in/clean") == NAMES
+
+
+def test_originals_in_a_nested_output_folder_are_safe():
+    original = save(Path("in/day [1]/a.wav"), noise(seed=1))
+    before = original.read_bytes()
+    with pytest.warns(AudioWarning, match=r"2 file\(s\) in it are not processed"):
+        (result,) = run("in", "in/day [1]", overwrite=True)
+    assert "is an input" in str(result.error)
+    assert original.read_bytes() == before
+
+
+def test_ranks_share_the_files_whatever_is_finished_already():
+    shares = [run("in", "in/out", rank=rank, world_size=2, resume=True) for rank in (0, 1)]
+    assert [statuses(share) for share in shares] == [["done", "done"], ["done"]]
+    assert tree("in/out") == NAMES

@@ -1,0 +1,83 @@
+import random
+
+import pytest
+import torch
+from support.decays import noise
+from support.rooms import RATE, record, voice
+
+from ddsp_dereverb import BlindT60
+from ddsp_dereverb.acoustics import FreeDecayT60
+from ddsp_dereverb.acoustics.identification import identify
+from ddsp_dereverb.dsp.convolution import convolve, resample
+from ddsp_dereverb.simulation.rooms import SimulatedRoom
+
+DRY = voice(12)
+
+
+def take(t60, channels=1):
+    room = SimulatedRoom((t60,) * 9, drr_db=0, early_db=0)
+    return record(DRY, room.response(RATE, random.Random(0), channels))
+
+
+@pytest.mark.parametrize("t60", [0.25, 0.7, 2.2])
+def test_the_default_reads_short_and_long_rooms_at_any_rate(t60):
+    found = BlindT60()(take(t60), RATE)
+    assert float(found.t60) == pytest.approx(t60, rel=0.25)
+    assert found.octaves[1:5].tolist() == pytest.approx([t60] * 4, rel=0.4)
+    assert 0 < found.confidence < 1 and found.reason() is None
+    wide = BlindT60()(1e-3 * resample(take(t60), RATE, 44_100), 44_100)
+    assert float(wide.t60) == pytest.approx(float(found.t60), rel=0.02)
+
+
+def test_the_papers_estimators_follow_the_room():
+    takes = torch.stack([take(0.4, 4), take(0.9, 4)])
+    oracle = BlindT60("oracle")(takes, RATE, DRY.expand(2, 1, -1)).t60
+    assert oracle.tolist() == pytest.approx([0.4, 0.9], rel=0.2)
+    for method in ("mar", "baseline"):
+        short, long = BlindT60(method)(takes, RATE).t60.tolist()
+        assert 0 < short < long
+
+
+def test_identification_recovers_a_filter():
+    source, response = noise(6 * RATE), noise(200, seed=1)
+    found = identify(source, convolve(source, response)[: 6 * RATE], RATE, frame=2, length=0.025)
+    assert (found - response).norm() < 0.1 * response.norm()
+
+
+def test_the_baseline_reads_ideal_free_decays_and_passes_gradients():
+    time = torch.arange(3 * RATE) / RATE
+    comb = torch.zeros(1, 3 * RATE)
+    comb[:, ::256] = 1
+    audio = (comb * 10 ** (-3 * (time % 1) / 0.5)).requires_grad_()
+    found = FreeDecayT60(1, 0)(audio, RATE)
+    assert float(found.detach()) == pytest.approx(0.5, rel=0.1)
+    found.backward()
+    assert audio.grad.isfinite().all() and audio.grad.any()
+
+
+@pytest.mark.parametrize("method", ["auto", "mar", "baseline"])
+@pytest.mark.parametrize(
+    ("audio", "word"),
+    [
+        (torch.zeros(1, 5 * RATE), "silent"),
+        (noise(1, 5 * RATE), "steady"),
+        (noise(1, 5 * RATE).cumsum(-1), "steady"),
+        (DRY[:, :RATE], "under 3 s"),
+        (DRY[:, 100:105], "under 3 s"),
+    ],
+)
+def test_no_number_without_decays_to_hear(method, audio, word):
+    found = BlindT60(method)(audio, RATE)
+    assert found.t60.isnan() and found.octaves.isnan().all() and word in found.reason()
+
+
+def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
+    heard = take(0.6, channels=4)
+    assert float(BlindT60()(heard, RATE).t60) == pytest.approx(0.6, rel=0.12)
+    mono, dual = (float(BlindT60()(heard[:1].expand(n, -1), RATE).t60) for n in (1, 2))
+    assert dual == pytest.approx(mono)
+
+
+def test_the_oracle_gives_no_number_for_another_takes_dry_sound():
+    found = BlindT60("oracle")(take(0.6), RATE, voice(12, seed=1))
+    assert found.t60.isnan() and "dry file" in found.reason()

@@ -1,0 +1,92 @@
+"""Room profiles and weights. The files beside this stand for what users keep: never redo them."""
+
+import json
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import rooms
+
+from ddsp_dereverb import Dereverb
+from ddsp_dereverb.dereverb import DecayedDeconvolution
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import load_room, load_weights, save_room, save_weights
+from ddsp_dereverb.networks import MaskNetwork
+from ddsp_dereverb.training.train import read_checkpoint
+
+SAVED = Path(__file__).parent
+
+
+def test_a_room_comes_back_whole(tmp_path):
+    room = replace(rooms.profile(), t60=math.nan, warnings=("too noisy",))
+    save_room(room, tmp_path / "a.room")
+    loaded = load_room(tmp_path / "a.room")
+    assert math.isnan(loaded.t60)
+    for name, value in vars(room).items():
+        if name != "t60":
+            assert (
+                torch.equal(value, getattr(loaded, name))
+                if torch.is_tensor(value)
+                else value == getattr(loaded, name)
+            )
+
+
+@pytest.mark.parametrize(
+    "model", [DecayedDeconvolution("cepstral", decay=0.3), MaskNetwork("unet", 1, levels=2)]
+)
+def test_weights_come_back_whole(tmp_path, model):
+    save_weights(model, tmp_path / "w.safetensors")
+    loaded = load_weights(tmp_path / "w.safetensors")
+    assert loaded.settings == model.settings
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict())
+
+
+def test_version_1_files_still_work():
+    room, tuned = load_room(SAVED / "v1.room"), load_weights(SAVED / "v1.safetensors")
+    assert room.t60 == pytest.approx(0.5, rel=0.1)
+    assert float(tuned.decay_matrix.decay(torch.tensor([1000.0])).detach()) == pytest.approx(20)
+    dry = rooms.voice(2)
+    take = rooms.record(dry, room.response)
+    assert (
+        rooms.closeness(dry, Dereverb(room, "inverse", tuned=tuned)(take, room.rate).detach()) > 15
+    )
+    checkpoint = read_checkpoint(SAVED / "v1.ckpt")
+    tuned.load_state_dict(
+        {k.removeprefix("model."): v for k, v in checkpoint["state_dict"].items()}
+    )
+    assert checkpoint["global_step"] == 1
+
+
+@settings(derandomize=True, deadline=None, max_examples=80)
+@given(st.one_of(st.integers(0, 900), st.integers(0, 10**6)), st.integers(1, 255), st.booleans())
+def test_damage_is_refused_or_harmless(tmp_path_factory, place, flip, truncate):
+    content = bytearray((SAVED / "v1.room").read_bytes())
+    place %= len(content)
+    content[place] ^= flip
+    path = tmp_path_factory.mktemp("damage") / "a.room"
+    path.write_bytes(content[:place] if truncate else content)
+    try:
+        room = load_room(path)
+    except FileError as error:
+        assert str(error).startswith(str(path))
+    else:
+        assert torch.equal(room.response, load_room(SAVED / "v1.room").response)
+
+
+def test_other_files_are_named_for_what_they_are(tmp_path):
+    newer = json.dumps({"kind": "room profile", "version": 99})
+    safetensors.torch.save_file({}, tmp_path / "new.room", {"ddsp_dereverb": newer})
+    torch.save({"response": torch.ones(3)}, tmp_path / "pickle.room")
+    for path, words in (
+        (tmp_path / "new.room", "upgrade"),
+        (tmp_path / "pickle.room", "not a room profile"),
+        (SAVED / "v1.safetensors", "is a weights file"),
+        (tmp_path / "absent.room", "no such"),
+    ):
+        with pytest.raises(FileError, match=words):
+            load_room(path)

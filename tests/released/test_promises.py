@@ -1,0 +1,147 @@
+"""What version 0.1.0 offered is still there. The files beside this record it: never redo them."""
+
+import importlib
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import hydra
+import pytest
+import torch
+from omegaconf import OmegaConf
+from support import surface
+
+import ddsp_dereverb
+from ddsp_dereverb import moved
+from ddsp_dereverb.cli import main
+from ddsp_dereverb.io import load_room
+from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.training.config import build
+from ddsp_dereverb.training.run_folder import claim_folder, identity
+
+HERE = Path(__file__).parent
+
+
+def released(name):
+    return json.loads((HERE / f"{name}.json").read_text("utf-8"))
+
+
+def find(module, name):
+    found = importlib.import_module(moved.PREFIX + module)
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def test_every_name_imports_from_where_it_did():
+    missing = [
+        f"{module}.{name}"
+        for module, names in released("names").items()
+        for found in [importlib.import_module(module)]
+        for name in names
+        if not hasattr(found, name)
+    ]
+    assert missing == []
+
+
+def test_old_paths_work_as_the_first_import_and_give_the_same_objects():
+    program = (
+        "import ddsp_dereverb.io.pretrained, ddsp_dereverb.io.build as old\n"
+        "from ddsp_dereverb.io import *\n"
+        "from ddsp_dereverb.dereverb import *\n"
+        "from ddsp_dereverb.acoustics import simulate\n"
+        "from ddsp_dereverb import batches, from_files\n"
+        "assert old is from_files and dereverb_files is batches.dereverb_files\n"
+        "assert ddsp_dereverb.io.pretrained.Dereverb is ddsp_dereverb.Dereverb\n"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_the_table_of_moves_leads_somewhere_and_nowhere_else():
+    for old, new in moved.NAMES.items():
+        assert find(*old.rsplit(".", 1)) is find(*new.rsplit(".", 1))
+    with pytest.raises(ImportError):
+        from ddsp_dereverb.io import nothing  # noqa: F401
+
+
+def test_the_project_itself_uses_no_old_path():
+    """They would slip past the import rule and the type checker."""
+    old = re.compile(rf"ddsp_dereverb\.({'|'.join(map(re.escape, moved.MODULES))})\b")
+    files = [
+        *Path(ddsp_dereverb.__file__).parent.rglob("*.py"),
+        *shipped("configs").rglob("*.yaml"),
+    ]
+    users = [path.name for path in files if old.search(path.read_text("utf-8"))]
+    assert users == ["run_folder.py"]
+
+
+def takes_old_calls(old, new):
+    """The old arguments keep their places and defaults, and the new ones can be left out."""
+
+    def kept(was, now):
+        return now == was or ("=" not in was and now.startswith(f"{was}="))
+
+    placed = [each for each in old if not each.startswith((":", "**"))]
+    return (
+        all(kept(was, now) for was, now in zip(placed, new, strict=False))
+        and all(any(kept(was.lstrip(":"), now.lstrip(":")) for now in new) for was in old)
+        and all("=" in now or now.startswith("*") or now in old for now in new)
+    )
+
+
+def test_every_function_and_class_takes_its_old_calls():
+    broken = {
+        name: (old, new)
+        for name, old in released("arguments").items()
+        if not takes_old_calls(old, new := surface.arguments(find(*name.split(":"))))
+    }
+    assert broken == {}
+
+
+def test_every_command_takes_its_old_flags():
+    old = released("flags")
+    new = {
+        f"{name} {flag}": form
+        for name in {key.split()[0] for key in old}
+        for flag, form in surface.flags(main.get_command(None, name)).items()
+    }
+    assert old.keys() <= new.keys()
+    for flag, (values, required, choices) in new.items():
+        old_values, was_required, old_choices = old.get(flag, (values, False, []))
+        assert values == old_values and required <= was_required, flag
+        assert not choices or set(old_choices) <= set(choices), flag
+
+
+def test_every_command_prints_its_old_json_keys(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    try:
+        printed = surface.json_keys()
+    finally:
+        torch.use_deterministic_algorithms(False)
+    for command, keys in released("json_keys").items():
+        assert set(keys) <= set(printed[command]), command
+
+
+def test_modules_keep_their_state_dict_keys():
+    models = surface.models(load_room(HERE.parent / "io/saved/v1.room"))
+    assert {name: surface.state_names(each) for name, each in models.items()} == released("state")
+
+
+def test_every_target_resolves():
+    for target in released("targets"):
+        assert hydra.utils.get_class(target).__name__ == target.rpartition(".")[2]
+
+
+def test_a_saved_run_keeps_its_folder_under_the_present_targets(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    saved, present = (OmegaConf.load(HERE / "config.yaml") for _ in range(2))
+    present.data.scene._target_ = "ddsp_dereverb.training.scenes.Calibrated"
+    assert build(saved.data.scene) == build(present.data.scene)
+    assert identity(saved) == identity(present) == "dd13c02c"
+    folder = Path("runs/decay-dd13c02c")
+    folder.mkdir(parents=True)
+    shutil.copy(HERE / "config.yaml", folder)
+    assert claim_folder(present) == folder
