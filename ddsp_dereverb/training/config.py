@@ -114,8 +114,9 @@ def build(config: Any, **extra: Any) -> Any:
     """The object that a config node describes."""
     try:
         return hydra.utils.instantiate(config, _convert_="all", **extra)
-    except InstantiationException as error:
-        cause = error.__cause__ or error
+    except (InstantiationException, TypeError, ValueError) as error:
+        # Hydra 1.3 wraps what a constructor raises, and later versions let it through.
+        cause = (error.__cause__ if isinstance(error, InstantiationException) else None) or error
         if isinstance(cause, InputError):
             raise cause from None
         raise explain(InputError(f"cannot build {config.get('_target_')}: {cause}")) from error
