@@ -4,9 +4,10 @@ import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -22,6 +23,7 @@ from ddsp_dereverb.io.reader import AudioReader
 
 # Blocks wait for others of their shape until there are this many batches' worth of them.
 _WAITING_BATCHES = 4
+_Value = TypeVar("_Value")
 
 
 @dataclass(eq=False)
@@ -137,7 +139,7 @@ class Pipeline:
         while True:
             while len(reading) <= self._batch_size:
                 reading.append(self._reader.submit(self._next_item))
-            if (item := reading.popleft().result()) is None:
+            if (item := _awaited(reading.popleft())) is None:
                 return
             yield item
 
@@ -206,7 +208,7 @@ class Pipeline:
         """Report what has been written, and wait until at most `leave` steps are outstanding."""
         while len(self._writing) > leave or (self._writing and self._writing[0][1].done()):
             file, future = self._writing.popleft()
-            if result := future.result():
+            if result := _awaited(future):
                 self._advance(file, 1.0)
                 if self._options.on_result:
                     self._options.on_result(result)
@@ -256,6 +258,13 @@ class Pipeline:
         take.write(pieces, self._options.overwrite)
         job, gain_db = take.job, float(20 * np.log10(gain))
         return FileResult(job.source, status, job.outputs, take.method, gain_db, take.warnings)
+
+
+def _awaited(future: Future[_Value]) -> _Value:
+    """Wakes now and then: an endless wait can miss Ctrl-C or SIGTERM until the work is done."""
+    while not wait([future], timeout=0.1).done:
+        pass
+    return future.result()
 
 
 def _failure(job: Job, error: Exception) -> FileResult:
