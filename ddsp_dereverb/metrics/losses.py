@@ -139,6 +139,9 @@ class HearingLoss(nn.Module):
         return ((1 - agreement) * speaking).sum() / speaking.sum().clamp(min=1)
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        # A silent target has no level to hear it at, so such an item is compared with itself.
+        silent = ~target.flatten(-2).any(-1)[..., None, None]
+        estimate = estimate.masked_fill(silent, 0)
         hz = self.transform.frequencies(rate, target)
         count = 2 * math.floor(float(bark(torch.tensor(min(rate / 2, 8000.0))))) - 2
         middles = torch.arange(2, count + 2, device=hz.device)[:, None]

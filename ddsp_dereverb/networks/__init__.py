@@ -2,5 +2,6 @@
 
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
-__all__ = ["DecayTimeNetwork", "MaskNetwork"]
+__all__ = ["DecayTimeNetwork", "MaskNetwork", "RestorationNetwork"]

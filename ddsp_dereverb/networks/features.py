@@ -34,19 +34,21 @@ def whiten(features: Tensor) -> Tensor:
     return centred * (mean_over(centred.square().mean(-3, keepdim=True), frames) + 1e-6).rsqrt()
 
 
-def band_position(hz: float, spacing_hz: float) -> float:
-    """The band a frequency falls in. Bands are single bins up to 1.6 kHz, then widen as f^1.5."""
-    warped = hz if hz <= LINEAR_HZ else LINEAR_HZ * (3 - 2 * math.sqrt(LINEAR_HZ / hz))
+def band_position(hz: float, spacing_hz: float, linear_hz: float = LINEAR_HZ) -> float:
+    """The band a frequency falls in. Bands are single bins to `linear_hz`, then widen as f^1.5."""
+    warped = hz if hz <= linear_hz else linear_hz * (3 - 2 * math.sqrt(linear_hz / hz))
     return warped / spacing_hz
 
 
-def band_weights(bins: int, spacing_hz: float, nominal_hz: float, like: Tensor) -> Tensor:
+def band_weights(
+    bins: int, spacing_hz: float, nominal_hz: float, like: Tensor, linear_hz: float = LINEAR_HZ
+) -> Tensor:
     """Triangular `(band, bin)` weights that sum to 1 over the bands.
 
     The bands are laid out for `nominal_hz`, the bin spacing before frames were rounded to whole
     samples, so they are the same at every rate.
     """
-    positions = [band_position(index * spacing_hz, nominal_hz) for index in range(bins)]
+    positions = [band_position(index * spacing_hz, nominal_hz, linear_hz) for index in range(bins)]
     count = int(positions[-1]) + 1
     position = torch.tensor(positions, dtype=like.real.dtype).to(like.device).clamp(max=count - 1)
     return (1 - (position - torch.arange(count, device=like.device)[:, None]).abs()).clamp(min=0)

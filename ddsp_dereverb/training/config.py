@@ -26,6 +26,8 @@ PATH_KEYS = {"run_dir", "init"} | {
         "rooms",
         "backgrounds",
         "drums",
+        "noises",
+        "extra_speech",
         "pairs",
         "scene.recorded",
         "scene.played",

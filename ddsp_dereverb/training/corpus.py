@@ -1,6 +1,5 @@
 """Folders of audio at mixed rates, read piece by piece, and split by speaker or room."""
 
-import functools
 import hashlib
 import math
 import os
@@ -11,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import cachetools
 import soundfile
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import audio_info, find_audio
 
 PIECE_SECONDS = 30
+CACHE_BYTES = 2**32
 VALIDATION_SHARE = 0.1
 Folders = str | Sequence[str] | None
 
@@ -39,7 +40,7 @@ class Piece:
         return self.frames / self.rate
 
 
-@functools.lru_cache(maxsize=768)
+@cachetools.cached(cachetools.LRUCache(CACHE_BYTES, lambda audio: audio.nbytes))
 def load(piece: Piece, rate: int) -> Tensor:
     """`(channel, time)` audio of two channels at most. It is cached: do not change it in place."""
     try:
@@ -108,6 +109,13 @@ class Corpus:
         # A group's share grows with the root of its length, so that no voice dominates.
         self.weights = [piece.seconds / math.sqrt(seconds[piece.group]) for piece in self.pieces]
         self.highest_rate = max((piece.rate for piece in self.pieces), default=0)
+
+    def add(self, other: "Corpus", share: float) -> None:
+        """Take in the pieces of `other`, to be picked that share of the time."""
+        scale = share / (1 - share) * sum(self.weights) / sum(other.weights) if self else 1
+        self.pieces += other.pieces
+        self.weights += [scale * weight for weight in other.weights]
+        self.highest_rate = max(self.highest_rate, other.highest_rate)
 
     def __bool__(self) -> bool:
         return bool(self.pieces)

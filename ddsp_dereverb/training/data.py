@@ -59,7 +59,14 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     pairs = Corpus(data.get("pairs") and str(Path(data.pairs) / "reverberant"), split, by_file=True)
     for piece in pairs.pieces:
         dry_partner(piece.path)
-    sources = Sources(speech, rooms, backgrounds, drums, pairs, data.augment and split == "train")
+    if split != "validation" and (extra := Corpus(data.get("extra_speech"), "all")):
+        if not 0 < data.extra_share < 1:
+            raise InputError(
+                f"data.extra_share is {data.extra_share}; give a share between 0 and 1"
+            )
+        speech.add(extra, data.extra_share)
+    augment, noises = data.augment and split == "train", Corpus(data.get("noises"), split)
+    sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises)
     scene = build(data.scene)
     return Batches(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
 

@@ -21,10 +21,16 @@ def orthogonalise(matrix: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.Optimizer):
-    """Orthogonalised momentum for weight matrices and kernels, and Adam for the rest."""
+    """Orthogonalised momentum for weight matrices and kernels, and Adam for the rest.
 
-    def __init__(self, params: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
+    With `half`, it orthogonalises in bfloat16, which is twice as fast where the processor has that.
+    """
+
+    def __init__(
+        self, params: Iterable[Tensor], lr: float, weight_decay: float = 0.0, half: bool = False
+    ) -> None:
         super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+        self.half = half
 
     def direction(self, weight: Tensor, gradient: Tensor) -> Tensor:
         state = self.state[weight]
@@ -34,8 +40,9 @@ class Muon(torch.optim.Optimizer):
         mean: Tensor = state["mean"].lerp_(gradient, 0.07)
         if weight.ndim > 1 and min(len(weight), weight[0].numel()) >= 8:
             matrix = mean.lerp(gradient, 0.07).flatten(1)
+            matrix = orthogonalise(matrix.bfloat16() if self.half else matrix).to(weight.dtype)
             # Scaled to the size of a typical Adam step, so that one learning rate serves both.
-            return 0.2 * math.sqrt(max(matrix.shape)) * orthogonalise(matrix).reshape(weight.shape)
+            return 0.2 * math.sqrt(max(matrix.shape)) * matrix.reshape(weight.shape)
         square = state["square"].lerp_(gradient.square(), 0.01) / (1 - 0.99 ** state["count"])
         return mean / (1 - 0.93 ** state["count"]) / (square.sqrt() + 1e-8)
 

@@ -2,7 +2,7 @@
 
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -48,6 +48,7 @@ class Sources:
     drums: Corpus
     pairs: Corpus
     augment: bool
+    noises: Corpus = field(default_factory=lambda: Corpus(None, "all"))
 
     def varied(
         self, audio: Tensor, seconds: float, rate: int, rng: random.Random, voice: bool

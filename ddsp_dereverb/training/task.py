@@ -7,6 +7,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from ddsp_dereverb.metrics.restoration import DetailLoss
 from ddsp_dereverb.training.data import Batch
 
 CHECKPOINT_VERSION = 1
@@ -33,11 +34,16 @@ class Task(LightningModule):
         self.steps, self.warm_up, self.cool_down = steps, warm_up, cool_down
 
     def terms(self, batch: Batch) -> dict[str, Tensor]:
-        extras = {key: batch[key] for key in batch.keys() - {"input", "target", "rate"}}
-        estimate = self.model(batch["input"], batch["rate"], **extras)
+        targets = {key: value for key, value in batch.items() if key.startswith("target")}
+        extras = {key: batch[key] for key in batch.keys() - {"input", "rate", *targets}}
+        detailed = any(isinstance(loss, DetailLoss) for _, loss in self.losses.values())
+        run: Any = self.model.in_detail if detailed else self.model
+        output = run(batch["input"], batch["rate"], **extras)
+        plain = (output.audio if detailed else output, batch["target"])
         with torch.autocast(self.device.type, enabled=False):
             return {
-                name: weight * loss(estimate, batch["target"], batch["rate"])
+                name: weight
+                * loss(*(output, targets) if isinstance(loss, DetailLoss) else plain, batch["rate"])
                 for name, (weight, loss) in self.losses.items()
             }
 

@@ -11,12 +11,14 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 VERSION = 1
 REMEDY = "give the weights.safetensors that `ddsp-dereverb train` wrote"
 # Only these are ever built from a file.
 CLASSES: dict[str, type[nn.Module]] = {
-    cls.__name__: cls for cls in (DecayedDeconvolution, DecayTimeNetwork, MaskNetwork)
+    cls.__name__: cls
+    for cls in (DecayedDeconvolution, DecayTimeNetwork, MaskNetwork, RestorationNetwork)
 }
 
 

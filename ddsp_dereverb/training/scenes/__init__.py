@@ -2,9 +2,10 @@
 
 from ddsp_dereverb.training.scenes.base import Scene
 from ddsp_dereverb.training.scenes.calibrated import Calibrated
+from ddsp_dereverb.training.scenes.everyday import Everyday
 from ddsp_dereverb.training.scenes.labelled_decay import LabelledDecay
 from ddsp_dereverb.training.scenes.paired import Paired
 from ddsp_dereverb.training.scenes.programme import Programme
 from ddsp_dereverb.training.scenes.reverberant import Reverberant
 
-__all__ = ["Calibrated", "LabelledDecay", "Paired", "Programme", "Reverberant", "Scene"]
+__all__ = ["Calibrated", "Everyday", "LabelledDecay", "Paired", "Programme", "Reverberant", "Scene"]

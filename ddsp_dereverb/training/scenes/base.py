@@ -20,7 +20,10 @@ Range = tuple[float, float]
 
 
 class Scene(Protocol):
-    """Gives `input` and `target`. Any other key is passed to the model by name."""
+    """Gives `input` and `target`. Keys that start with `target` are for the losses.
+
+    Any other key is passed to the model by name.
+    """
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item: ...
 

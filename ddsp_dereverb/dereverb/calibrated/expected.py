@@ -1,0 +1,52 @@
+"""The inverse that does best on average when the talker is some way off the measured spot."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length
+from ddsp_dereverb.dsp.curves import smooth_over_octaves
+from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.simulation.movement import tail_coherence
+
+# Reflections within this time colour a voice, and are not heard as a room.
+COLOUR_SECONDS = 0.03
+# The first wave has passed this long after its peak.
+FIRST_WAVE_SECONDS = 0.0015
+IMAGE_SECONDS = 0.064
+
+
+def direct_image(response: Tensor, size: int, rate: int, lead: int) -> Tensor:
+    """The `(..., freq)` filter from a dry voice to that voice as it first reaches a microphone.
+
+    It has the phase of the first wave, and the broad colour of the first 30 ms. A listener cannot
+    tell that colour from the voice's own, so no network is asked to. `lead` is the index of the
+    direct sound, and `size` that of the FFT.
+    """
+    short = fast_size(round(IMAGE_SECONDS * rate))
+    response = fit_length(response, short)
+    seconds = (torch.arange(short, device=response.device, dtype=response.dtype) - lead) / rate
+    early = response * torch.cos(math.pi / 2 * (seconds / COLOUR_SECONDS).clamp(0, 1))
+    colour = smooth_over_octaves(power(torch.fft.rfft(early)), 1.5, least_bins=8) + 1e-20
+    first = response * (2 - 2 * seconds / FIRST_WAVE_SECONDS).clamp(0, 1)
+    wave = transfer_function(first, short, lead)
+    taps = torch.fft.irfft(wave * (colour / (power(wave) + 1e-6 * colour)).sqrt(), short)
+    taper = torch.hann_window(short, device=taps.device, dtype=taps.dtype)
+    return transfer_function(taps.roll(short // 2, -1) * taper, size, short // 2)
+
+
+def expected_inverse(
+    direct: Tensor, tail: Tensor, hz: Tensor, metres: float, epsilon: Tensor | float, rate: int
+) -> Tensor:
+    """G = E* / (|E|² + (1 - ρ²) T + ε S), scaled so that it keeps a dry voice's power.
+
+    E = `direct` + ρ `tail` is the transfer function to expect, where ρ is `tail_coherence`. T and
+    S are the smoothed powers of the tail and of the whole response.
+    """
+    coherence = tail_coherence(hz, metres).where(hz * metres < 171.5, 0)
+    expected = direct + coherence * tail
+    unknown = (1 - coherence.square()) * envelope(power(tail), rate)
+    total = power(expected) + unknown + epsilon * envelope(power(direct + tail), rate)
+    return expected.conj() * (envelope(power(expected) / total, rate).rsqrt() / total)

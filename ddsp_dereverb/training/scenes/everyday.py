@@ -1,0 +1,216 @@
+"""Takes as people make them, and the voice in them without its room or its noise."""
+
+import math
+import random
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
+from ddsp_dereverb.dereverb.ciba.division import transfer_function
+from ddsp_dereverb.dsp.convolution import convolve, fast_size
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.stft import bin_frequencies
+from ddsp_dereverb.metrics.restoration import SPEECH_RMS
+from ddsp_dereverb.simulation import mishaps, rooms
+from ddsp_dereverb.simulation.movement import heard_moving, split_direct, tail_elsewhere
+from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
+from ddsp_dereverb.training.noises import place_noise
+from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene
+from ddsp_dereverb.training.sources import Sources, at_level
+
+# Seconds drawn before an item starts, so that its room may be ringing already.
+RUN_UP = 0.4
+
+
+def direct_sound(source: Tensor, taps: Tensor, rate: int) -> Tensor:
+    size, lead = fast_size(source.shape[-1] + rate // 20), round(DIRECT_SECONDS * rate)
+    spectrum = torch.fft.rfft(source, size) * direct_image(taps, size, rate, lead)
+    return torch.fft.irfft(spectrum, size).roll(lead, -1)[:, : source.shape[-1]]
+
+
+def with_pause(source: Tensor, rate: int, rng: random.Random) -> Tensor:
+    """Silent for a stretch of up to three quarters of its length."""
+    samples = source.shape[-1]
+    half = rng.uniform(0.1, 0.38) * samples
+    middle = rng.choice((half, samples - half, rng.uniform(half, samples - half)))
+    return source * (((torch.arange(samples) - middle).abs() - half) / (0.04 * rate)).clamp(0, 1)
+
+
+def taking_turns(
+    host: Tensor, guest: Tensor, rate: int, rng: random.Random
+) -> tuple[Tensor, Tensor]:
+    """One stops about when the other starts, with a gap or an overlap."""
+    seconds = torch.arange(host.shape[-1]) / rate
+    stop = rng.uniform(0.3, 0.7) * float(seconds[-1])
+    start, level = stop + rng.uniform(-1, 0.3), log_uniform(rng, 0.35, 2)
+    ramps = (torch.stack([stop - seconds, seconds - start]) / 0.04).clamp(0, 1)
+    return host * ramps[0], level * guest * ramps[1]
+
+
+def in_room(source: Tensor, taps: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
+    """Stacked: what is heard from `metres` off the spot of `taps`, and its direct sound."""
+    if metres:
+        heard = heard_moving(
+            source, taps, rate, metres, min(metres, 0.1) * rng.uniform(0.1, 0.6), rng
+        )
+    else:
+        heard = convolve(source, taps)[:, : source.shape[-1]]
+    return torch.stack([heard, direct_sound(source, taps, rate)])
+
+
+def invert(heard: Tensor, profile: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
+    """The take after `expected_inverse`, with any decay and epsilon that tuning may arrive at."""
+    size, lead = (
+        fast_size(heard.shape[-1] + min(profile.shape[-1], rate)),
+        round(DIRECT_SECONDS * rate),
+    )
+    direct, tail = split_direct(profile, rate)
+    if metres and rng.random() < 0.5:
+        tail = tail * (torch.arange(tail.shape[-1]) / (-rate * log_uniform(rng, 0.5, 10))).exp()
+    direct, tail = (transfer_function(part, size, lead) for part in (direct, tail))
+    hz, epsilon = (
+        bin_frequencies(size, rate, heard),
+        log_uniform(rng, 2e-4, 3e-2 if metres else 1e-2),
+    )
+    gain = expected_inverse(direct, tail, hz, metres, epsilon, rate)
+    gain = gain * direct_image(profile, size, rate, lead)
+    return torch.fft.irfft(torch.fft.rfft(heard, size) * gain, size)[:, : heard.shape[-1]]
+
+
+@dataclass
+class Everyday(RoomScene):
+    """One microphone, in the rooms and the noise that people really record in.
+
+    The target is aligned with the direct sound in time and phase. `inverted` is the take after the
+    inverse of a more or less stale profile, or zeros.
+    The fields that are single numbers are shares of the items.
+    """
+
+    t60: Range = (0.15, 1.3)
+    drr_db: Range = (-11, 12)
+    snr_db: Range = (22, 55)
+    loud_snr_db: Range = (0, 22)
+    measured: float = 0.45
+    hall: float = 0.12
+    dry: float = 0.07
+    echo: float = 0.1
+    loud: float = 0.5
+    pause: float = 0.2
+    wordless: float = 0.03
+    two_talkers: float = 0.08
+    moving: float = 0.15
+    profiled: float = 0.25
+    device: float = 0.45
+
+    def room(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
+        if rng.random() < self.hall:
+            taps = rooms.SimulatedRoom.draw(rng, (1.1, 3.0), (-10, 6)).response(rate, rng)
+        else:
+            taps = self.response(sources, rate, rng)
+        direct, tail = split_direct(taps, rate)
+        if sources.augment and tail.norm() < 0.7 * direct.norm() and rng.random() < 0.5:
+            # Most measured responses were taken close to the loudspeaker.
+            taps = direct + tail * log_uniform(rng, 1, 3)
+        if rng.random() < self.echo:
+            gap, copy = (
+                round(log_uniform(rng, 0.04, 0.4) * rate),
+                taps * log_uniform(rng, 0.15, 0.6),
+            )
+            if rng.random() < 0.5:
+                copy = rooms.equalise(copy, rate, rooms.random_gains_db(rng, 2, -1))
+            taps = pad(taps, (0, gap)) + pad(copy, (gap, 0))
+        return taps / rooms.speech_band_gain(taps, rate)
+
+    def talker(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        voice = sources.voice(seconds, rate, rng)
+        return with_pause(voice, rate, rng) if rng.random() < self.pause else voice
+
+    def noise(
+        self, sources: Sources, seconds: float, rate: int, rng: random.Random, music: bool
+    ) -> Tensor:
+        """At 0 dBFS. A steady floor lies under one or two other layers."""
+        from torchaudio.functional import add_noise
+
+        noise = place_noise(sources, seconds, rate, rng, music)
+        if rng.random() < 0.4:
+            noise = noise + log_uniform(rng, 0.2, 1) * place_noise(
+                sources, seconds, rate, rng, music
+            )
+        floor = rooms.coloured_noise(tuple(noise.shape), rate, rng)
+        return at_level(
+            add_noise(noise + 1e-6 * floor, floor, torch.tensor([rng.uniform(0, 35)])), 0
+        )
+
+    def recorder(self, tracks: Tensor, rate: int, rng: random.Random) -> Tensor:
+        """The take, its noise and its target, stacked, after a microphone and a recorder."""
+        if rng.random() < 0.55:
+            tracks = mishaps.small_microphone(tracks, rate, rng)
+        if rng.random() < 0.35:
+            tracks = mishaps.band_limit(tracks, rate, rng)
+        heard, noise, target = tracks.split(1)
+        if rng.random() < 0.35:
+            # A compressor can only be guessed at, so the target keeps half of its work.
+            gain = mishaps.automatic_gain(heard, rate, rng)
+            heard, noise, level = heard * gain, noise * gain, rms(target * gain)
+            target = target * gain.sqrt() * (level / (rms(target * gain.sqrt()) + 1e-9))
+        if rng.random() < 0.1:
+            heard = mishaps.crude_denoiser(heard, rate, rng)
+        if rng.random() < 0.08:
+            heard = mishaps.clip(heard, rng)
+        if rng.random() < 0.3:
+            heard = mishaps.through_codec(heard, rate, rng)
+        return torch.cat([heard, noise, target])
+
+    def staleness(self, taps: Tensor, rate: int, rng: random.Random) -> tuple[Tensor, float, float]:
+        """A profile of the room, how far the talker is from its spot, and how far that seems."""
+        kind, (direct, tail) = rng.random(), split_direct(taps, rate)
+        error = log_uniform(rng, 0.003, 0.03 if kind < 0.25 else 0.25)
+        profile = direct + tail + error * tail_elsewhere(tail, rate, rng)
+        metres = 0.0 if kind < 0.35 else log_uniform(rng, 0.005, 0.12) if kind < 0.88 else 0.5
+        seems = metres * math.exp(rng.gauss(0, 0.4)) if kind < 0.88 else log_uniform(rng, 0.01, 0.3)
+        return profile, metres, seems
+
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+        span, samples = seconds + RUN_UP, round(seconds * rate)
+        source, guest = self.talker(sources, span, rate, rng), None
+        if rng.random() < self.two_talkers:
+            source, guest = taking_turns(source, sources.voice(span, rate, rng), rate, rng)
+        dry, wordless, profile = rng.random() < self.dry, rng.random() < self.wordless, None
+        if dry:
+            heard = target = source if guest is None else source + guest
+        else:
+            taps, metres = self.room(sources, rate, rng), 0.05 * (rng.random() < self.moving)
+            if rng.random() < self.profiled:
+                profile, metres, seems = self.staleness(taps, rate, rng)
+            heard, target = in_room(source, taps, rate, metres, rng)
+            if guest is not None:
+                heard, target = torch.stack([heard, target]) + in_room(guest, taps, rate, 1.0, rng)
+
+        # Those who measure their room mostly record in quiet, and with a good microphone.
+        careful = profile is not None and rng.random() < 0.7
+        loud = wordless or (not careful and rng.random() < self.loud)
+        snr_db = rng.uniform(*(self.loud_snr_db if loud else (45, 90) if dry else self.snr_db))
+        noise = self.noise(sources, span, rate, rng, music=not wordless)
+        if not dry and rng.random() < 0.3:
+            noise = at_level(convolve(noise, taps)[:, : noise.shape[-1]], 0)
+        noise = noise * rms(heard) * 10 ** (-snr_db / 20)
+        tracks = torch.cat([heard + noise, noise, target])
+        if not careful and rng.random() < self.device:
+            tracks = self.recorder(tracks, rate, rng)
+        tracks = tracks * (SPEECH_RMS / (rms(tracks[2:]) + 0.1 * rms(tracks[:1]) + 1e-9))
+        heard, noise, target = tracks.split(1)
+        if wordless:
+            heard, target = noise, torch.zeros_like(target)
+        inverted = torch.zeros_like(heard)
+        if profile is not None:
+            inverted = invert(heard, profile, rate, seems, rng)
+        # The first part of the take, or the last, which starts in the middle of a sound.
+        start = rng.choice((0, heard.shape[-1] - samples))
+        tracks = torch.cat([heard, target, noise, inverted])[:, start : start + samples]
+        if sources.augment and rng.random() < 0.04:
+            tracks = tracks * (torch.arange(samples) < rng.uniform(0.7, 0.95) * samples)
+        names = ("input", "target", "target_noise", "inverted")
+        return dict(zip(names, tracks.split(1), strict=True))
