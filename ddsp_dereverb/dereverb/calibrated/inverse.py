@@ -1,6 +1,7 @@
 """The inverse of a measured room that follows drift, is refined, and knows where it holds."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +21,20 @@ from ddsp_dereverb.dsp.sweeps import fade
 
 # Of the plain inverse with which the stretch and the fit are judged.
 EPSILON = 3e-3
+# Refinement removes some of the ringing, so it needs this many times less than a plain inverse.
+REFINED_EPSILON_DIVISOR = 3
+# Stretching interpolates between bins, which must lie close for that: the FFT spans at least this
+# many lengths of the response, and this many seconds.
+LEAST_FFT_RESPONSES, LEAST_FFT_SECONDS = 6, 8
+# The output gets the level of this much of the response, as it does from the network.
+EARLY_SECONDS = 0.03
+# Drift is not yet known when the channels' gains are fitted, and matters least in the bass.
+GAIN_BAND_HZ = (100, 1000)
+# The source and the gains are estimated in turn. The floor guards notches that all channels share.
+GAIN_ROUNDS, GAIN_FLOOR = 4, 1e-3
+# The direct sound, in seconds from its peak: the window's middle, half width and ramps. It is
+# whole from 0.5 ms before the peak to 1.5 ms after it, which leaves out most reflections.
+DIRECT_MIDDLE, DIRECT_HALF_WIDTH, DIRECT_RAMP = 0.0005, 0.002, 0.001
 
 
 def direct_paths(response: Tensor, size: int, rate: int) -> Tensor:
@@ -27,7 +42,7 @@ def direct_paths(response: Tensor, size: int, rate: int) -> Tensor:
     lead = round(LEAD_SECONDS * rate)
     arrival = direct_index(response[:, None, : lead + rate // 20], rate)
     seconds = (torch.arange(response.shape[-1], device=response.device) - arrival) / rate
-    window = ((0.002 - (seconds - 0.0005).abs()) / 0.001).clamp(0, 1)
+    window = ((DIRECT_HALF_WIDTH - (seconds - DIRECT_MIDDLE).abs()) / DIRECT_RAMP).clamp(0, 1)
     paths = division.transfer_function(response * window, size, lead)
     return paths * division.envelope(power(paths).mean(-2, keepdim=True), rate).rsqrt()
 
@@ -35,18 +50,77 @@ def direct_paths(response: Tensor, size: int, rate: int) -> Tensor:
 def channel_gains(heard: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
     """`(batch, channel, 1)` gains by which a take's channels differ from the calibration's."""
     gains = torch.ones_like(heard.real[..., :1])
-    for _ in range(4):
+    for _ in range(GAIN_ROUNDS):
         paths = transfer * gains
         source = (paths.conj() * heard).sum(-2, keepdim=True)
-        expected = transfer * source / (power(paths).sum(-2, keepdim=True) + 1e-3)
+        expected = transfer * source / (power(paths).sum(-2, keepdim=True) + GAIN_FLOOR)
         agreement = ((expected.conj() * heard).real * weight).sum(-1, keepdim=True)
         gains = agreement / ((power(expected) * weight).sum(-1, keepdim=True) + TINY)
         gains = gains * (gains.square().mean(-2, keepdim=True) + TINY).rsqrt()
     return gains
 
 
+def fft_size(length: int, taps: int, rate: int) -> int:
+    """Long enough for stretching, and for the inverse to ring both ways without wrapping."""
+    return fast_size(max(length + 2 * taps, LEAST_FFT_RESPONSES * taps, LEAST_FFT_SECONDS * rate))
+
+
+class SoundPaths(NamedTuple):
+    """How the source reaches the channels, as factors on `(batch, channel, freq)` spectra.
+
+    Attributes:
+        transfer: Through the room. It has unit power in the speech band.
+        direct: Without the room. It puts the dry source back in its place among the channels.
+        early_level: The gain of the early sound alone, relative to `transfer`.
+    """
+
+    transfer: Tensor
+    direct: Tensor
+    early_level: Tensor
+
+
+def sound_paths(
+    heard: Tensor, response: Tensor, rate: int, lead: int, band_hz: tuple[float, float]
+) -> SoundPaths:
+    """The paths of a `(channel, time)` response, with the bins and channel gains of `heard`."""
+    size = 2 * (heard.shape[-1] - 1)
+    hz = bin_frequencies(size, rate, heard)
+
+    def level(spectrum: Tensor) -> Tensor:
+        density = power(spectrum).sum(-2, keepdim=True)
+        return division.speech_band_mean(density, hz, band_hz).sqrt()
+
+    transfer = division.transfer_function(response, size, lead)[None]
+    early_taps, whole_level = round(EARLY_SECONDS * rate), level(transfer)
+    early = fade(response[:, : lead + early_taps], 0, early_taps)
+    early_level = level(torch.fft.rfft(early, size)) / whole_level / math.sqrt(len(response))
+    transfer = transfer / whole_level
+    if len(response) == 1:
+        return SoundPaths(transfer, early_level, early_level)
+    gains = channel_gains(heard, transfer, band_weight(hz, *GAIN_BAND_HZ))
+    direct = early_level * gains * direct_paths(response, size, rate)
+    return SoundPaths(transfer * gains, direct, early_level)
+
+
 class CalibratedInverse(nn.Module):
-    """Several channels are inverted jointly, since their notches fall in different places."""
+    """Recovers the source S from Y = H S + noise, where H is the measured room after drift.
+
+    A plain inverse, H* / (sum(|H|²) + epsilon colour), finds how far H has stretched and where it
+    fits. `Refinement` then solves for S with the stretched H. The sum is over channels: they are
+    inverted jointly, since their notches fall in different places. The colour is that sum,
+    smoothed over 2/3 octave.
+
+    Args:
+        linear: Gives the fading of the response and the least epsilon.
+
+    Example:
+        >>> echo = torch.zeros(1, 800)
+        >>> echo[0, 160], echo[0, 560] = 1.0, 0.5  # the direct sound is 20 ms in
+        >>> calibration = Calibration(echo, ratio=torch.ones(1, 171))
+        >>> dry, weights = CalibratedInverse()(torch.randn(3, 1, 8000), calibration, 8000)
+        >>> dry.shape, weights.shape
+        (torch.Size([3, 1, 8000]), torch.Size([3, 1, 129, 64]))
+    """
 
     def __init__(self, linear: DecayedDeconvolution | None = None) -> None:
         super().__init__()
@@ -58,39 +132,26 @@ class CalibratedInverse(nn.Module):
         """For `(batch, channel, time)`: the dry estimate, and the `trust` it deserves."""
         response, lead = self.linear.decayed(calibration, rate), self.linear.lead(rate)
         length, band_hz = audio.shape[-1], calibration.band_hz or (10.0, rate / 2)
-        # Stretching interpolates between bins, which must lie close for that.
-        size = fast_size(max(length + 2 * response.shape[-1], 6 * response.shape[-1], 8 * rate))
+        size = fft_size(length, response.shape[-1], rate)
         heard, hz = torch.fft.rfft(audio, size), bin_frequencies(size, rate, audio)
-        transfer = division.transfer_function(response, size, lead)[None]
+        paths = sound_paths(heard, response, rate, lead, band_hz)
 
-        def level(spectrum: Tensor) -> Tensor:
-            density = power(spectrum).sum(-2, keepdim=True)
-            return division.speech_band_mean(density, hz, band_hz).sqrt()
+        # A plain inverse tells how the room has drifted, and where the profile still fits.
+        density = power(paths.transfer).sum(-2, keepdim=True)
+        colour, measured = division.envelope(density, rate), band_weight(hz, *band_hz)
+        plain_inverse = paths.transfer.conj() * (measured / (density + EPSILON * colour))
+        stretch = find_stretch(heard, plain_inverse, rate, length)
+        weights = trust(heard, plain_inverse, stretch, rate, length, band_hz)
 
-        # The output gets the level of the first 30 ms, as it does from the network.
-        early = fade(response[:, : lead + round(0.03 * rate)], 0, round(0.03 * rate))
-        loudness = level(torch.fft.rfft(early, size)) / level(transfer) / math.sqrt(len(response))
-        transfer, image = transfer / level(transfer), loudness
-        if len(response) > 1:
-            gains = channel_gains(heard, transfer, band_weight(hz, 100, 1000))
-            transfer, image = (
-                transfer * gains,
-                loudness * gains * direct_paths(response, size, rate),
-            )
+        # The source, from the room as it is now.
+        drifted = stretched(paths.transfer, stretch, len(hz))
+        against_ringing = find_epsilon(heard, drifted, colour, rate, length)
+        epsilon = self.linear.division.epsilon(hz) + against_ringing / REFINED_EPSILON_DIVISOR
+        source = self.refinement(audio, heard, drifted, epsilon * colour, rate)
 
-        density = power(transfer).sum(-2, keepdim=True)
-        shape, measured = division.envelope(density, rate), band_weight(hz, *band_hz)
-        inverse = transfer.conj() * (measured / (density + EPSILON * shape))
-        stretch = find_stretch(heard, inverse, rate, length)
-        right = stretched(transfer, stretch, len(hz))
-        weights = trust(heard, inverse, stretch, rate, length, band_hz)
-        # Refinement removes some of the ringing, so it does best with less than a plain inverse.
-        epsilon = (
-            self.linear.division.epsilon(hz) + find_epsilon(heard, right, shape, rate, length) / 3
-        )
-        source = self.refinement(audio, heard, right, epsilon * shape, rate)
-        dry = source * (division.boost_limit(shape) * measured) * image
-        dry = dry + heard * (1 - measured) * loudness
+        # Back to the channels. What the sweep did not cover passes as it was heard.
+        dry = source * (division.boost_limit(colour) * measured) * paths.direct
+        dry = dry + heard * (1 - measured) * paths.early_level
         return torch.fft.irfft(dry, size)[..., :length], weights
 
 

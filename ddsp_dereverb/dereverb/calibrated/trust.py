@@ -18,9 +18,25 @@ from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import frame_sizes, power
 
+# Enough syllables for a steady verdict, yet short enough to follow a talker who moves.
 WINDOW_SECONDS = 2.5
 # A stretch this large makes any response a wrong one of the same kind.
 WRONG_STRETCH = 0.03
+# Pauses hold no evidence, so there the verdict on the whole clip stands in, with this weight.
+WHOLE_CLIP_WEIGHT = 0.2
+# Where a wrong inverse changes the fullness by less than this, any gain is chance.
+LEAST_STAKE = 0.03
+# An inverse that leaves the sound as full as it was has a merit near 1, and a wrong one near 0.
+# Trust starts at the first of these, and is whole after a further rise of the second.
+LEAST_MERIT, MERIT_RAMP = 0.4, 0.35
+# Bins under 125 Hz hold more rumble than speech.
+FIRST_SPEECH_BIN = 4
+# The noise is the level of the quietest tenth of the frames; sound is what exceeds twice that.
+NOISE_QUANTILE, NOISE_MARGIN = 0.1, 2
+# Steady sound has nothing above its noise, and is weighted by this share of its level.
+STEADY_WEIGHT = 1e-3
+# With a smaller share of its level above the noise, a take says too little to warn of a misfit.
+LEAST_ACTIVITY = 0.03
 
 
 def either_side(values: Tensor, frames: int) -> Tensor:
@@ -32,6 +48,38 @@ def either_side(values: Tensor, frames: int) -> Tensor:
     )
 
 
+def local_fullness(density: Tensor, bands: Tensor, sounding: Tensor) -> Tensor:
+    """`(side, batch, band, frame)` fullness of a spectrogram, before and after each frame."""
+    levels = bands @ fullness(density[:, 0] * sounding) * sounding
+    local = either_side(levels, round(WINDOW_SECONDS / SPARSITY_STFT.hop))
+    return local + WHOLE_CLIP_WEIGHT * mean_over(levels, sounding)
+
+
+def merit(recorded: Tensor, inverted: Tensor, spoilt: Tensor) -> Tensor:
+    """From three `local_fullness`: the share of a wrong inverse's harm that this one avoids.
+
+    The worse side counts, so that trust ends where a talker moves and not a window later.
+    """
+    gained, at_stake = spoilt - inverted, (spoilt - recorded).abs()
+    return (gained / (at_stake + LEAST_STAKE)).amin(0)
+
+
+def falling_with_frequency(weight: Tensor) -> Tensor:
+    """A response goes stale from the top down, so a band fits only if the one below does.
+
+    The lowest band has few bins to judge by, so it also fits if the second does.
+    """
+    return torch.cat([weight[:, :2].amax(1, keepdim=True), weight[:, 1:].cummin(1).values], 1)
+
+
+def on_bins_and_frames(weight: Tensor, centres: list[float], rate: int, length: int) -> Tensor:
+    """From `(batch, band, frame)` to the grid of `SPARSITY_STFT` for `length` samples."""
+    _, hop = frame_sizes(rate, SPARSITY_STFT.frame, SPARSITY_STFT.hop)
+    weight = interpolate(weight, math.ceil(length / hop) + 1, mode="linear", align_corners=True)
+    hz = SPARSITY_STFT.frequencies(rate, weight)
+    return over_log_frequency(weight.mT, centres, hz).mT[:, None]
+
+
 @torch.no_grad()
 def trust(
     heard: Tensor,
@@ -41,36 +89,21 @@ def trust(
     length: int,
     band_hz: tuple[float, float],
 ) -> Tensor:
-    """`(batch, 1, freq, frame)` weights from 0 to 1, on the grid of `sparsity.SPARSITY_STFT`.
+    """`(batch, 1, freq, frame)` weights from 0 to 1, on the grid of `SPARSITY_STFT`.
 
     A wrong inverse fills the spectrogram further, and the right one does not. How much a wrong
     one does depends on the room and the sound, so a wrong one is run too, as the yardstick.
     """
     low = LowBand(heard, rate, length, EDGES_HZ[-1])
-    before, hz = low.spectrogram()
-    right, wrong = (
-        low.spectrogram(stretched(inverse, stretch + by, low.bins))[0] for by in (0, WRONG_STRETCH)
-    )
+    recorded, hz = low.spectrogram()
+    inverted, _ = low.spectrogram(stretched(inverse, stretch, low.bins))
+    spoilt, _ = low.spectrogram(stretched(inverse, stretch + WRONG_STRETCH, low.bins))
+
     bands, centres = band_means(hz, (band_hz[0], min(band_hz[1], rate / 2)))
-    sounding = sounding_frames(before)[:, 0]
-
-    def filled(density: Tensor) -> Tensor:
-        levels = bands @ fullness(density[:, 0] * sounding) * sounding
-        # Pauses hold no evidence, so there the verdict on the whole clip stands in.
-        local = either_side(levels, round(WINDOW_SECONDS / SPARSITY_STFT.hop))
-        return local + 0.2 * mean_over(levels, sounding)
-
-    yardstick = filled(wrong)
-    gained, at_stake = yardstick - filled(right), (yardstick - filled(before)).abs()
-    share = (gained / (at_stake + 0.03)).amin(0)
-    weight = ((share - 0.4) / 0.35).clamp(0, 1)
-    # A response goes stale from the top down, so a band fits only if the one below does.
-    weight = torch.cat([weight[:, :2].amax(1, keepdim=True), weight[:, 1:].cummin(1).values], 1)
-    frames = math.ceil(length / frame_sizes(rate, SPARSITY_STFT.frame, SPARSITY_STFT.hop)[1]) + 1
-    weight = interpolate(weight, frames, mode="linear", align_corners=True)
-    return over_log_frequency(weight.mT, centres, SPARSITY_STFT.frequencies(rate, heard)).mT[
-        :, None
-    ]
+    sounding = sounding_frames(recorded)[:, 0]
+    levels = (local_fullness(each, bands, sounding) for each in (recorded, inverted, spoilt))
+    weight = ((merit(*levels) - LEAST_MERIT) / MERIT_RAMP).clamp(0, 1)
+    return on_bins_and_frames(falling_with_frequency(weight), centres, rate, length)
 
 
 @torch.no_grad()
@@ -81,9 +114,10 @@ def fitting_share(audio: Tensor, weights: Tensor, rate: int) -> tuple[Tensor, Te
     """
     speech = round(EDGES_HZ[-2] * SPARSITY_STFT.frame)
     fits = weights[:, 0, :speech].mean(-2).unflatten(0, (len(audio), -1))
-    level = power(SPARSITY_STFT(audio, rate)[..., 4:speech, :]).sum(-2).sqrt()
-    floor = level.masked_fill(level == 0, math.nan).nanquantile(0.1, -1, keepdim=True).nan_to_num()
-    activity = (level - 2 * floor).relu() + 1e-3 * level
+    level = power(SPARSITY_STFT(audio, rate)[..., FIRST_SPEECH_BIN:speech, :]).sum(-2).sqrt()
+    sounding = level.masked_fill(level == 0, math.nan)
+    noise = sounding.nanquantile(NOISE_QUANTILE, -1, keepdim=True).nan_to_num()
+    activity = (level - NOISE_MARGIN * noise).relu() + STEADY_WEIGHT * level
     total = activity.sum((1, 2))
     share = ((activity * fits).sum((1, 2)) + TINY) / (total + TINY)
-    return share, total > 0.03 * level.sum((1, 2))
+    return share, total > LEAST_ACTIVITY * level.sum((1, 2))
