@@ -36,6 +36,10 @@ class Dereverb(Chain):
         method: `auto`, `inverse`, `cepstral`, `mar` or `neural`.
         mix: 1 is fully cleaned, and 0 is as recorded.
         tuned: A `DecayedDeconvolution` or a `MaskNetwork` to use in place of the shipped one.
+
+    Example:
+        >>> Dereverb()(0.1 * torch.randn(2, 16_000), 16_000).shape
+        torch.Size([2, 16000])
     """
 
     def __init__(
@@ -61,7 +65,16 @@ class Dereverb(Chain):
 
 
 class Separator(Separation):
-    """`dialogue, background = Separator()(audio, rate)`, with the shipped network by default."""
+    """`dialogue, background = Separator()(audio, rate)`, with the shipped network by default.
+
+    Each has the shape of the `(..., channel, time)` audio.
+
+    Example:
+        >>> audio = 0.1 * torch.randn(2, 16_000)
+        >>> dialogue, background = Separator()(audio, 16_000)
+        >>> torch.allclose(dialogue + background, audio, atol=1e-6)
+        True
+    """
 
     def __init__(self, network: MaskNetwork | None = None) -> None:
         super().__init__(network or load_shipped("dialogue"))
@@ -70,8 +83,14 @@ class Separator(Separation):
 class BlindT60(T60Estimator):
     """`BlindT60()(audio, rate).t60` is the reverberation time of the room a recording was made in.
 
+    It maps `(..., channel, time)` audio to a `T60Estimate` in seconds.
+
     Args:
         method: `auto` (a network), or Pérez-López's `mar`, `baseline` or `oracle`.
+
+    Example:
+        >>> BlindT60()(torch.randn(1, 40_000), 8000).reason()
+        'the sound is steady, so no decay can be heard; give speech or drums'
     """
 
     def __init__(self, method: str = "auto") -> None:

@@ -51,7 +51,18 @@ def around_direct(pulses: Tensor, direct: Tensor, rate: int, seconds: float) -> 
 
 
 class ComplexResponse(nn.Module):
-    """The response behind a recording of one sweep, from 20 ms before its direct sound."""
+    """The response behind a recording of one sweep, from 20 ms before its direct sound.
+
+    H = Y X* / (|X|² + floor P), for the recording Y and the sweep X, whose power within its band is
+    P: Ciba's equation 4 with the phase kept. The signals and the response are
+    `(..., channel, time)`, and the response lasts `seconds` past its direct sound.
+
+    Example:
+        >>> played = torch.randn(1, 8000)
+        >>> recorded = pad(played, (100, 400)) + 0.25 * pad(played, (500, 0))
+        >>> ComplexResponse(seconds=0.1)(recorded, played, 8000)[0].topk(2).indices.tolist()
+        [160, 560]
+    """
 
     def __init__(self, seconds: float = 1.5, floor: float = 1e-3) -> None:
         super().__init__()

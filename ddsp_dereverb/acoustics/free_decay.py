@@ -17,6 +17,15 @@ class FreeDecayT60(nn.Module):
     Each bin gives the median decay time of its longest such stretches, of 0.5 s at most. The
     medians compress the range, which the learnable linear map undoes. Its default values were
     fitted on training speech in the rooms of `scripts/reproduce_t60.py`.
+
+    See equations 2 to 4 of Pérez-López, Politis and Gómez. It maps `(..., channel, time)` audio
+    to `(...)` seconds, which are NaN where nothing decays.
+
+    Example:
+        >>> seconds = torch.arange(32_000) / 8000
+        >>> claps = torch.randn(1, 32_000) * 10 ** (-6 * (seconds % 1))  # a T60 of 0.5 s
+        >>> round(FreeDecayT60(slope=1, intercept=0)(claps, 8000).item(), 1)  # the median alone
+        0.4
     """
 
     def __init__(self, slope: float = 6.664, intercept: float = -2.312) -> None:

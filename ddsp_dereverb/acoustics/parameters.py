@@ -123,6 +123,12 @@ def analyze_response(
     `smoothing="median"` fits the decay times to a moving median of `median_window` seconds,
     `hilbert` takes the energy from the analytic signal, `time_reversed` runs the band filters
     backwards to resolve shorter decays, and `edt_start_db=-1` fits EDT from -1 to -11 dB.
+
+    Example:
+        >>> decay = torch.randn(1, 16_000) * 10 ** (-6 * torch.arange(16_000) / 16_000)
+        >>> found = analyze_response(decay, 16_000)
+        >>> round(found.values["t30"][0, found.bands_hz.index(2000)].item(), 1)  # seconds
+        0.5
     """
     check_settings(response, rate, bands, smoothing, median_window, edt_start_db)
     bank = Filterbank(rate, band_centres(rate, FRACTIONS[bands]), FRACTIONS[bands], time_reversed)

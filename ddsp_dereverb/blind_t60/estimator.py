@@ -103,7 +103,20 @@ def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> T
 
 
 class T60Estimator(nn.Module):
-    """`BlindT60` with the network that it is given."""
+    """`BlindT60` with the network that it is given.
+
+    `auto` asks the network. The others are from Pérez-López, Politis and Gómez: `baseline` is
+    `FreeDecayT60`, and `mar` and `oracle` identify the response H = D* X / D* D (equation 14) from
+    a dry signal D, predicted or given, to the recording X, and take its T10. It maps
+    `(..., channel, time)` audio to a `T60Estimate` in seconds.
+
+    Example:
+        >>> dry = torch.randn(1, 80_000)
+        >>> response = torch.randn(1, 8000) * 10 ** (-6 * torch.arange(8000) / 8000)  # 0.5 s
+        >>> heard = torch.fft.irfft(torch.fft.rfft(dry) * torch.fft.rfft(response, 80_000))
+        >>> bool(0.4 < T60Estimator("oracle")(heard, 8000, dry).t60 < 0.6)
+        True
+    """
 
     def __init__(self, method: str, network: DecayTimeNetwork | None = None) -> None:
         super().__init__()

@@ -34,7 +34,22 @@ def cepstral_response(
 
 
 class CepstralResponse(nn.Module):
-    """`cepstral_response` with its frame length in seconds."""
+    """Ciba's zero-phase response (equations 5 to 10), from a recording and its aligned sweep.
+
+    With the real cepstrum c(x) = IFFT(log |FFT(x)|), h = IFFT(exp(FFT(c(y) - c(x)))), averaged over
+    frames and scaled to a peak of 1. Both signals are `(..., channel, time)`, and so is the
+    response, which is half a frame long.
+
+    Args:
+        frame: In seconds. It should hold one period of the sweep.
+        floor: The least magnitude under the logarithm, relative to the frame's RMS magnitude.
+
+    Example:
+        >>> played = torch.randn(1, 8000)
+        >>> response = CepstralResponse(frame=0.5)(0.3 * played, played, 8000)
+        >>> response.shape, int(response.argmax())  # a plain gain is a single pulse
+        (torch.Size([1, 2000]), 0)
+    """
 
     def __init__(self, frame: float = 5.0, floor: float = 1e-5) -> None:
         super().__init__()

@@ -46,6 +46,14 @@ class Curve(nn.Module):
     Its logarithm is interpolated between control points over log frequency, and stays level below
     the first point and above the last. The default points end at 4 kHz, so training at 8 kHz
     reaches all of them.
+
+    Between two points, c(f) = c0 (c1 / c0)^u with u = log(f / f0) / log(f1 / f0). It maps `(freq,)`
+    hertz to `(freq,)` values, in the unit of `value`: one number, or one for each point.
+
+    Example:
+        >>> curve = Curve([1.0, 4.0], points_hz=[100, 400])
+        >>> [round(value, 3) for value in curve(torch.tensor([50.0, 200.0, 8000.0])).tolist()]
+        [1.0, 2.0, 4.0]
     """
 
     def __init__(

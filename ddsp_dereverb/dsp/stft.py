@@ -98,7 +98,15 @@ def istft(
 
 
 class STFT(nn.Module):
-    """`stft` and `istft` with one set of settings, in seconds."""
+    """The short-time Fourier transform, from `(..., time)` to complex `(..., freq, frame)`.
+
+    X(k, n) = sum over m of w(m) x(n H + m - N / 2) exp(-2 pi j k m / N), with zeros beyond the
+    signal's ends (Ciba's equation 5, centred). N and H are `frame` and `hop`, given in seconds.
+
+    Example:
+        >>> STFT(frame=0.032, hop=0.008)(torch.zeros(2, 8000), 8000).shape
+        torch.Size([2, 129, 126])
+    """
 
     def __init__(self, frame: float = 0.032, hop: float = 0.008, window: Window = "hann") -> None:
         super().__init__()
@@ -121,7 +129,16 @@ class STFT(nn.Module):
 
 
 class InverseSTFT(nn.Module):
-    """`istft` as a module of its own, for use in a chain."""
+    """From `(..., freq, frame)` back to `(..., time)`, exactly, given the settings of the `STFT`.
+
+    x(t) = sum over n of w(t - n H) x_n(t) / sum over n of w(t - n H)², where x_n is the inverse FFT
+    of frame n (Ciba's equations 17 and 18). `frame` and `hop` are in seconds, `length` in samples.
+
+    Example:
+        >>> audio = torch.randn(2, 1000)
+        >>> torch.allclose(InverseSTFT()(STFT()(audio, 8000), 8000, 1000), audio, atol=1e-5)
+        True
+    """
 
     def __init__(self, frame: float = 0.032, hop: float = 0.008, window: Window = "hann") -> None:
         super().__init__()

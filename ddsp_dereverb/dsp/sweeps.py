@@ -104,7 +104,15 @@ class Sweep(nn.Module):
 
 
 class LinearChirp(Sweep):
-    """`linear_chirp` as `(1, time)`; the defaults are the paper's."""
+    """Ciba's periodic chirp (equations 1 to 3) as `(1, time)`; the defaults are the paper's.
+
+    Each of the `periods` is sin(2 pi (f0 t + (f1 - f0) t² / 2T)), from `start_hz` to `end_hz` in
+    T = `duration` seconds.
+
+    Example:
+        >>> LinearChirp(duration=0.5, periods=3)(8000).shape
+        torch.Size([1, 12000])
+    """
 
     def __init__(
         self,
@@ -122,7 +130,18 @@ class LinearChirp(Sweep):
 
 
 class ExponentialSweep(Sweep):
-    """`exponential_sweep` and its `inverse_filter` as `(1, time)`."""
+    """Farina's sweep and its `inverse` filter, each as `(1, time)`.
+
+    x(t) = sin(2 pi f0 L (exp(t / L) - 1)) with L = T / ln(f1 / f0), from `start_hz` to `end_hz` in
+    T = `duration` seconds. The inverse is the sweep reversed and tilted by 6 dB per octave, so that
+    the two convolve to a pulse of unit gain within the band.
+
+    Example:
+        >>> sweep = ExponentialSweep(duration=1.0, start_hz=50, end_hz=3500)
+        >>> gain = torch.fft.rfft(sweep(8000)) * torch.fft.rfft(sweep.inverse(8000))
+        >>> round(gain[0, 1000].abs().item(), 1)  # at 1 kHz
+        1.0
+    """
 
     def forward(self, rate: int) -> Tensor:
         return exponential_sweep(*self.arguments(rate), torch.float64)[None].to(self.edges_hz)

@@ -33,7 +33,17 @@ def find_delay(reference: Tensor, estimate: Tensor, rate: float, longest: float 
 
 
 def align(reference: Tensor, estimate: Tensor, rate: float) -> Tensor:
-    """`estimate`, each row shifted by whole samples to match `reference`, and of its length."""
+    """`estimate`, each row shifted by whole samples to match `reference`, and of its length.
+
+    Both are `(..., time)`. The shift is the peak of their whitened cross-correlation, within 10 s
+    either way; see `find_delay`.
+
+    Example:
+        >>> reference = torch.randn(8000)
+        >>> late = torch.cat([torch.zeros(123), reference])
+        >>> torch.equal(align(reference, late, 8000), reference)
+        True
+    """
     delay = find_delay(reference, estimate, rate)
     return cut(estimate.expand(*delay.shape, -1), delay, reference.shape[-1])
 
@@ -54,6 +64,14 @@ def si_sdr(reference: Tensor, estimate: Tensor) -> Tensor:
 
     10 log10(|a s|² / |e - a s|²) with a = <e, s> / |s|², for reference s and estimate e.
     A silent estimate scores the lowest value, -120 dB, so that a loss cannot favour it.
+
+    The signals are `(..., time)`, and the result is `(...)`.
+
+    Example:
+        >>> time = torch.arange(8000) / 8000
+        >>> voice, hum = (torch.sin(2 * torch.pi * hz * time) for hz in (440, 50))
+        >>> round(si_sdr(voice, 3 * (voice + 0.1 * hum)).item())
+        20
     """
     reference, estimate = (unit_peak(at_least_single(x)) for x in (reference, estimate))
     target = project(estimate, reference)
@@ -65,6 +83,14 @@ def si_sir_sar(target: Tensor, interference: Tensor, estimate: Tensor) -> tuple[
 
     The error of `si_sdr` is split into the part that the two sources span and the rest, so that
     10^(-SDR/10) = 10^(-SIR/10) + 10^(-SAR/10).
+
+    They follow Le Roux et al. (2019). The signals are `(..., time)`, and each ratio is `(...)`.
+
+    Example:
+        >>> time = torch.arange(8000) / 8000
+        >>> voice, hum, whine = (torch.sin(2 * torch.pi * hz * time) for hz in (440, 50, 3000))
+        >>> [round(db.item()) for db in si_sir_sar(voice, hum, voice + 0.1 * hum + 0.01 * whine)]
+        [20, 40]
     """
     target, interference, estimate = (
         unit_peak(at_least_single(x)) for x in (target, interference, estimate)
@@ -81,6 +107,13 @@ def spectral_distance(
 
     Each signal is scaled to unit power over all frequencies, and bins from `lowest_hz` up are
     compared above a floor 50 dB below the reference's mean power in those bins.
+
+    The signals are `(..., time)`, and the result is `(...)`.
+
+    Example:
+        >>> audio = torch.randn(8000)
+        >>> round(spectral_distance(audio, 0.1 * audio, 8000).item(), 2)
+        0.0
     """
     if not 0 <= lowest_hz < rate / 2:
         raise ValueError(f"lowest_hz ({lowest_hz:g}) must lie below half the rate ({rate:g} Hz)")

@@ -30,14 +30,30 @@ def spectrogram(transform: STFT, audio: Tensor, rate: int) -> Tensor:
 
 
 class MAELoss(nn.Module):
-    """Mean absolute error of the samples."""
+    """Mean absolute error of the samples.
+
+    mean(|estimate - target|), in units of full scale. It is the loss of Paulus and Torcoli.
+
+    Example:
+        >>> MAELoss()(torch.full((1, 1, 100), 0.25), torch.zeros(1, 1, 100), 8000).item()
+        0.25
+    """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
         return (estimate - target).abs().mean()
 
 
 class SISDRLoss(nn.Module):
-    """Negative scale-invariant signal-to-distortion ratio in dB, levelling off at 50 dB."""
+    """Negative scale-invariant signal-to-distortion ratio in dB, levelling off at 50 dB.
+
+    10 log10(|e - a s|² / |a s|² + 1e-5) with a = <e, s> / |s|², for estimate e and target s, over
+    all channels of an item (Le Roux et al., 2019).
+
+    Example:
+        >>> target = torch.randn(1, 1, 8000)
+        >>> round(SISDRLoss()(2 * target, target, 8000).item())
+        -50
+    """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
         scaled = target * (estimate * target).mean((-2, -1), keepdim=True) / energy(target)
@@ -45,7 +61,15 @@ class SISDRLoss(nn.Module):
 
 
 class ErrorLevelLoss(nn.Module):
-    """The error's level in dB, down to `floor_db` re full scale. Defined for a silent target."""
+    """The error's level in dB, down to `floor_db` re full scale. Defined for a silent target.
+
+    10 log10(mean((estimate - target)²) + 10^(floor_db / 10)) for each item.
+
+    Example:
+        >>> silence = torch.zeros(1, 1, 100)
+        >>> round(ErrorLevelLoss()(silence + 0.1, silence, 8000).item())
+        -20
+    """
 
     def __init__(self, floor_db: float = -52.0) -> None:
         super().__init__()
@@ -60,6 +84,14 @@ class MultiResolutionSTFTLoss(nn.Module):
 
     Bins above 4 kHz count less in proportion to their frequency, so the band that only high rates
     have does not outweigh the rest. With `match_level`, both signals are first given one level.
+
+    For each of `frames`, in seconds: sqrt(sum(w (|E|^c - |S|^c)²) / sum(w |S|^2c)), with the
+    spectra E of the estimate and S of the target, c = `exponent` and w = min(1, 4 kHz / f)².
+
+    Example:
+        >>> target = torch.randn(1, 1, 8000)
+        >>> round(MultiResolutionSTFTLoss()(-2 * target, target, 8000).item(), 2)
+        0.0
     """
 
     def __init__(
@@ -105,6 +137,15 @@ class HearingLoss(nn.Module):
     One term compares loudness in half-Bark bands, and counts sound that was added more than sound
     that was lost. The other is one minus the correlation of band envelopes over 0.4 s. They follow
     the ideas of PESQ and ESTOI, but are not those measures.
+
+    The loss is the first term plus `envelope_weight` times the second. Loudness is Zwicker's
+    (power + threshold)^0.23, with Terhardt's threshold in quiet.
+
+    Example:
+        >>> target = torch.randn(1, 1, 8000)
+        >>> loss = HearingLoss()
+        >>> bool(loss(0.1 * target, target, 8000) < loss(target.roll(2000), target, 8000))
+        True
     """
 
     def __init__(self, envelope_weight: float = 2.0) -> None:
@@ -159,7 +200,15 @@ class HearingLoss(nn.Module):
 
 
 class LevelLoss(nn.Module):
-    """Squared log ratio of the energies; anchors the gain that level-blind losses leave free."""
+    """Squared log ratio of the energies; anchors the gain that level-blind losses leave free.
+
+    ln(mean(estimate²) / mean(target²))² for each item.
+
+    Example:
+        >>> target = torch.randn(1, 1, 8000)
+        >>> round(LevelLoss()(math.e * target, target, 8000).item(), 2)
+        4.0
+    """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
         return (energy(estimate) / energy(target)).log().square().mean()
@@ -170,6 +219,14 @@ class DecayTimeLoss(nn.Module):
 
     The spread is learnt beside the estimate and does not weight it, or hard rooms would be given
     up on. Targets that are NaN are left out.
+
+    For the `(batch, 2, octave)` output m and ln(b), the error is d = |m - ln(target)|, and the loss
+    is d + 0.02 (d / b + ln(b)).
+
+    Example:
+        >>> estimate = torch.zeros(1, 2, 6)  # 1 s in each octave
+        >>> round(DecayTimeLoss()(estimate, torch.full((1, 6), math.e), 8000).item(), 2)
+        1.02
     """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:

@@ -24,6 +24,15 @@ def srmr(audio: Tensor, rate: int) -> float:
 
     The envelopes of 23 gammatone bands from 125 Hz up are split into 8 modulation bands from
     4 to 128 Hz. Syllables fill the lowest four and reverberation the others; SRMR is their ratio.
+
+    The audio is `(time,)`, and the ratio has no unit.
+
+    Example:
+        >>> import random
+        >>> from ddsp_dereverb.simulation.sounds import synthetic_voice
+        >>> voice = synthetic_voice(2.0, 16_000, random.Random(0))
+        >>> srmr(voice, 16_000) > srmr(voice + 0.3 * torch.randn_like(voice), 16_000)
+        True
     """
     if len(audio) < SHORTEST * rate:
         raise InputError(f"the audio is too short; give at least {SHORTEST:g} s of speech")

@@ -48,6 +48,15 @@ def pesq_score(reference: Tensor, estimate: Tensor, rate: int) -> float:
     """MOS-LQO by ITU-T P.862.2 (wide band), or by P.862.1 (narrow band) at rates under 16 kHz.
 
     Audio over 10 s gets the mean of its pieces.
+
+    Both signals are `(time,)` and aligned. The scale runs from about 1, bad, to 4.6.
+
+    Example:
+        >>> import random
+        >>> from ddsp_dereverb.simulation.sounds import synthetic_voice
+        >>> voice = synthetic_voice(2.0, 16_000, random.Random(0))
+        >>> round(pesq_score(voice, voice, 16_000), 1)
+        4.6
     """
     pesq = require("pesq", "scores")
     check_pair(reference, estimate, rate, 0.25)
@@ -82,6 +91,16 @@ def stoi_score(reference: Tensor, estimate: Tensor, rate: int, extended: bool = 
     """Short-time objective intelligibility (Taal et al., 2011), or its extended form, up to 1.
 
     Audio over 60 s gets the mean of its pieces.
+
+    It is the mean correlation of third-octave envelopes over 384 ms. Both signals are `(time,)` and
+    aligned.
+
+    Example:
+        >>> import random
+        >>> from ddsp_dereverb.simulation.sounds import synthetic_voice
+        >>> voice = synthetic_voice(2.0, 16_000, random.Random(0))
+        >>> round(stoi_score(voice, 0.5 * voice, 16_000), 2)
+        1.0
     """
     pystoi = require("pystoi", "scores")
     check_pair(reference, estimate, rate, 0.4)

@@ -31,6 +31,14 @@ class DecayTimeNetwork(nn.Module):
 
     Convolutions look for decays over about two seconds. Attention then pools them over the clip,
     so a longer clip gives a steadier answer.
+
+    The octaves are `OCTAVES_HZ`. The first row is ln(T60 / 1 s), and the second is ln(b) for a
+    Laplace distribution of scale b around it, as `DecayTimeLoss` trains them.
+
+    Example:
+        >>> seconds, error = DecayTimeNetwork(width=16)(torch.randn(1, 16_000), 8000).exp()
+        >>> seconds.shape
+        torch.Size([6])
     """
 
     def __init__(self, width: int = 64) -> None:

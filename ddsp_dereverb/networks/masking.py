@@ -19,12 +19,20 @@ class MaskNetwork(nn.Module):
     Nothing in it depends on the rate: frames are sized in seconds, and the level and the whitening
     statistics come from the input.
 
+    Output channel i is the inverse STFT of the sum over j of M(i, j) X(j), with the real masks
+    M = scale core(X) + offset (Paulus and Torcoli, section II-B). It has the input's shape.
+
     Args:
         core: `compact`, or the paper's `cnn` or `unet`.
         channels: 1 or 2. There is one real mask for each pair of input and output channel.
         frame: Length of the sine window in seconds; frames overlap by half.
         target: What it is trained to keep, `dialogue` or `dry`.
         core_settings: Sizes of the core, such as `width` or `blocks`.
+
+    Example:
+        >>> network = MaskNetwork("compact", channels=2, width=16, blocks=1)
+        >>> [network(torch.randn(2, rate // 2), rate).shape for rate in (8000, 48_000)]
+        [torch.Size([2, 4000]), torch.Size([2, 24000])]
     """
 
     def __init__(

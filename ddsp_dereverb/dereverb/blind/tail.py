@@ -15,6 +15,15 @@ class TailSuppression(nn.Module):
     """Subtracts the power that the sound of `delay` seconds ago has decayed to (Lebart's model).
 
     It holds wherever the talker stands. All channels get one gain, of `floor_db` at least.
+
+    With P the smoothed power, late(f, t) = 10^(-6 delay / T60(f)) P(f, t - delay), and the gain is
+    P / (P + strength late). The audio is `(..., channel, time)` before and after.
+
+    Example:
+        >>> tail = torch.randn(1, 8000) * 10 ** (-3 * torch.arange(8000) / 8000)  # a T60 of 1 s
+        >>> drier = TailSuppression()(tail, 8000, band_t60={1000: 1.0})
+        >>> bool(drier[:, 2000:].norm() < 0.7 * tail[:, 2000:].norm())
+        True
     """
 
     def __init__(self, delay: float = 0.064, strength: float = 0.7, floor_db: float = -14) -> None:

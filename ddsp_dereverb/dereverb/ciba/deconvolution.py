@@ -30,6 +30,10 @@ class Calibration(NamedTuple):
 class DecayedDeconvolution(nn.Module):
     """Estimates a response, fades it bin by bin and overall, and divides a recording by it.
 
+    The output is `SpectralDivision` of the audio by `OverallDecay(DecayMatrix(h))`, at the input's
+    level, where h comes from the `recorded` and the `played` sweep (Ciba's equations 4 to 19). All
+    signals are `(..., channel, time)`, and the output has the audio's shape.
+
     Args:
         response: `cepstral` as published, or `complex`, which keeps the phase.
         decay: Time constant in seconds; one value, or one per octave from 62.5 Hz to 4 kHz.
@@ -37,6 +41,14 @@ class DecayedDeconvolution(nn.Module):
         overall_decay: Further decay per second.
         frame: Length in seconds of the cepstral frames. The response is half as long.
         learn: Which of `decay`, `epsilon` and `overall_decay` get gradients.
+
+    Example:
+        >>> played = torch.randn(1, 8000)
+        >>> recorded = played + 0.5 * played.roll(400)
+        >>> chain = DecayedDeconvolution(frame=0.5)
+        >>> chain(torch.randn(1, 4000), 8000, recorded, played).square().mean().backward()
+        >>> chain.division.epsilon.log_values.grad.shape  # one for each octave
+        torch.Size([7])
     """
 
     def __init__(

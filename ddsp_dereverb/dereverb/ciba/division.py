@@ -46,6 +46,16 @@ class SpectralDivision(nn.Module):
 
     H is scaled to unit power in the speech band, so the output keeps about the input's level.
     Outside `band_hz` the audio passes unchanged.
+
+    This is Ciba's equation 19 with a regulariser: `epsilon` is a learnable `Curve` with no unit.
+    The audio and the response are `(..., channel, time)`, and the output has the audio's shape.
+
+    Example:
+        >>> echo = torch.zeros(1, 4000)
+        >>> echo[0, 0], echo[0, 400] = 1.0, 0.5
+        >>> dried = SpectralDivision()(echo, echo, 8000)
+        >>> bool(dried[0, 400].abs() < 0.02 * dried[0, 0])
+        True
     """
 
     def __init__(self, epsilon: float | Sequence[float] = 1e-3) -> None:

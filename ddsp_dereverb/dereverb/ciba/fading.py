@@ -40,7 +40,17 @@ def ratio_at_rate(ratio: Tensor, rate: int, new_rate: int) -> Tensor:
 
 
 class BinT60(nn.Module):
-    """`bin_t60` as a module."""
+    """How long each bin lasts: `(..., time)` audio to `(..., freq)` seconds.
+
+    With E(k, n) the share of bin k's energy from frame n on, it is the time at which E falls to
+    `threshold` (Ciba's equations 11 to 15). The paper calls this T60, though 0.001 is -30 dB.
+
+    Example:
+        >>> seconds = torch.arange(8000) / 8000
+        >>> tone = torch.sin(2 * math.pi * 1000 * seconds) * 10 ** (-3 * seconds)  # 60 dB in 1 s
+        >>> round(BinT60()(tone, 8000)[43].item(), 1)  # the bin at 1 kHz
+        0.5
+    """
 
     def __init__(self, threshold: float = 1e-3) -> None:
         super().__init__()
@@ -53,7 +63,15 @@ class BinT60(nn.Module):
 class DecayMatrix(nn.Module):
     """Fades a response by exp(-t / (decay(f) ratio(f))), `t` seconds after its direct sound.
 
-    `decay` is a learnable curve in seconds; the paper's equation 16 implies 1 s.
+    These are Ciba's equations 16 to 18. `decay` is a learnable curve in seconds; the paper implies
+    1 s. The response is `(..., channel, time)` before and after, with its direct sound `lead`
+    seconds in. `ratio` is the `(..., channel, freq)` quotient of the recording's `BinT60` and the
+    sweep's.
+
+    Example:
+        >>> faded = DecayMatrix(decay=0.5)(torch.ones(1, 8000), torch.ones(1, 171), 8000)
+        >>> round(faded[0, 4000].item(), 2)  # 1 / e after 0.5 s
+        0.37
     """
 
     def __init__(self, decay: float | Sequence[float] = 1.0) -> None:
@@ -74,7 +92,15 @@ class DecayMatrix(nn.Module):
 
 
 class OverallDecay(nn.Module):
-    """Fades a response by exp(-per_second t) at all frequencies. `per_second` is learnable."""
+    """Fades a response by exp(-per_second t) at all frequencies. `per_second` is learnable.
+
+    It follows the decay matrix in Ciba's chain. The response is `(..., time)` before and after, and
+    `t` counts seconds from its direct sound, which is `lead` seconds in.
+
+    Example:
+        >>> round(OverallDecay(per_second=2.0)(torch.ones(1, 8000), 8000)[0, 4000].item(), 2)
+        0.37
+    """
 
     def __init__(self, per_second: float = 0.0) -> None:
         super().__init__()

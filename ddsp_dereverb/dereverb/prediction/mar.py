@@ -23,6 +23,11 @@ class MAR(nn.Module):
     It takes any layout, since the channels are never mixed on the way to the output: the direct
     sound keeps its direction, in AmbiX and FuMa alike.
 
+    In each bin D = X - X~ G, where X~ holds the frames from `delay` seconds ago back, and G is
+    their least-squares fit to X under the weights (d* inv(Phi) d + epsilon)^(p / 2 - 1). Phi is the
+    spatial covariance of D (Pérez-López, Politis and Gómez, equations 9 to 13). The audio is
+    `(..., channel, time)` before and after.
+
     Args:
         frame, hop: Of the STFT, in seconds.
         delay: Seconds of early sound that are kept.
@@ -32,6 +37,12 @@ class MAR(nn.Module):
         iterations, tolerance: It stops after so many, or once the relative change is this small.
         spatial: Whether the norm uses the spatial covariance. Without it and with p = 0, it is WPE.
         taper: Whether the filter gets shorter above 2 kHz.
+
+    Example:
+        >>> dry = torch.randn(1, 32_000) * (torch.arange(32_000) % 4000 < 400)  # bursts of noise
+        >>> heard = dry + 0.5 * dry.roll(640)
+        >>> bool((MAR()(heard, 8000) - dry).norm() < 0.5 * (heard - dry).norm())
+        True
     """
 
     def __init__(

@@ -16,9 +16,17 @@ class OnlineMAR(nn.Module):
     seconds, from statistics that fade with the time constant `memory`. The result does not depend
     on how the stream is cut into chunks. Call `reset` between streams.
 
+    It solves the equation of `MAR`, G = inv(R) r, with R <- (1 - update / memory) R + X~* W X~ over
+    the frames since the last update, and r likewise. `memory` is in seconds.
+
     Args:
         rate: The stream's sample rate.
         mar: Gives the frame, hop, delay, length, p and epsilon.
+
+    Example:
+        >>> live = OnlineMAR(8000)
+        >>> [live(chunk).shape[-1] for chunk in torch.randn(2, 1000).split(400, -1)], live.latency
+        ([400, 400, 200], 0.032)
     """
 
     def __init__(
