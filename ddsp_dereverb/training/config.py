@@ -4,7 +4,7 @@ import codecs
 import functools
 import json
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -124,4 +124,14 @@ def build(config: Any, **extra: Any) -> Any:
         raise explain(InputError(f"cannot build {config.get('_target_')}: {cause}")) from error
 
 
-build_partial = functools.partial(build, _partial_=True)
+def build_partial(config: Any, **extra: Any) -> Callable[..., Any]:
+    """Like `build`, but takes the remaining arguments later.
+
+    It keeps the config and not Hydra's factory, which cannot be pickled for a spawned process.
+    """
+    build(config, _partial_=True, **extra)  # so that a wrong target is refused now
+    return functools.partial(_finish_building, config, extra)
+
+
+def _finish_building(config: Any, extra: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:
+    return build(config, _partial_=True, **extra)(*args, **kwargs)
