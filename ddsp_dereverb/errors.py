@@ -28,7 +28,10 @@ def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:
         return importlib.import_module(module)
-    except ImportError as error:
+    except (ImportError, OSError) as error:
+        missing = error.name if isinstance(error, ModuleNotFoundError) else None
+        absent = f"{module}.".startswith(f"{missing}.")
+        problem = "is not installed" if absent else f"cannot be imported ({error})"
         raise MissingExtraError(
-            f"{module} is not installed; in the project's folder, run: pip install '.[{extra}]'"
+            f"{module} {problem}; in the project's folder, run: pip install '.[{extra}]'"
         ) from error

@@ -18,6 +18,7 @@ from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import AudioWarning, read_audio
 from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
@@ -89,9 +90,10 @@ def build_dereverb(
     method: str = "auto",
     mix: float = 1.0,
     weights: PathLike | None = None,
+    trust: Trust = (),
 ) -> Dereverb:
     profile = None if room is None else load_room(room)
-    tuned = None if weights is None else load_weights(weights_path(Path(weights)))
+    tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
     with blame(weights):
         return Dereverb(profile, method, mix, tuned)
 

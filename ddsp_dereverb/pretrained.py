@@ -9,6 +9,7 @@ from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.methods import find_method
+from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.saved.weights import load_weights
@@ -28,6 +29,22 @@ def load_shipped(name: str) -> Any:
     return load_weights(shipped("models") / f"{name}.safetensors").requires_grad_(False)
 
 
+def method_alone(tuned: nn.Module | None, method: str, room: Room | None) -> str | None:
+    """`mar` for a tuned `MAR` and `own` for a user's module, which each run by themselves."""
+    classes = type(tuned).__mro__
+    foreign = tuned is not None and not any(
+        c.__module__.startswith("ddsp_dereverb.") for c in classes
+    )
+    alone = "own" if foreign or method == "own" else "mar" if isinstance(tuned, MAR) else None
+    if alone and tuned is None:
+        raise InputError("the own method runs a module of yours; give its --weights")
+    if alone and (method not in ("auto", alone) or (room and method == "auto")):
+        raise InputError(
+            f"these weights run alone, as the {alone} method; leave out --method and --room"
+        )
+    return alone
+
+
 class Dereverb(Chain):
     """Takes the room out of `(..., channel, time)` audio: `dry = Dereverb(room)(audio, rate)`.
 
@@ -36,6 +53,7 @@ class Dereverb(Chain):
         method: `auto`, `inverse`, `cepstral`, `mar` or `neural`.
         mix: 1 is fully cleaned, and 0 is as recorded.
         tuned: A `DecayedDeconvolution` or a `MaskNetwork` to use in place of the shipped one.
+            A `MAR`, or any module of your own that takes `(audio, rate)`, runs alone.
 
     Example:
         >>> Dereverb()(0.1 * torch.randn(2, 16_000), 16_000).shape
@@ -49,6 +67,10 @@ class Dereverb(Chain):
         mix: float = 1.0,
         tuned: nn.Module | None = None,
     ) -> None:
+        if alone := method_alone(tuned, method, room):
+            super().__init__(room, alone, mix)
+            self.requires_grad_(False).prediction = tuned  # type: ignore[assignment]
+            return
         linear = tuned if isinstance(tuned, DecayedDeconvolution) else None
         network = tuned if isinstance(tuned, MaskNetwork) else None
         chosen = find_method(method)

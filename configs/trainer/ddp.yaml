@@ -1,4 +1,4 @@
 defaults: [default, _self_]
 
 devices: 2
-strategy: ddp_spawn  # under torchrun or SLURM, use ddp
+strategy: ddp_spawn  # becomes ddp where torchrun or srun starts the processes

@@ -14,7 +14,7 @@ from ddsp_dereverb.cli.options import (
     report_option,
 )
 
-METHODS = ("auto", "inverse", "cepstral", "mar", "neural")
+METHODS = ("auto", "inverse", "cepstral", "mar", "neural", "own")
 NEED_A_ROOM = ("inverse", "cepstral")
 
 
@@ -35,6 +35,9 @@ NEED_A_ROOM = ("inverse", "cepstral")
     help="From 0, the input, to 1, the cleaned sound alone.",
 )
 @click.option("--weights", type=PATH, help="Weights of your own, from `train`.")
+@click.option(
+    "--trust", multiple=True, metavar="CLASS", help="A class of yours that --weights may import."
+)
 @report_option("Also write a before-and-after page.")
 @batch_options
 @console.guarded
@@ -45,6 +48,7 @@ def command(
     method: str,
     mix: float,
     weights: Path | None,
+    trust: tuple[str, ...],
     report: Path | None,
     **settings: Any,
 ) -> None:
@@ -59,13 +63,15 @@ def command(
     """
     if method in NEED_A_ROOM and room is None:
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
+    if trust and weights is None:
+        raise click.UsageError("--trust names the class of some weights; add --weights")
     check_report_name(report)
 
     from ddsp_dereverb.batches import dereverb_files
     from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.atomic import check_output
 
-    model = build_dereverb(room, method, mix, weights)
+    model = build_dereverb(room, method, mix, weights, trust)
     # A resumed run reports on the files that were finished before, too.
     replace_report = settings["overwrite"] or settings["resume"]
     if report:

@@ -1,21 +1,40 @@
-"""What `train` and `evaluate` share: Hydra overrides in, one config per run out."""
+"""What `train` and `evaluate` share: Hydra's flags and overrides in, each job's results out."""
 
 import logging
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ddsp_dereverb.cli.console import guarded
+from ddsp_dereverb.cli.console import guarded, one_line_warnings
 from ddsp_dereverb.cli.options import PATH, Command, json_option, stacked
 from ddsp_dereverb.errors import require
 
 _options = stacked(
     click.argument("overrides", nargs=-1),
     click.option("-m", "--multirun", is_flag=True, help="Run every combination of KEY=A,B,C."),
-    click.option("--config-dir", type=PATH, help="A folder with config groups of your own."),
+    click.option("-cd", "--config-dir", type=PATH, help="A folder with config groups of your own."),
+    click.option("-cn", "--config-name", help="Another main config, such as a run's own."),
     click.option("--show-config", is_flag=True, help="Print the resolved config and stop."),
+    click.option(
+        "-c",
+        "--cfg",
+        type=click.Choice(["job", "hydra", "all"]),
+        help="Print that part of the config as Hydra does, and stop.",
+    ),
+    click.option("--resolve", is_flag=True, help="With --cfg, resolve interpolations."),
+    click.option("-p", "--package", metavar="KEY", help="With --cfg, print this key only."),
+    click.option(
+        "-i",
+        "--info",
+        type=click.Choice(["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]),
+        is_flag=False,
+        flag_value="all",
+        help="Print what Hydra has found, and stop.",
+    ),
     json_option,
     guarded,
 )
@@ -25,6 +44,16 @@ def experiment_options(run: Command) -> Command:
     return _options(run)
 
 
+@contextmanager
+def in_job() -> Iterator[None]:
+    """A launcher may run a job in a new process, which has none of the command's filters."""
+    with one_line_warnings():
+        # Lightning's tips are about its own settings, which the configs have chosen on purpose.
+        logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+        warnings.filterwarnings("ignore", module="lightning")
+        yield
+
+
 def configs(
     name: str,
     overrides: tuple[str, ...],
@@ -32,17 +61,48 @@ def configs(
     config_dir: Path | None,
     show_config: bool,
 ) -> list[Any]:
-    for module in ("hydra", "lightning"):
-        require(module, "train")
+    require("hydra", "train")
     from omegaconf import OmegaConf
 
     from ddsp_dereverb.training.config import compose
 
-    # Lightning's tips are about its own settings, which the configs have chosen on purpose.
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", module="lightning")
     runs = compose(name, overrides, config_dir, multirun)
     if show_config:
         click.echo("---\n".join(OmegaConf.to_yaml(run) for run in runs), nl=False)
         raise click.exceptions.Exit()
     return runs
+
+
+def run_jobs(
+    name: str,
+    job: Callable[[Any], tuple[dict[str, Any], float]],
+    overrides: tuple[str, ...],
+    multirun: bool,
+    config_dir: Path | None,
+    config_name: str | None,
+    show_config: bool,
+    cfg: str | None,
+    resolve: bool,
+    package: str | None,
+    info: str | None,
+) -> list[dict[str, Any]]:
+    """Each job's results, unless a flag asks for something to be printed instead."""
+    if (resolve or package) and not cfg:
+        raise click.UsageError("--resolve and --package shape what --cfg prints; add --cfg job")
+    if sum(map(bool, (cfg, info, show_config or multirun))) > 1:
+        raise click.UsageError("--cfg and --info print one config; for a sweep, use --show-config")
+    primary = config_name or name
+    if show_config:
+        configs(primary, overrides, multirun, config_dir, show_config)
+    require("hydra", "train")
+    from ddsp_dereverb.training.launch import launch, show
+
+    if cfg or info:
+        show(name, overrides, config_dir, primary, cfg, package, resolve, info)
+        raise click.exceptions.Exit()
+    require("lightning", "train")
+    rows = launch(name, job, overrides, multirun, config_dir, primary)
+    for row in rows:
+        if "error" in row:
+            click.echo(f"error: {row['run_dir']}: {row['error']}", err=True)
+    return rows

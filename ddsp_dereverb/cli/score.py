@@ -8,7 +8,7 @@ from ddsp_dereverb.cli import console, results
 from ddsp_dereverb.cli.options import (
     PATH,
 )
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, require
 
 
 @click.command("score")
@@ -43,6 +43,11 @@ from ddsp_dereverb.errors import FileError
     metavar="SECONDS",
     help="How much audio loudness, sharpness and roughness get. They are slow; 0 skips them.",
 )
+@click.option(
+    "--opinion/--no-opinion",
+    default=None,
+    help="Predict listeners' opinion of speech.  [default: if the opinion extra is installed]",
+)
 @results.result_options
 @console.guarded
 def command(
@@ -54,6 +59,7 @@ def command(
     channel: int,
     full_scale_spl: float,
     excerpt: float,
+    opinion: bool | None,
     report: Path | None,
     overwrite: bool,
     as_csv: bool,
@@ -73,12 +79,16 @@ def command(
         raise click.UsageError("--method is the filter of a room; add --room")
 
     from ddsp_dereverb.from_files import build_dereverb
+    from ddsp_dereverb.metrics.opinion import is_installed
     from ddsp_dereverb.metrics.scorecard import Listening
     from ddsp_dereverb.report.scoring import Scorecard, score_room
 
     paths = results.find_inputs(files, report, overwrite)
     references, originals = Partners(reference), Partners(before)
-    listening = Listening(channel - 1, full_scale_spl, excerpt)
+    if opinion:
+        require("distillmos", "opinion")
+    opinion = is_installed() if opinion is None else opinion
+    listening = Listening(channel - 1, full_scale_spl, excerpt, opinion)
     model = build_dereverb(room, method or "inverse") if room else None
     responses = score_room(model, listening.channel) if model else None
 

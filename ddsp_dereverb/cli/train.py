@@ -1,13 +1,25 @@
 """`ddsp-dereverb train`."""
 
-import contextlib
-import sys
 from typing import Any
 
 import click
 
-from ddsp_dereverb.cli.console import print_json, print_table
-from ddsp_dereverb.cli.experiments import configs, experiment_options
+from ddsp_dereverb.cli.console import exit_if_failed, print_json, print_table
+from ddsp_dereverb.cli.experiments import experiment_options, in_job, run_jobs
+
+
+def job(config: Any) -> tuple[dict[str, Any], float]:
+    from ddsp_dereverb.dereverb import DecayedDeconvolution
+    from ddsp_dereverb.io import load_weights
+    from ddsp_dereverb.report.learnt_curves import learned_curves
+    from ddsp_dereverb.training.train import make_model, train
+
+    with in_job():
+        row = train(config)
+        start = make_model(config)
+    if type(start) is DecayedDeconvolution and row["weights"] and row["weights"].exists():
+        learned_curves(row["run_dir"] / "curves.png", start, load_weights(row["weights"]))
+    return row, row["validation_loss"]
 
 
 @click.command("train")
@@ -21,24 +33,14 @@ def command(as_json: bool, **options: Any) -> None:
     With no data given, it trains on generated signals and simulated rooms. The same command
     resumes a run that was stopped.
     """
-    runs = configs("train", **options)
-    from ddsp_dereverb.dereverb import DecayedDeconvolution
-    from ddsp_dereverb.io import load_weights
-    from ddsp_dereverb.report.learnt_curves import learned_curves
-    from ddsp_dereverb.training.train import make_model, train
-
-    rows = []
-    for config in runs:
-        with contextlib.redirect_stdout(sys.stderr):
-            rows.append(row := train(config))
-        start = make_model(config)
-        if isinstance(start, DecayedDeconvolution) and row["weights"].exists():
-            learned_curves(row["run_dir"] / "curves.png", start, load_weights(row["weights"]))
+    rows = run_jobs("train", job, **options)
     if as_json:
         print_json(rows)
     else:
         cells = [
             [row["weights"], row["steps"], f"{row['seconds']:.0f}", f"{row['validation_loss']:.4f}"]
             for row in rows
+            if "error" not in row
         ]
         print_table(cells, ["weights", "steps", "seconds", "validation loss"])
+    exit_if_failed(rows)

@@ -2,11 +2,13 @@
 
 from ddsp_dereverb.metrics.intrusive import align, si_sdr, si_sir_sar, spectral_distance
 from ddsp_dereverb.metrics.modulation import srmr
+from ddsp_dereverb.metrics.opinion import predicted_opinion
 from ddsp_dereverb.metrics.perceptual import pesq_score, stoi_score
 
 __all__ = [
     "align",
     "pesq_score",
+    "predicted_opinion",
     "si_sdr",
     "si_sir_sar",
     "spectral_distance",

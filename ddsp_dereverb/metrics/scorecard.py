@@ -14,6 +14,7 @@ from ddsp_dereverb.errors import InputError, MissingExtraError
 from ddsp_dereverb.metrics import statistics
 from ddsp_dereverb.metrics.intrusive import find_delay, si_sdr
 from ddsp_dereverb.metrics.modulation import srmr
+from ddsp_dereverb.metrics.opinion import predicted_opinion
 from ddsp_dereverb.metrics.perceptual import check_pair, pesq_score, stoi_score
 from ddsp_dereverb.metrics.psychoacoustic import Hearing, loudest_stretch
 from ddsp_dereverb.metrics.statistics import full_scale_db
@@ -40,6 +41,7 @@ class Listening:
     channel: int = 0
     full_scale_spl: float = 94.0  # the level in dB SPL of an RMS of 1
     excerpt: float = 3.0  # seconds given to the slow psychoacoustic models; 0 leaves them out
+    opinion: bool = False  # whether to run the network that predicts listeners' opinion
 
 
 @dataclass
@@ -100,6 +102,8 @@ def measure_clip(
         pitch=lambda: statistics.dominant_pitch(row, rate),
         srmr=lambda: srmr(row, rate),
     )
+    if listening.opinion:
+        scores.take(mos=lambda: predicted_opinion(row, rate))
     if listening.excerpt:
         heard = Hearing(excerpt, excerpt_rate or rate, listening.full_scale_spl)
         scores.take(loudness=heard.loudness, sharpness=heard.sharpness, roughness=heard.roughness)

@@ -46,6 +46,7 @@ SCORES = {
     "pitch": Quantity("Dominant pitch", "Hz", 1),
     "lpa": Quantity("LPA", "dB"),
     "srmr": Quantity("SRMR"),
+    "mos": Quantity("Predicted opinion", "MOS"),
     "si_sdr": Quantity("SI-SDR", "dB"),
     "stoi": Quantity("STOI", "", 3),
     "estoi": Quantity("ESTOI", "", 3),

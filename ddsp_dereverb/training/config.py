@@ -1,25 +1,38 @@
 """Composing Hydra configs from command-line overrides, with plain messages for mistakes."""
 
 import codecs
-import functools
-import json
+import copy
+import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
-import hydra
 import yaml
+from hydra import version
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.hydra import Hydra
+from hydra._internal.utils import create_config_search_path
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, InstantiationException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.own_code import root_cause
 from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.training.run_folder import register_resolvers
+from ddsp_dereverb.training.targets import build, build_partial
+from ddsp_dereverb.training.unused import refuse_unknown_keys
+
+__all__ = ["build", "build_partial", "compose"]
 
 # Values of these keys are paths, which may hold characters that Hydra's grammar reserves.
-PATH_KEYS = {"run_dir", "init"} | {
+PATH_KEYS = {"run_dir", "init", "room", "hydra.run.dir", "hydra.sweep.dir"} | {
     f"data.{name}"
     for name in (
         "speech",
@@ -29,6 +42,7 @@ PATH_KEYS = {"run_dir", "init"} | {
         "noises",
         "extra_speech",
         "pairs",
+        "folder",
         "scene.recorded",
         "scene.played",
     )
@@ -37,101 +51,172 @@ PATH_KEYS = {"run_dir", "init"} | {
 
 def quote_path(override: str) -> str:
     key, _, value = override.partition("=")
-    if key in PATH_KEYS and value and Path(value).expanduser().exists():
-        return f"{key}={json.dumps(str(Path(value).expanduser()), ensure_ascii=False)}"
+    if key in PATH_KEYS and value and os.path.exists(path := os.path.expanduser(value)):  # noqa: PTH110, PTH111
+        return f"{key}={QuotedString(str(Path(path)), Quote.double).with_quotes()}"
     return override
 
 
 def explain(error: Exception) -> InputError:
     if isinstance(error, MissingConfigException) and error.options:
         choices = ", ".join(error.options)
-        return InputError(f"there is no config {error.missing_cfg_file}; choose from {choices}")
-    problem = " ".join(str(error).splitlines()[:1])
-    return InputError(f"{problem.rstrip('.')}; --show-config lists the keys and their values")
+        plugin = str(error.missing_cfg_file).startswith(("hydra/launcher", "hydra/sweeper"))
+        return InputError(
+            f"there is no config {error.missing_cfg_file}; "
+            f"{'install its Hydra plugin, or ' * plugin}choose from {choices}"
+        )
+    problem = " ".join(str(error).splitlines()[:1]).rstrip(".:")
+    cause = str(root_cause(error)).partition("\n")[0].rstrip(".")
+    if cause not in problem:
+        problem += f" ({cause})"
+    return InputError(f"{problem}; --show-config lists the keys and their values")
+
+
+def parse(overrides: Sequence[str]) -> list[Override]:
+    """`glob(*)` needs the configs, so it works only within `opened`."""
+    loader = GlobalHydra().config_loader() if GlobalHydra().is_initialized() else None
+    return OverridesParser.create(loader).parse_overrides(list(map(quote_path, overrides)))
 
 
 def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
     """One list of overrides per run: every combination of the values that are swept."""
-    runs: list[list[str]] = [[]]
-    for override in OverridesParser.create().parse_overrides(list(map(quote_path, overrides))):
-        choices = [str(override.input_line)]
-        if override.is_sweep_override():
-            if not multirun:
-                raise InputError(f"{choices[0]} gives several values; add --multirun to run each")
-            key = override.get_key_element()
-            choices = [f"{key}={value}" for value in override.sweep_string_iterator()]
-        runs = [[*run, choice] for run in runs for choice in choices]
-    return runs
+    parsed = parse(overrides)
+    if multirun:
+        return BasicSweeper.split_arguments(parsed, None)[0]
+    if swept := [each.input_line for each in parsed if each.is_sweep_override()]:
+        raise InputError(f"{swept[0]} gives several values; add --multirun to run each")
+    return [[str(each.input_line) for each in parsed]]
+
+
+def plain_yaml(path: Path) -> str:
+    """Hydra misses a `# @package` line behind a byte-order mark or `---`, and reads no UTF-16."""
+    content = path.read_bytes()
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+        yaml.safe_load(text)
+    except UnicodeError as error:
+        raise FileError(path, "is in a legacy encoding; save it as UTF-8") from error
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f" at line {mark.line + 1}" if mark else ""
+        raise FileError(path, f"is not valid YAML{where}; check the spaces there") from error
+    return "".join(f"{line}\n" for line in text.splitlines() if line != "---")
+
+
+def yaml_files(folder: Path) -> list[Path]:
+    if not folder.is_dir():
+        raise FileError(folder, "is not a folder; give the folder that holds experiment/")
+    return list(folder.rglob("*.yaml"))
 
 
 def copy_as_utf8(folder: Path, copy: Path) -> None:
-    """Hydra misses a `# @package` line behind a byte-order mark or `---`, and reads no UTF-16."""
-    if not folder.is_dir():
-        raise FileError(folder, "is not a folder; give the folder that holds experiment/")
-    for path in folder.rglob("*.yaml"):
-        content = path.read_bytes()
-        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        try:
-            text = content.decode("utf-16" if wide else "utf-8-sig")
-            yaml.safe_load(text)
-        except UnicodeError as error:
-            raise FileError(path, "is in a legacy encoding; save it as UTF-8") from error
-        except yaml.YAMLError as error:
-            mark = getattr(error, "problem_mark", None)
-            where = f" at line {mark.line + 1}" if mark else ""
-            raise FileError(path, f"is not valid YAML{where}; check the spaces there") from error
+    for path in yaml_files(folder):
         target = copy / path.relative_to(folder)
         target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_text(
-            "".join(f"{line}\n" for line in text.splitlines() if line != "---"), "utf-8"
-        )
+        target.write_text(plain_yaml(path), "utf-8")
+
+
+@contextmanager
+def readable(folder: Path) -> Iterator[Path]:
+    """The folder, or a copy of it if Hydra would misread a file."""
+    if all(plain_yaml(p).encode().split() == p.read_bytes().split() for p in yaml_files(folder)):
+        yield folder.absolute()
+        return
+    # Jobs on other machines read it too, and they share the working folder but not /tmp.
+    shared = Path.cwd() if os.access(".", os.W_OK) else None
+    with tempfile.TemporaryDirectory(prefix=".configs-", dir=shared) as own:
+        copy_as_utf8(folder, Path(own))
+        yield Path(own)
+
+
+@contextmanager
+def opened(name: str, config_dir: Path | None = None) -> Iterator[Hydra]:
+    """Hydra as `@hydra.main` sets it up, without its argument parser and its tracebacks.
+
+    The files of `config_dir` come before the shipped ones.
+    """
+    register_resolvers()
+    if version.__version__.startswith("1.3"):
+        version.setbase("1.3")
+    search = create_config_search_path(str(shipped("configs")))
+    with ExitStack() as stack:
+        if own := config_dir and stack.enter_context(readable(config_dir)):
+            search.prepend("command-line", f"file://{own}")
+        stack.callback(setattr, HydraConfig(), "cfg", HydraConfig().cfg)
+        stack.callback(setattr, GlobalHydra(), "hydra", GlobalHydra().hydra)
+        GlobalHydra().clear()
+        try:
+            yield Hydra.create_main_hydra2(name, search)
+        except (HydraException, OmegaConfBaseException) as error:
+            message = str(explain(error))
+            if own:
+                message = message.replace(str(own), str(config_dir))
+            raise InputError(message) from error
+
+
+def controller(hydra: Hydra, name: str, overrides: Sequence[str]) -> DictConfig:
+    """The config that chooses the mode, launcher and sweeper. It leaves out swept values."""
+    return hydra.compose_config(name, list(map(quote_path, overrides)), RunMode.MULTIRUN)
+
+
+def completed(hydra: Hydra, name: str, overrides: Sequence[str]) -> list[str]:
+    """Quoted, and with our folders for a main config of the user's, such as a saved one."""
+    own = name not in ("train", "evaluate")
+    if (
+        own
+        and controller(hydra, name, overrides).hydra.runtime.choices["hydra/output"] == "default"
+    ):
+        overrides = ["hydra/output=run_folder", *overrides]
+    return list(map(quote_path, overrides))
+
+
+def output_folder(config: DictConfig, multirun: bool) -> Path:
+    """Where Hydra puts a job, given the node `hydra`."""
+    return Path(config.sweep.dir, str(config.sweep.subdir)) if multirun else Path(config.run.dir)
+
+
+def settle(config: DictConfig, multirun: bool) -> None:
+    """Resolve the config of the job that Hydra has set up, and make `run_dir` its folder."""
+    job = HydraConfig.get()
+    folder = Path(job.runtime.output_dir)
+    refuse_unknown_keys(config, resuming=(folder / "config.yaml").exists())
+    OmegaConf.resolve(config)
+    if config.run_dir:
+        wanted = Path(os.path.normpath(Path(job.runtime.cwd, config.run_dir)))
+        if wanted != folder and not (multirun and folder.is_relative_to(wanted)):
+            other = "hydra.sweep.dir" if multirun else "hydra.run.dir"
+            raise InputError(f"run_dir and {other} name different folders; give one of them")
+    as_given = output_folder(job, multirun)  # type: ignore[arg-type]
+    config.run_dir = str(as_given if as_given.absolute() == folder else folder)
+
+
+def job_configs(
+    hydra: Hydra, name: str, overrides: Sequence[str], multirun: bool
+) -> Iterator[DictConfig]:
+    """What Hydra's basic sweeper would hand to each job. Nothing is written."""
+    if multirun:
+        swept = controller(hydra, name, overrides).hydra.sweeper.get("params") or {}
+        overrides = [*(f"{key}={values}" for key, values in swept.items()), *overrides]
+    for number, run in enumerate(expand(overrides, multirun)):
+        whole = hydra.compose_config(name, run, RunMode.RUN)
+        whole.hydra.job.num, whole.hydra.job.id = number, str(number)
+        HydraConfig().set_config(whole)
+        folder = os.path.abspath(output_folder(whole.hydra, multirun))  # noqa: PTH100
+        with read_write(whole.hydra.runtime):
+            whole.hydra.runtime.output_dir = folder
+        HydraConfig().set_config(whole)
+        config = copy.deepcopy(whole)
+        with open_dict(config):
+            del config["hydra"]
+        settle(config, multirun)
+        yield config
 
 
 def compose(
     name: str, overrides: Sequence[str], config_dir: Path | None = None, multirun: bool = False
 ) -> list[DictConfig]:
     """The resolved config of each run. `config_dir` adds a user's own groups and experiments."""
-    with tempfile.TemporaryDirectory() as own:
-        if config_dir is not None:
-            copy_as_utf8(config_dir, Path(own))
-        search = f"hydra.searchpath=[{json.dumps(f'file://{own}')}]"
-        try:
-            with hydra.initialize_config_dir(str(shipped("configs")), version_base="1.3"):
-                runs = expand(overrides, multirun)
-                configs = [hydra.compose(name, [search, *run]) for run in runs]
-            for config in configs:
-                OmegaConf.resolve(config)
-        except (HydraException, OmegaConfBaseException) as error:
-            raise InputError(str(explain(error)).replace(own, str(config_dir))) from error
-    if "experiment" in configs[0]:
-        raise InputError("the experiment sets nothing; start its file with: # @package _global_")
-    if len(configs) > 1:
-        for index, config in enumerate(configs):
-            if config.run_dir:
-                config.run_dir = str(Path(config.run_dir) / str(index))
-    return configs
-
-
-def build(config: Any, **extra: Any) -> Any:
-    """The object that a config node describes."""
-    try:
-        return hydra.utils.instantiate(config, _convert_="all", **extra)
-    except (InstantiationException, TypeError, ValueError) as error:
-        # Hydra 1.3 wraps what a constructor raises, and later versions let it through.
-        cause = (error.__cause__ if isinstance(error, InstantiationException) else None) or error
-        if isinstance(cause, InputError):
-            raise cause from None
-        raise explain(InputError(f"cannot build {config.get('_target_')}: {cause}")) from error
-
-
-def build_partial(config: Any, **extra: Any) -> Callable[..., Any]:
-    """Like `build`, but takes the remaining arguments later.
-
-    It keeps the config and not Hydra's factory, which cannot be pickled for a spawned process.
-    """
-    build(config, _partial_=True, **extra)  # so that a wrong target is refused now
-    return functools.partial(_finish_building, config, extra)
-
-
-def _finish_building(config: Any, extra: dict[str, Any], /, *args: Any, **kwargs: Any) -> Any:
-    return build(config, _partial_=True, **extra)(*args, **kwargs)
+    with opened(name, config_dir) as hydra:
+        overrides = completed(hydra, name, overrides)
+        several = len(expand(overrides, multirun)) > 1
+        return list(job_configs(hydra, name, overrides, several))

@@ -1,6 +1,7 @@
 """Batches mixed on the fly. Each depends only on the seed and its number."""
 
 import random
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,11 +13,12 @@ from omegaconf import DictConfig
 from torch.utils.data import DataLoader, Dataset
 
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.training.config import build
+from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.scenes import Scene
 from ddsp_dereverb.training.scenes.paired import dry_partner
 from ddsp_dereverb.training.sources import Sources
+from ddsp_dereverb.training.targets import build
 
 Batch = dict[str, Any]
 
@@ -49,6 +51,8 @@ class Batches(Dataset[Batch]):
 
 def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches:
     """Batches of the `train`, `validation` or `all` split, as the `data` config describes them."""
+    if "folder" in data:
+        raise InputError("training needs dry versions; use data=paired")
     rates = [data.rate] if isinstance(data.rate, int) else list(data.rate)
     if not rates or not all(isinstance(rate, int) and 8000 <= rate <= 192_000 for rate in rates):
         raise InputError(f"data.rate is {data.rate}; give whole rates from 8000 to 192000")
@@ -68,6 +72,9 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     augment, noises = data.augment and split == "train", Corpus(data.get("noises"), split)
     sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises)
     scene = build(data.scene)
+    for key in filter(data.get, getattr(scene, "unused", ())):
+        message = f"data.{key} is not used by {type(scene).__name__} scenes; leave it out"
+        warnings.warn(message, AudioWarning, stacklevel=2)
     return Batches(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
 
 
@@ -87,6 +94,10 @@ class SceneData(LightningDataModule):
         assert self.trainer is not None
         self.train.count = self.steps * self.trainer.world_size
         self.train.first = self.trainer.current_epoch * self.train.count
+        progress = self.trainer.fit_loop.epoch_loop.batch_progress
+        if not progress.is_last_batch:
+            # A run that `max_steps` or `max_time` stopped goes on within its epoch.
+            self.train.first += progress.current.ready * self.trainer.world_size
         return self.loader(self.train)
 
     def val_dataloader(self) -> DataLoader[Batch]:

@@ -13,12 +13,13 @@ from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.stft import STFT
 from ddsp_dereverb.errors import InputError, require
 from ddsp_dereverb.from_files import build_separator
+from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.pretrained import Dereverb, weights_path
 
 Method = Callable[[Tensor, int, Room | None], Tensor]
 WITH_ROOM = {"calibrated": "auto", "inverse": "inverse", "cepstral": "cepstral"}
-WITHOUT_ROOM = {"blind": "auto", "mar": "mar", "neural": "neural"}
+WITHOUT_ROOM = {"blind": "auto", "mar": "mar", "neural": "neural", "own": "own"}
 NAMES = ("unprocessed", *WITH_ROOM, *WITHOUT_ROOM, "separate", "nara_wpe")
 
 
@@ -31,12 +32,12 @@ def nara_wpe(audio: Tensor, rate: int, taps: int = 40) -> Tensor:
     return transform.inverse(dry.transpose(0, 1), rate, audio.shape[-1]).to(audio.dtype)
 
 
-def dereverberator(name: str, weights: str | None) -> Method:
+def dereverberator(name: str, weights: str | None, trust: Trust = ()) -> Method:
     tuned: nn.Module | None
     if weights == "untuned":
         tuned = DecayedDeconvolution("cepstral" if name == "cepstral" else "complex")
     else:
-        tuned = load_weights(weights_path(weights)) if weights else None
+        tuned = load_weights(weights_path(weights), trust) if weights else None
     if name in WITHOUT_ROOM:
         model = Dereverb(None, WITHOUT_ROOM[name], tuned=tuned)
         return lambda audio, rate, room: model(audio, rate)
@@ -50,16 +51,18 @@ def dereverberator(name: str, weights: str | None) -> Method:
     return with_room
 
 
-def make_method(spec: str) -> Method:
+def make_method(spec: str, trust: Trust = ()) -> Method:
     """With `@RATE`, the audio is resampled to that rate for the method, and back."""
     if slower := re.fullmatch(r"(.+)@(\d+)", spec):
-        inner, low = make_method(slower[1]), int(slower[2])
+        inner, low = make_method(slower[1], trust), int(slower[2])
         return lambda audio, rate, room: fit_length(
             resample(inner(resample(audio, rate, low), low, room), low, rate), audio.shape[-1]
         )
     name, _, weights = spec.partition(":")
     if name not in NAMES:
         raise InputError(f"there is no method {name!r}; choose from {', '.join(NAMES)}")
+    if weights and name in ("unprocessed", "nara_wpe"):
+        raise InputError(f"{name} takes no weights; leave out :{weights}")
     if name == "unprocessed":
         return lambda audio, rate, room: audio
     if name == "nara_wpe":
@@ -67,4 +70,4 @@ def make_method(spec: str) -> Method:
     if name == "separate":
         separator = build_separator(weights or None)
         return lambda audio, rate, room: separator(audio, rate)[0]
-    return dereverberator(name, weights or None)
+    return dereverberator(name, weights or None, trust)

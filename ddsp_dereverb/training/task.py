@@ -1,5 +1,7 @@
 """The Lightning module around any of the plain torch modules."""
 
+import inspect
+import random
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,7 +19,8 @@ class Task(LightningModule):
     """Fits `model(input, rate, **extras)` to `target` under a weighted sum of losses.
 
     The learning rate rises over `warm_up` steps, and falls to zero over the last `cool_down`
-    share of the run.
+    share of the run. Dropout and the like depend only on `seed` and the step, so that a resumed
+    run draws what an unbroken one would.
     """
 
     def __init__(
@@ -28,16 +31,35 @@ class Task(LightningModule):
         steps: int,
         warm_up: int = 0,
         cool_down: float = 0.0,
+        seed: int = 0,
     ) -> None:
         super().__init__()
         self.model, self.losses, self.optimiser = model, losses, optimiser
-        self.steps, self.warm_up, self.cool_down = steps, warm_up, cool_down
+        self.steps, self.warm_up, self.cool_down, self.seed = steps, warm_up, cool_down, seed
+
+    def on_fit_start(self) -> None:
+        for _, loss in self.losses.values():
+            if isinstance(loss, nn.Module):
+                loss.to(self.device)
+
+    def on_train_start(self) -> None:
+        # A checkpoint holds the rate of the run as it was planned then, which may have ended there.
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = group["initial_lr"] * self.rate_factor(self.global_step)
+
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        place = f"{self.seed} {self.current_epoch} {index} {self.global_rank}"
+        torch.manual_seed(random.Random(place).getrandbits(48))
 
     def terms(self, batch: Batch) -> dict[str, Tensor]:
         targets = {key: value for key, value in batch.items() if key.startswith("target")}
-        extras = {key: batch[key] for key in batch.keys() - {"input", "rate", *targets}}
         detailed = any(isinstance(loss, DetailLoss) for _, loss in self.losses.values())
         run: Any = self.model.in_detail if detailed else self.model
+        names = batch.keys() - {"input", "rate", *targets}
+        taken = inspect.signature(run if detailed else self.model.forward).parameters
+        if not any(each.kind == each.VAR_KEYWORD for each in taken.values()):
+            names &= taken.keys()
+        extras = {key: batch[key] for key in names}
         output = run(batch["input"], batch["rate"], **extras)
         plain = (output.audio if detailed else output, batch["target"])
         with torch.autocast(self.device.type, enabled=False):

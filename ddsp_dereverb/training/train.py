@@ -1,32 +1,42 @@
 """From a config to trained weights."""
 
+import math
+import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, EarlyStopping, ModelCheckpoint, Timer
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Callback, Timer
 from omegaconf import DictConfig
 from torch import nn
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.errors import FileError, InputError
-from ddsp_dereverb.io.saved.weights import load_weights, save_weights
+from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.io.saved.classes import names_in
+from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
 from ddsp_dereverb.networks import MaskNetwork
 from ddsp_dereverb.pretrained import weights_path
-from ddsp_dereverb.training.config import build, build_partial
+from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, best_loss, read_checkpoint
+from ddsp_dereverb.training.cluster import check_processes, process_settings
 from ddsp_dereverb.training.data import Batch, SceneData, make_batches
-from ddsp_dereverb.training.run_folder import claim_folder
-from ddsp_dereverb.training.task import CHECKPOINT_VERSION, Task
-
-MONITOR = "validation/loss"
+from ddsp_dereverb.training.run_folder import check_folder, claim_folder
+from ddsp_dereverb.training.targets import as_plain, build, build_partial
+from ddsp_dereverb.training.task import Task
 
 
 def make_model(config: DictConfig) -> nn.Module:
     model: nn.Module = build(config.model)
+    if not isinstance(model, nn.Module):
+        raise InputError(f"{config.model._target_} is no model; subclass torch.nn.Module")
     if config.init:
         try:
-            model.load_state_dict(load_weights(weights_path(config.init)).state_dict())
+            model.load_state_dict(load_state(weights_path(config.init)))
         except RuntimeError as error:
             problem = "holds another kind of model; choose the experiment that made it"
             raise FileError(config.init, problem) from error
@@ -36,9 +46,9 @@ def make_model(config: DictConfig) -> nn.Module:
 def check_fit(task: Task, batch: Batch) -> None:
     """Say now, and plainly, if the parts of a config do not go together."""
     model = task.model
-    if isinstance(model, DecayedDeconvolution) != ("recorded" in batch):
+    if isinstance(model, DecayedDeconvolution) and "recorded" not in batch:
         raise InputError(
-            "model=deconvolution, and no other, needs data with a recorded sweep; use it with "
+            "model=deconvolution needs data with a recorded sweep; use it with "
             "data=calibrated, or with data=paired, data.scene.recorded and data.scene.played"
         )
     if isinstance(model, MaskNetwork) and model.channels != batch["input"].shape[1]:
@@ -49,36 +59,82 @@ def check_fit(task: Task, batch: Batch) -> None:
         with torch.no_grad():
             task.eval().terms(batch)
         task.train().optimiser(model.parameters())
-    except (RuntimeError, TypeError, ValueError) as error:
+    except (AttributeError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"the data, model, loss and optimiser do not go together ({error}); "
             "start from an experiment that trains this model"
         ) from error
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
+    """Find out before training, not after it, whether the weights come back from a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "weights.safetensors")
+        try:
+            save_weights(model, path, settings=settings)
+            load_weights(path, trust=list(names_in(settings)))
+        except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+            cause = error.problem if isinstance(error, FileError) else error
+            raise InputError(
+                f"{settings['_target_']} could not be saved and loaded ({cause}); "
+                "give it plain arguments, and a state_dict of finite tensors"
+            ) from error
+
+
+def callbacks(
+    folder: Path, patience: int | None, max_time: Any = None, max_steps: int = -1
+) -> list[Callback]:
+    return [Timer(max_time), Keeper(folder, patience, max_steps)]
+
+
+def make_trainer(config: DictConfig, folder: Path) -> lightning.Trainer:
+    settings = {"reload_dataloaders_every_n_epochs": 1} | as_plain(config.trainer)
+    if settings["reload_dataloaders_every_n_epochs"] != 1:
+        raise InputError("every epoch mixes new data; remove reload_dataloaders_every_n_epochs")
+    in_sweep = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+    settings |= process_settings(settings, in_sweep)
+    loggers = [
+        build(each, **{} if "save_dir" in each else {"save_dir": str(folder)})
+        for each in (config.get("logger") or {}).values()
+        if each
+    ]
+    added = {name: build(each) for name, each in (config.get("callbacks") or {}).items() if each}
+    for name, each in added.items():
+        if not isinstance(each, Callback):
+            raise InputError(f"callbacks.{name} is no callback; subclass lightning.Callback")
     try:
-        checkpoint: dict[str, Any] = torch.load(path, "cpu", weights_only=True)
-        version = checkpoint["ddsp_dereverb_version"]
-    except Exception as error:
-        raise FileError(path, "is damaged or not our checkpoint; choose another run_dir") from error
-    if version > CHECKPOINT_VERSION:
-        raise FileError(path, f"has the newer format version {version}; upgrade ddsp-dereverb")
-    return checkpoint
+        # Lightning ignores `max_time` beside a timer.
+        ours = callbacks(
+            folder, config.patience, settings.pop("max_time", None), settings.pop("max_steps", -1)
+        )
+        trainer: lightning.Trainer = build_partial(settings)(
+            max_epochs=config.epochs,
+            default_root_dir=folder,
+            logger=loggers,
+            callbacks=[*added.values(), *ours],
+        )
+    except InputError:
+        raise
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        problem = str(error).replace(".__init__() got an unexpected keyword argument", " has no")
+        raise InputError(f"Lightning refuses the trainer's settings: {problem}") from error
+    check_processes(trainer)
+    return trainer
 
 
-def callbacks(folder: Path, patience: int | None) -> list[Callback]:
-    chosen: list[Callback] = [Timer()]
-    if patience:
-        chosen.append(EarlyStopping(MONITOR, patience=patience))
-    for name, monitor in (("best", MONITOR), ("last", None)):
-        chosen.append(ModelCheckpoint(folder, name, monitor, enable_version_counter=False))
-    return chosen
+def planned_steps(trainer: lightning.Trainer, config: DictConfig) -> int:
+    """Steps of the optimiser. Lightning's own estimate would start the data at the wrong epoch."""
+    limit, batches = trainer.limit_train_batches, config.steps_per_epoch
+    batches = min(limit, batches) if isinstance(limit, int) else int(limit * batches)
+    steps: int = config.epochs * math.ceil(batches / trainer.accumulate_grad_batches)
+    most: int = config.trainer.get("max_steps", -1)
+    return steps if most < 0 else min(steps, most)
 
 
 def train(config: DictConfig) -> dict[str, Any]:
     """Run or resume an experiment, and export the weights that validated best."""
-    for key in ("epochs", "steps_per_epoch", "validation_batches"):
+    counts = ["epochs", "steps_per_epoch", "validation_batches"]
+    for key in counts + ["patience"] * bool(config.patience):
         if not isinstance(config[key], int) or config[key] < 1:
             raise InputError(f"{key} is {config[key]}; give a whole number from 1")
     lightning.seed_everything(config.seed, verbose=False)
@@ -94,32 +150,46 @@ def train(config: DictConfig) -> dict[str, Any]:
         config.epochs * config.steps_per_epoch,
         config.warm_up,
         config.cool_down,
+        config.seed,
     )
     check_fit(task, data.validation[0])
-    folder = claim_folder(config)
+    check_saving(task.model, as_plain(config.model))
+    folder = check_folder(config)
+    trainer = make_trainer(config, folder)
+    task.steps = planned_steps(trainer, config)
+    claim_folder(config)
+    if config.trainer.get("fast_dev_run"):
+        trainer.fit(task, data)
+        loss = float(trainer.callback_metrics.get(MONITOR, math.nan))
+        row = {"weights": None, "steps": trainer.max_steps, "seconds": math.nan}
+        return {"run_dir": folder, **row, "validation_loss": loss}
     last = folder / "last.ckpt"
-    if last.exists():
-        read_checkpoint(last)
-    trainer: lightning.Trainer = build_partial(config.trainer)(
-        max_epochs=config.epochs,
-        default_root_dir=folder,
-        logger=[build(each, save_dir=str(folder)) for each in config.get("logger", {}).values()],
-        callbacks=callbacks(folder, config.patience),
-        reload_dataloaders_every_n_epochs=1,
-    )
-    trainer.fit(task, data, ckpt_path=last if last.exists() else None, weights_only=True)
+    if not last.exists():
+        trainer.fit(task, data)
+    elif not Keeper(folder, config.patience, config.trainer.get("max_steps", -1)).has_stopped():
+        trainer.fit(task, data, ckpt_path=last, weights_only=True)
     if torch.distributed.is_initialized():
         trainer.strategy.barrier()
-    best, final = read_checkpoint(folder / "best.ckpt"), read_checkpoint(last)
-    task.load_state_dict(best["state_dict"])
+    return export(task, as_plain(config.model), folder, trainer.is_global_zero)
+
+
+def export(task: Task, settings: dict[str, Any], folder: Path, write: bool) -> dict[str, Any]:
+    best, last = folder / "best.ckpt", folder / "last.ckpt"
+    if not last.exists() and not best.exists():
+        raise FileError(folder, "training left nothing to keep; check optimiser.lr and the limits")
+    if not best.exists():
+        message = "no validation ran, so these are the last weights; check the trainer's limits"
+        warnings.warn(message, AudioWarning, stacklevel=1)
+    kept = read_checkpoint(best if best.exists() else last)
+    final = read_checkpoint(last) if last.exists() else kept
+    task.load_state_dict(kept["state_dict"])
     weights = folder / "weights.safetensors"
-    if trainer.is_global_zero:
-        save_weights(task.model, weights, overwrite=True)
-    scores = [state.get("best_model_score") for state in best["callbacks"].values()]
+    if write:
+        save_weights(task.model, weights, overwrite=True, settings=settings)
     return {
         "run_dir": folder,
         "weights": weights,
         "steps": final["global_step"],
         "seconds": final["callbacks"]["Timer"]["time_elapsed"]["train"],
-        "validation_loss": min(float(score) for score in scores if score is not None),
+        "validation_loss": best_loss(kept) if best.exists() else math.nan,
     }

@@ -9,36 +9,17 @@ from support import rooms
 from support.decays import save
 from support.measuring import run, run_json
 from support.rooms import RATE
+from support.training import QUIET, TINY, train, weights
 
 from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.resources import shipped
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.task import Task
 
-TINY = [
-    "epochs=1",
-    "steps_per_epoch=1",
-    "validation_batches=1",
-    "data.batch_size=1",
-    "data.seconds=1",
-]
-QUIET = ["logger=csv", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
 EXPERIMENTS = sorted(path.stem for path in (shipped("configs") / "experiment").glob("*.yaml"))
 
 
-@pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
-    torch.use_deterministic_algorithms(False)
-
-
-def train(*overrides):
-    return run_json("train", *TINY, *QUIET, *overrides)
-
-
-def weights(row):
-    return load_weights(row["weights"]).state_dict()
+pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
@@ -83,11 +64,9 @@ def test_a_stopped_run_resumes_to_the_same_weights(monkeypatch):
     assert "other settings" in run("train", *TINY, "seed=1", "run_dir=whole").stderr
 
 
-def test_it_stops_early_when_nothing_improves():
-    assert train("epochs=9", "patience=1", "optimiser.lr=0")[0]["steps"] == 2
-
-
-def test_two_processes_train_together():
+def test_two_processes_train_together_in_a_plain_sbatch_job(monkeypatch):
+    for name, value in {"JOB_ID": "7", "NTASKS": "2", "PROCID": "0", "JOB_NAME": "a"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
     command = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()", "train"]
     subprocess.run([*command, *TINY, *QUIET, "trainer=ddp", "run_dir=two"], check=True, timeout=300)
     two = load_weights("two/weights.safetensors").state_dict()
@@ -119,6 +98,14 @@ def test_sweeps_and_a_users_own_configs():
         ("data=programme", "sweep"),
         ("loss=decay_time", "do not go together"),
         ("optimiser.lr=abc", "do not go together"),
+        ("+epoch=3", "did you mean epochs"),
+        ("+data.speach=x", "did you mean speech"),
+        ("+loss.si_sdr.wieght=2", "did you mean weight"),
+        ("+trainer.max_epochs=3", "epochs=N"),
+        ("+trainer.max_stepz=3", "max_stepz"),
+        ("hydra/launcher=joblib", "add --multirun"),
+        ("hydra.sweep.dir=x", "add --multirun"),
+        ("model=custom", "_target_"),
     ],
 )
 def test_mistakes_get_one_plain_line_before_training(override, words):

@@ -6,11 +6,19 @@ from ddsp_dereverb.dereverb.methods.cepstral import CepstralMethod
 from ddsp_dereverb.dereverb.methods.inverse import InverseMethod
 from ddsp_dereverb.dereverb.methods.mar import MARMethod
 from ddsp_dereverb.dereverb.methods.neural import NeuralMethod
+from ddsp_dereverb.dereverb.methods.own import OwnMethod
 from ddsp_dereverb.errors import InputError
 
 METHODS: dict[str, Method] = {
     method.name: method
-    for method in (AutoMethod(), InverseMethod(), CepstralMethod(), MARMethod(), NeuralMethod())
+    for method in (
+        AutoMethod(),
+        InverseMethod(),
+        CepstralMethod(),
+        MARMethod(),
+        NeuralMethod(),
+        OwnMethod(),
+    )
 }
 
 

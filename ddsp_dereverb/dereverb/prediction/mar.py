@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -64,6 +65,13 @@ class MAR(nn.Module):
         self.transform, self.epsilon = STFT(frame, hop), Curve(epsilon)
         self.delay, self.length, self.p, self.taper = delay, length, p, taper
         self.iterations, self.tolerance, self.spatial = iterations, tolerance, spatial
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that a weights file keeps. `epsilon` is in the `state_dict`."""
+        names = ("delay", "length", "p", "iterations", "tolerance", "spatial", "taper")
+        sizes = {"frame": self.transform.frame, "hop": self.transform.hop}
+        return sizes | {name: getattr(self, name) for name in names}
 
     @classmethod
     def as_published(cls) -> "MAR":

@@ -7,6 +7,7 @@ from typing import Any
 
 import safetensors
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from ddsp_dereverb.errors import FileError
@@ -19,7 +20,8 @@ LARGEST_BYTES = 2**31
 def digest(tensors: dict[str, Tensor], header: dict[str, Any]) -> str:
     total = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
     for name in sorted(tensors):
-        total.update(name.encode() + tensors[name].numpy().tobytes())
+        content = tensors[name].reshape(-1).view(torch.uint8)  # NumPy has no bfloat16
+        total.update(name.encode() + content.numpy().tobytes())
     return total.hexdigest()
 
 
@@ -27,7 +29,8 @@ def save_tensors(
     path: PathLike, tensors: dict[str, Tensor], header: dict[str, Any], overwrite: bool
 ) -> None:
     """`header` names the `kind` and `version` of the file, and holds whatever is not a tensor."""
-    tensors = {name: value.detach().cpu().contiguous() for name, value in tensors.items()}
+    # Copies, since safetensors refuses tied weights.
+    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     metadata = {HEADER_KEY: json.dumps(header), "sha256": digest(tensors, header)}
     with atomic_path(path, overwrite) as temporary:
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))

@@ -1,13 +1,16 @@
 """Trained parameters as safetensors that name their class, its settings and a version."""
 
+import json
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.saved.classes import Trust, full_name, needs_settings, rebuild
 from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -15,29 +18,64 @@ from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 VERSION = 1
 REMEDY = "give the weights.safetensors that `ddsp-dereverb train` wrote"
-# Only these are ever built from a file.
+# Only these are built from a file, unless the user trusts another by name.
 CLASSES: dict[str, type[nn.Module]] = {
     cls.__name__: cls
-    for cls in (DecayedDeconvolution, DecayTimeNetwork, MaskNetwork, RestorationNetwork)
+    for cls in (DecayedDeconvolution, DecayTimeNetwork, MAR, MaskNetwork, RestorationNetwork)
 }
 
 
-def save_weights(model: nn.Module, path: PathLike, overwrite: bool = False) -> None:
-    name = type(model).__name__
-    if name not in CLASSES:
-        raise TypeError(f"cannot save a {name}; the classes that can be are {', '.join(CLASSES)}")
-    header = {"kind": "weights", "version": VERSION, "class": name, "settings": model.settings}
-    save_tensors(path, model.state_dict(), header, overwrite)
+def save_weights(
+    model: nn.Module,
+    path: PathLike,
+    overwrite: bool = False,
+    settings: dict[str, Any] | None = None,
+) -> None:
+    """Save any module. For a class of your own, `settings` are the arguments that build it.
+
+    They default to the module's attribute `settings`. A `_target_` among them replaces the class's
+    name, as in a config.
+    """
+    cls = type(model)
+    if CLASSES.get(cls.__name__) is cls:
+        name, settings = cls.__name__, model.settings  # type: ignore[assignment]
+    else:
+        # Those of our classes describe that class, not what was derived from it.
+        if settings is None and not isinstance(model, tuple(CLASSES.values())):
+            settings = getattr(model, "settings", None)
+        if settings is None and needs_settings(cls):
+            raise TypeError(f"cannot save a {cls.__name__} without its arguments; give settings=")
+        settings = dict(settings or {})
+        name = settings.pop("_target_", full_name(cls))
+    header = {"kind": "weights", "version": VERSION, "class": name, "settings": settings}
+    # As it will be read back, so that the checksum holds for tuples and numbered keys too.
+    save_tensors(path, model.state_dict(), json.loads(json.dumps(header)), overwrite)
 
 
-def load_weights(path: PathLike) -> Any:
-    """The module that was saved, on the CPU and in evaluation mode. It runs at any rate."""
+def load_state(path: PathLike) -> dict[str, Tensor]:
+    """The `state_dict` alone, which needs no code."""
+    return load_tensors(path, "weights", VERSION, REMEDY)[0]
+
+
+def load_weights(path: PathLike, trust: Trust = ()) -> Any:
+    """The module that was saved, on the CPU and in evaluation mode. Ours run at any rate.
+
+    A class from outside this package is imported and built only if `trust` has it or its name.
+    """
     tensors, header = load_tensors(path, "weights", VERSION, REMEDY)
     try:
+        name = header["class"]
+        if "." not in name and name not in CLASSES:
+            raise KeyError(name)
         # Building a module draws initial values, which must not disturb the caller's seed.
         with torch.random.fork_rng(devices=[]):
-            model = CLASSES[header["class"]](**header["settings"])
+            model = rebuild(header["settings"] | {"_target_": name}, trust, CLASSES)
         model.load_state_dict(tensors)
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+    except InputError as error:
+        raise FileError(path, str(error)) from error
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        if "." in str(header.get("class")):
+            problem = f"does not fit the present {header['class']} ({error}); use the same code"
+            raise FileError(path, " ".join(problem.split())) from error
         raise FileError(path, f"does not match a model of this version; {REMEDY}") from error
     return model.eval()

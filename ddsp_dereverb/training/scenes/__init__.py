@@ -1,5 +1,6 @@
 """Recipes that mix sources into one training or evaluation item: a file for each kind."""
 
+from ddsp_dereverb.training.scenes.ambisonic import Ambisonic
 from ddsp_dereverb.training.scenes.base import Scene
 from ddsp_dereverb.training.scenes.calibrated import Calibrated
 from ddsp_dereverb.training.scenes.everyday import Everyday
@@ -8,4 +9,13 @@ from ddsp_dereverb.training.scenes.paired import Paired
 from ddsp_dereverb.training.scenes.programme import Programme
 from ddsp_dereverb.training.scenes.reverberant import Reverberant
 
-__all__ = ["Calibrated", "Everyday", "LabelledDecay", "Paired", "Programme", "Reverberant", "Scene"]
+__all__ = [
+    "Ambisonic",
+    "Calibrated",
+    "Everyday",
+    "LabelledDecay",
+    "Paired",
+    "Programme",
+    "Reverberant",
+    "Scene",
+]

@@ -22,7 +22,8 @@ Range = tuple[float, float]
 class Scene(Protocol):
     """Gives `input` and `target`. Keys that start with `target` are for the losses.
 
-    Any other key is passed to the model by name.
+    Any other key is passed by name to a model that takes it. A scene may list under `unused` the
+    folders of `data` that it does not read, so that giving one brings a warning.
     """
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item: ...

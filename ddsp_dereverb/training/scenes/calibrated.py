@@ -43,6 +43,8 @@ class Calibrated(RoomScene):
     The source stops `ring_out` seconds before the end. `drums` is the share of drum items.
     """
 
+    unused = ("backgrounds", "noises", "pairs")
+
     degrees: Range = (0.1, 0.5)
     ring_out: float = 0.6
     drums: float = 0.0

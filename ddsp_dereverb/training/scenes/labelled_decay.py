@@ -15,6 +15,8 @@ from ddsp_dereverb.training.sources import Sources
 class LabelledDecay(RoomScene):
     """A take, and as its target the T20 of each octave of its room."""
 
+    unused = ("backgrounds", "noises", "pairs")
+
     drums: float = 0.15
     double_slope: float = 0.3
 

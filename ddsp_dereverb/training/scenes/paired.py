@@ -1,5 +1,6 @@
 """A user's own pairs of reverberant and dry recordings."""
 
+import glob
 import random
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import measure_file
 from ddsp_dereverb.io import audio_info, read_audio
+from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training.corpus import load
 from ddsp_dereverb.training.scenes.base import Item
@@ -23,6 +25,8 @@ class Paired:
 
     To tune decay and epsilon, `recorded` and `played` name the files of one sweep in that room.
     """
+
+    unused = ("speech", "extra_speech", "rooms", "backgrounds", "drums", "noises")
 
     recorded: str | None = None
     played: str | None = None
@@ -52,8 +56,14 @@ class Paired:
 
 
 def dry_partner(path: Path) -> Path:
+    """The file of the same name in `dry/`, or the only one there in another format."""
     parts = list(path.parts)
     parts[len(parts) - 1 - parts[::-1].index("reverberant")] = "dry"
-    if not Path(*parts).is_file():
-        raise FileError(path, f"has no dry version; put it at {Path(*parts)}")
-    return Path(*parts)
+    twin = Path(*parts)
+    if twin.is_file():
+        return twin
+    others = [p for p in twin.parent.glob(f"{glob.escape(twin.stem)}.*") if p.stem == twin.stem]
+    others = [other for other in others if other.suffix.lower() in AUDIO_SUFFIXES]
+    if len(others) != 1:
+        raise FileError(path, f"has no dry version; put it at {twin}")
+    return others[0]

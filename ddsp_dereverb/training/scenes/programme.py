@@ -25,6 +25,8 @@ class Programme:
             off centre, with the dialogue in a room, and with no dialogue.
     """
 
+    unused = ("rooms", "drums", "noises", "pairs")
+
     channels: int = 2
     ratio_db: Range = (0, 10)
     ratio_change_db: float = 6.0

@@ -23,6 +23,8 @@ class Reverberant(RoomScene):
     been through the inverse of a slightly stale response, and so rings before and after each sound.
     """
 
+    unused = ("noises", "pairs")
+
     dry: float = 0.1
     drums: float = 0.05
     music: float = 0.05

@@ -1,0 +1,58 @@
+"""What listeners would think of speech, as Distill-MOS (Stahl and Gamper) predicts it."""
+
+import functools
+import importlib.util
+import io
+import math
+from contextlib import redirect_stdout
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.envelope import unit_peak
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.errors import InputError, require
+
+RATE = 16_000
+WINDOW_SECONDS = 7.68
+# The model slides its window by a second and holds all at once, which suits only short clips.
+WHOLE_SECONDS = 20
+SHORTEST_SECONDS = 1.0
+
+
+def is_installed() -> bool:
+    return importlib.util.find_spec("distillmos") is not None
+
+
+@functools.cache
+def listener() -> Any:
+    distillmos = require("distillmos", "opinion")
+    with redirect_stdout(io.StringIO()), torch.random.fork_rng(devices=[]):
+        return distillmos.ConvTransformerSQAModel().eval()
+
+
+@torch.no_grad()
+def predicted_opinion(audio: Tensor, rate: int) -> float:
+    """The mean opinion score of one-dimensional speech, from 1 (bad) to 5. It needs no reference.
+
+    Audio over 20 s gets the mean of windows of 7.68 s that cover it, but for those that only pause.
+    """
+    model = listener()
+    if audio.ndim != 1 or len(audio) < SHORTEST_SECONDS * rate:
+        raise InputError("the audio is too short or has channels; give one row of at least 1 s")
+    if not audio.any() or not audio.isfinite().all():
+        raise InputError("the audio is silent or not finite; give a recording of speech")
+    pieces = [audio]
+    if len(audio) > WHOLE_SECONDS * rate:
+        size = int(WINDOW_SECONDS * rate)
+        count = math.ceil(len(audio) / size)
+        starts = (index * (len(audio) - size) // (count - 1) for index in range(count))
+        pieces = [audio[start : start + size] for start in starts]
+    levels = [float(piece.double().square().mean()) for piece in pieces]
+    scores = [
+        float(model(resample(unit_peak(piece.cpu().float()), rate, RATE)[None]))
+        for piece, level in zip(pieces, levels, strict=True)
+        if level > 1e-4 * max(levels)
+    ]
+    return sum(scores) / len(scores)

@@ -1,0 +1,92 @@
+"""`best.ckpt` and `last.ckpt`, and stopping when the best has stood for too long."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
+
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.training.task import CHECKPOINT_VERSION
+
+MONITOR = "validation/loss"
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    try:
+        checkpoint: dict[str, Any] = torch.load(path, "cpu", weights_only=True)
+        version = checkpoint["ddsp_dereverb_version"]
+    except Exception as error:
+        raise FileError(path, "is damaged or not our checkpoint; choose another run_dir") from error
+    if version > CHECKPOINT_VERSION:
+        raise FileError(path, f"has the newer format version {version}; upgrade ddsp-dereverb")
+    return checkpoint
+
+
+def best_loss(checkpoint: dict[str, Any]) -> float:
+    """Earlier releases left it to Lightning's `ModelCheckpoint`."""
+    states = checkpoint["callbacks"]
+    for state in [states["Keeper"]] if "Keeper" in states else states.values():
+        if state.get("best_model_score") is not None:
+            return float(state["best_model_score"])
+    return math.inf
+
+
+class Keeper(Checkpoint):
+    """Writes both checkpoints, and stops after `patience` epochs without a better loss.
+
+    All that it remembers comes from `best.ckpt`, so the folder can move and patience can change.
+    Lightning's `ModelCheckpoint` and `EarlyStopping` allow neither. It keeps to `max_steps` too,
+    since with that setting Lightning loses an epoch at each resumption.
+    """
+
+    def __init__(self, folder: Path, patience: int | None, max_steps: int = -1) -> None:
+        self.max_steps = max_steps if max_steps >= 0 else math.inf
+        self.best, self.last, self.patience = folder / "best.ckpt", folder / "last.ckpt", patience
+        self.best_loss, self.best_epoch, self.diverged = math.inf, -1, False
+        if self.best.exists():
+            checkpoint = read_checkpoint(self.best)
+            self.best_loss, self.best_epoch = best_loss(checkpoint), checkpoint["epoch"]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best_model_score": self.best_loss}
+
+    def out_of_patience(self, epoch: int) -> bool:
+        waited = epoch - self.best_epoch
+        return bool(self.patience and self.best_epoch >= 0 and waited >= self.patience)
+
+    def has_stopped(self) -> bool:
+        last = read_checkpoint(self.last)
+        return self.out_of_patience(last["epoch"]) or last["global_step"] >= self.max_steps
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+        # Asking to stop brings a last validation.
+        trainer.should_stop |= trainer.global_step >= self.max_steps
+        if trainer.should_stop and not trainer.is_last_batch:
+            self.save(trainer, self.last)  # saved now, it resumes within the epoch
+
+    def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        loss = float(trainer.callback_metrics[MONITOR])
+        if loss < self.best_loss:
+            self.best_loss, self.best_epoch = loss, trainer.current_epoch
+            self.save(trainer, self.best)
+        elif not math.isfinite(loss):
+            message = f"stopped, since the validation loss is {loss}; lower optimiser.lr"
+            warnings.warn(message, AudioWarning, stacklevel=1)
+            self.diverged = trainer.should_stop = True
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        if trainer.fit_loop.epoch_loop.batch_progress.is_last_batch and not self.diverged:
+            self.save(trainer, self.last)
+        if self.out_of_patience(trainer.current_epoch):
+            trainer.should_stop = True
+
+    def save(self, trainer: Trainer, path: Path) -> None:
+        if not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            trainer.save_checkpoint(path)

@@ -1,0 +1,61 @@
+"""Telling Lightning who starts the processes: it, `srun` or `torchrun`."""
+
+import os
+import warnings
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io import AudioWarning
+
+
+def slurm_tasks() -> tuple[int, int]:
+    """How many tasks SLURM has reserved, and how many it has started."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        return 0, 0
+    reserved = int(os.environ.get("SLURM_NTASKS", 0))
+    # A batch script sees SLURM_NTASKS too, but only `srun` starts a step with that many tasks.
+    in_step = "SLURM_STEP_ID" in os.environ or "SLURM_STEPID" in os.environ
+    shell = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    started = int(os.environ.get("SLURM_STEP_NUM_TASKS", reserved)) if in_step and not shell else 1
+    return reserved, started
+
+
+def process_settings(trainer: dict[str, Any], in_sweep: bool) -> dict[str, Any]:
+    """What to change in the settings of the `trainer`."""
+    reserved, started = slurm_tasks()
+    changes: dict[str, Any] = {}
+    strategy, plugins = trainer.get("strategy", "auto"), trainer.get("plugins")
+    if started > 1 or "TORCHELASTIC_RUN_ID" in os.environ:
+        return {"strategy": "ddp"} if strategy == "ddp_spawn" else {}
+    if reserved and "nvironment" not in str(plugins):
+        if trainer.get("num_nodes", 1) > 1:
+            raise InputError("several nodes need a task on each; start the command with srun")
+        ours = {"_target_": f"{LightningEnvironment.__module__}.LightningEnvironment"}
+        changes["plugins"] = [
+            *(plugins if isinstance(plugins, list) else filter(None, [plugins])),
+            ours,
+        ]
+    # `ddp` starts the whole command again for each device, which would repeat the sweep.
+    several = trainer.get("devices") not in (1, [0])
+    if in_sweep and several and strategy in ("auto", "ddp"):
+        changes["strategy"] = "ddp_spawn"
+    return changes
+
+
+def check_processes(trainer: Trainer) -> None:
+    reserved, started = slurm_tasks()
+    wanted = trainer.num_devices * trainer.num_nodes
+    if started > 1 and started != wanted:
+        raise InputError(
+            f"srun started {started} tasks for {wanted} devices; give trainer=ddp, with "
+            "trainer.devices as the tasks per node and +trainer.num_nodes as the nodes"
+        )
+    if reserved > wanted:
+        message = (
+            f"SLURM reserved {reserved} tasks, and training uses {wanted}; "
+            f"to use all, give trainer=ddp trainer.devices={reserved}"
+        )
+        warnings.warn(message, AudioWarning, stacklevel=1)

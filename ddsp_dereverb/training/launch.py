@@ -1,0 +1,219 @@
+"""Running jobs through Hydra's own launchers and sweepers."""
+
+import json
+import logging
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TextIO
+
+from hydra._internal.hydra import Hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io.atomic import nearest_existing
+from ddsp_dereverb.own_code import find_beside_user
+from ddsp_dereverb.training.config import (
+    completed,
+    controller,
+    job_configs,
+    opened,
+    parse,
+    settle,
+)
+from ddsp_dereverb.training.run_folder import check_folder, is_default
+from ddsp_dereverb.training.targets import allowing, named_in
+
+Row = dict[str, Any]
+# Does one run. It returns its results, and the number that a sweeper optimises.
+Work = Callable[[DictConfig], tuple[Row, float]]
+SWEEP_SETTINGS = ("hydra.sweep", "hydra.launcher", "hydra/launcher", "hydra/sweeper")
+
+
+@dataclass
+class Job:
+    """Hydra's task function. Sweepers keep only its number, so the results go to `outbox`."""
+
+    work: Work
+    multirun: bool
+    outbox: Path
+    code_folders: list[Path]
+
+    def __call__(self, config: DictConfig) -> float:
+        number = HydraConfig.get().job.num if self.multirun else 0
+        try:
+            settle(config, self.multirun)
+            find_own_code(config, self.code_folders)
+            with redirect_stdout(sys.stderr):
+                row, objective = self.work(config)
+        except Exception as error:
+            self.post(number, {"run_dir": HydraConfig.get().runtime.output_dir, "error": error})
+            raise
+        self.post(number, row)
+        return objective
+
+    def post(self, number: int, row: Row) -> None:
+        # A job on a cluster can outlive the command that submitted it.
+        with suppress(FileNotFoundError):
+            (self.outbox / f"{number:09}.json").write_text(json.dumps(row, default=str), "utf-8")
+
+
+def find_own_code(config: DictConfig, folders: Sequence[Path]) -> None:
+    plain: Any = OmegaConf.to_container(config)
+    trusted = plain.get("trust") or []
+    for name in (*named_in(plain), *([trusted] if isinstance(trusted, str) else trusted)):
+        for folder in folders:
+            find_beside_user(name, folder)
+
+
+class WithoutJobBanner:
+    """stderr without the line that Hydra puts before a job's error, which speaks for itself."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        return len(text) if text.startswith("Error executing job") else self.stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+
+@contextmanager
+def logging_restored() -> Iterator[None]:
+    root = logging.getLogger()
+    handlers, level = root.handlers[:], root.level
+    try:
+        yield
+    finally:
+        for handler in set(root.handlers) - set(handlers):
+            handler.close()
+        root.handlers[:] = handlers
+        root.setLevel(level)
+
+
+@contextmanager
+def hydra_output() -> Iterator[None]:
+    """Keep Hydra's log off stdout."""
+    stream: Any = WithoutJobBanner(sys.stderr)
+    with logging_restored(), redirect_stdout(stream), redirect_stderr(stream):
+        yield
+
+
+@contextmanager
+def no_trace_of_a_mistake(folder: Path) -> Iterator[None]:
+    """Hydra makes the folder before the job has checked its settings."""
+    folder = folder.absolute()
+    existing = nearest_existing(folder)
+    try:
+        yield
+    except Exception:
+        if folder != existing and not (folder / "config.yaml").exists():
+            shutil.rmtree(folder / ".hydra", ignore_errors=True)
+            for log in folder.glob("*.log"):
+                log.unlink()
+            with suppress(OSError):
+                for made in (folder, *folder.parents):
+                    if made == existing:
+                        break
+                    made.rmdir()
+        raise
+
+
+def check_mode(overrides: Sequence[str], master: DictConfig, multirun: bool) -> None:
+    """Hydra passes over the settings of the mode that it is not in."""
+    for key in (each.key_or_group for each in parse(overrides)):
+        if multirun and key == "hydra.run.dir":
+            raise InputError("hydra.run.dir is for a single run; give hydra.sweep.dir")
+        if not multirun and key.startswith(SWEEP_SETTINGS):
+            raise InputError(f"{key} is for sweeps; add --multirun")
+    if not multirun and master.hydra.runtime.choices["hydra/launcher"] != "basic":
+        raise InputError("a launcher is for sweeps; add --multirun")
+
+
+def sweep_folders(hydra: Hydra, name: str, overrides: list[str], master: DictConfig) -> list[str]:
+    """Check the jobs that are known in advance, and give any override that keeps them apart."""
+    numbered = ["hydra.sweep.subdir='${job_folder:}-${hydra.job.num}'"]
+    by_settings = is_default(master, "dir") and not master.run_dir
+    if not master.hydra.sweeper._target_.endswith(".BasicSweeper"):
+        return numbered * (by_settings and is_default(master, "subdir"))
+    jobs = list(job_configs(hydra, name, overrides, multirun=True))
+    folders = {check_folder(config) for config in jobs}
+    if is_default(master, "dir") and is_default(master, "subdir"):
+        if len(jobs) == 1 and not by_settings:
+            return ["hydra.sweep.subdir=."]
+        return numbered * (len(folders) < len(jobs))
+    if len(folders) < len(jobs):
+        raise InputError("jobs would share a folder; put ${hydra.job.num} in hydra.sweep.subdir")
+    return []
+
+
+def launch(
+    name: str,
+    work: Work,
+    overrides: Sequence[str],
+    multirun: bool = False,
+    config_dir: Path | None = None,
+    config_name: str | None = None,
+) -> list[Row]:
+    """The results of each job. In a sweep, those of a job that failed are its `error`."""
+    primary = config_name or name
+    folders = [Path.cwd(), *([config_dir.absolute()] if config_dir else [])]
+    with opened(name, config_dir) as hydra, hydra_output():
+        arguments = completed(hydra, primary, overrides)
+        master = controller(hydra, primary, arguments)
+        multirun = multirun or (master.hydra.mode is not None and master.hydra.mode.name != "RUN")
+        check_mode(arguments, master, multirun)
+        find_own_code(master, folders)
+        with allowing(OmegaConf.to_container(master.hydra)):
+            if not multirun:
+                (config,) = job_configs(hydra, primary, arguments, multirun=False)
+                with no_trace_of_a_mistake(check_folder(config)), mail() as outbox:
+                    hydra.run(primary, Job(work, False, outbox, folders), arguments)
+                    return collect(outbox)
+            arguments += sweep_folders(hydra, primary, arguments, master)
+            HydraConfig().set_config(master)
+            with mail(Path(master.hydra.sweep.dir)) as outbox:
+                job = Job(work, True, outbox, folders)
+                try:
+                    hydra.multirun(primary, job, [*arguments, "hydra.mode=MULTIRUN"])
+                except Exception as error:
+                    if not any(row.get("error") == str(error) for row in collect(outbox)):
+                        raise
+                return collect(outbox)
+
+
+def show(
+    name: str,
+    overrides: Sequence[str],
+    config_dir: Path | None,
+    primary: str,
+    cfg: str | None,
+    package: str | None,
+    resolve: bool,
+    info: str | None,
+) -> None:
+    """Hydra's own `--cfg` and `--info`."""
+    with opened(name, config_dir) as hydra, logging_restored(), allowing({}):
+        arguments = completed(hydra, primary, overrides)
+        if cfg:
+            hydra.show_cfg(primary, arguments, cfg, package, resolve)
+        else:
+            hydra.show_info(info or "all", primary, arguments)
+
+
+@contextmanager
+def mail(shared: Path | None = None) -> Iterator[Path]:
+    if shared:
+        shared.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".results-", dir=shared) as folder:
+        yield Path(folder).absolute()
+
+
+def collect(outbox: Path) -> list[Row]:
+    return [json.loads(path.read_text("utf-8")) for path in sorted(outbox.glob("*.json"))]

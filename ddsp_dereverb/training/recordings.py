@@ -1,0 +1,100 @@
+"""A user's own files for `evaluate`: each once, whole, and by name."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from omegaconf import DictConfig
+
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.from_files import calibrate_file
+from ddsp_dereverb.io import AudioWarning, find_audio, load_room, read_audio
+from ddsp_dereverb.metrics.intrusive import align
+from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.data import Batch
+from ddsp_dereverb.training.scenes.paired import Paired, dry_partner
+
+# Settings that shape mixed scenes, and have no bearing on whole files.
+FOR_SCENES = ("seconds", *Paired.unused)
+
+
+def is_own(data: DictConfig) -> bool:
+    """Whether `data` names recordings, and not a recipe for scenes."""
+    return "folder" in data or str(data.scene.get("_target_")).endswith(".Paired")
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AudioWarning, stacklevel=3)
+
+
+def own_room(config: DictConfig) -> Room | None:
+    scene = dict(config.data.get("scene") or {})
+    scene.pop("_target_", None)
+    if scene.get("measured") == 1:  # as `compare` asks, and as real recordings are
+        del scene["measured"]
+    recorded, played = scene.pop("recorded", None), scene.pop("played", None)
+    if scene:
+        raise InputError(f"nothing reads the setting data.scene.{next(iter(scene))!s}; remove it")
+    if (recorded is None) != (played is None) or (recorded and config.get("room")):
+        raise InputError("give either room, or both data.scene.recorded and data.scene.played")
+    if recorded:
+        return calibrate_file(recorded, played)
+    return load_room(config.room) if config.get("room") else None
+
+
+@dataclass
+class Recordings:
+    """`files` with their dry versions if `paired`, at `rate` or else at their own."""
+
+    files: list[Path]
+    paired: bool
+    rate: int | None
+    room: Room | None
+
+    @classmethod
+    def of(cls, config: DictConfig) -> "Recordings":
+        data, paired = config.data, "folder" not in config.data
+        key = "pairs" if paired else "folder"
+        if not data.get(key):
+            raise InputError(f"no recordings were given; set data.{key}=DIR")
+        if data.rate is not None and not (
+            isinstance(data.rate, int) and 8000 <= data.rate <= 192_000
+        ):
+            raise InputError(
+                f"data.rate is {data.rate}; give one rate from 8000 to 192000, or null"
+            )
+        unused = [f"data.{name}" for name in FOR_SCENES if data.get(name)]
+        for name in unused + ["scenes"] * bool(config.scenes):
+            warn(f"{name} is not used, since every file is scored once and whole; leave it out")
+        folders = [data[key]] if isinstance(data[key], str) else list(data[key])
+        folders = [str(Path(folder, "reverberant")) for folder in folders] if paired else folders
+        for folder in folders:
+            if not Path(folder).exists():
+                raise FileError(folder, "does not exist; give a folder of audio files")
+        if config.split == "all":
+            files = find_audio(folders)
+            if paired:
+                warn_of_spare(files, [Path(folder).with_name("dry") for folder in folders])
+        else:
+            files = list({p.path: None for p in Corpus(folders, config.split, by_file=True).pieces})
+        return cls(files, paired, data.rate, own_room(config))
+
+    def __getitem__(self, index: int) -> Batch:
+        heard, native = read_audio(self.files[index])
+        rate = self.rate or native
+        heard = resample(heard, native, rate)
+        batch: Batch = {"input": heard[None], "rate": rate, "room": self.room}
+        if self.paired:
+            dry = resample(*read_audio(dry_partner(self.files[index])), rate)
+            dry = dry if len(dry) == len(heard) else dry[:1].expand(len(heard), -1)
+            batch["target"] = align(heard, dry, rate)[None]
+        return batch
+
+
+def warn_of_spare(files: list[Path], dry_folders: list[Path]) -> None:
+    names = {path.stem for path in files}
+    for path in find_audio(folder for folder in dry_folders if folder.exists()):
+        if path.stem not in names:
+            warn(f"{path}: has no namesake in reverberant/, so it is not scored")

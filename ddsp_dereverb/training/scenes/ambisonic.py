@@ -1,0 +1,56 @@
+"""A voice in a room, as a first-order ambisonic microphone hears it."""
+
+import math
+import random
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dsp.convolution import convolve, resample
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import read_audio
+from ddsp_dereverb.simulation import rooms
+from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
+from ddsp_dereverb.training.sources import Sources
+
+# Reflections this soon after the direct sound belong to the target, as prediction keeps them.
+EARLY_SECONDS = 0.016
+
+
+@dataclass
+class Ambisonic(RoomScene):
+    """Four channels, and as the target their direct and early sound, which keeps its direction.
+
+    Simulated rooms are AmbiX: a plane wave from a random direction, and a diffuse tail. Measured
+    rooms keep the order of their files.
+    """
+
+    unused = ("backgrounds", "drums", "noises", "pairs")
+
+    def response(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
+        lead = round(rooms.DIRECT_SECONDS * rate)
+        if rng.random() < self.measured and sources.rooms:
+            path = sources.rooms.pick(rng).path
+            taps, native = read_audio(path)
+            if len(taps) != 4:
+                raise FileError(path, "is not B-format; give data.rooms with four channels")
+            taps = resample(taps[:, : 4 * native], native, rate)
+            onset = int((taps[0].abs() >= 0.5 * taps[0].abs().max()).nonzero()[0])
+            return pad(taps, (lead, 0))[:, onset : onset + round(2.5 * rate)]
+        taps = rooms.SimulatedRoom.draw(rng, self.t60, self.drr_db).response(rate, rng, 4)
+        # In a diffuse field, each figure of eight has a third of the power of W.
+        taps[1:] /= math.sqrt(3)
+        direction = torch.tensor([rng.gauss(0, 1) for _ in range(3)])
+        taps[1:, lead] = direction / direction.norm()
+        return taps
+
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+        source, taps = sources.voice(seconds, rate, rng), self.response(sources, rate, rng)
+        early = taps[:, : round((rooms.DIRECT_SECONDS + EARLY_SECONDS) * rate)]
+        heard, target = (convolve(source, x)[:, : source.shape[-1]] for x in (taps, early))
+        heard = add_noise(heard, rate, rng.uniform(*self.snr_db), rng)
+        gain = 0.05 / (rms(heard) + 1e-9)
+        return {"input": heard * gain, "target": target * gain}

@@ -1,0 +1,97 @@
+"""Building what a config's `_target_` names, and what such a config may name."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import hydra
+from hydra.errors import InstantiationException
+from omegaconf import OmegaConf
+
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.own_code import find_beside_user, root_cause
+
+# What a named factory may return, and the harmless part of the standard library.
+ALWAYS_ALLOWED = (
+    *(f"{name}.*" for name in ("ddsp_dereverb", "lightning", "torch", "torchaudio")),
+    *(f"builtins.{name}" for name in ("dict", "float", "int", "list", "tuple")),
+    "datetime.timedelta",
+    "logging.handlers.*",
+    "pathlib.Path",
+)
+
+
+def named_in(node: Any) -> Iterator[str]:
+    """The classes and functions in plain containers. Logging configs have their own keys."""
+    if isinstance(node, dict):
+        for key, value in node.items():
+            if key in ("_target_", "class", "()") and isinstance(value, str):
+                yield value
+            yield from named_in(value)
+    elif isinstance(node, list | tuple):
+        for value in node:
+            yield from named_in(value)
+
+
+def allowing(config: Any) -> AbstractContextManager[Any]:
+    """Lets Hydra build from the packages that `config` names, but not the standard library.
+
+    Configs come only from this package, the command line and `--config-dir`, so the user has
+    named whatever they hold. Hydra has had an execution whitelist since 1.4.
+    """
+    names = set(named_in(config))
+    names = {name for name in names if name.split(".")[0] not in sys.stdlib_module_names}
+    for name in names:
+        find_beside_user(name)
+    if not hasattr(hydra.utils, "execution_whitelist"):
+        return nullcontext()
+    packages = {f"{name.split('.')[0]}.*" for name in names if name[:1].isidentifier()}
+    allowed: AbstractContextManager[Any] = hydra.utils.execution_whitelist(
+        [*ALWAYS_ALLOWED, *names, *packages]
+    )
+    return allowed
+
+
+def as_plain(config: Any) -> Any:
+    if not OmegaConf.is_config(config):
+        return config
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
+def build(config: Any, **extra: Any) -> Any:
+    """The object that a config node describes."""
+    plain = as_plain(config)
+    if not isinstance(plain, dict) or "_target_" not in plain:
+        raise InputError(f"nothing can be built from {plain}; name a class under _target_")
+    try:
+        with allowing(plain):
+            return hydra.utils.instantiate(plain, _convert_="all", **extra)
+    except (InstantiationException, ImportError, TypeError, ValueError) as error:
+        # Hydra 1.3 wraps what a constructor raises, and later versions let it through.
+        cause = (error.__cause__ if isinstance(error, InstantiationException) else None) or error
+        if isinstance(cause, InputError):
+            raise cause from None
+        problem, remedy = str(cause), "--show-config lists the keys and their values"
+        if isinstance(cause, ImportError):
+            problem = f"{type(root_cause(cause)).__name__}: {root_cause(cause)}"
+            remedy = "check the name, and that its module is installed or in this folder"
+        elif "whitelist" in problem:
+            remedy = "name the class itself, or wrap the call in a module of your own"
+        problem = problem.partition("\n")[0].rstrip(".")
+        raise InputError(f"cannot build {plain['_target_']}: {problem}; {remedy}") from error
+
+
+@dataclass
+class Factory:
+    """Builds a config node once its other arguments exist. Unlike Hydra's partials, it pickles."""
+
+    config: dict[str, Any]
+
+    def __call__(self, *arguments: Any, **settings: Any) -> Any:
+        return build(self.config, _partial_=True)(*arguments, **settings)
+
+
+def build_partial(config: Any, **extra: Any) -> Factory:
+    return Factory(as_plain(config) | extra)

@@ -1,0 +1,60 @@
+"""Runs that take a moment, and a user's own code to run."""
+
+from support.measuring import run, run_json
+
+from ddsp_dereverb.io.saved.weights import load_state
+
+TINY = [
+    "epochs=1",
+    "steps_per_epoch=1",
+    "validation_batches=1",
+    "data.batch_size=1",
+    "data.seconds=1",
+]
+QUIET = ["logger=csv", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
+OWN = ["data=reverberant", "loss=si_sdr", "model=custom", "model._target_=mine.Net"]
+CODE = """
+from pathlib import Path
+
+import lightning
+import torch
+from hydra.experimental.callback import Callback
+
+Path("imported").touch()
+
+
+class Net(torch.nn.Module):
+    channels = 1
+
+    def __init__(self, taps=5, after=None):
+        super().__init__()
+        self.filter, self.after = torch.nn.Conv1d(1, 1, taps, padding="same", bias=False), after
+
+    def forward(self, audio, rate):
+        audio = self.filter(torch.nn.functional.dropout(audio, 0.2, self.training))
+        return self.after(audio) if self.after else audio
+
+
+class Steps(lightning.Callback):
+    def on_train_batch_end(self, trainer, *_):
+        with open("steps", "a") as file:
+            print(trainer.global_step, file=file)
+
+
+class Returned(Callback):
+    def on_job_end(self, config, job_return, **_):
+        Path("returned").write_text(repr(job_return.return_value))
+"""
+COUNTED = "+callbacks.steps._target_=mine.Steps"
+
+
+def train(*overrides):
+    return run_json("train", *TINY, *QUIET, *overrides)
+
+
+def attempt(*overrides):
+    return run("train", *TINY, *QUIET, *overrides)
+
+
+def weights(row):
+    return load_state(row["weights"])

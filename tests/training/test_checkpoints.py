@@ -1,0 +1,59 @@
+"""Stopping and resuming. The model has dropout, so equal weights also mean equal draws."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from support.training import COUNTED, OWN, train, weights
+
+from ddsp_dereverb.training.checkpoints import Keeper, read_checkpoint
+
+pytestmark = pytest.mark.usefixtures("elsewhere")
+
+
+def steps():
+    return [int(step) for step in Path("steps").read_text().split()]
+
+
+def test_max_steps_stops_within_an_epoch_and_resumes_exactly():
+    settings = [*OWN, "epochs=3", "steps_per_epoch=2", "cool_down=0"]
+    train(*settings, "run_dir=whole")
+    for limit in (1, 1, 3, 4, 6):
+        (row,) = train(*settings, "run_dir=parts", f"++trainer.max_steps={limit}", COUNTED)
+        assert row["steps"] == limit and row["validation_loss"] is not None
+    assert steps() == [1, 2, 3, 4, 5, 6]
+    whole, parts = (read_checkpoint(Path(name, "last.ckpt")) for name in ("whole", "parts"))
+    torch.testing.assert_close(parts["state_dict"], whole["state_dict"], atol=0, rtol=0)
+
+
+def test_a_fast_dev_run_keeps_nothing():
+    (row,) = train(*OWN, "+trainer.fast_dev_run=true", "run_dir=a")
+    assert row["steps"] == 1 and row["validation_loss"] is not None and row["weights"] is None
+    assert not list(Path("a").glob("*.ckpt"))
+
+
+def test_max_time_is_kept_to():
+    assert train(*OWN, "steps_per_epoch=9", "+trainer.max_time={milliseconds:1}")[0]["steps"] == 1
+
+
+def test_a_run_that_stopped_early_goes_on_only_with_more_patience():
+    settings = [*OWN, "epochs=9", "optimiser.lr=0", COUNTED]
+    assert [train(*settings, f"patience={n}")[0]["steps"] for n in (1, 1, 3)] == [2, 2, 4]
+    assert steps() == [1, 2, 3, 4]
+
+
+def test_a_copied_run_keeps_its_best_weights():
+    settings = [*OWN, "+optimiser.maximize=true", "cool_down=0"]
+    (first,) = train(*settings, "run_dir=a")
+    shutil.copytree("a", "b")
+    (second,) = train(*settings, "run_dir=b", "epochs=3")
+    assert second["steps"] == 3 and second["validation_loss"] == first["validation_loss"]
+    torch.testing.assert_close(weights(second), weights(first), atol=0, rtol=0)
+
+
+def test_the_best_loss_of_a_version_1_checkpoint_is_kept():
+    shutil.copy(Path(__file__).parents[1] / "io/saved/v1.ckpt", "best.ckpt")
+    states = read_checkpoint(Path("best.ckpt"))["callbacks"]
+    (expected,) = (s["best_model_score"] for s in states.values() if s.get("monitor"))
+    assert Keeper(Path(), None).best_loss == float(expected)

@@ -1,0 +1,91 @@
+"""Hydra as its users know it."""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import hydra
+import pytest
+import yaml
+from support.measuring import run, run_json
+from support.training import OWN, attempt, train, weights
+
+pytestmark = pytest.mark.usefixtures("elsewhere")
+
+
+def test_cfg_and_info_print_and_run_nothing():
+    job = yaml.safe_load(run("train", "--cfg", "job", "seed=3").stdout)
+    assert job["seed"] == 3 and "hydra" not in job
+    named = run("train", "-c", "job", "--resolve", "-p", "name", "name=${hydra:job.name}")
+    assert named.stdout == "train\n"
+    assert "launcher" in run("evaluate", "--cfg", "hydra").stdout
+    assert "experiment: decay_8k" in run("train", "--info", "defaults-tree").stdout
+    assert not Path("runs").exists()
+
+
+def test_glob_and_interpolations_shape_a_sweep():
+    shown = run("train", "-m", "optimiser=glob(*)", "seed=${hydra:job.num}", "--show-config")
+    jobs = list(yaml.safe_load_all(shown.stdout))
+    assert [job["seed"] for job in jobs] == [0, 1, 2]
+    assert len({job["optimiser"]["_target_"] for job in jobs}) == 3
+
+
+def test_a_job_runs_in_hydras_folder_returns_its_loss_and_warns_of_nothing():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        (row,) = train(
+            *OWN,
+            "hydra.run.dir=out/${hydra.runtime.choices.loss}",
+            "+hydra.callbacks.mine._target_=mine.Returned",
+            "+width=3",
+            "+model.taps=${width}",
+        )
+    assert row["run_dir"] == str(Path("out/si_sdr"))
+    assert weights(row)["filter.weight"].shape[-1] == 3
+    assert Path("out/si_sdr/.hydra/overrides.yaml").exists()
+    assert float(Path("returned").read_text()) == row["validation_loss"]
+    assert not [each for each in caught if "ydra" in str(each.message)]
+    (again,) = run_json("train", "--config-dir", "out/si_sdr", "--config-name", "config")
+    assert again == row
+
+
+def test_another_runs_folder_is_left_as_it_was():
+    train(*OWN, "run_dir=a")
+    record = Path("a/.hydra/config.yaml").read_text()
+    assert "other settings" in attempt(*OWN, "run_dir=a", "seed=1").stderr
+    assert Path("a/.hydra/config.yaml").read_text() == record
+    assert "different folders" in attempt(*OWN, "run_dir=a", "hydra.run.dir=b").stderr
+
+
+def test_each_job_of_a_sweep_has_a_folder_and_a_result():
+    result = attempt(*OWN, "-m", "+model.taps=-1,3", "run_dir=sweep", "--json")
+    failed, worked = json.loads(result.stdout)
+    assert result.exit_code == 1 and failed["error"] and worked["run_dir"] == str(Path("sweep/1"))
+    # These differ only in a setting that may change within a run.
+    assert [row["steps"] for row in train(*OWN, "-m", "epochs=2,1")] == [2, 1]
+
+
+@pytest.mark.parametrize(
+    "launcher",
+    [
+        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "seed=1,2"],
+        ["hydra/launcher=submitit_local", "seed=1"],
+    ],
+    ids=["joblib", "submitit"],
+)
+def test_launchers_run_the_jobs_in_other_processes(launcher):
+    rows = train(*OWN, "-m", "hydra.sweep.dir=sweep", *launcher)
+    assert [Path(row["run_dir"]).name for row in rows] == ["0", "1"][: len(launcher) - 1]
+    assert "mine" not in sys.modules
+    assert rows[0]["validation_loss"] == pytest.approx(train(*OWN, "seed=1")[0]["validation_loss"])
+
+
+def test_an_import_error_keeps_its_cause():
+    Path("mine.py").write_text("import absent_helper")
+    assert "No module named 'absent_helper'" in attempt(*OWN).stderr
+
+
+@pytest.mark.skipif(not hasattr(hydra.utils, "execution_whitelist"), reason="needs Hydra 1.4")
+def test_a_config_cannot_call_the_standard_library():
+    result = attempt(*OWN, "+callbacks.a._target_=os.remove", "+callbacks.a.path=mine.py")
+    assert result.exit_code == 1 and "os.remove" in result.stderr and Path("mine.py").exists()
