@@ -7,7 +7,7 @@ The cut depends on nothing but the file, so neither does the result.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,12 +66,14 @@ def block_grid(info: AudioInfo, block: float, context: float) -> BlockGrid:
     return BlockGrid(info.frames, count, stride, margin, fade, padded)
 
 
-def cut(reader: AudioReader, grid: BlockGrid) -> Iterator[np.ndarray]:
-    """The padded blocks of a file, as float32 `(channel, time)`."""
-    stream = Rechunker(reader)
-    shared = np.empty((reader.info.channels, 0), np.float32)
+def cut(
+    reader: AudioReader, grid: BlockGrid, channels: Sequence[int] | None = None
+) -> Iterator[np.ndarray]:
+    """The padded blocks of a file, or of some of its channels, as float32 `(channel, time)`."""
+    stream = Rechunker(reader, channels)
+    shared = np.empty((stream.channels, 0), np.float32)
     for index in range(grid.count):
-        block = np.zeros((reader.info.channels, grid.padded), np.float32)
+        block = np.zeros((stream.channels, grid.padded), np.float32)
         block[:, : shared.shape[1]] = shared
         stream.fill(block[:, shared.shape[1] : grid.length(index)].T)
         shared = block[:, grid.stride : grid.length(index)].copy()

@@ -10,6 +10,7 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import plan_jobs
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
 
@@ -22,9 +23,9 @@ def dereverb_files(
 ) -> list[FileResult]:
     """Run `inputs` through a `Dereverb`, and return one result per file, in order.
 
-    `output` is a folder, or for a single file the name of an audio file. A file that fails has
-    its `error` set and the others go on. A mistake in the call itself, such as two inputs with
-    one output, raises `InputError` before any work is done.
+    `output` is a folder, or for a single file the name of an audio or video file. A file that
+    fails has its `error` set and the others go on. A mistake in the call itself, such as two
+    inputs with one output, raises `InputError` before any work is done.
 
     Example:
         >>> results = dereverb_files("takes", "clean", Dereverb(), BatchOptions(resume=True))
@@ -45,7 +46,12 @@ def separate_files(
     Writes NAME.dialogue.EXT and NAME.background.EXT, which sum to the input. With
     `background_db`, writes NAME.enhanced.EXT instead, with the background changed by that much.
     """
-    return _run(SeparationTask(model, background_db), inputs, output, options or BatchOptions())
+    options = options or BatchOptions()
+    if options.loudness is not None and background_db is None:
+        raise InputError("stems sum to their input, so --loudness needs --background-db")
+    if options.link is not None:
+        raise InputError("separation has no make-up gain to link; leave `link` out")
+    return _run(SeparationTask(model, background_db), inputs, output, options)
 
 
 def _run(

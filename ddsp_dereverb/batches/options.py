@@ -1,6 +1,7 @@
 """The settings and the results of a run over many files."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,6 +16,8 @@ class FileResult:
 
     `status` is "done", "copied" (too short to process), "skipped" (finished by an earlier run)
     or "failed", in which case `error` says why and there are no `outputs`.
+    `channel_gains_db` has None for each channel that was left as it is, and `gain_db` is the gain
+    of the first one that was processed.
     """
 
     file: Path
@@ -24,6 +27,7 @@ class FileResult:
     gain_db: float | None = None
     warnings: list[str] = field(default_factory=list)
     error: Exception | None = None
+    channel_gains_db: list[float | None] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,17 +37,33 @@ class BatchOptions:
     Attributes:
         format: A suffix such as "flac". By default the input's own, or "wav" for lossy input.
         subtype: As in soundfile, such as "PCM_24". By default the closest to the input's.
+        track: Which sound track of a file, counted from 1. By default, the one a player takes.
+        keep_video: Write each video back with its new sound, and not the sound alone.
+        channels: Which to process, counted from 1. The others pass unchanged, as time code does.
+        makeup: Give dereverberated sound the energy of its input.
+        link: Whether all channels share one make-up gain. By default, arrays and pairs do.
+        loudness: A target in LUFS for the processed channels.
         overwrite: Replace outputs that exist. Inputs are never replaced.
         resume: Skip inputs whose outputs are finished.
         batch_size: How many blocks, of one file or several, go into one call of the model.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps". The model is moved there.
         rank: Which of `world_size` processes this is. Each takes its share of the files.
         on_progress: Called with the seconds of audio done, and the seconds in all.
-        on_result: Called as each file ends. Both are called on the caller's thread.
+        on_result: Called as each file ends.
+        on_passed_over: Called with the files that a search has left out for their suffix.
+        cancel: Once it is set, from any thread, the run raises `CancelledError`.
+
+    The callbacks run on the caller's thread. Finished files outlast a cancelled run.
     """
 
     format: str | None = None
     subtype: str | None = None
+    track: int | None = None
+    keep_video: bool = False
+    channels: Sequence[int] | None = None
+    makeup: bool = True
+    link: bool | None = None
+    loudness: float | None = None
     overwrite: bool = False
     resume: bool = False
     batch_size: int = 1
@@ -52,8 +72,20 @@ class BatchOptions:
     world_size: int = 1
     on_progress: Callable[[float, float], None] | None = None
     on_result: Callable[[FileResult], None] | None = None
+    on_passed_over: Callable[[list[Path]], None] | None = None
+    cancel: threading.Event | None = None
 
     def __post_init__(self) -> None:
+        if self.track is not None and self.track < 1:
+            raise InputError(f"there is no sound track {self.track}; count from 1")
+        if self.channels is not None and min(self.channels, default=0) < 1:
+            raise InputError(f"cannot process the channels {list(self.channels)}; count from 1")
+        if self.loudness is not None and not -60 <= self.loudness <= -5:
+            raise InputError(f"cannot reach {self.loudness:g} LUFS; give -60 to -5, such as -16")
+        if self.link is not None and not self.makeup:
+            raise InputError("there is no gain to link or unlink without make-up gain; drop one")
+        if self.keep_video and self.format is not None:
+            raise InputError("--keep-video keeps each video's own format; drop it or --format")
         if self.batch_size < 1:
             raise InputError(f"the batch size is {self.batch_size}; it must be at least 1")
         if not 0 <= self.rank < self.world_size:

@@ -4,8 +4,8 @@ import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -17,9 +17,8 @@ from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory, trim_he
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Processed, Take
-from ddsp_dereverb.batches.tasks import FileTask, Pieces, fit_input
+from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces, fit_input
 from ddsp_dereverb.errors import FileError, InputError
-from ddsp_dereverb.io.reader import AudioReader
 
 # Blocks wait for others of their shape until there are this many batches' worth of them.
 _WAITING_BATCHES = 4
@@ -120,14 +119,16 @@ class Pipeline:
         if not job.pending:
             yield file, partial(FileResult, job.source, "skipped", job.outputs)
             return
-        self._task.check(job.target.channels, job.target.rate)
-        file.take = take = Take(job, self._stop)
-        if take.target.seconds < model.shortest:
+        file.take = take = Take(job, self._stop, self._options)
+        if take.channels:
+            self._task.check(len(take.channels), take.target.rate)
+        if take.target.seconds < model.shortest or not take.channels:
             yield file, partial(self._copy, take)
             return
-        grid = block_grid(take.target, model.block, model.context)
-        with AudioReader(job.source) as reader:
-            for index, audio in enumerate(cut(reader, grid)):
+        form = replace(take.target, channels=len(take.channels))
+        grid = block_grid(form, model.block, model.context)
+        with take.reader() as reader:
+            for index, audio in enumerate(cut(reader, grid, take.channels)):
                 if file.abandoned:
                     break
                 yield _Block(file, take.target.rate, grid, index, audio)
@@ -139,7 +140,7 @@ class Pipeline:
         while True:
             while len(reading) <= self._batch_size:
                 reading.append(self._reader.submit(self._next_item))
-            if (item := _awaited(reading.popleft())) is None:
+            if (item := self._awaited(reading.popleft())) is None:
                 return
             yield item
 
@@ -208,10 +209,17 @@ class Pipeline:
         """Report what has been written, and wait until at most `leave` steps are outstanding."""
         while len(self._writing) > leave or (self._writing and self._writing[0][1].done()):
             file, future = self._writing.popleft()
-            if result := _awaited(future):
+            if result := self._awaited(future):
                 self._advance(file, 1.0)
                 if self._options.on_result:
                     self._options.on_result(result)
+
+    def _awaited(self, future: Future[_Value]) -> _Value:
+        """Wakes now and then: an endless wait can miss Ctrl-C or SIGTERM until the work is done."""
+        while not (self._options.cancel and self._options.cancel.is_set()):
+            if wait([future], timeout=0.1).done:
+                return future.result()
+        raise CancelledError
 
     def _advance(self, file: _File, part: float) -> None:
         if part > file.done:
@@ -248,23 +256,21 @@ class Pipeline:
         return self._write(take, "done", *self._task.render(take))
 
     def _copy(self, take: Take) -> FileResult:
-        shortest = self._task.model.shortest
-        take.warn(f"is too short to process (under {shortest:g} s), so it was copied")
+        if take.channels:
+            shortest = self._task.model.shortest
+            take.warn(f"is too short to process (under {shortest:g} s), so it was copied")
         gain, others = fit_input(take), len(take.job.outputs) - 1
-        pieces = ([gain * piece] + [np.zeros_like(piece)] * others for piece in take.original())
+        pieces = ([gain * piece] + [np.zeros_like(piece)] * others for piece in take.chosen())
         return self._write(take, "copied", pieces, gain)
 
-    def _write(self, take: Take, status: str, pieces: Pieces, gain: float) -> FileResult:
+    def _write(self, take: Take, status: str, pieces: Pieces, gain: Gain) -> FileResult:
         take.write(pieces, self._options.overwrite)
-        job, gain_db = take.job, float(20 * np.log10(gain))
-        return FileResult(job.source, status, job.outputs, take.method, gain_db, take.warnings)
-
-
-def _awaited(future: Future[_Value]) -> _Value:
-    """Wakes now and then: an endless wait can miss Ctrl-C or SIGTERM until the work is done."""
-    while not wait([future], timeout=0.1).done:
-        pass
-    return future.result()
+        decibels = np.broadcast_to(20 * np.log10(gain), len(take.channels)).tolist()
+        job, gains = take.job, dict(zip(take.channels, decibels, strict=True))
+        first, each = next(iter(decibels), 0.0), list(map(gains.get, range(take.target.channels)))
+        return FileResult(
+            job.source, status, job.outputs, take.method, first, take.warnings, None, each
+        )
 
 
 def _failure(job: Job, error: Exception) -> FileResult:

@@ -4,6 +4,7 @@ import tempfile
 import unicodedata
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from ddsp_dereverb.io.find import full_name, search, search_root
 from ddsp_dereverb.io.formats import (
     AUDIO_SUFFIXES,
     CONTAINERS,
+    REMUX_FORMATS,
     WAVE_FAMILY,
     AudioInfo,
     check_subtype,
@@ -23,7 +25,11 @@ from ddsp_dereverb.io.formats import (
     suffix_of,
 )
 from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.remux import Remux, plan_remux
 from ddsp_dereverb.io.writer import is_signed
+
+# Seconds by which coding can lengthen a sound track.
+_CODEC_DELAY = 0.2
 
 
 @dataclass
@@ -31,6 +37,7 @@ class Job:
     """One input. Unless it has an `error`, `target` is the form of its `outputs`.
 
     `pending` are the outputs still to be written: none, if an earlier run has finished them.
+    `remux` is set if they are copies of the input with a new sound track.
     """
 
     source: Path
@@ -39,6 +46,7 @@ class Job:
     pending: list[Path] = field(default_factory=list)
     target: AudioInfo | None = None
     error: Exception | None = None
+    remux: Remux | None = None
 
 
 def plan_jobs(
@@ -50,17 +58,19 @@ def plan_jobs(
     """
     to_file = _names_a_file(inputs, output)
     suffix = _requested_suffix(output if to_file else None, options)
-    found = _find(inputs)
+    found, passed_over = _find(inputs)
     if to_file and len(labels) == 1:
         labels = [""]
     for job in found:
         if job.error is None:
             try:
-                _name_outputs(job, output, to_file, labels, suffix, options.subtype)
+                _name_outputs(job, output, to_file, labels, suffix, options)
             except Exception as error:
                 job.error = error
     jobs, bystanders = _set_results_aside(found, output)
     _check_distinct(jobs, output)
+    if passed_over and options.on_passed_over:
+        options.on_passed_over(passed_over)
     protected = {_identity(job.source) for job in jobs} - {None}
     # Every rank shares out the same list, whatever the others have finished in the meantime.
     jobs = jobs[options.rank :: options.world_size]
@@ -91,7 +101,17 @@ def _names_a_file(inputs: Sequence[Path], output: Path) -> bool:
 
 def _requested_suffix(file: Path | None, options: BatchOptions) -> str | None:
     suffix = None if options.format is None else suffix_of(options.format)
+    if file is not None and file.suffix.lower() in REMUX_FORMATS:
+        if suffix:
+            raise FileError(file, f"its suffix contradicts --format {options.format}; drop one")
+        if options.subtype is not None:
+            check_subtype(options.subtype)
+        return file.suffix.lower()
     if file is not None:
+        if options.keep_video:
+            raise FileError(file, "cannot hold a picture; name a video, or drop --keep-video")
+        if file.suffix.lower() not in CONTAINERS:
+            raise FileError(file, "cannot be written; end the name in .wav, .flac, .mp4 or .mkv")
         named = suffix_of(file.suffix)
         if suffix and _family(suffix) != _family(named):
             raise FileError(file, f"its suffix contradicts --format {options.format}; drop one")
@@ -105,16 +125,19 @@ def _family(suffix: str) -> str:
     return "WAV" if CONTAINERS[suffix] in WAVE_FAMILY else CONTAINERS[suffix]
 
 
-def _find(inputs: Sequence[Path]) -> list[Job]:
+def _find(inputs: Sequence[Path]) -> tuple[list[Job], list[Path]]:
+    """The jobs, and the files that were passed over."""
     jobs: dict[Path, Job] = {}
+    others: list[Path] = []
     for path in inputs:
         try:
             root = search_root(path)
-            for file in search(path):
+            for file in search(path, others.extend):
                 jobs.setdefault(full_name(file), Job(file, root))
         except Exception as error:
             jobs.setdefault(path, Job(path, error=error))
-    return list(jobs.values())
+    unnamed = {full_name(file): file for file in others if full_name(file) not in jobs}
+    return list(jobs.values()), list(unnamed.values())
 
 
 def _name_outputs(
@@ -123,13 +146,20 @@ def _name_outputs(
     to_file: bool,
     labels: Sequence[str],
     suffix: str | None,
-    subtype: str | None,
+    options: BatchOptions,
 ) -> None:
-    with AudioReader(job.source) as reader:
+    with AudioReader(job.source, options.track) as reader:
         source = reader.info
+        if options.keep_video and not to_file and reader.decoder and reader.decoder.has_picture:
+            job.remux, suffix = _own_or_any_container(reader, options.subtype)
+        elif suffix is not None and suffix in REMUX_FORMATS:
+            job.remux = plan_remux(job.source, reader.decoder, suffix, options.subtype)
     if len(labels) > 1 and source.subtype in ("ULAW", "ALAW"):
         source = replace(source, subtype="PCM_16")  # companded stems would not sum to the input
-    job.target = output_format(source, suffix, subtype)
+    if job.remux:
+        job.target = replace(source, format="WAV", subtype=job.remux.subtype)
+    else:
+        job.target = output_format(source, suffix, options.subtype)
     base = output
     if not to_file:
         base = output / job.source.relative_to(job.root or job.source.parent)
@@ -138,6 +168,14 @@ def _name_outputs(
             if base.suffix.lower() != ending:
                 base = base.with_suffix(ending)
     job.outputs = [base.with_name(base.stem + label + base.suffix) for label in labels]
+
+
+def _own_or_any_container(reader: AudioReader, subtype: str | None) -> tuple[Remux, str]:
+    """Matroska holds nearly everything."""
+    if (suffix := reader.path.suffix.lower()) in REMUX_FORMATS:
+        with suppress(InputError):
+            return plan_remux(reader.path, reader.decoder, suffix, subtype), suffix
+    return plan_remux(reader.path, reader.decoder, ".mkv", subtype), ".mkv"
 
 
 def _set_results_aside(found: list[Job], output: Path) -> tuple[list[Job], set[Path]]:
@@ -201,7 +239,7 @@ def _is_due(
     if _identity(path) in protected:
         raise FileError(path, IS_AN_INPUT)
     if options.resume and path.is_file():
-        if _is_finished(path, job):
+        if _is_finished(path, job, options.track):
             return False
         if not options.overwrite:
             problem = f"exists, but is not a finished result of {job.source}"
@@ -212,10 +250,13 @@ def _is_due(
     return True
 
 
-def _is_finished(path: Path, job: Job) -> bool:
+def _is_finished(path: Path, job: Job, track: int | None) -> bool:
     """Whether `path` has the form that this job would give it, and is as long as the input."""
     assert job.target is not None
     try:
+        if job.remux:
+            done, due = (audio_info(each, track=job.remux.track) for each in (path, job.source))
+            return done.channels == due.channels and abs(done.seconds - due.seconds) < _CODEC_DELAY
         with AudioReader(path) as reader:
             written = reader.info
         if replace(written, format=job.target.format, frames=job.target.frames) != job.target:
@@ -223,7 +264,7 @@ def _is_finished(path: Path, job: Job) -> bool:
         # Headers nearly always settle it; only if they disagree is anything decoded.
         return (
             written.frames == job.target.frames
-            or audio_info(path).frames == audio_info(job.source).frames
+            or audio_info(path).frames == audio_info(job.source, track=track).frames
         )
     except FileError:
         return False

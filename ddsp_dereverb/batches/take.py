@@ -3,22 +3,26 @@
 import re
 import tempfile
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import BinaryIO, TypeVar
 
 import numpy as np
 
 from ddsp_dereverb.batches.blocks import BlockGrid, Joiner
+from ddsp_dereverb.batches.meters import Meter
+from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.batches.plan import Job
+from ddsp_dereverb.batches.survey import Survey
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io.atomic import atomic_file, nearest_existing
-from ddsp_dereverb.io.formats import check_writable
+from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, check_writable
 from ddsp_dereverb.io.metadata import read_metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, Rechunker, peak
-from ddsp_dereverb.io.writer import encoder
+from ddsp_dereverb.io.remux import remuxer
+from ddsp_dereverb.io.writer import Write, encoder
 
 _SPOOL_IN_MEMORY = 1 << 22
 _Item = TypeVar("_Item")
@@ -33,43 +37,43 @@ class Processed:
     warnings: Sequence[str] = field(default_factory=list)
 
 
-class Meter:
-    """The peak of a signal that comes in pieces, and its energy without each channel's DC."""
-
-    def __init__(self) -> None:
-        self.frames, self.peak, self.energy = 0, 0.0, 0.0
-        self._mean = np.zeros(1)
-
-    def add(self, piece: np.ndarray) -> None:
-        # Chan's update stays exact where the offset is far larger than the signal.
-        centred = piece.T.astype(np.float64, order="C")
-        mean = centred.mean(1)
-        centred -= mean[:, None]
-        step, share = mean - self._mean, len(piece) / (self.frames + len(piece))
-        self.energy += np.einsum("ct,ct->", centred, centred) + step @ step * self.frames * share
-        self._mean = self._mean + share * step
-        self.frames += len(piece)
-        self.peak = max(self.peak, peak(piece))
-
-
 class Take:
-    """The model's output waits in a nameless file until all of it, and so the gain, is known."""
+    """The model's output waits in a nameless file until all of it, and so the gain, is known.
 
-    def __init__(self, job: Job, stop: threading.Event) -> None:
+    `channels` are those that the model gets. `before` and `after` are their meters, and `links`
+    says which of them share a gain.
+    """
+
+    def __init__(
+        self, job: Job, stop: threading.Event, options: BatchOptions | None = None
+    ) -> None:
         """Read the input once, so that a flaw near its end shows before the model has run."""
         assert job.target is not None
-        self.job, self._stop = job, stop
-        self.before, self.after = Meter(), Meter()
-        with AudioReader(job.source) as reader:
-            self._metadata = read_metadata(reader)
+        self.job, self._stop, self.options = job, stop, options or BatchOptions()
+        with self.reader() as reader:
+            survey = Survey(reader.info, self.options)
             for piece in self._until_stopped(reader.pieces()):
-                self.before.add(piece)
-        self.target = replace(job.target, frames=self.before.frames)
+                survey.add(piece)
+            reader.info = replace(reader.info, frames=survey.meter.frames)
+            self._metadata = read_metadata(reader)
+        self._origin = (reader.decoder and reader.decoder.origin) or 0.0
+        self.target = replace(job.target, frames=survey.meter.frames)
         check_writable(self.target)
         if job.outputs[0].suffix.lower() == ".amb" != job.source.suffix.lower():
             self._metadata.layout = replace(self._metadata.layout, mask=0, ambisonic=True)
-        self._warnings = reader.warnings + self._metadata.warnings
-        self._warnings += self._metadata.losses(self.target.format)
+        self.layout, self.channels = self._metadata.layout, survey.channels
+        self.before, self.after = survey.meter.of(self.channels), Meter()
+        self.links = survey.links(self.layout)
+        self.is_lossy = job.remux.is_lossy if job.remux else self.target.format in LOSSY_SUBTYPES
+        self._passed = [at for at in range(self.target.channels) if at not in self.channels]
+        self._warnings = reader.warnings + survey.warnings(self.target, self.is_lossy)
+        if not job.remux:
+            self._warnings += self._metadata.warnings + self._metadata.losses(self.target.format)
+        elif reader.decoder and reader.decoder.changes_programme:
+            problem = "goes on as another programme, whose picture cannot be copied"
+            raise FileError(job.source, f"{problem}; write its sound alone")
+        else:
+            self._warnings += job.remux.warnings
         self._methods: dict[str, None] = {}
         self._remarks: dict[str, tuple[str, list[range]]] = {}
         self._joiner: Joiner | None = None
@@ -77,12 +81,16 @@ class Take:
         folder = str(nearest_existing(job.outputs[0].parent))
         self._spool = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, prefix=".", dir=folder)  # noqa: SIM115
 
+    def reader(self) -> AudioReader:
+        return AudioReader(self.job.source, self.options.track)
+
     def close(self) -> None:
         with suppress(OSError):  # on a full disk, flushing fails once more
             self._spool.close()
 
     def warn(self, warning: str) -> None:
-        self._warnings.append(warning)
+        if warning not in self._warnings:
+            self._warnings.append(warning)
 
     def add(self, grid: BlockGrid, index: int, block: Processed) -> None:
         """Take the next processed block."""
@@ -127,25 +135,26 @@ class Take:
     def _clock(self, frame: int) -> str:
         return "{}:{:02}".format(*divmod(round(frame / self.target.rate), 60))
 
-    def original(self) -> Iterator[np.ndarray]:
+    def original(self, channels: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         """The input again, as float64 `(time, channel)` in the same pieces as `processed`."""
-        with AudioReader(self.job.source) as reader:
-            stream = Rechunker(reader)
-            for shape in self._shapes():
-                yield stream.fill(np.empty(shape))
+        with self.reader() as reader:
+            stream = Rechunker(reader, channels)
+            for frames in self._lengths():
+                yield stream.fill(np.empty((frames, stream.channels)))
+
+    def chosen(self) -> Iterator[np.ndarray]:
+        """The input of the channels that are processed."""
+        return self.original(self.channels)
 
     def processed(self) -> Iterator[np.ndarray]:
         self._spool.seek(0)
-        for shape in self._shapes():
-            content = self._spool.read(4 * shape[0] * shape[1])
-            yield np.frombuffer(content, np.float32).reshape(shape).astype(np.float64)
+        for frames in self._lengths():
+            content = self._spool.read(4 * frames * len(self.channels))
+            yield np.frombuffer(content, np.float32).reshape(frames, -1).astype(np.float64)
 
-    def _shapes(self) -> Iterator[tuple[int, int]]:
-        frames, channels = self.target.frames, self.target.channels
-        step = PIECE_SAMPLES // channels
-        return self._until_stopped(
-            (min(step, frames - at), channels) for at in range(0, frames, step)
-        )
+    def _lengths(self) -> Iterator[int]:
+        frames, step = self.target.frames, PIECE_SAMPLES // self.target.channels
+        return self._until_stopped(min(step, frames - at) for at in range(0, frames, step))
 
     def _until_stopped(self, items: Iterable[_Item]) -> Iterator[_Item]:
         for item in items:
@@ -154,16 +163,29 @@ class Take:
             yield item
 
     def write(self, pieces: Iterable[Sequence[np.ndarray]], overwrite: bool) -> None:
-        """Write one piece per output at a time. No output gets its name until all are complete."""
+        """Write one piece per output at a time. No output gets its name until all are complete.
+
+        The channels that were not processed join the first output, and are silent in the others.
+        """
         with ExitStack() as files, ExitStack() as encoders:
-            writers: dict[int, Callable[[np.ndarray], None]] = {}
+            writers: dict[int, Write] = {}
             for index, path in enumerate(self.job.outputs):
                 if path in self.job.pending:
                     file = files.enter_context(atomic_file(path, overwrite))
                     encoders.callback(file.flush)
-                    writers[index] = encoders.enter_context(
-                        encoder(file, self.target, self._metadata)
-                    )
-            for piece in pieces:
+                    writers[index] = encoders.enter_context(self._encoder(file))
+            for piece in self._with_passed(pieces) if self._passed else pieces:
                 for index, write in writers.items():
                     write(piece[index])
+
+    def _encoder(self, file: BinaryIO) -> AbstractContextManager[Write]:
+        if self.job.remux:
+            return remuxer(file, self.job.remux, self.target.rate, self._origin, self.warn)
+        return encoder(file, self.target, self._metadata)
+
+    def _with_passed(self, pieces: Iterable[Sequence[np.ndarray]]) -> Iterator[list[np.ndarray]]:
+        for stems, whole in zip(pieces, self.original(), strict=True):
+            outputs = [whole, *(np.zeros_like(whole) for _ in stems[1:])]
+            for output, stem in zip(outputs, stems, strict=True):
+                output[:, self.channels] = stem
+            yield outputs

@@ -1,23 +1,20 @@
 """What dereverberation and separation each do with a batch of blocks and with a finished file."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 from torch import Tensor
 
+from ddsp_dereverb.batches.levels import blend, makeup
 from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.io.formats import FLOAT_BITS, INTEGER_BITS, LOSSY_SUBTYPES
-from ddsp_dereverb.io.reader import peak
+from ddsp_dereverb.io.formats import FLOAT_BITS, INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
 
-CEILING = 0.999
-# Lossy codecs overshoot, so they get 1 dB of room.
-_LOSSY_CEILING = 0.89
-
 Pieces = Iterable[Sequence[np.ndarray]]
+# One for all processed channels, or one for each.
+Gain = float | np.ndarray
 
 
 class FileTask(Protocol):
@@ -32,8 +29,8 @@ class FileTask(Protocol):
     def process(self, audio: Tensor, rate: int) -> list[Processed]:
         """Run `(batch, channel, time)` through the model."""
 
-    def render(self, take: Take) -> tuple[Pieces, float]:
-        """The pieces of each output, and the gain that was applied to them."""
+    def render(self, take: Take) -> tuple[Pieces, Gain]:
+        """The pieces of each output's processed channels, and the gain that was applied to them."""
 
 
 class DereverberationTask:
@@ -51,12 +48,10 @@ class DereverberationTask:
         cleaned = self.model.process(audio, rate)
         return list(map(Processed, _to_numpy(cleaned.audio), cleaned.methods, cleaned.warnings))
 
-    def render(self, take: Take) -> tuple[Pieces, float]:
-        audible = take.before.energy > 0 and take.after.energy > 0
-        match = math.sqrt(take.before.energy / take.after.energy) if audible else 1.0
-        mix = float(self.model.mix)
-        pieces, lowering = _blend(take, original=1 - mix, processed=mix * match)
-        return pieces, lowering * (match if mix else 1.0)
+    def render(self, take: Take) -> tuple[Pieces, Gain]:
+        match, mix = makeup(take), float(self.model.mix)
+        pieces, gain = blend(take, original=1 - mix, processed=mix * match)
+        return ([piece] for piece in pieces), gain * (match if mix else 1.0)
 
 
 class SeparationTask:
@@ -77,12 +72,13 @@ class SeparationTask:
         dialogue, _ = self.model(audio, rate)
         return [Processed(item, "separation") for item in _to_numpy(dialogue)]
 
-    def render(self, take: Take) -> tuple[Pieces, float]:
+    def render(self, take: Take) -> tuple[Pieces, Gain]:
         if self._background_db is not None:
             background = 10 ** (self._background_db / 20)
-            return _blend(take, original=background, processed=1 - background)
+            pieces, gain = blend(take, original=background, processed=1 - background)
+            return ([piece] for piece in pieces), gain
         lowering = fit_input(take)
-        pairs = zip(take.original(), take.processed(), strict=True)
+        pairs = zip(take.chosen(), take.processed(), strict=True)
         subtype = take.target.subtype
         return (
             _stems(lowering * mix, lowering * dialogue, subtype) for mix, dialogue in pairs
@@ -96,24 +92,6 @@ def fit_input(take: Take) -> float:
 
 def _to_numpy(audio: Tensor) -> np.ndarray:
     return audio.float().cpu().numpy()
-
-
-def _blend(take: Take, original: float, processed: float) -> tuple[Pieces, float]:
-    """A weighted sum of input and model output, turned down as a whole if it would clip."""
-
-    def weighted(source: Callable[[], Iterator[np.ndarray]], weight: float) -> Iterator[np.ndarray]:
-        return (weight * piece for piece in source())
-
-    def summed() -> Iterator[np.ndarray]:
-        wet = weighted(take.processed, processed)
-        return map(np.add, wet, weighted(take.original, original)) if original else wet
-
-    ceiling = _LOSSY_CEILING if take.target.format in LOSSY_SUBTYPES else CEILING
-    largest = abs(original) * take.before.peak + abs(processed) * take.after.peak
-    if largest > ceiling and original:
-        largest = max(map(peak, summed()))
-    lowering = ceiling / max(largest, ceiling)
-    return ([lowering * piece] for piece in summed()), lowering
 
 
 def _stems(mixture: np.ndarray, dialogue: np.ndarray, subtype: str) -> list[np.ndarray]:

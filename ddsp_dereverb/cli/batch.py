@@ -1,11 +1,13 @@
 """What the commands that turn audio files into audio files share: options, progress, summary."""
 
+import re
 import signal
 import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -24,9 +26,34 @@ from ddsp_dereverb.errors import InputError
 if TYPE_CHECKING:
     from ddsp_dereverb.batches import BatchOptions, FileResult
 
+
+def _channel_numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    numbers: list[int] = []
+    for item in text.split(","):
+        span = re.fullmatch(r"\s*(\d{1,3})(?:\s*-\s*(\d{1,3}))?\s*", item)
+        if not span or not 0 < int(span[1]) <= int(span[2] or span[1]):
+            raise click.BadParameter(f"cannot read '{text}'; count from 1, as in 1,3-4")
+        numbers += range(int(span[1]), int(span[2] or span[1]) + 1)
+    return numbers
+
+
+makeup_options = stacked(
+    click.option(
+        "--makeup/--no-makeup",
+        default=True,
+        help="Bring the cleaned sound back to the input's level.  [default: do]",
+    ),
+    click.option(
+        "--link/--no-link",
+        default=None,
+        help="One make-up gain for all channels, or one each.  [default: one per array or pair]",
+    ),
+)
 batch_options = stacked(
     files_argument("inputs"),
-    output_option("A folder, or for one input file the name of an audio file."),
+    output_option("A folder, or for one input file the name of an audio or video file."),
     click.option(
         "--format",
         metavar="FORMAT",
@@ -36,6 +63,27 @@ batch_options = stacked(
         "--subtype",
         metavar="SUBTYPE",
         help="pcm_16, pcm_24, pcm_32, float, ...  [default: the input's; pcm_24 if lossy]",
+    ),
+    click.option(
+        "--keep-video", is_flag=True, help="Write videos back as videos, with the new sound."
+    ),
+    click.option(
+        "--track",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Which sound track, counted from 1.  [default: the one a player takes]",
+    ),
+    click.option(
+        "--channels",
+        callback=_channel_numbers,
+        metavar="LIST",
+        help="Process only these, as in 1,3-4. The others pass unchanged.",
+    ),
+    click.option(
+        "--loudness",
+        type=float,
+        metavar="LUFS",
+        help="A target loudness, such as -16 for a podcast or -23 for broadcast.",
     ),
     overwrite_option("Replace existing output, but never an input."),
     click.option("--resume", is_flag=True, help="Skip the files that are finished."),
@@ -69,19 +117,22 @@ def batch(
     _check_usage(settings)
     rank, failed = current_rank(), True
     progress = _Progress(shown=rank.index == 0)
+    passed_over: list[Path] = []
     options = BatchOptions(
         **settings,
         rank=rank.index,
         world_size=rank.count,
         on_progress=progress.update,
         on_result=progress.report,
+        on_passed_over=passed_over.extend if rank.index == 0 else None,
     )
     try:
         with _stop_cleanly():
             results = run(options)
     finally:
         progress.close()
-    _summarise(results, as_json, f"rank {rank.index} of {rank.count}: " if rank.count > 1 else "")
+    prefix = f"rank {rank.index} of {rank.count}: " if rank.count > 1 else ""
+    _summarise(results, passed_over, as_json, prefix)
     try:
         yield results
         failed = any(result.error for result in results)
@@ -92,10 +143,12 @@ def batch(
 
 
 def _check_usage(settings: dict[str, Any]) -> None:
+    from ddsp_dereverb.batches import BatchOptions
     from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.io.formats import CONTAINERS, check_subtype, suffix_of
 
     try:
+        BatchOptions(**settings)
         choose_device(settings["device"])
         container = (
             None if settings["format"] is None else CONTAINERS[suffix_of(settings["format"])]
@@ -144,7 +197,9 @@ class _Progress:
             self._bar.close()
 
 
-def _summarise(results: list["FileResult"], as_json: bool, prefix: str) -> None:
+def _summarise(
+    results: list["FileResult"], passed_over: list[Path], as_json: bool, prefix: str
+) -> None:
     if as_json:
         console.print_json([_json_row(result) for result in results])
     elif results:
@@ -152,7 +207,8 @@ def _summarise(results: list["FileResult"], as_json: bool, prefix: str) -> None:
         console.print_table(map(_table_row, results), headers)
     counts = Counter(result.status for result in results)
     tally = ", ".join(f"{count} {status}" for status, count in counts.items())
-    click.echo(prefix + (tally or "no files"), err=True)
+    rest = f", {console.describe_passed_over(passed_over)}" if passed_over else ""
+    click.echo(prefix + (tally or "no files") + rest, err=True)
 
 
 def _json_row(result: "FileResult") -> dict[str, Any]:
@@ -162,17 +218,19 @@ def _json_row(result: "FileResult") -> dict[str, Any]:
         "outputs": result.outputs,
         "method": result.method,
         "gain_db": result.gain_db,
+        "channel_gains_db": result.channel_gains_db,
         "warnings": result.warnings,
         "error": result.error and console.describe(result.error, result.file),
     }
 
 
 def _table_row(result: "FileResult") -> tuple[Any, ...]:
+    gains = ["-" if gain is None else f"{gain:+z.1f}" for gain in result.channel_gains_db]
     return (
         click.format_filename(result.file),
         result.status,
         result.method,
-        None if result.gain_db is None else f"{result.gain_db:+z.1f} dB",
+        f"{' '.join(gains if len(set(gains)) > 1 else gains[:1])} dB" if gains else None,
         len(result.warnings) or None,
         "\n".join(map(click.format_filename, result.outputs)) or None,
     )

@@ -1,9 +1,13 @@
 """What all commands share: results on stdout, problems on stderr, one line each."""
 
 import functools
+import io
 import json
 import math
+import os
+import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,6 +17,33 @@ import click
 from tabulate import tabulate
 
 from ddsp_dereverb.errors import FileError, InputError, MissingExtraError
+
+
+def allow_any_text() -> None:
+    """Redirected output on Windows is in a code page, which has no `Ł` for a file's name."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            as_chosen = stream.isatty() or "PYTHONIOENCODING" in os.environ
+            encoding = stream.encoding if as_chosen else "utf-8"
+            # Only with that handler does a name in no known encoding come out as it went in.
+            exact = stream.errors == "surrogateescape" and encoding.lower() == "utf-8"
+            stream.reconfigure(
+                encoding=encoding, errors=stream.errors if exact else "backslashreplace"
+            )
+
+
+def describe_passed_over(files: Sequence[Path]) -> str:
+    kinds = Counter(
+        "linked folder" if file.is_dir() else file.suffix.lower() or "without suffix"
+        for file in files
+    )
+    counts = [f"{count} {kind}" for kind, count in kinds.most_common()]
+    listed = ", ".join(counts[:5] + ["..."] * (len(counts) > 5))
+    return f"{len(files)} passed over ({listed}; name one to have it tried)"
+
+
+def note_passed_over(files: Sequence[Path]) -> None:
+    click.echo(describe_passed_over(files), err=True)
 
 
 def warn(message: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.batch import batch, batch_options
+from ddsp_dereverb.cli.batch import batch, batch_options, makeup_options
 from ddsp_dereverb.cli.options import (
     PATH,
     check_report_name,
@@ -39,6 +39,7 @@ NEED_A_ROOM = ("inverse", "cepstral")
     "--trust", multiple=True, metavar="CLASS", help="A class of yours that --weights may import."
 )
 @report_option("Also write a before-and-after page.")
+@makeup_options
 @batch_options
 @console.guarded
 def command(
@@ -60,6 +61,7 @@ def command(
     \b
       ddsp-dereverb dereverb take.wav -o take.clean.wav
       ddsp-dereverb dereverb takes/ -o clean/ --room studio.room
+      ddsp-dereverb dereverb talk.mp4 -o talk.clean.mp4 --loudness -16
     """
     if method in NEED_A_ROOM and room is None:
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
@@ -82,7 +84,7 @@ def command(
         if report and pairs:
             from ddsp_dereverb.report import dereverb_report
 
-            dereverb_report(report, pairs, model.cpu(), replace_report)
+            dereverb_report(report, pairs, model.cpu(), replace_report, settings["track"])
             click.echo(f"report: {report}", err=True)
 
 

@@ -1,8 +1,14 @@
 """The list of commands."""
 
 import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import Any
 
 import click
+
+from ddsp_dereverb.cli import console
 
 # Each is the attribute `command` of the module of the same name in this package.
 COMMANDS = (
@@ -21,6 +27,13 @@ COMMANDS = (
 
 
 class Commands(click.Group):
+    def main(self, args: Sequence[str] | None = None, *rest: Any, **options: Any) -> Any:
+        console.allow_any_text()
+        if args is None and os.name == "nt":
+            # Click would also expand patterns there, which loses the tree below them.
+            args = [os.path.expanduser(each) for each in sys.argv[1:]]  # noqa: PTH111
+        return super().main(args, *rest, **{**options, "windows_expand_args": False})
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 

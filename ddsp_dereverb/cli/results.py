@@ -95,7 +95,9 @@ def find_inputs(files: Iterable[Path], report: Path | None, overwrite: bool) -> 
     from ddsp_dereverb.io import find_audio
     from ddsp_dereverb.io.atomic import check_output
 
-    found = [path for argument in files for path in find_audio([argument])]
+    found = [
+        path for argument in files for path in find_audio([argument], console.note_passed_over)
+    ]
     if report:
         check_output(report, found, overwrite)
     return found

@@ -71,7 +71,8 @@ def command(
             "reason": found.reason(),
         }
 
-    rows = console.each_file([path for each in files for path in find_audio([each])], estimate)
+    found = [path for each in files for path in find_audio([each], console.note_passed_over)]
+    rows = console.each_file(found, estimate)
     done = [row for row in rows if "error" not in row]
     for row in done:
         if row["reason"]:

@@ -10,7 +10,8 @@ from ddsp_dereverb.dereverb.methods import auto
 from ddsp_dereverb.dereverb.methods.base import Cleaned, Stages
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.checks import check_audio
-from ddsp_dereverb.dsp.levels import avoid_clipping, match_level
+from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
+from ddsp_dereverb.dsp.linking import match_levels
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -84,10 +85,10 @@ class Chain(Stages):
         items = torch.atleast_2d(at_least_single(audio))
         items = items.reshape(-1, *items.shape[-2:])
         dry = self.process(items, rate).audio
-        dry = match_level(dry, items - items.mean(-1, keepdim=True))
-        return avoid_clipping(dry if self.mix == 1 else items.lerp(dry, self.mix)).reshape(
-            audio.shape
-        )
+        dry = match_levels(dry, items - items.mean(-1, keepdim=True), rate)
+        dry = dry if self.mix == 1 else items.lerp(dry, self.mix)
+        # What comes in above full scale is float that was meant to be, and keeps its level.
+        return torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry)).reshape(audio.shape)
 
     def filtered_response(self) -> Tensor:
         """The room's `(channel, time)` response after the linear filter, at the room's rate."""

@@ -24,31 +24,42 @@ class AudioWarning(UserWarning):
     """A file that could be used, but that its owner should know something about."""
 
 
-def audio_info(path: PathLike) -> AudioInfo:
+def audio_info(path: PathLike, *, track: int | None = None) -> AudioInfo:
     """What a file holds. Where the header only estimates the length, the file is decoded."""
-    with AudioReader(path) as reader:
-        info = reader.info
-        plausible = 0 < info.frames < _BEST_COMPRESSION * reader.path.stat().st_size
-        if plausible and info.format != "MP3" and not reader.decoder:
-            return info
-        return replace(info, frames=sum(map(len, reader.pieces())))
+    with AudioReader(path, track) as reader:
+        return exact_info(reader)
 
 
-def read_audio(path: PathLike, *, max_seconds: float | None = None) -> tuple[Tensor, int]:
-    """The samples as float32 `(channel, time)`, and their rate.
+def exact_info(reader: AudioReader) -> AudioInfo:
+    """`reader.info` with the true length. Finding that can use the reader up."""
+    info = reader.info
+    plausible = 0 < info.frames < _BEST_COMPRESSION * reader.path.stat().st_size
+    if plausible and info.format != "MP3" and not reader.decoder:
+        return info
+    return replace(info, frames=sum(map(len, reader.pieces())))
+
+
+def pass_on_warnings(reader: AudioReader) -> None:
+    for warning in reader.warnings:
+        warnings.warn(f"{reader.path}: {warning}", AudioWarning, stacklevel=3)
+
+
+def read_audio(
+    path: PathLike, *, max_seconds: float | None = None, track: int | None = None
+) -> tuple[Tensor, int]:
+    """The samples as float32 `(channel, time)`, and their rate. `track` counts from 1.
 
     Raises `FileError` for a file that is not audio, is empty, is outside the limits or is not
     finite, and as soon as it turns out longer than `max_seconds`.
     """
     pieces, frames = [], 0
-    with AudioReader(path) as reader:
+    with AudioReader(path, track) as reader:
         for piece in reader.pieces():
             frames += len(piece)
             if max_seconds is not None and frames > max_seconds * reader.info.rate:
                 raise FileError(path, f"is longer than the limit of {max_seconds:g} s; trim it")
             pieces.append(piece.T.astype(np.float32, order="C"))
-    for warning in reader.warnings:
-        warnings.warn(f"{path}: {warning}", AudioWarning, stacklevel=2)
+    pass_on_warnings(reader)
     return torch.from_numpy(np.concatenate(pieces, axis=1)), reader.info.rate
 
 

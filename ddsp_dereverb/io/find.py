@@ -3,7 +3,7 @@
 import glob
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
@@ -12,16 +12,19 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import AudioWarning
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 
+PassedOver = Callable[[list[Path]], None]
 
-def find_audio(paths: Iterable[PathLike]) -> list[Path]:
+
+def find_audio(paths: Iterable[PathLike], on_passed_over: PassedOver | None = None) -> list[Path]:
     """The audio files among files, folders (searched recursively) and patterns, each once.
 
     A file that is named is returned whatever it is, so that reading it can say what is wrong.
-    A folder or pattern without audio files raises `FileError`.
+    A folder or pattern without audio files raises `FileError`. `on_passed_over` is given the
+    files that a search leaves out for their suffix, and the links to folders.
     """
     found: dict[Path, Path] = {}
     for path in as_paths(paths):
-        for file in search(path):
+        for file in search(path, on_passed_over):
             found.setdefault(full_name(file), file)
     return list(found.values())
 
@@ -50,7 +53,7 @@ def search_root(path: Path) -> Path | None:
     return None
 
 
-def search(path: Path) -> list[Path]:
+def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
     """The audio files that one argument stands for, in order of their names."""
     root = search_root(path)
     if root is None:
@@ -66,8 +69,10 @@ def search(path: Path) -> list[Path]:
         }
         problem = "matches no audio files"
     audio = sorted(file for file in files if file.suffix.lower() in AUDIO_SUFFIXES)
+    if on_passed_over and (others := sorted(files.difference(audio))):
+        on_passed_over(others)
     if not audio:
-        raise FileError(path, f"{problem}; check the path")
+        raise FileError(path, f"{problem}; check the path" + ", or name the files" * bool(files))
     return audio
 
 
@@ -80,4 +85,5 @@ def _walk(folder: Path) -> Iterator[Path]:
 
     for parent, folders, names in os.walk(folder, onerror=unreadable):
         folders[:] = [name for name in folders if not name.startswith(".")]
-        yield from (Path(parent, name) for name in names if not name.startswith("."))
+        links = [name for name in folders if Path(parent, name).is_symlink()]
+        yield from (Path(parent, name) for name in names + links if not name.startswith("."))

@@ -28,11 +28,30 @@ CONTAINERS = {
     ".opus": "OGG",
     ".mp3": "MP3",
 }
-DECODER_SUFFIXES = frozenset(
-    {".m4a", ".m4b", ".aac", ".wma", ".ac3", ".mka"}
-    | {".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mts", ".m2ts", ".mxf", ".3gp"}
+# What a search takes besides those. A file that is named is tried whatever its suffix.
+VIDEO_SUFFIXES = frozenset(
+    {".mp4", ".m4v", ".mov", ".qt", ".3gp", ".3g2", ".3gpp", ".f4v", ".mkv", ".webm", ".avi"}
+    | {".ts", ".mts", ".m2ts", ".m2t", ".tod", ".mpg", ".mpeg", ".mpe", ".m2p", ".vob", ".vro"}
+    | {".wmv", ".asf", ".wtv", ".flv", ".mxf", ".ogv", ".ogm", ".dv", ".divx", ".rm", ".rmvb"}
+)
+DECODER_SUFFIXES = VIDEO_SUFFIXES | frozenset(
+    {".m4a", ".m4b", ".m4r", ".qta", ".3ga", ".aac", ".adts", ".mka", ".weba", ".wma", ".ogx"}
+    | {".mp1", ".mp2", ".mpa", ".mpga", ".ac3", ".eac3", ".ec3", ".dts", ".thd", ".mlp", ".ra"}
+    | {".amr", ".awb", ".spx", ".gsm", ".qcp", ".dss", ".g722", ".oma", ".aa3", ".mpc"}
+    | {".wv", ".ape", ".tta", ".tak", ".shn", ".au", ".snd", ".voc", ".sph", ".nist"}
 )
 AUDIO_SUFFIXES = DECODER_SUFFIXES | CONTAINERS.keys()
+# What can be written back with a new sound track, by FFmpeg's name for the container.
+REMUX_FORMATS = {
+    **dict.fromkeys((".mp4", ".m4v", ".f4v", ".m4a", ".m4b"), "mp4"),
+    **dict.fromkeys((".mov", ".qt"), "mov"),
+    **dict.fromkeys((".3gp", ".3g2", ".3gpp"), "3gp"),
+    **dict.fromkeys((".mkv", ".mka"), "matroska"),
+    **dict.fromkeys((".ts", ".mts", ".m2ts", ".m2t", ".tod"), "mpegts"),
+    **dict.fromkeys((".mpg", ".mpeg", ".mpe", ".m2p", ".vob", ".vro"), "vob"),
+    **dict.fromkeys((".wmv", ".asf"), "asf"),
+    **{".webm": "webm", ".ogv": "ogg", ".avi": "avi", ".mxf": "mxf", ".flv": "flv"},
+}
 WAVE_FAMILY = ("WAV", "WAVEX", "RF64")
 
 INTEGER_BITS = {"PCM_U8": 8, "PCM_S8": 8, "PCM_16": 16, "PCM_24": 24, "PCM_32": 32}

@@ -1,16 +1,11 @@
 """All that a file holds besides its samples, read so that its output can carry it on."""
 
-import io
+import os
 import struct
-from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
-import mutagen
-from mutagen.flac import FLAC
-from mutagen.id3 import ID3, ID3NoHeaderError
-from mutagen.mp4 import MP4, MP4Cover
-
+from ddsp_dereverb.io.containers import flac, id3, ogg
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
 from ddsp_dereverb.io.containers.tags import Tags
@@ -22,13 +17,13 @@ MASK_TAG = "waveformatextensible_channel_mask"
 # Tells results from originals where both are in one folder. It sits where no player looks.
 SIGNATURE = b"made by ddsp-dereverb\0"
 
-_REWRITTEN = {b"fmt ", b"fact", b"ds64", b"data", b"COMM", b"FVER", b"SSND"}
+_REWRITTEN = {b"fmt ", b"fact", b"ds64", b"data", b"COMM", b"FVER", b"SSND", b"mext", b"RIFF"}
 _FILLER = {b"JUNK", b"junk", b"PAD ", b"FLLR"}
 # Peaks, checksums and waveform overviews describe samples that are no longer there.
 _STALE = {b"PEAK", b"levl", b"MD5 ", b"ovwf", b"minf", b"elm1", b"LGWV", b"AFAn"}
 _AIFF_TEXT = {b"NAME": "title", b"AUTH": "artist", b"(c) ": "copyright", b"ANNO": "comment"}
 _TAG_CHUNKS = {b"LIST", b"id3 ", b"ID3 ", *_AIFF_TEXT}
-_FLAC_APPLICATION, _FLAC_CUE_SHEET = 2, 5
+_FLAC_BLOCKS = {flac.APPLICATION: "application block", flac.CUE_SHEET: "cue sheet"}
 _MOST_BYTES = 1 << 27
 
 NamedBody = tuple[bytes, bytes]
@@ -43,7 +38,7 @@ class Metadata:
     magic: bytes = b""
     before: list[NamedBody] = field(default_factory=list)
     after: list[NamedBody] = field(default_factory=list)
-    flac_blocks: list[Any] = field(default_factory=list)
+    flac_blocks: list[flac.Block] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def fits(self, container: str) -> bool:
@@ -60,37 +55,48 @@ class Metadata:
         if not self.fits(container):
             names = dict.fromkeys(name for name, _ in self.before + self.after)
             lost += [f"{name.decode().strip()} chunk" for name in names if name not in _TAG_CHUNKS]
+            lost += [f"{name} tag" for name in self.tags.info_only]
+        if container != "FLAC":
+            lost += [_FLAC_BLOCKS[kind] for kind, _ in self.flac_blocks]
+        elif any(len(picture.write()) > flac.LARGEST_BLOCK for picture in self.tags.pictures):
+            lost.append("largest picture")
+        if container in ("FLAC", "OGG"):
+            lost += [f"{name} tag" for name in self.tags.unfit_for_vorbis()]
         if container not in WAVE_FAMILY:
             if self.layout.ambisonic:
                 lost.append("ambisonic flag")
             elif self.layout.mask.bit_count() > 2 and container not in ("FLAC", "OGG"):
                 lost.append("channel layout")
-        if container in ("CAF", "W64") and (self.tags.text or self.tags.pictures):
-            lost.append("tags")
-        return [f"the {container} output lacks the input's {', '.join(lost)}"] if lost else []
+        if container in ("CAF", "W64") and self.tags.as_id3():
+            lost.append("tags and chapters" if self.tags.chapters else "tags")
+        listed = ", ".join(dict.fromkeys(lost))
+        return [f"the {container} output lacks the input's {listed}"] if lost else []
 
 
 def read_metadata(reader: AudioReader) -> Metadata:
     """Damaged tags cost a warning, never the audio."""
-    metadata = Metadata()
+    metadata, info = Metadata(), reader.info
+    if reader.decoder:
+        metadata.layout = reader.decoder.layout
+    elif info.format in ("FLAC", "OGG"):
+        metadata.layout = ChannelLayout(IMPLIED_MASKS.get(info.channels, 0))
     with reader.path.open("rb") as file:
         try:
-            if reader.decoder:
-                metadata.tags.text, metadata.layout = reader.decoder.tags, reader.decoder.layout
-                _read_mp4_covers(file, metadata.tags)
-            elif table := read_chunks(file):
+            if table := read_chunks(file):
                 _read_chunked(file, table, metadata)
-            elif reader.info.format in ("FLAC", "OGG"):
-                _read_vorbis(file, reader.info.channels, metadata)
-            elif reader.info.format == "MP3":
-                file.seek(0)
-                with suppress(ID3NoHeaderError):
-                    metadata.tags.add_id3(ID3(file))
+            elif info.format == "FLAC":
+                _read_flac(file, info.seconds, metadata)
+            elif info.format.startswith("OGG") and (comments := ogg.read_comments(file)):
+                metadata.tags.add_vorbis(flac.parse_comments(comments), info.seconds)
+            elif info.format == "MP3":
+                _read_id3(file, metadata)
+            elif reader.decoder:
+                reader.decoder.add_tags(metadata.tags)
             else:
-                metadata.warnings.append(
-                    f"any metadata in {reader.info.format} is not carried over"
-                )
-        except (mutagen.MutagenError, ValueError, struct.error):
+                metadata.warnings.append(f"any metadata in {info.format} is not carried over")
+            if mask := metadata.tags.text.pop(MASK_TAG, None):
+                metadata.layout = ChannelLayout(int(mask[0], 16) & 0xFFFFFFFF)
+        except (ValueError, struct.error):
             metadata.warnings.append("some of its tags are damaged and could not be read")
     return metadata
 
@@ -114,27 +120,35 @@ def _read_chunked(file: BinaryIO, table: ChunkTable, metadata: Metadata) -> None
         elif name in _AIFF_TEXT:
             metadata.tags.add_bytes(_AIFF_TEXT[name], body)
         elif name.upper() == b"ID3 ":
-            metadata.tags.add_id3(ID3(io.BytesIO(body)))
+            metadata.tags.add_id3(body)
 
 
-def _read_vorbis(file: BinaryIO, channels: int, metadata: Metadata) -> None:
-    metadata.layout = ChannelLayout(IMPLIED_MASKS.get(channels, 0))
+def _read_flac(file: BinaryIO, seconds: float, metadata: Metadata) -> None:
+    for kind, body in flac.read_blocks(file):
+        if kind == flac.COMMENTS:
+            metadata.tags.add_vorbis(flac.parse_comments(body), seconds)
+        elif kind == flac.PICTURE:
+            metadata.tags.pictures.append(flac.Picture.parse(body))
+        elif kind in _FLAC_BLOCKS:
+            metadata.flac_blocks.append((kind, body))
+    if id3.after_tags(file):
+        own = dict(metadata.tags.text)
+        _read_id3(file, metadata)
+        metadata.tags.text |= own
+        metadata.tags.frames = None
+
+
+def _read_id3(file: BinaryIO, metadata: Metadata) -> None:
+    file.seek(max(file.seek(0, os.SEEK_END) - 160, 0))
+    tail = file.read()
+    if b"APETAGEX" in tail:
+        metadata.warnings.append("its APE tag is not carried over")
     file.seek(0)
-    tagged = mutagen.File(file)
-    if tagged is None:
-        return
-    metadata.tags.add_vorbis(tagged.tags or [])
-    if isinstance(tagged, FLAC):
-        metadata.tags.pictures += tagged.pictures
-        kept = (_FLAC_APPLICATION, _FLAC_CUE_SHEET)
-        metadata.flac_blocks = [block for block in tagged.metadata_blocks if block.code in kept]
-    if mask := metadata.tags.text.pop(MASK_TAG, None):
-        metadata.layout = ChannelLayout(int(mask[0], 16) & 0xFFFFFFFF)
-
-
-def _read_mp4_covers(file: BinaryIO, tags: Tags) -> None:
-    if file.read(8)[4:] == b"ftyp":
+    if size := id3.tag_size(file.read(10)):
         file.seek(0)
-        for cover in MP4(file).get("covr", []):
-            is_png = cover.imageformat == MP4Cover.FORMAT_PNG
-            tags.add_picture(bytes(cover), "image/png" if is_png else "image/jpeg")
+        metadata.tags.add_id3(file.read(size))
+    for name, value in id3.version_one(tail[-128:]).items():
+        if name not in metadata.tags.text:
+            metadata.tags.add_bytes(name, value)
+            if not metadata.tags.id3_only:  # or the tag could not be rebuilt without loss
+                metadata.tags.frames = None

@@ -1,10 +1,10 @@
 """Reading any audio file from start to end in bounded memory."""
 
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Self
+from typing import BinaryIO, Self
 
 import numpy as np
 import soundfile
@@ -14,12 +14,15 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.decoder import Decoder
+from ddsp_dereverb.io.containers.outline import outline_of
+from ddsp_dereverb.io.containers.tracks import check_track
 from ddsp_dereverb.io.containers.views import Stretched, mended_wave, open_ended_mp3
-from ddsp_dereverb.io.formats import DECODER_SUFFIXES, AudioInfo, check_limits
+from ddsp_dereverb.io.formats import AudioInfo, check_limits
 
 PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
 _LARGEST_SAMPLE = float(np.finfo(np.float32).max)
+_LARGEST_HEADER = 1 << 13
 _NO_AUDIO = "holds no audio; record or export it again"
 
 
@@ -31,11 +34,16 @@ class _ForwardOnly(soundfile.SoundFile):
 
 
 class AudioReader:
-    """One pass over a file. `info.frames` is the header's word, which `pieces` does not rely on."""
+    """One pass over a file. `info.frames` is the header's word, which `pieces` does not rely on.
 
-    def __init__(self, path: PathLike) -> None:
-        self.path = Path(path)
+    libsndfile reads plain files. `decoder` reads the others, and takes over where it stops early.
+    `track` counts the sound tracks from 1. `warnings` is complete after the last piece.
+    """
+
+    def __init__(self, path: PathLike, track: int | None = None) -> None:
+        self.path, self._track = Path(path), track
         self.warnings: list[str] = []
+        self._mended = False
         self.decoder: Decoder | None = None
         self._order: list[int] | None = None
         self._stream: Stretched | None = None
@@ -56,19 +64,33 @@ class AudioReader:
             file = resources.enter_context(self.path.open("rb"))
         except OSError as error:
             raise FileError(self.path, f"{error.strerror}; check its permissions") from error
+        if info := self._open_plain(file, resources):
+            if self._track is not None:
+                check_track(self.path, self._track, 1)
+            return info
+        self.decoder = Decoder(self.path, resources, self._track)
+        self.warnings = self.decoder.warnings
+        return self.decoder.info
+
+    def _open_plain(self, file: BinaryIO, resources: ExitStack) -> AudioInfo | None:
+        if not outline_of(self.path).plain:
+            return None
         head, table = file.read(64), read_chunks(file)
         view = mended_wave(file, table) if table else None
         # Given a name, libsndfile guesses from the suffix, and mpg123 prints its complaints.
         source = view or (os.open(self.path, os.O_RDONLY) if os.name == "posix" else self.path)
         try:
             self._sound = sound = resources.enter_context(_ForwardOnly(source))
-        except soundfile.LibsndfileError as error:
-            if head[4:8] != b"ftyp" and self.path.suffix.lower() not in DECODER_SUFFIXES:
-                problem = "is not audio in a known format, or its header is damaged"
-                raise FileError(self.path, f"{problem}; export it again as WAV") from error
-            self.decoder = Decoder(self.path, resources)
-            self.warnings += self.decoder.warnings
-            return self.decoder.info
+        except soundfile.LibsndfileError:
+            return None
+        if sound.format == "MP3":
+            if not outline_of(self.path, framed=True).plain:
+                return None
+        elif sound.subtype.startswith("MPEG"):  # its length is a guess, at which reading stops
+            return None
+        if not sound.frames and self.path.stat().st_size > _LARGEST_HEADER and not view:
+            return None
+        self._mended = view is not None
         if table and table.repaired:
             self.warnings.append(
                 "its header states the wrong size, as when a recorder dies or a copy is cut short; "
@@ -95,12 +117,9 @@ class AudioReader:
                 )
                 raise FileError(self.path, f"{problem}; export it again")
             position += len(piece)
-            yield piece if self._order is None else piece[:, self._order]
+            yield piece
         if not position:
             raise FileError(self.path, _NO_AUDIO)
-        if position < self.info.frames and self.info.format == "FLAC":
-            stated = self._time(self.info.frames)
-            self.warnings.append(f"ends after {self._time(position)} of the {stated} in its header")
 
     def opening(self, frames: int, channels: int | None = None) -> np.ndarray:
         """Up to `frames` from the start, of the first `channels`, as float32 `(channel, time)`."""
@@ -112,26 +131,61 @@ class AudioReader:
                 break
         return np.concatenate(kept, axis=1)
 
+    def stretch(self, start: int, frames: int) -> np.ndarray:
+        """Up to `frames` from `start`, as float32 `(time, channel)`. Plain files seek."""
+        if not (self.decoder or self._stream or self._mended or self._order):
+            with suppress(soundfile.SoundFileError):
+                samples = soundfile.read(self.path, frames, start, None, "float32", True)[0]
+                if len(samples) == frames and np.isfinite(samples).all():
+                    return samples
+        kept = [np.empty((0, self.info.channels), np.float32)]
+        for piece in _after(self.pieces(), start):
+            kept.append(piece[:frames].astype(np.float32))
+            if (frames := frames - len(piece)) <= 0:
+                break
+        return np.concatenate(kept)
+
     def _read(self, size: int) -> Iterator[np.ndarray]:
         position = 0
         while True:
             buffer = np.full((size, self.info.channels), np.nan)
             try:
                 piece = self._sound.read(out=buffer)
-            except soundfile.LibsndfileError as error:
+            except soundfile.LibsndfileError:
                 if self._stream and self._stream.ran_out:
                     # A recorded stream ends in mid-frame. All before that has been decoded.
                     yield buffer[np.isfinite(buffer[:, 0])]
-                    return
-                problem = f"is damaged or cut short after {self._time(position)}"
-                raise FileError(self.path, f"{problem}; copy or export it again") from error
-            if not len(piece):
+                else:
+                    yield from self._decode_rest(position, size)
                 return
+            if not len(piece):
+                break
             position += len(piece)
-            yield piece
+            yield piece if self._order is None else piece[:, self._order]
+        if position < self.info.frames and self.info.format == "FLAC":
+            yield from self._decode_rest(position, size)
+        elif position < self.info.frames - self.info.rate // 10 and not self._stream:
+            stated = self._time(self.info.frames)
+            self.warnings.append(f"holds {self._time(position)} of the {stated} in its header")
+
+    def _decode_rest(self, position: int, size: int) -> Iterator[np.ndarray]:
+        with ExitStack() as resources:
+            decoder = Decoder(self.path, resources)
+            if (decoder.info.rate, decoder.info.channels) != (self.info.rate, self.info.channels):
+                problem = f"is damaged or cut short after {self._time(position)}"
+                raise FileError(self.path, f"{problem}; copy or export it again")
+            yield from _after(decoder.pieces(size), position)
+            self.warnings += decoder.warnings
 
     def _time(self, frames: float | np.integer) -> str:
         return f"{frames / self.info.rate:.2f} s"
+
+
+def _after(pieces: Iterator[np.ndarray], frames: int) -> Iterator[np.ndarray]:
+    for piece in pieces:
+        if frames < len(piece):
+            yield piece[max(frames, 0) :]
+        frames -= len(piece)
 
 
 def peak(samples: np.ndarray) -> float:
@@ -157,9 +211,13 @@ def _is_surround(ogg_head: bytes) -> bool:
 class Rechunker:
     """Hands out a stream of `(time, channel)` pieces in lengths of the caller's choice."""
 
-    def __init__(self, reader: AudioReader) -> None:
+    def __init__(self, reader: AudioReader, channels: Sequence[int] | None = None) -> None:
         self._path, self._pieces = reader.path, reader.pieces()
-        self._rest = np.empty((0, reader.info.channels))
+        self.channels = reader.info.channels
+        if channels is not None and len(channels) < self.channels:
+            self.channels = len(channels)
+            self._pieces = (piece[:, list(channels)] for piece in self._pieces)
+        self._rest = np.empty((0, self.channels))
 
     def fill(self, target: np.ndarray) -> np.ndarray:
         """Fill `target`, which an earlier pass has shown the file to be long enough for."""

@@ -3,16 +3,16 @@
 import io
 import os
 import struct
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import mutagen
 import numpy as np
 import soundfile
 
-from ddsp_dereverb.io.containers import wave
+from ddsp_dereverb.io.containers import flac, ogg, wave
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import pack_chunk, read_chunks
 from ddsp_dereverb.io.formats import (
@@ -27,19 +27,22 @@ from ddsp_dereverb.io.metadata import MASK_TAG, SIGNATURE, Metadata, NamedBody
 Write = Callable[[np.ndarray], None]
 # The Vorbis encoder overflows the stack on a large write.
 _FRAMES_PER_WRITE = 1 << 14
+_VENDOR = SIGNATURE[:-1]
 
 
 def encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> AbstractContextManager[Write]:
     """Yields a function to call with `(time, channel)` pieces, `info.frames` in all."""
-    return (_wave_encoder if info.format in WAVE_FAMILY else _other_encoder)(file, info, metadata)
+    if info.format in WAVE_FAMILY:
+        return _wave_encoder(file, info, metadata)
+    return (_ogg_encoder if info.format == "OGG" else _other_encoder)(file, info, metadata)
 
 
 def is_signed(path: Path) -> bool:
     """Whether `encoder` wrote this file."""
     with path.open("rb") as file:
-        head = file.read(4096)
+        head = file.read(1 << 14)
         file.seek(max(path.stat().st_size - len(SIGNATURE), 0))
-        return file.read() == SIGNATURE or SIGNATURE[:-1] in head
+        return file.read() == SIGNATURE or _VENDOR in head
 
 
 def on_grid(samples: np.ndarray, subtype: str) -> np.ndarray:
@@ -70,10 +73,9 @@ def _wave_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterat
         before, after = metadata.before, metadata.after
         magic = metadata.magic if metadata.magic in (b"RIFX", b"BW64") else magic
     else:
-        before, after = (
-            [],
-            [(b"LIST", metadata.tags.as_info("<")), (b"id3 ", metadata.tags.as_id3())],
-        )
+        tags = metadata.tags
+        before, after = [], tags.as_markers(info.rate)
+        after += [(b"LIST", tags.as_info("<")), (b"id3 ", tags.as_id3())]
     order, endian = (">", "BIG") if magic == b"RIFX" else ("<", "LITTLE")
     head = wave.format_chunks(info, metadata.layout, order) + _packed(before, order)
     tail = _packed([*after, (b"JUNK", SIGNATURE)], order)
@@ -91,10 +93,13 @@ def _wave_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterat
 
 
 class _Sink:
-    """A file for libsndfile's callbacks, which would swallow the error of a full disk."""
+    """A file for libsndfile's callbacks, which would swallow the error of a full disk.
+
+    It begins where `file` stands, so that tags can come first.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file = file
+        self._file, self._start = file, file.tell()
         self._error: OSError | None = None
 
     def _attempt(self, action: Callable[..., int], *args: Any) -> int:
@@ -109,10 +114,11 @@ class _Sink:
         return len(content)
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._attempt(self._file.seek, offset, whence)
+        offset += self._start if whence == os.SEEK_SET else 0
+        return self._attempt(self._file.seek, offset, whence) - self._start
 
     def tell(self) -> int:
-        return self._attempt(self._file.tell)
+        return self._attempt(self._file.tell) - self._start
 
     def check(self) -> None:
         if self._error:
@@ -120,7 +126,7 @@ class _Sink:
 
 
 @contextmanager
-def _other_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
+def _samples_encoder(file: BinaryIO, info: AudioInfo) -> Iterator[Write]:
     sink = _Sink(file)
     wave_order = OGG_TO_WAVE_ORDER.get(info.channels) if info.format == "OGG" else None
 
@@ -136,18 +142,27 @@ def _other_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Itera
     ) as sound:
         yield write
     sink.check()
-    try:
-        if info.format == "AIFF":
-            _finish_aiff(file, info, metadata)
-        elif info.format in ("FLAC", "OGG"):
-            _finish_vorbis(file, info, metadata)
-        elif info.format == "MP3" and (tag := metadata.tags.as_id3()):
-            file.seek(0)
-            mutagen.id3.ID3(io.BytesIO(tag)).save(file)
-    except mutagen.MutagenError as error:
-        if isinstance(error.__context__, OSError):
-            raise error.__context__ from None
-        raise
+
+
+@contextmanager
+def _other_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
+    blocks = _flac_blocks(info, metadata) if info.format == "FLAC" else b""
+    file.write(metadata.tags.as_id3() if info.format == "MP3" else blocks)
+    with _samples_encoder(file, info) as write:
+        yield write
+    if info.format == "AIFF":
+        _finish_aiff(file, info, metadata)
+    elif info.format == "FLAC":
+        flac.replace_header(file, len(blocks), blocks)
+
+
+@contextmanager
+def _ogg_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
+    comments = flac.pack_comments(_VENDOR, metadata.tags.as_vorbis(with_pictures=True))
+    with tempfile.TemporaryFile() as untagged:
+        with _samples_encoder(untagged, info) as write:
+            yield write
+        ogg.copy_with_comments(untagged, file, comments)
 
 
 def _finish_aiff(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> None:
@@ -170,17 +185,11 @@ def _patch_size(file: BinaryIO, at: int, size: int) -> None:
     file.write(struct.pack(">I", size))
 
 
-def _finish_vorbis(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> None:
-    file.seek(0)
-    tagged = mutagen.File(file)
-    if tagged.tags is None:
-        tagged.add_tags()
-    tagged.tags.clear()
-    tagged.tags.vendor += f", {SIGNATURE[:-1].decode()}"
-    tagged.tags.extend(metadata.tags.as_vorbis(with_pictures=info.format == "OGG"))
-    if info.format == "FLAC":
-        tagged.metadata_blocks += metadata.flac_blocks + metadata.tags.pictures
-        if metadata.layout.mask != IMPLIED_MASKS.get(info.channels, 0):
-            tagged.tags.append((MASK_TAG.upper(), f"0x{metadata.layout.mask:04X}"))
-    file.seek(0)
-    tagged.save(file)
+def _flac_blocks(info: AudioInfo, metadata: Metadata) -> bytes:
+    comments = metadata.tags.as_vorbis(with_pictures=False)
+    if metadata.layout.mask != IMPLIED_MASKS.get(info.channels, 0):
+        comments.append((MASK_TAG.upper(), f"0x{metadata.layout.mask:04X}"))
+    pictures = [(flac.PICTURE, picture.write()) for picture in metadata.tags.pictures]
+    fitting = [block for block in pictures if len(block[1]) <= flac.LARGEST_BLOCK]
+    text = flac.COMMENTS, flac.pack_comments(_VENDOR, comments)
+    return flac.pack_blocks([text, *metadata.flac_blocks, *fitting])

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.io.formats import CONTAINERS
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.metrics.intrusive import find_delay
 from ddsp_dereverb.metrics.psychoacoustic import loudest_stretch
@@ -34,18 +35,27 @@ class Excerpts(NamedTuple):
         return "" if self.whole else f"An excerpt of {seconds:.0f} s, from {self.start:.1f} s."
 
 
-def read_opening(path: Path) -> tuple[Tensor, int]:
+def read_opening(path: Path, track: int | None = None) -> tuple[Tensor, int]:
     """Mono and stereo as they are; of more channels, the first."""
-    with AudioReader(path) as reader:
+    with AudioReader(path, track) as reader:
         rate, kept = reader.info.rate, 2 if reader.info.channels == 2 else 1
         return torch.from_numpy(reader.opening(SEARCHED * rate, kept)), rate
 
 
 def read_excerpts(
-    paths: Mapping[str, Path], align: bool = False, seconds: float = EXCERPT
+    paths: Mapping[str, Path],
+    align: bool = False,
+    seconds: float = EXCERPT,
+    track: int | None = None,
 ) -> Excerpts:
-    """The loudest stretch of the first file, and that stretch of the others."""
-    openings = {label: read_opening(path) for label, path in paths.items()}
+    """The loudest stretch of the first file, and that stretch of the others.
+
+    `track` is the sound track of the first file, and of the others where they are copies of it.
+    """
+    openings = {
+        label: read_opening(path, None if index and path.suffix.lower() in CONTAINERS else track)
+        for index, (label, path) in enumerate(paths.items())
+    }
     first, rate = next(iter(openings.values()))
     start, stop, _ = loudest_stretch(first[0], rate, seconds).indices(first.shape[-1])
     clips = {}

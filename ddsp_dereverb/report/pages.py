@@ -33,7 +33,11 @@ def before_after_picture(
 
 
 def dereverb_report(
-    path: PathLike, pairs: Sequence[tuple[Path, Path]], model: "Dereverb", overwrite: bool = False
+    path: PathLike,
+    pairs: Sequence[tuple[Path, Path]],
+    model: "Dereverb",
+    overwrite: bool = False,
+    track: int | None = None,
 ) -> None:
     """Write a page on which to see and hear each (input, output) pair, and the model's room."""
     check_output(path, [file for pair in pairs for file in pair], overwrite)
@@ -41,7 +45,7 @@ def dereverb_report(
     for source, result in pairs[:ILLUSTRATED_FILES]:
         section = Section(str(source))
         section.text(f"Written to {result}")
-        add_sounds(section, {"Before": source, "After": result})
+        add_sounds(section, {"Before": source, "After": result}, track=track)
         sections.append(section)
     if others := pairs[ILLUSTRATED_FILES:]:
         section = Section(f"{len(others)} more without pictures")
@@ -81,8 +85,10 @@ def score_report(
     write_page(path, "Scores", [*sections, *(room_sections(model) if model else [])], overwrite)
 
 
-def add_sounds(section: Section, paths: Mapping[str, Path], align: bool = False) -> None:
-    heard = excerpts.read_excerpts(paths, align)
+def add_sounds(
+    section: Section, paths: Mapping[str, Path], align: bool = False, track: int | None = None
+) -> None:
+    heard = excerpts.read_excerpts(paths, align, track=track)
     section.text(heard.caption)
     section.players(
         {label: excerpts.as_mp3(clip, heard.rate) for label, clip in heard.clips.items()}

@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import cachetools
-import soundfile
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import audio_info, find_audio
+from ddsp_dereverb.io import find_audio
+from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
+from ddsp_dereverb.io.reader import AudioReader
 
 PIECE_SECONDS = 30
 CACHE_BYTES = 2**32
@@ -43,18 +44,11 @@ class Piece:
 @cachetools.cached(cachetools.LRUCache(CACHE_BYTES, lambda audio: audio.nbytes))
 def load(piece: Piece, rate: int) -> Tensor:
     """`(channel, time)` audio of two channels at most. It is cached: do not change it in place."""
-    try:
-        samples, _ = soundfile.read(piece.path, piece.frames, piece.start, None, "float32", True)
-    except soundfile.SoundFileError as error:
-        raise FileError(
-            piece.path, "cannot be read in pieces; convert it to WAV or FLAC"
-        ) from error
+    with AudioReader(piece.path) as reader:
+        samples = reader.stretch(piece.start, piece.frames)
     audio = torch.from_numpy(samples[:, :2].T.copy())
-    if not audio.numel() or not audio.isfinite().all():
-        raise FileError(
-            piece.path,
-            "is cut short, or holds samples that are not finite; remove it from the data",
-        )
+    if not audio.numel():
+        raise FileError(piece.path, "is cut short; remove it from the data")
     return resample(audio, piece.rate, rate).contiguous()
 
 
@@ -69,7 +63,9 @@ def list_pieces(folder: Path, by_file: bool) -> list[Piece]:
         raise FileError(folder, "does not exist; give a folder of audio files")
     pieces = []
     for path in find_audio([folder]):
-        info = audio_info(path)
+        with AudioReader(path) as reader:
+            info = exact_info(reader)
+        pass_on_warnings(reader)
         group = os.path.relpath(path, folder) if by_file else group_of(path, folder)
         step = PIECE_SECONDS * info.rate
         # A remainder under a second is left out unless it is the whole file.

@@ -2,6 +2,7 @@
 
 import itertools
 import threading
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -62,7 +63,7 @@ def test_blocks_equal_the_whole_file_at_one_gain(tmp_path, monkeypatch, mix):
     monkeypatch.setattr("ddsp_dereverb.io.reader.PIECE_SAMPLES", 3001)
     samples = noise(5.3, channels=2) * np.linspace(0.01, 1, 42400)[:, None] + [0.2, 0]
     model = StandInDereverb(mix=mix)
-    (result,) = run(save(tmp_path / "a.wav", samples), tmp_path / "out", model)
+    (result,) = run(save(tmp_path / "a.wav", samples), tmp_path / "out", model, link=True)
     wet = filtered(samples)
     gain = np.sqrt(samples.var(0).sum() / wet.var(0).sum())
     assert len(model.shapes) == 5
@@ -84,7 +85,8 @@ def test_blocks_that_disagree_are_faded_into_each_other(tmp_path):
 @pytest.mark.parametrize("mix", [1.0, 0.5])
 def test_output_is_lowered_not_clipped(tmp_path, mix):
     samples = np.sign(noise(2)) * 0.99
-    (result,) = run(save(tmp_path / "a.wav", samples), tmp_path / "out", StandInDereverb(mix=mix))
+    source = save(tmp_path / "a.wav", samples, subtype="PCM_24")
+    (result,) = run(source, tmp_path / "out", StandInDereverb(mix=mix))
     output = load(result.outputs[0])
     unlimited = (
         mix * filtered(samples) * samples.std() / filtered(samples).std() + (1 - mix) * samples
@@ -233,3 +235,11 @@ def test_resume_beside_the_input_writes_only_the_missing_stem(tmp_path):
     separate_files(tmp_path, tmp_path, StandInSeparator(), BatchOptions(resume=True))
     assert (len(tree(tmp_path)), dialogue.stat().st_ino) == (3, first)
     assert form(background) == form(source)
+
+
+def test_a_cancelled_run_keeps_finished_files_only(tmp_path, takes):
+    cancel, threads = threading.Event(), threading.active_count()
+    save(takes[1], noise(30))
+    with pytest.raises(CancelledError):
+        run(takes, tmp_path / "out", cancel=cancel, on_result=lambda _: cancel.set())
+    assert (tree(tmp_path / "out"), threading.active_count()) == (["0.wav"], threads)

@@ -52,8 +52,8 @@ class Saboteur:
 
         return call
 
-    def cut(self, reader, grid):
-        for index, block in enumerate(self.real_cut(reader, grid)):
+    def cut(self, reader, grid, channels):
+        for index, block in enumerate(self.real_cut(reader, grid, channels)):
             if index == grid.count - 1:
                 self.reach("cut", reader.path.name)
                 if self.faults.get(reader.path.name) == "cut short":

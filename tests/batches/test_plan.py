@@ -44,7 +44,7 @@ def test_single_file_can_be_given_a_name():
     for inputs, output, options in [
         ("in", "b.wav", {}),
         ("in/a.wav", "b.wav", {"format": "ogg"}),
-        ("in/a.wav", "b.m4a", {}),
+        ("in/a.wav", "b.wma", {}),
         ("in", "in/notes.txt", {}),
     ]:
         with pytest.raises(InputError):

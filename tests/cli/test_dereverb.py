@@ -29,7 +29,7 @@ def stall(take):
         yield next(processed(take))[:1]
         print("writing", flush=True)
         time.sleep(0.05)
-        next(take._shapes())
+        next(take._lengths())
 
 processed, Take.processed = Take.processed, stall
 main()

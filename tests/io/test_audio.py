@@ -1,5 +1,4 @@
 import struct
-import sys
 
 import numpy as np
 import pytest
@@ -156,7 +155,7 @@ def test_bad_input_is_named_with_its_cause(tmp_path, make, problem):
 def test_cut_flac_is_not_passed_off_as_whole(tmp_path):
     path = save(tmp_path / "a.flac", noise(2))
     path.write_bytes(path.read_bytes()[:12345])
-    with pytest.raises(FileError, match="damaged or cut short"):
+    with pytest.warns(AudioWarning, match=r"ends after 0\.51 s of the 2\.00 s"):
         read_audio(path)
 
 
@@ -176,10 +175,3 @@ def test_mp3_without_a_length_header_is_read_to_its_end(tmp_path, capfd, ending)
     assert soundfile.info(tmp_path / "a.mp3").frames < len(samples)
     assert read_audio(tmp_path / "a.mp3")[0].shape[1] == pytest.approx(len(samples), abs=2304)
     assert "rror" not in capfd.readouterr().err
-
-
-def test_missing_decoder_says_how_to_get_it(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "av", None)
-    (tmp_path / "a.m4a").write_bytes(b"\0\0\0\x18ftypM4A " + bytes(99))
-    with pytest.raises(FileError, match=r"a\.m4a: .*pip install .*video"):
-        read_audio(tmp_path / "a.m4a")

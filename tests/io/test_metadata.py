@@ -1,6 +1,7 @@
 """Output drops back into the timeline that its input came from."""
 
 import struct
+from pathlib import Path
 
 import mutagen
 import numpy as np
@@ -22,6 +23,8 @@ from support.audio_files import (
     save,
     tones,
 )
+
+import ddsp_dereverb
 
 SPEAKERS = bytes.fromhex("0100000000001000800000aa00389b71")
 B_FORMAT = bytes.fromhex("010000002107d3118644c8c1ca000000")
@@ -152,3 +155,34 @@ def test_damaged_tag_costs_only_a_warning(tmp_path):
     result = pass_through(source)
     assert "tags are damaged" in result.warnings[0]
     assert chunks_in(result.outputs[0])[b"id3 "] == b"junk"
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_id3_is_translated_and_what_has_no_place_is_named(tmp_path, version):
+    source, frames = save(tmp_path / "a.mp3"), id3.ID3()
+    frames.add(id3.TIT2(encoding=id3.Encoding.UTF16, text="Ā録音" * 40))
+    frames.add(id3.TXXX(encoding=id3.Encoding.LATIN1, desc="Scene", text="4é"))
+    frames.add(id3.APIC(id3.Encoding.UTF16, "image/png", 4, "back", bytes(range(256)) * 300))
+    frames.add(id3.POPM(email="a", rating=3))
+    frames.save(source, v2_version=version)
+    result = pass_through(source, format="flac")
+    tagged = FLAC(result.outputs[0])
+    assert dict(tagged) == {"title": ["Ā録音" * 40], "scene": ["4é"]}
+    assert [(p.type, p.desc, len(p.data)) for p in tagged.pictures] == [(4, "back", 76800)]
+    assert result.warnings == ["the FLAC output lacks the input's POPM tag"]
+    (ogg,) = pass_through(source, format="ogg").outputs
+    assert len(mutagen.File(ogg)["metadata_block_picture"][0]) > 76800
+    assert form(ogg)[-1] == form(source)[-1]
+
+
+def test_old_id3_versions_are_read(tmp_path):
+    source, frame = save(tmp_path / "a.mp3"), b"TT2\0\0\4\0Old"
+    first = b"TAG" + b"Cut".ljust(30, b"\0") + b"Singer".ljust(94, b"\0") + b"\xff"
+    source.write_bytes(b"ID3\2\0\0\0\0\0\x0a" + frame + source.read_bytes() + first)
+    tags = mutagen.File(pass_through(source).outputs[0])
+    assert (tags["TIT2"].text, tags["TPE1"].text) == (["Old"], ["Singer"])
+
+
+def test_the_product_does_not_use_the_gpl_library_that_checks_it():
+    sources = Path(ddsp_dereverb.__file__).parent.rglob("*.py")
+    assert [path.name for path in sources if "mutagen" in path.read_text("utf-8")] == []

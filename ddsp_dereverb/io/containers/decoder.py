@@ -1,80 +1,324 @@
-"""M4A and the sound of videos, through the optional PyAV."""
+"""What libsndfile cannot read whole, through FFmpeg: other codecs, videos, joints and damage."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack
-from itertools import chain
+import functools
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from itertools import groupby, islice
 from pathlib import Path
+from typing import Any
 
+import av
 import numpy as np
 
-from ddsp_dereverb.errors import FileError, MissingExtraError, require
+from ddsp_dereverb.io.containers import tracks
 from ddsp_dereverb.io.containers.channels import ChannelLayout, mask_of
+from ddsp_dereverb.io.containers.outline import file_state, outline_of
+from ddsp_dereverb.io.containers.tags import Chapter, Tags
+from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
+from ddsp_dereverb.io.containers.views import Outline, Part
 from ddsp_dereverb.io.formats import AudioInfo
 
 _TAG_NAMES = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
-_CONTAINER_FIELDS = {"major_brand", "minor_version", "compatible_brands", "encoder"}
+CONTAINER_FIELDS = {"major_brand", "minor_version", "compatible_brands", "encoder", "duration"}
+_OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV"}
+_SUBTYPES = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_s32": "PCM_32"}
+# Each frame of these states its own rate and channels, and broadcasts change them at will.
+_CHANGEABLE = ("aac", "mp1", "mp2", "mp3", "ac3", "eac3", "dca")
+_UNSTAMPED = ("ac3", "eac3", "dts")
+_SAMPLED_PACKETS = 12
+# Seconds. Less than this at either end is a codec's delay, and not worth a warning.
+_NOTABLE = 0.1
+
+# A rate, a number of channels, and FFmpeg's name for their layout.
+_Form = tuple[int, int, str]
 
 
 class Decoder:
-    """The first sound track of a file. Its `info.frames` is an estimate."""
+    """One sound track of a file, at the highest rate and with the most channels that it has.
 
-    def __init__(self, path: Path, resources: ExitStack) -> None:
-        try:
-            self._av = av = require("av", "video")
-        except MissingExtraError as error:
-            raise FileError(path, f"needs the optional decoder, but {error}") from error
+    `info.frames` is an estimate, and `warnings` is complete once all pieces have been read.
+    `origin` is the time stamp, in seconds, of the first sample: the picture's start if it has one.
+    """
+
+    def __init__(self, path: Path, resources: ExitStack, track: int | None = None) -> None:
         self._path = path
-        try:
-            # A playlist under a media file's name must not send FFmpeg to the network.
-            container = av.open(
-                f"file:{path}", options={"protocol_whitelist": "file"}, metadata_errors="replace"
+        self._container = container = resources.enter_context(tracks.open_file(path))
+        self._track = chosen = tracks.choose_track(path, container, track)
+        self._outline = outline_of(path, framed=container.format.name in ("mp3", "aac"))
+        self.track = list(container.streams.audio).index(chosen) + 1
+        self.warnings: list[str] = []
+        if track is None and (count := len(container.streams.audio)) > 1:
+            self.warnings.append(
+                f"has {count} sound tracks, of which track {self.track} is used; "
+                "choose another with --track"
             )
-        except av.FFmpegError as error:
-            raise FileError(path, "is not audio, or is damaged; export it again") from error
-        self._container = resources.enter_context(container)
-        tracks = container.streams.audio
-        if not tracks or tracks[0].codec_context is None:
-            raise FileError(path, "has no sound track that can be decoded; export its sound as WAV")
-        self._track = track = tracks[0]
-        self.warnings = []
-        if len(tracks) > 1:
-            self.warnings.append(f"has {len(tracks)} sound tracks; only the first is used")
-        if track.duration:
-            seconds = track.duration * track.time_base
-        else:
-            seconds = (container.duration or 0) / av.time_base
-        narrow = track.format is not None and track.format.bits <= 16
-        self.info = AudioInfo(
-            track.rate,
-            len(track.layout.channels),
-            round(seconds * track.rate),
-            container.format.name.upper().split(",")[0] + " (FFmpeg)",
-            "PCM_16" if narrow else track.codec_context.name.upper(),
-        )
-        speakers = [channel.name for channel in track.layout.channels]
-        self.layout = ChannelLayout(mask_of(speakers) if len(speakers) > 2 else 0)
+        picture = tracks.picture_of(container)
+        self.has_picture = picture is not None
+        self.origin = _seconds(picture, picture.start_time) if picture else None
+        self._damage: list[float] = []
+        self._joints, self._changes, self.changes_programme = 0, False, False
+
+        forms = _forms(path, self.track, file_state(path)) or [_form(chosen)]
+        _, channels, layout = max(forms, key=lambda form: form[1])
+        own = channels == chosen.channels
+        self._layout = chosen.layout if own else av.AudioLayout(layout)
+        speakers = [channel.name for channel in self._layout.channels]
+        self.layout = ChannelLayout(mask_of(speakers) if channels > 2 else 0)
+        rate, name = max(form[0] for form in forms), container.format.name
+        seconds = _seconds(chosen, chosen.duration) or (container.duration or 0) / av.time_base
+        kind = _OWN_FORMATS.get(name, name.upper().split(",")[0] + " (FFmpeg)")
+        self.info = AudioInfo(rate, channels, round(seconds * rate), kind, _subtype(chosen))
+        self._timeline = Timeline(rate, self.has_picture)
+        found = container.metadata | (chosen.metadata if name == "ogg" else {})
         self.tags = {
             _TAG_NAMES.get(name.lower(), name.lower()): [value]
-            for name, value in container.metadata.items()
-            if name.lower() not in _CONTAINER_FIELDS
+            for name, value in found.items()
+            if name.lower() not in CONTAINER_FIELDS
         }
+
+    def add_tags(self, tags: Tags) -> None:
+        """Add the file's text, covers and chapters."""
+        tags.text = self.tags | tags.text
+        for chapter in self._container.chapters():
+            start, end = (float(chapter[key] * chapter["time_base"]) for key in ("start", "end"))
+            start, end = (max(time - (self.origin or 0), 0) for time in (start, end))
+            names = {name.lower(): value for name, value in chapter["metadata"].items()}
+            tags.chapters.append(Chapter(start, end, names.get("title", "")))
+        with tracks.open_file(self._path) as container:
+            covers = [stream for stream in container.streams.video if tracks.is_cover(stream)]
+            for packet in islice(container.demux(covers), len(covers)) if covers else ():
+                is_png = (content := bytes(packet)).startswith(b"\x89PNG")
+                tags.add_picture(content, "image/png" if is_png else "image/jpeg")
 
     def pieces(self, frames: int) -> Iterator[np.ndarray]:
         """Float64 `(time, channel)`, about `frames` at a time."""
-        # Packed, as PyAV's planar frames are unsafe beyond seven channels.
-        convert = self._av.AudioResampler("dbl", self._track.layout, self.info.rate, frames)
-        # AAC pads its last packet. An MP4 states the true length, to the tick of its movie clock.
-        exact = self.info.format.startswith("MOV") and self.info.frames
-        position = 0
-        try:
-            for decoded in chain(self._container.decode(self._track), [None]):
-                for frame in convert.resample(decoded):
-                    piece = frame.to_ndarray().reshape(-1, self.info.channels)
-                    excess = position + len(piece) - self.info.frames
-                    position += len(piece)
-                    if exact and 0 < excess < 2048:
-                        piece = piece[:-excess]
-                    yield piece
-        except (self._av.FFmpegError, ValueError) as error:
-            where = f"{position / self.info.rate:.1f} s"
-            raise FileError(self._path, f"is damaged after {where}; export it again") from error
+        held, count = [], 0
+        for samples in self._timeline.place(self._stamped()):
+            held.append(samples)
+            if (count := count + len(samples)) >= frames:
+                yield np.concatenate(held)
+                held, count = [], 0
+        if held:
+            yield np.concatenate(held)
+        self.warnings += self._mishaps()
+
+    def _stamped(self) -> Iterator[Stamped]:
+        """The frames of all parts, with their times from `origin`."""
+        rate, shift, end = self.info.rate, None, 0.0
+        if self.origin is not None:
+            shift = -self.origin
+        stated_end = self._stated_end() if self.info.format.startswith("MOV") else None
+        for index, (part, frames) in enumerate(self._parts()):
+            if index and not part.resumes:
+                shift, end = None, end + (part.lost or 0)
+                self._joints += part.lost is None
+            if part.lost == 0:
+                self._damage.append(end)
+            for stamp, samples in self._conformed(frames):
+                if shift is None and stamp is not None:
+                    shift = end - stamp
+                    self.origin = stamp if self.origin is None else self.origin
+                if samples is None:
+                    self._damage.append(end)
+                    continue
+                if stamp is not None and stated_end:
+                    # AAC pads its last packet. An MP4 states the true length.
+                    excess = len(samples) - round((stated_end - stamp) * rate)
+                    samples = samples[:-excess] if 0 < excess < 2048 else samples
+                start = end if stamp is None or shift is None else stamp + shift
+                end = start + len(samples) / rate
+                yield start, samples
+
+    def _parts(self) -> Iterator[tuple[Part, "_Frames"]]:
+        if self._outline.parts and not self.has_picture:
+            for part, container, track in _opened_parts(self._path, self._outline, self.track):
+                yield part, _Frames(container, track)
+            return
+        yield Part(0, 0), (frames := _Frames(self._container, self._track))
+        if self._container.format.name == "mpegts":
+            yield from self._later_programmes(frames)
+
+    def _later_programmes(self, frames: "_Frames") -> Iterator[tuple[Part, "_Frames"]]:
+        """A capture can go on under other stream numbers, which FFmpeg takes for other tracks."""
+        start = 0
+        with self._path.open("rb") as file, suppress(av.FFmpegError):
+            while start := start + frames.reached:
+                part, known = Part(start, self._path.stat().st_size), frames.companions
+                with tracks.open_media(part.view(file), "mpegts") as container:
+                    sounds = filter(tracks.is_usable, container.streams.audio)
+                    if not (new := [each for each in sounds if each.id not in known]):
+                        return
+                    self.changes_programme = True
+                    yield part, (frames := _Frames(container, new[0]))
+                    if not frames.reached:
+                        return
+
+    def _conformed(
+        self, frames: Iterable[tuple[float | None, Any]]
+    ) -> Iterator[tuple[float | None, np.ndarray | None]]:
+        rate, channels = self.info.rate, self.info.channels
+        for key, run in groupby(frames, lambda each: each[1] and _conversion_key(each[1])):
+            if key is None:
+                yield from run
+                continue
+            # A player sends mono to both loudspeakers at its full level.
+            copies = 2 if (key[1], channels) == (1, 2) else 1
+            # Packed, as PyAV's planar frames are unsafe beyond seven channels.
+            layout = None if key[1] * copies == channels else self._layout
+            convert = av.AudioResampler("dbl", layout, rate)
+            self._changes |= key[:2] != (rate, channels)
+            for stamp, frame in run:
+                frame.pts = None
+                for converted in convert.resample(frame):
+                    yield stamp, _samples(converted, channels // copies, copies)
+                    stamp = None
+            for converted in convert.resample(None):
+                yield None, _samples(converted, channels // copies, copies)
+
+    def _stated_end(self) -> float | None:
+        """The stamp at which the track should end, where the container knows and does not guess."""
+        track, name = self._track, self._container.format.name
+        if name.startswith(("mov", "flac", "wv", "ape", "tta")) and track.duration:
+            return _seconds(track, track.duration + (track.start_time or 0))
+        if name.startswith("matroska"):
+            with suppress(KeyError, ValueError):
+                hours, minutes, seconds = map(float, track.metadata["DURATION"].split(":"))
+                return 3600 * hours + 60 * minutes + seconds
+            if len(self._container.streams) == 1 and self._container.duration:
+                return self._container.duration / av.time_base
+        return None
+
+    def _mishaps(self) -> Iterator[str]:
+        timeline, form = self._timeline, f"{self.info.channels} channel(s) at {self.info.rate} Hz"
+        length = timeline.position / self.info.rate
+        if self._joints:
+            yield f"is {self._joints + 1} recordings joined; all are read, with the first's tags"
+        if self._changes:
+            yield f"changes its rate or channels along the way; all of it is read as {form}"
+        if holes := [(at, span) for at, span in timeline.holes if at or span > _NOTABLE]:
+            places = _listed([f"from {at:.2f} to {at + span:.2f} s" for at, span in holes])
+            yield f"has no sound {places}; silence there keeps the rest in time"
+        for at, span in timeline.cuts[:1]:
+            if not at and span > _NOTABLE:
+                yield f"its sound starts {span:.2f} s before its picture; that much is left out"
+        if cuts := [f"{at:.2f} s" for at, _ in timeline.cuts if at]:
+            yield f"its sound overlaps itself at {_listed(cuts)}, and is cut to follow the picture"
+        # A stream that was joined in mid-frame starts with a packet that cannot be decoded.
+        damage = [
+            time
+            for time in self._damage
+            if _NOTABLE < time < length - _NOTABLE
+            and not any(at - _NOTABLE <= time <= at + span + _NOTABLE for at, span in holes)
+        ]
+        if damage:
+            places = _listed(list(dict.fromkeys(f"{time:.1f} s" for time in damage)))
+            yield f"is damaged at {places}; the rest is read"
+        stated = (self._stated_end() or 0) - (self.origin or 0)
+        broken_end = any(time >= length - _NOTABLE for time in self._damage)
+        if stated > length + _NOTABLE:
+            yield f"ends after {length:.2f} s of the {stated:.2f} s in its header"
+        elif self._outline.cut_short or broken_end:
+            yield f"is damaged or cut short after {length:.2f} s; all before that is read"
+
+
+class _Frames:
+    """Each frame with its time in seconds, and None in place of one that cannot be decoded.
+
+    `reached` is the position in the file of the last packet so far, and `companions` are the ids
+    of the sound tracks that had begun by then.
+    """
+
+    def __init__(self, container: Any, track: Any) -> None:
+        self._container, self._track, self.reached = container, track, 0
+        self.companions: set[int] = set()
+
+    def __iter__(self) -> Iterator[tuple[float | None, Any]]:
+        codec, tick = self._track.codec_context, float(self._track.time_base)
+        if codec.name == "flac":  # or a damaged frame is a burst of noise
+            codec.options = {"err_detect": "crccheck+explode"}
+        counts_packets = self._container.format.name in _UNSTAMPED
+        lost, usual, offset = 0.0, 0, 0.0
+
+        def stamp(item: Any) -> float | None:
+            return None if item.pts is None else item.pts * tick + offset + lost
+
+        is_capture, begun = self._container.format.name == "mpegts", set()
+        streams = self._container.streams.audio if is_capture else [self._track]
+        for packet, offset in tracks.timed_packets(self._container, streams):  # noqa: B007
+            if packet is None:
+                yield None, None
+                continue
+            begun.add(packet.stream.id)
+            if packet.stream_index != self._track.index:
+                continue
+            self.reached = packet.pos or self.reached
+            self.companions |= begun
+            try:
+                yield from [(stamp(frame), frame) for frame in codec.decode(packet)]
+                usual = packet.size
+            except av.FFmpegError:
+                yield stamp(packet), None
+                if counts_packets and usual:  # a stretch of junk comes as one packet
+                    lost += max(round(packet.size / usual) - 1, 0) * (packet.duration or 0) * tick
+        with suppress(av.FFmpegError):
+            yield from [(stamp(frame), frame) for frame in codec.decode(None)]
+
+
+def _opened_parts(path: Path, outline: Outline, number: int) -> Iterator[tuple[Part, Any, Any]]:
+    with path.open("rb") as file:
+        for part in outline.parts:
+            try:
+                container = tracks.open_media(part.view(file), outline.format)
+            except av.FFmpegError:
+                continue
+            with container:
+                if found := [each for each in container.streams.audio if each.codec_context]:
+                    yield part, container, found[min(number, len(found)) - 1]
+
+
+@functools.lru_cache(maxsize=1 << 12)
+def _forms(path: Path, number: int, state: tuple[int, ...]) -> list[_Form]:
+    """The forms that a track takes, or none if its header says all."""
+    with tracks.open_file(path) as container:
+        track, name = container.streams.audio[number - 1], container.format.name
+        if (outline := outline_of(path, framed=name in ("mp3", "aac"))).parts:
+            opened = _opened_parts(path, outline, number)
+            return [_form(each) for _, _, each in opened if each.rate and each.channels]
+        if name.startswith("mov") or not track.codec_context.name.startswith(_CHANGEABLE):
+            return []
+        seen: Counter[_Form] = Counter()
+        packets = tracks.timed_packets(container, [track])
+        for packet, _ in islice(packets, 0, None, _SAMPLED_PACKETS):
+            with suppress(av.FFmpegError):
+                seen.update(map(_form, track.codec_context.decode(packet) if packet else ()))
+        # A damaged packet can claim any form.
+        return [form for form, count in seen.items() if count > 1]
+
+
+def _form(sound: Any) -> _Form:
+    return sound.rate, sound.layout.nb_channels, sound.layout.name
+
+
+def _conversion_key(frame: Any) -> tuple[int, int, str, str]:
+    return *_form(frame), frame.format.name
+
+
+def _samples(frame: Any, channels: int, copies: int) -> np.ndarray:
+    samples = np.frombuffer(frame.planes[0], np.float64, frame.samples * channels)
+    return samples.reshape(-1, channels).repeat(copies, 1)
+
+
+def _subtype(track: Any) -> str:
+    codec = track.codec_context.name
+    if track.format is not None and track.format.bits <= 16:
+        return "PCM_16"
+    return "PCM_24" if codec == "flac" else _SUBTYPES.get(codec[:7], codec.upper())
+
+
+def _seconds(stream: Any, ticks: int | None) -> float | None:
+    return None if ticks is None else float(ticks * stream.time_base)
+
+
+def _listed(places: list[str]) -> str:
+    return ", ".join(places if len(places) < 5 else [*places[:3], f"and {len(places) - 3} more"])

@@ -1,17 +1,15 @@
-"""Title, artist, cover and so on, translated between ID3, Vorbis comments and RIFF INFO."""
+"""Title, cover, chapters and so on, translated between ID3, Vorbis comments and RIFF chunks."""
 
 import base64
-import io
 import re
 import struct
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from mutagen import MutagenError, id3
-from mutagen.flac import Picture
-
+from ddsp_dereverb.io.containers import id3
 from ddsp_dereverb.io.containers.chunks import pack_chunk
+from ddsp_dereverb.io.containers.flac import Picture
 
 # By Vorbis name: the ID3 frame, and the RIFF INFO field where there is one.
 _FIELDS = {
@@ -27,43 +25,100 @@ _FIELDS = {
     "composer": ("TCOM", None),
     "discnumber": ("TPOS", None),
     "isrc": ("TSRC", None),
+    "lyrics": ("USLT", None),
+    "subtitle": ("TIT3", None),
+    "organization": ("TPUB", None),
+    "language": ("TLAN", None),
+    "bpm": ("TBPM", None),
+    "encodedby": ("TENC", b"ITCH"),
+    "encoder": ("TSSE", b"ISFT"),
 }
-_FROM_ID3 = {frame: name for name, (frame, _) in _FIELDS.items()}
+_FROM_ID3 = {frame: name for name, (frame, _) in _FIELDS.items()} | {"TYER": "date"}
 _FROM_INFO = {info: name for name, (_, info) in _FIELDS.items() if info}
 _VORBIS_NAME = re.compile(r"[ -<>-}]+")
 _OGG_PICTURE = "metadata_block_picture"
+_CHAPTER_START = re.compile(r"chapter\d+")
+_CLOCK = re.compile(r"(\d{1,3}):(\d\d):(\d\d(?:\.\d*)?)")
+# These describe the old encoding, or are rebuilt.
+_NOT_MISSED = {"TLEN", "TSIZ", "TFLT", "MLLT", "CTOC"}
+
+
+class Chapter(NamedTuple):
+    """Times are in seconds."""
+
+    start: float
+    end: float
+    title: str
 
 
 @dataclass
 class Tags:
-    """Text by lower-case Vorbis name. `frames` is the source's own ID3, which is kept whole."""
+    """Text by lower-case Vorbis name. `frames` is the source's own ID3 tag, which is kept whole.
+
+    `id3_only` and `info_only` name the fields that have no equivalent in other kinds of tag.
+    """
 
     text: dict[str, list[str]] = field(default_factory=dict)
     pictures: list[Picture] = field(default_factory=list)
-    frames: id3.ID3 | None = None
+    frames: bytes | None = None
+    chapters: list[Chapter] = field(default_factory=list)
+    id3_only: list[str] = field(default_factory=list)
+    info_only: list[str] = field(default_factory=list)
 
     def add_picture(self, data: bytes, mime: str, kind: int = 3, description: str = "") -> None:
-        picture = Picture()
-        picture.data, picture.mime, picture.type, picture.desc = data, mime, kind, description
-        self.pictures.append(picture)
+        self.pictures.append(Picture(data, mime, kind, description))
 
-    def add_id3(self, frames: id3.ID3) -> None:
+    def add_id3(self, frames: bytes) -> None:
+        """Take a whole ID3v2 tag."""
+        found = id3.read_frames(frames)
         self.frames = frames
-        for frame in frames.values():
-            name = frame.desc.lower() if frame.FrameID == "TXXX" else _FROM_ID3.get(frame.FrameID)
-            if frame.FrameID == "APIC":
-                self.add_picture(frame.data, frame.mime, frame.type, frame.desc)
-            # Comments with a description are players' private notes, such as iTunNORM.
-            elif name and not (frame.FrameID == "COMM" and frame.desc):
-                self.text[name] = [str(value) for value in frame.text]
+        for name, body in found:
+            encoding, content = body[0], body[1:]
+            if name in ("APIC", "PIC"):
+                old = f"image/{content[:3].decode('latin-1').lower()}".replace("jpg", "jpeg")
+                mime, content = id3.take_text(content, 0) if name == "APIC" else (old, content[3:])
+                description, data = id3.take_text(content[1:], encoding)
+                self.add_picture(data, mime, int.from_bytes(content[:1]), description)
+            elif name == "CHAP":
+                self._add_id3_chapter(id3.take_text(body, 0)[1], version=frames[3])
+            elif name == "TXXX":
+                description, content = id3.take_text(content, encoding)
+                self.text[description.lower()] = id3.texts(content, encoding)
+            elif name in ("COMM", "USLT"):
+                description, content = id3.take_text(content[3:], encoding)
+                # Those that start so are a player's notes on the old encoding.
+                if not description.startswith("iTun"):
+                    key = description.lower() if description and name == "COMM" else _FROM_ID3[name]
+                    self.text[key] = id3.texts(content, encoding)
+            elif name in _FROM_ID3:
+                self.text[_FROM_ID3[name]] = id3.texts(content, encoding)
+            elif name not in _NOT_MISSED:
+                self.id3_only.append(name)
 
-    def add_vorbis(self, comments: Iterable[tuple[str, str]]) -> None:
+    def _add_id3_chapter(self, body: bytes, version: int) -> None:
+        start, end = struct.unpack_from(">II", body)
+        frames = dict(id3.frames_in(body[16:], version))
+        title = frames.pop("TIT2", id3.UTF8)
+        self.chapters.append(Chapter(start / 1e3, end / 1e3, id3.take_text(title[1:], title[0])[0]))
+        self.id3_only += [f"chapter {name}" for name in frames]
+
+    def add_vorbis(self, comments: Iterable[tuple[str, str]], seconds: float = 0.0) -> None:
+        """`seconds` is the length of the audio, where the last chapter ends."""
         for name, value in comments:
-            if name.lower() != _OGG_PICTURE:
+            if name.lower() == _OGG_PICTURE:
+                self.pictures.append(Picture.parse(base64.b64decode(value)))
+            else:
                 self.text.setdefault(name.lower(), []).append(value)
-                continue
-            with suppress(ValueError, struct.error, MutagenError):
-                self.pictures.append(Picture(base64.b64decode(value)))
+        starts = []
+        for name in list(filter(_CHAPTER_START.fullmatch, self.text)):
+            if clock := _CLOCK.fullmatch(self.text[name][0]):
+                del self.text[name]
+                time = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
+                starts.append((time, self.text.pop(f"{name}name", [""])[0]))
+        starts.sort()
+        ends = [*(time for time, _ in starts[1:]), seconds]
+        for (start, title), end in zip(starts, ends, strict=False):
+            self.chapters.append(Chapter(start, max(start, end), title))
 
     def add_info(self, body: bytes, order: str) -> None:
         """Take the fields in the body of a `LIST` chunk."""
@@ -72,6 +127,8 @@ class Tags:
             name, size = struct.unpack_from(f"{order}4sI", body, at)
             if name in _FROM_INFO:
                 self.add_bytes(_FROM_INFO[name], body[at + 8 : at + 8 + size])
+            elif name.isalnum():
+                self.info_only.append(name.decode())
             at += 8 + size + size % 2
 
     def add_bytes(self, name: str, value: bytes) -> None:
@@ -91,31 +148,47 @@ class Tags:
         )
         return fields and b"INFO" + fields
 
+    def as_markers(self, rate: int) -> list[tuple[bytes, bytes]]:
+        """The chapters as the WAV chunks that editors show as markers."""
+        points, labels = struct.pack("<I", len(self.chapters)), b"adtl"
+        for number, chapter in enumerate(self.chapters):
+            at = min(round(chapter.start * rate), 2**32 - 1)
+            points += struct.pack("<II4sIII", number, at, b"data", 0, 0, at)
+            label = struct.pack("<I", number) + chapter.title.encode() + b"\0"
+            labels += pack_chunk(b"labl", label, "<")
+        return [(b"cue ", points), (b"LIST", labels)] if self.chapters else []
+
     def as_id3(self) -> bytes:
         """A whole ID3v2 tag, or nothing if there are no tags."""
-        frames = self.frames or self._new_frames()
-        if not frames:
-            return b""
-        buffer = io.BytesIO()
-        frames.save(buffer, v1=id3.ID3v1SaveOptions.REMOVE, padding=lambda _: 0)
-        return buffer.getvalue()
+        return self.frames or id3.pack_tag(self._new_frames())
 
-    def _new_frames(self) -> id3.ID3:
-        frames, utf8 = id3.ID3(), id3.Encoding.UTF8
+    def _new_frames(self) -> Iterator[id3.Frame]:
         for name, values in self.text.items():
-            if name in _FIELDS:
-                frames.add(id3.Frames[_FIELDS[name][0]](encoding=utf8, text=values))
-            else:
-                frames.add(id3.TXXX(encoding=utf8, desc=name.upper(), text=values))
-        for index, each in enumerate(self.pictures):
-            picture = id3.APIC(utf8, each.mime, each.type, each.desc, each.data)
-            picture.salt = " " * index  # or pictures with one description would replace each other
-            frames.add(picture)
-        return frames
+            frame = _FIELDS[name][0] if name in _FIELDS else "TXXX"
+            lead = {"TXXX": [name.upper()], "COMM": ["XXX"], "USLT": ["XXX"]}.get(frame, [])
+            yield frame, id3.UTF8 + id3.pack_text(*lead, *values)
+        for each in self.pictures:
+            kind = id3.pack_text(each.mime, "") + bytes([each.type % 256])
+            yield "APIC", id3.UTF8 + kind + id3.pack_text(each.desc, "") + each.data
+        names = [b"ch%d\0" % index for index in range(len(self.chapters))]
+        if names:
+            listed = names[:255]
+            yield "CTOC", b"toc\0\3" + bytes([len(listed)]) + b"".join(listed)
+        for key, chapter in zip(names, self.chapters, strict=True):
+            times = (min(round(1000 * time), 2**32 - 1) for time in chapter[:2])
+            title = id3.pack_frames([("TIT2", id3.UTF8 + id3.pack_text(chapter.title))])
+            yield "CHAP", key + struct.pack(">II", *times) + b"\xff" * 8 + title
+
+    def unfit_for_vorbis(self) -> list[str]:
+        return self.id3_only + [name for name in self.text if not _VORBIS_NAME.fullmatch(name)]
 
     def as_vorbis(self, with_pictures: bool) -> list[tuple[str, str]]:
         """Vorbis comments. Ogg holds its pictures among them, and FLAC does not."""
         text = {name: values for name, values in self.text.items() if _VORBIS_NAME.fullmatch(name)}
+        for number, chapter in enumerate(self.chapters):
+            minutes, milliseconds = divmod(round(1000 * chapter.start), 60_000)
+            clock = f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}"
+            text |= {f"chapter{number:03}": [clock], f"chapter{number:03}name": [chapter.title]}
         if with_pictures:
             text[_OGG_PICTURE] = [base64.b64encode(p.write()).decode() for p in self.pictures]
         return [(name.upper(), value) for name, values in text.items() for value in values]

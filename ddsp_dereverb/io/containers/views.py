@@ -2,9 +2,13 @@
 
 import io
 import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 from ddsp_dereverb.io.containers.chunks import ChunkTable, pack_chunk
+from ddsp_dereverb.io.containers.id3 import after_tags
 from ddsp_dereverb.io.containers.wave import LARGEST_RIFF, wave_header
 
 # More than the ratio of the largest MP3 frame to the smallest.
@@ -12,11 +16,20 @@ _BIT_RATE_RANGE = 32
 
 
 class FileView(io.RawIOBase):
-    """`header`, and then `size` bytes of `file` from `start` on."""
+    """`header`, then `size` bytes of `file` from `start` on, and then `tail`."""
 
-    def __init__(self, file: BinaryIO, header: bytes, start: int, size: int) -> None:
-        self._file, self._header, self._position = file, header, 0
-        self._shift, self._end = start - len(header), len(header) + size
+    def __init__(
+        self, file: BinaryIO, header: bytes, start: int, size: int, tail: bytes = b""
+    ) -> None:
+        self._file, self._header, self._tail, self._position = file, header, tail, 0
+        self._shift, self._tail_start = start - len(header), len(header) + size
+        self._end = self._tail_start + len(tail)
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = max(offset + (0, self._position, self._end)[whence], 0)
@@ -26,9 +39,11 @@ class FileView(io.RawIOBase):
         stop = min(self._position + len(buffer), self._end)
         content = self._header[self._position : stop]
         start = self._position + len(content)
-        if start < stop:
+        if start < min(stop, self._tail_start):
             self._file.seek(start + self._shift)
-            content += self._file.read(stop - start)
+            content += self._file.read(min(stop, self._tail_start) - start)
+        if stop > self._tail_start:
+            content += self._tail[max(start - self._tail_start, 0) : stop - self._tail_start]
         buffer[: len(content)] = content
         self._position += len(content)
         return len(content)
@@ -49,6 +64,47 @@ class Stretched(FileView):
         return len(buffer)
 
 
+@dataclass
+class Part:
+    """Bytes that can be decoded on their own, between `header` and `tail`.
+
+    By default it is a recording of its own. If it carries on the part before, either its time
+    stamps do so too (`resumes`), or `lost` seconds lie between the two.
+    """
+
+    start: int
+    stop: int
+    header: bytes = b""
+    resumes: bool = False
+    lost: float | None = None
+    tail: bytes = b""
+
+    def view(self, file: BinaryIO) -> Any:
+        return FileView(file, self.header, self.start, self.stop - self.start, self.tail)
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The parts of a file, in FFmpeg's `format`. If it is `plain`, libsndfile misses none of it."""
+
+    format: str
+    parts: list[Part]
+    plain: bool
+    cut_short: bool = False
+
+
+def occurrences(file: BinaryIO, pattern: re.Pattern[bytes], start: int = 0) -> Iterator[int]:
+    """Where a pattern of up to 16 bytes is. The caller may move in the file meanwhile."""
+    step = 1 << 16
+    while True:
+        file.seek(start)
+        content = file.read(step + 16)
+        yield from (start + hit.start() for hit in pattern.finditer(content) if hit.start() < step)
+        if len(content) <= step:
+            return
+        start += step
+
+
 def mended_wave(file: BinaryIO, table: ChunkTable) -> FileView | None:
     """The samples under a sound header, for BW64 and for a WAV that states a wrong size."""
     fmt, data = table.find(b"fmt "), table.find(b"data")
@@ -67,11 +123,7 @@ def open_ended_mp3(file: BinaryIO) -> Stretched | None:
 
     libsndfile estimates the length from the first frame's bit rate, and stops reading there.
     """
-    file.seek(0)
-    head, start = file.read(10), 0
-    if head.startswith(b"ID3"):
-        start = 10 + sum(byte << 7 * place for place, byte in enumerate(reversed(head[6:])))
-    file.seek(start)
+    file.seek(after_tags(file))
     first = file.read(256)
     if b"Xing" in first or b"Info" in first:
         return None

@@ -1,3 +1,4 @@
+import av
 import mutagen
 import numpy as np
 import pytest
@@ -6,8 +7,6 @@ from support.audio_files import chunks_in, form, load, pass_through, tones
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import audio_info, read_audio
-
-av = pytest.importorskip("av")
 
 
 def encode(path, samples=None, codec="aac", layout="stereo", video=False):

@@ -1,0 +1,114 @@
+"""The level of a finished file: make-up gain, a target loudness, and room for the peaks."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import chain, pairwise
+
+import numpy as np
+import torch
+
+from ddsp_dereverb.batches.meters import LoudnessMeter
+from ddsp_dereverb.batches.take import Take
+from ddsp_dereverb.dsp.linking import makeup_gains
+from ddsp_dereverb.io.formats import FLOAT_BITS
+from ddsp_dereverb.io.reader import peak
+
+CEILING = 0.999
+# Lossy codecs overshoot, and so do the peaks between samples, so they get 1 dB of room.
+_SAFE_CEILING = 0.89
+_LIMITER_SECONDS, _MOST_LIMITING_DB = 0.01, 12.0
+_LOUDNESS_TOLERANCE, _LOUDNESS_PASSES = 0.1, 5
+
+Sound = Callable[[], Iterator[np.ndarray]]
+
+
+def makeup(take: Take) -> np.ndarray:
+    """For each processed channel, the gain that gives it, or its array, the input's energy."""
+    if not take.options.makeup:
+        return np.ones(len(take.channels))
+    measured = take.before.energies, take.after.energies, take.links
+    before, after, links = map(torch.from_numpy, measured)
+    scale = take.before.energy or 1.0
+    return makeup_gains(before / scale, after / scale, links).numpy()
+
+
+def blend(
+    take: Take, original: float, processed: float | np.ndarray
+) -> tuple[Iterator[np.ndarray], float]:
+    """A weighted sum of input and model output at its final level, and the gain that took."""
+
+    def summed() -> Iterator[np.ndarray]:
+        wet = (processed * piece for piece in take.processed())
+        return map(np.add, wet, (original * piece for piece in take.chosen())) if original else wet
+
+    largest = float(np.max(abs(original) * take.before.peaks + np.abs(processed) * take.after.peaks))
+    if take.options.loudness is not None and (result := _at_loudness(take, summed, largest)):
+        return result
+    ceiling = _ceiling(take, _SAFE_CEILING if take.is_lossy else CEILING)
+    if largest > ceiling and original:
+        largest = max(map(peak, summed()))
+    lowering = ceiling / largest if largest > ceiling else 1.0
+    if lowering < 10 ** (-1 / 20):
+        remedy = "" if take.is_lossy else "; --subtype float keeps the level"
+        take.warn(f"lowered by {-20 * math.log10(lowering):.1f} dB so as not to clip{remedy}")
+    return (lowering * piece for piece in summed()), lowering
+
+
+def _ceiling(take: Take, usual: float) -> float:
+    return math.inf if take.target.subtype in FLOAT_BITS and not take.is_lossy else usual
+
+
+def _at_loudness(
+    take: Take, sound: Sound, largest: float
+) -> tuple[Iterator[np.ndarray], float] | None:
+    target, ceiling, rate = take.options.loudness, _ceiling(take, _SAFE_CEILING), take.target.rate
+    assert target is not None
+
+    def at(gain: float) -> Iterator[np.ndarray]:
+        scaled = (gain * piece for piece in sound())
+        return limited(scaled, ceiling, rate) if gain * largest > ceiling else scaled
+
+    def loudness(pieces: Iterator[np.ndarray]) -> float:
+        meter = LoudnessMeter(rate, take.channels, take.layout.mask)
+        for piece in pieces:
+            meter.add(piece)
+        return meter.lufs
+
+    # Measured at full scale first, since the meter's gate at -70 LUFS would hide a faint take.
+    gain = 1 / largest if largest else 1.0
+    found = loudness(gain * piece for piece in sound())
+    if math.isnan(found):
+        take.warn("is too short or silent to have a loudness, so it keeps its level")
+        return None
+    largest = max(map(peak, sound()))
+    highest = ceiling / largest * 10 ** (_MOST_LIMITING_DB / 20)
+    slope = 1.0
+    for _ in range(_LOUDNESS_PASSES):
+        step = min((target - found) / slope, 20 * math.log10(highest / gain))
+        gain, before = gain * 10 ** (step / 20), found
+        found = loudness(at(gain))
+        # Once the limiter works, a decibel of gain gives less than one of loudness.
+        slope = min(max((found - before) / step, 0.2), 1.0) if step else slope
+        if not abs(found - target) > _LOUDNESS_TOLERANCE or (
+            found < target and gain >= 0.999 * highest
+        ):
+            break
+    if (excess := gain * largest / ceiling) > 10 ** (0.1 / 20):
+        short = f"; even so it reaches only {found:.1f} LUFS" if found < target - 0.3 else ""
+        take.warn(f"its peaks are limited by up to {20 * math.log10(excess):.1f} dB{short}")
+    return at(gain), gain
+
+
+def limited(pieces: Iterator[np.ndarray], ceiling: float, rate: int) -> Iterator[np.ndarray]:
+    """The same pieces, with all channels eased down around each peak above `ceiling`."""
+    from scipy.ndimage import minimum_filter1d, uniform_filter1d
+
+    reach = round(_LIMITER_SECONDS * rate)
+    with_room = ((piece, ceiling / np.abs(piece).max(1).clip(min=ceiling)) for piece in pieces)
+    past = np.ones(4 * reach)
+    for (piece, room), (_, ahead) in pairwise(chain(with_room, [(past, past)])):
+        gain = minimum_filter1d(np.concatenate([past, room, ahead[: 4 * reach]]), 4 * reach + 1)
+        for _ in range(2):
+            gain = uniform_filter1d(gain, 2 * reach + 1)
+        yield piece * np.minimum(gain[len(past) :][: len(room)], room)[:, None]
+        past = np.concatenate([past, room])[-4 * reach :]

@@ -1,0 +1,55 @@
+"""The first pass over a file: its levels, which channels to process, and which share a gain."""
+
+import numpy as np
+
+from ddsp_dereverb.batches.meters import LinkMeter, Meter
+from ddsp_dereverb.batches.options import BatchOptions
+from ddsp_dereverb.batches.time_code import TimeCodeFinder
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io.containers.channels import ChannelLayout
+from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo
+
+
+class Survey:
+    """Channels are counted from 0 here, and from 1 for the user."""
+
+    def __init__(self, info: AudioInfo, options: BatchOptions) -> None:
+        asked = options.channels or range(1, info.channels + 1)
+        if max(asked) > info.channels:
+            problem = f"has {info.channels} channel(s), so no channel {max(asked)}"
+            raise InputError(f"{problem}; change --channels")
+        self._asked, self._link = sorted({number - 1 for number in asked}), options.link
+        self.meter = Meter()
+        self._links = LinkMeter(info.rate, info.channels)
+        self._time_code = TimeCodeFinder(info.rate, info.channels)
+
+    def add(self, piece: np.ndarray) -> None:
+        self.meter.add(piece)
+        self._time_code.add(piece)
+        if self._link is None:
+            self._links.add(piece)
+
+    @property
+    def channels(self) -> list[int]:
+        """Those to process."""
+        return [at for at in self._asked if at not in self._time_code.channels]
+
+    def links(self, layout: ChannelLayout) -> np.ndarray:
+        """`(channel, channel)`: 1 where two of `channels` share a gain."""
+        count = len(self.channels)
+        if self._link or (self._link is None and layout.ambisonic):
+            return np.ones((count, count))
+        return self._links.links(self.channels) if self._link is None else np.eye(count)
+
+    def warnings(self, target: AudioInfo, is_lossy: bool) -> list[str]:
+        found = [
+            f"channel {at + 1} is time code, and is left as it is"
+            for at in self._time_code.channels
+            if at in self._asked
+        ]
+        passed = self.meter.of([at for at in range(target.channels) if at not in self.channels])
+        if len(passed.peaks) and is_lossy:
+            found.append("the channels that are left alone are coded again, as the output is lossy")
+        elif passed.peak > 1 and target.subtype not in FLOAT_BITS:
+            found.append("a channel that is left alone is clipped; --subtype float keeps it whole")
+        return found

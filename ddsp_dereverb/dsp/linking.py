@@ -1,0 +1,68 @@
+"""Which channels are one array or stereo pair, and so share a gain, and which are separate.
+
+The channels of an array hear the same mix of voice and room, so their levels rise and fall alike.
+A lapel microphone falls silent where a room microphone rings on, and two talkers take turns.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dsp.levels import TINY, peak_scale
+
+FRAME_SECONDS = 0.032
+_EDGES_HZ = (150, 400, 800, 1600, 4000)
+# One minus the cosine between two envelopes. Measured B-format reaches 0.023, and a dry voice
+# beside the same with a room that adds 3 dB starts at 0.03. In between, equal dryness decides.
+_ALIKE, _UNLIKE, _SAME_DRYNESS_DB = 0.025, 0.045, 0.3
+# A channel of mere hiss can lose nearly everything, and what is left of it is not worth raising.
+_WIDEST_SPREAD = 10.0
+
+
+def envelope_products(audio: Tensor, rate: int) -> Tensor:
+    """`(..., band, channel + 1, channel + 1)`, which add up over the pieces of a long recording.
+
+    They are the inner products of the channels' compressed envelopes and of a row of ones.
+    """
+    size = round(FRAME_SECONDS * rate)
+    frames = pad(audio.detach(), (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
+    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
+    edges = [round(hertz * FRAME_SECONDS) for hertz in _EDGES_HZ]
+    spectrum = torch.view_as_real(torch.fft.rfft(frames * window)[..., : edges[-1]])
+    bands = spectrum.square().sum(-1).tensor_split(edges[:-1], -1)[1:]
+    envelopes = torch.stack([band.sum(-1) for band in bands], -3) ** 0.25
+    envelopes = pad(envelopes, (0, 0, 0, 1), value=1.0)
+    return envelopes @ envelopes.mT
+
+
+def linked_channels(products: Tensor) -> Tensor:
+    """`(..., channel, channel)`: 1 for two channels of one array, and 0 for separate ones."""
+    norms = products.diagonal(dim1=-2, dim2=-1).sqrt().clamp(min=TINY)
+    cosines = (products / norms[..., None] / norms[..., None, :]).mean(-3)
+    distance = 1 - cosines[..., :-1, :-1]
+    steadiness = 20 * cosines[..., :-1, -1].clamp(min=TINY).log10()
+    equally_dry = (steadiness[..., None] - steadiness[..., None, :]).abs() < _SAME_DRYNESS_DB
+    alike = (distance < _ALIKE) | ((distance < _UNLIKE) & equally_dry)
+    channels = alike.shape[-1]
+    links = (alike | torch.eye(channels, dtype=torch.bool, device=alike.device)).to(products.dtype)
+    for _ in range(channels.bit_length()):  # a neighbour's neighbour is in the array too
+        links = (links @ links).clamp(max=1)
+    return links
+
+
+def makeup_gains(before: Tensor, after: Tensor, links: Tensor) -> Tensor:
+    """The `(..., channel)` gains that take each linked group from one energy back to the other."""
+    wanted, found = ((links * energy[..., None, :]).sum(-1) for energy in (before, after))
+    audible = (wanted > TINY**2) & (found > TINY**2)
+    gains = (wanted.where(audible, 1) / found.where(audible, 1)).sqrt()
+    lowest = gains.where(audible, gains.amax(-1, keepdim=True)).amin(-1, keepdim=True)
+    return gains.minimum(_WIDEST_SPREAD * lowest).where(audible, lowest)
+
+
+def match_levels(audio: Tensor, reference: Tensor, rate: int) -> Tensor:
+    """`audio` as loud as `reference`: by one gain for an array, and one for each other channel."""
+    scale = peak_scale(reference)
+    reference = reference / scale
+    links = linked_channels(envelope_products(reference, rate))
+    before, after = (each.square().mean(-1) for each in (reference, audio / scale))
+    return audio * makeup_gains(before, after + TINY, links)[..., None]

@@ -1,0 +1,134 @@
+"""ID3 tags: versions 1 and 2.2 to 2.4 are read, and 2.4 is written."""
+
+import struct
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO
+
+Frame = tuple[str, bytes]
+UTF8 = b"\3"
+_ENCODINGS = ("latin-1", "utf-16", "utf-16-be", "utf-8")
+_SHORT_NAMES = {
+    **{"TT2": "TIT2", "TP1": "TPE1", "TP2": "TPE2", "TAL": "TALB", "TYE": "TYER", "TCO": "TCON"},
+    **{"TCR": "TCOP", "TRK": "TRCK", "TCM": "TCOM", "TPA": "TPOS", "TRC": "TSRC", "TXX": "TXXX"},
+    **{"COM": "COMM", "ULT": "USLT"},
+}
+_UNSYNCHRONISED, _EXTENDED, _FOOTER = 0x80, 0x40, 0x10
+
+
+def _from_seven_bits(size: bytes) -> int:
+    return sum((byte & 0x7F) << 7 * place for place, byte in enumerate(reversed(size)))
+
+
+def _to_seven_bits(size: int) -> bytes:
+    return bytes(size >> 7 * place & 0x7F for place in (3, 2, 1, 0))
+
+
+def tag_size(head: bytes) -> int:
+    """The length of the version 2 tag that starts with these bytes, or 0 if there is none."""
+    if len(head) < 10 or head[:3] != b"ID3" or head[3] not in (2, 3, 4) or max(head[6:10]) > 127:
+        return 0
+    return 10 + _from_seven_bits(head[6:10]) + (10 if head[5] & _FOOTER else 0)
+
+
+def after_tags(file: BinaryIO, at: int = 0) -> int:
+    """The position after any version 2 tags at `at`."""
+    file.seek(at)
+    while size := tag_size(file.read(10)):
+        at = file.seek(at + size)
+    return at
+
+
+def read_frames(tag: bytes) -> Iterator[Frame]:
+    """Raises `ValueError` where the tag is damaged."""
+    if not tag_size(tag):
+        raise ValueError("not an ID3 tag")
+    version, flags, body = tag[3], tag[5], tag[10 : tag_size(tag)]
+    if flags & _UNSYNCHRONISED and version < 4:
+        body = body.replace(b"\xff\0", b"\xff")
+    if flags & _EXTENDED:
+        body = body[_from_seven_bits(body[:4]) if version == 4 else 4 + int.from_bytes(body[:4]) :]
+    return frames_in(body, version)
+
+
+def frames_in(body: bytes, version: int) -> Iterator[Frame]:
+    width, header = (3, 6) if version == 2 else (4, 10)
+    at = 0
+    while at + header <= len(body) and body[at : at + width].rstrip().isalnum():
+        name, stated = body[at : at + width].decode(), body[at + width : at + 2 * width]
+        size = int.from_bytes(stated)
+        # Some writers of 2.4 use the plain sizes of 2.3.
+        if version == 4 and max(stated) < 128:
+            end = at + header + _from_seven_bits(stated)
+            if body[end : end + 4].isalnum() or not body[end : end + 10].strip(b"\0"):
+                size = _from_seven_bits(stated)
+        content = body[at + header : at + header + size]
+        if len(content) < size:
+            raise ValueError("an ID3 frame is cut short")
+        if version > 2:
+            content = _plain(content, body[at + 9], version)
+        if content:
+            yield _SHORT_NAMES.get(name, name), content
+        at += header + size
+
+
+def _plain(content: bytes, flags: int, version: int) -> bytes:
+    if version == 4:
+        content = content.replace(b"\xff\0", b"\xff") if flags & 2 else content
+        skipped, compressed = 4 * (flags & 1) + bool(flags & 0x40), flags & 8
+    else:
+        skipped, compressed = 4 * bool(flags & 0x80) + bool(flags & 0x20), flags & 0x80
+    try:
+        content = content[skipped:]
+        return zlib.decompressobj().decompress(content, 1 << 26) if compressed else content
+    except zlib.error as error:
+        raise ValueError("an ID3 frame is damaged") from error
+
+
+def take_text(content: bytes, encoding: int) -> tuple[str, bytes]:
+    """The text up to its terminator, and what follows."""
+    if encoding >= len(_ENCODINGS):
+        raise ValueError("unknown text encoding")
+    end = bytes(2 if encoding in (1, 2) else 1)
+    at = content.find(end)
+    while at > 0 and at % len(end):
+        at = content.find(end, at + 1)
+    at = len(content) if at < 0 else at
+    return content[:at].decode(_ENCODINGS[encoding], "replace"), content[at + len(end) :]
+
+
+def texts(content: bytes, encoding: int) -> list[str]:
+    found = []
+    while content:
+        text, content = take_text(content, encoding)
+        found.append(text)
+    return found
+
+
+def pack_text(*values: str) -> bytes:
+    return "\0".join(values).encode(errors="replace")
+
+
+def pack_frames(frames: Iterable[Frame]) -> bytes:
+    return b"".join(
+        name.encode() + _to_seven_bits(len(body)) + bytes(2) + body for name, body in frames
+    )
+
+
+def pack_tag(frames: Iterable[Frame]) -> bytes:
+    """A whole tag, or nothing if there are no frames."""
+    body = pack_frames(frames)
+    return body and b"ID3\4\0\0" + _to_seven_bits(len(body)) + body
+
+
+def version_one(last_bytes: bytes) -> dict[str, bytes]:
+    """The fields, by Vorbis name, of the tag in the last 128 bytes of a file."""
+    if len(last_bytes) != 128 or not last_bytes.startswith(b"TAG"):
+        return {}
+    names = ("title", "artist", "album", "date", "comment")
+    fields = dict(zip(names, struct.unpack("3x30s30s30s4s30sx", last_bytes), strict=True))
+    if not last_bytes[125] and last_bytes[126]:
+        fields["tracknumber"] = b"%d" % last_bytes[126]
+    if last_bytes[127] not in (0, 255):
+        fields["genre"] = b"%d" % last_bytes[127]
+    return {name: text for name, raw in fields.items() if (text := raw.split(b"\0")[0].strip())}

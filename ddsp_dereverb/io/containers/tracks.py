@@ -1,0 +1,105 @@
+"""Opening a file with FFmpeg, choosing its sound track, and reading its packets past any damage."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import av
+from av.stream import Disposition
+
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io.containers.timeline import Clock
+
+NOT_AUDIO = "is not audio in a known format, or its header is damaged; export it again as WAV"
+BROADCAST_FORMATS = ("mpegts", "mpeg")
+_MOST_ERRORS_IN_A_ROW = 100
+
+
+def open_media(source: Path | BinaryIO, format: str | None = None) -> Any:
+    # A playlist under a media file's name must not send FFmpeg to the network.
+    options = {"protocol_whitelist": "file", "fflags": "+genpts"}
+    name = f"file:{source}" if isinstance(source, Path) else source
+    return av.open(name, "r", format, container_options=options, metadata_errors="replace")
+
+
+def open_file(path: Path) -> Any:
+    try:
+        return open_media(path)
+    except av.FFmpegError as error:
+        with path.open("rb") as file:
+            unfinished = file.read(8)[4:] == b"ftyp"
+        problem = (
+            "is damaged: it lacks its index, as when a recorder dies or a copy is cut short; "
+            "copy it again, or rebuild it with a repair tool for MP4"
+        )
+        raise FileError(path, problem if unfinished else NOT_AUDIO) from error
+
+
+def is_cover(stream: Any) -> bool:
+    return bool(stream.disposition & Disposition.attached_pic)
+
+
+def is_usable(track: Any) -> bool:
+    return bool(track.codec_context and track.rate and track.channels)
+
+
+def picture_of(container: Any) -> Any:
+    """The stream of moving pictures, or None."""
+    stills = Disposition.attached_pic | Disposition.timed_thumbnails
+    return next((each for each in container.streams.video if not each.disposition & stills), None)
+
+
+def choose_track(path: Path, container: Any, number: int | None) -> Any:
+    """The sound track with this number, counted from 1, or the one that a player would take."""
+    tracks = list(container.streams.audio)
+    if number is not None and tracks:
+        check_track(path, number, len(tracks))
+        tracks = [tracks[number - 1]]
+    usable = list(filter(is_usable, tracks))
+    if usable:
+        return max(usable, key=lambda each: bool(each.disposition & Disposition.default))
+    if number is not None and tracks:
+        raise FileError(path, f"its sound track {number} cannot be decoded; choose another")
+    if not picture_of(container) and not any(each.codec_context is None for each in tracks):
+        raise FileError(path, NOT_AUDIO)
+    raise FileError(path, "has no sound track that can be decoded; export its sound as WAV")
+
+
+def check_track(path: Path, number: int, count: int) -> None:
+    if not 1 <= number <= count:
+        raise FileError(path, f"has {count} sound track(s), so no track {number}; choose another")
+
+
+def timed_packets(container: Any, streams: Sequence[Any]) -> Iterator[tuple[Any, float]]:
+    """Each packet with the seconds to add to its stamps, and None for each that cannot be read.
+
+    The picture and all sound tracks set the clock, so that it is the same for any `streams`.
+    """
+    clock = Clock(container.format.name in BROADCAST_FORMATS)
+    wanted = {stream.index for stream in streams}
+    leading = filter(None, (picture_of(container), *container.streams.audio))
+    ticks = {stream.index: float(stream.time_base or 0) for stream in leading}
+    if container.format.name.startswith("mov"):  # its index gives one clock, so skip the rest
+        ticks = {}
+        for stream in container.streams:
+            if stream.index not in wanted:
+                stream.discard = av.stream.Discard.all
+    read = [container.streams[index] for index in wanted | ticks.keys()]
+    errors, offset, offsets = 0, 0.0, {}
+    while errors < _MOST_ERRORS_IN_A_ROW:
+        try:
+            for packet in container.demux(read):
+                if not packet.size:
+                    continue
+                errors, index, stamp = 0, packet.stream_index, packet.dts
+                if stamp is not None and (tick := ticks.get(index)):
+                    offset = clock.offset(index, stamp * tick, (packet.duration or 0) * tick)
+                    offsets[index] = offset
+                if index in wanted:
+                    yield packet, offsets.get(index, offset)
+            return
+        except av.FFmpegError as error:
+            if isinstance(error, OSError) and not isinstance(error, BlockingIOError):
+                errors = _MOST_ERRORS_IN_A_ROW
+            errors += 1
+            yield None, offset

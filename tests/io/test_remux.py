@@ -1,0 +1,104 @@
+"""Videos come back with the new sound in place, and all else as it was."""
+
+import av
+import numpy as np
+import pytest
+from support.audio_files import StandInDereverb, StandInSeparator, load, run, save, tree
+from support.media import chapters_of, delay, encode, packets_of, sound
+
+from ddsp_dereverb.batches import BatchOptions, separate_files
+from ddsp_dereverb.io import read_audio
+
+pytestmark = pytest.mark.filterwarnings("ignore::ddsp_dereverb.io.AudioWarning")
+SOUND, CHAPTERS = sound(1.5), {0: "Tórshavn", 0.8: "Two"}
+
+
+def inverting():
+    return StandInDereverb(lambda audio, _: -audio)
+
+
+def film(path, muxer="mp4", codec="aac", samples=SOUND, picture="mpeg4", **extras):
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(encode(muxer, codec, samples, picture=picture, **extras))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "muxer", "codec", "picture"),
+    [
+        ("a.mp4", "mp4", "aac", "mpeg4"),
+        ("a.MOV", "mov", "pcm_s16le", "mpeg4"),
+        ("a.mkv", "matroska", "libopus", "mpeg4"),
+        ("a.ts", "mpegts", "ac3", "mpeg2video"),
+        ("a.mpg", "mpeg", "mp2", "mpeg2video"),
+        ("a.flv", "flv", "aac", "flv"),
+        ("a.wmv", "asf", "wmav2", "wmv2"),
+        ("a.avi", "avi", "pcm_s16le", "mpeg4"),
+    ],
+)
+def test_picture_is_copied_and_the_new_sound_is_in_time(tmp_path, name, muxer, codec, picture):
+    source = film(tmp_path / name, muxer, codec, picture=picture, late=0.3)
+    (result,) = run(source, tmp_path / "out", inverting(), keep_video=True)
+    assert result.outputs == [tmp_path / "out" / name]
+    assert packets_of(result.outputs[0], video=0) == packets_of(source, video=0)
+    before, after = (read_audio(path)[0][0].numpy() for path in (source, *result.outputs))
+    assert abs(delay(-after, before, 0.8)) < 0.0015
+    assert run(source, tmp_path / "out", keep_video=True, resume=True)[0].status == "skipped"
+
+
+@pytest.mark.parametrize("name", ["b.mp4", "b.mkv", "b.mov"])
+def test_other_tracks_chapters_and_tags_are_copied(tmp_path, name):
+    extras = {"other": sound(1.5, seed=1), "chapters": CHAPTERS, "tags": {"title": "録音"}}
+    source = film(tmp_path / "a.mp4", **extras)
+    (result,) = run(source, tmp_path / name, inverting())
+    assert packets_of(tmp_path / name, audio=0) == packets_of(source, audio=0)
+    assert delay(-read_audio(tmp_path / name)[0][0].numpy(), SOUND, 0.5) == 0
+    assert chapters_of(tmp_path / name) == CHAPTERS and len(result.warnings) == 1
+    with av.open(str(tmp_path / name)) as written:
+        assert written.metadata["title"] == "録音"
+    run(source, tmp_path / name, inverting(), track=1, overwrite=True)
+    assert packets_of(tmp_path / name, audio=1) == packets_of(source, audio=1)
+
+
+@pytest.mark.parametrize("suffix", ["m4a", "wav", "flac", "mp3", "opus"])
+def test_chapters_of_an_m4a_are_kept(tmp_path, suffix):
+    run(film(tmp_path / "a.m4a", picture=None, chapters=CHAPTERS), tmp_path / f"b.{suffix}")
+    assert chapters_of(tmp_path / f"b.{suffix}") == CHAPTERS
+    run(tmp_path / f"b.{suffix}", tmp_path / "c.ogg")
+    assert chapters_of(tmp_path / "c.ogg") == CHAPTERS
+
+
+@pytest.mark.parametrize("codec", ["pcm_s24le", "alac"])
+def test_lossless_sound_stays_so(tmp_path, codec):
+    samples = np.stack([SOUND, sound(1.5, seed=1)], 1)
+    source = film(tmp_path / "a.mov", "mov", codec, samples, layout="stereo")
+    run(source, tmp_path / "b.mov", inverting(), channels=[1])
+    before, after = read_audio(source)[0], read_audio(tmp_path / "b.mov")[0]
+    assert after[1].equal(before[1]) and (after[0] + before[0]).abs().max() < 1e-6
+
+
+def test_a_folder_gives_videos_only_when_asked(tmp_path):
+    film(tmp_path / "in/a.mp4")
+    save(tmp_path / "in/b.flac")
+    run(tmp_path / "in", tmp_path / "sound")
+    run(tmp_path / "in", tmp_path / "video", keep_video=True)
+    assert tree(tmp_path / "sound") == ["a.wav", "b.flac"] and load(tmp_path / "sound/a.wav").any()
+    assert tree(tmp_path / "video") == ["a.mp4", "b.flac"]
+
+
+@pytest.mark.parametrize(("name", "muxer"), [("a.mp4", "mp4"), ("a.mkv", "matroska")])
+def test_videos_beside_their_input_are_not_taken_for_input(tmp_path, name, muxer):
+    film(tmp_path / name, muxer)
+    for _ in range(2):
+        options = BatchOptions(keep_video=True, resume=True)
+        separate_files(tmp_path, tmp_path, StandInSeparator(), options, background_db=-20)
+    assert len(tree(tmp_path)) == 2
+
+
+def test_what_a_container_cannot_hold_is_said(tmp_path):
+    source, model = film(tmp_path / "a.mp4", chapters=CHAPTERS), inverting()
+    assert "picture cannot be copied" in str(run(source, tmp_path / "b.webm", model)[0].error)
+    assert "nothing to copy" in str(run(save(tmp_path / "a.wav"), tmp_path / "b.mp4")[0].error)
+    assert model.shapes == []
+    assert "lacks the input's chapters" in run(source, tmp_path / "b.ts")[0].warnings[0]
+    assert "lacks the input's picture" in run(source, tmp_path / "b.m4a")[0].warnings[0]

@@ -1,0 +1,83 @@
+"""Compressed files and videos, made with PyAV."""
+
+import io
+from fractions import Fraction
+
+import av
+import numpy as np
+from scipy import signal
+
+RATE = 48000
+FRAME = 960
+
+
+def sound(seconds=3.0, seed=0):
+    """Noise below 3 kHz, whose waveform survives coding and matches itself at one place only."""
+    white = np.random.default_rng(seed).standard_normal(round(seconds * RATE))
+    return 0.2 * signal.sosfilt(signal.butter(4, (200, 3000), "band", fs=RATE, output="sos"), white)
+
+
+def encode(muxer, codec, samples, *, rate=RATE, layout="mono", picture=None, late=0.0, **extras):
+    """The bytes of a file. `picture` is a codec, and `late` how long after it the sound starts.
+
+    `extras` are `hole` (a start and a stop in seconds), `other` (a first, non-default track),
+    `chapters` (titles by their start), `tags` and the muxer's `options`.
+    """
+    file, (start, stop) = io.BytesIO(), extras.get("hole", (0, 0))
+    seconds = len(samples) / RATE + late
+    with av.open(file, "w", muxer, container_options=extras.get("options", {})) as container:
+        container.metadata.update(extras.get("tags", {}))
+        container.set_chapters(_chapters(extras.get("chapters", {}), seconds))
+        video = container.add_stream(picture, 25, width=32, height=32) if picture else None
+        sounds = [extras["other"], samples] if "other" in extras else [samples]
+        tracks = [container.add_stream(codec, rate, layout=layout, bit_rate=96000) for _ in sounds]
+        tracks[-1].disposition = av.stream.Disposition.default
+        for at in range(0, round(seconds * RATE), FRAME):
+            if video and at % (2 * FRAME) == 0:
+                image = av.VideoFrame.from_ndarray(np.full((32, 32, 3), at // FRAME % 256, "u1"))
+                image.pts = at // (2 * FRAME)
+                container.mux(video.encode(image))
+            for track, each in zip(tracks, sounds, strict=True):
+                piece = each[max(first := at - round(late * RATE), 0) : max(first + FRAME, 0)]
+                if len(piece) and not start <= at / RATE < stop:
+                    container.mux(track.encode(_frame(piece, layout, at)))
+        for stream in container.streams:
+            container.mux(stream.encode())
+    return file.getvalue()
+
+
+def _frame(piece, layout, at):
+    channels = av.AudioLayout(layout).nb_channels
+    packed = np.broadcast_to(piece.reshape(len(piece), -1), (len(piece), channels))
+    frame = av.AudioFrame.from_ndarray(packed.reshape(1, -1).copy(), "dbl", layout)
+    frame.rate, frame.pts, frame.time_base = RATE, at, Fraction(1, RATE)
+    return frame
+
+
+def _chapters(titles, seconds):
+    starts = [round(1000 * time) for time in (*titles, seconds)]
+    return [
+        {"id": at + 1, "start": starts[at], "end": starts[at + 1], "time_base": Fraction(1, 1000)}
+        | {"metadata": {"title": title}}
+        for at, title in enumerate(titles.values())
+    ]
+
+
+def chapters_of(path):
+    with av.open(str(path)) as container:
+        return {
+            round(float(each["start"] * each["time_base"]), 2): each["metadata"]["title"]
+            for each in container.chapters()
+        }
+
+
+def packets_of(path, **which):
+    with av.open(str(path)) as container:
+        return [bytes(packet) for packet in container.demux(**which) if packet.size]
+
+
+def delay(heard, original, at):
+    """By how many seconds the 0.3 s of `original` from `at` on come later in `heard`."""
+    start = round(at * RATE)
+    match = signal.correlate(heard, original[start : start + 3 * RATE // 10], "valid")
+    return (match.argmax() - start) / RATE
