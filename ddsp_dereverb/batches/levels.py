@@ -41,7 +41,9 @@ def blend(
         wet = (processed * piece for piece in take.processed())
         return map(np.add, wet, (original * piece for piece in take.chosen())) if original else wet
 
-    largest = float(np.max(abs(original) * take.before.peaks + np.abs(processed) * take.after.peaks))
+    largest = float(
+        np.max(abs(original) * take.before.peaks + np.abs(processed) * take.after.peaks)
+    )
     if take.options.loudness is not None and (result := _at_loudness(take, summed, largest)):
         return result
     ceiling = _ceiling(take, _SAFE_CEILING if take.is_lossy else CEILING)

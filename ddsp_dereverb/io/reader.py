@@ -133,7 +133,8 @@ class AudioReader:
 
     def stretch(self, start: int, frames: int) -> np.ndarray:
         """Up to `frames` from `start`, as float32 `(time, channel)`. Plain files seek."""
-        if not (self.decoder or self._stream or self._mended or self._order):
+        # An MP3 that does not state its length seeks badly.
+        if not (self.decoder or (self._stream and start) or self._mended or self._order):
             with suppress(soundfile.SoundFileError):
                 samples = soundfile.read(self.path, frames, start, None, "float32", True)[0]
                 if len(samples) == frames and np.isfinite(samples).all():

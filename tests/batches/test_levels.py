@@ -153,7 +153,7 @@ def test_loudness_of_the_standards_tone_and_of_gated_sound(rate):
 
 
 @pytest.mark.parametrize(
-    ("level", "subtype", "target"), [(1, "PCM_24", -23), (1e-4, "FLOAT", -9), (1, "PCM_16", -12)]
+    ("level", "subtype", "target"), [(1, "PCM_24", -23), (1e-4, "FLOAT", -9), (1, "PCM_16", -14)]
 )
 def test_target_loudness_is_reached_without_clipping(tmp_path, level, subtype, target):
     samples = level * syllables(0, 4, 48000)
@@ -161,6 +161,12 @@ def test_target_loudness_is_reached_without_clipping(tmp_path, level, subtype, t
     assert pyloudnorm.Meter(48000).integrated_loudness(output) == pytest.approx(target, abs=0.2)
     assert (np.abs(output).max() > 0.891) == (subtype == "FLOAT")
     assert any("limited" in each for each in result.warnings) == (subtype == "PCM_16")
+
+
+def test_a_loudness_out_of_reach_is_said(tmp_path):
+    output, result = cleaned(tmp_path, syllables(), scaling(1.0), RATE, "PCM_16", loudness=-5)
+    reached = float(result.warnings[0].split("reaches only ")[1].split()[0])
+    assert pyloudnorm.Meter(RATE).integrated_loudness(output) == pytest.approx(reached, abs=0.3)
 
 
 def test_silence_has_no_loudness(tmp_path):

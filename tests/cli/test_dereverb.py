@@ -85,6 +85,7 @@ def test_bad_files_get_one_line_each_and_the_rest_go_on(stand_in):
         "outputs": ["out/a.wav"],
         "method": "filter",
         "gain_db": pytest.approx(5.3, abs=0.2),
+        "channel_gains_db": [pytest.approx(5.3, abs=0.2)],
         "warnings": [],
         "error": None,
     }
