@@ -134,11 +134,9 @@ class AudioReader:
     def stretch(self, start: int, frames: int) -> np.ndarray:
         """Up to `frames` from `start`, as float32 `(time, channel)`. Plain files seek."""
         # An MP3 that does not state its length seeks badly.
-        if not (self.decoder or (self._stream and start) or self._mended or self._order):
-            with suppress(soundfile.SoundFileError):
-                samples = soundfile.read(self.path, frames, start, None, "float32", True)[0]
-                if len(samples) == frames and np.isfinite(samples).all():
-                    return samples
+        seeks = not (self.decoder or self._stream or self._mended or self._order)
+        if seeks and (samples := _read_directly(self.path, start, frames)) is not None:
+            return samples
         kept = [np.empty((0, self.info.channels), np.float32)]
         for piece in _after(self.pieces(), start):
             kept.append(piece[:frames].astype(np.float32))
@@ -180,6 +178,24 @@ class AudioReader:
 
     def _time(self, frames: float | np.integer) -> str:
         return f"{frames / self.info.rate:.2f} s"
+
+
+def read_stretch(path: Path, start: int, frames: int) -> np.ndarray:
+    """`AudioReader.stretch`, which spares short plain files the cost of being opened twice."""
+    if not start and path.is_file() and (outline := outline_of(path)).plain and outline.format:
+        samples = _read_directly(path, 0, frames)
+        if samples is not None and samples.shape[1] <= 2:  # more can be in Ogg's order
+            return samples
+    with AudioReader(path) as reader:
+        return reader.stretch(start, frames)
+
+
+def _read_directly(path: Path, start: int, frames: int) -> np.ndarray | None:
+    with suppress(soundfile.SoundFileError):
+        samples: np.ndarray = soundfile.read(path, frames, start, None, "float32", True)[0]
+        if len(samples) == frames and np.isfinite(samples).all():
+            return samples
+    return None
 
 
 def _after(pieces: Iterator[np.ndarray], frames: int) -> Iterator[np.ndarray]:

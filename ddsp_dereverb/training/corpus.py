@@ -18,7 +18,7 @@ from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import find_audio
 from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
-from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.reader import AudioReader, read_stretch
 
 PIECE_SECONDS = 30
 CACHE_BYTES = 2**32
@@ -44,8 +44,7 @@ class Piece:
 @cachetools.cached(cachetools.LRUCache(CACHE_BYTES, lambda audio: audio.nbytes))
 def load(piece: Piece, rate: int) -> Tensor:
     """`(channel, time)` audio of two channels at most. It is cached: do not change it in place."""
-    with AudioReader(piece.path) as reader:
-        samples = reader.stretch(piece.start, piece.frames)
+    samples = read_stretch(piece.path, piece.start, piece.frames)
     audio = torch.from_numpy(samples[:, :2].T.copy())
     if not audio.numel():
         raise FileError(piece.path, "is cut short; remove it from the data")
