@@ -192,6 +192,8 @@ def _add_sound(output: Any, plan: Remux) -> Any:
     if plan.is_lossy:
         each, most = _BIT_RATES[plan.codec]
         sound.bit_rate = min(each * sound.channels // (1 if plan.rate >= 32_000 else 3), most)
+        if plan.codec == "aac":  # the slow search pays only at low bit rates
+            sound.codec_context.options = {"aac_coder": "fast"}
     elif plan.codec in ("flac", "alac"):
         bits = "s16" if plan.subtype == "PCM_16" else "s32"
         sound.format = bits + "p" * (plan.codec == "alac")
