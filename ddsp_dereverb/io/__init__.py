@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ddsp_dereverb.io.audio import AudioWarning, audio_info, read_audio, write_audio
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.formats import AudioInfo
+from ddsp_dereverb.io.responses import read_response, write_response
 from ddsp_dereverb.io.saved.rooms import load_room, save_room
 from ddsp_dereverb.io.saved.weights import load_weights, save_weights
 
@@ -22,8 +23,10 @@ __all__ = [
     "load_room",
     "load_weights",
     "read_audio",
+    "read_response",
     "save_room",
     "save_weights",
     "separate_files",
     "write_audio",
+    "write_response",
 ]

@@ -1,0 +1,68 @@
+"""Impulse responses as audio files, SOFA files or REW's text."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import rew, sofa
+from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.audio import AudioWarning, read_audio, write_audio
+from ddsp_dereverb.io.formats import check_limits
+
+USUAL_RATES = (8000, 11_025, 16_000, 22_050, 32_000, 44_100, 48_000, 88_200, 96_000, 192_000)
+
+
+def whole_rate(path: PathLike, rate: float) -> int:
+    """A spreadsheet shortens the sample interval to three digits, which is still unambiguous."""
+    if not 0 < rate < 1e9:
+        raise FileError(path, f"has a sample rate of {rate:g} Hz; export it again")
+    if abs(rate - round(rate)) < 1e-3:
+        return round(rate)
+    return next((usual for usual in USUAL_RATES if abs(rate / usual - 1) < 0.005), round(rate))
+
+
+def read_response(
+    path: PathLike, *, measurement: int | None = None, max_seconds: float | None = None
+) -> tuple[Tensor, int]:
+    """A float32 `(channel, time)` response and its rate. The content says which format it is.
+
+    `measurement` chooses, from 1, among those of a SOFA file. Its receivers are the channels.
+    """
+    suffix, opening = Path(path).suffix.lower(), b""
+    if Path(path).is_file():
+        with Path(path).open("rb") as file:
+            opening = file.read(1024)
+    if opening.startswith(sofa.SIGNATURE) or (opening and suffix == ".sofa"):
+        taps, rate, count = sofa.read_sofa(path, 0 if measurement is None else measurement - 1)
+        several = f"holds {count} measurements, and the first is used; choose with --measurement"
+        doubts = [several] * (count > 1 and measurement is None)
+    elif measurement not in (None, 1):
+        raise FileError(path, "holds one measurement, as it is not SOFA; leave --measurement out")
+    elif opening and (suffix == ".txt" or (rew.is_rew_text(opening) and b"fmt " not in opening)):
+        taps, rate, doubts = rew.read_rew(path)
+    else:
+        return read_audio(path, max_seconds=max_seconds)
+    rate = whole_rate(path, rate)
+    check_limits(path, rate, len(taps))
+    if not taps.size or not (np.abs(taps) < np.finfo(np.float32).max).all():
+        raise FileError(path, "has missing or infinite samples; export it again")
+    if max_seconds is not None and taps.shape[1] > max_seconds * rate:
+        raise FileError(path, f"is longer than the limit of {max_seconds:g} s; trim it")
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", AudioWarning, stacklevel=2)
+    return torch.from_numpy(taps.astype(np.float32)), rate
+
+
+def write_response(path: PathLike, response: Tensor, rate: int, overwrite: bool = False) -> None:
+    """Write `(channel, time)` atomically: as SOFA if the name ends in `.sofa`, or else as audio."""
+    if Path(path).suffix.lower() != ".sofa":
+        write_audio(path, response, rate, overwrite=overwrite)
+        return
+    taps = torch.atleast_2d(response).detach().cpu().double().numpy()
+    if taps.ndim != 2 or not taps.size or not np.isfinite(taps).all():
+        raise FileError(path, "not written; give a finite response, shaped (channel, time)")
+    sofa.write_sofa(path, taps, rate, overwrite)

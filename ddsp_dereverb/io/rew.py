@@ -1,0 +1,75 @@
+"""Impulse responses that Room EQ Wizard exported as text."""
+
+import codecs
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io.atomic import PathLike
+
+LARGEST_BYTES = 2**28
+REMEDY = "in REW, choose File, Export, Export impulse response as text, and keep the headers"
+NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+# What a spreadsheet or an editor leaves around a line.
+PADDING = " \t\"';,\xa0\x1a\ufeff\u200b"
+DOUBTS = {
+    "ir is the min phase": "is the minimum phase version, whose decay is not the room's",
+    "ir window has been applied": "was windowed by REW, which can cut its decay short",
+}
+
+
+def decode(content: bytes) -> str:
+    """Only digits and English labels matter, so any one-byte code page will do."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", "replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    return content.decode("utf-8", "replace")
+
+
+def is_rew_text(opening: bytes) -> bool:
+    return bool(re.search(r"(saved|measured) by REW", decode(opening), re.IGNORECASE))
+
+
+def number(text: str) -> float | None:
+    """REW writes no thousands marks here, so a comma is a decimal one."""
+    text = text.strip(PADDING).replace("−", "-")
+    return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else None
+
+
+def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[str]]:
+    """The response as `(1, time)`, its rate, and what its header gives cause to doubt."""
+    if Path(path).stat().st_size > LARGEST_BYTES:
+        raise FileError(path, "is too large for an impulse response; export a shorter one")
+    header: dict[str, float] = {}
+    samples: list[float] = []
+    comments = []
+    for count, raw in enumerate(decode(Path(path).read_bytes()).splitlines(), 1):
+        line, _, label = raw.strip(PADDING).partition("//")
+        value, label = number(line), " ".join(label.lower().split())
+        if value is None and (not samples or not line or line[0] in "*#"):
+            comments.append(" ".join(line.lower().split()))
+        elif value is None:
+            raise FileError(path, f"line {count} is not one number: {raw[:30]!r}; {REMEDY}")
+        elif label and not samples:
+            header[label.partition("(")[0].strip(PADDING)] = value
+        else:
+            samples.append(value)
+    if any("freq(hz)" in line.replace(" ", "") for line in comments):
+        raise FileError(path, f"is a frequency response, not an impulse response; {REMEDY}")
+    if not header.get("sample interval", 0) > 0:
+        raise FileError(path, f"has no 'Sample interval' line, so its rate is unknown; {REMEDY}")
+    if len(samples) != (length := header.get("response length", len(samples))) or not samples:
+        raise FileError(
+            path, f"holds {len(samples)} samples where its header says {length:.0f}; {REMEDY}"
+        )
+    doubts = [
+        f"{doubt}; export it again without that option"
+        for mark, doubt in DOUBTS.items()
+        if any(mark in line for line in comments)
+    ]
+    return np.array([samples]), 1 / header["sample interval"], doubts

@@ -1,0 +1,104 @@
+"""Impulse responses in SOFA files (AES69), which are netCDF-4."""
+
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io.atomic import PathLike, atomic_path
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+MOST_SAMPLES = 2**26
+REMEDY = "export the impulse responses again, as SOFA or WAV"
+
+
+def read_sofa(path: PathLike, index: int = 0) -> tuple[np.ndarray, float, int]:
+    """Measurement `index` as `(receiver, time)`, its rate, and the number of measurements.
+
+    Each emitter of a measurement counts as a measurement of its own.
+    """
+    import netCDF4  # slow to load, and seldom needed
+
+    try:
+        with netCDF4.Dataset(Path(path).absolute()) as file:
+            return _measurement(path, file, index)
+    except FileError:
+        raise
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError) as error:
+        raise FileError(path, f"is not a readable SOFA file; {REMEDY}") from error
+
+
+def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, float, int]:
+    if "Data.IR" not in file.variables:
+        kind = getattr(file, "DataType", "unknown")
+        raise FileError(path, f"holds no impulse responses (its data type is {kind}); {REMEDY}")
+    taps = file["Data.IR"]
+    sizes = dict(zip(taps.dimensions, taps.shape, strict=True))
+    emitters = sizes.get("E", 1)
+    count = sizes["M"] * emitters
+    if not 0 <= index < count:
+        raise FileError(path, f"has no measurement {index + 1}; choose one from 1 to {count}")
+    if sizes["R"] * sizes["N"] > MOST_SAMPLES:
+        raise FileError(path, "holds responses that are too long; trim them")
+    place = dict(zip("ME", divmod(index, emitters), strict=True), I=0)
+
+    def chosen(name: str) -> np.ndarray:
+        variable = file[name]
+        where = tuple(place.get(axis, slice(None)) for axis in variable.dimensions)
+        return np.ma.filled(np.ma.asarray(variable[where], float), np.nan)
+
+    rate, rows = float(chosen("Data.SamplingRate")), chosen("Data.IR")
+    delays = chosen("Data.Delay") if "Data.Delay" in file.variables else np.zeros(1)
+    delays = np.broadcast_to(np.nan_to_num(delays), len(rows))
+    if np.ptp(delays) > min(rate, MOST_SAMPLES / len(rows)):
+        raise FileError(path, f"delays its receivers by over a second; {REMEDY}")
+    shifts = np.round(delays - delays.min()).astype(int)
+    pairs = zip(rows, shifts, strict=True)
+    return np.stack([np.pad(row, (by, shifts.max() - by)) for row, by in pairs]), rate, count
+
+
+def write_sofa(path: PathLike, taps: np.ndarray, rate: int, overwrite: bool = False) -> None:
+    """Write `(receiver, time)` as one GeneralFIR measurement. The positions are not known."""
+    import netCDF4
+
+    now, ours = datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S"), version("ddsp-dereverb")
+    attributes = {
+        "Conventions": "SOFA",
+        "Version": "2.1",
+        "SOFAConventions": "GeneralFIR",
+        "SOFAConventionsVersion": "1.0",
+        "APIName": "ddsp-dereverb",
+        "APIVersion": ours,
+        "AuthorContact": "",
+        "Comment": "The positions were not measured, and are all zero.",
+        "DataType": "FIR",
+        "License": "No license provided, ask the author for permission",
+        "Organization": "",
+        "RoomType": "reverberant",
+        "RoomDescription": "",
+        "DateCreated": now,
+        "DateModified": now,
+        "Title": "",
+    }
+    sizes = {"M": 1, "R": len(taps), "N": taps.shape[1], "E": 1, "I": 1, "C": 3}
+    positions = {"Listener": "IC", "Receiver": "RCI", "Source": "IC", "Emitter": "ECI"}
+    with atomic_path(path, overwrite) as temporary, netCDF4.Dataset(temporary, "w") as file:
+        file.setncatts(attributes)
+        for axis, size in sizes.items():
+            file.createDimension(axis, size)
+
+        def add(name: str, axes: str, value: Any, **about: str) -> None:
+            variable = file.createVariable(name, "f8", tuple(axes), zlib=True)
+            variable[:] = value
+            variable.setncatts(about)
+
+        for name, axes in positions.items():
+            add(f"{name}Position", axes, 0, Type="cartesian", Units="metre")
+        add("Data.IR", "MRN", taps[None])
+        add("Data.SamplingRate", "I", rate, Units="hertz")
+        add("Data.Delay", "IR", 0)
