@@ -18,6 +18,7 @@ from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import AudioWarning, read_audio
 from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.io.saved.weights import load_weights
@@ -80,9 +81,10 @@ def calibrate_file(
         return calibrate(*read_pair(recorded, sweep or inverse))
 
 
-def room_from_response_file(path: PathLike) -> Room:
+def room_from_response_file(path: PathLike, measurement: int | None = None) -> Room:
+    limit = LONGEST_RESPONSE_FILE_SECONDS
     with blame(path):
-        return Room.from_response(*read_audio(path, max_seconds=LONGEST_RESPONSE_FILE_SECONDS))
+        return Room.from_response(*read_response(path, measurement=measurement, max_seconds=limit))
 
 
 def build_dereverb(
@@ -118,4 +120,4 @@ def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estim
     network = load_weights(weights)
     if not isinstance(network, DecayTimeNetwork):
         raise FileError(weights, "is not a T60 estimator; train one with experiment=t60")
-    return T60Estimator(method, network).requires_grad_(False)
+    return T60Estimator(method, network, Separator()).requires_grad_(False)

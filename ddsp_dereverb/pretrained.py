@@ -116,5 +116,5 @@ class BlindT60(T60Estimator):
     """
 
     def __init__(self, method: str = "auto") -> None:
-        super().__init__(method, load_shipped("t60") if method == "auto" else None)
+        super().__init__(method, load_shipped("t60") if method == "auto" else None, Separator())
         self.requires_grad_(False)

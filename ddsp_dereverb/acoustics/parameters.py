@@ -1,7 +1,7 @@
 """The room parameters of ISO 3382-1, per band and broadband."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
@@ -33,7 +33,10 @@ FRACTIONS = {"octave": 1, "third": 3}
 NEEDED_RANGE = {"t10": 25, "t20": 35, "t30": 45, "tt": 30, "edtt": 30}
 LEAST_RANGE = 20
 # Bandwidth times decay time, below which the band filter's own decay would be measured.
-LEAST_PRODUCT, LEAST_PRODUCT_REVERSED = 8, 4
+LEAST_PRODUCT, LEAST_PRODUCT_REVERSED = 16, 4  # ISO 3382-2
+REVERBERATION_TIMES = ("t10", "t20", "t30")
+# The r² below which a curve has no one slope. Measured rooms seldom come near it.
+LEAST_R2 = 0.85
 # Rounding in the band filters lies below this share of the strongest step's energy.
 ROUNDING_FLOOR = 1e-12
 
@@ -49,6 +52,10 @@ class Fault(IntEnum):
     FILTER = 5
     NO_LATE_SOUND = 6
     NOT_TWO_CHANNELS = 7
+    CROOKED = 8
+    DISTORTED = 9
+    STEADY_SOURCE = 10
+    SCATTER = 11
 
 
 REASONS = {
@@ -56,9 +63,16 @@ REASONS = {
     Fault.NO_DECAY: "no decay stands out from the noise (Lundeby's iteration failed)",
     Fault.RANGE: "needs {needed} dB of decay above the noise",
     Fault.TOO_FAST: "the curve has no slope to fit between these levels",
-    Fault.FILTER: "the decay is too short for this band's filter",
+    Fault.FILTER: (
+        "the decay is too short for this band's filter (bandwidth × time must pass "
+        f"{LEAST_PRODUCT}, or {LEAST_PRODUCT_REVERSED} with --time-reversed)"
+    ),
     Fault.NO_LATE_SOUND: "the late sound is below the noise",
     Fault.NOT_TWO_CHANNELS: "needs exactly two channels",
+    Fault.CROOKED: f"the curve is too far from straight to have one slope (r² under {LEAST_R2})",
+    Fault.DISTORTED: "the sweep's distortion may reach these levels of the decay",
+    Fault.STEADY_SOURCE: "needs an impulse or a sweep, not switched-off noise",
+    Fault.SCATTER: "decays of noise scatter too much in this band; record more bursts",
 }
 
 Conditions = list[tuple[Fault, Tensor]]
@@ -96,6 +110,28 @@ class RoomParameters:
         needed = NEEDED_RANGE.get(name.removesuffix("_r2"), LEAST_RANGE)
         return REASONS[fault].format(needed=needed) if fault else None
 
+    def with_broadband(self, name: str) -> Tensor:
+        """`(..., channel, band + 1)`, with broadband last."""
+        return torch.cat([self.values[name], self.broadband[name][..., None]], -1)
+
+    def with_values(self, name: str, value: Tensor, faults: Tensor) -> "RoomParameters":
+        """A copy with these for `name`, both shaped like `with_broadband`."""
+        value = value.masked_fill(faults > 0, math.nan)
+        return replace(
+            self,
+            values=self.values | {name: value[..., :-1]},
+            broadband=self.broadband | {name: value[..., -1]},
+            _faults=self._faults | {name: faults},
+        )
+
+    def withheld(self, name: str, fault: Fault, where: Tensor | bool = True) -> "RoomParameters":
+        """A copy in which `name` and its r² are NaN for this reason."""
+        found, faults = self, self._faults[name]
+        faults = faults.masked_fill(torch.as_tensor(where, device=faults.device), int(fault))
+        for key in {name, f"{name}_r2"} & self.values.keys():
+            found = found.with_values(key, self.with_broadband(key), faults)
+        return found
+
 
 def analyze_response(
     response: Tensor,
@@ -107,6 +143,7 @@ def analyze_response(
     hilbert: bool = False,
     time_reversed: bool = False,
     edt_start_db: float = 0.0,
+    rough: bool = False,
 ) -> RoomParameters:
     """ISO 3382-1 parameters of `(..., channel, time)` impulse responses. They pass gradients.
 
@@ -123,6 +160,7 @@ def analyze_response(
     `smoothing="median"` fits the decay times to a moving median of `median_window` seconds,
     `hilbert` takes the energy from the analytic signal, `time_reversed` runs the band filters
     backwards to resolve shorter decays, and `edt_start_db=-1` fits EDT from -1 to -11 dB.
+    `rough` also gives the times of crooked curves, and down to a bandwidth × time of 8, not 16.
 
     Example:
         >>> decay = torch.randn(1, 16_000) * 10 ** (-6 * torch.arange(16_000) / 16_000)
@@ -158,7 +196,7 @@ def analyze_response(
     fits = fit_decays(level, floor.crossing, transition, edt_start_db)
 
     measured = {
-        **decay_times(fits, step, bank, fit_range),
+        **decay_times(fits, step, bank, fit_range, rough, smoothing == "schroeder"),
         **energy_ratios(remaining, total, envelope, floor, step),
         "tt": (crossing_time(integrated, transition, -20) * step, []),
         **interaural(response, onset, floor.crossing * size, bank, decay_range),
@@ -225,8 +263,15 @@ def fit_decays(
     }
 
 
-def decay_times(fits: dict[str, Line], step: float, bank: Filterbank, span: Tensor) -> Measured:
-    product = LEAST_PRODUCT_REVERSED if bank.reverse else LEAST_PRODUCT
+def decay_times(
+    fits: dict[str, Line],
+    step: float,
+    bank: Filterbank,
+    span: Tensor,
+    rough: bool = False,
+    integrated: bool = True,
+) -> Measured:
+    product = LEAST_PRODUCT_REVERSED if bank.reverse else LEAST_PRODUCT / (2 if rough else 1)
     shortest = span.new_tensor([product / bandwidth(hz, bank.fraction) for hz in bank.centres])
     measured: Measured = {}
     for name, line in fits.items():
@@ -236,6 +281,9 @@ def decay_times(fits: dict[str, Line], step: float, bank: Filterbank, span: Tens
             (Fault.TOO_FAST, (line.stop - line.start < 3) | (line.slope >= -1e-6)),
             (Fault.FILTER, seconds < pad(shortest, (0, 1))),
         ]
+        # A moving median is ragged even where the decay is straight.
+        if integrated and not rough and name in REVERBERATION_TIMES:
+            conditions.append((Fault.CROOKED, line.r2 < LEAST_R2))
         measured[name] = seconds, conditions
     return measured
 

@@ -1,18 +1,23 @@
 """From a real recording of a sweep to a room's response, or to the reason why there is none."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.complex_response import around_direct, deconvolve, direct_index
+from ddsp_dereverb.acoustics.distortion import harmonic_shares, spill
+from ddsp_dereverb.acoustics.dropouts import Jump, find_jump, find_splices, tone_at
 from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.events import isolate_decay
 from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation, swept_band
+from ddsp_dereverb.acoustics.loopback import WIRE_DB, loopback_channels, room_share_db
+from ddsp_dereverb.acoustics.survey import sole_channel
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.declip import clipped_samples
-from ddsp_dereverb.dsp.levels import peak_scale
+from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
 from ddsp_dereverb.dsp.sweeps import fade
 from ddsp_dereverb.errors import InputError
@@ -21,6 +26,21 @@ LONGEST_RESPONSE_SECONDS = 10.0
 # Low notes come first in a sweep, so they have rung this long even if the recorder stopped early.
 LEAST_RESPONSE_SECONDS = 2.5
 PART_MISSED = "part of the sweep was not recorded; start the recorder sooner and stop it later"
+CLIPPED = (
+    "the recording seems clipped, which distorts the sweep; "
+    "lower the volume or the gain by 6 dB and record it again"
+)
+DISTORTED = (
+    "the sweep is distorted ({share:.0%} harmonics), as when a player or an amplifier clips; "
+    "lower the volume by 6 dB, switch the player's effects off, and record it again"
+)
+NO_ROOM = (
+    "the recording holds the sweep with no room, as a loopback does; "
+    "check that the microphone was recorded"
+)
+ANOTHER_TAKE = "close other programs or enlarge the audio buffer, and record another take"
+# Harmonics over the fundamental, in power: 5 % in amplitude.
+MUCH_DISTORTION = 0.05**2
 
 
 @dataclass(frozen=True)
@@ -28,7 +48,8 @@ class Measurement:
     """A `(channel, time)` response with its noise floor, from 20 ms before the direct sound.
 
     `latency` is the sample of the recording at which the sweep began, and `tail` the seconds that
-    were recorded after it ended.
+    were recorded after it ended. `channels` are the recording's that it holds, if not all.
+    `spill_db` bounds the energy that distortion adds to the tail of the 1 kHz octave.
     """
 
     response: Tensor
@@ -37,6 +58,8 @@ class Measurement:
     latency: int = 0
     tail: float = math.inf
     warnings: tuple[str, ...] = ()
+    channels: tuple[int, ...] | None = None
+    spill_db: float = -math.inf
 
 
 def prepare(recorded: Tensor) -> Tensor:
@@ -55,16 +78,43 @@ def without_offset(recorded: Tensor) -> Tensor:
     return recorded - recorded.detach().median(-1, keepdim=True).values
 
 
-def clipping_warnings(recorded: Tensor) -> tuple[str, ...]:
+def clipping_warnings(recorded: Tensor, steady: bool = False) -> tuple[str, ...]:
+    """`steady` says that the sweep came through with its even level, as in a very dry room."""
     # Filters and codecs round the flat tops off, but the samples still crowd under the ceiling.
-    level = recorded.detach().abs()
+    level = without_offset(recorded.detach()).abs()
     ceiling = level.kthvalue(math.ceil(0.999 * level.shape[-1]), keepdim=True).values
     top, upper = ((level > share * ceiling).sum(-1) for share in (0.7, 0.5))
     crowded = (top > 0.05 * level.shape[-1]) & (top > 0.55 * upper)
-    if not (crowded.any() or clipped_samples(recorded).any()):
-        return ()
-    return (
-        "the recording seems clipped; lower the volume or the gain by 6 dB and record it again",
+    return (CLIPPED,) if (crowded.any() and not steady) or clipped_samples(recorded).any() else ()
+
+
+def level_warnings(recorded: Tensor, room_db: Tensor, distortion: float) -> tuple[str, ...]:
+    """`room_db` is each channel's `room_share_db`."""
+    clean = distortion < MUCH_DISTORTION
+    if clean and room_db.max() < WIRE_DB - 12:
+        return (NO_ROOM,)
+    clipped = clipping_warnings(recorded, steady=clean and bool(room_db.min() < -10))
+    return clipped if clean or clipped else (DISTORTED.format(share=math.sqrt(distortion)),)
+
+
+def loopback_note(wires: list[int]) -> tuple[str, ...]:
+    return tuple(f"channel {wire + 1} is a loopback, and is left out" for wire in wires)
+
+
+def splices_within(recorded: Tensor, rate: int, sent: Excitation, starts: list[int]) -> list[float]:
+    """The seconds at which the recording breaks during the sweeps that begin at `starts`."""
+    # A sweep that is not faded begins and ends with a break of its own.
+    first, last = max(starts[0], 0), starts[-1] + len(sent.sweep)
+    edges = [edge for start in starts for edge in (start, start + len(sent.sweep))]
+    places = (first + place for place in find_splices(recorded[first:last], rate))
+    return [at / rate for at in places if min(abs(at - edge) for edge in edges) > 0.03 * rate]
+
+
+def dropout(jump: Jump) -> InputError:
+    slip = "stalled for" if jump.seconds > 0 else "lost"
+    return InputError(
+        f"a dropout: the player or the recorder {slip} about {1000 * abs(jump.seconds):.0f} ms "
+        f"as the sweep passed {float(f'{jump.hz:.2g}'):.0f} Hz; {ANOTHER_TAKE}"
     )
 
 
@@ -117,9 +167,18 @@ def extract(
     clear, spacing = in_band(pulses.detach(), rate, sent.band_hz), sent.spacing
     direct = int(direct_index(clear, rate))
     reach = min(spacing // 2, 4 * rate) if sent.periods > 1 else 4 * rate
+    loudest = recorded.detach()[clear.square().sum(-1).argmax()]
+    loudest = without_offset(loudest)
+
+    def jump_at(arrival: int, suspect_hz: float | None = None) -> Jump | None:
+        near = pulses.detach()[:, max(arrival - reach, 0) : arrival + reach]
+        return find_jump(near / peak_scale(near), rate, sent.band_hz, suspect_hz)
+
+    if jump := jump_at(direct):
+        raise dropout(jump)
     if not arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, sent.band_hz):
         raise InputError(
-            f"the recording is not of this {name}, or is drowned in noise; "
+            f"the recording is not of this {name}, has dropouts, or is drowned in noise; "
             "give the matching file, or record the sweep again, louder"
         )
     arrivals = [direct]
@@ -134,7 +193,28 @@ def extract(
             if score > 0.7 * likeness[direct]:
                 arrivals.append(start + int(offset))
     latency, tail = arrivals[0] - len(sent.sweep), (recorded.shape[-1] - arrivals[-1]) / rate
-    band_hz, warnings = sent.band_hz, clipping_warnings(recorded)
+    shares = harmonic_shares(loudest, sent.sweep.detach(), rate, direct, sent.band_hz)
+    spill_db = 10 * math.log10(spill(shares, sent.sweep.detach(), rate) + TINY)
+    band_hz = sent.band_hz
+    warnings = level_warnings(recorded, room_share_db(clear, rate, band_hz), sum(shares))
+    starts = [arrival - len(sent.sweep) for arrival in arrivals]
+    if CLIPPED in warnings:
+        # Clipping after the room also mixes the sweep with its own echoes, and breaks the waveform.
+        spill_db += 15
+    elif splices := splices_within(loudest, rate, sent, starts):
+        for seconds in splices[:3]:
+            start = max([starts[0], *(at for at in starts if at <= seconds * rate)])
+            hz = tone_at(sent.sweep.detach(), round(seconds * rate) - start, rate)
+            if jump := jump_at(start + len(sent.sweep), hz):
+                raise dropout(jump)
+        warnings += (
+            f"a dropout or a click at {splices[0]:.2f} s of the recording may have shifted "
+            f"the values; {ANOTHER_TAKE}",
+        )
+    if jump := next(
+        filter(None, (jump_at(at) for at in arrivals if abs(at - direct) > reach)), None
+    ):
+        raise dropout(jump)
     seconds = min(max(tail, LEAST_RESPONSE_SECONDS), LONGEST_RESPONSE_SECONDS)
     if sent.periods > 1:
         seconds = min(seconds, 0.9 * spacing / rate)
@@ -154,29 +234,55 @@ def extract(
         for at in arrivals
     )
     response = torch.stack([first, *(delayed_to_match(each, first) for each in later)]).mean(0)
-    return Measurement(response, rate, band_hz, latency, tail, warnings)
+    return Measurement(response, rate, band_hz, latency, tail, warnings, spill_db=spill_db)
 
 
-def response_from_sweep(recorded: Tensor, played: Tensor, rate: int) -> Measurement:
-    """From a `(channel, time)` recording of any sweep, of one period or many, at any latency."""
+def microphones(
+    audio: Tensor, pulses: Tensor, rate: int, band_hz: tuple[float, float], distinct: bool
+) -> tuple[list[int], tuple[str, ...]]:
+    """The channels of `audio` to keep, going by their response, and a note on each loopback."""
+    wires = loopback_channels(pulses, rate, band_hz)
+    kept = [channel for channel in range(len(audio)) if channel not in wires]
+    # Loopbacks go first, since a microphone can be faint enough beside one to pass for dead.
+    sole = sole_channel(audio[kept]) if distinct else None
+    return kept if sole is None else [kept[sole]], loopback_note(wires)
+
+
+def from_microphones(
+    pulses: Tensor, rate: int, sent: Excitation, recorded: Tensor, name: str, distinct: bool
+) -> Measurement:
+    kept, notes = microphones(recorded, pulses, rate, sent.band_hz, distinct)
+    scale = peak_scale(recorded[kept])
+    found = extract(pulses[kept] / scale, rate, sent, recorded[kept] / scale, name)
+    return replace(found, warnings=found.warnings + notes, channels=tuple(kept))
+
+
+def response_from_sweep(
+    recorded: Tensor, played: Tensor, rate: int, *, distinct: bool = False
+) -> Measurement:
+    """From a `(channel, time)` recording of any sweep, of one period or many, at any latency.
+
+    Loopback channels are left out. `distinct` keeps one channel if the rest are dead or copies.
+    """
     recorded = prepare(recorded)
     sent = describe_excitation(played.to(recorded), rate)
     pulses = deconvolve(without_offset(recorded), sent.sweep, rate)
-    return extract(pulses, rate, sent, recorded, "sweep")
+    return from_microphones(pulses, rate, sent, recorded, "sweep", distinct)
 
 
-def response_from_inverse(recorded: Tensor, inverse: Tensor, rate: int) -> Measurement:
+def response_from_inverse(
+    recorded: Tensor, inverse: Tensor, rate: int, *, distinct: bool = False
+) -> Measurement:
     """From a recording and the filter that turns its sweep into a pulse."""
     recorded = prepare(recorded)
     sent = describe_excitation(inverse.to(recorded), rate)
     pulses = convolve(without_offset(recorded), sent.sweep)
-    return extract(
-        pulses, rate, sent._replace(sweep=sent.sweep.flip(0)), recorded, "inverse filter's sweep"
-    )
+    sent = sent._replace(sweep=sent.sweep.flip(0))
+    return from_microphones(pulses, rate, sent, recorded, "inverse filter's sweep", distinct)
 
 
-def response_as_given(response: Tensor, rate: int) -> Measurement:
-    """From a response that another tool measured."""
+def check_response(response: Tensor, rate: int) -> Tensor:
+    """The part of a response around and after its direct sound, if it is a response."""
     response = prepare(response)
     direct = direct_index(response, rate)
     seconds = min((response.shape[-1] - int(direct)) / rate, LONGEST_RESPONSE_SECONDS)
@@ -188,4 +294,18 @@ def response_as_given(response: Tensor, rate: int) -> Measurement:
             "this is not an impulse response, which starts at once and decays; "
             "for the recording of a sweep, use --sweep"
         )
-    return Measurement(kept, rate, (10.0, rate / 2))
+    return kept
+
+
+def response_as_given(response: Tensor, rate: int, *, distinct: bool = False) -> Measurement:
+    """From a response that another tool measured, or a recording of balloons or claps."""
+    response, band_hz = prepare(response), (10.0, rate / 2)
+    kept, notes = microphones(response, response, rate, band_hz, distinct)
+    decay = isolate_decay(response[kept], rate)
+    if decay.bursts:
+        raise InputError(
+            "this is switched-off noise, not an impulse response; `analyze` gives its "
+            "reverberation time, and a profile needs a sweep"
+        )
+    taps = check_response(decay.audio, rate)
+    return Measurement(taps, rate, band_hz, warnings=decay.notes + notes, channels=tuple(kept))

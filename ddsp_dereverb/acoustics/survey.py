@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.decay import backward_sum
-from ddsp_dereverb.acoustics.parameters import analyze_response
+from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
+from ddsp_dereverb.acoustics.parameters import LEAST_R2, analyze_response
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.errors import InputError
 
 SURVEY_STFT = STFT(0.064, 0.016)
+# Distortion above this level takes the deeper fits, and T10 alone is no reverberation time.
+HARMFUL_SPILL_DB = -45.0
 
 
 class Survey(NamedTuple):
@@ -23,17 +26,23 @@ class Survey(NamedTuple):
     decay_range_db: float
 
 
-def distinct_channels(audio: Tensor) -> Tensor:
-    """One channel, if the others are dead or copies of it; otherwise all of them."""
+def sole_channel(audio: Tensor) -> int | None:
+    """The loudest channel, if the others are dead or copies of it."""
     if audio.ndim != 2 or audio.shape[-1] < 2:
-        return audio
+        return None
     centred = (audio - audio.mean(-1, keepdim=True)).detach()
     energy = centred.square().sum(-1)
     loudest = int(energy.argmax())
     own = energy - (centred @ centred[loudest]).square() / (energy[loudest] + TINY)
     # An unused input still hisses.
     redundant = (own <= 1e-5 * energy[loudest]) | (energy <= 1e-3 * energy[loudest])
-    return audio[loudest, None] if redundant.all() else audio
+    return loudest if redundant.all() else None
+
+
+def distinct_channels(audio: Tensor) -> Tensor:
+    """One channel, if the others are dead or copies of it; otherwise all of them."""
+    sole = sole_channel(audio)
+    return audio if sole is None else audio[sole, None]
 
 
 def decay_and_noise(spectrum: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,20 +75,26 @@ def usable_band(response: Tensor, rate: int, swept: tuple[float, float]) -> tupl
     return max(float(good[0]) - spacing, swept[0]), min(float(good[-1]) + spacing, swept[1])
 
 
-def survey(response: Tensor, rate: int, swept_hz: tuple[float, float]) -> Survey:
-    """Of the loudest channel. Each octave takes the deepest decay fit that its range allows."""
+def first_finite(values: Tensor) -> Tensor:
+    return values.take_along_dim(values.isfinite().byte().argmax(-1, keepdim=True), -1)[..., 0]
+
+
+def survey(
+    response: Tensor, rate: int, swept_hz: tuple[float, float], spill_db: float = -math.inf
+) -> Survey:
+    """Of the loudest channel. Each octave takes the deepest decay fit that is sound."""
     band = usable_band(response, rate, swept_hz)
-    found = analyze_response(response[response.square().sum(-1).argmax(), None], rate)
-    times = torch.stack([found.values[name][0] for name in ("t30", "t20", "t10")], -1)
-    best = times.take_along_dim(times.isfinite().byte().argmax(-1, keepdim=True), -1)[:, 0]
-    ranges = found.values["decay_range"][0].nan_to_num(0).tolist()
-    octaves = [
-        (hz, seconds, span)
-        for hz, seconds, span in zip(found.bands_hz, best.tolist(), ranges, strict=True)
-        if band[0] <= hz <= band[1]
-    ]
-    middle = sorted(octaves, key=lambda octave: abs(math.log(octave[0] / 707)))[:2]
-    t60 = float(torch.tensor([seconds for _, seconds, _ in middle]).nanmean())
-    decay_range = float(torch.tensor([span for _, _, span in middle]).mean())
-    band_t60 = {hz: seconds for hz, seconds, _ in octaves if math.isfinite(seconds)}
-    return Survey(band, t60, band_t60, decay_range)
+    loudest = response[response.square().sum(-1).argmax(), None]
+    # The octaves steer a filter, which a rough value still helps. The one T60 is for people.
+    found = without_spoilt_fits(analyze_response(loudest, rate, rough=True), spill_db)
+    names = ("t30", "t20") if spill_db > HARMFUL_SPILL_DB else ("t30", "t20", "t10")
+    times = torch.stack([found.values[name][0] for name in names], -1)
+    straight = torch.stack([found.values[f"{name}_r2"][0] >= LEAST_R2 for name in names], -1)
+    # Where T20 is crooked, T10 is the slope of the first piece only.
+    straight[:, 2:] &= times[:, 1:2].isnan()
+    rough, sound = first_finite(times), first_finite(times.masked_fill(~straight, math.nan))
+    inside = [index for index, hz in enumerate(found.bands_hz) if band[0] <= hz <= band[1]]
+    middle = sorted(inside, key=lambda index: abs(math.log(found.bands_hz[index] / 707)))[:2]
+    decay_range = float(found.values["decay_range"][0, middle].nan_to_num(0).mean())
+    band_t60 = {found.bands_hz[i]: float(rough[i]) for i in inside if rough[i].isfinite()}
+    return Survey(band, float(sound[middle].nanmean()), band_t60, decay_range)

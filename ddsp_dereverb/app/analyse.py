@@ -19,7 +19,7 @@ from ddsp_dereverb.io import audio_info
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
 from ddsp_dereverb.report.quantities import PARAMETERS
-from ddsp_dereverb.report.responses import load_response
+from ddsp_dereverb.report.responses import load_measured
 from ddsp_dereverb.report.tables import to_csv
 
 SOURCES = {
@@ -81,17 +81,18 @@ class Form:
             0 < (start or 0) < (end or 0) and 0.1 <= (duration or 0) <= 300
         ):
             raise InputError("That is no sweep; give a start below the end, and 0.1 to 300 s.")
-        response, rate = load_response(
+        loaded = load_measured(
             Path(upload),
             sweep=Path(companion) if source == "sweep" else {"own": self.sweep}.get(source),
             inverse=Path(companion) if source == "inverse" else None,
             sweep_range=(start, end, duration) if source == "range" else None,
         )
-        options = {"median_window": (window_ms or 0) / 1000} if smoothing == "median" else {}
+        options: dict[str, Any] = (
+            {"median_window": (window_ms or 0) / 1000} if smoothing == "median" else {}
+        )
         return Analysis.of(
             Path(upload).name,
-            response,
-            rate,
+            *loaded,
             bands=bands,
             smoothing=smoothing,
             hilbert=hilbert,

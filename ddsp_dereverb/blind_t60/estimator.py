@@ -1,14 +1,17 @@
 """Reverberation time from an ordinary recording."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
 from ddsp_dereverb.acoustics.identification import identify, plain_decay_time
 from ddsp_dereverb.acoustics.parameters import analyze_response
+from ddsp_dereverb.blind_t60.screening import find_speech, is_sustained, steepening
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.checks import check_audio
@@ -33,6 +36,14 @@ REASONS = (
     f"the recording holds under {SHORTEST_SECONDS:g} s of sound; give 10 s or more of speech",
     "the sound is steady, so no decay can be heard; give speech or drums",
     "no decay could be fitted; try the default method, and check that a dry file is this take's",
+    "a noise gate or an expander cuts the decays short; give the recording from before it",
+)
+# The `steepening` from which a gate is likely, and certain. Speech in rooms seldom passes 1.3.
+MAYBE_GATED, GATED, GATED_DRUMS = 1.4, 1.6, 2.2
+MAYBE_GATED_NOTE = "a noise gate may have cut the decays short, so the room may ring longer"
+NO_SPEECH_NOTE = (
+    "no speech was heard; the estimate holds for drums or claps in the room, "
+    "but not for music that was mixed in"
 )
 
 
@@ -41,6 +52,7 @@ class T60Estimate:
     """Seconds, NaN where there is no answer. `t60` is that of the 1 kHz octave.
 
     `octaves` is `(..., octave)` over `bands_hz`. Only the default method has a `confidence`.
+    `left_out` is the seconds of music or other sound that were not listened to.
     """
 
     t60: Tensor
@@ -48,6 +60,15 @@ class T60Estimate:
     confidence: Tensor
     _reasons: Tensor
     bands_hz: tuple[float, ...] = OCTAVES_HZ
+    left_out: Tensor | None = None
+    _doubts: dict[str, Tensor] = field(default_factory=dict)
+
+    def notes(self, item: int | tuple[int, ...] = ()) -> list[str]:
+        """What was left out, and what gives cause to doubt `t60`."""
+        lines = [note for note, holds in self._doubts.items() if holds[item]]
+        if self.left_out is not None and (seconds := float(self.left_out[item])):
+            lines.append(f"{seconds:.0f} s of music or other sound than speech were left out")
+        return lines
 
     def reason(self, item: int | tuple[int, ...] = ()) -> str | None:
         """Why `t60` is NaN, if it is. A batch takes the item's index."""
@@ -89,7 +110,7 @@ def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> T
     """
     lead = round(0.01 * RATE)
     response = identify(dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0)
-    found = analyze_response(response, RATE)
+    found = analyze_response(response, RATE, rough=True)
     columns = [found.bands_hz.index(hz) for hz in OCTAVES_HZ[:-1]]
     t10, t20, span = (found.values[key][:, 0, columns] for key in ("t10", "t20", "decay_range"))
     shared = heard @ reference.mT / (reference @ reference.mT + TINY)
@@ -103,7 +124,7 @@ def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> T
 
 
 class T60Estimator(nn.Module):
-    """`BlindT60` with the network that it is given.
+    """`BlindT60` with the network that it is given. `separator` tells speech from music.
 
     `auto` asks the network. The others are from Pérez-López, Politis and Gómez: `baseline` is
     `FreeDecayT60`, and `mar` and `oracle` identify the response H = D* X / D* D (equation 14) from
@@ -118,13 +139,29 @@ class T60Estimator(nn.Module):
         True
     """
 
-    def __init__(self, method: str, network: DecayTimeNetwork | None = None) -> None:
+    def __init__(
+        self,
+        method: str,
+        network: DecayTimeNetwork | None = None,
+        separator: nn.Module | None = None,
+    ) -> None:
         super().__init__()
         if method not in METHODS:
             raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
         self.method, self.network = method, network
         self.mar, self.baseline = MAR.as_published(), FreeDecayT60()
         self.prediction = MAR(iterations=3, taper=False)
+        # It only decides what to listen to, so it stays out of the parameters and the state.
+        self._separators = () if separator is None else (separator,)
+
+    @torch.no_grad()
+    def dialogue(self, audio: Tensor) -> Tensor:
+        """Of audio at 8 kHz. With no separator, all of it counts as speech."""
+        for separator in self._separators:
+            state = chain(separator.named_parameters(), separator.named_buffers())
+            moved = {name: tensor.to(audio.device) for name, tensor in state}
+            return functional_call(separator, moved, (audio.float(), RATE))[0].to(audio)
+        return audio
 
     def forward(self, audio: Tensor, rate: int, dry: Tensor | None = None) -> T60Estimate:
         """`dry`, for the oracle, is the source of the `(..., channel, time)` audio, aligned."""
@@ -144,6 +181,11 @@ class T60Estimator(nn.Module):
         energy = heard.detach().square().sum(-1, keepdim=True)
         first = (energy >= 1e-3 * energy.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
         reference = heard.take_along_dim(first, 1)
+        # With the dry signal known, any sound in the room serves.
+        spoken = self.dialogue(reference) if dry is None else reference
+        kept, has_speech = find_speech(reference.detach(), spoken.detach(), RATE)
+        gating = steepening(reference.detach(), RATE, kept) * (dry is None)
+        heard, reference = heard * kept, reference * kept
         octaves = heard.new_full((len(heard), len(OCTAVES_HZ)), math.nan)
         confidence = octaves[:, 0]
         if self.method == "auto":
@@ -165,10 +207,18 @@ class T60Estimator(nn.Module):
         # With the dry signal known, even steady noise identifies the room.
         reasons = reasons.masked_fill((reasons == 3) & (dry is not None), 0)
         reasons = reasons.masked_fill((reasons == 0) & ~(t60 > 0), 4)
+        gated = gating > torch.where(has_speech, GATED, GATED_DRUMS)
+        reasons = reasons.masked_fill((reasons == 0) & gated, 5)
         batch, failed = audio.shape[:-2], reasons > 0
+        music = ~has_speech & is_sustained(reference.detach(), RATE) & (dry is None)
+        doubts = {MAYBE_GATED_NOTE: gating > MAYBE_GATED, NO_SPEECH_NOTE: music}
+        for holds in doubts.values():
+            confidence = torch.where(holds, confidence / 2, confidence)
         return T60Estimate(
             t60.masked_fill(failed, math.nan).reshape(batch),
             octaves.masked_fill(failed[:, None], math.nan).reshape(*batch, -1),
             confidence.masked_fill(failed, math.nan).reshape(batch),
             reasons.reshape(batch),
+            left_out=((1 - kept).sum((1, 2)) * ~failed / RATE).reshape(batch),
+            _doubts={note: (holds & ~failed).reshape(batch) for note, holds in doubts.items()},
         )

@@ -8,6 +8,8 @@ import click
 from ddsp_dereverb.cli import console, results
 from ddsp_dereverb.cli.options import (
     PATH,
+    measurement_option,
+    save_response_option,
 )
 
 POSITIVE = click.FloatRange(0, min_open=True)
@@ -47,6 +49,8 @@ POSITIVE = click.FloatRange(0, min_open=True)
     metavar="DB",
     help="Where the 10 dB of EDT start: 0 as in ISO 3382-1, or -1 as in some tools.",
 )
+@measurement_option
+@save_response_option
 @results.result_options
 @console.guarded
 def command(
@@ -55,6 +59,8 @@ def command(
     inverse: Path | None,
     sweep_range: tuple[float, float, float] | None,
     window_ms: float | None,
+    measurement: int | None,
+    save_response: Path | None,
     report: Path | None,
     overwrite: bool,
     as_csv: bool,
@@ -63,7 +69,8 @@ def command(
 ) -> None:
     """Measure reverberation time, clarity and other ISO 3382 parameters.
 
-    FILES are impulse responses, .room profiles, or recordings of a sweep.
+    FILES are impulse responses (audio, SOFA or REW text), .room profiles, or recordings of a
+    sweep, of balloons, or of noise that is switched off.
 
     \b
       ddsp-dereverb analyze hall.wav --bands third
@@ -72,6 +79,8 @@ def command(
     results.check_usage(report, as_csv, as_json)
     if sum(map(bool, (sweep, inverse, sweep_range))) > 1:
         raise click.UsageError("give only one of --sweep, --inverse and --sweep-range")
+    if measurement and (sweep or inverse or sweep_range):
+        raise click.UsageError("--measurement is for SOFA files, not for recordings of a sweep")
     if sweep_range and not sweep_range[0] < sweep_range[1]:
         raise click.UsageError("--sweep-range rises: give START_HZ below END_HZ")
     if settings["smoothing"] == "median":
@@ -79,11 +88,20 @@ def command(
     elif window_ms:
         raise click.UsageError("--window-ms is the moving median's; add --smoothing median")
 
+    from ddsp_dereverb.errors import InputError
+    from ddsp_dereverb.io import write_response
+    from ddsp_dereverb.io.atomic import check_output
     from ddsp_dereverb.report.analysis import Analysis
-    from ddsp_dereverb.report.responses import load_response
+    from ddsp_dereverb.report.responses import load_measured
 
     def analyse(path: Path) -> Analysis:
-        return Analysis.of(str(path), *load_response(path, sweep, inverse, sweep_range), **settings)
+        loaded = load_measured(path, sweep, inverse, sweep_range, measurement)
+        if save_response and loaded.bursts:
+            raise InputError("switched-off noise gives no response; leave --save-response out")
+        if save_response:
+            write_response(save_response, loaded.response, loaded.rate, overwrite)
+            click.echo(f"response: {save_response}", err=True)
+        return Analysis.of(str(path), *loaded, **settings)
 
     def show(analysis: Analysis) -> None:
         for channel in analysis.channels:
@@ -93,6 +111,10 @@ def command(
             )
 
     paths = results.find_inputs(files, report, overwrite)
+    if save_response and len(paths) > 1:
+        raise click.UsageError("--save-response writes one file; give one input")
+    if save_response:
+        check_output(save_response, filter(None, (*paths, sweep, inverse)), overwrite)
     analyses, rows = results.run_each(paths, analyse, show, as_csv, as_json, keep=bool(report))
     if report and analyses:
         from ddsp_dereverb.report.pages import analysis_report

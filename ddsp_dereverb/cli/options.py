@@ -10,6 +10,29 @@ Decorator = Callable[[Command], Command]
 
 PATH = click.Path(path_type=Path)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+measurement_option = click.option(
+    "--measurement",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Which measurement of a SOFA file to use.  [default: 1]",
+)
+
+
+def check_response_name(
+    context: click.Context, _: click.Parameter, path: Path | None
+) -> Path | None:
+    if path and path.suffix.lower() not in (".wav", ".sofa"):
+        raise click.BadParameter(f"end the name {path} in .wav or .sofa", context)
+    return path
+
+
+save_response_option = click.option(
+    "--save-response",
+    type=PATH,
+    metavar="FILE",
+    callback=check_response_name,
+    help="Also write the impulse response, as .wav or .sofa.",
+)
 
 
 def stacked(*options: Decorator) -> Decorator:

@@ -33,7 +33,7 @@ R = TypeVar("R", bound=Result)
 result_options = stacked(
     files_argument(),
     report_option("Also write a web page."),
-    overwrite_option("Replace the report if it exists."),
+    overwrite_option("Replace existing output."),
     click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV."),
     json_option,
 )

@@ -69,12 +69,15 @@ def command(
             "bands_hz": found.bands_hz,
             "octaves": found.octaves.tolist(),
             "reason": found.reason(),
+            "warnings": found.notes(),
         }
 
     found = [path for each in files for path in find_audio([each], console.note_passed_over)]
     rows = console.each_file(found, estimate)
     done = [row for row in rows if "error" not in row]
     for row in done:
+        for line in row["warnings"]:
+            console.warn(f"{row['file']}: {line}")
         if row["reason"]:
             console.warn(f"{row['file']}: no estimate: {row['reason']}")
     if as_json:

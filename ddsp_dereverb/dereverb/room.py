@@ -16,12 +16,23 @@ from ddsp_dereverb.acoustics.response import (
     response_from_inverse,
     response_from_sweep,
 )
-from ddsp_dereverb.acoustics.survey import Survey, distinct_channels, survey, without_noise
+from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB, Survey, survey, without_noise
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT, ratio_at_rate, t60_ratio
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.levels import peak_scale
+
+
+def why_no_t60(measurement: Measurement, found: Survey) -> str:
+    if measurement.spill_db > HARMFUL_SPILL_DB:
+        return "the sweep's distortion covers the decay; play it more softly, and record it again"
+    if not found.decay_range_db >= 35:
+        return "too little of the decay stands above the noise"
+    return (
+        "the decay is too crooked or too short to fit; "
+        "if the sweep was distorted or another sound fell into it, record it again"
+    )
 
 
 def advice(measurement: Measurement, found: Survey) -> tuple[str, ...]:
@@ -31,6 +42,8 @@ def advice(measurement: Measurement, found: Survey) -> tuple[str, ...]:
             "the decay rises less than 35 dB above the noise; quieten the room, "
             "or play the sweep louder or longer"
         )
+    if math.isnan(found.t60):
+        lines.append(f"no T60: {why_no_t60(measurement, found)}")
     if measurement.tail < found.t60 / 2:
         lines.append(
             "the recording stops before the room has rung out; "
@@ -47,11 +60,12 @@ class Room:
         response: `(channel, time)` taps from 20 ms before the direct sound, noise floor included.
         rate: The rate of the tensors.
         band_hz: The band in which the response can be trusted.
-        t60: Reverberation time in seconds around 500 Hz and 1 kHz; NaN if it was too noisy.
+        t60: Reverberation time in seconds around 500 Hz and 1 kHz; NaN if `warnings` say why.
         band_t60: The same per octave, by centre frequency, for the octaves that have one.
         decay_range_db: How far the decay rises above the noise.
         cepstral, ratio: The zero-phase response and the per-bin T60 ratio of Ciba's method.
         warnings: What was wrong with the measurement, and what to do about it.
+        spill_db: The most that the sweep's distortion can have added to the 1 kHz octave's tail.
     """
 
     response: Tensor
@@ -63,12 +77,13 @@ class Room:
     cepstral: Tensor
     ratio: Tensor
     warnings: tuple[str, ...] = ()
+    spill_db: float = -math.inf
 
     @classmethod
     def from_sweep(cls, recorded: Tensor, played: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` recording of `played`. Any other recording is refused."""
-        recorded = distinct_channels(torch.atleast_2d(recorded))
-        measurement = response_from_sweep(recorded, played, rate)
+        measurement = response_from_sweep(recorded, played, rate, distinct=True)
+        recorded = torch.atleast_2d(recorded)[list(measurement.channels or ())]
         room = cls.from_measurement(measurement)
         sent = describe_excitation(played.to(room.response), rate)
         ringing = round(min(max(measurement.tail, 0), 3) * rate)
@@ -85,14 +100,12 @@ class Room:
     @classmethod
     def from_inverse(cls, recorded: Tensor, inverse: Tensor, rate: int) -> "Room":
         """From a recording of a sweep and that sweep's inverse filter."""
-        recorded = distinct_channels(torch.atleast_2d(recorded))
-        return cls.from_measurement(response_from_inverse(recorded, inverse, rate))
+        return cls.from_measurement(response_from_inverse(recorded, inverse, rate, distinct=True))
 
     @classmethod
     def from_response(cls, response: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` impulse response."""
-        response = distinct_channels(torch.atleast_2d(response))
-        return cls.from_measurement(response_as_given(response, rate))
+        return cls.from_measurement(response_as_given(response, rate, distinct=True))
 
     @classmethod
     def from_measurement(cls, measurement: Measurement) -> "Room":
@@ -101,13 +114,14 @@ class Room:
         # With a positive direct sound, the output keeps the input's polarity and mixes with it.
         sign = -1 if direct[(direct.abs() >= 0.3 * direct.abs().max()).byte().argmax()] < 0 else 1
         response = sign * response / peak_scale(response)
-        found = survey(response.detach(), rate, measurement.band_hz)
+        found = survey(response.detach(), rate, measurement.band_hz, measurement.spill_db)
         # With no sweep to compare, these are what the paper's estimates tend to over many periods.
         frame = fit_length(response, 5 * rate)
         pulse = fit_length(response.new_ones(1, 1), 5 * rate)
         ratio = response.new_ones(len(response), len(FADING_STFT.frequencies(rate, response)))
         cepstral = cepstral_response(frame, pulse, rate)
-        return cls(response, rate, *found, cepstral, ratio, advice(measurement, found))
+        warnings = advice(measurement, found)
+        return cls(response, rate, *found, cepstral, ratio, warnings, measurement.spill_db)
 
     @property
     def channels(self) -> int:

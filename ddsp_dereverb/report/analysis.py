@@ -1,10 +1,14 @@
 """The analysis of one file, as JSON, CSV rows and a table."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
+from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
+from ddsp_dereverb.acoustics.interrupted import Burst, analyze_interrupted
 from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
 from ddsp_dereverb.report.quantities import PARAMETERS
 from ddsp_dereverb.report.tables import Table, join_reasons
@@ -21,10 +25,23 @@ class Analysis:
     settings: dict[str, Any]
 
     @classmethod
-    def of(cls, name: str, response: Tensor, rate: int, **settings: Any) -> "Analysis":
-        """`settings` are those of `analyze_response`."""
+    def of(
+        cls,
+        name: str,
+        response: Tensor,
+        rate: int,
+        spill_db: float = -math.inf,
+        bursts: Sequence[Burst] = (),
+        **settings: Any,
+    ) -> "Analysis":
+        """Of the fields of a `Loaded`. `settings` are those of `analyze_response`."""
         response = response.detach().cpu()
-        return cls(name, response, rate, analyze_response(response, rate, **settings), settings)
+        if bursts:
+            found = analyze_interrupted(response, rate, bursts, **settings)
+            response = response[:, bursts[0].end : bursts[0].stop]
+        else:
+            found = without_spoilt_fits(analyze_response(response, rate, **settings), spill_db)
+        return cls(name, response, rate, found, settings)
 
     @property
     def channels(self) -> range:

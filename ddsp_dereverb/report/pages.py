@@ -111,7 +111,7 @@ def room_sections(model: "Dereverb") -> list[Section]:
     matrix, hz, seconds = model.decay_matrix()
     section.figure(plots.decay_matrix(matrix[0], hz, seconds), "The decay matrix")
     section.text("The decay matrix weights each part of the response before it is inverted.")
-    analysis = Analysis.of("Room parameters", room.response, room.rate)
+    analysis = Analysis.of("Room parameters", room.response, room.rate, room.spill_db)
     return [section, analysis_section(analysis, illustrated=True, with_response=False)]
 
 

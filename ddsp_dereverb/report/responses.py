@@ -1,12 +1,16 @@
 """The impulse response that a file holds or stands for."""
 
+import math
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.response import response_as_given, response_from_sweep
+from ddsp_dereverb.acoustics.events import isolate_decay
+from ddsp_dereverb.acoustics.interrupted import Burst
+from ddsp_dereverb.acoustics.response import check_response, response_from_sweep
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.from_files import (
@@ -14,25 +18,40 @@ from ddsp_dereverb.from_files import (
     LONGEST_SWEEP_SECONDS,
     measure_file,
 )
-from ddsp_dereverb.io import AudioWarning, read_audio
+from ddsp_dereverb.io import AudioWarning, read_audio, read_response
 from ddsp_dereverb.io.saved.rooms import load_room
 
 
-def load_response(
+class Loaded(NamedTuple):
+    """A `(channel, time)` response, and what limits the values that can be read from it.
+
+    With `bursts` it is no response, but the recording of noise that they are in.
+    """
+
+    response: Tensor
+    rate: int
+    spill_db: float = -math.inf
+    bursts: tuple[Burst, ...] = ()
+
+
+def load_measured(
     path: Path,
     sweep: Path | None = None,
     inverse: Path | None = None,
     sweep_range: tuple[float, float, float] | None = None,
-) -> tuple[Tensor, int]:
-    """A `(channel, time)` response and its rate. What is doubtful about it is an `AudioWarning`.
+    measurement: int | None = None,
+) -> Loaded:
+    """What is doubtful about the response is an `AudioWarning`.
 
     `path` is a `.room` profile, a response, or the recording of a sweep. That sweep is given as a
     file, by its inverse filter, or by its start and end in hertz and its duration in seconds.
     """
     if path.suffix.lower() == ".room":
+        if measurement not in (None, 1):
+            raise InputError("a profile holds one measurement; leave --measurement out")
         room = load_room(path)
         caution(path, room.warnings)
-        return room.response, room.rate
+        return Loaded(room.response, room.rate, room.spill_db)
     if sweep_range:
         start, end, duration = sweep_range
         recorded, rate = read_audio(path, max_seconds=LONGEST_SWEEP_SECONDS)
@@ -42,14 +61,34 @@ def load_response(
     elif sweep or inverse:
         measured = measure_file(path, sweep=sweep, inverse=inverse)
     else:
-        response, rate = read_audio(path, max_seconds=LONGEST_RESPONSE_FILE_SECONDS)
-        try:
-            response_as_given(response, rate)
-        except InputError as doubt:
-            caution(path, [str(doubt)])
-        return response, rate
+        return load_decay(path, measurement)
     caution(path, measured.warnings)
-    return measured.response, measured.rate
+    return Loaded(measured.response, measured.rate, measured.spill_db)
+
+
+def load_decay(path: Path, measurement: int | None) -> Loaded:
+    audio, rate = read_response(
+        path, measurement=measurement, max_seconds=LONGEST_RESPONSE_FILE_SECONDS
+    )
+    decay = isolate_decay(audio, rate)
+    caution(path, decay.notes)
+    if decay.bursts:
+        return Loaded(decay.audio, rate, bursts=decay.bursts)
+    try:
+        check_response(decay.audio, rate)
+    except InputError as doubt:
+        caution(path, [str(doubt)])
+    return Loaded(decay.audio, rate)
+
+
+def load_response(
+    path: Path,
+    sweep: Path | None = None,
+    inverse: Path | None = None,
+    sweep_range: tuple[float, float, float] | None = None,
+) -> tuple[Tensor, int]:
+    """The response and the rate of `load_measured`."""
+    return load_measured(path, sweep, inverse, sweep_range)[:2]
 
 
 def caution(path: Path, lines: Iterable[str]) -> None:

@@ -7,7 +7,7 @@ from support.decays import RATE, TONES, noise, noise_decay, tone_decay
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.parameters import analyze_response
-from ddsp_dereverb.dsp.bands import band_filter
+from ddsp_dereverb.dsp.bands import band_filter, bandwidth
 from ddsp_dereverb.errors import InputError
 
 
@@ -181,3 +181,22 @@ def test_agrees_with_pyrato():
             assert at_tones(found, name.lower())[index] == pytest.approx(expected, rel=tolerance)
         clarity = np.squeeze(pyrato.parameters.clarity(curve, 80))
         assert at_tones(found, "c80")[index] == pytest.approx(clarity, abs=0.4)
+
+
+@pytest.mark.parametrize(("product", "given"), [(14, False), (18, True)])
+def test_forward_filters_need_bandwidth_times_time_above_16(product, given):
+    t60, time = product / bandwidth(125, 3), torch.arange(2 * RATE) / RATE
+    response = (torch.sin(2 * math.pi * 126 * time) * 10 ** (-3 * time / t60))[None]
+    found = analyze_response(response, RATE, "third")
+    band = found.bands_hz.index(125)
+    if given:
+        assert found.values["t30"][0, band] == pytest.approx(t60, rel=0.02)
+    else:
+        assert "must pass 16" in found.reason("t30", 0, band)
+
+
+def test_a_crooked_curve_gives_no_reverberation_time():
+    first = noise_decay(0.1, floor_db=-100)
+    found = analyze_response(first + pad(0.1 * first, (3000, -3000)), RATE)
+    assert analyze_response(first, RATE).broadband["t20"].item() == pytest.approx(0.1, rel=0.1)
+    assert found.broadband["t20"].isnan() and "straight" in found.reason("t20", 0, None)

@@ -23,6 +23,7 @@ def save_room(room: Room, path: PathLike, overwrite: bool = False) -> None:
         "band_hz": list(room.band_hz),
         "band_t60": [list(pair) for pair in room.band_t60.items()],
         "warnings": list(room.warnings),
+        "spill_db": room.spill_db if math.isfinite(room.spill_db) else None,
     } | {name: value if math.isfinite(value) else None for name, value in figures.items()}
     save_tensors(path, {name: getattr(room, name).float() for name in TENSORS}, header, overwrite)
 
@@ -50,9 +51,12 @@ def load_room(path: PathLike) -> Room:
         response, cepstral, ratio = (tensors[name].float() for name in TENSORS)
         band_t60 = {float(hz): float(seconds) for hz, seconds in header["band_t60"]}
         rate, warnings = int(header["rate"]), tuple(map(str, header["warnings"]))
+        spill = -math.inf if header.get("spill_db") is None else float(header["spill_db"])
     except (KeyError, TypeError, ValueError) as error:
         raise unusable from error
-    room = Room(response, rate, (low, high), t60, band_t60, decay_range, cepstral, ratio, warnings)
+    room = Room(
+        response, rate, (low, high), t60, band_t60, decay_range, cepstral, ratio, warnings, spill
+    )
     if not is_consistent(room):
         raise unusable
     return room

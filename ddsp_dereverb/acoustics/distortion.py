@@ -1,0 +1,104 @@
+"""How much a sweep was distorted on its way, and how much of that lands in the response's tail."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.complex_response import deconvolve
+from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.parameters import Fault, RoomParameters
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.dsp.sweeps import fade
+
+WINDOW_SECONDS = 0.04
+HIGHEST_ORDER = 11
+# Every loudspeaker has harmonics of up to 1 %, and those do not fold back.
+LEAST_SHARE = 1e-4
+# How far below the start of the curve each fit ends, from the shallowest fit to the deepest.
+DEPTHS_DB = {"edt": 10, "t10": 15, "edtt": 20, "tt": 20, "t20": 25, "t30": 35}
+MARGIN_DB = 8
+AGREEMENT = 1.08
+# Above this level, spill can lengthen every fit alike.
+HOPELESS_DB = -22
+
+
+def sweep_phase(sweep: Tensor, rate: int) -> Tensor:
+    size = fast_size(len(sweep) + rate // 10)
+    return torch.fft.ifft(torch.fft.rfft(sweep, size), size)[: len(sweep)].angle()
+
+
+def cycles_per_sample(phase: Tensor) -> Tensor:
+    return (phase.diff(append=phase[-1:]) / (2 * math.pi) + 0.5) % 1 - 0.5
+
+
+def harmonic_shares(
+    recorded: Tensor, sweep: Tensor, rate: int, direct: int, band_hz: tuple[float, float]
+) -> tuple[float, float]:
+    """The power of the second and third harmonics in `(time,)` audio over the fundamental's.
+
+    Deconvolving by a harmonic of the sweep gathers that harmonic into a response at the index
+    `direct`, whatever the sweep's shape. What lies just before it is noise, and is subtracted.
+    """
+    phase, size = sweep_phase(sweep, rate), round(WINDOW_SECONDS * rate)
+    pace = cycles_per_sample(phase)
+    # Small loudspeakers always distort in the bass, which does no harm.
+    low = max(min(1000, band_hz[1] / 4), min(3.3 * band_hz[0], band_hz[1] / 1.5))
+    # The fundamental must reach a frequency well after its harmonic, or it shares the window.
+    while low < band_hz[1] / 2 and ((pace * rate / low - 0.75).abs() < 0.25).sum() < 2 * size:
+        low *= 1.25
+    hz = bin_frequencies(size, rate, recorded)
+    inside = (hz >= low) & (hz <= min(4 * low, band_hz[1]))
+    starts = torch.tensor([direct - size - size // 4, direct - size // 4], device=recorded.device)
+    energies = []
+    for order in (1, 2, 3):
+        # A click at either end would let the fundamental through.
+        audible = ((0.5 - order * pace) / 0.02).clamp(0, 1)
+        harmonic = fade(torch.cos(order * phase) * audible, rate // 20, rate // 50)
+        windows = cut(deconvolve(recorded, harmonic, rate).expand(2, -1), starts, size)
+        taper = torch.hann_window(size).to(windows).sqrt()
+        before, after = (power(torch.fft.rfft(windows * taper)) * inside).sum(-1).tolist()
+        energies.append(after if order == 1 else (after - before) * (after > 3 * before))
+    second, third = (energy / (energies[0] + TINY) for energy in energies[1:])
+    return second * (second > LEAST_SHARE), third * (third > LEAST_SHARE)
+
+
+def spill(shares: tuple[float, float], sweep: Tensor, rate: int) -> float:
+    """The most energy that harmonics can add to the tail of the 1 kHz octave, as a share of it.
+
+    A harmonic lands in the tail if it sounds in the octave after the sweep has been there: in a
+    falling sweep, or when a digital clipper folds it back at half the rate.
+    """
+    hz = cycles_per_sample(sweep_phase(sweep, rate)) * rate
+
+    def in_octave(tone: Tensor) -> Tensor:
+        return ((tone + rate / 2) % rate - rate / 2).abs().div(1000).log2().abs() < 0.5
+
+    own = in_octave(hz)
+    passed = own.cumsum(0) > own.sum() / 2
+    total = 0.0
+    for order in range(2, HIGHEST_ORDER + 1):
+        # The harmonics of a square wave, the worst case, fall with their order.
+        share = shares[order % 2] * ((2 + order % 2) / order) ** 2
+        total += share * float((in_octave(order * hz) & passed).sum() / own.sum().clamp(min=1))
+    return total
+
+
+def without_spoilt_fits(found: RoomParameters, spill_db: float) -> RoomParameters:
+    """Withhold the decay times that distortion at `spill_db` can reach.
+
+    That level is a worst case. Spill bends a curve ever more towards its end, so two fits of
+    different depth that agree are both sound.
+    """
+    t10, t20, t30 = (found.with_broadband(name) for name in ("t10", "t20", "t30"))
+    # Wider bands catch more of it.
+    widths = t20.new_tensor([*found.bands_hz, 4000]) / 1000
+    level = spill_db + 10 * widths.log10()
+    straight = ((t30 / t20).log().abs() < math.log(AGREEMENT)) & (t30 < 1.25 * t10)
+    straight &= level < HOPELESS_DB
+    for name, depth in DEPTHS_DB.items():
+        reached = (level > -depth - MARGIN_DB) & found.with_broadband(name).isfinite()
+        found = found.withheld(name, Fault.DISTORTED, reached & ~straight)
+    return found

@@ -1,0 +1,146 @@
+"""Lost, repeated or muted samples in the recording of a sweep."""
+
+import math
+from itertools import pairwise
+from statistics import median
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
+
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.stft import power
+
+LOWEST_HZ = 60.0
+BANDS_PER_OCTAVE = 4
+# The treble can be this late, or this early, from a loudspeaker with several drivers.
+LATE_SECONDS, EARLY_SECONDS = 0.003, 0.007
+SEARCH_SECONDS = 0.1
+PREDICTOR_TAPS = 12
+
+
+class Arrival(NamedTuple):
+    hz: float
+    seconds: float
+    blur: float  # seconds that the band's width leaves open
+
+
+class Jump(NamedTuple):
+    """The sound above `hz` comes `seconds` later than the sound below."""
+
+    hz: float
+    seconds: float
+
+
+def band_arrivals(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> list[Arrival]:
+    """When each band of a `(channel, time)` response begins, for those clear of the noise."""
+    size = fast_size(pulses.shape[-1] + rate // 4)
+    spectrum, seconds = torch.fft.rfft(pulses, size), size / rate
+    lowest, found, strongest = max(band_hz[0], LOWEST_HZ), [], 0.0
+    for index in range(1, int(BANDS_PER_OCTAVE * math.log2(max(band_hz[1] / lowest, 1)))):
+        hz = lowest * 2 ** (index / BANDS_PER_OCTAVE)
+        width = 0.36 * hz
+        part = spectrum[:, round((hz - width / 2) * seconds) : round((hz + width / 2) * seconds)]
+        steps = fast_size(2 * part.shape[-1])
+        taper = torch.hann_window(part.shape[-1], device=part.device)
+        energy = power(torch.fft.ifft(part * taper, steps)).sum(0)
+        peak, place = energy.max(0)
+        density = float(power(part).mean())
+        strongest = max(strongest, density)
+        # A reflection can be the strongest arrival, as can the sum of many.
+        start = max(int(place) - round(SEARCH_SECONDS * steps / seconds), 0)
+        first = start + int((energy[start:] > 0.02 * peak).byte().argmax())
+        if peak > 500 * energy.median() and first > start and density > 1e-4 * strongest:
+            found.append(Arrival(hz, first * seconds / steps + 0.8 / width, 1 / width))
+    return found
+
+
+def jump_between(below: list[Arrival], above: list[Arrival], suspected: bool) -> Jump | None:
+    lower, upper = ([each.seconds for each in side] for side in (below, above))
+    later = min(upper) > max(lower)
+    early, late = (lower, upper) if later else (upper, lower)
+    gap, blur = min(late) - max(early), above[0].blur
+    # A room can hold a band back, but nothing makes one early: the later side must be sharp.
+    spread = max(late) - min(late)
+    if suspected:
+        found = gap > max(0.001 + blur, spread)
+    elif later:
+        found = gap > max(LATE_SECONDS + blur, 2 * spread) and (len(late) > 1 or gap > 0.015)
+    else:
+        # Woofers and room modes delay the bass by a few of its periods, and large halls by more.
+        sharp = gap > SEARCH_SECONDS or (above[0].hz > 600 and spread < LATE_SECONDS + 1.5 * blur)
+        found = gap > max(EARLY_SECONDS + 3 * blur, 3 * spread) and sharp
+    if not found or (len(early) > 1 and max(early) - min(early) > gap + 2 * below[0].blur):
+        return None
+    return Jump(math.sqrt(below[-1].hz * above[0].hz), median(upper) - median(lower))
+
+
+def find_jump(
+    pulses: Tensor, rate: int, band_hz: tuple[float, float], suspect_hz: float | None = None
+) -> Jump | None:
+    """Where the bands above some frequency arrive together, but apart from those below.
+
+    Samples lost or added during a sweep shift everything that the sweep had yet to reach. Clock
+    drift and a loudspeaker's own delay change smoothly from band to band. Less is enough near
+    `suspect_hz`, where the waveform is known to break.
+    """
+    arrivals = band_arrivals(pulses, rate, band_hz)
+    level = [abs(a.seconds - b.seconds) < 0.005 + a.blur for a, b in pairwise(arrivals)]
+    # In the recording of another sweep, every band has a time of its own.
+    if sum(level) < len(level) / 2:
+        return None
+    for split in range(2, len(arrivals)):
+        suspected = suspect_hz is not None and 0.7 < arrivals[split].hz / suspect_hz < 1.4
+        # The band that holds the jump belongs to neither side.
+        above = arrivals[split + 1 : split + 5] or arrivals[split:]
+        if jump := jump_between(arrivals[max(split - 4, 0) : split], above, suspected):
+            return jump
+    return None
+
+
+def tone_at(sweep: Tensor, sample: int, rate: int) -> float:
+    """The frequency in hertz that a sweep has reached."""
+    sample = min(max(sample, 0), len(sweep) - 1)
+    part = sweep[max(sample - rate // 50, 0) : sample + rate // 50]
+    return max(float(power(torch.fft.rfft(part, rate)).argmax()), 1.0)
+
+
+def prediction_error(audio: Tensor, block: int) -> Tensor:
+    """`(block, sample)`: what a short linear predictor, fitted to each block, leaves of it."""
+    count = (len(audio) - PREDICTOR_TAPS) // block
+    errors = []
+    for rows in audio.unfold(0, block + PREDICTOR_TAPS, block)[:count].split(256):
+        lagged = rows.cpu().double().unfold(-1, PREDICTOR_TAPS + 1, 1)
+        past, present = lagged[..., :-1], lagged[..., -1:]
+        gram = past.mT @ past
+        loading = (1e-7 * gram[:, :1, :1] + 1e-20) * torch.eye(PREDICTOR_TAPS)
+        errors.append(present - past @ torch.linalg.solve(gram + loading, past.mT @ present))
+    return torch.cat(errors)[..., 0]
+
+
+def find_splices(audio: Tensor, rate: int) -> list[int]:
+    """The samples at which the waveform of `(time,)` audio breaks off and goes on elsewhere.
+
+    A sweep in a room is a few tones at a time, and so predictable. A break is a lone error of
+    the tones' own size, where a noise in the room would ring on.
+    """
+    block = rate // 20
+    if len(audio) < 4 * block:
+        return []
+    error = prediction_error(audio, block).flatten().abs()
+    step = max(rate // 2000, PREDICTOR_TAPS + 4)
+    peaks = max_pool1d(error[None], step)[0]
+    level = avg_pool1d(audio[None, PREDICTOR_TAPS:].cpu().square(), step)[0, : len(peaks)]
+    reach = round(0.015 * rate / step) + 3
+
+    def around(values: Tensor) -> Tensor:
+        return pad(values, (reach, reach)).unfold(0, 2 * reach + 1, 1)
+
+    # Clipping breaks the waveform in every cycle, and a muted stretch breaks it twice.
+    others = around(peaks).topk(5).values[:, -1]
+    local = around(level).mean(-1).sqrt()
+    lone = (peaks > 8 * others) & (peaks == around(peaks).amax(-1))
+    large = (peaks > 0.05 * local) & (local > 0.03 * local.max())
+    lone[:reach] = lone[-reach:] = False
+    return ((lone & large).nonzero()[:, 0] * step + PREDICTOR_TAPS).tolist()

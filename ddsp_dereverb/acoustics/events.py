@@ -1,0 +1,214 @@
+"""The one decay to analyse in a recording of balloons, claps or switched-off noise."""
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d, pad
+
+from ddsp_dereverb.acoustics.decay import decibels
+from ddsp_dereverb.acoustics.interrupted import Burst
+from ddsp_dereverb.dsp.curves import moving_mean
+from ddsp_dereverb.dsp.declip import clipped_samples
+from ddsp_dereverb.dsp.levels import peak_scale, sounding_samples
+from ddsp_dereverb.dsp.stft import power
+
+FRAME = 0.005  # seconds
+# A new sound is this much stronger than all of the quiet frames before it.
+RISE, QUIET_FRAMES = 16, 5
+# Seconds after a sound within which another is taken for its reflection or its echo.
+REFLECTION, ECHO = 0.12, 0.4
+SHORTEST_NOISE = 0.3  # seconds
+
+
+class Decay(NamedTuple):
+    """`audio` is a response, or a recording of these `bursts` of noise."""
+
+    audio: Tensor
+    notes: tuple[str, ...] = ()
+    bursts: tuple[Burst, ...] = ()
+
+
+class Event(NamedTuple):
+    """A sound from frame `start` up to the next sound, with its energy above the noise."""
+
+    start: int
+    stop: int
+    energy: float
+    peak: float  # the largest sample
+    rings: bool  # unlike a click in the recorder
+
+
+def without_steady_offset(audio: Tensor) -> Tensor:
+    """Take off a DC offset that the last third shows. A response's own mean fades, and stays."""
+    sounding, rows = sounding_samples(audio), []
+    for row, mask in zip(audio, sounding, strict=True):
+        heard = row.detach()[mask > 0]
+        if len(heard) >= 300:
+            last = heard[-len(heard) // 3 :]
+            means = torch.stack([part.mean() for part in last.tensor_split(5)])
+            offset = means.median()
+            level = ((means - offset).abs() < 0.15 * offset.abs()).sum() >= 3
+            matters = offset.square() * len(heard) > 1e-3 * heard.square().sum()
+            if level and matters and offset.abs() > 0.3 * (last - offset).abs().median():
+                row = row - offset * mask
+        rows.append(row)
+    return torch.stack(rows)
+
+
+def frame_energy(audio: Tensor, rate: int, size: int) -> Tensor:
+    """Of all channels, without the rumble that would make a short frame's level swing."""
+    audio = audio.detach().cpu() / peak_scale(audio).cpu()
+    reach = min(rate // 500, audio.shape[-1] - 1)
+    sums = pad(audio, (reach + 1, reach), "replicate").double().cumsum(-1)
+    rumble = (sums[:, 2 * reach + 1 :] - sums[:, : -2 * reach - 1]) / (2 * reach + 1)
+    return avg_pool1d((audio - rumble.float()).square().sum(0, keepdim=True), size)[0]
+
+
+def find_events(energy: Tensor, peaks: Tensor) -> list[Event]:
+    heard = energy[energy > 0]
+    floor = max(float(moving_mean(heard, 5).quantile(0.1)), 1e-9 * float(energy.max()))
+    # The two frames just before are left out, since a sound takes a moment to rise.
+    padded = pad(energy.clamp(min=floor), (QUIET_FRAMES + 2, 0), value=floor)
+    before = max_pool1d(padded[None], QUIET_FRAMES, 1)[0, : len(energy)]
+    starts: list[int] = []
+    for frame in (energy > RISE * before).nonzero()[:, 0].tolist():
+        if not starts or frame > starts[-1] + QUIET_FRAMES:
+            starts.append(frame)
+    if not starts or energy[: starts[0]].sum() > 0.1 * energy.sum():
+        starts.insert(0, 0)
+
+    def event(start: int, stop: int) -> Event:
+        above = (energy[start:stop] - 2 * floor).clamp(min=0)
+        rings = above[int(above.argmax()) + 3 :][:20].sum() > 3e-4 * above.sum()
+        return Event(start, stop, float(above.sum()), float(peaks[start:stop].max()), bool(rings))
+
+    events: list[Event] = []
+    for start, stop in pairwise([*starts, len(energy)]):
+        own = event(start, stop)
+        if events and belongs_to(own, events[-1]):
+            own = event(events.pop().start, stop)
+        events.append(own)
+    return events
+
+
+def belongs_to(later: Event, earlier: Event) -> bool:
+    """Reflections come late only where the source is near, and so the direct sound strong."""
+    seconds = (later.start - earlier.start) * FRAME
+    if seconds < REFLECTION:
+        return earlier.peak > 0.7 * later.peak and earlier.energy > 0.01 * later.energy
+    click = later.rings and not earlier.rings
+    return seconds < ECHO and earlier.energy > 1.3 * later.energy and not click
+
+
+def is_impulse(energy: Tensor) -> bool:
+    """Whether half of a sound's energy is over early on, as in a decay and unlike a syllable."""
+    arrived = energy.cumsum(0) / energy.sum()
+    half, most = (int((arrived < share).sum()) for share in (0.5, 0.99))
+    return half <= 0.27 * most + 1 and int(energy.argmax()) * FRAME < 0.15
+
+
+def octave_levels(audio: Tensor, rate: int) -> Tensor:
+    density = power(torch.fft.rfft(audio.detach().cpu() / peak_scale(audio).cpu())).sum(0)
+    edges = [round(125 * 2**octave * audio.shape[-1] / rate) for octave in range(8)]
+    levels = decibels(torch.stack([density[low:high].sum() for low, high in pairwise(edges)]))
+    return (levels - levels.max()).clamp(min=-25)
+
+
+def switch_offs(audio: Tensor, energy: Tensor, rate: int, size: int) -> list[Burst]:
+    """The bursts of steady noise, if they make up most of the sound."""
+    smooth = moving_mean(energy, 10)
+    # By energy, so that neither a long silence nor a click moves it.
+    ordered = smooth.sort().values
+    steady = float(ordered[(ordered.cumsum(0) < ordered.sum() / 2).sum()])
+    edges = pad((smooth > steady / 4).char(), (1, 1)).diff().nonzero()[:, 0].tolist()
+    found, held = [], 0.0
+    for start, stop, following in zip(
+        edges[::2], edges[1::2], [*edges[2::2], len(energy) + 20], strict=False
+    ):
+        end = start + int((energy[start:stop] - 0.7 * steady).cumsum(0).argmax()) + 1
+        after = smooth[end : following - 20]
+        if (end - start) * FRAME < SHORTEST_NOISE or len(after) < 20 or after.min() > steady / 30:
+            continue
+        level = decibels(smooth[(start + end) // 2 : end - 10] / steady)
+        # A sweep is level too, but its spectrum moves.
+        halves = audio[:, start * size : end * size].tensor_split(2, -1)
+        change = octave_levels(halves[0], rate) - octave_levels(halves[1], rate)
+        if level.std() < 1.5 and level.mean().abs() < 2 and change.abs().max() < 5:
+            found.append(Burst((start + 10) * size, end * size, (following - 20) * size))
+            held += float(smooth[start:stop].sum())
+    return found if held > 0.5 * float(smooth.sum()) else []
+
+
+def noise_decay(audio: Tensor, bursts: list[Burst]) -> Decay:
+    # They are averaged over the length of the shortest, so one that was cut short is left out.
+    longest = max(burst.stop - burst.end for burst in bursts)
+    whole = tuple(burst for burst in bursts if burst.stop - burst.end > 0.4 * longest)
+    times = "once (a single decay scatters by 10 %)" if len(whole) == 1 else f"{len(whole)} times"
+    note = (
+        f"this is noise that is switched off {times}, which gives reverberation times only; "
+        "for clarity or a profile, record a sweep"
+    )
+    return Decay(audio, (note,), whole)
+
+
+def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
+    events = find_events(energy, max_pool1d(audio.detach().abs().amax(0)[None].cpu(), size)[0])
+    loudest = max(event.energy for event in events)
+    sounds = [each for each in events if each.rings and each.energy > 0.01 * loudest] or events
+    strongest = max(event.energy for event in sounds)
+    noise = float(moving_mean(energy, 5).quantile(0.1))
+
+    def impulsive(event: Event) -> bool:
+        own = energy[event.start : event.stop]
+        return is_impulse((own - 2 * noise).clamp(min=1e-30))
+
+    def samples(event: Event) -> Tensor:
+        stop = None if event is events[-1] else (event.stop - 3) * size
+        return audio[:, max(event.start - 3, 0) * size : stop]
+
+    def merit(event: Event) -> tuple[bool, float]:
+        """Not clipped, and then the depth to which it decays before the next sound."""
+        last = moving_mean(energy[event.start : event.stop - 3], 5).min()
+        depth = event.energy / max(float(last), 2 * noise, 1e-9 * strongest)
+        return not clipped_samples(samples(event).detach()).any(), depth
+
+    impulses = [each for each in sounds if each.energy > 0.1 * strongest and impulsive(each)]
+    impulses = [each for each in impulses if each.stop - each.start > 3]
+    if sum(each.energy for each in impulses) <= 0.7 * sum(each.energy for each in sounds):
+        return Decay(audio)
+    chosen = max(impulses, key=merit)
+    # Fainter sounds neither set time zero nor bend the curve, and are left to the noise floor.
+    others = [
+        each
+        for each in events
+        if each is not chosen
+        and (
+            each.peak > 0.09 * chosen.peak
+            if each.start < chosen.start
+            else each.energy > 3e-5 * chosen.energy
+        )
+    ]
+    if not others:
+        return Decay(audio)
+    end = min((each.start - 3 for each in others if each.start > chosen.start), default=None)
+    kept = audio[:, max(chosen.start - 3, 0) * size : None if end is None else end * size]
+    left_out = "other impulse" if len(impulses) > len(others) else "other sound"
+    note = (
+        f"the impulse at {chosen.start * size / rate:.2f} s is used, and {len(others)} "
+        f"{left_out}{'s are' if len(others) > 1 else ' is'} left out"
+    )
+    return Decay(kept, (note,))
+
+
+def isolate_decay(audio: Tensor, rate: int) -> Decay:
+    """From `(channel, time)` audio. A plain response, or what is no decay at all, stays whole."""
+    audio = without_steady_offset(audio)
+    size = math.ceil(FRAME * rate)
+    if audio.shape[-1] < 20 * size or not (energy := frame_energy(audio, rate, size)).any():
+        return Decay(audio)
+    if bursts := switch_offs(audio, energy, rate, size):
+        return noise_decay(audio, bursts)
+    return impulse_decay(audio, energy, rate, size)

@@ -1,0 +1,37 @@
+"""Channels that were wired straight from the player, as a timing reference."""
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import bin_frequencies
+
+# Even in a booth, a microphone hears more than this after the direct sound.
+WIRE_DB = -38.0
+
+
+def room_share_db(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> Tensor:
+    """Per channel, the energy from 3 to 50 ms after the strongest pulse, over that pulse's."""
+    pulses = pulses.detach()
+    around = cut(pulses, pulses.abs().argmax(-1) - rate // 10, rate // 4)
+    size = fast_size(around.shape[-1])
+    low, high = max(band_hz[0], min(300, band_hz[1] / 4)), min(band_hz[1], 8000)
+    # Soft edges keep the band limit from ringing.
+    place = ((bin_frequencies(size, rate, pulses) - low) / (high - low)).clamp(0, 1)
+    energy = torch.fft.irfft(torch.fft.rfft(around, size) * (torch.pi * place).sin() ** 2).square()
+    peak, near = rate // 10, round(0.003 * rate)
+    direct, late = energy[:, peak - near : peak + near], energy[:, peak + near : peak + rate // 20]
+    return 10 * ((late.sum(-1) + TINY) / (direct.sum(-1) + TINY)).log10()
+
+
+def loopback_channels(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> list[int]:
+    """The channels of a response that hold a bare pulse, if another channel holds a room."""
+    if len(pulses) < 2:
+        return []
+    share, size = room_share_db(pulses, rate, band_hz), pulses.detach().abs()
+    live = size.amax(-1) > 12 * size.square().mean(-1).sqrt()
+    if not (live & (share > WIRE_DB + 8)).any():
+        return []
+    return (share < WIRE_DB).nonzero()[:, 0].tolist()

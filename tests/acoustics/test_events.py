@@ -1,0 +1,78 @@
+import pytest
+import torch
+from support.decays import RATE, noise, noise_decay, reverberate, syllables
+from torch.nn.functional import pad
+
+from ddsp_dereverb import InputError, Room
+from ddsp_dereverb.acoustics import analyze_response
+from ddsp_dereverb.acoustics.events import isolate_decay
+from ddsp_dereverb.acoustics.interrupted import analyze_interrupted
+from ddsp_dereverb.dsp.convolution import convolve, fit_length
+
+TAPS = noise_decay(0.6, 1.0, floor_db=-200)
+
+
+def at(seconds, sound=TAPS):
+    return fit_length(pad(sound, (round(seconds * RATE), 0)), 6 * RATE)
+
+
+def heard(sound):
+    return sound + 1e-4 * sound.abs().max() * noise(*sound.shape, seed=9)
+
+
+EXTRAS = {
+    "a click": at(0.3, 0.3 * TAPS[:, :40]),
+    "a click just before": at(0.94, 0.3 * TAPS[:, :40]),
+    "a click louder than the balloon": at(0.7, torch.tensor([[50.0]])),
+    "a knock that rings": at(0.6, 0.2 * TAPS),
+    "more balloons": at(2.5, 1.1 * TAPS) + at(4.5, 0.8 * TAPS),
+    "a door afterwards": at(2.0, 0.1 * TAPS),
+}
+
+
+@pytest.mark.parametrize("extra", EXTRAS.values(), ids=EXTRAS)
+def test_other_sounds_are_left_out_with_a_word(extra):
+    decay = isolate_decay(heard(at(1) + extra), RATE)
+    assert "left out" in decay.notes[0]
+    found, true = (analyze_response(each, RATE).values for each in (decay.audio, TAPS))
+    assert found["t20"][0, 3:] == pytest.approx(true["t20"][0, 3:], rel=0.03)
+    assert found["c50"][0, 3:] == pytest.approx(true["c50"][0, 3:], abs=0.2)
+
+
+def test_an_offset_changes_nothing():
+    take = heard(at(1))
+    decay = isolate_decay(pad(take + 0.5, (0, RATE)), RATE)
+    assert not decay.notes
+    torch.testing.assert_close(decay.audio, pad(take, (0, RATE)), atol=1e-4, rtol=0)
+    assert Room.from_response(take + 0.5, RATE).t60 == pytest.approx(0.6, rel=0.1)
+
+
+WHOLE = {
+    "a response": heard(at(1)),
+    "a gap after the direct sound": heard(at(1, torch.tensor([[12.0]])) + at(1.07)),
+    "an echo": heard(at(1) + at(1.3, 0.5 * TAPS)),
+    "speech": reverberate(syllables())[None],
+    "steady noise": noise(1, RATE),
+    "silence": torch.zeros(2, RATE),
+}
+
+
+@pytest.mark.parametrize("audio", WHOLE.values(), ids=WHOLE)
+def test_anything_else_stays_whole(audio):
+    decay = isolate_decay(audio, RATE)
+    assert torch.equal(decay.audio, audio) and not decay.notes
+
+
+@pytest.mark.parametrize(("bursts", "lead", "tolerance"), [(1, 0, 0.15), (5, RATE // 2, 0.07)])
+def test_switched_off_noise_gives_reverberation_times_only(bursts, lead, tolerance):
+    source = pad(noise(bursts, RATE, seed=1), (lead, RATE)).reshape(1, -1)
+    take = heard(convolve(source, TAPS))
+    decay = isolate_decay(take, RATE)
+    assert len(decay.bursts) == bursts
+    found = analyze_interrupted(decay.audio, RATE, decay.bursts)
+    for name in ("t20", "t30"):
+        assert found.values[name][0, 4:].tolist() == pytest.approx([0.6] * 3, rel=tolerance)
+    assert found.values["c50"].isnan().all() and "noise" in found.reason("edt", 0, 4)
+    assert ("scatter" in (found.reason("t20", 0, 1) or "")) == (bursts == 1)
+    with pytest.raises(InputError, match="switched-off noise"):
+        Room.from_response(take, RATE)

@@ -1,0 +1,137 @@
+"""A sweep that went wrong gives the right value, or none and the cause."""
+
+import functools
+import math
+import random
+import re
+
+import pytest
+import torch
+from support.decays import noise
+from support.rooms import record, sweep, taps
+from torch.nn.functional import pad
+
+from ddsp_dereverb import InputError, Room
+from ddsp_dereverb.acoustics.response import response_from_sweep
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.sweeps import exponential_sweep, inverse_filter
+from ddsp_dereverb.io import load_room, save_room
+from ddsp_dereverb.report.analysis import Analysis
+from ddsp_dereverb.report.responses import load_measured
+from ddsp_dereverb.simulation.rooms import SimulatedRoom
+
+RATE = 16_000
+SWEEP = sweep(RATE)[:, : 4 * RATE]
+TAPS = taps(rate=RATE)
+TAKE = record(SWEEP, TAPS, 60)
+
+
+def calibrate(recorded, played=SWEEP):
+    return Room.from_sweep(recorded, played, RATE)
+
+
+@functools.cache
+def good():
+    return calibrate(TAKE)
+
+
+def spliced(audio, seconds, lost=0, added=0):
+    at = round(seconds * RATE)
+    return torch.cat([audio[:, :at], torch.zeros(1, added), audio[:, at + lost :]], -1)
+
+
+DISTORTED = {
+    "a little": lambda: record((2.4 * SWEEP).clamp(-1, 1), TAPS, 60),
+    "a lot": lambda: record((10 * SWEEP).clamp(-1, 1), TAPS, 60),
+    "softly": lambda: record((3 * SWEEP).tanh(), TAPS, 60),
+    "on one side": lambda: record(SWEEP.clamp(min=-0.25), TAPS, 60),
+    "in the recorder": lambda: TAKE.clamp(-0.1, 0.1),
+}
+
+
+@pytest.mark.parametrize("take", DISTORTED.values(), ids=DISTORTED)
+def test_a_clipped_sweep_gives_no_wrong_decay_time(take, tmp_path):
+    room = calibrate(take())
+    assert "distort" in room.warnings[0]
+    assert math.isnan(room.t60) or room.t60 == pytest.approx(good().t60, rel=0.12)
+    save_room(room, tmp_path / "a.room")
+    with pytest.warns(UserWarning):
+        analysis = Analysis.of("", *load_measured(tmp_path / "a.room"))
+    assert load_room(tmp_path / "a.room").spill_db == room.spill_db
+    for name in ("t20", "t30"):
+        assert not (analysis.parameters.values[name][0, 3:] > 0.6).any()
+
+
+def test_the_share_of_harmonics_is_measured():
+    # sin³ = (3 sin x - sin 3x) / 4, so the third harmonic is a ninth of the fundamental.
+    (warning, *_) = calibrate(record(SWEEP + 2.67 * SWEEP**3, TAPS)).warnings
+    assert re.search(r"\(1[0-2]% harmonics", warning)
+
+
+DROPOUTS = {
+    "lost buffer": (lambda: spliced(TAKE, 2.0, lost=400), r"lost about 2[3-7] ms"),
+    "stall": (
+        lambda: record(spliced(SWEEP, 1.8, added=320), TAPS),
+        r"stalled for about (19|2.) ms",
+    ),
+    "long stall": (lambda: record(spliced(SWEEP, 1.6, added=8000), TAPS), r"about (49|50). ms"),
+    "skip": (lambda: record(spliced(SWEEP, 2.1, lost=800), TAPS), r"lost about (49|5.) ms"),
+}
+
+
+@pytest.mark.parametrize(("take", "words"), DROPOUTS.values(), ids=DROPOUTS)
+def test_a_dropout_is_refused_and_measured(take, words):
+    with pytest.raises(InputError, match=f"dropout.*{words}.*another take"):
+        calibrate(take())
+
+
+@pytest.mark.parametrize(("lost", "added"), [(40, 0), (160, 160)])
+def test_a_dropout_that_shifts_little_is_a_warning_with_its_time(lost, added):
+    (warning,) = calibrate(spliced(TAKE, 1.2, lost, added)).warnings
+    assert "dropout or a click at 1.2" in warning
+
+
+def simulated(t60, drr_db):
+    return SimulatedRoom((t60,) * 9, drr_db=drr_db, early_db=0).response(RATE, random.Random(1))
+
+
+GOOD = {
+    "offset": lambda: 0.5 * TAKE + 0.4,
+    "noisy": lambda: record(SWEEP, TAPS, 25),
+    "clock drift": lambda: resample(TAKE, 4000, 4001),
+    "very dry": lambda: record(SWEEP, simulated(0.12, 22)),
+    "long": lambda: record(pad(SWEEP, (0, 2 * RATE)), simulated(2.5, -12)),
+}
+
+
+@pytest.mark.parametrize("take", GOOD.values(), ids=GOOD)
+def test_a_good_take_gets_no_warning(take):
+    room = calibrate(take())
+    assert room.warnings == () and room.t60 > 0
+
+
+@pytest.mark.parametrize("linear", [False, True])
+def test_a_short_clean_sweep_shows_no_distortion(linear):
+    played = sweep(RATE, duration=1, linear=linear)
+    assert calibrate(record(played, TAPS), played).spill_db < -100
+
+
+@pytest.mark.parametrize("gain", [1, 0.01])
+def test_a_loopback_is_left_out_however_faint_the_microphone(gain):
+    wire = (1.9 * SWEEP * 2**15).round() / 2**15
+    room = calibrate(torch.cat([wire, gain * TAKE, 1e-6 * noise(*TAKE.shape)]))
+    assert room.warnings == ("channel 1 is a loopback, and is left out",)
+    torch.testing.assert_close(room.response, good().response, atol=1e-4, rtol=0)
+
+
+def test_two_microphones_stay_beside_a_loopback():
+    pair = record(SWEEP, taps(channels=2, rate=RATE))
+    assert response_from_sweep(torch.cat([pair, SWEEP]), SWEEP, RATE).channels == (0, 1)
+    played = pad(exponential_sweep(RATE, 2, 40, 7000), (0, RATE))[None]
+    both = torch.cat([record(played, TAPS), played])
+    assert Room.from_inverse(both, inverse_filter(RATE, 2, 40, 7000), RATE).channels == 1
+
+
+def test_a_loopback_alone_is_called_one():
+    room = calibrate(SWEEP + 1e-5 * noise(*SWEEP.shape))
+    assert "loopback" in room.warnings[0] and "clipped" not in str(room.warnings)

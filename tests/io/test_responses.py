@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+import torch
+from support.decays import RATE, noise_decay, save
+from support.measuring import room_response, run, run_json
+
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import AudioWarning, load_room, read_response, write_response
+
+TAPS = 0.1 * noise_decay(0.3, 0.5)
+
+
+def rew_text(taps=TAPS):
+    header = [
+        "* Impulse Response data saved by REW V5.31",
+        "* IR is not normalised",
+        "* IR window has not been applied",
+        "* Measurement: Küche",
+        "0.4 // Peak value before normalisation",
+        "0 // Peak index",
+        f"{taps.shape[-1]} // Response length",
+        "6.25E-5 // Sample interval (seconds)",
+        "0.0 // Start time (seconds)",
+        "* Data start",
+    ]
+    return "\n".join([*header, *(f"{x:.9G}" for x in taps[0].tolist()), ""])
+
+
+SAVED = {
+    "plain": rew_text().encode(),
+    "Windows": rew_text().replace("\n", "\r\n").encode("cp1252"),
+    "byte-order mark": rew_text().encode("utf-8-sig"),
+    "UTF-16": rew_text().encode("utf-16"),
+    "decimal commas": rew_text().replace(".", ",").encode(),
+    "blank lines": rew_text().replace("\n", " \n\n").encode(),
+}
+
+
+@pytest.mark.parametrize("content", SAVED.values(), ids=SAVED)
+def test_rew_text_as_people_save_it(content, tmp_path):
+    (tmp_path / "export.dat").write_bytes(content)
+    response, rate = read_response(tmp_path / "export.dat")
+    assert rate == RATE and torch.equal(response, TAPS)
+
+
+BROKEN = {
+    "where its header says 8000": rew_text()[:5000].rpartition("\n")[0],
+    "rate is unknown": "0.1\n0.2\n",
+    "line 8011 is not one number": rew_text() + "oops",
+    "is a frequency response": "* Freq(Hz) SPL(dB) Phase(degrees)\n20.0 65.0 1.0\n",
+}
+
+
+@pytest.mark.parametrize("words", BROKEN)
+def test_other_text_is_refused_with_the_cause(words, tmp_path):
+    (tmp_path / "a.txt").write_text(BROKEN[words], "utf-8")
+    with pytest.raises(FileError, match=words):
+        read_response(tmp_path / "a.txt")
+
+
+def test_a_windowed_export_gets_a_warning(tmp_path):
+    (tmp_path / "a.txt").write_text(rew_text().replace("has not been", "has been"), "utf-8")
+    with pytest.warns(AudioWarning, match="windowed"):
+        read_response(tmp_path / "a.txt")
+
+
+def test_sofar_accepts_what_we_write(tmp_path):
+    sofar, pair = pytest.importorskip("sofar"), torch.cat([TAPS, -TAPS])
+    write_response(tmp_path / "a.sofa", pair, RATE)
+    sofa = sofar.read_sofa(str(tmp_path / "a.sofa"), verify=True)
+    assert sofa.Data_SamplingRate == RATE and np.array_equal(sofa.Data_IR[0], pair)
+
+
+def test_a_measurement_of_a_sofa_file_is_chosen_and_keeps_its_delays(tmp_path):
+    sofar, path = pytest.importorskip("sofar"), tmp_path / "a.sofa"
+    sofa = sofar.Sofa("GeneralFIR")
+    sofa.Data_IR = np.arange(1, 25).reshape(3, 2, 4)
+    sofa.Data_SamplingRate, sofa.Data_Delay = RATE, np.array([[0, 0], [5, 7], [0, 0]])
+    sofar.write_sofa(str(path), sofa)
+    second, rate = read_response(path, measurement=2)
+    assert rate == RATE and second.tolist() == [[9, 10, 11, 12, 0, 0], [0, 0, 13, 14, 15, 16]]
+    with pytest.warns(AudioWarning, match="3 measurements"):
+        assert read_response(path)[0][0, 0] == 1
+    with pytest.raises(FileError, match="from 1 to 3"):
+        read_response(path, measurement=4)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(FileError, match="not a readable SOFA"):
+        read_response(path)
+
+
+@pytest.mark.parametrize("name", ["out.wav", "Łódź.sofa"])
+def test_the_commands_write_a_response_that_reads_back(name, tmp_path):
+    source, saved, room = save(tmp_path / "a.wav", room_response()), tmp_path / name, tmp_path / "r"
+    run_json("calibrate", "--ir", source, "-o", room, "--save-response", saved)
+    assert torch.equal(read_response(saved)[0], load_room(room).response)
+    assert "already exists" in run("analyze", source, "--save-response", saved).stderr
+    (first,) = run_json("analyze", source, "--save-response", saved, "--overwrite")
+    assert run_json("analyze", saved)[0]["channels"] == first["channels"]
+    assert "is an input" in run("analyze", saved, "--save-response", saved, "--overwrite").stderr
