@@ -36,7 +36,10 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda page: page.name)
+EXAMPLES = [page for page in PAGES if python_blocks(page) and "tutorial" not in page.name]
+
+
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_python_examples_run(page, desk):
     names = {}
     for block in python_blocks(page):

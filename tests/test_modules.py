@@ -7,9 +7,10 @@ import torch
 from support.decays import noise
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from ddsp_dereverb import acoustics, dereverb, dsp, networks
+from ddsp_dereverb import Dereverb, acoustics, dereverb, dsp, networks
 from ddsp_dereverb.dereverb.calibrated.inverse import CalibratedInverse
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.metrics import losses
 from ddsp_dereverb.networks.separation import Separation
 
@@ -33,7 +34,9 @@ def whole_chain(module, x):
 
 
 def calibrated(module, x):
-    response = x.new_ones(2, 1000).cumsum(-1).sin()
+    response = (
+        x.new_ones(2, 1000, dtype=torch.promote_types(x.dtype, torch.float32)).cumsum(-1).sin()
+    )
     return module(x, Calibration(response, ratio(response)), RATE)[0]
 
 
@@ -65,6 +68,10 @@ STAGES = {
     "unet": (small("unet", levels=2), plain),
     "compact": (small("compact", width=16, blocks=1), plain),
     "separation": (lambda: Separation(small("cnn", blocks=1)()), lambda m, x: m(x, RATE)[0]),
+    "restoration": (
+        lambda: networks.RestorationNetwork(16, 1, 8, 12, iterations=1),
+        lambda m, x: m(x[..., :1, :], RATE, x[..., 1:, :]),
+    ),
     "decay time network": (lambda: networks.DecayTimeNetwork(16), plain),
 }
 LOSSES = {
@@ -75,6 +82,9 @@ stages = pytest.mark.parametrize(("make", "call"), STAGES.values(), ids=STAGES)
 everything = pytest.mark.parametrize(
     ("make", "call"), (STAGES | LOSSES).values(), ids=STAGES | LOSSES
 )
+# `CalibratedInverse` is a part of `Dereverb`, and its searches make a graph too long to test.
+TRACED = {name: each for name, each in (STAGES | LOSSES).items() if name != "calibrated inverse"}
+traced = pytest.mark.parametrize(("make", "call"), TRACED.values(), ids=TRACED)
 GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 
 
@@ -145,3 +155,75 @@ def test_mixed_precision_leaves_transforms_and_solves_in_float32(name):
         found = call(module, audio())
     assert found.dtype == torch.float32
     assert_alike(found, call(module, audio()), 3e-2 if name == "compact" else 1e-5)
+
+
+@everything
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_half_precision_input_is_worked_on_in_float32(make, call, dtype):
+    module, half = make(), audio().to(dtype)
+    found = call(module, half)
+    assert found.dtype == torch.float32
+    assert_alike(found, call(module, half.float()), 1e-2)
+
+
+class Called(torch.nn.Module):
+    def __init__(self, module, call):
+        super().__init__()
+        self.module, self.call = module, call
+
+    def forward(self, x):
+        return self.call(self.module, x)
+
+
+@traced
+@torch.no_grad()
+def test_it_exports_and_compiles_as_one_graph(make, call):
+    """The example is silent, so a branch on its values would be caught out."""
+    module = Called(make(), call)
+    expected = module(audio())
+    assert_alike(
+        torch.export.export(module, (0 * audio(),), strict=False).module()(audio()), expected, 1e-4
+    )
+    torch.compiler.reset()
+    assert_alike(
+        torch.compile(module, fullgraph=True, backend="aot_eager")(audio()), expected, 1e-4
+    )
+
+
+def test_a_compiled_network_has_the_same_gradients():
+    module = networks.MaskNetwork("compact", width=16, blocks=1)
+    weight = module.core.bottleneck[0].along_time.weight_hh_l0_reverse
+    found, expected = (
+        torch.autograd.grad(run(audio()[..., :1000], RATE).square().sum(), weight)[0]
+        for run in (torch.compile(module, fullgraph=True, backend="aot_eager"), module)
+    )
+    assert_alike(found, expected, 1e-3)
+
+
+@everything
+def test_a_spectrum_for_a_waveform_gets_a_plain_message(make, call):
+    with pytest.raises(InputError, match="give the waveform"):
+        call(make(), torch.fft.fft(audio()))
+
+
+@pytest.mark.parametrize(
+    "name", ["complex chain", "mar", "online mar", "tail", "free decay", "compact", "SISDRLoss"]
+)
+def test_a_missing_or_swapped_axis_gets_a_plain_message(name):
+    make, call = (STAGES | LOSSES)[name]
+    for wrong in (audio()[0, 0], audio().mT):
+        with pytest.raises(InputError, match="channel, time"):
+            call(make(), wrong)
+
+
+def test_other_wrong_shapes_get_a_plain_message():
+    for wrong, words in (
+        (lambda: dsp.InverseSTFT()(audio(), RATE, 100), "give the complex"),
+        (lambda: dereverb.DecayMatrix()(audio(), torch.ones(2, 50), RATE), "171"),
+        (lambda: losses.MAELoss()(audio(), audio()[:, :1], RATE), "one shape"),
+        (lambda: Dereverb(method="mar").process(audio()[0], RATE), "batch, channel, time"),
+        (lambda: Dereverb(method="mar")(dsp.STFT()(audio(), RATE), RATE), "give the waveform"),
+        (lambda: Dereverb(method="mar")(audio().numpy(), RATE), "torch tensor"),
+    ):
+        with pytest.raises(InputError, match=words):
+            wrong()

@@ -8,7 +8,7 @@ from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import plateau
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power
+from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 
 # Kept before the direct sound, since a band-limited pulse rings before its peak.
@@ -69,5 +69,5 @@ class ComplexResponse(nn.Module):
         self.seconds, self.floor = seconds, floor
 
     def forward(self, recorded: Tensor, played: Tensor, rate: int) -> Tensor:
-        pulses = deconvolve(recorded, played, rate, self.floor)
+        pulses = deconvolve(waveform(recorded, 2), waveform(played), rate, self.floor)
         return around_direct(pulses, direct_index(pulses, rate), rate, self.seconds)

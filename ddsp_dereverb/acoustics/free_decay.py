@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
 LONGEST_FRAMES, SHORTEST_FRAMES = 15, 3
 
@@ -54,6 +54,7 @@ class FreeDecayT60(nn.Module):
         return seconds.masked_fill(found == 0, torch.nan).nanmedian(-1).values.nanmedian(-1).values
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
+        audio = waveform(audio, 2)
         median = self.median_decay(audio, rate)
         # One item's NaN must not reach the gradients of the map.
         mapped = self.slope.to(audio) * median.nan_to_num() + self.intercept.to(audio)

@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING
 
 from ddsp_dereverb.dereverb.blind.tail import TailSuppression
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution, align_sweep
 from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
-from ddsp_dereverb.dereverb.ciba.fading import BinT60, DecayMatrix, OverallDecay
+from ddsp_dereverb.dereverb.ciba.fading import BinT60, DecayMatrix, OverallDecay, t60_ratio
 from ddsp_dereverb.dereverb.methods.base import Cleaned
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
@@ -26,4 +26,6 @@ __all__ = [
     "SpectralDivision",
     "T60Estimate",
     "TailSuppression",
+    "align_sweep",
+    "t60_ratio",
 ]

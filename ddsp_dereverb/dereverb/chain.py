@@ -9,7 +9,7 @@ from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.methods import auto
 from ddsp_dereverb.dereverb.methods.base import Cleaned, Stages
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dsp.checks import check_audio
+from ddsp_dereverb.dsp.checks import check_audio, check_waveform
 from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
 from ddsp_dereverb.dsp.linking import match_levels
 from ddsp_dereverb.dsp.stft import at_least_single
@@ -73,6 +73,7 @@ class Chain(Stages):
 
     def process(self, audio: Tensor, rate: int) -> Cleaned:
         """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
+        check_waveform(audio, 3)
         self.check(audio.shape[-2], rate)
         return methods.find_method(self.method).clean(self, at_least_single(audio), rate)
 

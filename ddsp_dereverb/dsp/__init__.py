@@ -2,7 +2,17 @@
 
 from ddsp_dereverb.dsp.cepstrum import CepstralResponse
 from ddsp_dereverb.dsp.curves import Curve
+from ddsp_dereverb.dsp.levels import avoid_clipping, match_level
 from ddsp_dereverb.dsp.stft import STFT, InverseSTFT
 from ddsp_dereverb.dsp.sweeps import ExponentialSweep, LinearChirp
 
-__all__ = ["STFT", "CepstralResponse", "Curve", "ExponentialSweep", "InverseSTFT", "LinearChirp"]
+__all__ = [
+    "STFT",
+    "CepstralResponse",
+    "Curve",
+    "ExponentialSweep",
+    "InverseSTFT",
+    "LinearChirp",
+    "avoid_clipping",
+    "match_level",
+]

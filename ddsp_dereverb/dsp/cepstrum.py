@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import at_least_single, power
+from ddsp_dereverb.dsp.stft import at_least_single, power, waveform
 
 
 def real_cepstrum(frames: Tensor, floor: float = 1e-5) -> Tensor:
@@ -56,4 +56,4 @@ class CepstralResponse(nn.Module):
         self.frame, self.floor = frame, floor
 
     def forward(self, recorded: Tensor, played: Tensor, rate: int) -> Tensor:
-        return cepstral_response(recorded, played, rate, self.frame, self.floor)
+        return cepstral_response(waveform(recorded), waveform(played), rate, self.frame, self.floor)

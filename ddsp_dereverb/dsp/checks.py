@@ -1,15 +1,35 @@
 """Refusing tensors that cannot be the audio that the caller meant."""
 
+import torch
 from torch import Tensor
 
 from ddsp_dereverb.errors import InputError
+
+MOST_CHANNELS = 64
+
+
+def can_look(values: Tensor) -> bool:
+    """Whether code may branch on these. A GPU would have to wait, and a traced graph cannot."""
+    return values.is_cpu and not torch.compiler.is_compiling()
+
+
+def check_waveform(audio: Tensor, axes: int = 1) -> None:
+    """`axes` is 1 for `(..., time)`, 2 for `(..., channel, time)`, and 3 for exactly one batch."""
+    if not isinstance(audio, Tensor):
+        raise InputError(f"the audio is a {type(audio).__name__}; give a torch tensor")
+    if audio.is_complex():
+        raise InputError("the audio is complex, like a spectrum; give the waveform")
+    if audio.ndim < axes or audio.ndim > axes == 3:
+        wanted = ("(..., time)", "(..., channel, time)", "(batch, channel, time)")[axes - 1]
+        hint = ", such as audio[None]" if audio.ndim == axes - 1 > 0 else ""
+        raise InputError(f"the audio is shaped {tuple(audio.shape)}; give {wanted}{hint}")
+    if axes > 1 and audio.shape[-2] > MOST_CHANNELS:
+        raise InputError(f"the audio has {audio.shape[-2]} channels; give (..., channel, time)")
 
 
 def check_audio(audio: Tensor, rate: int) -> None:
     if not 8000 <= rate <= 192_000:
         raise InputError(f"the rate is {rate} Hz; resample to one from 8000 to 192000")
-    if audio.ndim > 1 and audio.shape[-2] > 64:
-        raise InputError(f"the audio has {audio.shape[-2]} channels; give (..., channel, time)")
-    # Looking would make a GPU wait, so only CPU tensors are searched.
-    if audio.is_cpu and not audio.detach().float().sum().isfinite():
+    check_waveform(audio, 2 if getattr(audio, "ndim", 0) > 1 else 1)
+    if can_look(audio) and not audio.detach().float().sum().isfinite():
         raise InputError("the audio holds NaN or infinite samples; repair it first")

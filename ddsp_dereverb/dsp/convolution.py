@@ -3,7 +3,6 @@
 import math
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -12,7 +11,20 @@ from ddsp_dereverb.dsp.stft import at_least_single
 
 def fast_size(samples: int) -> int:
     """The smallest even FFT size with only small factors that holds `samples`."""
-    return 2 * next_fast_len(max(math.ceil(samples / 2), 1), real=True)
+    # SciPy's `next_fast_len` gives the same, but does not compile.
+    least = max(math.ceil(samples / 2), 1)
+    best, fives = 2 * least, 1
+    while fives < best:
+        odd = fives
+        while odd < best:
+            size = odd
+            while size < least:
+                size *= 2
+            if size < best:
+                best = size
+            odd *= 3
+        fives *= 5
+    return 2 * best
 
 
 def fit_length(audio: Tensor, samples: int) -> Tensor:

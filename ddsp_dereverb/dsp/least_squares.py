@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.parallel import is_plain
 
@@ -32,7 +33,7 @@ def normal_equations(rows: Tensor, weights: Tensor, targets: int) -> tuple[Tenso
     imaginary part of P W Pᴴ, so it holds both, for half the work of a complex product.
     """
     unknowns, turned = rows.shape[1] - 2 * targets, torch.complex(weights, -weights) / 2
-    step = max(CACHE_ELEMENTS // rows[0].numel(), 1) if rows.is_cpu else len(rows)
+    step = max(CACHE_ELEMENTS // rows[0].numel(), 1) if can_look(rows) else len(rows)
     parts = [
         row_products(
             *(torch.view_as_real(x).flatten(-2) for x in (part * turn, part[:, :unknowns]))

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.checks import can_look
+
 # Small enough to be far below any audio, large enough that its square is a normal float32.
 TINY = 1e-18
 
@@ -27,7 +29,7 @@ def peak_scale(audio: Tensor) -> Tensor:
 def sounding_samples(audio: Tensor) -> Tensor:
     """0 within runs of 32 or more zeros, and 1 elsewhere."""
     muted = audio == 0
-    if audio.is_cpu and not muted.any():
+    if can_look(audio) and not muted.any():
         return audio.new_ones(()).expand(audio.shape)
     for shift in (1, 2, 4, 8, 16):
         muted = muted & muted.roll(shift, -1)
@@ -48,11 +50,21 @@ def rms(audio: Tensor) -> Tensor:
 
 
 def match_level(audio: Tensor, reference: Tensor) -> Tensor:
-    """`audio` with the RMS of `reference`, by one gain for all channels."""
+    """`audio` with the RMS of `reference`, by one gain for all channels.
+
+    Example:
+        >>> match_level(torch.ones(1, 2), torch.full((1, 2), 0.5))
+        tensor([[0.5000, 0.5000]])
+    """
     scale = peak_scale(reference)
     return audio * (rms(reference / scale) / (rms(audio / scale) + 1e-9))
 
 
 def avoid_clipping(audio: Tensor, ceiling: float = 0.999) -> Tensor:
-    """Lower each item whose peak is above `ceiling`."""
+    """Lower each item whose peak is above `ceiling`.
+
+    Example:
+        >>> avoid_clipping(torch.tensor([[1.0, -2.0]]), ceiling=1.0)
+        tensor([[ 0.5000, -1.0000]])
+    """
     return audio * (ceiling / audio.abs().amax((-2, -1), keepdim=True).clamp(min=ceiling))

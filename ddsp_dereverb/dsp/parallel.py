@@ -29,8 +29,7 @@ def map_over_cores(job: Callable[..., Tensor], work: Sequence[Sequence[Tensor]])
 
     Torch would split every operation over all cores, and these are too small to gain from that.
     """
-    cores = torch.get_num_threads()
-    if cores == 1 or len(work) == 1 or not is_plain(*work[0]):
+    if len(work) == 1 or not is_plain(*work[0]) or (cores := torch.get_num_threads()) == 1:
         return [job(*arguments) for arguments in work]
     pool = ThreadPoolExecutor(min(cores, MOST_WORKERS), initializer=use_one_core)
     try:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
+from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.least_squares import decorrelate, normal_equations, solve, stack_rows
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.parallel import is_plain, map_over_cores
@@ -96,7 +97,7 @@ def reweighted_fit(
             )
             active = active & (change >= settings.tolerance**2 * size)
             # On a GPU, waiting for the answer would cost more than the iterations it saves.
-            if heard.is_cpu and not active.any():
+            if can_look(heard) and not active.any():
                 break
         measured = dry
         if settings.spatial and iteration < settings.iterations:
@@ -133,9 +134,10 @@ def remove_predictable(
     scale = (mean_over(density.mean(-3, keepdim=True), sounding) + TINY).sqrt()
     floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device).reshape(1, -1, 1)
     columns = [spectrum, spectrum if guide is None else guide, scale, sounding, floor]
-    room = CHUNK_ELEMENTS.get(spectrum.device.type, ACCELERATOR_CHUNK_ELEMENTS)
+    # A traced graph repeats itself for each chunk, so it gets few, as a GPU does.
+    room = CHUNK_ELEMENTS["cpu"] if can_look(spectrum) else ACCELERATOR_CHUNK_ELEMENTS
     chunks = math.ceil(spectrum.numel() * (taps + 1) / room)
-    if chunks > 1 and spectrum.is_cpu:
+    if chunks > 1 and can_look(spectrum):
         chunks += -chunks % torch.get_num_threads()  # so that the cores finish together
     chunks = min(chunks, spectrum.numel() // (channels * frames))
 

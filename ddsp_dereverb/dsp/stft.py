@@ -8,6 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.checks import can_look, check_waveform
+from ddsp_dereverb.errors import InputError
+
 Window = Literal["hann", "sine", "rectangular"]
 
 
@@ -36,6 +39,17 @@ def at_least_single(audio: Tensor) -> Tensor:
     return audio.to(torch.promote_types(audio.dtype, torch.float32))
 
 
+def waveform(audio: Tensor, axes: int = 1) -> Tensor:
+    """What a stage does first: `check_waveform`, and `at_least_single`."""
+    check_waveform(audio, axes)
+    return at_least_single(audio)
+
+
+def complex_type(like: Tensor) -> torch.dtype:
+    """`dtype.to_complex` does not compile."""
+    return torch.complex128 if like.dtype == torch.float64 else torch.complex64
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Switches mixed precision off, around features and solves that need float32."""
     kind = like.device.type
@@ -53,14 +67,14 @@ def power(spectrum: Tensor) -> Tensor:
 
 def in_pieces(frames: Tensor) -> tuple[Tensor, ...]:
     """`(..., frame, size)` in runs of frames that fit a CPU's cache."""
-    if not frames.is_cpu or frames.requires_grad:
+    if not can_look(frames) or frames.requires_grad:
         return (frames,)
     return frames.split(max(2**18 // max(frames[..., 0, :].numel(), 1), 16), -2)
 
 
 def stft(audio: Tensor, rate: float, frame: float, hop: float, window: Window = "hann") -> Tensor:
     """`(..., time)` to `(..., freq, frame)`, with frame `n` centred on `n` hops."""
-    audio = at_least_single(audio)
+    audio = waveform(audio)
     size, step = frame_sizes(rate, frame, hop)
     span = math.ceil(audio.shape[-1] / step) * step + size
     padded = pad(audio, (size // 2, span - size // 2 - audio.shape[-1]))
@@ -86,6 +100,11 @@ def istft(
     size, step = frame_sizes(rate, frame, hop)
     if window == "hann" and step == size:
         raise ValueError("Hann frames that do not overlap cannot be inverted; shorten the hop")
+    if not spectrum.is_complex() or spectrum.ndim < 2 or spectrum.shape[-2] != size // 2 + 1:
+        raise InputError(
+            f"the spectrum is {spectrum.dtype} shaped {tuple(spectrum.shape)}; give the complex "
+            f"(..., {size // 2 + 1}, frame) that an STFT of these settings makes at this rate"
+        )
     taper, count = make_window(window, size, spectrum.real), spectrum.shape[-1]
     weight = overlap_add(taper.square().expand(count, size), step)
     total, start = weight.new_zeros(*spectrum.shape[:-2], len(weight)), 0

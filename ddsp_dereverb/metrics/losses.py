@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
-from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.dsp.stft import STFT, power, waveform
+from ddsp_dereverb.errors import InputError
 
 __all__ = [
     "DecayTimeLoss",
@@ -18,6 +19,15 @@ __all__ = [
     "MultiResolutionSTFTLoss",
     "SISDRLoss",
 ]
+
+
+def pair(estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Two shapes that differ could broadcast, and give a wrong loss without a word."""
+    estimate, target = waveform(estimate, 2), waveform(target, 2)
+    if estimate.shape != target.shape:
+        shapes = f"{tuple(estimate.shape)} and the target {tuple(target.shape)}"
+        raise InputError(f"the estimate is shaped {shapes}; give both one shape")
+    return estimate, target
 
 
 def energy(audio: Tensor) -> Tensor:
@@ -40,6 +50,7 @@ class MAELoss(nn.Module):
     """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        estimate, target = pair(estimate, target)
         return (estimate - target).abs().mean()
 
 
@@ -56,6 +67,7 @@ class SISDRLoss(nn.Module):
     """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        estimate, target = pair(estimate, target)
         scaled = target * (estimate * target).mean((-2, -1), keepdim=True) / energy(target)
         return 10 * (energy(estimate - scaled) / energy(scaled) + 1e-5).log10().mean()
 
@@ -76,6 +88,7 @@ class ErrorLevelLoss(nn.Module):
         self.floor_db = floor_db
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        estimate, target = pair(estimate, target)
         return 10 * (energy(estimate - target) + 10 ** (self.floor_db / 10)).log10().mean()
 
 
@@ -115,6 +128,7 @@ class MultiResolutionSTFTLoss(nn.Module):
         return (error / (weight * wanted.square()).sum((-3, -2, -1)) + 1e-6).sqrt().mean()
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        estimate, target = pair(estimate, target)
         if self.match_level:
             estimate = estimate * (energy(target) / energy(estimate)).sqrt()
         distances = [self.distance(each, estimate, target, rate) for each in self.transforms]
@@ -180,6 +194,7 @@ class HearingLoss(nn.Module):
         return ((1 - agreement) * speaking).sum() / speaking.sum().clamp(min=1)
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        estimate, target = pair(estimate, target)
         # A silent target has no level to hear it at, so such an item is compared with itself.
         silent = ~target.flatten(-2).any(-1)[..., None, None]
         estimate = estimate.masked_fill(silent, 0)
@@ -211,6 +226,7 @@ class LevelLoss(nn.Module):
     """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        estimate, target = pair(estimate, target)
         return (energy(estimate) / energy(target)).log().square().mean()
 
 

@@ -6,6 +6,7 @@ keeps the fine detail. Its bottleneck alternates three views: a recurrence along
 """
 
 import math
+from types import SimpleNamespace
 from typing import Self
 
 import torch
@@ -39,8 +40,8 @@ def describe_bands(spectrum: Tensor, pool: Tensor) -> Tensor:
 
 def mid_side_to_left_right(masks: Tensor) -> Tensor:
     """The left/right matrix that does what a mid/side matrix, of four masks, does."""
-    signs = torch.tensor([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]])
-    return torch.einsum("ij,bjft->bift", signs.to(masks) / 2, masks)
+    a, b, c, d = (masks / 2).unbind(1)
+    return torch.stack([a + b + c + d, a - b + c - d, a + b - c - d, a - b - c + d], 1)
 
 
 class Residual(nn.Module):
@@ -60,6 +61,8 @@ class Bottleneck(nn.Module):
         self.shared_bands, squeezed = shared_bands, max(width // 8, 1)
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.along_time = nn.LSTM(width, width // 2, batch_first=True, bidirectional=True)
+        # The LSTM's own table, in a holder so that `torch.export` does not swap it for a copy.
+        self.recurrent = SimpleNamespace(weights=self.along_time._parameters)
         self.after_time = nn.Linear(width, width)
         self.squeeze = nn.Linear(width, squeezed)
         self.across_bands = nn.Sequential(
@@ -85,8 +88,17 @@ class Bottleneck(nn.Module):
         mixed: Tensor = self.expand(own) + message[:, None, :, :width]
         return mixed
 
+    def recur(self, rows: Tensor) -> Tensor:
+        if not torch.compiler.is_dynamo_compiling():
+            history: Tensor = self.along_time(rows)[0]
+            return history
+        # `torch.compile` refuses to touch an `nn.LSTM`, but takes the operation behind it.
+        weights = list(self.recurrent.weights.values())
+        start = rows.new_zeros(2, len(rows), rows.shape[-1] // 2)
+        return torch.lstm(rows, (start, start), weights, True, 1, 0.0, True, True, True)[0]
+
     def forward(self, features: Tensor) -> Tensor:
-        history, _ = self.along_time(self.norms[0](features).flatten(0, 1))
+        history = self.recur(self.norms[0](features).flatten(0, 1))
         features = features + self.after_time(history).view_as(features)
         normed = self.norms[1](features)
         normed = normed + self.mix_bands(normed)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, sounding_frames
-from ddsp_dereverb.dsp.stft import STFT, at_least_single, full_precision, power
+from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 
 OCTAVES_HZ = (125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
 BAND_STFT = STFT(0.032, 0.016)
@@ -59,7 +59,7 @@ class DecayTimeNetwork(nn.Module):
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         with full_precision(audio):
-            powers = band_powers(at_least_single(audio).reshape(-1, *audio.shape[-2:]), rate)
+            powers = band_powers(waveform(audio, 2).reshape(-1, *audio.shape[-2:]), rate)
         sounding, level = sounding_frames(powers), (powers + 1e-7).log() / 4
         features = torch.cat([level / 2 + 0.5, level - mean_over(level, sounding)], 1)
         # Leaving out the moments around a cut keeps it from passing for a very fast decay.

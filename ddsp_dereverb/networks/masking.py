@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes
+from ddsp_dereverb.dsp.stft import STFT, complex_type, frame_sizes, waveform
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.cnn import CNNCore
 from ddsp_dereverb.networks.compact import CompactCore
 from ddsp_dereverb.networks.features import normalise
@@ -65,15 +66,16 @@ class MaskNetwork(nn.Module):
     def masks(self, spectrum: Tensor, rate: int) -> Tensor:
         """`(batch, output, input, freq, frame)` masks for a spectrum from `transform`."""
         spacing_hz = rate / frame_sizes(rate, self.transform.frame, self.transform.hop)[0]
-        seen = normalise(spectrum, spacing_hz).to(self.scale.dtype.to_complex())
+        seen = normalise(spectrum, spacing_hz).to(complex_type(self.scale))
         masks: Tensor = self.core(seen, spacing_hz)
         masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
         return masks.unflatten(1, (self.channels, self.channels))
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
+        audio = waveform(audio, 2)
         if audio.shape[-2] != self.channels:
-            raise ValueError(f"this network takes {self.channels} channels, not {audio.shape[-2]}")
-        items = at_least_single(audio).reshape(-1, *audio.shape[-2:])
+            raise InputError(f"this network takes {self.channels} channels, not {audio.shape[-2]}")
+        items = audio.reshape(-1, *audio.shape[-2:])
         scale = peak_scale(items)
         spectrum = self.transform(items / scale, rate)
         kept = (self.masks(spectrum, rate) * spectrum[:, None]).sum(2)

@@ -1,4 +1,4 @@
-"""The Muon optimiser for whole networks. Torch's own takes matrices only, not convolutions."""
+"""The Muon optimiser for whole networks. Torch's own refuses convolutions and biases."""
 
 import math
 from collections.abc import Callable, Iterable

@@ -4,10 +4,11 @@ import scipy.signal
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.fft import next_fast_len
 from support.rooms import doubles
 
 from ddsp_dereverb.dsp import STFT, InverseSTFT
-from ddsp_dereverb.dsp.convolution import convolve, long_filter, resample
+from ddsp_dereverb.dsp.convolution import convolve, fast_size, long_filter, resample
 from ddsp_dereverb.dsp.stft import frame_sizes
 
 
@@ -56,3 +57,8 @@ def test_resampling_keeps_a_tone_in_place(rate, new_rate):
     torch.testing.assert_close(
         resample(tone(rate), rate, new_rate), tone(new_rate), atol=1e-5, rtol=0
     )
+
+
+def test_fast_sizes_are_scipys():
+    for samples in (*range(600), 48_001, 1_234_567, 2**26 + 1):
+        assert fast_size(samples) == 2 * next_fast_len(max(-(-samples // 2), 1), real=True)

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb.dereverb.calibrated.refine import smoothed
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
 
 class TailSuppression(nn.Module):
@@ -33,7 +33,7 @@ class TailSuppression(nn.Module):
 
     def forward(self, audio: Tensor, rate: int, band_t60: dict[float, float]) -> Tensor:
         """`band_t60` gives seconds by centre frequency, as `Room.band_t60` does."""
-        spectrum = self.transform(audio, rate)
+        spectrum = self.transform(waveform(audio, 2), rate)
         density = smoothed(power(spectrum).mean(-3, keepdim=True).flatten(0, -3))
         hz, frames = (
             self.transform.frequencies(rate, spectrum),

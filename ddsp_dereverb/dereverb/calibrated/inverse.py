@@ -16,7 +16,7 @@ from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconv
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.dsp.stft import bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 
 # Of the plain inverse with which the stretch and the fit are judged.
@@ -130,6 +130,7 @@ class CalibratedInverse(nn.Module):
 
     def forward(self, audio: Tensor, calibration: Calibration, rate: int) -> tuple[Tensor, Tensor]:
         """For `(batch, channel, time)`: the dry estimate, and the `trust` it deserves."""
+        audio = waveform(audio, 3)
         response, lead = self.linear.decayed(calibration, rate), self.linear.lead(rate)
         length, band_hz = audio.shape[-1], calibration.band_hz or (10.0, rate / 2)
         size = fft_size(length, response.shape[-1], rate)

@@ -17,6 +17,7 @@ from ddsp_dereverb.dereverb.ciba.division import Band, SpectralDivision
 from ddsp_dereverb.dereverb.ciba.fading import DecayMatrix, OverallDecay, t60_ratio
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
+from ddsp_dereverb.dsp.stft import waveform
 
 
 class Calibration(NamedTuple):
@@ -25,6 +26,26 @@ class Calibration(NamedTuple):
     response: Tensor
     ratio: Tensor
     band_hz: Band = None
+
+
+def without_latency(recorded: Tensor, direct: Tensor, samples: int) -> Tensor:
+    return cut(recorded, (direct - samples).expand(recorded.shape[:-1]), samples)
+
+
+def align_sweep(recorded: Tensor, played: Tensor, rate: int) -> Tensor:
+    """The stretch of a `(..., channel, time)` recording in which the direct sound of `played` lies.
+
+    All channels move together, and the result is as long as `played`.
+
+    Example:
+        >>> played = torch.randn(1, 8000)
+        >>> late = torch.cat([torch.zeros(1, 123), played], -1)
+        >>> torch.equal(align_sweep(late, played, 8000), played)
+        True
+    """
+    recorded, played = waveform(recorded, 2), waveform(played, 2)
+    pulses = deconvolve(recorded / peak_scale(recorded), played / peak_scale(played), rate)
+    return without_latency(recorded, direct_index(pulses, rate), played.shape[-1])
 
 
 class DecayedDeconvolution(nn.Module):
@@ -80,11 +101,11 @@ class DecayedDeconvolution(nn.Module):
 
     def calibrate(self, recorded: Tensor, played: Tensor, rate: int) -> Calibration:
         """From a batch of recorded sweeps. `Room.from_sweep` is the careful way for one."""
+        recorded, played = waveform(recorded, 2), waveform(played, 2)
         recorded, played = recorded / peak_scale(recorded), played / peak_scale(played)
         pulses = deconvolve(recorded, played, rate)
         direct = direct_index(pulses, rate)
-        latency = (direct - played.shape[-1]).expand(recorded.shape[:-1])
-        aligned = cut(recorded, latency, played.shape[-1])
+        aligned = without_latency(recorded, direct, played.shape[-1])
         if self.response == "cepstral":
             response = cepstral_response(aligned, played, rate, self.frame)
         else:
@@ -108,5 +129,6 @@ class DecayedDeconvolution(nn.Module):
         return divided
 
     def forward(self, audio: Tensor, rate: int, recorded: Tensor, played: Tensor) -> Tensor:
+        audio = waveform(audio, 2)
         divided = self.divide(audio, self.calibrate(recorded, played, rate), rate)
         return avoid_clipping(match_level(divided, audio))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter
 from ddsp_dereverb.dsp.curves import Curve, band_weight, regrid, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import bin_frequencies, istft, power, stft
+from ddsp_dereverb.dsp.stft import bin_frequencies, istft, power, stft, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 
 Band = tuple[float, float] | None
@@ -82,11 +82,12 @@ class SpectralDivision(nn.Module):
         self, audio: Tensor, response: Tensor, rate: int, lead: int = 0, band_hz: Band = None
     ) -> Tensor:
         """`lead` is the index of the response's direct sound."""
-        taps = self.taps(response, rate, lead, band_hz)
-        return long_filter(audio, taps, taps.shape[-1] // 2)
+        taps = self.taps(waveform(response), rate, lead, band_hz)
+        return long_filter(waveform(audio), taps, taps.shape[-1] // 2)
 
     def framewise(self, audio: Tensor, response: Tensor, rate: int, band_hz: Band = None) -> Tensor:
         """As the paper does it: in half-overlapping Hann frames as long as the response."""
+        response = waveform(response)
         size = response.shape[-1] + response.shape[-1] % 2
         frame, gain = size / rate, self.gain(response, size, rate, 0, band_hz)
         divided = stft(audio, rate, frame, frame / 2) * gain[..., None]

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.curves import Curve, interpolate
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.dsp.stft import STFT, at_least_single, power, waveform
+from ddsp_dereverb.errors import InputError
 
 FADING_STFT = STFT(2048 / 48_000, 512 / 48_000)
 
@@ -30,7 +31,15 @@ def bin_t60(audio: Tensor, rate: int, threshold: float = 1e-3) -> Tensor:
 
 
 def t60_ratio(recorded: Tensor, played: Tensor, rate: int) -> Tensor:
-    """`(..., freq)`: how much longer each bin lasts in an aligned recording than in its sweep."""
+    """`(..., freq)`: how much longer each bin lasts in an aligned recording than in its sweep.
+
+    It is the quotient of their `BinT60`, each taken as at least one hop.
+
+    Example:
+        >>> played = torch.randn(1, 8000)
+        >>> t60_ratio(played, played, 8000).unique()
+        tensor([1.])
+    """
     heard, sent = (bin_t60(x, rate).clamp(min=FADING_STFT.hop) for x in (recorded, played))
     return heard / sent
 
@@ -66,7 +75,7 @@ class DecayMatrix(nn.Module):
     These are Ciba's equations 16 to 18. `decay` is a learnable curve in seconds; the paper implies
     1 s. The response is `(..., channel, time)` before and after, with its direct sound `lead`
     seconds in. `ratio` is the `(..., channel, freq)` quotient of the recording's `BinT60` and the
-    sweep's.
+    sweep's. `matrix` gives the gains themselves, for a spectrum from `transform`.
 
     Example:
         >>> faded = DecayMatrix(decay=0.5)(torch.ones(1, 8000), torch.ones(1, 171), 8000)
@@ -78,11 +87,23 @@ class DecayMatrix(nn.Module):
         super().__init__()
         self.decay = Curve(decay)
 
+    @property
+    def transform(self) -> STFT:
+        """The STFT in whose bins and frames the matrix is: 42.7 ms frames, 10.7 ms apart."""
+        return FADING_STFT
+
     def matrix(self, ratio: Tensor, frames: int, rate: int, lead: float = 0.0) -> Tensor:
         """`(..., freq, frame)` gains for a response whose direct sound is `lead` seconds in."""
+        ratio = at_least_single(ratio)
+        hz = FADING_STFT.frequencies(rate, ratio)
+        if ratio.is_complex() or ratio.shape[-1:] != hz.shape:
+            raise InputError(
+                f"the ratio is shaped {tuple(ratio.shape)}; give a real (..., {len(hz)}), "
+                "from `BinT60` at this rate"
+            )
         frame = torch.arange(frames, device=ratio.device, dtype=ratio.dtype)
         seconds = (frame * FADING_STFT.seconds_per_frame(rate) - lead).clamp(min=0)
-        constant = self.decay(FADING_STFT.frequencies(rate, ratio)) * ratio
+        constant = self.decay(hz) * ratio
         return (-seconds / constant[..., None]).clamp(min=-40).exp()
 
     def forward(self, response: Tensor, ratio: Tensor, rate: int, lead: float = 0.0) -> Tensor:
@@ -109,6 +130,7 @@ class OverallDecay(nn.Module):
         self.per_second = nn.Parameter(torch.tensor(float(per_second)))
 
     def forward(self, response: Tensor, rate: int, lead: float = 0.0) -> Tensor:
+        response = waveform(response)
         index = torch.arange(response.shape[-1], device=response.device, dtype=response.dtype)
         seconds = (index / rate - lead).clamp(min=0)
         return response * torch.exp(-self.per_second.to(response) * seconds)

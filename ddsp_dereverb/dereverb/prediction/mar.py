@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ddsp_dereverb.dsp.curves import Curve
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
-from ddsp_dereverb.dsp.stft import STFT
+from ddsp_dereverb.dsp.stft import STFT, waveform
 
 # The cost grows with the square of channels times taps, and more channels need fewer taps.
 MOST_UNKNOWNS = 120
@@ -85,6 +85,7 @@ class MAR(nn.Module):
 
     def forward(self, audio: Tensor, rate: int, guide: Tensor | None = None) -> Tensor:
         """`guide` is an estimate of the dry audio, which gives the first weights."""
+        audio = waveform(audio, 2)
         scale = peak_scale(audio)
         spectrum = self.transform(audio / scale, rate)
         guess = None if guide is None else self.transform(guide / scale, rate)

@@ -6,7 +6,14 @@ from torch import Tensor, nn
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp import least_squares, prediction
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import at_least_single, frame_sizes, make_window, overlap_add, power
+from ddsp_dereverb.dsp.stft import (
+    complex_type,
+    frame_sizes,
+    make_window,
+    overlap_add,
+    power,
+    waveform,
+)
 
 
 class OnlineMAR(nn.Module):
@@ -54,7 +61,7 @@ class OnlineMAR(nn.Module):
     def start(self, chunk: Tensor) -> None:
         batch, channels, _ = chunk.shape
         settings, rows = self.mar.prediction(channels), batch * (self.size // 2 + 1)
-        unknowns, kind = channels * settings.taps, chunk.dtype.to_complex()
+        unknowns, kind = channels * settings.taps, complex_type(chunk)
         self.state = {
             "input": chunk.new_zeros(batch, channels, self.size - self.step),
             "overlap": chunk.new_zeros(batch, channels, self.size - self.step),
@@ -100,7 +107,7 @@ class OnlineMAR(nn.Module):
         return dry
 
     def forward(self, chunk: Tensor) -> Tensor:
-        items = at_least_single(chunk).reshape(chunk.shape[:-2].numel(), *chunk.shape[-2:])
+        items = waveform(chunk, 2).reshape(chunk.shape[:-2].numel(), *chunk.shape[-2:])
         if not self.state:
             self.start(items)
         state, window = self.state, make_window("hann", self.size, items)

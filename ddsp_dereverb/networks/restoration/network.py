@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
+from ddsp_dereverb.dsp.checks import check_waveform
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_precision, power
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
 from ddsp_dereverb.networks.restoration.description import (
     FRAME,
@@ -143,8 +145,9 @@ class RestorationNetwork(nn.Module):
 
     def forward(self, audio: Tensor, rate: int, inverted: Tensor | None = None) -> Tensor:
         """`inverted` is the same take after the inverse of its room, however stale that is."""
-        if audio.ndim < 2 or audio.shape[-2] != 1 or audio.is_complex():
-            raise ValueError(f"give real audio shaped (..., 1, time), not {tuple(audio.shape)}")
+        check_waveform(audio, 2)
+        if audio.shape[-2] != 1:
+            raise InputError(f"the audio is shaped {tuple(audio.shape)}; give (..., 1, time)")
         items = at_least_single(audio).reshape(-1, 1, audio.shape[-1])
         other = None if inverted is None else inverted.to(items).reshape(items.shape)
         return self.in_detail(items, rate, other).audio.reshape(audio.shape)

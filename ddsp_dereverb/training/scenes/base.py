@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
-from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.sources import Sources
@@ -30,8 +29,12 @@ class Scene(Protocol):
 
 
 def add_noise(audio: Tensor, rate: int, snr_db: float, rng: random.Random) -> Tensor:
+    from torchaudio.functional import add_noise as mix
+
+    # One ratio for all channels together, so that each gets the same noise level.
     noise = rooms.coloured_noise(tuple(audio.shape), rate, rng)
-    return audio + noise * rms(audio) * 10 ** (-snr_db / 20)
+    mixed: Tensor = mix(audio.flatten(), noise.flatten(), torch.tensor(float(snr_db)))
+    return mixed.view(audio.shape)
 
 
 def without_room(dry: Tensor, taps: Tensor, rate: int) -> Tensor:
