@@ -16,7 +16,8 @@ from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
 
-METHODS = tuple(methods.METHODS)
+# Those that run with what ships.
+METHODS = tuple(name for name in methods.METHODS if name != "own")
 
 
 class Chain(Stages):
