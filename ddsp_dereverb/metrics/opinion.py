@@ -37,6 +37,10 @@ def predicted_opinion(audio: Tensor, rate: int) -> float:
     """The mean opinion score of one-dimensional speech, from 1 (bad) to 5. It needs no reference.
 
     Audio over 20 s gets the mean of windows of 7.68 s that cover it, but for those that only pause.
+
+    Example:
+        >>> predicted_opinion(torch.randn(16_000), 16_000) < 3  # noise is poor speech
+        True
     """
     model = listener()
     if audio.ndim != 1 or len(audio) < SHORTEST_SECONDS * rate:
