@@ -2,6 +2,7 @@ defaults:
   - _self_
   - data: calibrated
   - experiment: compare
+  - optional own_files@_global_: ${experiment}_${data}
   - override hydra/output: run_folder
   - override hydra/job_logging: stderr
 

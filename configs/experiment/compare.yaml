@@ -1,8 +1,6 @@
 # @package _global_
 # For `evaluate`: every way to take a room out, on the same takes, with drift since the sweep.
 defaults:
-  - _self_
-  - optional /compare_on@_global_: ${data}
   - override /data: calibrated
 
 name: compare

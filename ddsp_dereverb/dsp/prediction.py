@@ -6,7 +6,7 @@ covariance it is weighted prediction error (WPE).
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -37,6 +37,11 @@ class Prediction:
     spatial: bool = True
     # Below 1e-5, rounding in float32 leaves some covariances indefinite.
     loading: float = 3e-5
+
+    def with_taps(self, taps: int) -> "Prediction":
+        """`dataclasses.replace` does not compile under older torch."""
+        rest = (self.p, self.iterations, self.tolerance, self.spatial, self.loading)
+        return Prediction(self.delay, taps, *rest)
 
 
 def history(frames: Tensor, delay: int, taps: int) -> Tensor:
@@ -123,7 +128,7 @@ def remove_predictable(
     taps = min(settings.taps, (frames - settings.delay) // (channels * FRAMES_PER_UNKNOWN))
     if taps < 1:
         return spectrum
-    settings = replace(settings, taps=taps)
+    settings = settings.with_taps(taps)
 
     def by_bin(values: Tensor) -> Tensor:
         values = values.expand(*spectrum.shape[:-3], -1, bins, -1)

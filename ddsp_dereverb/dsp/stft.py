@@ -53,9 +53,10 @@ def complex_type(like: Tensor) -> torch.dtype:
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Switches mixed precision off, around features and solves that need float32."""
     kind = like.device.type
+    # Older torch cannot compile the question, so the usual devices are not asked about.
     return (
         torch.autocast(kind, enabled=False)
-        if torch.amp.is_autocast_available(kind)
+        if kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
         else nullcontext()
     )
 

@@ -167,6 +167,8 @@ def completed(hydra: Hydra, name: str, overrides: Sequence[str]) -> list[str]:
         and controller(hydra, name, overrides).hydra.runtime.choices["hydra/output"] == "default"
     ):
         overrides = ["hydra/output=run_folder", *overrides]
+    if name == "evaluate" and any(each.split("=")[0] == "~experiment" for each in overrides):
+        overrides = [*overrides, "own_files@_global_=none"]  # it is named after the experiment
     return list(map(quote_path, overrides))
 
 

@@ -20,6 +20,7 @@ def test_cfg_and_info_print_and_run_nothing():
     named = run("train", "-c", "job", "--resolve", "-p", "name", "name=${hydra:job.name}")
     assert named.stdout == "train\n"
     assert "launcher" in run("evaluate", "--cfg", "hydra").stdout
+    assert "name: evaluation" in run("evaluate", "~experiment", "--cfg", "job").stdout
     assert "experiment: decay_8k" in run("train", "--info", "defaults-tree").stdout
     assert not Path("runs").exists()
 
