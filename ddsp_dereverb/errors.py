@@ -20,6 +20,34 @@ class FileError(InputError):
         return f"{self.path}: {self.problem}"
 
 
+# The allocators, cuFFT, cuBLAS and cuDNN raise a `RuntimeError` with one of these. A batch that is
+# too large for a kernel's 32-bit indices has the same remedy, and so is counted in.
+_MEMORY_SIGNS = (
+    "out of memory",
+    "can't allocate memory",
+    "not enough memory",
+    "alloc_failed",
+    "allocation_failed",
+    "bad_alloc",
+    "cufft_internal_error",
+    "invalid buffer size",
+    "insufficient memory",
+    "32-bit index",
+    "32bitindexmath",
+    "integer out of range",
+    "int_max",
+)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    text = f"{error}".lower()
+    return (
+        isinstance(error, MemoryError)
+        or type(error).__name__ == "OutOfMemoryError"  # torch's, which this module must not import
+        or (isinstance(error, RuntimeError) and any(sign in text for sign in _MEMORY_SIGNS))
+    )
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

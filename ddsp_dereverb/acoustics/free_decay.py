@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.portable import running_minimum
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
 LONGEST_FRAMES, SHORTEST_FRAMES = 15, 3
@@ -40,7 +41,7 @@ class FreeDecayT60(nn.Module):
         energy = power(spectrum[..., 1 : round(4000 * self.transform.frame), :])
         windows = pad(energy, (0, LONGEST_FRAMES - 1), value=1e9).unfold(-1, LONGEST_FRAMES, 1)
         falling = (windows[..., 1:] < windows[..., :-1]) & (windows[..., 1:] > 0)
-        run = 1 + falling.byte().cummin(-1).values.sum(-1)
+        run = 1 + running_minimum(falling.byte(), -1).sum(-1)
         length = run.amax(-1, keepdim=True).clamp(min=SHORTEST_FRAMES)
         chosen = (run >= length) & (pad(run, (1, -1)) < length)
         # A bin rarely has more than a few stretches of its longest length.
@@ -51,7 +52,11 @@ class FreeDecayT60(nn.Module):
         level = decibels(remaining / (remaining[..., :1] + TINY))
         line = fit_line(level, torch.zeros_like(starts), length.expand_as(starts))
         seconds = -60 * self.transform.seconds_per_frame(rate) / line.slope.clamp(max=-1e-3)
-        return seconds.masked_fill(found == 0, torch.nan).nanmedian(-1).values.nanmedian(-1).values
+        # As `nanmedian`, which Apple's GPUs lack.
+        by_bin = seconds.masked_fill(found == 0, torch.nan).nanquantile(
+            0.5, -1, interpolation="lower"
+        )
+        return by_bin.nanquantile(0.5, -1, interpolation="lower")
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         audio = waveform(audio, 2)

@@ -20,7 +20,7 @@ def identify(
     )
     density = power(source).sum(-2)
     floor = 1e-6 * density.mean(-1, keepdim=True) + TINY
-    transfer = (source.conj() * sink).sum(-2) / (density + floor)
+    transfer = (source.conj_physical() * sink).sum(-2) / (density + floor)
     return torch.fft.irfft(transfer, size)[..., : round(length * rate)]
 
 

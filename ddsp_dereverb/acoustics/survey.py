@@ -11,6 +11,7 @@ from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
 from ddsp_dereverb.acoustics.parameters import LEAST_R2, analyze_response
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.portable import running_minimum
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.errors import InputError
 
@@ -26,17 +27,23 @@ class Survey(NamedTuple):
     decay_range_db: float
 
 
+def loudest_and_sole(audio: Tensor) -> tuple[Tensor, Tensor]:
+    """Of `(..., channel, time)`: the loudest channel, and whether the others are dead or copies."""
+    centred = (audio - audio.mean(-1, keepdim=True)).detach()
+    energy = centred.square().sum(-1)
+    most, loudest = energy.max(-1, keepdim=True)
+    shared = (centred * centred.take_along_dim(loudest[..., None], -2)).sum(-1)
+    own = energy - shared.square() / (most + TINY)
+    # An unused input still hisses.
+    return loudest[..., 0], ((own <= 1e-5 * most) | (energy <= 1e-3 * most)).all(-1)
+
+
 def sole_channel(audio: Tensor) -> int | None:
     """The loudest channel, if the others are dead or copies of it."""
     if audio.ndim != 2 or audio.shape[-1] < 2:
         return None
-    centred = (audio - audio.mean(-1, keepdim=True)).detach()
-    energy = centred.square().sum(-1)
-    loudest = int(energy.argmax())
-    own = energy - (centred @ centred[loudest]).square() / (energy[loudest] + TINY)
-    # An unused input still hisses.
-    redundant = (own <= 1e-5 * energy[loudest]) | (energy <= 1e-3 * energy[loudest])
-    return loudest if redundant.all() else None
+    loudest, sole = loudest_and_sole(audio)
+    return int(loudest) if sole else None
 
 
 def distinct_channels(audio: Tensor) -> Tensor:
@@ -58,7 +65,7 @@ def without_noise(response: Tensor, rate: int) -> Tensor:
     density, noise = decay_and_noise(spectrum)
     gain = (1 - 1.5 * noise / (density + TINY)).clamp(min=0)
     gain[..., :8] = 1
-    faded = SURVEY_STFT.inverse(spectrum * gain.cummin(-1).values, rate, response.shape[-1])
+    faded = SURVEY_STFT.inverse(spectrum * running_minimum(gain, -1), rate, response.shape[-1])
     remaining = backward_sum(faded.detach().square().sum(0))
     return faded[:, : max(int((remaining > 1e-7 * remaining[0]).sum()), rate // 10)]
 

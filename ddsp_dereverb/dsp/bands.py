@@ -80,7 +80,7 @@ def each_band(
         # Rounding can carry the last angle past a quarter turn, where the tangent changes sign.
         warped = torch.tan(bin_frequencies(size, math.pi, spectrum)).abs()
         gains = torch.stack([band_gain(warped, rate, centre, fraction) for centre in group])
-        bands = torch.fft.irfft(spectrum * (gains.conj() if reverse else gains), size)
+        bands = torch.fft.irfft(spectrum * (gains.conj_physical() if reverse else gains), size)
         yield from bands[..., :length].unbind(-2)
 
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.portable import pooled
+
 OCTAVES_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
 
 
@@ -82,9 +84,7 @@ def regrid(values: Tensor, bins: int) -> Tensor:
     if bins < values.shape[-1]:
         # Half a bin more at each end centres every average on its bin.
         half = (values.shape[-1] - 1) // (2 * (bins - 1))
-        # Apple's GPUs pool only by whole factors.
-        rows = pad(rows.cpu() if rows.is_mps else rows, (half, half), "reflect")
-        rows = nn.functional.adaptive_avg_pool1d(rows, bins).to(values.device)
+        rows = pooled(rows, bins, half)
     else:
         rows = nn.functional.interpolate(rows, bins, mode="linear", align_corners=True)
     return rows.reshape(*values.shape[:-1], bins)

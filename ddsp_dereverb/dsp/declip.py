@@ -36,10 +36,10 @@ def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
 def declip(audio: Tensor, rate: int) -> Tensor:
     """`(..., time)` audio with its clipped peaks restored. Unclipped rows cost nothing."""
     side = clipped_samples(audio)
-    rows = side.any(-1)
-    if not rows.any():
+    flat, side = (x.detach().reshape(-1, audio.shape[-1]) for x in (audio, side))
+    rows = side.any(-1).nonzero()[:, 0]
+    if not len(rows):
         return audio
-    excess = torch.zeros_like(audio)
-    with torch.no_grad():
-        excess[rows] = restore_peaks(audio[rows], side[rows], rate) - audio[rows]
-    return audio + excess
+    excess = torch.zeros_like(flat)
+    excess[rows] = restore_peaks(flat[rows], side[rows], rate) - flat[rows]
+    return audio + excess.view(audio.shape)

@@ -1,24 +1,32 @@
 """Weighted complex least squares for batches of small, long systems."""
 
+import math
+import warnings
+
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.parallel import is_plain
+from ddsp_dereverb.dsp.precision import exact_products
 
 CACHE_ELEMENTS = 2**18
+# Relative to the mean diagonal. It outweighs the rounding of any float32 covariance.
+RESCUE_LOADING = 1e-2
 ONEDNN_LINEAR = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
 
 
 def row_products(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right.mT` for batches of a few long real rows."""
     long = left.shape[-1] >= 1000
-    if long and ONEDNN_LINEAR is not None and left.dtype == torch.float32 and is_plain(left, right):
-        # On these shapes oneDNN is up to 2.5 times as fast as the BLAS behind `matmul`.
-        pairs = zip(left, right, strict=True)
-        return torch.stack([ONEDNN_LINEAR(a, b, None, "none", [], "") for a, b in pairs])
-    return left @ right.mT
+    plain = long and left.dtype == torch.float32 and is_plain(left, right)
+    with exact_products():
+        if plain and ONEDNN_LINEAR is not None:
+            # On these shapes oneDNN is up to 2.5 times as fast as the BLAS behind `matmul`.
+            pairs = zip(left, right, strict=True)
+            return torch.stack([ONEDNN_LINEAR(a, b, None, "none", [], "") for a, b in pairs])
+        return left @ right.mT
 
 
 def stack_rows(past: Tensor, targets: Tensor) -> Tensor:
@@ -47,18 +55,35 @@ def normal_equations(rows: Tensor, weights: Tensor, targets: int) -> tuple[Tenso
 
 
 def factorise(matrix: Tensor, loading: float | Tensor) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor of a loaded Hermitian matrix, and whether there is one."""
+    """The Cholesky factor of a loaded Hermitian matrix, and whether there is one.
+
+    A matrix that rounding has left indefinite is loaded more. If that fails too, a CPU warns and
+    gives the identity. A GPU or a traced graph cannot stop to look, and gives NaN.
+    """
     level = matrix.diagonal(0, -2, -1).real.mean(-1, keepdim=True) + TINY
     loaded = matrix + torch.diag_embed((loading * level).expand(matrix.shape[:-1]))
-    # Apple's GPUs have no complex solvers.
-    factor, failure = torch.linalg.cholesky_ex(loaded.cpu() if loaded.is_mps else loaded)
+    if loaded.is_mps:  # Apple's GPUs have no complex solvers
+        loaded, level = loaded.cpu(), level.cpu()
+    factor, failure = torch.linalg.cholesky_ex(loaded)
+    looking = can_look(failure) and is_plain(failure)
+    if looking and not failure.any():
+        return factor, (failure == 0)[..., None, None]
+    rescue = RESCUE_LOADING * level * (failure != 0)[..., None]
+    factor, failure = torch.linalg.cholesky_ex(
+        loaded + torch.diag_embed(rescue.expand(matrix.shape[:-1]))
+    )
     worked = (failure == 0)[..., None, None]
+    if not looking:
+        return factor * torch.where(worked, 1.0, math.nan), worked
+    if not worked.all():
+        problem = "some covariances cannot be factorised, so their bins keep their reverberation"
+        warnings.warn(f"{problem}; check the audio for NaN", RuntimeWarning, stacklevel=2)
     identity = torch.eye(matrix.shape[-1], device=factor.device, dtype=factor.dtype)
     return torch.where(worked, factor, identity), worked
 
 
 def solve(matrix: Tensor, targets: Tensor, loading: float | Tensor) -> Tensor:
-    """matrix⁻¹ targets, or zero where rounding has left the matrix indefinite."""
+    """matrix⁻¹ targets. Where `factorise` fails it is zero, with a warning, or NaN."""
     factor, worked = factorise(matrix, loading)
     half = torch.linalg.solve_triangular(factor, targets.to(factor.device), upper=False)
     return (torch.linalg.solve_triangular(factor.mH, half, upper=True) * worked).to(matrix.device)

@@ -16,6 +16,8 @@ from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.least_squares import decorrelate, normal_equations, solve, stack_rows
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.parallel import is_plain, map_over_cores
+from ddsp_dereverb.dsp.portable import adjoint
+from ddsp_dereverb.dsp.precision import exact_products
 from ddsp_dereverb.dsp.stft import full_precision, power
 
 # With fewer frames for each unknown, a filter starts to predict the speech itself.
@@ -55,7 +57,7 @@ def predictor(frames: Tensor, past: Tensor, delay: int) -> Callable[[Tensor], Te
     bins, channels, count = frames.shape
     taps = past.shape[1] // channels
     if channels == 1 or frames.dtype != torch.complex64 or not is_plain(frames):
-        return lambda filters: filters.mH @ past
+        return lambda filters: adjoint(filters) @ past
     # As a real convolution it reads only the frames, which stay in the cache, and is twice as fast.
     parts = torch.view_as_real(pad(frames, (delay + taps - 1, -delay)))
     parts = parts.permute(2, 0, 1, 3).reshape(1, 1, -1, 2 * bins * channels).permute(0, 3, 1, 2)
@@ -81,7 +83,7 @@ def reweighted_fit(
     channels, taps = heard.shape[1], settings.taps
     count = sounding.sum(-1, keepdim=True).clamp(min=1)
     # Any mix of the channels predicts equally well, and this one keeps float32 solves accurate.
-    basis = decorrelate(heard, heard @ heard.mH / count)
+    basis = decorrelate(heard, heard @ adjoint(heard) / count)
     rows = stack_rows(history(basis, settings.delay, taps), heard)
     predict = predictor(basis, rows[:, : taps * channels], settings.delay)
     lag = torch.arange(taps, 0, -1, device=heard.device).repeat_interleave(channels)
@@ -106,7 +108,7 @@ def reweighted_fit(
                 break
         measured = dry
         if settings.spatial and iteration < settings.iterations:
-            measured = decorrelate(dry, (dry * weights) @ dry.mH / count)
+            measured = decorrelate(dry, (dry * weights) @ adjoint(dry) / count)
             # For p > 0, equation 12 keeps shrinking the covariance, which would wear epsilon away.
             before, after = (power(x).sum((1, 2), keepdim=True) + TINY for x in (dry, measured))
             measured = measured * (before / after).sqrt()
@@ -149,7 +151,7 @@ def remove_predictable(
     def fit(heard: Tensor, guess: Tensor, size: Tensor, sounding: Tensor, floor: Tensor) -> Tensor:
         heard = heard.contiguous() * size.reciprocal()
         guess = heard if guide is None else guess.contiguous() * size.reciprocal()
-        with full_precision(heard):
+        with full_precision(heard), exact_products():
             return reweighted_fit(heard, guess, sounding, floor, settings) * (size * sounding)
 
     parts = map_over_cores(

@@ -31,7 +31,10 @@ def describe_bands(spectrum: Tensor, pool: Tensor) -> Tensor:
     whitened = level - mean_over(level[:, :1], sounding_frames(powers - FLOOR))
     features = [level / 2 + 0.75, whitened]
     if spectrum.shape[1] == 2:
-        cross, total = spectrum[:, :1] * spectrum[:, 1:].conj(), powers.sum(1, keepdim=True)
+        cross, total = (
+            spectrum[:, :1] * spectrum[:, 1:].conj_physical(),
+            powers.sum(1, keepdim=True),
+        )
         parts = [2 * (pool @ cross.real), 2 * (pool @ cross.imag).abs(), 2 * powers[:, 1:]]
         features[1] = whitened.clamp(min=-2)
         features += [part / total for part in parts]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.acoustics.survey import distinct_channels
+from ddsp_dereverb.acoustics.survey import loudest_and_sole
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
@@ -41,10 +41,15 @@ def apply_network(network: MaskNetwork, audio: Tensor, rate: int) -> Tensor:
     same = hear_the_same(density)
     magnitude = ((density * same).mean(1, keepdim=True) + TINY**2).sqrt()
     phase = spectrum[:, :1].detach().sgn()
-    masked = spectrum * network.masks(magnitude * phase.masked_fill(phase == 0, 1), rate)[:, 0]
-    for item, channel in (~same[..., 0, 0]).nonzero().tolist():
-        own = spectrum[item, channel]
-        masked[item, channel] = own * network.masks(own[None, None], rate)[0, 0, 0]
+    masks = network.masks(magnitude * phase.masked_fill(phase == 0, 1), rate)[:, 0]
+    apart = (~same[..., 0, 0]).nonzero(as_tuple=True)
+    if len(apart[0]):
+        # Apple's GPUs index only real numbers.
+        own = torch.view_as_complex(torch.view_as_real(spectrum)[apart].contiguous())
+        masks = masks.expand(spectrum.shape).index_put(
+            apart, network.masks(own[:, None], rate)[:, 0, 0]
+        )
+    masked = spectrum * masks
     return network.transform.inverse(masked, rate, audio.shape[-1])
 
 
@@ -71,15 +76,17 @@ class GuidedPrediction(nn.Module):
         if audio.shape[1] == 1:
             return audio.new_zeros(len(audio), dtype=torch.bool)
         same = hear_the_same(power(self.network.transform(audio.detach(), rate)))[..., 0]
-        return audio.new_tensor([len(distinct_channels(item)) > 1 for item in audio * same]).bool()
+        return ~loudest_and_sole(audio * same)[1]
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         low_rate = min(rate, HIGHEST_RATE)
         low = resample(audio, rate, low_rate)
-        late, joint = torch.zeros_like(low), self.is_array(low, low_rate)
-        if joint.any():
+        late, array = torch.zeros_like(low), self.is_array(low, low_rate)[:, None]
+        # Fetched together, since a GPU is waited for each time.
+        marks = torch.cat([array, ~array & low.any(-1)], 1).cpu()
+        joint, alone = marks[:, 0].nonzero()[:, 0], marks[:, 1:].nonzero(as_tuple=True)
+        if len(joint):
             late[joint] = self.late_sound(self.multichannel, low[joint], low_rate)
-        alone = ~joint[:, None] & low.any(-1)
-        if alone.any():
+        if len(alone[0]):
             late[alone] = self.late_sound(self.mono, low[alone][:, None], low_rate)[:, 0]
         return audio - resample(late, low_rate, rate)[..., : audio.shape[-1]]

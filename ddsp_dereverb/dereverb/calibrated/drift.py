@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, LowBand, band_means
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
+from ddsp_dereverb.dsp.portable import take_complex
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 
 # Each search has a top frequency, a step, and a number of steps either way. Low bands tolerate
@@ -23,7 +24,7 @@ def stretched(transfer: Tensor, stretch: Tensor, bins: int) -> Tensor:
     shift = index * stretch
     whole = shift.floor()
     lower = (index + whole.long()).clamp(0, transfer.shape[-1] - 2)
-    below, above = (transfer.take_along_dim(at, -1) for at in (lower, lower + 1))
+    below, above = (take_complex(transfer, at) for at in (lower, lower + 1))
     return below + (above - below) * (shift - whole)
 
 
@@ -55,7 +56,9 @@ def find_epsilon(heard: Tensor, transfer: Tensor, shape: Tensor, rate: int, leng
     transfer, shape = transfer[..., : low.bins], shape[..., : low.bins]
     density = power(transfer).sum(-2, keepdim=True)
     for epsilon in TRIED_EPSILONS:
-        levels, hz = low.fullness(transfer.conj() * (density + epsilon * shape).reciprocal())
+        levels, hz = low.fullness(
+            transfer.conj_physical() * (density + epsilon * shape).reciprocal()
+        )
         bands, centres = band_means(hz, (0, rate / 2))
         scores.append(levels @ bands.T)
     best = torch.tensor(TRIED_EPSILONS).log().to(shape)[torch.stack(scores).argmin(0)]

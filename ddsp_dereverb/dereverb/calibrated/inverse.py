@@ -52,9 +52,9 @@ def channel_gains(heard: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
     gains = torch.ones_like(heard.real[..., :1])
     for _ in range(GAIN_ROUNDS):
         paths = transfer * gains
-        source = (paths.conj() * heard).sum(-2, keepdim=True)
+        source = (paths.conj_physical() * heard).sum(-2, keepdim=True)
         expected = transfer * source / (power(paths).sum(-2, keepdim=True) + GAIN_FLOOR)
-        agreement = ((expected.conj() * heard).real * weight).sum(-1, keepdim=True)
+        agreement = ((expected.conj_physical() * heard).real * weight).sum(-1, keepdim=True)
         gains = agreement / ((power(expected) * weight).sum(-1, keepdim=True) + TINY)
         gains = gains * (gains.square().mean(-2, keepdim=True) + TINY).rsqrt()
     return gains
@@ -140,7 +140,7 @@ class CalibratedInverse(nn.Module):
         # A plain inverse tells how the room has drifted, and where the profile still fits.
         density = power(paths.transfer).sum(-2, keepdim=True)
         colour, measured = division.envelope(density, rate), band_weight(hz, *band_hz)
-        plain_inverse = paths.transfer.conj() * (measured / (density + EPSILON * colour))
+        plain_inverse = paths.transfer.conj_physical() * (measured / (density + EPSILON * colour))
         stretch = find_stretch(heard, plain_inverse, rate, length)
         weights = trust(heard, plain_inverse, stretch, rate, length, band_hz)
 

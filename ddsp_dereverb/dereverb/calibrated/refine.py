@@ -114,7 +114,7 @@ class Refinement(nn.Module):
         `heard` is the audio's zero-padded spectrum, `transfer` the room's on the same bins, and
         `least` the smallest regulariser to add to its power.
         """
-        matched = (transfer.conj() * heard).sum(-2, keepdim=True)
+        matched = (transfer.conj_physical() * heard).sum(-2, keepdim=True)
         gain = power(transfer).sum(-2, keepdim=True)
         density = power(self.transform(audio, rate))
         sounding = sounding_frames(density)

@@ -16,6 +16,7 @@ from ddsp_dereverb.dereverb.calibrated.sparsity import (
 )
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.portable import running_minimum
 from ddsp_dereverb.dsp.stft import frame_sizes, power
 
 # Enough syllables for a steady verdict, yet short enough to follow a talker who moves.
@@ -69,7 +70,7 @@ def falling_with_frequency(weight: Tensor) -> Tensor:
 
     The lowest band has few bins to judge by, so it also fits if the second does.
     """
-    return torch.cat([weight[:, :2].amax(1, keepdim=True), weight[:, 1:].cummin(1).values], 1)
+    return torch.cat([weight[:, :2].amax(1, keepdim=True), running_minimum(weight[:, 1:], 1)], 1)
 
 
 def on_bins_and_frames(weight: Tensor, centres: list[float], rate: int, length: int) -> Tensor:

@@ -68,9 +68,9 @@ class SpectralDivision(nn.Module):
         shape, level = envelope(density, rate), speech_band_mean(density, hz, band_hz)
         scale = level.sqrt() * boost_limit(shape / level) / (density + self.epsilon(hz) * shape)
         if band_hz is None:
-            return transfer.conj() * scale
+            return transfer.conj_physical() * scale
         measured = band_weight(hz, *band_hz)
-        return transfer.conj() * (scale * measured) + (1 - measured)
+        return transfer.conj_physical() * (scale * measured) + (1 - measured)
 
     def taps(self, response: Tensor, rate: int, lead: int = 0, band_hz: Band = None) -> Tensor:
         """The division as a filter with time zero in its middle, since an inverse is not causal."""

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dereverb.methods.base import Cleaned, Method, Stages, tidied
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, is_out_of_memory
 
 TRAINING_RMS = 0.05
 
@@ -27,7 +27,7 @@ class OwnMethod(Method):
         try:
             dry = module(items, rate)
         except (RuntimeError, TypeError) as error:
-            if "memory" in str(error):
+            if is_out_of_memory(error):
                 raise
             raise InputError(
                 f"{name} fails on audio shaped {shape} at {rate} Hz ({error}); it must take "

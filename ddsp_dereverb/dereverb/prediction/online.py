@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp import least_squares, prediction
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.portable import adjoint
 from ddsp_dereverb.dsp.stft import (
     complex_type,
     frame_sizes,
@@ -99,7 +100,7 @@ class OnlineMAR(nn.Module):
         known = torch.cat([self.state["past"], heard], -1)
         past = prediction.history(known, settings.delay, settings.taps)[..., -count:]
         rows = least_squares.stack_rows(past, heard)
-        dry = heard - self.state["filters"].mH @ rows[:, : -2 * heard.shape[1]]
+        dry = heard - adjoint(self.state["filters"]) @ rows[:, : -2 * heard.shape[1]]
         self.state["past"], self.frames = known[..., count:].detach(), self.frames + count
         self.pending.append((rows.detach(), dry.detach()))
         if self.frames % self.period == 0:

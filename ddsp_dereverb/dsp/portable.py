@@ -1,0 +1,48 @@
+"""Operations that an accelerator lacks or gets wrong, in forms that all of them have.
+
+Elsewhere, write `conj_physical()` for `conj()`: Apple's GPUs have overlooked the lazy kind.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d, pad
+
+
+def adjoint(matrix: Tensor) -> Tensor:
+    """`matrix.mH`, for a product."""
+    return matrix.mH if matrix.is_cpu else matrix.conj_physical().mT
+
+
+def take_complex(values: Tensor, index: Tensor) -> Tensor:
+    """`take_along_dim` on the last axis. Apple's GPUs gather only real numbers."""
+    if values.is_cpu:
+        return values.take_along_dim(index, -1)
+    return torch.complex(*(part.take_along_dim(index, -1) for part in (values.real, values.imag)))
+
+
+def running_minimum(values: Tensor, dim: int) -> Tensor:
+    """The values of `cummin`, which Apple's GPUs lack."""
+    if values.is_cpu:
+        return values.cummin(dim).values
+    values, reach = values.movedim(dim, -1), 1
+    while reach < values.shape[-1]:
+        later = values[..., reach:].minimum(values[..., :-reach])
+        values, reach = torch.cat([values[..., :reach], later], -1), 2 * reach
+    return values.movedim(-1, dim)
+
+
+def pooled(rows: Tensor, count: int, margin: int) -> Tensor:
+    """`count` means along `(row, 1, n)` rows that are mirrored by `margin` at each end.
+
+    CUDA's adaptive pooling multiplies `count` by `n` in 32 bits, and reads out of bounds once that
+    overflows. Apple's pools only by whole factors. So there, the same windows are gathered.
+    """
+    if rows.is_cpu:
+        return adaptive_avg_pool1d(pad(rows, (margin, margin), "reflect"), count)
+    last, length = rows.shape[-1] - 1, rows.shape[-1] + 2 * margin
+    edges = torch.arange(count + 1, device=rows.device)[:, None] * length
+    starts, stops = edges[:-1] // count, (edges[1:] + count - 1) // count
+    places = starts + torch.arange(length // count + 2, device=rows.device)
+    mirrored = (last - (last - (places - margin).abs()).abs()).clamp(min=0)
+    windows = rows.index_select(-1, mirrored.flatten()).unflatten(-1, places.shape)
+    return windows.where(places < stops, 0).sum(-1) / (stops - starts)[:, 0]
