@@ -50,13 +50,23 @@ class BlockGrid:
         )
 
 
+def _spacing(channels: int, rate: int, block: float, context: float) -> tuple[int, int, int]:
+    """The longest stride, the context and the fade, in frames."""
+    affordable = SAMPLE_BUDGET / (channels * rate) - 2 * context
+    block = min(block, max(affordable, 2 * context, _SHORTEST_STRIDE_SECONDS))
+    stride = max(round(block * rate), 4)
+    return stride, math.ceil(context * rate), min(round(FADE_SECONDS * rate), stride // 4)
+
+
+def longest_block(channels: int, rate: int, block: float, context: float) -> int:
+    """The most frames that a model is ever given."""
+    stride, margin, fade = _spacing(channels, rate, block, context)
+    return stride + 2 * margin + fade
+
+
 def block_grid(info: AudioInfo, block: float, context: float) -> BlockGrid:
     """Equal blocks that advance by at most `block` seconds. A short last one would adapt poorly."""
-    affordable = SAMPLE_BUDGET / (info.channels * info.rate) - 2 * context
-    block = min(block, max(affordable, 2 * context, _SHORTEST_STRIDE_SECONDS))
-    longest_stride = max(round(block * info.rate), 4)
-    margin = math.ceil(context * info.rate)
-    fade = min(round(FADE_SECONDS * info.rate), longest_stride // 4)
+    longest_stride, margin, fade = _spacing(info.channels, info.rate, block, context)
     overlap = 2 * margin + fade
     count = max(math.ceil((info.frames - overlap) / longest_stride), 1)
     stride = max(math.ceil((info.frames - overlap) / count), 0)

@@ -8,6 +8,7 @@ import torch
 
 from ddsp_dereverb.batches.ranks import current_rank
 from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import is_out_of_memory as is_out_of_memory
 
 _MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
@@ -28,20 +29,6 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     if device.type == "mps" and not torch.backends.mps.is_available():
         raise InputError("mps is not available on this machine; use --device auto")
     return device
-
-
-def is_out_of_memory(error: Exception) -> bool:
-    """The CPU and MPS allocators, and cuFFT and cuBLAS, raise a plain `RuntimeError`."""
-    signs = (
-        "out of memory",
-        "can't allocate memory",
-        "not enough memory",
-        "alloc_failed",
-        "bad_alloc",
-    )
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or (
-        isinstance(error, RuntimeError) and any(sign in str(error).lower() for sign in signs)
-    )
 
 
 def empty_cache(device: torch.device) -> None:

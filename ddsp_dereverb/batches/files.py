@@ -5,6 +5,7 @@ from pathlib import Path
 
 from torch import nn
 
+from ddsp_dereverb.batches.agreement import trusted
 from ddsp_dereverb.batches.devices import choose_device
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
@@ -59,5 +60,7 @@ def _run(
 ) -> list[FileResult]:
     device = choose_device(options.device)
     jobs = plan_jobs(as_paths(inputs), Path(output), task.labels, options)
+    if str(options.device).lower() == "auto" and any(job.pending for job in jobs):
+        device = trusted(device, task.model)
     task.model.to(device).eval()
     return Pipeline(task, jobs, device, options).run()

@@ -47,6 +47,7 @@ class BatchOptions:
         resume: Skip inputs whose outputs are finished.
         batch_size: How many blocks, of one file or several, go into one call of the model.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps". The model is moved there.
+        workers: How many calls run side by side. By default, what a CPU has cores and memory for.
         rank: Which of `world_size` processes this is. Each takes its share of the files.
         on_progress: Called with the seconds of audio done, and the seconds in all.
         on_result: Called as each file ends.
@@ -68,6 +69,7 @@ class BatchOptions:
     resume: bool = False
     batch_size: int = 1
     device: str | torch.device = "auto"
+    workers: int | None = None
     rank: int = 0
     world_size: int = 1
     on_progress: Callable[[float, float], None] | None = None
@@ -88,5 +90,7 @@ class BatchOptions:
             raise InputError("--keep-video keeps each video's own format; drop it or --format")
         if self.batch_size < 1:
             raise InputError(f"the batch size is {self.batch_size}; it must be at least 1")
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"cannot run on {self.workers} workers; give at least 1")
         if not 0 <= self.rank < self.world_size:
             raise InputError(f"there is no rank {self.rank} among {self.world_size}; count from 0")

@@ -1,4 +1,4 @@
-"""Runs jobs through a model while one thread reads ahead and another writes behind."""
+"""Runs jobs through a model, in order, while one thread reads ahead and another writes behind."""
 
 import threading
 import traceback
@@ -18,6 +18,8 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces, fit_input
+from ddsp_dereverb.batches.workers import Workers
+from ddsp_dereverb.dsp.parallel import use_one_core
 from ddsp_dereverb.errors import FileError, InputError
 
 # Blocks wait for others of their shape until there are this many batches' worth of them.
@@ -50,6 +52,7 @@ class _Block:
 _Step = Callable[[], FileResult | None]
 # What the reading thread finds: a block for the model, or a file that needs no model.
 _Item = _Block | tuple[_File, _Step]
+_Outcome = list[Processed] | Exception
 
 
 class Pipeline:
@@ -71,7 +74,9 @@ class Pipeline:
         self._unread = deque((file, self._read(file)) for file in self._files)
         self._waiting: dict[tuple[int, ...], list[_Block]] = {}
         self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
-        self._reader, self._writer = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._workers = Workers(task.model, device, options.workers)
+        self._running: deque[tuple[list[_Block], Future[_Outcome]]] = deque()
+        self._reader, self._writer = (ThreadPoolExecutor(1, initializer=use_one_core) for _ in "rw")
         self._stop = threading.Event()
 
     def run(self) -> list[FileResult]:
@@ -85,6 +90,7 @@ class Pipeline:
                     self._hand_over(*item)
             while self._waiting:
                 self._run_waiting(next(iter(self._waiting)))
+            self._settle(leave=0)
             return [self._result(file) for file in self._files]
         finally:
             self._stop.set()
@@ -95,6 +101,7 @@ class Pipeline:
             for file in self._files:
                 if file.take:
                     file.take.close()
+            self._workers.close()
 
     # The reading thread
 
@@ -164,30 +171,56 @@ class Pipeline:
             self._run_waiting(next(iter(self._waiting)))
 
     def _run_waiting(self, shape: tuple[int, ...]) -> None:
-        self._run(self._waiting.pop(shape))
-        trim_heap()
+        for batch in self._batches(self._waiting.pop(shape)):
+            self._running.append((batch, self._start(batch)))
+            self._settle(leave=self._workers.ahead)
 
-    def _run(self, blocks: list[_Block]) -> None:
+    def _batches(self, blocks: list[_Block]) -> Iterator[list[_Block]]:
+        """Cut as they are asked for, since the one before may change the size or end a file."""
         while blocks := [block for block in blocks if not block.file.abandoned]:
             batch, blocks = blocks[: self._batch_size], blocks[self._batch_size :]
-            outcome = self._call_model(batch)
-            if not isinstance(outcome, Exception):
-                for block, processed in zip(batch, outcome, strict=True):
-                    self._hand_over(block.file, partial(self._gather, block, processed))
-                    self._advance(block.file, block.grid.kept(block.index).stop / block.grid.frames)
-            elif len(batch) == 1:
-                file = batch[0].file
-                file.abandoned = True
-                self._hand_over(file, partial(_failure, file.job, outcome))
-            elif is_out_of_memory(outcome):
-                self._batch_size, blocks = len(batch) // 2, batch + blocks
-                if take := batch[0].file.take:
-                    take.warn(f"out of memory; the batch size is now {self._batch_size}")
-            else:
-                for block in batch:  # to find the file that is to blame
-                    self._run([block])
+            yield batch
 
-    def _call_model(self, batch: list[_Block]) -> list[Processed] | Exception:
+    def _start(self, batch: list[_Block]) -> Future[_Outcome]:
+        audio, job = batch[0].audio, partial(self._call_model, batch)
+        return self._workers.submit(job, len(batch) * audio.size, len(audio))
+
+    def _settle(self, leave: int) -> None:
+        """Pass on outcomes in the order of their start, until at most `leave` are outstanding."""
+        while len(self._running) > leave or (self._running and self._running[0][1].done()):
+            batch, future = self._running.popleft()
+            self._pass_on(batch, self._awaited(future), self._workers.ahead > 1)
+
+    def _run_again(self, blocks: list[_Block]) -> None:
+        for batch in self._batches(blocks):
+            beside_others = not self._workers.one_at_a_time
+            self._pass_on(batch, self._awaited(self._start(batch)), beside_others)
+
+    def _pass_on(self, batch: list[_Block], outcome: _Outcome, beside_others: bool) -> None:
+        file = batch[0].file
+        if not isinstance(outcome, Exception):
+            for block, processed in zip(batch, outcome, strict=True):
+                self._hand_over(block.file, partial(self._gather, block, processed))
+                self._advance(block.file, block.grid.kept(block.index).stop / block.grid.frames)
+        elif is_out_of_memory(outcome) and beside_others:
+            if self._workers.go_one_at_a_time() and (take := file.take):
+                take.warn("out of memory; blocks now run one at a time")
+            self._run_again(batch)
+        elif len(batch) == 1:
+            file.abandoned = True
+            self._hand_over(file, partial(_failure, file.job, outcome))
+        elif is_out_of_memory(outcome):
+            self._batch_size = min(self._batch_size, len(batch) // 2)
+            if take := file.take:
+                take.warn(f"out of memory; the batch size is now {self._batch_size}")
+            self._run_again(batch)
+        else:
+            for block in batch:  # to find the file that is to blame
+                self._run_again([block])
+
+    # The workers
+
+    def _call_model(self, batch: list[_Block]) -> _Outcome:
         try:
             with torch.inference_mode():
                 audio = torch.from_numpy(np.stack([block.audio for block in batch]))
@@ -200,6 +233,10 @@ class Pipeline:
             if is_out_of_memory(error):
                 empty_cache(self._device)
             return error
+        finally:
+            trim_heap()
+
+    # The calling thread again
 
     def _hand_over(self, file: _File, step: _Step) -> None:
         self._writing.append((file, self._writer.submit(self._take_step, file, step)))

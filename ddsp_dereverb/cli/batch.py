@@ -101,6 +101,12 @@ batch_options = stacked(
         show_default=True,
         help="Files, or blocks of long files, per call on the device. Raise it on a GPU.",
     ),
+    click.option(
+        "--workers",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Blocks side by side, on one core each.  [default: up to 4 of mono, 2 of stereo]",
+    ),
     json_option,
 )
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} left"

@@ -1,6 +1,7 @@
 """What all commands share: results on stdout, problems on stderr, one line each."""
 
 import functools
+import gc
 import io
 import json
 import math
@@ -80,6 +81,18 @@ def complain(error: Exception, path: Path | None = None) -> str:
     return line
 
 
+def import_torch() -> None:
+    """Without the garbage collector, which would search its lasting objects again and again."""
+    if "torch" in sys.modules or not gc.isenabled():
+        return
+    gc.disable()
+    try:
+        import torch  # noqa: F401
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @contextmanager
 def one_line_warnings() -> Iterator[None]:
     """Print each different `AudioWarning` once, without Python's file name and source line."""
@@ -108,6 +121,7 @@ def guarded(run: Callable[..., None]) -> Callable[..., None]:
     def wrapper(*args: Any, debug: bool, **kwargs: Any) -> None:
         click.get_current_context().meta["debug"] = debug
         try:
+            import_torch()
             with one_line_warnings():
                 run(*args, **kwargs)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):

@@ -21,6 +21,7 @@ COMMANDS = (
     "analyze",
     "score",
     "app",
+    "selftest",
     "train",
     "evaluate",
 )

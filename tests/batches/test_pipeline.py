@@ -80,9 +80,9 @@ def test_faults_cost_only_their_own_files(tmp_path, monkeypatch, restless_thread
         if fault == "garbage":
             take.write_bytes(b"not audio" * 20)
     model, reported = StandInDereverb(Saboteur(monkeypatch, faults, rng).model), []
-    batch_size = rng.choice([1, 2, 5])
+    options = {"batch_size": rng.choice([1, 2, 5]), "workers": 3 if seed >= len(STAGES) else None}
 
-    results = run(takes, tmp_path / "out", model, batch_size=batch_size, on_result=reported.append)
+    results = run(takes, tmp_path / "out", model, on_result=reported.append, **options)
 
     assert [result.file for result in results] == takes
     assert sorted(reported, key=lambda result: result.file) == results

@@ -1,0 +1,113 @@
+"""Whether a device gives what the CPU gives, on a made-up take."""
+
+import copy
+import math
+import random
+import warnings
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.batches.devices import empty_cache
+from ddsp_dereverb.batches.workers import is_built_in
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.convolution import convolve, resample
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.pretrained import Dereverb
+from ddsp_dereverb.simulation.rooms import SimulatedRoom, seeded_generator
+from ddsp_dereverb.simulation.sounds import synthetic_voice
+
+# How far below the CPU's result the difference must lie. GPUs convolve with 10-bit mantissas, and
+# rounding can tip a search to its next step, so this leaves room; a fault is near 0 dB.
+LEAST_AGREEMENT_DB = 30.0
+SHORT_SECONDS, SHORT_RATE = 3.0, 48_000
+
+_verdicts: weakref.WeakKeyDictionary[nn.Module, dict[torch.device, str | None]]
+_verdicts = weakref.WeakKeyDictionary()
+
+
+def made_up_response(channels: int, rate: int) -> Tensor:
+    return SimulatedRoom().response(rate, random.Random(0), channels)
+
+
+def made_up_take(response: Tensor, seconds: float, rate: int, seed: int = 0) -> Tensor:
+    """`(1, channel, time)`: a voice in that room, with some noise."""
+    rng = random.Random(seed)
+    heard = convolve(synthetic_voice(seconds, rate, rng), response)[:, : round(seconds * rate)]
+    heard = heard + 0.01 * heard.std() * torch.randn(heard.shape, generator=seeded_generator(rng))
+    return 0.5 * heard[None] / heard.abs().max()
+
+
+def result_on(device: torch.device, model: Any, audio: Tensor, rate: int) -> Tensor:
+    """What a `Dereverb`, `Separator` or `BlindT60` on `device` gives, back on the CPU."""
+    with torch.inference_mode():
+        if hasattr(model, "process"):
+            result = model.process(audio.to(device), rate).audio
+        elif hasattr(result := model(audio.to(device), rate), "t60"):
+            # NaN is an answer here, and 0 s is no other.
+            result = torch.cat([result.t60[:, None], result.octaves], 1).nan_to_num()
+        else:
+            result = result[0]
+        found: Tensor = result.cpu()
+        return found
+
+
+def agreement_db(found: Tensor, expected: Tensor) -> float:
+    """How far the difference lies below `expected`, in the worst item."""
+    if found.shape != expected.shape or not found.isfinite().all():
+        return -math.inf
+    error, size = (x.flatten(1).double().norm(dim=1) for x in (found - expected, expected))
+    return float(torch.where(error > 0, 20 * (size / error).log10(), math.inf).min())
+
+
+def first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
+
+
+def _short_takes(model: Any) -> list[Tensor]:
+    """Mono and an array take different paths. A profile is only used on sound from its room."""
+    room = getattr(model, "room", None)
+    if isinstance(room, Room):
+        responses = [resample(room.response.detach().float().cpu(), room.rate, SHORT_RATE)]
+    else:
+        responses = [made_up_response(channels, SHORT_RATE) for channels in (1, 2)]
+    return [made_up_take(response, SHORT_SECONDS, SHORT_RATE) for response in responses]
+
+
+def find_fault(model: nn.Module, device: torch.device) -> str | None:
+    """What goes wrong when a short case runs on `device`, if anything. `model` is left alone."""
+    # A user's own module may be random or keep a state, so the default stands in for it.
+    model, cpu = copy.deepcopy(model) if is_built_in(model) else Dereverb(), torch.device("cpu")
+    takes = _short_takes(model.to(cpu).eval())
+    try:
+        expected = [result_on(cpu, model, take, SHORT_RATE) for take in takes]
+    except InputError:  # settings that no such take suits
+        return find_fault(Dereverb(), device)
+    try:
+        found = [result_on(device, model.to(device), take, SHORT_RATE) for take in takes]
+    except Exception as error:
+        return f"fails on a short test ({first_line(error)})"
+    empty_cache(device)
+    if (worst := min(map(agreement_db, found, expected))) >= LEAST_AGREEMENT_DB:
+        return None
+    amount = f"agrees to only {worst:.0f} dB" if math.isfinite(worst) else "gives no usable sound"
+    return f"differs from the CPU on a short test ({amount})"
+
+
+def trusted(device: torch.device, model: nn.Module) -> torch.device:
+    """`device` if it passes a short test, run once per model. Else the CPU, with a warning."""
+    if device == torch.device("cpu"):
+        return device
+    verdicts = _verdicts.setdefault(model, {})
+    if device not in verdicts:
+        verdicts[device] = find_fault(model, device)
+    if verdicts[device] is None:
+        return device
+    remedy = "`ddsp-dereverb selftest` shows more"
+    warnings.warn(
+        f"{device} {verdicts[device]}, so the CPU is used; {remedy}", AudioWarning, stacklevel=2
+    )
+    return torch.device("cpu")

@@ -1,0 +1,98 @@
+"""Running a CPU's blocks side by side, on one thread each.
+
+Threads that share each operation wait for one another after it, and all of them stall when another
+program takes one core. Whole blocks need no such waiting, and round alike however many there are.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import torch
+from torch import nn
+
+from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
+
+# What the blocks in work may hold between them: two of stereo at 48 kHz, or four of mono. It grows
+# with the channels above two.
+SAMPLES_AT_ONCE = 7_200_000
+_Value = TypeVar("_Value")
+
+
+def is_built_in(model: nn.Module) -> bool:
+    """Whether all parts are ours or torch's. A user's own may keep a state from call to call."""
+    ours = type(model).__module__.startswith("ddsp_dereverb.")
+    homes = {type(part).__module__.partition(".")[0] for part in model.modules()}
+    return ours and homes <= {"ddsp_dereverb", "torch"}
+
+
+class Workers:
+    """Starts jobs in their order, as many at once as there are cores and memory for.
+
+    Args:
+        count: How many at once, whatever the memory. By default, up to one for each of torch's
+            threads. For a GPU or a user's own model, jobs run one by one on the calling thread.
+    """
+
+    def __init__(self, model: nn.Module, device: torch.device, count: int | None) -> None:
+        self._cores, self._by_memory = torch.get_num_threads(), count is None
+        if count is None and device.type == "cpu" and is_built_in(model):
+            count = min(self._cores, MOST_WORKERS)
+        # Jobs beyond those that run let a quick worker go on while a slow one holds up the output.
+        self.ahead = 2 * count - 1 if count else 0
+        self._pool = ThreadPoolExecutor(count, initializer=use_one_core) if count else None
+        self._change = threading.Condition()
+        self._queue: deque[object] = deque()
+        self._shares: list[float] = []
+        self.one_at_a_time, self._closed = count in (None, 1), False
+
+    def submit(self, job: Callable[[], _Value], samples: int, channels: int) -> Future[_Value]:
+        if self._pool is None:
+            done: Future[_Value] = Future()
+            done.set_result(job())
+            return done
+        share = samples / (SAMPLES_AT_ONCE * max(channels / 2, 1)) if self._by_memory else 0.0
+        ticket = object()
+        with self._change:
+            self._queue.append(ticket)
+        return self._pool.submit(self._in_turn, job, ticket, share)
+
+    def _in_turn(self, job: Callable[[], _Value], ticket: object, share: float) -> _Value:
+        def may_start() -> bool:
+            fits = not self.one_at_a_time and sum(self._shares) + share <= 1
+            return self._closed or (self._queue[0] is ticket and (fits or not self._shares))
+
+        with self._change:
+            self._change.wait_for(may_start)
+            if self._closed:
+                raise CancelledError
+            self._queue.popleft()
+            self._shares.append(share)
+            self._change.notify_all()
+        try:
+            # A job that leaves no memory for another like it would leave the other cores idle.
+            if (threads := self._cores if share > 0.5 else 1) != torch.get_num_threads():
+                torch.set_num_threads(threads)
+            return job()
+        finally:
+            with self._change:
+                self._shares.remove(share)
+                self._change.notify_all()
+
+    def go_one_at_a_time(self) -> bool:
+        """From now on. Returns whether that is a change."""
+        before, self.one_at_a_time = self.one_at_a_time, True
+        return not before
+
+    def close(self) -> None:
+        """Drop the jobs that wait, and wait for those that run."""
+        with self._change:
+            self._closed = True
+            self._change.notify_all()
+        try:
+            if self._pool:
+                self._pool.shutdown(cancel_futures=True)
+        finally:
+            torch.set_num_threads(self._cores)  # new threads take the last setting of any

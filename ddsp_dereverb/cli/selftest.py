@@ -1,0 +1,108 @@
+"""`ddsp-dereverb selftest`"""
+
+import math
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import click
+from tqdm import tqdm
+
+from ddsp_dereverb.cli import console
+from ddsp_dereverb.cli.dereverb import METHODS
+from ddsp_dereverb.cli.options import json_option
+from ddsp_dereverb.errors import InputError
+
+if TYPE_CHECKING:
+    from ddsp_dereverb.batches.selftest import Trial
+
+HEADERS = ("method", "channels", "block", "batch", "result", "agreement", "× real time")
+
+
+@click.command("selftest")
+@click.option(
+    "--device",
+    default="auto",
+    show_default=True,
+    metavar="DEVICE",
+    help="auto, cpu, cuda, cuda:N or mps.",
+)
+@click.option(
+    "--method",
+    "methods",
+    type=click.Choice([*(name for name in METHODS if name != "own"), "separate", "t60"]),
+    multiple=True,
+    help="Only this one; repeat it for more.  [default: all]",
+)
+@click.option(
+    "--batch-size",
+    "batch_sizes",
+    type=click.IntRange(min=1),
+    multiple=True,
+    help="Repeat it for more.  [default: 1, 2, 4 and 8; on a CPU, 1 and 2]",
+)
+@click.option("--rate", type=click.IntRange(8000, 192_000), default=48_000, show_default=True)
+@click.option(
+    "--seconds", type=click.FloatRange(1, 600), help="Of a block.  [default: as in a long file]"
+)
+@json_option
+@console.guarded
+def command(
+    device: str,
+    methods: tuple[str, ...],
+    batch_sizes: tuple[int, ...],
+    rate: int,
+    seconds: float | None,
+    as_json: bool,
+) -> None:
+    """Check that a GPU gives what the CPU gives, and time it.
+
+    It runs every method on made-up takes, in blocks as long as those of a long file. The exit
+    status is 1 if one differs or fails.
+    """
+    from ddsp_dereverb.batches.devices import choose_device
+    from ddsp_dereverb.batches.selftest import CASES, trials
+
+    try:
+        chosen = choose_device(device)
+    except InputError as error:
+        raise click.UsageError(str(error)) from error
+    sizes = batch_sizes or ((1, 2) if chosen.type == "cpu" else (1, 2, 4, 8))
+    cases = [case for case in CASES if not methods or case.method in methods]
+    click.echo(f"{chosen} at {rate} Hz, against single blocks on the CPU", err=True)
+    found = [
+        trial
+        for case in tqdm(cases, unit="case", leave=False, disable=None)
+        for trial in trials(case, chosen, sizes, rate, seconds)
+    ]
+    if as_json:
+        console.print_json([{"device": str(chosen), **_json_row(trial)} for trial in found])
+    else:
+        console.print_table(map(_table_row, found), HEADERS)
+    for line in dict.fromkeys(f"{_name(trial)}: {trial.error}" for trial in found if trial.error):
+        console.warn(line)
+    if wrong := sum(trial.status in ("differs", "fails") for trial in found):
+        remedy = "use --device cpu, or try a newer PyTorch"
+        raise InputError(f"{wrong} of {len(found)} runs on {chosen} differ or fail; {remedy}")
+
+
+def _name(trial: "Trial") -> str:
+    return trial.case.method + " --room" * trial.case.profile
+
+
+def _json_row(trial: "Trial") -> dict[str, Any]:
+    fields = asdict(trial)
+    return {**fields.pop("case"), **fields}
+
+
+def _table_row(trial: "Trial") -> tuple[Any, ...]:
+    decibels = trial.agreement_db
+    words = {math.inf: "exact", -math.inf: "none"}
+    return (
+        _name(trial),
+        trial.case.channels,
+        f"{trial.seconds:.0f} s",
+        trial.batch_size,
+        trial.status,
+        None if decibels is None else words.get(decibels, f"{decibels:z.0f} dB"),
+        trial.speed and f"{trial.speed:.1f}",
+    )

@@ -1,0 +1,116 @@
+"""`auto` and `selftest` catch a device that is wrong. "cpu:0" plays it."""
+
+import json
+import warnings
+
+import pytest
+import torch
+from support.audio_files import load, run, save
+from support.measuring import run as command
+from torch.overrides import TorchFunctionMode
+
+from ddsp_dereverb import Dereverb
+from ddsp_dereverb.batches import agreement, devices, files
+from ddsp_dereverb.io import AudioWarning
+
+DEVICE = torch.device("cpu", 0)
+SMALL = ("selftest", "--method", "mar", "--rate", "8000", "--seconds", "2")
+
+
+class Fault(TorchFunctionMode):
+    def __init__(self, kind):
+        super().__init__()
+        self.kind = kind
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function is torch.fft.irfft:
+            if self.kind == "missing":
+                raise NotImplementedError("no such operator\nand much advice")
+            if self.kind == "full" and len(args[0]) > 1:
+                raise RuntimeError("cuFFT error: CUFFT_INTERNAL_ERROR")
+            spoilt = {"conjugate": args[0].conj(), "nan": args[0] * torch.nan}
+            args = ((spoilt | {"mix-up": args[0].flip(0)}).get(self.kind, args[0]), *args[1:])
+        return function(*args, **kwargs or {})
+
+
+@pytest.fixture
+def inject(monkeypatch):
+    def with_fault(kind):
+        real, calls = agreement.result_on, []
+
+        def result_on(device, *arguments):
+            calls.append(device)
+            with Fault(kind if device == DEVICE else None):
+                return real(device, *arguments)
+
+        monkeypatch.setattr(agreement, "result_on", result_on)
+        monkeypatch.setattr(agreement, "SHORT_RATE", 8000)
+        for module in (devices, files):
+            monkeypatch.setattr(module, "choose_device", lambda _: DEVICE)
+        return calls
+
+    return with_fault
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("conjugate", "differs"), ("nan", "no usable sound"), ("missing", r"no such operator\)")],
+)
+def test_auto_says_what_is_wrong_and_uses_the_cpu(inject, fault, words):
+    inject(fault)
+    with pytest.warns(AudioWarning, match=f"cpu:0 .*{words}.*the CPU is used"):
+        assert agreement.trusted(DEVICE, Dereverb(method="mar")) == torch.device("cpu")
+
+
+def test_a_sound_device_is_tested_once_and_only_by_auto(inject, tmp_path):
+    calls, model = inject(None), Dereverb()
+    run(save(tmp_path / "a.wav"), tmp_path / "named", model, device="cuda")
+    assert not calls
+    with warnings.catch_warnings(action="error", category=AudioWarning):
+        assert [agreement.trusted(DEVICE, model) for _ in range(2)] == [DEVICE] * 2
+    assert calls.count(DEVICE) == 2  # mono and stereo
+
+
+def test_files_are_finished_on_the_cpu_when_the_device_fails(monkeypatch, tmp_path):
+    take, model = save(tmp_path / "a.wav"), Dereverb(method="mar")
+    (expected,) = run(take, tmp_path / "cpu", model)
+    monkeypatch.setattr(agreement, "SHORT_RATE", 8000)
+    monkeypatch.setattr(files, "choose_device", lambda _: torch.device("meta"))
+    with pytest.warns(AudioWarning, match="meta fails"):
+        (found,) = run(take, tmp_path / "auto", model, device="auto")
+    assert (load(found.outputs[0]) == load(expected.outputs[0])).all()
+
+
+@pytest.mark.parametrize(
+    ("fault", "statuses", "exit_code"),
+    [
+        (None, ["agrees", "agrees"], 0),
+        ("conjugate", ["differs", "differs"], 1),
+        ("mix-up", ["agrees", "differs"], 1),
+        ("missing", ["fails", "fails"], 1),
+        ("full", ["agrees", "too large"], 0),
+    ],
+)
+def test_selftest_reports_each_batch_size(inject, fault, statuses, exit_code):
+    inject(fault)
+    result = command(*SMALL, "--json")
+    rows = json.loads(result.stdout)
+    assert [(row["batch_size"], row["status"]) for row in rows] == list(enumerate(statuses, 1))
+    assert all(row["speed"] > 0 for row in rows if row["status"] == "agrees")
+    assert result.exit_code == exit_code
+    assert statuses[1] in command(*SMALL).stdout
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("cuFFT error: CUFFT_INTERNAL_ERROR", True),
+        ("cuFFT error: CUFFT_ALLOC_FAILED", True),
+        ("Invalid buffer size: 18.00 GB", True),
+        ("MPS backend out of memory (MPS allocated: 9 GB)", True),
+        ("input tensor must fit into 32-bit index math", True),
+        ("CUDA error: an illegal memory access was encountered", False),
+    ],
+)
+def test_out_of_memory_is_known_by_its_message(message, expected):
+    assert devices.is_out_of_memory(RuntimeError(message)) == expected
