@@ -15,9 +15,9 @@ from torch import nn
 
 from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
 
-# What the blocks in work may hold between them: two of stereo at 48 kHz, or four of mono. It grows
-# with the channels above two.
-SAMPLES_AT_ONCE = 7_200_000
+# What the blocks in work may hold between them: three full ones of mono at 48 kHz. Two full ones of
+# stereo would take over 2 GB. It grows with the channels above two.
+SAMPLES_AT_ONCE = 5_400_000
 _Value = TypeVar("_Value")
 
 

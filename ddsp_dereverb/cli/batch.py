@@ -105,7 +105,7 @@ batch_options = stacked(
         "--workers",
         type=click.IntRange(min=1),
         metavar="N",
-        help="Blocks side by side, on one core each.  [default: up to 4 of mono, 2 of stereo]",
+        help="Blocks side by side, on one core each.  [default: by cores and memory]",
     ),
     json_option,
 )
