@@ -34,6 +34,10 @@ def command(as_json: bool, **options: Any) -> None:
     resumes a run that was stopped.
     """
     rows = run_jobs("train", job, **options)
+    from lightning.pytorch.utilities import rank_zero_only
+
+    if getattr(rank_zero_only, "rank", 0):  # Every process of a run gets here with the same rows.
+        return
     if as_json:
         print_json(rows)
     else:
