@@ -93,11 +93,12 @@ def build_dereverb(
     mix: float = 1.0,
     weights: PathLike | None = None,
     trust: Trust = (),
+    **reductions: float | None,
 ) -> Dereverb:
     profile = None if room is None else load_room(room)
     tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
     with blame(weights):
-        return Dereverb(profile, method, mix, tuned)
+        return Dereverb(profile, method, mix, tuned, **reductions)
 
 
 def build_separator(model: PathLike | None = None) -> Separator:

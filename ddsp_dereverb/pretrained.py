@@ -1,5 +1,6 @@
 """The product's modules with the shipped parameters filled in."""
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,15 @@ from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.methods import find_method
+from ddsp_dereverb.dereverb.methods.base import Method
 from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.music import MusicNetwork
+from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 from ddsp_dereverb.networks.separation import Separation
 from ddsp_dereverb.resources import shipped
 
@@ -29,7 +34,7 @@ def load_shipped(name: str) -> Any:
     return load_weights(shipped("models") / f"{name}.safetensors").requires_grad_(False)
 
 
-def method_alone(tuned: nn.Module | None, method: str, room: Room | None) -> str | None:
+def method_alone(tuned: nn.Module | None, method: str, has_room: bool) -> str | None:
     """`mar` for a tuned `MAR` and `own` for a user's module, which each run by themselves."""
     classes = type(tuned).__mro__
     foreign = tuned is not None and not any(
@@ -38,22 +43,61 @@ def method_alone(tuned: nn.Module | None, method: str, room: Room | None) -> str
     alone = "own" if foreign or method == "own" else "mar" if isinstance(tuned, MAR) else None
     if alone and tuned is None:
         raise InputError("the own method runs a module of yours; give its --weights")
-    if alone and (method not in ("auto", alone) or (room and method == "auto")):
+    if alone and (method not in ("auto", alone) or (has_room and method == "auto")):
         raise InputError(
             f"these weights run alone, as the {alone} method; leave out --method and --room"
         )
     return alone
 
 
+def default_chain(
+    learn: Sequence[str] = (), network: str | None = None, music: str | None = None
+) -> RestoringChain:
+    """The shipped default, with the parts named in `learn` open to gradients.
+
+    `network` and `music` are weights files to put in place of its own networks.
+    """
+    chain: RestoringChain = load_shipped("default")
+    for name, path in {"network": network, "music": music}.items():
+        if path is not None:
+            part, kind = load_weights(weights_path(path)), type(getattr(chain, name))
+            if not isinstance(part, kind):
+                raise FileError(path, f"holds no {kind.__name__}; give the weights of one")
+            setattr(chain, name, part)
+    return chain.learn(learn)
+
+
+def stages_for(
+    method: Method, tuned: nn.Module | None, has_room: bool
+) -> tuple[DecayedDeconvolution | None, MaskNetwork | RestoringChain | None]:
+    """A method's linear stage and network: the `tuned` one, and the shipped ones around it."""
+    if isinstance(tuned, DecayedDeconvolution):
+        return tuned, load_shipped(method.shipped_network) if method.shipped_network else None
+    if tuned is None and not method.shipped_network:
+        name = method.shipped_linear if has_room else None
+        return load_shipped(name) if name else None, None
+    if method.shipped_network and isinstance(tuned, MaskNetwork | RestoringChain):
+        return None, tuned
+    if method.shipped_network and isinstance(tuned, RestorationNetwork | MusicNetwork | None):
+        chain = default_chain()
+        if tuned is not None:
+            setattr(chain, "music" if isinstance(tuned, MusicNetwork) else "network", tuned)
+        return None, chain
+    raise InputError(f"the {method.name} method cannot use these weights; leave them out")
+
+
 class Dereverb(Chain):
     """Takes the room out of `(..., channel, time)` audio: `dry = Dereverb(room)(audio, rate)`.
 
     Args:
-        room: A profile of the room, or None to work blind.
+        room: A profile of the room, a list with one per item of a batch, or None to work blind.
         method: `auto`, `inverse`, `cepstral`, `mar` or `neural`.
         mix: 1 is fully cleaned, and 0 is as recorded.
-        tuned: A `DecayedDeconvolution` or a `MaskNetwork` to use in place of the shipped one.
+        tuned: A `RestoringChain`, or one of its networks, to use in place of the shipped one. A
+            `MaskNetwork` or a `DecayedDeconvolution` runs in the chain that such weights are for.
             A `MAR`, or any module of your own that takes `(audio, rate)`, runs alone.
+        noise_reduction, reverb_reduction: How far each is lowered, in dB; 0 leaves it as it is. By
+            default the noise is lowered by 35 dB, and the reverberation as far as it can be.
 
     Example:
         >>> Dereverb()(0.1 * torch.randn(2, 16_000), 16_000).shape
@@ -62,28 +106,32 @@ class Dereverb(Chain):
 
     def __init__(
         self,
-        room: Room | None = None,
+        room: Room | Sequence[Room] | None = None,
         method: str = "auto",
         mix: float = 1.0,
         tuned: nn.Module | None = None,
+        *,
+        noise_reduction: float | None = None,
+        reverb_reduction: float | None = None,
     ) -> None:
-        if alone := method_alone(tuned, method, room):
-            super().__init__(room, alone, mix)
+        reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
+        if alone := method_alone(tuned, method, room is not None):
+            super().__init__(room, alone, mix, None, None, **reductions)
             self.requires_grad_(False).prediction = tuned  # type: ignore[assignment]
             return
-        linear = tuned if isinstance(tuned, DecayedDeconvolution) else None
-        network = tuned if isinstance(tuned, MaskNetwork) else None
-        chosen = find_method(method)
-        if tuned is not None and linear is None and not (network and chosen.shipped_network):
-            raise InputError(f"the {method} method cannot use these weights; leave them out")
-        if network is None and chosen.shipped_network:
-            network = load_shipped(chosen.shipped_network)
-        if linear is None and room is not None and chosen.shipped_linear:
-            linear = load_shipped(chosen.shipped_linear)
-        super().__init__(room, method, mix, linear, network)
-        for stage in self.children():
-            if stage is not tuned and tuned not in list(stage.modules()):
-                stage.requires_grad_(False)
+        linear, network = stages_for(find_method(method), tuned, has_room=room is not None)
+        super().__init__(room, method, mix, linear, network, **reductions)
+        own = set() if tuned is None else set(tuned.parameters())
+        for parameter in set(self.parameters()) - own:
+            parameter.requires_grad_(False)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        """A state with a `MaskNetwork` in it brings back the chain that it was made for."""
+        if self.restoring and any(key.startswith("network.core.") for key in state_dict):
+            like, self.restoring, self.calibrated = next(self.parameters()), None, None
+            find_method(self.method).build(self, None, load_shipped("dereverb"))
+            self.to(like).requires_grad_(False)
+        return super().load_state_dict(state_dict, *args, **kwargs)
 
 
 class Separator(Separation):

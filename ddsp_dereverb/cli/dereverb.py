@@ -34,6 +34,18 @@ NEED_A_ROOM = ("inverse", "cepstral")
     show_default=True,
     help="From 0, the input, to 1, the cleaned sound alone.",
 )
+@click.option(
+    "--noise-reduction",
+    type=click.FloatRange(min=0),
+    metavar="DB",
+    help="How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 35]",
+)
+@click.option(
+    "--reverb-reduction",
+    type=click.FloatRange(min=0),
+    metavar="DB",
+    help="How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
+)
 @click.option("--weights", type=PATH, help="Weights of your own, from `train`.")
 @click.option(
     "--trust", multiple=True, metavar="CLASS", help="A class of yours that --weights may import."
@@ -48,6 +60,8 @@ def command(
     room: Path | None,
     method: str,
     mix: float,
+    noise_reduction: float | None,
+    reverb_reduction: float | None,
     weights: Path | None,
     trust: tuple[str, ...],
     report: Path | None,
@@ -73,7 +87,15 @@ def command(
     from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.atomic import check_output
 
-    model = build_dereverb(room, method, mix, weights, trust)
+    model = build_dereverb(
+        room,
+        method,
+        mix,
+        weights,
+        trust,
+        noise_reduction=noise_reduction,
+        reverb_reduction=reverb_reduction,
+    )
     # A resumed run reports on the files that were finished before, too.
     replace_report = settings["overwrite"] or settings["resume"]
     if report:

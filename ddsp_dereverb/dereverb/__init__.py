@@ -9,6 +9,7 @@ from ddsp_dereverb.dereverb.ciba.fading import BinT60, DecayMatrix, OverallDecay
 from ddsp_dereverb.dereverb.methods.base import Cleaned
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
+from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 
 if TYPE_CHECKING:  # `moved` hands this out, since it was released under this package
@@ -22,6 +23,7 @@ __all__ = [
     "DecayedDeconvolution",
     "OnlineMAR",
     "OverallDecay",
+    "RestoringChain",
     "Room",
     "SpectralDivision",
     "T60Estimate",

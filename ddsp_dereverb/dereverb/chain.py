@@ -1,13 +1,17 @@
 """What all methods share: the checks of the call, the level, the mix and the ceiling."""
 
+import copy
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb import methods
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dereverb.methods import auto
+from ddsp_dereverb.dereverb.methods import auto, restoring
 from ddsp_dereverb.dereverb.methods.base import Cleaned, Stages
+from ddsp_dereverb.dereverb.restoring.chain import Reductions, RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.checks import check_audio, check_waveform
 from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
@@ -18,6 +22,23 @@ from ddsp_dereverb.networks.masking import MaskNetwork
 
 # Those that run with what ships.
 METHODS = tuple(name for name in methods.METHODS if name != "own")
+# The doubt of a source that stays put, at which reports show the default's linear filter.
+REPORTED_DOUBT = 2e-4
+
+
+def chosen_reductions(
+    reverb_db: float | None, noise_db: float | None, possible: bool
+) -> Reductions:
+    given = {"reverb_db": reverb_db, "noise_db": noise_db}
+    chosen = {name: db for name, db in given.items() if db is not None}
+    if chosen and not possible:
+        raise InputError(
+            "this method or these weights cannot set the noise apart from the room; "
+            "use the default, or leave out the noise and reverb reductions"
+        )
+    if not all(db >= 0 for db in chosen.values()):
+        raise InputError("a reduction is a number of decibels; give 0 (not lowered) or more")
+    return Reductions(**chosen)
 
 
 class Chain(Stages):
@@ -28,13 +49,21 @@ class Chain(Stages):
 
     def __init__(
         self,
-        room: Room | None = None,
+        room: Room | Sequence[Room] | None = None,
         method: str = "auto",
         mix: float = 1.0,
         linear: DecayedDeconvolution | None = None,
-        network: MaskNetwork | None = None,
+        network: MaskNetwork | RestoringChain | None = None,
+        *,
+        noise_reduction: float | None = None,
+        reverb_reduction: float | None = None,
     ) -> None:
         super().__init__()
+        self.rooms = [] if room is None or isinstance(room, Room) else list(room)
+        if isinstance(room, Sequence):
+            if not room or not all(isinstance(each, Room) for each in room):
+                raise InputError("give a Room, or a list with a Room for each item of the batch")
+            room = room[0]
         chosen = methods.find_method(method)
         if not 0 <= mix <= 1:
             raise InputError(f"the mix is {mix}; give 0 (as recorded) to 1 (fully cleaned)")
@@ -52,8 +81,13 @@ class Chain(Stages):
                 f"the weights are for a {linear.response} response; use --method {fitting}"
             )
         self.room, self.method, self.mix, self.kind = room, method, mix, chosen.response
-        self.calibrated = None
-        chosen.build(self, linear, network)
+        self.calibrated = self.restoring = None
+        chosen.build(self, linear, None if isinstance(network, RestoringChain) else network)
+        if isinstance(network, RestoringChain):
+            if linear is not None or not chosen.shipped_network:
+                raise InputError("a whole chain runs alone, and by the auto or the neural method")
+            restoring.adopt(self, network)
+        self.reductions = chosen_reductions(reverb_reduction, noise_reduction, bool(self.restoring))
 
     def check(self, channels: int, rate: int) -> None:
         """Refuse audio that the room profile has no sensible reading for."""
@@ -72,9 +106,29 @@ class Chain(Stages):
         """What comes before the network when there is a profile."""
         return auto.with_profile(self, audio, rate)
 
+    def each_in_its_room(self, audio: Tensor, rate: int) -> Cleaned:
+        if len(audio) != len(self.rooms):
+            raise InputError(
+                f"there are {len(self.rooms)} rooms for a batch of {len(audio)}; "
+                "give one room for each item, or a single one for all"
+            )
+        single, results = copy.copy(self), []
+        single.rooms = []
+        for room, item in zip(self.rooms, audio.split(1), strict=True):
+            single.room = room
+            results.append(single.process(item, rate))
+        return Cleaned(
+            torch.cat([each.audio for each in results]),
+            [each.methods[0] for each in results],
+            [each.warnings[0] for each in results],
+            [share for each in results for share in each.music],
+        )
+
     def process(self, audio: Tensor, rate: int) -> Cleaned:
         """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
         check_waveform(audio, 3)
+        if self.rooms:
+            return self.each_in_its_room(audio, rate)
         self.check(audio.shape[-2], rate)
         return methods.find_method(self.method).clean(self, at_least_single(audio), rate)
 
@@ -92,12 +146,15 @@ class Chain(Stages):
         # What comes in above full scale is float that was meant to be, and keeps its level.
         return torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry)).reshape(audio.shape)
 
+    def reported_linear(self) -> DecayedDeconvolution:
+        return self.restoring.inverse.at_doubt(REPORTED_DOUBT) if self.restoring else self.linear
+
     def filtered_response(self) -> Tensor:
         """The room's `(channel, time)` response after the linear filter, at the room's rate."""
         assert self.room is not None, "there is no response without a room"
         response, rate = self.room.response, self.room.rate
         calibration = self.room.calibration(self.kind, rate, response)
-        return self.linear.divide(response, calibration, rate)
+        return self.reported_linear().divide(response, calibration, rate)
 
     def decay_matrix(self) -> tuple[Tensor, Tensor, Tensor]:
         """The `(channel, freq, frame)` decay matrix, its frequencies, and its times in seconds."""
@@ -105,5 +162,5 @@ class Chain(Stages):
         ratio, rate = self.room.ratio, self.room.rate
         step = FADING_STFT.seconds_per_frame(rate)
         seconds = torch.arange(0, self.room.response.shape[-1] / rate, step).to(ratio)
-        matrix = self.linear.decay_matrix.matrix(ratio, len(seconds), rate)
+        matrix = self.reported_linear().decay_matrix.matrix(ratio, len(seconds), rate)
         return matrix, FADING_STFT.frequencies(rate, ratio), seconds

@@ -12,6 +12,7 @@ from ddsp_dereverb.errors import InputError
 
 __all__ = [
     "DecayTimeLoss",
+    "DetectionLoss",
     "ErrorLevelLoss",
     "HearingLoss",
     "LevelLoss",
@@ -250,3 +251,10 @@ class DecayTimeLoss(nn.Module):
         error = (middle - target.nan_to_num(1.0).log()).abs()
         likelihood = error.detach() / log_spread.exp() + log_spread
         return ((error + 0.02 * likelihood) * target.isfinite()).mean()
+
+
+class DetectionLoss(nn.Module):
+    """Cross-entropy of log odds against labels of 0 and 1."""
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        return nn.functional.binary_cross_entropy_with_logits(estimate, target)

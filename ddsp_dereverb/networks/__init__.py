@@ -2,6 +2,7 @@
 
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
-__all__ = ["DecayTimeNetwork", "MaskNetwork", "RestorationNetwork"]
+__all__ = ["DecayTimeNetwork", "MaskNetwork", "MusicNetwork", "RestorationNetwork"]

@@ -20,7 +20,9 @@ def tail_coherence(hz: Tensor, metres: Tensor | float) -> Tensor:
     return torch.sinc(2 * hz * metres / SPEED_OF_SOUND)
 
 
-def split_direct(taps: Tensor, rate: int, lead: float = DIRECT_SECONDS) -> tuple[Tensor, Tensor]:
+def split_direct(
+    taps: Tensor, rate: int, lead: Tensor | float = DIRECT_SECONDS
+) -> tuple[Tensor, Tensor]:
     """The direct sound of a response, which peaks `lead` seconds in, and its tail."""
     seconds = torch.arange(taps.shape[-1], device=taps.device, dtype=taps.dtype) / rate - lead
     direct = taps * (2 - 2 * seconds / DIRECT_SPAN).clamp(0, 1)

@@ -86,3 +86,20 @@ def synthetic_music(seconds: float, rate: int, rng: random.Random) -> Tensor:
             note = fit_length(period[(time * hz * 4096).long() % 4096] * shape, samples - start)
             track[:, start:] += torch.tensor([[1 - angle], [angle]]).sqrt() * note
     return 0.5 * track / track.abs().max().clamp(min=1e-9)
+
+
+def synthetic_song(seconds: float, rate: int, rng: random.Random) -> Tensor:
+    """`(time,)` vowels held on the notes of a scale, with vibrato, peaking at 0.5."""
+    root, beat, samples = rng.uniform(100, 330), rng.uniform(0.25, 0.6), round(seconds * rate)
+    notes: list[Tensor] = []
+    while sum(map(len, notes)) < samples:
+        time = torch.arange(round(rate * beat * rng.randint(1, 3))) / rate
+        hz = root * 2 ** (rng.choice((0, 2, 4, 5, 7, 9, 12)) / 12)
+        vibrato = rng.uniform(0, 0.03) * torch.sin(2 * math.pi * rng.uniform(4.5, 7) * time)
+        cycles = (hz * (1 + vibrato - rng.uniform(0, 0.08) * (-25 * time).exp())).cumsum(0) / rate
+        harmonics = torch.arange(1, int(min(rate / 2, 6000) / (1.05 * hz)) + 1)[:, None]
+        buzz = (torch.sin(2 * math.pi * harmonics * cycles) / harmonics**0.7).sum(0)
+        vowel = resonate(buzz, rate, [(each, 60 + each / 20) for each in rng.choice(VOWELS_HZ)])
+        notes.append(vowel * torch.sin(math.pi * time / time[-1]).clamp(min=0) ** 0.3)
+    song = torch.cat(notes)[:samples]
+    return 0.5 * song / song.abs().max()

@@ -9,7 +9,6 @@ from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.curves import smooth_over_octaves
 from ddsp_dereverb.dsp.stft import power
-from ddsp_dereverb.simulation.movement import tail_coherence
 
 # Reflections within this time colour a voice, and are not heard as a room.
 COLOUR_SECONDS = 0.03
@@ -18,16 +17,20 @@ FIRST_WAVE_SECONDS = 0.0015
 IMAGE_SECONDS = 0.064
 
 
-def direct_image(response: Tensor, size: int, rate: int, lead: int) -> Tensor:
+def direct_image(
+    response: Tensor, size: int, rate: int, lead: int, late: Tensor | float = 0
+) -> Tensor:
     """The `(..., freq)` filter from a dry voice to that voice as it first reaches a microphone.
 
     It has the phase of the first wave, and the broad colour of the first 30 ms. A listener cannot
     tell that colour from the voice's own, so no network is asked to. `lead` is the index of the
-    direct sound, and `size` that of the FFT.
+    direct sound, which reaches each channel `late` samples later. `size` is that of the FFT.
     """
     short = fast_size(round(IMAGE_SECONDS * rate))
     response = fit_length(response, short)
-    seconds = (torch.arange(short, device=response.device, dtype=response.dtype) - lead) / rate
+    seconds = (
+        torch.arange(short, device=response.device, dtype=response.dtype) - lead - late
+    ) / rate
     early = response * torch.cos(math.pi / 2 * (seconds / COLOUR_SECONDS).clamp(0, 1))
     colour = smooth_over_octaves(power(torch.fft.rfft(early)), 1.5, least_bins=8) + 1e-20
     first = response * (2 - 2 * seconds / FIRST_WAVE_SECONDS).clamp(0, 1)
@@ -38,15 +41,14 @@ def direct_image(response: Tensor, size: int, rate: int, lead: int) -> Tensor:
 
 
 def expected_inverse(
-    direct: Tensor, tail: Tensor, hz: Tensor, metres: float, epsilon: Tensor | float, rate: int
+    direct: Tensor, tail: Tensor, coherence: Tensor, regulariser: Tensor, rate: float
 ) -> Tensor:
-    """G = E* / (|E|² + (1 - ρ²) T + ε S), scaled so that it keeps a dry voice's power.
+    """G = E* / (|E|² + regulariser), scaled so that it keeps a dry voice's power in every band.
 
-    E = `direct` + ρ `tail` is the transfer function to expect, where ρ is `tail_coherence`. T and
-    S are the smoothed powers of the tail and of the whole response.
+    E = `direct` + `coherence` `tail` is the transfer function to expect. All are `(..., channel,
+    freq)`, and |E|² is summed over the channels, as the filtered channels are to be.
     """
-    coherence = tail_coherence(hz, metres).where(hz * metres < 171.5, 0)
     expected = direct + coherence * tail
-    unknown = (1 - coherence.square()) * envelope(power(tail), rate)
-    total = power(expected) + unknown + epsilon * envelope(power(direct + tail), rate)
-    return expected.conj() * (envelope(power(expected) / total, rate).rsqrt() / total)
+    density = power(expected).sum(-2, keepdim=True)
+    total = density + regulariser
+    return expected.conj_physical() * (envelope(density / total, rate).rsqrt() / total)

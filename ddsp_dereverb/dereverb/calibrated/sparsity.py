@@ -14,9 +14,9 @@ SPARSITY_STFT = STFT(0.032, 0.016, "sine")
 EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
 
 
-def fullness(density: Tensor) -> Tensor:
-    """log(power / the bin's mean power + 0.001). Its mean is lower for sparser sound."""
-    return (density / (density.mean(-1, keepdim=True) + TINY) + 1e-3).log()
+def fullness(density: Tensor, floor: float = 1e-3) -> Tensor:
+    """log(power / the bin's mean power + floor). Its mean is lower for sparser sound."""
+    return (density / (density.mean(-1, keepdim=True) + TINY) + floor).log()
 
 
 def band_means(hz: Tensor, within_hz: tuple[float, float]) -> tuple[Tensor, list[float]]:

@@ -116,9 +116,13 @@ def fitting_share(audio: Tensor, weights: Tensor, rate: int) -> tuple[Tensor, Te
     speech = round(EDGES_HZ[-2] * SPARSITY_STFT.frame)
     fits = weights[:, 0, :speech].mean(-2).unflatten(0, (len(audio), -1))
     level = power(SPARSITY_STFT(audio, rate)[..., FIRST_SPEECH_BIN:speech, :]).sum(-2).sqrt()
+    activity, audible = above_noise(level)
+    return ((activity * fits).sum((1, 2)) + TINY) / (activity.sum((1, 2)) + TINY), audible
+
+
+def above_noise(level: Tensor) -> tuple[Tensor, Tensor]:
+    """How far `(batch, channel, frame)` levels rise above their noise, and per item if they do."""
     sounding = level.masked_fill(level == 0, math.nan)
     noise = sounding.nanquantile(NOISE_QUANTILE, -1, keepdim=True).nan_to_num()
     activity = (level - NOISE_MARGIN * noise).relu() + STEADY_WEIGHT * level
-    total = activity.sum((1, 2))
-    share = ((activity * fits).sum((1, 2)) + TINY) / (total + TINY)
-    return share, total > LEAST_ACTIVITY * level.sum((1, 2))
+    return activity, activity.sum((1, 2)) > LEAST_ACTIVITY * level.sum((1, 2))

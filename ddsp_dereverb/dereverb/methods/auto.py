@@ -1,4 +1,8 @@
-"""`auto`: the calibrated inverse where a profile fits, prediction elsewhere, then the network."""
+"""`auto`: the default. It runs the `RestoringChain`.
+
+With a `MaskNetwork`, or with no network, it runs the chain that such weights were made for: the
+calibrated inverse where a profile fits, prediction elsewhere, and then the network's mask.
+"""
 
 from torch import Tensor
 
@@ -7,17 +11,13 @@ from ddsp_dereverb.dereverb.calibrated.inverse import CalibratedInverse, blend
 from ddsp_dereverb.dereverb.calibrated.sparsity import SPARSITY_STFT
 from ddsp_dereverb.dereverb.calibrated.trust import fitting_share
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.methods import restoring
 from ddsp_dereverb.dereverb.methods.base import Cleaned, Method, Stages, tidied
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.networks.masking import MaskNetwork
 
-MISFIT = (
-    "the room profile does not fit {}, so blind dereverberation was used there; "
-    "for the best result, record the sweep from the talker's spot with the microphone unmoved"
-)
-# Shares of the sound that a profile fits. Above the first, prediction would add too little to be
-# worth its time. The other two only decide what the user is told.
-FITS_ALL, FITS_MOST, FITS_SOME = 0.97, 0.85, 0.1
+# Where a profile fits this share of the sound, prediction adds too little to be worth its time.
+FITS_ALL = 0.97
 # A profile that does not span this band leaves some of a voice to prediction.
 VOICE_HZ = (120, 7000)
 
@@ -37,15 +37,15 @@ class AutoMethod(Method):
             stages.prediction = GuidedPrediction(network)
 
     def clean(self, stages: Stages, audio: Tensor, rate: int) -> Cleaned:
+        blind_name = "mar+neural" if audio.shape[1] > 1 else "blind"
+        if stages.restoring:
+            return restoring.restore(stages, audio, rate, blind_name, network_alone=False)
         audio, restore = tidied(audio, rate)
         if stages.calibrated:
             result = with_profile(stages, audio, rate)
         else:
-            with_network = "mar+neural" if audio.shape[1] > 1 else "blind"
-            result = Cleaned.by(
-                with_network if stages.network else "mar", blind(stages, audio, rate)
-            )
-        if stages.network:
+            result = Cleaned.by(blind_name if stages.network else "mar", blind(stages, audio, rate))
+        if isinstance(stages.network, MaskNetwork):
             result.audio = apply_network(stages.network, result.audio, rate)
         result.audio = result.audio * restore
         return result
@@ -62,8 +62,11 @@ def blind(stages: Stages, audio: Tensor, rate: int) -> Tensor:
 def with_profile(stages: Stages, audio: Tensor, rate: int) -> Cleaned:
     """The calibrated inverse where it can be trusted, and `blind` in the rest."""
     assert stages.room is not None and stages.calibrated is not None
-    rows = audio.reshape(-1, stages.room.channels, audio.shape[-1])
     calibration = stages.room.calibration("complex", rate, audio)
+    if stages.restoring:
+        found = stages.restoring.inverse(audio, calibration, rate)
+        return restoring.told_of_fit(found.inverted, found.fit, found.audible)
+    rows = audio.reshape(-1, stages.room.channels, audio.shape[-1])
     dry, weights = stages.calibrated(rows, calibration, rate)
     shares, audible = fitting_share(audio, weights, rate)
     low, high = calibration.band_hz or stages.room.band_hz
@@ -72,10 +75,5 @@ def with_profile(stages: Stages, audio: Tensor, rate: int) -> Cleaned:
     other, doubtful = audio.clone(), (shares < FITS_ALL) | narrow
     if doubtful.any():
         other[doubtful] = blind(stages, audio[doubtful], rate)
-    result = Cleaned(blend(dry, other.view_as(rows), weights, rate).view_as(audio), [], [])
-    for share, sure in zip(shares.tolist(), audible.tolist(), strict=True):
-        fitting = "calibrated" if share > FITS_MOST else "calibrated+blind"
-        where = "parts of the recording" if share > FITS_SOME else "the recording"
-        result.methods.append(fitting if share > FITS_SOME else "blind")
-        result.warnings.append([MISFIT.format(where)] if sure and share <= FITS_MOST else [])
-    return result
+    blended = blend(dry, other.view_as(rows), weights, rate).view_as(audio)
+    return restoring.told_of_fit(blended, shares, audible)

@@ -1,27 +1,34 @@
 """What a method is: the stages that it may use, and what it hands back."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.blind.tail import TailSuppression
+from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse
 from ddsp_dereverb.dereverb.calibrated.inverse import CalibratedInverse
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dereverb.restoring.chain import Reductions, RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.declip import declip
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 
 @dataclass
 class Cleaned:
-    """`(batch, channel, time)` audio at its natural level, and what was done to each item."""
+    """`(batch, channel, time)` audio at its natural level, and what was done to each item.
+
+    `music` is the share of each that was left as music. It is empty if the method does not look.
+    """
 
     audio: Tensor
     methods: list[str]
     warnings: list[list[str]]
+    music: list[float] = field(default_factory=list)
 
     @classmethod
     def by(cls, method: str, audio: Tensor) -> "Cleaned":
@@ -33,8 +40,10 @@ class Stages(nn.Module):
     """The room and the modules that a method works with. Their names are `state_dict` keys."""
 
     room: Room | None
-    network: MaskNetwork | None
-    calibrated: CalibratedInverse | None
+    restoring: RestoringChain | None
+    reductions: Reductions
+    network: MaskNetwork | RestorationNetwork | None
+    calibrated: CalibratedInverse | GradedInverse | None
     linear: DecayedDeconvolution
     prediction: nn.Module
     tail: TailSuppression
@@ -46,9 +55,10 @@ class Method(ABC):
     Attributes:
         name: As in `--method`.
         uses_room, needs_room: Whether it reads a room profile, and whether it cannot do without.
-        needs_network: Whether it cannot do without a `MaskNetwork`.
+        needs_network: Whether it cannot do without a network.
         response: Which of the room's responses it inverts, `complex` or `cepstral`.
-        shipped_network, shipped_linear: The models that `Dereverb` gives it by default.
+        shipped_network, shipped_linear: The models that `Dereverb` gives it. A method with a
+            `shipped_network` runs the `RestoringChain`, unless weights of another kind are given.
     """
 
     name: str

@@ -3,7 +3,9 @@
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.blind.guided import apply_network
+from ddsp_dereverb.dereverb.methods import restoring
 from ddsp_dereverb.dereverb.methods.base import Cleaned, Method, Stages, tidied
+from ddsp_dereverb.networks.masking import MaskNetwork
 
 
 class NeuralMethod(Method):
@@ -12,6 +14,8 @@ class NeuralMethod(Method):
     shipped_network = "dereverb"
 
     def clean(self, stages: Stages, audio: Tensor, rate: int) -> Cleaned:
-        assert stages.network is not None
+        if stages.restoring:
+            return restoring.restore(stages, audio, rate, self.name, network_alone=True)
+        assert isinstance(stages.network, MaskNetwork)
         audio, restore = tidied(audio, rate)
         return Cleaned.by(self.name, apply_network(stages.network, audio, rate) * restore)

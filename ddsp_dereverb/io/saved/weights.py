@@ -8,12 +8,14 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.saved.classes import Trust, full_name, needs_settings, rebuild
 from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 VERSION = 1
@@ -21,7 +23,15 @@ REMEDY = "give the weights.safetensors that `ddsp-dereverb train` wrote"
 # Only these are built from a file, unless the user trusts another by name.
 CLASSES: dict[str, type[nn.Module]] = {
     cls.__name__: cls
-    for cls in (DecayedDeconvolution, DecayTimeNetwork, MAR, MaskNetwork, RestorationNetwork)
+    for cls in (
+        DecayedDeconvolution,
+        DecayTimeNetwork,
+        MAR,
+        MaskNetwork,
+        MusicNetwork,
+        RestorationNetwork,
+        RestoringChain,
+    )
 }
 
 

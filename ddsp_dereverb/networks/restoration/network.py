@@ -27,24 +27,26 @@ LINEAR_HZ = PHASE_BINS / FRAME
 STEPS = len(NEIGHBOURS)
 # Gains above 1 can refill what a reflection cancelled.
 MOST_GAIN = 1.5
+# Against the eight neighbours, whose votes weigh about 1 each. At this, a phase stays as it is.
+MOST_ANCHOR = 30
 # Beside the trunk's channels, the head sees the masked sound's steps and two levels. The rest is
 # padding, since convolutions run fastest on multiples of 16 channels.
 HEAD_FEATURES = 16
 
 
-class Restoration(NamedTuple):
-    """What the network makes of `(batch, freq, frame)` spectra.
+class Controls(NamedTuple):
+    """What the network makes of a take. They serve every channel that hears the same voice.
 
     Attributes:
-        dry: The voice.
-        masks: `(batch, 3, freq, frame)` gains: of the take and of its inverted version, whose sum
-            is the voice before its phase is restored, and of the take that gives its noise.
-        steps: The voice's predicted `phase_steps` in the lowest `PHASE_BINS`.
+        masks: `(batch, 3, freq, frame)` gains. The first two mix the take and its inverted version
+            into the voice. The third gives the take's noise.
+        low: `(batch, output, PHASE_BINS, frame)`, from the phase head.
+        scale: `(batch, 1, frame)` gains that bring the take to unit level.
     """
 
-    dry: Tensor
     masks: Tensor
-    steps: Tensor
+    low: Tensor
+    scale: Tensor
 
 
 class RestoredAudio(NamedTuple):
@@ -91,57 +93,68 @@ class RestorationNetwork(nn.Module):
         self.gains = nn.Linear(fine, 3)
         self.head = PhaseHead(fine + HEAD_FEATURES, head, 2 * STEPS + 4)
 
-    def low_band(self, masked: Tensor, heard: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """The lowest bins of `masked` with their phase restored, and the steps that it takes."""
-        with full_precision(masked):
-            own, density, before = phase_steps(masked.detach()), power(masked), power(heard)
-            levels = log_level(torch.stack([density, before], 1).detach())
-            features = torch.cat([as_channels(own), levels], 1)
-            features = pad(features, (0, 0, 0, 0, 0, HEAD_FEATURES - features.shape[1]))
-        outputs = self.head(torch.cat([seen, features.to(seen.dtype)], 1))
-        with full_precision(masked):
-            real, imaginary, rest = outputs.to(density.dtype).contiguous().split(STEPS, 1)
-            keep, anchor, gain, fill = rest.unbind(1)
-            steps = torch.complex(real, imaginary) + keep.sigmoid()[:, None] * own
-            phasors = synchronise(masked, steps, 30 * (2 * anchor - 6).sigmoid(), self.iterations)
-            # No gain can fill a deep notch, but its neighbours can.
-            around = avg_pool2d(density[:, None], 3, 1, 1)[:, 0]
-            density = (
-                density * (2 * gain.sigmoid()).square() + around * (fill - 2).sigmoid().square()
-            )
-            return (density + 1e-20).sqrt() * phasors, steps
-
-    def restore(self, heard: Tensor, rate: int, inverted: Tensor | None = None) -> Restoration:
+    def controls(self, heard: Tensor, rate: int, inverted: Tensor | None = None) -> Controls:
         """From `(batch, freq, frame)` spectra that `transform` made."""
         spacing_hz = rate / frame_sizes(rate, FRAME, FRAME / 2)[0]
         spread = band_weights(heard.shape[-2], spacing_hz, 1 / FRAME, heard, LINEAR_HZ)
         with full_precision(heard):
             level, sounding = local_level(power(heard))
-            scale = level.rsqrt()
-            pool = spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
-            other = None if inverted is None else inverted * scale
-            features = describe(heard * scale, other, pool, sounding)
+            scale, pool = level.rsqrt(), spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
+            heard, inverted = heard * scale, None if inverted is None else inverted * scale
+            features = describe(heard, inverted, pool, sounding)
         seen = self.trunk(features.to(self.gains.weight.dtype))
-        logits = self.gains(seen.permute(0, 2, 3, 1)).permute(0, 3, 2, 1).to(features.dtype)
+        logits = self.gains(seen.permute(0, 2, 3, 1)).permute(0, 3, 2, 1).to(level.dtype)
         with full_precision(heard):
             # The shift starts the gains at 0.5. They lie frame by frame in memory, as spectra do.
             masks = (MOST_GAIN * torch.sigmoid(2 * logits - math.log(2)) @ spread).mT
-            masked = heard * masks[:, 0]
+            lowest = heard[:, :PHASE_BINS].contiguous()
+            masked = lowest * masks[:, 0, :PHASE_BINS]
             if inverted is not None:
-                masked = masked + inverted * masks[:, 1]
-            lowest = [(x[:, :PHASE_BINS] * scale).contiguous() for x in (masked, heard)]
-        low, steps = self.low_band(*lowest, seen[:, :, :PHASE_BINS])
-        dry = torch.cat([(low / scale).mT, masked[:, PHASE_BINS:].mT], -1).mT
-        return Restoration(dry, masks, steps)
+                masked = masked + inverted[:, :PHASE_BINS] * masks[:, 1, :PHASE_BINS]
+            levels = log_level(torch.stack([power(masked), power(lowest)], 1))
+            features = torch.cat([as_channels(phase_steps(masked)), levels], 1).detach()
+            features = pad(features, (0, 0, 0, 0, 0, HEAD_FEATURES - features.shape[1]))
+        low = self.head(torch.cat([seen[:, :, :PHASE_BINS], features.to(seen.dtype)], 1))
+        return Controls(masks, low.to(level.dtype).contiguous(), scale)
+
+    def with_phase_restored(self, masked: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """`(batch, channel, PHASE_BINS, frame)` at unit level, and the steps that it takes."""
+        real, imaginary, rest = outputs[:, None].split(STEPS, 2)
+        keep, anchor, gain, fill = rest.unbind(2)
+        own = keep.sigmoid()[:, :, None] * phase_steps(masked.detach())
+        steps = torch.complex(real, imaginary) + own
+        phasors = synchronise(
+            masked, steps, MOST_ANCHOR * (2 * anchor - 6).sigmoid(), self.iterations
+        )
+        # No gain can fill a deep notch, but its neighbours can.
+        density = power(masked)
+        filling = avg_pool2d(density, 3, 1, 1) * (fill - 2).sigmoid().square()
+        return (density * (2 * gain.sigmoid()).square() + filling + 1e-20).sqrt() * phasors, steps
+
+    def voice(
+        self, controls: Controls, heard: Tensor, inverted: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The dry `(batch, channel, freq, frame)` spectrum, and its lowest bins' phase steps.
+
+        Each channel keeps its own level and overall phase, so the voice keeps its direction.
+        """
+        with full_precision(heard):
+            masked, scale = heard * controls.masks[:, :1], controls.scale[:, None]
+            if inverted is not None:
+                masked = masked + inverted * controls.masks[:, 1:2]
+            lowest = (masked[..., :PHASE_BINS, :] * scale).contiguous()
+            low, steps = self.with_phase_restored(lowest, controls.low)
+            return torch.cat([(low / scale).mT, masked[..., PHASE_BINS:, :].mT], -1).mT, steps
 
     def in_detail(self, audio: Tensor, rate: int, inverted: Tensor | None = None) -> RestoredAudio:
         """`forward` for `(batch, 1, time)`, with what else the network is trained to give."""
         scale = peak_scale(audio)
-        heard = self.transform(audio / scale, rate)[:, 0]
-        other = None if inverted is None else self.transform(inverted / scale, rate)[:, 0]
-        found = self.restore(heard, rate, other)
-        dry = self.transform.inverse(found.dry[:, None], rate, audio.shape[-1])
-        return RestoredAudio(dry * scale, heard * (found.masks[:, 2] * scale), found.steps)
+        heard = self.transform(audio / scale, rate)
+        other = None if inverted is None else self.transform(inverted / scale, rate)
+        controls = self.controls(heard[:, 0], rate, None if other is None else other[:, 0])
+        voice, steps = self.voice(controls, heard, other)
+        dry = self.transform.inverse(voice, rate, audio.shape[-1]) * scale
+        return RestoredAudio(dry, heard[:, 0] * (controls.masks[:, 2] * scale), steps[:, 0])
 
     def forward(self, audio: Tensor, rate: int, inverted: Tensor | None = None) -> Tensor:
         """`inverted` is the same take after the inverse of its room, however stale that is."""

@@ -5,6 +5,8 @@ from ddsp_dereverb.training.scenes.base import Scene
 from ddsp_dereverb.training.scenes.calibrated import Calibrated
 from ddsp_dereverb.training.scenes.everyday import Everyday
 from ddsp_dereverb.training.scenes.labelled_decay import LabelledDecay
+from ddsp_dereverb.training.scenes.live_talker import LiveTalker
+from ddsp_dereverb.training.scenes.music_or_not import MusicOrNot
 from ddsp_dereverb.training.scenes.paired import Paired
 from ddsp_dereverb.training.scenes.programme import Programme
 from ddsp_dereverb.training.scenes.reverberant import Reverberant
@@ -14,6 +16,8 @@ __all__ = [
     "Calibrated",
     "Everyday",
     "LabelledDecay",
+    "LiveTalker",
+    "MusicOrNot",
     "Paired",
     "Programme",
     "Reverberant",

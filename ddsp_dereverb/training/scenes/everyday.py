@@ -9,13 +9,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.ciba.division import transfer_function
+from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
 from ddsp_dereverb.dsp.convolution import convolve, fast_size
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.dsp.stft import bin_frequencies
+from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation import mishaps, rooms
-from ddsp_dereverb.simulation.movement import heard_moving, split_direct, tail_elsewhere
+from ddsp_dereverb.simulation.movement import (
+    SPEED_OF_SOUND,
+    heard_moving,
+    split_direct,
+    tail_coherence,
+    tail_elsewhere,
+)
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
 from ddsp_dereverb.training.noises import place_noise
 from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene
@@ -75,7 +81,10 @@ def invert(heard: Tensor, profile: Tensor, rate: int, metres: float, rng: random
         bin_frequencies(size, rate, heard),
         log_uniform(rng, 2e-4, 3e-2 if metres else 1e-2),
     )
-    gain = expected_inverse(direct, tail, hz, metres, epsilon, rate)
+    coherence = tail_coherence(hz, metres).where(2 * hz * metres < SPEED_OF_SOUND, 0)
+    unknown = (1 - coherence.square()) * envelope(power(tail), rate)
+    regulariser = unknown + epsilon * envelope(power(direct + tail), rate)
+    gain = expected_inverse(direct, tail, coherence, regulariser, rate)
     gain = gain * direct_image(profile, size, rate, lead)
     return torch.fft.irfft(torch.fft.rfft(heard, size) * gain, size)[:, : heard.shape[-1]]
 

@@ -1,0 +1,2 @@
+_target_: ddsp_dereverb.networks.MusicNetwork
+width: 32

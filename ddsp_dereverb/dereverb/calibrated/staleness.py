@@ -1,0 +1,119 @@
+"""How much of a measured room's tail a take no longer bears out, band by band."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, SPARSITY_STFT, LowBand, fullness
+from ddsp_dereverb.dereverb.calibrated.trust import above_noise
+from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dsp.levels import TINY, sounding_frames
+from ddsp_dereverb.dsp.stft import power
+
+DOUBT_HZ = (250.0, 500.0, 1000.0, 2000.0, 4000.0, 8000.0)
+TRIED_DOUBTS = (2e-4, 2e-3, 0.012, 0.05, 0.15, 0.35, 0.7, 1.0)
+# Fullnesses this close count as a tie, which keeps the result continuous in the input.
+TEMPERATURE = 0.0015
+# Of `fullness`. With a lower one, faint ringing outweighs the room that an inverse removes.
+FLOOR = 0.1
+# Each band's evidence reaches this many octaves either way.
+REACH_OCTAVES = 1.2
+# The fit is judged over 3.5 s, every 0.5 s.
+STEP_SECONDS, WINDOW_STEPS = 0.5, 7
+# A profile holds fully up to this doubt in the bass, as found for a talker 8 cm off its spot.
+HOLDING_DOUBT = 0.1
+MOST_RISE, RISE_FLOOR = 4.0, 0.003
+
+
+class Paths(NamedTuple):
+    """`(batch, channel, freq)` transfer functions, and the smoothed powers that go with them."""
+
+    direct: Tensor
+    tail: Tensor
+    tail_power: Tensor
+    colour: Tensor
+
+
+class Staleness(NamedTuple):
+    """What a take says of a profile.
+
+    Attributes:
+        doubt: `(batch, band)` at `DOUBT_HZ`, where the profile fits best. It is 1 - ρ², where ρ is
+            the correlation of the tail as measured with the tail in the take.
+        holds: `(batch, 1, window)` from 0 to 1: how well the profile fits in the bass, over time.
+        activity: `(batch, 1, window)`: how much sound rises above the noise there.
+        audible: `(batch,)`: whether there is enough of such sound to judge by.
+    """
+
+    doubt: Tensor
+    holds: Tensor
+    activity: Tensor
+    audible: Tensor
+
+
+def band_weights(hz: Tensor, band_hz: tuple[float, float]) -> Tensor:
+    """`(band, freq)` weights that sum to 1. A band with no evidence takes the nearest band's."""
+    usable = band_weight(hz, max(band_hz[0], EDGES_HZ[0]), min(band_hz[1], EDGES_HZ[-1])) + 1e-12
+    octaves = (hz.clamp(min=1) / hz.new_tensor(DOUBT_HZ)[:, None]).log2().abs()
+    weights = usable * ((1 - octaves / REACH_OCTAVES).relu() + 1e-3 * (-4 * octaves).exp())
+    return weights / weights.sum(1, keepdim=True)
+
+
+def in_windows(values: Tensor) -> Tensor:
+    """Means of `(..., frame)` values over `WINDOW_STEPS` steps, centred on each step."""
+    step = round(STEP_SECONDS / SPARSITY_STFT.hop)
+    steps = pad(values, (0, -values.shape[-1] % step)).unflatten(-1, (-1, step)).mean(-1)
+    reach = WINDOW_STEPS // 2
+    return pad(steps, (reach, reach)).unfold(-1, WINDOW_STEPS, 1).mean(-1)
+
+
+def likeliest(fullnesses: Tensor) -> Tensor:
+    """The doubt that `(batch, tried, ...)` fullnesses point to."""
+    chances = (-fullnesses / TEMPERATURE).softmax(1).movedim(1, -1)
+    return (chances @ chances.new_tensor(TRIED_DOUBTS).log()).exp()
+
+
+def unbiased(doubt: Tensor) -> Tensor:
+    """Sparsity shuns ringing, so it doubles a small doubt and takes a large one for 1.
+
+    A talker's move raises the doubt at most fourfold per octave, which bounds it from the bass up.
+    """
+    doubt = doubt / (2 - doubt)
+    bands = [doubt[:, 0]]
+    for band in doubt[:, 1:].unbind(1):
+        bands.append(band.minimum(MOST_RISE * bands[-1].clamp(min=RISE_FLOOR)))
+    return torch.stack(bands, 1)
+
+
+@torch.no_grad()
+def find_staleness(
+    heard: Tensor, paths: Paths, rate: int, length: int, band_hz: tuple[float, float]
+) -> Staleness:
+    """Tries each of `TRIED_DOUBTS`, and sees whose inverse leaves the sparsest spectrogram.
+
+    Too much doubt leaves the room in, and too little makes the inverse ring. Both fill the gaps.
+    """
+    low, scores = LowBand(heard, rate, length, EDGES_HZ[-1]), []
+    before, hz = low.spectrogram()
+    bands, sounding = band_weights(hz, band_hz), sounding_frames(before)
+    direct, tail, tail_power, colour = (path[..., : low.bins] for path in paths)
+    for doubt in TRIED_DOUBTS:
+        expected = direct + (1 - doubt) ** 0.5 * tail
+        total = power(expected).sum(-2, keepdim=True) + doubt * (tail_power + 0.1 * colour)
+        density, _ = low.spectrogram(expected.conj_physical() / total)
+        scores.append(bands @ fullness(density * sounding, FLOOR) * sounding)
+    fullnesses = in_windows(torch.cat(scores, 1))
+    level = before[..., : round(EDGES_HZ[-2] * SPARSITY_STFT.frame), :].sum(-2).sqrt()
+    activity, audible = above_noise(level)
+    activity = in_windows(activity)
+
+    bass = likeliest(fullnesses[:, :, :2]).amin(1, keepdim=True)
+    holds = (bass.log() / math.log(HOLDING_DOUBT)).clamp(0, 1)
+    # Pauses, and talkers elsewhere, have no say in the doubt.
+    say = activity / (activity.amax(-1, keepdim=True) + TINY)
+    say = (say.clamp(max=0.3) * (holds + 0.02))[:, None] + TINY
+    overall = likeliest((fullnesses * say).sum(-1) / say.sum(-1))
+    return Staleness(unbiased(overall), holds, activity, audible)

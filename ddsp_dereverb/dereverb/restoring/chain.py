@@ -1,0 +1,160 @@
+"""All stages of the default method, which train, save and load as one."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ddsp_dereverb.dereverb.blind.guided import GuidedPrediction
+from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
+from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
+from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
+from ddsp_dereverb.dereverb.restoring.channels import voice_and_noise
+from ddsp_dereverb.dereverb.restoring.music import by_sample, music_weight
+from ddsp_dereverb.dsp.declip import declip
+from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
+from ddsp_dereverb.dsp.stft import at_least_single
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.music import MusicNetwork
+from ddsp_dereverb.networks.restoration.network import RestorationNetwork
+
+LEARNABLE = ("decay", "epsilon", "mar_epsilon", "network")
+# Where a profile fits this share of a take, prediction would add too little to be worth its time.
+FITS_ALL = 0.9
+GUIDE: dict[str, Any] = {"channels": 1, "frame": 0.032, "target": "dry"}
+
+
+class Reductions(NamedTuple):
+    """How far the reverberation and the noise are lowered, in dB. 0 leaves either as it is.
+
+    A trace of the noise stays by default, since a floor that is steady sounds better than one
+    that comes and goes.
+    """
+
+    reverb_db: float = float("inf")
+    noise_db: float = 35.0
+
+
+class Restored(NamedTuple):
+    """`(batch, channel, time)` audio, and what was found in each item.
+
+    Attributes:
+        music: The share of its length that was left as music.
+        inverse: What the inverse made of it, if there was a profile.
+    """
+
+    audio: Tensor
+    music: Tensor
+    inverse: Inverted | None
+
+
+class RestoringChain(nn.Module):
+    """The default method with all its parameters. `Dereverb(tuned=chain)` runs it on files.
+
+    A `GradedInverse` undoes the room if its response is known, and `GuidedPrediction` subtracts
+    what the past predicts. The `RestorationNetwork` sees both results and gives the dry voice.
+    Stretches that the `MusicNetwork` takes for music alone stay as they were. A new chain has
+    random networks; `default_chain` gives the shipped one.
+
+    Args:
+        learn: Which of `decay`, `epsilon`, `mar_epsilon` and `network` get gradients.
+        network, music, guide: Arguments of the restoring network, of the music network, and of the
+            small `MaskNetwork` that guides prediction.
+
+    Example:
+        >>> chain = RestoringChain(learn=["network"], network={"width": 16, "blocks": 1})
+        >>> chain(torch.randn(1, 1, 8000), 8000).requires_grad
+        True
+    """
+
+    channels, target = 1, "dry"
+
+    def __init__(
+        self,
+        learn: Sequence[str] = ("decay", "epsilon"),
+        network: dict[str, Any] | None = None,
+        music: dict[str, Any] | None = None,
+        guide: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        self.inverse = GradedInverse(DecayedDeconvolution(decay=1.0, epsilon=0.03))
+        self.prediction = GuidedPrediction(MaskNetwork(**GUIDE | (guide or {})))
+        self.network, self.music = RestorationNetwork(**network or {}), MusicNetwork(**music or {})
+        self.learn(learn)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        networks = {"network": self.network, "music": self.music, "guide": self.prediction.network}
+        return {"learn": self.learnt} | {name: each.settings for name, each in networks.items()}
+
+    def learn(self, names: Sequence[str]) -> "RestoringChain":
+        """Open these of `LEARNABLE` to gradients, and freeze the rest."""
+        if isinstance(names, str) or not set(names) <= set(LEARNABLE):
+            raise InputError(f"cannot learn {names}; give a list of {', '.join(LEARNABLE)}")
+        linear, prediction = self.inverse.linear, self.prediction
+        parts = [linear.decay_matrix, linear.division, prediction.mono, prediction.multichannel]
+        kinds = ["decay", "epsilon", "mar_epsilon", "mar_epsilon"]
+        self.requires_grad_(False).network.requires_grad_("network" in names)
+        for kind, part in zip(kinds, parts, strict=True):
+            part.requires_grad_(kind in names)
+        self.learnt = list(names)
+        return self
+
+    def predicted(self, heard: Tensor, rate: int, inverse: Inverted | None) -> Tensor:
+        if inverse is None:
+            return self.prediction(heard, rate)
+        doubtful = inverse.fit < FITS_ALL
+        if not doubtful.any():
+            return heard
+        return heard.index_put((doubtful,), self.prediction(heard[doubtful], rate))
+
+    def restore(
+        self,
+        audio: Tensor,
+        rate: int,
+        calibration: Calibration | None = None,
+        reductions: Reductions | None = None,
+        predict: bool = True,
+    ) -> Restored:
+        """Clean a `(batch, channel, time)` block, at its natural level."""
+        sounding, scale = sounding_samples(audio), peak_scale(audio)
+        tidy = heard = remove_offset(declip(audio / scale, rate), sounding)
+        inverse = None if calibration is None else self.inverse(tidy, calibration, rate)
+        transform, inverted = self.network.transform, None
+        if inverse is not None:
+            heard = inverse.heard
+            inverted = transform(inverse.inverted * inverse.useful[..., None], rate)
+        spectrum = transform(self.predicted(heard, rate, inverse) if predict else heard, rate)
+        voice, noise = voice_and_noise(self.network, spectrum, inverted, rate)
+
+        # The reverberation is whatever is neither voice nor noise.
+        reverb_gain, noise_gain = (10 ** (-db / 20) for db in reductions or Reductions())
+        mixed = voice * (1 - reverb_gain) + noise * (noise_gain - reverb_gain)
+        cleaned = transform.inverse(mixed, rate, audio.shape[-1]) + reverb_gain * heard
+
+        music = music_weight(self.music, tidy, rate)
+        if music.any():
+            kept = remove_offset(audio / scale, sounding)
+            if inverse is not None:  # music that was played in the room can still be dried
+                played = (1 - reverb_gain) * by_sample(inverse.holds, audio.shape[-1])
+                kept = kept.lerp(inverse.inverted, played)
+            cleaned = cleaned.lerp(kept, by_sample(music, audio.shape[-1]))
+        return Restored(cleaned * (sounding * scale), music.mean((1, 2)), inverse)
+
+    def forward(self, audio: Tensor, rate: int, response: Tensor | None = None) -> Tensor:
+        """Dry `(batch, channel, time)` audio.
+
+        `response` is each item's room, as `(batch, channel, time)` taps like `Room.response`.
+        """
+        if audio.ndim != 3 or (response is not None and response.shape[:-1] != audio.shape[:-1]):
+            raise InputError("give audio, and any response, shaped (batch, channel, time) alike")
+        audio = at_least_single(audio)
+        if response is None:
+            return self.restore(audio, rate).audio
+        ratio = audio.new_ones(1, len(FADING_STFT.frequencies(rate, audio)))
+        items = zip(audio.split(1), response.to(audio), strict=True)
+        return torch.cat(
+            [self.restore(x, rate, Calibration(taps, ratio)).audio for x, taps in items]
+        )
