@@ -23,3 +23,4 @@ scene:
   moving: 0.15
   profiled: 0.25
   device: 0.45
+  made_up: 0.03  # synthetic voices, so that a voice need not be human to be kept

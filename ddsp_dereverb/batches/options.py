@@ -17,7 +17,8 @@ class FileResult:
     `status` is "done", "copied" (too short to process), "skipped" (finished by an earlier run)
     or "failed", in which case `error` says why and there are no `outputs`.
     `channel_gains_db` has None for each channel that was left as it is, and `gain_db` is the gain
-    of the first one that was processed.
+    of the first one that was processed. `change_db` is the level of what cleaning changed, against
+    the input. `notes` say in words if that is next to nothing, or if music was kept.
     """
 
     file: Path
@@ -28,6 +29,9 @@ class FileResult:
     warnings: list[str] = field(default_factory=list)
     error: Exception | None = None
     channel_gains_db: list[float | None] = field(default_factory=list)
+    change_db: float | None = None
+    music_seconds: float = 0.0
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

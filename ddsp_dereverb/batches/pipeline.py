@@ -305,8 +305,9 @@ class Pipeline:
         decibels = np.broadcast_to(20 * np.log10(gain), len(take.channels)).tolist()
         job, gains = take.job, dict(zip(take.channels, decibels, strict=True))
         first, each = next(iter(decibels), 0.0), list(map(gains.get, range(take.target.channels)))
+        found = take.change.decibels, take.change.music_seconds, take.notes
         return FileResult(
-            job.source, status, job.outputs, take.method, first, take.warnings, None, each
+            job.source, status, job.outputs, take.method, first, take.warnings, None, each, *found
         )
 
 

@@ -12,6 +12,7 @@ from typing import BinaryIO, TypeVar
 import numpy as np
 
 from ddsp_dereverb.batches.blocks import BlockGrid, Joiner
+from ddsp_dereverb.batches.changes import Change
 from ddsp_dereverb.batches.meters import Meter
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.batches.plan import Job
@@ -35,6 +36,7 @@ class Processed:
     audio: np.ndarray
     method: str | None = None
     warnings: Sequence[str] = field(default_factory=list)
+    change: Change = field(default_factory=Change)
 
 
 class Take:
@@ -74,6 +76,7 @@ class Take:
             raise FileError(job.source, f"{problem}; write its sound alone")
         else:
             self._warnings += job.remux.warnings
+        self.change, self.notes = Change(), list[str]()
         self._methods: dict[str, None] = {}
         self._remarks: dict[str, tuple[str, list[range]]] = {}
         self._joiner: Joiner | None = None
@@ -106,6 +109,7 @@ class Take:
         except OSError as error:
             error.filename = str(self.job.outputs[0])
             raise
+        self.change = self.change.plus(block.change, len(grid.kept(index)) / self.target.rate)
         if block.method:
             self._methods.update(dict.fromkeys(block.method.split("+")))
         for warning in block.warnings:

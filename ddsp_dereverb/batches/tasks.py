@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
+from ddsp_dereverb.batches.changes import Change
 from ddsp_dereverb.batches.levels import blend, makeup
 from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.errors import InputError
@@ -46,10 +47,13 @@ class DereverberationTask:
 
     def process(self, audio: Tensor, rate: int) -> list[Processed]:
         cleaned = self.model.process(audio, rate)
-        return list(map(Processed, _to_numpy(cleaned.audio), cleaned.methods, cleaned.warnings))
+        changes = Change.between(audio, cleaned.audio, getattr(cleaned, "music", []))
+        blocks = _to_numpy(cleaned.audio)
+        return list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes))
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:
         match, mix = makeup(take), float(self.model.mix)
+        take.notes = take.change.notes(getattr(self.model, "held_back", None))
         pieces, gain = blend(take, original=1 - mix, processed=mix * match)
         return ([piece] for piece in pieces), gain * (match if mix else 1.0)
 

@@ -211,6 +211,9 @@ def _summarise(
     elif results:
         headers = ("file", "status", "method", "gain", "warnings", "output")
         console.print_table(map(_table_row, results), headers)
+        for result in results:
+            for note in result.notes:
+                click.echo(f"{click.format_filename(result.file)}: {note}")
     counts = Counter(result.status for result in results)
     tally = ", ".join(f"{count} {status}" for status, count in counts.items())
     rest = f", {console.describe_passed_over(passed_over)}" if passed_over else ""
@@ -225,6 +228,9 @@ def _json_row(result: "FileResult") -> dict[str, Any]:
         "method": result.method,
         "gain_db": result.gain_db,
         "channel_gains_db": result.channel_gains_db,
+        "change_db": result.change_db,
+        "music_seconds": result.music_seconds,
+        "notes": result.notes,
         "warnings": result.warnings,
         "error": result.error and console.describe(result.error, result.file),
     }

@@ -89,6 +89,15 @@ class Chain(Stages):
             restoring.adopt(self, network)
         self.reductions = chosen_reductions(reverb_reduction, noise_reduction, bool(self.restoring))
 
+    @property
+    def held_back(self) -> str | None:
+        """Why a take that is not dry could come out as it went in, if there is such a reason."""
+        if not self.restoring:
+            return "it is dry already, or this method finds nothing in it to remove"
+        if any(db < usual for db, usual in zip(self.reductions, Reductions(), strict=True)):
+            return "it has little to remove at the reductions that were asked for"
+        return None
+
     def check(self, channels: int, rate: int) -> None:
         """Refuse audio that the room profile has no sensible reading for."""
         uses_room = methods.find_method(self.method).uses_room

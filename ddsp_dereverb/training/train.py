@@ -30,13 +30,22 @@ from ddsp_dereverb.training.targets import as_plain, build, build_partial
 from ddsp_dereverb.training.task import Task
 
 
+def part_for(model: nn.Module, state: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Out of the state of a whole chain, that of the network which `model` is."""
+    for name in ("network.", "music."):
+        part = {key.removeprefix(name): x for key, x in state.items() if key.startswith(name)}
+        if part.keys() == model.state_dict().keys():
+            return part
+    return state
+
+
 def make_model(config: DictConfig) -> nn.Module:
     model: nn.Module = build(config.model)
     if not isinstance(model, nn.Module):
         raise InputError(f"{config.model._target_} is no model; subclass torch.nn.Module")
     if config.init:
         try:
-            model.load_state_dict(load_state(weights_path(config.init)))
+            model.load_state_dict(part_for(model, load_state(weights_path(config.init))))
         except RuntimeError as error:
             problem = "holds another kind of model; choose the experiment that made it"
             raise FileError(config.init, problem) from error

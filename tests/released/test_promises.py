@@ -18,6 +18,7 @@ import ddsp_dereverb
 from ddsp_dereverb import moved
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import load_room
+from ddsp_dereverb.pretrained import Dereverb, load_shipped
 from ddsp_dereverb.resources import shipped
 from ddsp_dereverb.training.config import build
 from ddsp_dereverb.training.run_folder import claim_folder, identity
@@ -125,8 +126,14 @@ def test_every_command_prints_its_old_json_keys(tmp_path, monkeypatch):
         assert set(keys) <= set(printed[command]), command
 
 
-def test_modules_keep_their_state_dict_keys():
+def test_modules_load_their_released_state_dicts():
     models = surface.models(load_room(HERE.parent / "io/saved/v1.room"))
+    for name, model in models.items():
+        if getattr(model, "restoring", None):
+            earlier = Dereverb(model.room, model.method, tuned=load_shipped("dereverb"))
+            model.load_state_dict(earlier.state_dict())
+            take = torch.randn(1, 8000)
+            assert torch.equal(model(take, 8000), earlier(take, 8000)), name
     assert {name: surface.state_names(each) for name, each in models.items()} == released("state")
 
 

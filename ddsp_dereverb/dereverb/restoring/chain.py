@@ -10,7 +10,7 @@ from ddsp_dereverb.dereverb.blind.guided import GuidedPrediction
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dereverb.restoring.channels import voice_and_noise
+from ddsp_dereverb.dereverb.restoring.channels import arrays, voice_and_noise
 from ddsp_dereverb.dereverb.restoring.music import by_sample, music_weight
 from ddsp_dereverb.dsp.declip import declip
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
@@ -35,6 +35,10 @@ class Reductions(NamedTuple):
 
     reverb_db: float = float("inf")
     noise_db: float = 35.0
+
+    @property
+    def gains(self) -> tuple[float, float]:
+        return 10 ** (-self.reverb_db / 20), 10 ** (-self.noise_db / 20)
 
 
 class Restored(NamedTuple):
@@ -102,13 +106,30 @@ class RestoringChain(nn.Module):
         self.learnt = list(names)
         return self
 
-    def predicted(self, heard: Tensor, rate: int, inverse: Inverted | None) -> Tensor:
-        if inverse is None:
-            return self.prediction(heard, rate)
-        doubtful = inverse.fit < FITS_ALL
-        if not doubtful.any():
+    def predicted(self, heard: Tensor, rate: int, wanted: Tensor | bool) -> Tensor:
+        """After prediction, for all items, for none, or for those marked."""
+        if isinstance(wanted, bool):
+            return self.prediction(heard, rate) if wanted else heard
+        if not wanted.any():
             return heard
-        return heard.index_put((doubtful,), self.prediction(heard[doubtful], rate))
+        return heard.index_put((wanted,), self.prediction(heard[wanted], rate))
+
+    def one_array(
+        self,
+        heard: Tensor,
+        inverted: Tensor | None,
+        rate: int,
+        predict: Tensor | bool,
+        reductions: Reductions,
+    ) -> Tensor:
+        transform = self.network.transform
+        spectrum = transform(self.predicted(heard, rate, predict), rate)
+        other = None if inverted is None else transform(inverted, rate)
+        voice, noise = voice_and_noise(self.network, spectrum, other, rate)
+        # The reverberation is whatever is neither voice nor noise.
+        reverb_gain, noise_gain = reductions.gains
+        mixed = voice * (1 - reverb_gain) + noise * (noise_gain - reverb_gain)
+        return transform.inverse(mixed, rate, heard.shape[-1]) + reverb_gain * heard
 
     def restore(
         self,
@@ -119,29 +140,31 @@ class RestoringChain(nn.Module):
         predict: bool = True,
     ) -> Restored:
         """Clean a `(batch, channel, time)` block, at its natural level."""
-        sounding, scale = sounding_samples(audio), peak_scale(audio)
-        tidy = heard = remove_offset(declip(audio / scale, rate), sounding)
+        sounding, scale, length = sounding_samples(audio), peak_scale(audio), audio.shape[-1]
+        tidy = remove_offset(declip(audio / scale, rate), sounding)
         inverse = None if calibration is None else self.inverse(tidy, calibration, rate)
-        transform, inverted = self.network.transform, None
-        if inverse is not None:
-            heard = inverse.heard
-            inverted = transform(inverse.inverted * inverse.useful[..., None], rate)
-        spectrum = transform(self.predicted(heard, rate, inverse) if predict else heard, rate)
-        voice, noise = voice_and_noise(self.network, spectrum, inverted, rate)
+        heard, reductions = tidy if inverse is None else inverse.heard, reductions or Reductions()
 
-        # The reverberation is whatever is neither voice nor noise.
-        reverb_gain, noise_gain = (10 ** (-db / 20) for db in reductions or Reductions())
-        mixed = voice * (1 - reverb_gain) + noise * (noise_gain - reverb_gain)
-        cleaned = transform.inverse(mixed, rate, audio.shape[-1]) + reverb_gain * heard
-
-        music = music_weight(self.music, tidy, rate)
-        if music.any():
-            kept = remove_offset(audio / scale, sounding)
-            if inverse is not None:  # music that was played in the room can still be dried
-                played = (1 - reverb_gain) * by_sample(inverse.holds, audio.shape[-1])
-                kept = kept.lerp(inverse.inverted, played)
-            cleaned = cleaned.lerp(kept, by_sample(music, audio.shape[-1]))
-        return Restored(cleaned * (sounding * scale), music.mean((1, 2)), inverse)
+        cleaned, music = torch.zeros_like(audio), audio.new_zeros(*audio.shape[:2], 1)
+        for items, channels in arrays(tidy, rate):
+            at = torch.tensor(items)[:, None], torch.tensor(channels)
+            if len(channels) < audio.shape[1] and not tidy[at].any():
+                continue
+            wanted: Tensor | bool = predict
+            inverted = None
+            if inverse is not None:
+                inverted = inverse.inverted[at] * inverse.useful[at][..., None]
+                wanted = predict and inverse.fit[items] < FITS_ALL
+            voices = self.one_array(heard[at], inverted, rate, wanted, reductions)
+            weight = music_weight(self.music, tidy[at], rate)
+            if weight.any():
+                kept = remove_offset(audio[at] / scale[items], sounding[at])
+                if inverse is not None:  # music that was played in the room can still be dried
+                    played = (1 - reductions.gains[0]) * by_sample(inverse.holds[at], length)
+                    kept = kept.lerp(inverse.inverted[at], played)
+                voices = voices.lerp(kept, by_sample(weight, length))
+            cleaned[at], music[at] = voices, weight.mean(-1, keepdim=True)
+        return Restored(cleaned * (sounding * scale), music.amax((1, 2)), inverse)
 
     def forward(self, audio: Tensor, rate: int, response: Tensor | None = None) -> Tensor:
         """Dry `(batch, channel, time)` audio.

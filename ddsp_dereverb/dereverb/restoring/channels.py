@@ -2,42 +2,43 @@
 
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.blind.guided import hear_the_same
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.linking import envelope_products, linked_channels
 from ddsp_dereverb.dsp.phase import unit
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
+Group = tuple[list[int], list[int]]
 
-def as_one(spectrum: Tensor, members: Tensor, lead: Tensor) -> Tensor:
-    """The mean power of the `members`, with the phase of the channel `lead`."""
-    density = (power(spectrum) * members).sum(1) / members.sum(1)
-    phase = unit(spectrum.detach().take_along_dim(lead, 1)[:, 0], TINY**2)
-    return phase * (density + TINY**2).sqrt()
+
+def arrays(audio: Tensor, rate: int) -> list[Group]:
+    """The items and the channels of each array in `(batch, channel, time)` audio.
+
+    A stereo pair or an ambisonic microphone is one array. A lapel microphone beside it, or a second
+    talker's, is another. Items whose arrays have the same channels are listed together.
+    """
+    if audio.shape[1] == 1:
+        return [(list(range(len(audio))), [0])]
+    items: dict[tuple[int, ...], list[int]] = {}
+    for item, links in enumerate(linked_channels(envelope_products(audio, rate)).tolist()):
+        for channels in {tuple(at for at, linked in enumerate(row) if linked) for row in links}:
+            items.setdefault(channels, []).append(item)
+    return [(members, list(channels)) for channels, members in items.items()]
+
+
+def as_one(spectrum: Tensor) -> Tensor:
+    """The channels' mean power with the phase of the first, which is W in ambisonics."""
+    if spectrum.shape[1] == 1:
+        return spectrum[:, 0]
+    return unit(spectrum[:, 0].detach(), TINY**2) * (power(spectrum).mean(1) + TINY**2).sqrt()
 
 
 def voice_and_noise(
     network: RestorationNetwork, heard: Tensor, inverted: Tensor | None, rate: int
 ) -> tuple[Tensor, Tensor]:
-    """Spectra of the dry voice and of the noise, from `(batch, channel, freq, frame)` spectra.
+    """The dry voice and the noise in an array's `(batch, channel, freq, frame)` spectra.
 
-    Channels that hear the same sound share the network's controls, which keeps that sound's
-    direction. Any other channel, such as a second talker's microphone, gets its own.
+    The channels share the network's controls, which keeps the voice's direction.
     """
-    if heard.shape[1] == 1:
-        controls = network.controls(heard[:, 0], rate, None if inverted is None else inverted[:, 0])
-        return network.voice(controls, heard, inverted)[0], heard * controls.masks[:, 2:]
-    density = power(heard.detach())
-    energy, same = density.sum((2, 3), keepdim=True), hear_the_same(density)
-    # The first channel, which is W in ambisonics, leads unless another is far louder.
-    lead = (same & (energy >= energy.amax(1, keepdim=True) / 4)).byte().argmax(1, keepdim=True)
-    members = (same & (energy > 0)).scatter(1, lead, True)
-    other = None if inverted is None else as_one(inverted, members, lead)
-    controls = network.controls(as_one(heard, members, lead), rate, other)
-    voice, noise = network.voice(controls, heard, inverted)[0], heard * controls.masks[:, 2:]
-    apart = ~same[..., 0, 0]
-    if not apart.any():
-        return voice, noise
-    other = None if inverted is None else inverted[apart][:, None]
-    own_voice, own_noise = voice_and_noise(network, heard[apart][:, None], other, rate)
-    return voice.index_put((apart,), own_voice[:, 0]), noise.index_put((apart,), own_noise[:, 0])
+    controls = network.controls(as_one(heard), rate, None if inverted is None else as_one(inverted))
+    return network.voice(controls, heard, inverted)[0], heard * controls.masks[:, 2:]

@@ -23,6 +23,7 @@ from ddsp_dereverb.simulation.movement import (
     tail_elsewhere,
 )
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
+from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training.noises import place_noise
 from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene
 from ddsp_dereverb.training.sources import Sources, at_level
@@ -113,6 +114,7 @@ class Everyday(RoomScene):
     moving: float = 0.15
     profiled: float = 0.25
     device: float = 0.45
+    made_up: float = 0.03
 
     def room(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
         if rng.random() < self.hall:
@@ -134,7 +136,10 @@ class Everyday(RoomScene):
         return taps / rooms.speech_band_gain(taps, rate)
 
     def talker(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
-        voice = sources.voice(seconds, rate, rng)
+        if self.made_up and rng.random() < self.made_up:
+            voice = at_level(synthetic_voice(seconds, rate, rng)[None], -26)
+        else:
+            voice = sources.voice(seconds, rate, rng)
         return with_pause(voice, rate, rng) if rng.random() < self.pause else voice
 
     def noise(

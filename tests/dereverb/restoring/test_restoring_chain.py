@@ -105,3 +105,9 @@ def test_each_item_may_have_its_own_room(method):
         assert closeness(DRY, found) > closeness(DRY, take) + 8
     with pytest.raises(InputError, match="2 rooms for a batch of 1"):
         Dereverb(rooms, method)(TAKE, RATE)
+
+
+def test_a_lapel_microphone_beside_a_room_microphone_is_cleaned_as_if_alone():
+    lapel = record(DRY, torch.ones(1, 1))
+    together = natural(torch.cat([TAKE, lapel])).audio[0]
+    assert si_sdr(natural(lapel).audio[0], together[1:]) > 30
