@@ -9,6 +9,7 @@ from torch import Tensor
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.simulation import mishaps, sounds
 from ddsp_dereverb.simulation.rooms import log_uniform
+from ddsp_dereverb.simulation.sequencer import electronic_music
 from ddsp_dereverb.training.corpus import load
 from ddsp_dereverb.training.noises import place_noise
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
@@ -28,11 +29,13 @@ class MusicOrNot(RoomScene):
         self, sources: Sources, seconds: float, rate: int, rng: random.Random
     ) -> Tensor:
         kind = rng.random()
-        if kind < 0.65 and sources.backgrounds:
+        if kind < 0.52 and sources.backgrounds:
             piece = load(sources.backgrounds.pick(rng), rate)
             return sources.varied(piece.mean(0, keepdim=True), seconds, rate, rng, voice=False)
-        if kind < 0.8:
+        if kind < 0.64:
             return sources.beat(seconds, rate, rng)
+        if kind < 0.88:
+            return at_level(electronic_music(seconds, rate, rng)[None], -26)
         return at_level(sounds.synthetic_music(seconds, rate, rng)[:1], -26)
 
     def music(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
@@ -42,6 +45,8 @@ class MusicOrNot(RoomScene):
         if rng.random() < 0.15:
             song = at_level(sounds.synthetic_song(seconds, rate, rng)[None], -26)
             music = song + rng.choice((0, 0.5, 1, 1.5)) * music
+        if rng.random() < 0.2:
+            music = at_level((music / (music.std() + 1e-9) * log_uniform(rng, 0.5, 5)).tanh(), -26)
         return music
 
     def speech(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
@@ -68,7 +73,7 @@ class MusicOrNot(RoomScene):
             sound = self.in_room(sound, sources, rate, rng)
         if not is_music and rng.random() < 0.5:
             sound = sound + self.music(sources, seconds, rate, rng) * log_uniform(rng, 0.1, 1.4)
-        snr_db = rng.uniform(10, 60) if is_music else rng.uniform(-5, 40)
+        snr_db = rng.uniform(3, 50) if is_music else rng.uniform(-5, 40)
         return sound + noise * 10 ** (-snr_db / 20), float(is_music)
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
