@@ -68,6 +68,7 @@ STAGES = {
     "unet": (small("unet", levels=2), plain),
     "compact": (small("compact", width=16, blocks=1), plain),
     "separation": (lambda: Separation(small("cnn", blocks=1)()), lambda m, x: m(x, RATE)[0]),
+    "music": (lambda: networks.MusicNetwork(8), plain),
     "restoration": (
         lambda: networks.RestorationNetwork(16, 1, 8, 12, iterations=1),
         lambda m, x: m(x[..., :1, :], RATE, x[..., 1:, :]),

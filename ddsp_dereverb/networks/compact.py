@@ -6,8 +6,6 @@ keeps the fine detail. Its bottleneck alternates three views: a recurrence along
 """
 
 import math
-from types import SimpleNamespace
-from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +14,7 @@ from torch.nn.functional import pad, silu
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import full_precision, power
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
+from ddsp_dereverb.networks.recurrence import Recurrent
 
 FLOOR = 1e-7
 BAND_STRIDE, FRAME_STRIDE = 4, 2
@@ -56,16 +55,14 @@ class Residual(nn.Module):
         return features + silu(self.convolution(features))
 
 
-class Bottleneck(nn.Module):
+class Bottleneck(Recurrent):
     """Works on `(batch, band, frame, width)`."""
 
     def __init__(self, width: int, shared_bands: int) -> None:
         super().__init__()
         self.shared_bands, squeezed = shared_bands, max(width // 8, 1)
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
-        self.along_time = nn.LSTM(width, width // 2, batch_first=True, bidirectional=True)
-        # The LSTM's own table, in a holder so that `torch.export` does not swap it for a copy.
-        self.recurrent = SimpleNamespace(weights=self.along_time._parameters)
+        self.add_recurrence(width)
         self.after_time = nn.Linear(width, width)
         self.squeeze = nn.Linear(width, squeezed)
         self.across_bands = nn.Sequential(
@@ -76,11 +73,6 @@ class Bottleneck(nn.Module):
         self.expand = nn.Linear(squeezed, width)
         self.convolution = nn.Conv2d(width, width, 3, padding=1)
 
-    def train(self, mode: bool = True) -> Self:
-        # cuDNN passes gradients only through an LSTM in training mode, which changes nothing else.
-        super().train(mode).along_time.train()
-        return self
-
     def mix_bands(self, features: Tensor) -> Tensor:
         """Each shared band gets a message of its own, and every band one that is common."""
         bands, width = features.shape[1], features.shape[3]
@@ -90,15 +82,6 @@ class Bottleneck(nn.Module):
         own = pad(own, (0, 0, 0, 0, 0, bands - self.shared_bands))
         mixed: Tensor = self.expand(own) + message[:, None, :, :width]
         return mixed
-
-    def recur(self, rows: Tensor) -> Tensor:
-        if not torch.compiler.is_dynamo_compiling():
-            history: Tensor = self.along_time(rows)[0]
-            return history
-        # `torch.compile` refuses to touch an `nn.LSTM`, but takes the operation behind it.
-        weights = list(self.recurrent.weights.values())
-        start = rows.new_zeros(2, len(rows), rows.shape[-1] // 2)
-        return torch.lstm(rows, (start, start), weights, True, 1, 0.0, True, True, True)[0]
 
     def forward(self, features: Tensor) -> Tensor:
         history = self.recur(self.norms[0](features).flatten(0, 1))

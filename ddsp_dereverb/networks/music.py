@@ -8,7 +8,8 @@ from torch.nn.functional import interpolate
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, sounding_frames
-from ddsp_dereverb.dsp.stft import STFT, at_least_single, full_precision, power
+from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
+from ddsp_dereverb.networks.recurrence import Recurrent
 from ddsp_dereverb.networks.restoration.description import local_mean
 
 RATE = 8000
@@ -16,7 +17,7 @@ RATE = 8000
 MUSIC_STFT, BINS = STFT(0.064, 0.032), slice(4, 228)
 
 
-class MusicNetwork(nn.Module):
+class MusicNetwork(Recurrent):
     """`(batch, channel, time)` audio to `(batch, 1, time)` log odds of music with no speech.
 
     Speech over music, and noise alone, both count as not that. Its convolutions treat all pitches
@@ -40,7 +41,7 @@ class MusicNetwork(nn.Module):
             nn.SiLU(),
         )
         self.summary = nn.Sequential(nn.LayerNorm(4 * width), nn.Linear(4 * width, 2 * width))
-        self.along_time = nn.LSTM(2 * width, width, batch_first=True, bidirectional=True)
+        self.add_recurrence(2 * width)
         self.output = nn.Linear(2 * width, 1)
 
     def describe(self, audio: Tensor, rate: int) -> Tensor:
@@ -52,10 +53,10 @@ class MusicNetwork(nn.Module):
         return torch.stack([level + 1, 2 * (level - local_mean(level, sounding))], 1)
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
-        audio = at_least_single(audio)
+        audio = waveform(audio, 3)
         with full_precision(audio):
             features = self.describe(audio, rate).to(self.output.weight.dtype)
         found = self.patterns(features.contiguous(memory_format=torch.channels_last))
         frames = self.summary(torch.cat([found.mean(2), found.amax(2)], 1).mT)
-        odds = self.output(self.along_time(frames)[0]).mT.to(audio.dtype)
+        odds = self.output(self.recur(frames)).mT.to(audio.dtype)
         return interpolate(odds, audio.shape[-1], mode="linear")
