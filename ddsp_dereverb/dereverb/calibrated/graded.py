@@ -20,7 +20,7 @@ from ddsp_dereverb.dereverb.ciba.division import (
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power
 from ddsp_dereverb.simulation.movement import split_direct
 
 # Of the plain inverse with which the stretch is found.
@@ -84,7 +84,8 @@ class GradedInverse(nn.Module):
     def forward(self, audio: Tensor, calibration: Calibration, rate: int) -> Inverted:
         """`calibration` has the channels of the `(batch, channel, time)` audio, or serves each."""
         rows = audio.reshape(-1, len(calibration.response), audio.shape[-1])
-        versions, found = self.invert(rows, calibration, rate)
+        with full_precision(audio):
+            versions, found = self.invert(rows, calibration, rate)
         heard, inverted = versions.reshape(2, *audio.shape).unbind()
         by_channel = (*audio.shape[:2], -1)
         holds, activity = (x.expand(*rows.shape[:2], -1).reshape(by_channel) for x in found[1:3])

@@ -5,7 +5,7 @@ from torch import Tensor
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.linking import envelope_products, linked_channels
 from ddsp_dereverb.dsp.phase import unit
-from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.dsp.stft import full_precision, power
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 Group = tuple[list[int], list[int]]
@@ -20,7 +20,9 @@ def arrays(audio: Tensor, rate: int) -> list[Group]:
     if audio.shape[1] == 1:
         return [(list(range(len(audio))), [0])]
     items: dict[tuple[int, ...], list[int]] = {}
-    for item, links in enumerate(linked_channels(envelope_products(audio, rate)).tolist()):
+    with full_precision(audio):
+        linked_in_each = linked_channels(envelope_products(audio, rate)).tolist()
+    for item, links in enumerate(linked_in_each):
         for channels in {tuple(at for at, linked in enumerate(row) if linked) for row in links}:
             items.setdefault(channels, []).append(item)
     return [(members, list(channels)) for channels, members in items.items()]

@@ -69,3 +69,10 @@ def test_two_channels_keep_their_balance_and_beat_one():
     single = invert(take[:1], type(room).from_response(room.response[:1], RATE)).inverted[0]
     assert float(joint[1].std() / joint[0].std()) == pytest.approx(0.3, rel=0.3)
     assert closeness(DRY, joint) > closeness(DRY, single)
+
+
+def test_mixed_precision_does_not_reach_the_searches():
+    take = moved(0.03)
+    with torch.autocast("cpu"):
+        mixed = invert(take).inverted
+    torch.testing.assert_close(mixed, invert(take).inverted)
