@@ -27,11 +27,13 @@ def hear_the_same(density: Tensor) -> Tensor:
     return ((agreement > SAME_SOURCE) | ~envelope.any(-1))[..., None, None]
 
 
-def apply_network(network: MaskNetwork, audio: Tensor, rate: int) -> Tensor:
+def apply_network(
+    network: MaskNetwork, audio: Tensor, rate: int, one_array: bool = False
+) -> Tensor:
     """Run a mono network on `(batch, channel, time)`.
 
     Channels that hear the same sound share one mask, which keeps its direction. Any other channel,
-    such as a second talker's microphone, gets its own.
+    such as a second talker's microphone, gets its own, unless the caller knows them for `one_array`.
     """
     spectrum = network.transform(audio, rate)
     if audio.shape[-2] == 1:
@@ -42,8 +44,7 @@ def apply_network(network: MaskNetwork, audio: Tensor, rate: int) -> Tensor:
     magnitude = ((density * same).mean(1, keepdim=True) + TINY**2).sqrt()
     phase = spectrum[:, :1].detach().sgn()
     masks = network.masks(magnitude * phase.masked_fill(phase == 0, 1), rate)[:, 0]
-    apart = (~same[..., 0, 0]).nonzero(as_tuple=True)
-    if len(apart[0]):
+    if not one_array and len((apart := (~same[..., 0, 0]).nonzero(as_tuple=True))[0]):
         # Apple's GPUs index only real numbers.
         own = torch.view_as_complex(torch.view_as_real(spectrum)[apart].contiguous())
         masks = masks.expand(spectrum.shape).index_put(
@@ -62,8 +63,8 @@ class GuidedPrediction(nn.Module):
         self.mono = MAR(frame=0.064, hop=0.016, delay=0.032, length=0.7, iterations=1)
         self.multichannel = MAR(length=0.4, iterations=2, tolerance=0)
 
-    def late_sound(self, mar: MAR, audio: Tensor, rate: int) -> Tensor:
-        guide = apply_network(self.network, audio, rate)
+    def late_sound(self, mar: MAR, audio: Tensor, rate: int, one_array: bool = False) -> Tensor:
+        guide = apply_network(self.network, audio, rate, one_array)
         # Prediction only harms sound that is dry already, which the network hardly changes.
         heard, kept = (x.detach().flatten(1) for x in (audio, guide))
         changed = 1 - torch.cosine_similarity(heard, kept, eps=1e-9).square()
@@ -78,7 +79,7 @@ class GuidedPrediction(nn.Module):
         same = hear_the_same(power(self.network.transform(audio.detach(), rate)))[..., 0]
         return ~loudest_and_sole(audio * same)[1]
 
-    def forward(self, audio: Tensor, rate: int) -> Tensor:
+    def forward(self, audio: Tensor, rate: int, one_array: bool = False) -> Tensor:
         low_rate = min(rate, HIGHEST_RATE)
         low = resample(audio, rate, low_rate)
         late, array = torch.zeros_like(low), self.is_array(low, low_rate)[:, None]
@@ -86,7 +87,7 @@ class GuidedPrediction(nn.Module):
         marks = torch.cat([array, ~array & low.any(-1)], 1).cpu()
         joint, alone = marks[:, 0].nonzero()[:, 0], marks[:, 1:].nonzero(as_tuple=True)
         if len(joint):
-            late[joint] = self.late_sound(self.multichannel, low[joint], low_rate)
+            late[joint] = self.late_sound(self.multichannel, low[joint], low_rate, one_array)
         if len(alone[0]):
             late[alone] = self.late_sound(self.mono, low[alone][:, None], low_rate)[:, 0]
         return audio - resample(late, low_rate, rate)[..., : audio.shape[-1]]

@@ -1,5 +1,6 @@
 """`auto` and `neural` through a `RestoringChain`, and what the user is told of the result."""
 
+import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.methods.base import Cleaned, Stages
@@ -16,7 +17,7 @@ FITS_MOST, FITS_SOME = 0.85, 0.1
 def told_of_fit(audio: Tensor, shares: Tensor, audible: Tensor) -> Cleaned:
     """Names each item's method by the share of it that the profile fits, and warns of a misfit."""
     result = Cleaned(audio, [], [])
-    for share, sure in zip(shares.tolist(), audible.tolist(), strict=True):
+    for share, sure in torch.stack([shares, audible.to(shares)], 1).tolist():
         fitting = "calibrated" if share > FITS_MOST else "calibrated+blind"
         where = "parts of the recording" if share > FITS_SOME else "the recording"
         result.methods.append(fitting if share > FITS_SOME else "blind")

@@ -106,20 +106,19 @@ class RestoringChain(nn.Module):
         self.learnt = list(names)
         return self
 
-    def predicted(self, heard: Tensor, rate: int, wanted: Tensor | bool) -> Tensor:
-        """After prediction, for all items, for none, or for those marked."""
-        if isinstance(wanted, bool):
-            return self.prediction(heard, rate) if wanted else heard
-        if not wanted.any():
+    def predicted(self, heard: Tensor, rate: int, wanted: list[bool]) -> Tensor:
+        """With prediction for the items that are `wanted`."""
+        items = torch.tensor(wanted).nonzero()[:, 0]
+        if not len(items):
             return heard
-        return heard.index_put((wanted,), self.prediction(heard[wanted], rate))
+        return heard.index_put((items,), self.prediction(heard[items], rate, one_array=True))
 
     def one_array(
         self,
         heard: Tensor,
         inverted: Tensor | None,
         rate: int,
-        predict: Tensor | bool,
+        predict: list[bool],
         reductions: Reductions,
     ) -> Tensor:
         transform = self.network.transform
@@ -145,19 +144,19 @@ class RestoringChain(nn.Module):
         inverse = None if calibration is None else self.inverse(tidy, calibration, rate)
         heard, reductions = tidy if inverse is None else inverse.heard, reductions or Reductions()
 
+        fits = [0.0] * len(audio) if inverse is None else inverse.fit.tolist()
         cleaned, music = torch.zeros_like(audio), audio.new_zeros(*audio.shape[:2], 1)
         for items, channels in arrays(tidy, rate):
             at = torch.tensor(items)[:, None], torch.tensor(channels)
-            if len(channels) < audio.shape[1] and not tidy[at].any():
+            # A GPU would take longer to say whether there is work here, and below, than to do it.
+            if audio.is_cpu and len(channels) < audio.shape[1] and not tidy[at].any():
                 continue
-            wanted: Tensor | bool = predict
-            inverted = None
+            inverted, wanted = None, [predict and fits[item] < FITS_ALL for item in items]
             if inverse is not None:
                 inverted = inverse.inverted[at] * inverse.useful[at][..., None]
-                wanted = predict and inverse.fit[items] < FITS_ALL
             voices = self.one_array(heard[at], inverted, rate, wanted, reductions)
             weight = music_weight(self.music, tidy[at], rate)
-            if weight.any():
+            if not audio.is_cpu or weight.any():
                 kept = remove_offset(audio[at] / scale[items], sounding[at])
                 if inverse is not None:  # music that was played in the room can still be dried
                     played = (1 - reductions.gains[0]) * by_sample(inverse.holds[at], length)
