@@ -93,10 +93,12 @@ def build_dereverb(
     mix: float = 1.0,
     weights: PathLike | None = None,
     trust: Trust = (),
-    **reductions: float | None,
+    noise_reduction: float | None = None,
+    reverb_reduction: float | None = None,
 ) -> Dereverb:
     profile = None if room is None else load_room(room)
     tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
+    reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
     with blame(weights):
         return Dereverb(profile, method, mix, tuned, **reductions)
 

@@ -79,7 +79,7 @@ NAMES = {
     "dereverb.calibrated.channel_gains": "dereverb.calibrated.inverse.channel_gains",
     "dereverb.calibrated.direct_paths": "dereverb.calibrated.inverse.direct_paths",
     "dereverb.calibrated.sparsity.TRANSFORM": "dereverb.calibrated.sparsity.SPARSITY_STFT",
-    "dereverb.chain.MISFIT": "dereverb.methods.auto.MISFIT",
+    "dereverb.chain.MISFIT": "dereverb.methods.restoring.MISFIT",
     "dereverb.ciba.fading.TRANSFORM": "dereverb.ciba.fading.FADING_STFT",
     "dsp.declip.TRANSFORM": "dsp.declip.DECLIP_STFT",
     "io.BatchOptions": "batches.BatchOptions",

@@ -87,15 +87,7 @@ def command(
     from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.atomic import check_output
 
-    model = build_dereverb(
-        room,
-        method,
-        mix,
-        weights,
-        trust,
-        noise_reduction=noise_reduction,
-        reverb_reduction=reverb_reduction,
-    )
+    model = build_dereverb(room, method, mix, weights, trust, noise_reduction, reverb_reduction)
     # A resumed run reports on the files that were finished before, too.
     replace_report = settings["overwrite"] or settings["resume"]
     if report:

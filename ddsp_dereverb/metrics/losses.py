@@ -254,7 +254,12 @@ class DecayTimeLoss(nn.Module):
 
 
 class DetectionLoss(nn.Module):
-    """Cross-entropy of log odds against labels of 0 and 1."""
+    """Cross-entropy of log odds against labels of 0 and 1.
+
+    Example:
+        >>> round(DetectionLoss()(torch.zeros(1, 1, 800), torch.ones(1, 1, 800), 8000).item(), 2)
+        0.69
+    """
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        return nn.functional.binary_cross_entropy_with_logits(estimate, target)
+        return nn.functional.binary_cross_entropy_with_logits(*pair(estimate, target))
