@@ -33,7 +33,7 @@ def apply_network(
     """Run a mono network on `(batch, channel, time)`.
 
     Channels that hear the same sound share one mask, which keeps its direction. Any other channel,
-    such as a second talker's microphone, gets its own, unless the caller knows them for `one_array`.
+    such as a second talker's microphone, gets its own, unless all are known for `one_array`.
     """
     spectrum = network.transform(audio, rate)
     if audio.shape[-2] == 1:
