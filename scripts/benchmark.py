@@ -18,6 +18,7 @@ from ddsp_dereverb import Dereverb, Room, Separator
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
 from ddsp_dereverb.dsp.stft import STFT
+from ddsp_dereverb.pretrained import load_shipped
 from ddsp_dereverb.simulation.rooms import SimulatedRoom, coloured_noise
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training.config import build, build_partial, compose
@@ -27,6 +28,11 @@ RATE, SECONDS = 48_000, 60
 SHAPES = ((65, 4, 2500, 20, 10), (257, 8, 1000, 10, 3), (257, 1, 2500, 30, 3))
 # What is timed, its seconds, the peer's seconds, and the least ratio of the two.
 Line = tuple[str, float, float, float]
+
+
+def masking(room: Room | None = None) -> Dereverb:
+    """The quick chain. `benchmark_commands.py` times the default."""
+    return Dereverb(room, tuned=load_shipped("dereverb"))
 
 
 def seconds(work: Callable[..., object], *arguments: object, repeats: int = 3) -> float:
@@ -81,8 +87,8 @@ def prediction() -> Iterator[Line]:
 def chain() -> Iterator[Line]:
     audio, taps = take(1)
     room, peer = Room.from_response(taps, RATE), peer_on_audio(audio, 40)
-    yield "default with a profile", seconds(Dereverb(room), audio, RATE, repeats=2), peer, 2
-    yield "blind default", seconds(Dereverb(), audio, RATE, repeats=2), peer, 1
+    yield "mask network, with a profile", seconds(masking(room), audio, RATE, repeats=2), peer, 2
+    yield "mask network, blind", seconds(masking(), audio, RATE, repeats=2), peer, 1
     yield "separator", seconds(Separator(), audio, RATE, repeats=2), peer, 1
     inverse = Dereverb(room, "inverse")
     response = room.calibration("complex", RATE, audio).response
@@ -93,7 +99,7 @@ def chain() -> Iterator[Line]:
 
 def ambisonic() -> Iterator[Line]:
     audio, _ = take(4)
-    ours = seconds(Dereverb(), audio, RATE, repeats=2)
+    ours = seconds(masking(), audio, RATE, repeats=2)
     yield "default on four channels", ours, peer_on_audio(audio, 20), 3
 
 
