@@ -97,7 +97,7 @@ class Dereverb(Chain):
             `MaskNetwork` or a `DecayedDeconvolution` runs in the chain that such weights are for.
             A `MAR`, or any module of your own that takes `(audio, rate)`, runs alone.
         noise_reduction, reverb_reduction: How far each is lowered, in dB; 0 leaves it as it is. By
-            default the noise is lowered by 35 dB, and the reverberation as far as it can be.
+            default the noise is lowered by 30 dB, and the reverberation as far as it can be.
 
     Example:
         >>> Dereverb()(0.1 * torch.randn(2, 16_000), 16_000).shape

@@ -38,7 +38,7 @@ NEED_A_ROOM = ("inverse", "cepstral")
     "--noise-reduction",
     type=click.FloatRange(min=0),
     metavar="DB",
-    help="How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 35]",
+    help="How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 30]",
 )
 @click.option(
     "--reverb-reduction",

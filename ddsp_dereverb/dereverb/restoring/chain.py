@@ -34,7 +34,7 @@ class Reductions(NamedTuple):
     """
 
     reverb_db: float = float("inf")
-    noise_db: float = 35.0
+    noise_db: float = 30.0
 
     @property
     def gains(self) -> tuple[float, float]:
