@@ -60,6 +60,9 @@ MODULES = {
 # A name that has left its module, and where it is. The key has the module's present path.
 NAMES = {
     "acoustics.survey.TRANSFORM": "acoustics.survey.SURVEY_STFT",
+    "app.clean.Comparison": "app.plain.Comparison",
+    "app.clean.PLAYED_SECONDS": "app.plain.PLAYED_SECONDS",
+    "app.clean.room_step": "app.plain.room_step",
     "batches.tasks.Dereverberation": "batches.tasks.DereverberationTask",
     "batches.tasks.Separation": "batches.tasks.SeparationTask",
     "batches.tasks.Task": "batches.tasks.FileTask",

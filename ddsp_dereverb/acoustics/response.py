@@ -38,6 +38,7 @@ NO_ROOM = (
     "the recording holds the sweep with no room, as a loopback does; "
     "check that the microphone was recorded"
 )
+NOT_THE_SWEEP = "the recording is not of this"
 ANOTHER_TAKE = "close other programs or enlarge the audio buffer, and record another take"
 # Harmonics over the fundamental, in power: 5 % in amplitude.
 MUCH_DISTORTION = 0.05**2
@@ -178,7 +179,7 @@ def extract(
         raise dropout(jump)
     if not arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, sent.band_hz):
         raise InputError(
-            f"the recording is not of this {name}, has dropouts, or is drowned in noise; "
+            f"{NOT_THE_SWEEP} {name}, has dropouts, or is drowned in noise; "
             "give the matching file, or record the sweep again, louder"
         )
     arrivals = [direct]

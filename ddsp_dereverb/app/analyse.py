@@ -1,4 +1,4 @@
-"""The tab that measures ISO 3382 parameters."""
+"""The tab that gives ISO 3382 parameters, or the reverberation time from speech."""
 
 from pathlib import Path
 from typing import Any
@@ -14,16 +14,23 @@ from ddsp_dereverb.app.widgets import (
     picture,
     shown,
 )
+from ddsp_dereverb.blind_t60.estimator import RATE
 from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.from_files import blame, read_at_rate
 from ddsp_dereverb.io import audio_info
+from ddsp_dereverb.pretrained import BlindT60
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
-from ddsp_dereverb.report.quantities import PARAMETERS
+from ddsp_dereverb.report.findings import about_estimate, sentence
+from ddsp_dereverb.report.quantities import PARAMETERS, explained
 from ddsp_dereverb.report.responses import load_measured
 from ddsp_dereverb.report.tables import to_csv
+from ddsp_dereverb.report.waterfall import waterfall_of
 
+LISTENED_SECONDS = 120
 SOURCES = {
-    "response": "A response, or a .room",
+    "response": "A response, a clap or a .room",
+    "speech": "Ordinary speech",
     "own": "This app's sweep, recorded",
     "sweep": "A sweep, with its played file",
     "inverse": "A sweep, with its inverse filter",
@@ -31,6 +38,10 @@ SOURCES = {
 }
 BANDS = [("Octave", "octave"), ("Third octave", "third")]
 SMOOTHINGS = [("Schroeder", "schroeder"), ("Moving median", "median")]
+WELCOME = (
+    "How long does a room ring, and how clear is it, band by band? Drop in a recorded sweep, a "
+    "clap or an impulse response for all parameters, or ordinary speech for the reverberation time."
+)
 COPY = "async (text) => { await navigator.clipboard.writeText(text); }"
 
 
@@ -41,18 +52,20 @@ class Form:
         self.sweep = sweep
         self.file = drop_zone("File", "response")
         choices = [(label, key) for key, label in SOURCES.items()]
-        self.source = gr.Radio(choices, value="response", label="The file is")
+        self.source = gr.Radio(choices, value="response", label="The file is", elem_id="source")
         with gr.Column(visible=False) as companion_box:
             self.companion = drop_zone("Played sweep or inverse filter", "companion")
         with gr.Row(visible=False) as range_box:
             self.start = gr.Number(20, label="Start (Hz)", min_width=80)
             self.end = gr.Number(20_000, label="End (Hz)", min_width=80)
             self.duration = gr.Number(10, label="Length (s)", min_width=80)
-        self.bands = gr.Radio(BANDS, value="octave", label="Bands")
-        self.smoothing = gr.Radio(SMOOTHINGS, value="schroeder", label="Smoothing")
-        self.window = gr.Number(20, label="Window (ms)", visible=False)
-        self.hilbert = gr.Checkbox(label="Hilbert envelope")
-        self.reverse = gr.Checkbox(label="Time-reversed filters")
+        self.buttons = gr.Row()
+        with gr.Column() as settings_box, gr.Accordion("Bands and smoothing", open=False):
+            self.bands = gr.Radio(BANDS, value="octave", label="Bands")
+            self.smoothing = gr.Radio(SMOOTHINGS, value="schroeder", label="Smoothing")
+            self.window = gr.Number(20, label="Window (ms)", visible=False)
+            self.hilbert = gr.Checkbox(label="Hilbert envelope")
+            self.reverse = gr.Checkbox(label="Time-reversed filters")
         self.fields: list[Any] = [
             *(self.file, self.source, self.companion, self.start, self.end, self.duration),
             *(self.bands, self.smoothing, self.window, self.hilbert, self.reverse),
@@ -60,13 +73,13 @@ class Form:
 
         def relevant(source: str, smoothing: str) -> list[dict[str, Any]]:
             needed = source in ("sweep", "inverse"), source == "range", smoothing == "median"
-            return [gr.update(visible=visible) for visible in needed]
+            return [gr.update(visible=visible) for visible in (*needed, source != "speech")]
 
         gr.on(
             [self.source.change, self.smoothing.change],
             relevant,
             [self.source, self.smoothing],
-            [companion_box, range_box, self.window],
+            [companion_box, range_box, self.window, settings_box],
             show_progress="hidden",
         )
 
@@ -106,10 +119,12 @@ class Results:
 
     def __init__(self, workspace: Workspace) -> None:
         self.workspace, self.analysis = workspace, gr.State()
-        self.messages = gr.HTML(elem_id="analysis-messages", min_height=60)
+        self.messages = gr.HTML(paragraphs([WELCOME]), elem_id="analysis-messages", min_height=60)
+        self.octaves = picture("octaves")
         with gr.Column(visible=False) as self.box:
             self.channel = gr.Radio([1], value=1, label="Channel")
             self.parameter = gr.Radio(label="Plot over frequency", elem_id="parameter")
+            self.meaning = gr.HTML(elem_id="meaning", padding=False)
             self.trend = picture("trend")
             self.table = gr.Dataframe(
                 label="Click a value to plot its parameter and its band's decay",
@@ -125,15 +140,18 @@ class Results:
                 self.export = gr.DownloadButton("Export CSV")
                 copy = gr.Button("Copy table")
             self.decay, self.response = picture("decay"), picture("envelope")
+            self.waterfall = picture("waterfall")
+            with gr.Accordion("What each parameter means", open=True, elem_id="meanings"):
+                gr.HTML(paragraphs(map(explained, PARAMETERS), "plain"), padding=False)
             # The browser copies from this box, which the style sheet hides.
             self.text = gr.Textbox(elem_id="table-text")
         self.views = [
             *(self.parameter, self.trend, self.table, self.notes),
-            *(self.decay, self.response, self.text),
+            *(self.decay, self.response, self.text, self.meaning, self.waterfall),
         ]
         choice = [self.analysis, self.channel, self.parameter]
         self.channel.input(self.view, choice, self.views, show_progress="hidden")
-        self.parameter.input(self.plot, choice, self.trend, show_progress="hidden")
+        self.parameter.input(self.choose, choice, self.views, show_progress="hidden")
         self.table.select(self.pick, choice[:2], self.views, show_progress="hidden")
         copy.click(None, self.text, js=COPY).then(lambda: gr.Info("The table is on the clipboard."))
 
@@ -155,13 +173,34 @@ class Results:
         response = plots.responses({"Response": analysis.response[channel - 1]}, analysis.rate)
         choices = [(PARAMETERS[name].label, name) for name in analysis.shown]
         return {
+            **self.choose(analysis, channel, key),
             self.parameter: shown(key, choices=choices),
-            self.trend: self.plot(analysis, channel, key),
+            self.waterfall: shown(self.workspace.picture(waterfall_of(analysis, channel - 1))),
             self.table: shown({"headers": table.headers, "data": table.rows}),
             self.notes: shown(paragraphs(table.notes)),
             self.decay: self.decay_plot(analysis, channel, None),
             self.response: shown(self.workspace.picture(response)),
             self.text: shown("\n".join("\t".join(row) for row in [plain.headers, *plain.rows])),
+        }
+
+    def choose(self, analysis: Analysis, channel: int, key: str) -> Updates:
+        meaning = shown(paragraphs([explained(key)], "plain"))
+        return {self.meaning: meaning, self.trend: self.plot(analysis, channel, key)}
+
+    def from_speech(self, path: Path) -> Updates:
+        with blame(path):
+            found = BlindT60()(read_at_rate(path, RATE, LISTENED_SECONDS), RATE)
+        lines, notes = [f"{path.name}: {about_estimate(found, 2)}"], map(sentence, found.notes())
+        if found.reason():
+            return {self.messages: paragraphs(lines, "warning")}
+        lines.append(
+            f"That is an estimate, with a {float(found.confidence):.0%} chance of being right to "
+            "within a fifth. A sweep is more exact, and gives the other parameters."
+        )
+        plot = plots.t60_by_octave(found.bands_hz, found.octaves)
+        return {
+            self.messages: paragraphs(lines) + paragraphs(notes, "warning"),
+            self.octaves: shown(self.workspace.picture(plot)),
         }
 
     def plot(self, analysis: Analysis, channel: int, key: str) -> dict[str, Any]:
@@ -177,27 +216,29 @@ class Results:
         if not (column := cell.index[1]):
             return updates
         key = analysis.shown[column - 1]
-        return {**updates, self.parameter: key, self.trend: self.plot(analysis, channel, key)}
+        return {**updates, self.parameter: key, **self.choose(analysis, channel, key)}
 
 
 def analyse_tab(workspace: Workspace) -> None:
     with gr.Row():
         with gr.Column(scale=1, min_width=290):
             form = Form(workspace.sweep)
-            with gr.Row():
+            with form.buttons:
                 start = gr.Button("Analyse", variant="primary", min_width=100)
                 clear = gr.Button("Clear", min_width=100)
         with gr.Column(scale=4):
             results = Results(workspace)
 
     def analyse(channel: int, key: str | None, *values: Any) -> Updates:
+        if values[0] is not None and values[1] == "speech":
+            return results.from_speech(Path(values[0]))
         return results.show(form.analyse(*values), channel, key)
 
     def describe(upload: str | None) -> Updates:
         return {results.messages: paragraphs([file_details(Path(upload))])} if upload else {}
 
     outputs = [results.box, results.analysis, results.channel, results.export, *results.views]
-    panel = Panel(workspace, results.messages, outputs)
+    panel = Panel(workspace, results.messages, [*outputs, results.octaves])
     panel.on([start.click], analyse, [results.channel, results.parameter, *form.fields])
     panel.on([form.file.change], describe, [form.file])
     defaults = [field.value for field in form.fields]

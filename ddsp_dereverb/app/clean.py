@@ -1,143 +1,164 @@
-"""The tabs that turn a recording into a better one."""
+"""The tabs that turn recordings into better ones."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
+from typing import ClassVar
 
-import gradio as gr
-
-from ddsp_dereverb.app.widgets import (
-    Panel,
-    Updates,
-    Workspace,
-    drop_zone,
-    paragraphs,
-    picture,
-    shown,
-)
+from ddsp_dereverb.app.jobs import Job, Run, under_own_names
+from ddsp_dereverb.app.listening import stretch
+from ddsp_dereverb.app.measure import judge_room
+from ddsp_dereverb.app.scripted import Action, Message, scripted_part
+from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.batches import FileResult, dereverb_files, separate_files
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.from_files import blame, build_dereverb, build_separator, calibrate_file
-from ddsp_dereverb.io.saved.rooms import load_room, save_room
-from ddsp_dereverb.report import excerpts, plots
-
-PLAYED_SECONDS = 60
+from ddsp_dereverb.from_files import build_dereverb, build_separator
+from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.report.findings import findings, sentence
 
 
-class Comparison:
-    """A player for each version of a recording, their spectrograms, and the files to keep."""
+class Bench:
+    """What a tab's script asks for. A subclass says what is done to the files."""
 
-    def __init__(self, workspace: Workspace, name: str, labels: list[str]) -> None:
+    versions: tuple[str, ...]
+    label, equally_loud = "", False
+    words: ClassVar[dict[str, str]]
+
+    def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
-        self.messages = gr.HTML(elem_id=f"{name}-messages", min_height=60)
-        with gr.Row():
-            self.players = {
-                label: gr.Audio(label=label, buttons=[], visible=False, elem_id=f"{name}-{index}")
-                for index, label in enumerate(labels)
-            }
-        self.files = gr.File(label="Download", visible=False, elem_id=f"{name}-files")
-        self.picture = picture(f"{name}-picture")
-        results = [*self.players.values(), self.files, self.picture]
-        self.panel = Panel(workspace, self.messages, results)
+        self.jobs: dict[str, tuple[Job, Message]] = {}
 
-    def show(self, result: FileResult, summary: str) -> Updates:
+    def runner(self, request: Message) -> Run:
+        raise NotImplementedError
+
+    def summary(self, result: FileResult, request: Message) -> list[str]:
+        raise NotImplementedError
+
+    def draw(self) -> None:
+        methods = [self.begin_job, self.watch_job, self.cancel_job, self.pack_job]
+        methods += [self.describe_file, self.listen_to_file]
+        actions: dict[str, Action] = {method.__name__: method for method in methods}
+        actions["judge_room"] = partial(judge_room, self.workspace)
+        scripts = ["player.js", "files.js", "bench.js"]
+        scripted_part(self.workspace, "bench.html", scripts, actions, **self.words)
+
+    def job_of(self, request: Message) -> Job:
+        if request["job"] not in self.jobs:
+            raise InputError("The app has been restarted since; drop the files in again.")
+        return self.jobs[request["job"]][0]
+
+    def result_of(self, request: Message) -> FileResult:
+        job = self.job_of(request)
+        return job.results[job.inputs[request["file"]]]
+
+    def plainly(self, lines: Iterable[str]) -> list[str]:
+        """Advice that names an option is for the command, and says so."""
+        lines = (self.workspace.without_folders(line) for line in lines)
+        return [re.sub(r"(?<= )--(?=[a-z])", "the command's --", line) for line in lines]
+
+    def begin_job(self, request: Message) -> Message:
+        uploads = [(self.workspace.own(each["path"]), each["name"]) for each in request["files"]]
+        inputs = under_own_names(uploads, self.workspace.new_folder())
+        job = Job(self.runner(request), inputs, self.workspace.new_folder(), self.label)
+        self.jobs[job.output.name] = job, request
+        return {"job": job.output.name}
+
+    def watch_job(self, request: Message) -> Message:
+        job = self.job_of(request)
+        ended = job.ended  # read first, so that no result can come after it
+        return {
+            "ended": ended,
+            "cancelled": job.cancel.is_set(),
+            "problem": job.error and self.workspace.explain(job.error),
+            "done": job.done,
+            "total": job.total,
+            "left": job.seconds_left,
+            "files": [self.entry(path, job.results.get(path)) for path in job.inputs],
+        }
+
+    def entry(self, path: Path, result: FileResult | None) -> Message:
+        if result is None:
+            return {"name": path.name}
         if result.error:
-            with blame(result.file):
-                raise result.error
-        paths: Mapping[str, Path] = dict(
-            zip(self.players, [result.file, *result.outputs], strict=True)
-        )
-        heard = excerpts.read_excerpts(paths, seconds=PLAYED_SECONDS)
-        lines = [summary, *[f"{heard.caption} The download is complete."] * (not heard.whole)]
+            line = self.workspace.explain(result.error).removeprefix(f"{path.name}: ")
+            return {"name": path.name, "problem": self.plainly([f"{path.name}: {line}"])[0]}
         return {
-            **{
-                self.players[label]: shown(
-                    self.workspace.save(f"{label}.mp3", excerpts.as_mp3(clip, heard.rate))
-                )
-                for label, clip in heard.clips.items()
-            },
-            self.files: shown(list(map(str, result.outputs))),
-            self.picture: shown(
-                self.workspace.picture(plots.spectrograms(heard.clips, heard.rate))
-            ),
-            self.messages: paragraphs(lines) + paragraphs(result.warnings, "warning"),
+            "name": path.name,
+            "warnings": self.plainly(f"{path.name}: {line}" for line in result.warnings),
+            "downloads": [
+                {"name": output.name, "address": self.workspace.address(output), "label": label}
+                for label, output in zip(self.versions[1:], result.outputs, strict=True)
+            ],
         }
 
+    def cancel_job(self, request: Message) -> Message:
+        self.job_of(request).cancel.set()
+        return {}
 
-def room_step(workspace: Workspace) -> gr.State:
-    """Measuring a room. The state holds the path of its profile, if there is one."""
-    gr.Markdown(
-        "### 1. Measure the room (optional)\n"
-        "Play the sweep from where the talker is, and record it with the microphone in place. "
-        "Keep recording for a few seconds after it ends."
-    )
-    gr.DownloadButton("Download the sweep", str(workspace.sweep))
-    recording = drop_zone("Recording of the sweep, or a saved .room", "room-recording")
-    messages = gr.HTML(elem_id="room-messages", min_height=24, padding=False)
-    keep = gr.DownloadButton("Save this room for next time", visible=False)
-    profile = gr.State()
+    def pack_job(self, request: Message) -> Message:
+        path = self.workspace.new_folder() / f"{self.words['done'].lower()}.zip"
+        address = self.workspace.address(self.job_of(request).archive(path))
+        return {"name": path.name, "address": address}
 
-    def calibrate(upload: str | None) -> Updates:
-        if upload is None:
-            return {}
-        path = Path(upload)
-        if path.suffix.lower() == ".room":
-            room = load_room(path)
-        else:
-            room = calibrate_file(path, workspace.sweep)
-            path = workspace.new_folder() / f"{path.stem}.room"
-            save_room(room, path)
-        lines = paragraphs(["The room is ready, and will be used to clean takes."])
-        return {
-            profile: path,
-            keep: shown(str(path)),
-            messages: lines + paragraphs(room.warnings, "warning"),
-        }
+    def describe_file(self, request: Message) -> Message:
+        result = self.result_of(request)
+        lines = self.summary(result, self.jobs[request["job"]][1])
+        return {"lines": list(map(sentence, self.plainly(lines)))}
 
-    Panel(workspace, messages, [keep, profile]).on([recording.change], calibrate, [recording])
-    return profile
+    def listen_to_file(self, request: Message) -> Message:
+        result = self.result_of(request)
+        paths = dict(zip(self.versions, [result.file, *result.outputs], strict=True))
+        return stretch(self.workspace, paths, request.get("start"), self.equally_loud)
+
+
+class Cleaning(Bench):
+    versions, label, equally_loud = ("Before", "After"), ".clean", True
+    words: ClassVar = {
+        "verb": "Clean",
+        "doing": "Cleaning",
+        "done": "Cleaned",
+        "hint": "Audio or video, one file or many. Cleaning starts at once.",
+        "caption": "Both are played equally loud. Switch while it plays.",
+    }
+
+    def room_path(self, request: Message) -> Path | None:
+        return self.workspace.own(request["room"]) if request.get("room") else None
+
+    def runner(self, request: Message) -> Run:
+        noise, reverb = request.get("noise_reduction"), request.get("reverb_reduction")
+        room = self.room_path(request)
+        model = build_dereverb(room, noise_reduction=noise, reverb_reduction=reverb)
+        return lambda inputs, output, options: dereverb_files(inputs, output, model, options)
+
+    def summary(self, result: FileResult, request: Message) -> list[str]:
+        if result.status != "done":
+            return ["This take was left as it was."]
+        path = self.room_path(request)
+        return findings(result, load_room(path) if path else None)
+
+
+class Separating(Bench):
+    versions = ("Original", "Dialogue", "Background")
+    words: ClassVar = {
+        "verb": "Separate",
+        "doing": "Separating",
+        "done": "Separated",
+        "hint": "Each is split into its speech, and the music and effects behind it.",
+        "caption": "Switch while it plays.",
+    }
+
+    def runner(self, request: Message) -> Run:
+        model = build_separator(None)
+        return lambda inputs, output, options: separate_files(inputs, output, model, options)
+
+    def summary(self, result: FileResult, request: Message) -> list[str]:
+        return ["The dialogue and the background add up to the original."]
 
 
 def clean_tab(workspace: Workspace) -> None:
-    with gr.Row():
-        with gr.Column(scale=1):
-            profile = room_step(workspace)
-            gr.Markdown("### 2. Clean a take")
-            take = drop_zone("Take", "take")
-            amount = gr.Slider(0, 100, 100, step=5, label="Amount (%)")
-            start = gr.Button("Clean", variant="primary")
-        with gr.Column(scale=2):
-            comparison = Comparison(workspace, "clean", ["Before", "After"])
-
-    def clean(upload: str | None, room: Path | None, percent: float) -> Updates:
-        if upload is None:
-            raise InputError("There is no take yet; drop one in first.")
-        model = build_dereverb(room, "auto", percent / 100)
-        (result,) = dereverb_files(upload, workspace.new_folder(), model)
-        # Under the take's own name, a download could be saved over the take.
-        result.outputs = [
-            path.rename(path.with_stem(f"{path.stem}.clean")) for path in result.outputs
-        ]
-        summary = f"Cleaned by the {result.method} method."
-        return comparison.show(result, summary if result.status == "done" else "Left as it was.")
-
-    comparison.panel.on([start.click], clean, [take, profile, amount])
-    comparison.panel.empty_on(take.change)
+    Cleaning(workspace).draw()
 
 
 def separate_tab(workspace: Workspace) -> None:
-    with gr.Row():
-        with gr.Column(scale=1):
-            gr.Markdown("### Split speech from music and effects")
-            mix = drop_zone("Recording", "mix")
-            start = gr.Button("Separate", variant="primary")
-        with gr.Column(scale=2):
-            comparison = Comparison(workspace, "separate", ["Original", "Dialogue", "Background"])
-
-    def separate(upload: str | None) -> Updates:
-        if upload is None:
-            raise InputError("There is no recording yet; drop one in first.")
-        (result,) = separate_files(upload, workspace.new_folder(), build_separator(None))
-        return comparison.show(result, "Dialogue and background add up to the original.")
-
-    comparison.panel.on([start.click], separate, [mix])
-    comparison.panel.empty_on(mix.change)
+    Separating(workspace).draw()

@@ -9,15 +9,7 @@ from pathlib import Path
 from ddsp_dereverb.errors import InputError, require
 
 LOOPBACK = "127.0.0.1"
-STYLE = """
-.gradio-container { max-width: 1400px !important; width: 100%; margin: 0 auto; }
-#table-text, .form:has(> #table-text) { display: none; }
-#parameters * { font-size: 12px; }
-.message { margin: 0 0 .4rem; padding: .5rem .75rem; border-left: 4px solid #8795a1;
-           background: #8795a11f; overflow-wrap: anywhere; }
-.message.warning { border-color: #d9730d; background: #d9730d1f; }
-.message.error { border-color: #b3261e; background: #b3261e1f; }
-"""
+STYLE = Path(__file__).with_name("static").joinpath("page.css").read_text("utf-8")
 
 
 @contextmanager
@@ -26,6 +18,7 @@ def running_app(port: int | None = None) -> Iterator[str]:
     with tempfile.TemporaryDirectory(prefix="ddsp-dereverb-") as folder, gradio_settings(folder):
         gr = require("gradio", "app")
         from ddsp_dereverb.app.interface import build_interface
+        from ddsp_dereverb.app.jobs import end_jobs
 
         # Named fonts would be fetched from the web.
         theme = gr.themes.Default(
@@ -56,12 +49,16 @@ def running_app(port: int | None = None) -> Iterator[str]:
             yield address
         finally:
             interface.close(verbose=False)
+            end_jobs(Path(folder))
 
 
 @contextmanager
 def gradio_settings(folder: str) -> Iterator[None]:
     """What Gradio takes from the environment only."""
     settings = {"GRADIO_TEMP_DIR": folder, "GRADIO_ANALYTICS_ENABLED": "False"}
+    # Gradio checks its own address at the start, and would ask a proxy for it.
+    direct = [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), LOOPBACK]
+    settings["no_proxy"] = ",".join(filter(None, direct))
     previous = {name: os.environ[name] for name in settings if name in os.environ}
     os.environ.update(settings)
     try:

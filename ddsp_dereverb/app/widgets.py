@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import gradio as gr
 from matplotlib.figure import Figure
@@ -41,9 +42,27 @@ class Workspace:
     def picture(self, figure: Figure) -> str:
         return self.save("plot.png", encode(figure))
 
+    def address(self, path: str | Path) -> str:
+        """Where the page fetches a file of this folder."""
+        return "gradio_api/file=" + quote(Path(path).as_posix())
+
+    def own(self, path: str) -> Path:
+        """A path that the page has named. It may only name what is in this folder."""
+        found = Path(path).resolve()
+        if not (found.is_relative_to(self.folder.resolve()) and found.is_file()):
+            raise InputError("That file is no longer here; drop it in again.")
+        return found
+
     def without_folders(self, text: str) -> str:
         """People know their files by name, and not by where the upload was put."""
         return re.sub(rf"\S*{re.escape(self.folder.name)}[/\\]\w+[/\\]", "", text)
+
+    def explain(self, error: Exception) -> str:
+        """One line for the page. What is not the user's to mend is also logged."""
+        if isinstance(error, InputError | MissingExtraError | OSError):
+            return self.without_folders(str(error))
+        logging.getLogger(__name__).error("An action of the app failed", exc_info=error)
+        return self.without_folders(f"Unexpected {type(error).__name__}: {error}")
 
 
 def paragraphs(lines: Iterable[str], kind: str = "note") -> str:
@@ -90,11 +109,8 @@ class Panel:
                 with warnings.catch_warnings(record=True) as caught:
                     warnings.simplefilter("always", AudioWarning)
                     updates = self.emptied() | action(*values)
-            except (InputError, MissingExtraError, OSError) as error:
-                return self.failed(str(error))
             except Exception as error:
-                logging.getLogger(__name__).exception("An action of the app failed")
-                return self.failed(f"Unexpected {type(error).__name__}: {error}")
+                return self.failed(self.workspace.explain(error))
             cautions = [str(item.message) for item in caught if item.category is AudioWarning]
             lines = map(self.workspace.without_folders, dict.fromkeys(cautions))
             updates[self.messages] += paragraphs(lines, "warning")

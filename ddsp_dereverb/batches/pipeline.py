@@ -92,6 +92,9 @@ class Pipeline:
                 self._run_waiting(next(iter(self._waiting)))
             self._settle(leave=0)
             return [self._result(file) for file in self._files]
+        except CancelledError:
+            self._report_finished()
+            raise
         finally:
             self._stop.set()
             self._reader.shutdown(cancel_futures=True)
@@ -245,11 +248,21 @@ class Pipeline:
     def _collect(self, leave: int) -> None:
         """Report what has been written, and wait until at most `leave` steps are outstanding."""
         while len(self._writing) > leave or (self._writing and self._writing[0][1].done()):
-            file, future = self._writing.popleft()
-            if result := self._awaited(future):
+            result = self._awaited(self._writing[0][1])
+            file, _ = self._writing.popleft()
+            if result:
                 self._advance(file, 1.0)
                 if self._options.on_result:
                     self._options.on_result(result)
+
+    def _report_finished(self) -> None:
+        """On cancelling: the files that were written since the last report."""
+        self._stop.set()
+        self._writer.shutdown(cancel_futures=True)
+        for _, future in self._writing:
+            result = None if future.cancelled() else future.result()
+            if result and not result.error and self._options.on_result:
+                self._options.on_result(result)
 
     def _awaited(self, future: Future[_Value]) -> _Value:
         """Wakes now and then: an endless wait can miss Ctrl-C or SIGTERM until the work is done."""

@@ -98,7 +98,7 @@ def command(
         if report and pairs:
             from ddsp_dereverb.report import dereverb_report
 
-            dereverb_report(report, pairs, model.cpu(), replace_report, settings["track"])
+            dereverb_report(report, pairs, model.cpu(), replace_report, settings["track"], results)
             click.echo(f"report: {report}", err=True)
 
 

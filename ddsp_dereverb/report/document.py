@@ -26,7 +26,7 @@ class Section:
     blocks: list[tuple[str, Any]] = field(default_factory=list)
 
     def text(self, text: str, kind: str = "text") -> None:
-        """`kind` is "text", "heading" or "warning"."""
+        """`kind` is "text", "heading", "note" or "warning"."""
         if text:
             self.blocks.append((kind, text))
 

@@ -35,11 +35,25 @@ class Excerpts(NamedTuple):
         return "" if self.whole else f"An excerpt of {seconds:.0f} s, from {self.start:.1f} s."
 
 
-def read_opening(path: Path, track: int | None = None) -> tuple[Tensor, int]:
+def read_stretch_of(
+    path: Path, start: float, seconds: float, track: int | None = None
+) -> tuple[Tensor, int]:
     """Mono and stereo as they are; of more channels, the first."""
     with AudioReader(path, track) as reader:
         rate, kept = reader.info.rate, 2 if reader.info.channels == 2 else 1
-        return torch.from_numpy(reader.opening(SEARCHED * rate, kept)), rate
+        if not start:
+            return torch.from_numpy(reader.opening(round(seconds * rate), kept)), rate
+        samples = reader.stretch(round(start * rate), round(seconds * rate))
+        return torch.from_numpy(samples[:, :kept].T.copy()), rate
+
+
+def read_opening(path: Path, track: int | None = None) -> tuple[Tensor, int]:
+    return read_stretch_of(path, 0, SEARCHED, track)
+
+
+def track_of(output: Path, track: int | None) -> int | None:
+    """A video keeps all its sound tracks, and an audio file holds only the one that was chosen."""
+    return None if output.suffix.lower() in CONTAINERS else track
 
 
 def read_excerpts(
@@ -53,7 +67,7 @@ def read_excerpts(
     `track` is the sound track of the first file, and of the others where they are copies of it.
     """
     openings = {
-        label: read_opening(path, None if index and path.suffix.lower() in CONTAINERS else track)
+        label: read_opening(path, track_of(path, track) if index else track)
         for index, (label, path) in enumerate(paths.items())
     }
     first, rate = next(iter(openings.values()))

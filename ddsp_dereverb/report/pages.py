@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.batches.options import FileResult
+from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
 from ddsp_dereverb.report import excerpts, plots
 from ddsp_dereverb.report.analysis import Analysis
 from ddsp_dereverb.report.document import Section, write_page
+from ddsp_dereverb.report.findings import findings, sentence
+from ddsp_dereverb.report.quantities import explained
 from ddsp_dereverb.report.scoring import Scorecard, score_room, score_table
 from ddsp_dereverb.report.tables import Table
+from ddsp_dereverb.report.waterfall import waterfall_of
 
 if TYPE_CHECKING:
     from ddsp_dereverb import Dereverb, Room
@@ -38,21 +43,36 @@ def dereverb_report(
     model: "Dereverb",
     overwrite: bool = False,
     track: int | None = None,
+    results: Sequence[FileResult] = (),
 ) -> None:
-    """Write a page on which to see and hear each (input, output) pair, and the model's room."""
+    """Write a page on which to see and hear each (input, output) pair, and the model's room.
+
+    With the `results` of the run, it also holds their notes and warnings.
+    """
+    known = {result.file: result for result in results}
     check_output(path, [file for pair in pairs for file in pair], overwrite)
     sections = []
     for source, result in pairs[:ILLUSTRATED_FILES]:
         section = Section(str(source))
-        section.text(f"Written to {result}")
+        run = known.get(source) or FileResult(source, "done", [result])
+        section.text(" ".join(findings(run, model.room, track)))
+        for warning in run.warnings:
+            section.text(sentence(warning), "warning")
+        section.text(f"Written to {result}", "note")
         add_sounds(section, {"Before": source, "After": result}, track=track)
         sections.append(section)
     if others := pairs[ILLUSTRATED_FILES:]:
         section = Section(f"{len(others)} more without pictures")
-        rows = [[str(source), str(result)] for source, result in others[:LISTED_FILES]]
+        remarks = {file: "; ".join(run.notes + run.warnings) for file, run in known.items()}
+        rows = [[str(a), str(b), remarks.get(a, "")] for a, b in others[:LISTED_FILES]]
         notes = [f"Only the first {LISTED_FILES} are listed."] * (len(others) > LISTED_FILES)
-        section.table(Table(["Input", "Output"], rows, notes))
+        section.table(Table(["Input", "Output", "Remarks"], rows, notes))
         sections.append(section)
+    if failed := [result for result in results if result.error]:
+        sections.insert(0, Section(f"{len(failed)} could not be cleaned"))
+        for each in failed[:LISTED_FILES]:
+            named = isinstance(each.error, FileError)
+            sections[0].text(f"{each.error}" if named else f"{each.file}: {each.error}", "warning")
     write_page(path, "Dereverberation", [*sections, *room_sections(model)], overwrite)
 
 
@@ -128,6 +148,9 @@ def analysis_section(analysis: Analysis, illustrated: bool, with_response: bool 
         if with_response:
             response = plots.responses({"Response": analysis.response[channel]}, analysis.rate)
             section.figure(response, "The response over time and frequency")
+            section.figure(waterfall_of(analysis, channel), "The spectrum as it dies away")
         decays = plots.decay_curves(analysis, channel, analysis.bands)
         section.figure(decays, "Decay curves with their fits and noise floors")
+    for key in analysis.shown if illustrated else ():
+        section.text(explained(key), "note")
     return section

@@ -2,7 +2,8 @@
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -52,38 +53,56 @@ def octave_axis(axes: Axes, which: str, lowest: float, highest: float) -> None:
     axis.set_label_text("Frequency (Hz)")
 
 
-def spectrograms(clips: Mapping[str, Tensor], rate: int) -> Figure:
-    """The first channel of each clip, one above the other and on one scale of colour."""
-    rows = [torch.atleast_2d(audio.detach().cpu().float())[0] for audio in clips.values()]
+class Warped(NamedTuple):
+    """Spectrograms in dB under their common top. Row by row, `heights` go as the root of hertz.
+
+    That gives the voice's harmonics room, and still shows the treble. `marks` are heights by label.
+    """
+
+    levels: list[np.ndarray]
+    heights: np.ndarray
+    marks: dict[str, float]
+
+
+def warped_levels(clips: Iterable[Tensor], rate: int) -> Warped:
+    """Of the first channel of each clip."""
+    rows = [torch.atleast_2d(audio.detach().cpu().float())[0] for audio in clips]
     peak = max(float(row.abs().max()) for row in rows) or 1.0
-    seconds = max(len(row) for row in rows) / rate
-    hop = min(max(seconds / 2400, 0.002), 0.032)
+    hop = min(max(max(map(len, rows)) / rate / 2400, 0.002), 0.032)
     powers = [power(stft(row / peak, rate, 0.032, hop)) for row in rows]
     levels = [decibels(adaptive_avg_pool1d(p, min(p.shape[-1], 1200))).numpy() for p in powers]
     top = max(-60.0, *(float(np.quantile(level, 0.9995)) for level in levels))
-    figure = new_figure(0.6 + 2.3 * len(rows))
-    panels = figure.subplots(len(rows), sharex=True, squeeze=False)[:, 0]
-    # A square-root axis gives the voice's harmonics room, and still shows the treble.
-    highest = min(rate / 2, 16_000)
+    highest, own = min(rate / 2, 16_000), np.linspace(0, rate / 2, len(levels[0]))
     heights = np.linspace(math.sqrt(60 / highest), 1, 400)
+    warped = [
+        np.stack([np.interp(heights**2 * highest, own, frame) for frame in level.T], 1) - top
+        for level in levels
+    ]
     ticks = [hz for hz in OCTAVES[2:] if hz <= highest and hz != 500]
-    for axes, title, row, level in zip(panels, clips, rows, levels, strict=True):
-        bins = heights**2 * highest / (rate / 2) * (len(level) - 1)
-        warped = np.stack([np.interp(bins, np.arange(len(level)), frame) for frame in level.T], 1)
+    return Warped(warped, heights, {hertz_label(hz): math.sqrt(hz / highest) for hz in ticks})
+
+
+def spectrograms(clips: Mapping[str, Tensor], rate: int) -> Figure:
+    """The first channel of each clip, one above the other and on one scale of colour."""
+    levels, heights, marks = warped_levels(clips.values(), rate)
+    lengths = [audio.shape[-1] / rate for audio in clips.values()]
+    figure = new_figure(0.6 + 2.3 * len(clips))
+    panels = figure.subplots(len(clips), sharex=True, squeeze=False)[:, 0]
+    for axes, title, seconds, level in zip(panels, clips, lengths, levels, strict=True):
         image = axes.imshow(
-            warped - top,
+            level,
             cmap="magma",
             vmin=-SPECTROGRAM_RANGE,
             vmax=0,
             origin="lower",
             aspect="auto",
-            extent=(0, len(row) / rate, heights[0], 1),
+            extent=(0, seconds, heights[0], 1),
         )
-        axes.set_yticks(np.sqrt(np.array(ticks) / highest), list(map(hertz_label, ticks)))
+        axes.set_yticks(list(marks.values()), list(marks))
         axes.set_ylabel("Frequency (Hz)")
         tidy(axes, title, grid=False)
-    panels[-1].set(xlabel="Time (s)", xlim=(0, seconds))
-    figure.colorbar(image, ax=list(panels), label="Level (dB)", pad=0.015, aspect=17 * len(rows))
+    panels[-1].set(xlabel="Time (s)", xlim=(0, max(lengths)))
+    figure.colorbar(image, ax=list(panels), label="Level (dB)", pad=0.015, aspect=17 * len(clips))
     return figure
 
 
@@ -192,4 +211,14 @@ def over_frequency(analysis: Analysis, channel: int, *panels: Sequence[str]) -> 
             axes.set_ylim(0, axes.get_ylim()[1] * 1.05)
         if len(keys) > 1:
             axes.legend(frameon=False)
+    return figure
+
+
+def t60_by_octave(bands_hz: Sequence[float], seconds: Tensor) -> Figure:
+    figure = new_figure(3.3)
+    axes = figure.subplots()
+    axes.plot(bands_hz, seconds, "o-", color=BLUE, ms=4)
+    octave_axis(axes, "x", bands_hz[0] / 1.2, bands_hz[-1] * 1.2)
+    axes.set_ylim(0, axes.get_ylim()[1] * 1.1)
+    tidy(axes, "Estimated T60 (s)")
     return figure

@@ -35,6 +35,23 @@ PARAMETERS = {
     "decay_range": Quantity("Range", "dB", 0),
 }
 
+MEANINGS = {
+    "edt": "Early decay time: how long the room seems to ring, from the first 10 dB of its decay.",
+    "t10": "The time for sound to fall by 60 dB, judged from 10 dB of decay. For noisy takes.",
+    "t20": "The reverberation time, judged from 20 dB of decay. Under 0.4 s suits a microphone.",
+    "t30": "The reverberation time, judged from 30 dB of decay. The most exact of the three.",
+    "c50": "Clarity of speech: the first 50 ms against the rest. Above 2 dB, words are distinct.",
+    "c80": "Clarity of music: the first 80 ms against the rest. Concert halls lie near 0 dB.",
+    "d50": "Definition: the share of the sound that arrives in the first 50 ms.",
+    "ts": "Centre time: the mean delay of the sound. The shorter, the clearer.",
+    "drr": "Direct sound against reverberation. Below 0 dB, the microphone hears mostly room.",
+    "tt": "The time by which 99 % of the sound has arrived.",
+    "edtt": "The decay time, judged from the start up to Tt.",
+    "iacc_early": "How alike the two ears hear the first 80 ms. The lower, the wider the source.",
+    "iacc_late": "How alike the two ears hear the rest. The lower, the more the room surrounds.",
+    "decay_range": "How far the decay stands above the noise. T20 needs 35 dB, and T30 45 dB.",
+}
+
 SCORES = {
     "min_sample": Quantity("Lowest sample", "", 4),
     "max_sample": Quantity("Highest sample", "", 4),
@@ -58,6 +75,10 @@ SCORES = {
     "d50": Quantity("Response D50", "%", 1, 100),
     "drr": Quantity("Response DRR", "dB", 1),
 }
+
+
+def explained(key: str) -> str:
+    return f"{PARAMETERS[key].label}. {MEANINGS[key]}"
 
 
 def hertz_label(hz: float) -> str:

@@ -2,27 +2,66 @@
 
 import csv
 import os
+import random
+import re
+import zipfile
 from pathlib import Path
 
 import pytest
 from support.browser import offline_page
-from support.decays import noise, noise_decay, save, syllables
-from support.measuring import AWKWARD_NAME, record, room_response
+from support.decays import RATE, noise, noise_decay, save, syllables
+from support.measuring import AWKWARD_NAME, record, room_file, room_response
+from torch.nn.functional import pad
 
 from ddsp_dereverb.app.server import running_app
 from ddsp_dereverb.dsp.convolution import convolve, resample
-from ddsp_dereverb.dsp.sweeps import exponential_sweep
+from ddsp_dereverb.dsp.sweeps import exponential_sweep, measurement_sweep
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.io import read_audio
+from ddsp_dereverb.io import load_room, read_audio, write_audio
 from ddsp_dereverb.metrics import si_sdr
+from ddsp_dereverb.simulation.sounds import synthetic_voice
 
 pytest.importorskip("gradio")
 expect = pytest.importorskip("playwright.sync_api").expect
 
+# Notes what the page asks of the microphone, and which sounds it starts when and how loud.
+SPY = """
+const open = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
+navigator.mediaDevices.getUserMedia = async (wish) => {
+    const stream = await open(wish);
+    window.microphone = stream.getAudioTracks()[0];
+    window.heardWith = microphone.getSettings();
+    return stream;
+};
+window.started = [];
+const start = AudioBufferSourceNode.prototype.start;
+AudioBufferSourceNode.prototype.start = function (...when) {
+    started.push({ when, seconds: this.buffer.duration });
+    start.apply(this, when);
+};
+window.gains = [];
+const aim = AudioParam.prototype.setTargetAtTime;
+AudioParam.prototype.setTargetAtTime = function (...given) {
+    gains.push(given[0]);
+    aim.apply(this, given);
+};
+"""
+
 
 @pytest.fixture(scope="module")
-def page():
-    with offline_page() as page, running_app() as address:
+def microphone(tmp_path_factory):
+    """What the fake microphone hears: the app's sweep, in a room with a T60 of 0.5 s."""
+    path = tmp_path_factory.mktemp("microphone") / "heard.wav"
+    heard = convolve(pad(measurement_sweep(48_000), (24_000, 48_000)), room_response(0.5, 48_000))
+    heard = 0.4 * heard / heard.abs().max() + 1e-5 * noise(*heard.shape)
+    write_audio(path, heard, 48_000, subtype="PCM_16")
+    return path
+
+
+@pytest.fixture(scope="module")
+def page(microphone):
+    with offline_page(microphone) as page, running_app() as address:
+        page.add_init_script(SPY)
         page.goto(address)
         yield page
 
@@ -37,6 +76,18 @@ def screenshot(page, request):
 
 def open_tab(page, name):
     page.get_by_role("tab", name=name).click()
+    return page.locator(f"#{name.lower()}-tab")
+
+
+def afresh(page, name):
+    page.evaluate("sessionStorage.clear()")
+    page.reload()
+    return open_tab(page, name)
+
+
+def open_settings(page):
+    if not page.get_by_label("Third octave").is_visible():
+        page.get_by_text("Bands and smoothing").click()
 
 
 def press(page, name):
@@ -48,50 +99,146 @@ def drop(page, zone, path):
     expect(page.locator(f"#{zone} .file-preview")).to_be_visible()
 
 
-def download(page, target):
+def fetch(page, target):
     with page.expect_download() as started:
         target.click()
-    return started.value.path()
+    return started.value
 
 
-def test_from_the_sweep_to_a_clean_take(page, tmp_path):
-    open_tab(page, "Clean a take")
-    press(page, "Clean")
-    expect(page.locator("#clean-messages")).to_contain_text("no take yet")
-    sweep, rate = read_audio(download(page, page.get_by_text("Download the sweep")))
-    response, dry = room_response(), syllables(2)
-    recording = save(tmp_path / "room.wav", record(resample(sweep, rate, 16_000), response))
-    drop(page, "room-recording", recording)
-    expect(page.locator("#room-messages")).to_contain_text("The room is ready")
-    wet = 0.3 * convolve(dry, response[:, 160:])[:, : len(dry)]
-    drop(page, "take", save(tmp_path / "take.wav", wet))
-    press(page, "Clean")
-    expect(page.locator("#clean-messages")).to_contain_text("Cleaned by")
-    cleaned, _ = read_audio(download(page, page.locator("#clean-files a")))
+def download(page, target):
+    return fetch(page, target).path()
+
+
+def take(seconds):
+    dry = synthetic_voice(seconds, RATE, random.Random(0))[None]
+    wet = 0.1 * convolve(dry, room_response()[:, 160:])[:, : dry.shape[-1]]
+    return dry, wet + 1e-4 * noise(*wet.shape)
+
+
+def test_cleaning_many_files_from_the_first_screen(page, tmp_path):
+    tab = afresh(page, "Clean")
+    for name in ("#drop", "#room", "#noise"):
+        expect(tab.locator(name)).to_be_in_viewport(ratio=1)
+    _, wet = take(4)
+    (tmp_path / "notes.wav").write_text("no audio")
+    names = [AWKWARD_NAME, "take.wav", "take.flac"]
+    for name in names:
+        write_audio(tmp_path / name, wet, RATE)
+    tab.locator("#chooser").set_input_files([tmp_path / name for name in [*names, "notes.wav"]])
+    expect(tab.get_by_role("alert")).to_have_text(re.compile(r"^notes\.wav: is not audio"))
+    expect(tab.locator("#name")).to_have_text(AWKWARD_NAME)
+    expect(tab.locator("#findings")).to_contain_text("The room rings for about")
+    expect(tab.locator("#findings")).to_contain_text(re.compile(r"each word is now \d+ dB quieter"))
+    assert "method" not in tab.inner_text()
+
+    one = fetch(page, tab.get_by_role("link", name="Download", exact=True))
+    assert one.suggested_filename == AWKWARD_NAME.replace(".wav", ".clean.wav")
+    cleaned = read_audio(one.path())[0]
+    assert cleaned.shape == wet.shape and si_sdr(wet, cleaned) < 15
+    with zipfile.ZipFile(download(page, tab.get_by_text("Download all"))) as archive:
+        assert archive.namelist()[1:] == ["take.clean.wav", "take (2).clean.flac"]
+
+    press(page, "Play")
+    expect(tab.locator("#time")).not_to_have_text("0:00")
+    tab.get_by_text("Before", exact=True).click()
+    expect(tab.get_by_alt_text("Spectrogram: Before")).to_be_visible()
+    # Both were started at one instant, and the switch only turned their gains.
+    before, after = page.evaluate("started")
+    assert before == after and page.evaluate("gains") == [1, 0]
+
+    page.reload()
+    expect(tab.locator("#name")).to_have_text(AWKWARD_NAME)
+
+
+def test_the_controls_reach_the_sound(page, tmp_path):
+    tab, (_, wet) = afresh(page, "Clean"), take(3)
+    tab.get_by_role("slider", name="Room").fill("0")
+    tab.get_by_role("slider", name="Noise").fill("0")
+    tab.locator("#chooser").set_input_files(save(tmp_path / "take.wav", wet))
+    expect(tab.locator("#findings")).to_contain_text("came out nearly as it went in")
+    link = tab.get_by_role("link", name="Download", exact=True)
+    assert si_sdr(wet, read_audio(download(page, link))[0]) > 30
+    tab.get_by_role("slider", name="Room").fill("7")
+    press(page, "Clean again with these settings")
+    expect(tab.locator("#findings")).to_contain_text("dB quieter")
+    assert si_sdr(wet, read_audio(download(page, link))[0]) < 15
+
+
+def test_a_run_shows_its_progress_and_can_be_cancelled(page, tmp_path):
+    tab, (_, wet) = afresh(page, "Clean"), take(2)
+    files = [save(tmp_path / "short.wav", wet), save(tmp_path / "long.wav", wet.repeat(1, 300))]
+    tab.locator("#chooser").set_input_files(files)
+    expect(tab.locator("#pace")).to_have_text(re.compile(r"of 10:02 done, about \d+ (s|min) left"))
+    press(page, "Cancel")
+    expect(tab.locator("#problems")).to_have_text("Cancelled, with 1 of 2 finished.")
+    expect(tab.locator("#name")).to_have_text("short.wav")
+
+
+def test_one_button_measures_the_room(page):
+    tab = afresh(page, "Measure")
+    press(page, "Measure this room")
+    expect(tab.locator("#doing")).to_contain_text("Keep quiet")
+    expect(tab.locator("#result")).to_be_visible()
+    for _ in range(3):
+        # On a busy machine the fake microphone can drop samples, which the page rightly reports.
+        if "dropout" in (tab.locator("#advice").text_content() or ""):
+            press(page, "Measure again")
+            expect(tab.locator("#running")).to_be_visible()
+            expect(tab.locator("#result")).to_be_visible()
+    assert tab.locator("#verdict").inner_text() == "A good recording", tab.inner_text()
+    assert float(tab.locator("#t60").inner_text()[:-2]) == pytest.approx(0.5, abs=0.03)
+    heard_with = page.evaluate("heardWith")
+    for name in ("autoGainControl", "echoCancellation", "noiseSuppression"):
+        assert heard_with[name] is False
+    assert page.evaluate("microphone.readyState") == "ended"
+    assert page.evaluate("started")[0]["seconds"] == pytest.approx(13.5, abs=0.01)
+    room = load_room(download(page, tab.get_by_text("Save for next time")))
+    assert room.t60 == pytest.approx(0.5, abs=0.03)
+
+
+def test_from_an_uploaded_sweep_to_a_clean_take(page, tmp_path):
+    tab, (dry, wet) = afresh(page, "Measure"), take(3)
+    sweep, rate = read_audio(download(page, tab.get_by_text("Download the sweep")))
+    heard, upload = record(resample(sweep, rate, RATE), room_response()), tab.locator("#chooser")
+    upload.set_input_files(save(tmp_path / "take.wav", wet))
+    expect(tab.locator("#advice")).to_contain_text("drop it on the Clean tab")
+    upload.set_input_files(save(tmp_path / "loud.wav", (20 * heard).clamp(-0.5, 0.5)))
+    expect(tab.locator("#advice")).to_contain_text("lower the volume")
+    expect(tab.locator("#verdict")).to_have_text("Not usable")
+    upload.set_input_files(save(tmp_path / "room.wav", heard))
+    press(page, "Clean with this room")
+    tab = page.locator("#clean-tab")
+    expect(tab.get_by_label("Use the measured room")).to_be_checked()
+    tab.locator("#chooser").set_input_files(tmp_path / "take.wav")
+    expect(tab.locator("#findings")).to_contain_text("fitted this take, and was used")
+    cleaned, _ = read_audio(download(page, tab.get_by_role("link", name="Download", exact=True)))
     assert si_sdr(dry, cleaned) > si_sdr(dry, wet) + 6
-    for player in ("#clean-0", "#clean-1"):
-        expect(page.locator(f"{player} #duration")).to_have_text("0:02")
-    page.locator("#clean-1").get_by_role("button", name="Play", exact=True).click()
-    expect(page.locator("#clean-1 #time")).not_to_have_text("0:00")
+
+
+def test_a_saved_room_can_be_dropped_with_the_takes(page, tmp_path):
+    tab = afresh(page, "Clean")
+    tab.locator("#chooser").set_input_files(room_file(tmp_path))
+    expect(tab.locator("#measured")).to_contain_text(re.compile(r"room \(0\.[45]\d s\)"))
+    expect(tab.locator("#drop")).to_be_visible()
 
 
 def test_separating_dialogue(page, tmp_path):
-    open_tab(page, "Separate dialogue")
+    tab = open_tab(page, "Separate")
     mix = syllables(2) + 0.01 * noise(32_000)
-    drop(page, "mix", save(tmp_path / "mix.wav", mix))
-    press(page, "Separate")
-    stems = page.locator("#separate-files a")
+    tab.locator("#chooser").set_input_files(save(tmp_path / "mix.wav", mix))
+    stems = tab.locator("#downloads a")
     expect(stems).to_have_count(2)
     dialogue, background = (read_audio(download(page, stem))[0] for stem in stems.all())
     assert si_sdr(mix, dialogue + background) > 60
 
 
 def test_analysing_a_response(page, tmp_path):
-    open_tab(page, "Analyse a response")
+    open_tab(page, "Analyse")
     response = 0.1 * noise_decay(0.4, channels=2)
     response[1] = 0.1 * noise_decay(0.9, seed=1)[0]
     drop(page, "response", save(tmp_path / "hall.wav", response))
     expect(page.locator("#analysis-messages")).to_contain_text("16000 Hz, 2 channels, 1.50 s")
+    open_settings(page)
     page.get_by_label("Third octave").check()
     press(page, "Analyse")
     expect(page.locator("#parameters")).to_contain_text("6300")
@@ -100,6 +247,8 @@ def test_analysing_a_response(page, tmp_path):
     first_plot = plot.get_attribute("src")
     page.locator("#parameters [data-row='3'][data-col='5']").click()
     expect(page.locator("#parameter").get_by_label("C50")).to_be_checked()
+    expect(page.locator("#meaning")).to_contain_text("Clarity of speech")
+    expect(page.locator("#waterfall img")).to_be_visible()
     expect(plot).not_to_have_attribute("src", first_plot)
     first_plot = plot.get_attribute("src")
     page.get_by_role("radio", name="2", exact=True).check()
@@ -115,7 +264,8 @@ def test_analysing_a_response(page, tmp_path):
 
 
 def test_errors_appear_on_the_page_and_clear_resets_it(page, tmp_path):
-    open_tab(page, "Analyse a response")
+    open_tab(page, "Analyse")
+    open_settings(page)
     page.get_by_label("Moving median").check()
     expect(page.get_by_label("Window (ms)")).to_be_visible()
     press(page, "Clear")
@@ -130,7 +280,7 @@ def test_errors_appear_on_the_page_and_clear_resets_it(page, tmp_path):
 
 
 def test_analysing_a_sweep_recording(page, tmp_path):
-    open_tab(page, "Analyse a response")
+    open_tab(page, "Analyse")
     press(page, "Clear")
     expect(page.locator("#response .file-preview")).to_be_hidden()
     sweep = exponential_sweep(16_000, 1, 40, 7800)
@@ -144,6 +294,17 @@ def test_analysing_a_sweep_recording(page, tmp_path):
     exported = download(page, page.get_by_text("Export CSV")).read_text("utf-8-sig")
     *_, broadband = csv.DictReader(exported.splitlines())
     assert float(broadband["t20"]) == pytest.approx(0.5, rel=0.05)
+
+
+def test_the_reverberation_time_from_speech(page, tmp_path):
+    open_tab(page, "Analyse")
+    press(page, "Clear")
+    expect(page.locator("#response .file-preview")).to_be_hidden()
+    drop(page, "response", save(tmp_path / "talk.wav", take(10)[1]))
+    page.get_by_label("Ordinary speech").check()
+    press(page, "Analyse")
+    expect(page.locator("#analysis-messages")).to_contain_text(re.compile(r"about 0\.[456]\d s"))
+    expect(page.locator("#octaves img")).to_be_visible()
 
 
 def test_the_app_is_on_loopback_and_says_when_its_port_is_taken(page):

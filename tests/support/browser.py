@@ -22,30 +22,38 @@ def is_local(url):
 
 
 @contextmanager
-def offline_page():
-    """Requests off loopback are blocked, and fail the test when the block ends."""
+def offline_page(microphone=None):
+    """Requests off loopback are blocked, and fail the test when the block ends, as do errors.
+
+    `microphone` is a WAV file, which is read and played to the page each time that it listens.
+    """
     playwright = pytest.importorskip("playwright.sync_api")
     chromium = shutil.which("chromium") or shutil.which("chromium-browser")
     if not chromium:
         pytest.skip("there is no chromium on PATH")
-    outside = []
+    outside, errors = [], []
+    fake = ["--use-fake-device-for-media-stream"]
+    fake += [f"--use-file-for-fake-audio-capture={microphone}%noloop"]
 
     def refuse(route):
         outside.append(route.request.url)
         route.abort()
 
     with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=chromium, args=FLAGS)
+        browser = driver.chromium.launch(
+            executable_path=chromium, args=FLAGS + fake * bool(microphone)
+        )
         context = browser.new_context(
-            viewport={"width": 1400, "height": 1000},
-            permissions=["clipboard-read", "clipboard-write"],
+            viewport={"width": 1366, "height": 768},
+            permissions=["clipboard-read", "clipboard-write", "microphone"],
         )
         context.route(lambda url: not is_local(url), refuse)
         context.set_default_timeout(90_000)
         playwright.expect.set_options(timeout=90_000)
+        context.on("weberror", lambda event: errors.append(str(event.error)))
         yield context.new_page()
         browser.close()
-    assert not outside
+    assert not outside and not errors
 
 
 def durations(page, selector):

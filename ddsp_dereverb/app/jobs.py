@@ -1,0 +1,102 @@
+"""A run over uploaded files, on a thread of its own so that it can be watched and cancelled."""
+
+import os
+import re
+import shutil
+import threading
+import zipfile
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from pathlib import Path
+from time import monotonic
+from weakref import WeakSet
+
+from ddsp_dereverb.batches import BatchOptions, FileResult
+
+Run = Callable[[list[Path], Path, BatchOptions], object]
+# Jobs take turns, since each uses all the cores.
+_TURNS = ThreadPoolExecutor(1)
+_JOBS: "WeakSet[Job]" = WeakSet()
+
+
+def under_own_names(uploads: Iterable[tuple[Path, str]], folder: Path) -> list[Path]:
+    """Links with the users' names, which uploading changes. Names that clash get a number."""
+    paths: dict[str, Path] = {}
+    for upload, name in uploads:
+        given = Path(re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).lstrip(".") or "take")
+        stem, number = given.stem, 1
+        while stem.casefold() in paths:
+            number += 1
+            stem = f"{given.stem} ({number})"
+        path = paths[stem.casefold()] = folder / f"{stem}{given.suffix}"
+        try:
+            os.link(upload, path)
+        except OSError:  # some file systems have no links
+            shutil.copyfile(upload, path)
+    return list(paths.values())
+
+
+class Job:
+    """`results` grows as files end. `error` is what ended the whole run, if anything did."""
+
+    def __init__(self, run: Run, inputs: list[Path], output: Path, label: str = "") -> None:
+        """`label` joins each output's name, so that a download is not saved over its take."""
+        self.inputs, self.output, self._label = inputs, output, label
+        self.results: dict[Path, FileResult] = {}
+        self.error: Exception | None = None
+        self.cancel = threading.Event()
+        self.done = self.total = 0.0
+        self._began = self._advanced = monotonic()
+        self._future = _TURNS.submit(self._work, run)
+        _JOBS.add(self)
+
+    @property
+    def ended(self) -> bool:
+        return self._future.done()
+
+    @property
+    def seconds_left(self) -> float | None:
+        """At the pace so far. None until there is one."""
+        if not self.done:
+            return None
+        expected = (self._advanced - self._began) * self.total / self.done
+        return max(self._began + expected - monotonic(), 0.0)
+
+    def _work(self, run: Run) -> None:
+        options = BatchOptions(
+            keep_video=True, on_progress=self._advance, on_result=self._keep, cancel=self.cancel
+        )
+        try:
+            run(self.inputs, self.output, options)
+        except CancelledError:
+            pass
+        except Exception as error:
+            self.error = error
+
+    def _advance(self, done: float, total: float) -> None:
+        self._advanced = monotonic()
+        if not done:
+            self._began = self._advanced
+        self.done, self.total = done, total
+
+    def _keep(self, result: FileResult) -> None:
+        result.outputs = [
+            path.rename(path.with_stem(path.stem + self._label)) for path in result.outputs
+        ]
+        self.results[result.file] = result
+
+    def archive(self, path: Path) -> Path:
+        """All finished outputs, in a ZIP file. Sound hardly compresses, so they are only stored."""
+        with zipfile.ZipFile(path, "w", strict_timestamps=False) as archive:
+            for result in list(self.results.values()):
+                for output in result.outputs:
+                    archive.write(output, output.name)
+        return path
+
+
+def end_jobs(folder: Path) -> None:
+    """Cancel those that write in `folder`, and wait for them, so that it can be deleted."""
+    jobs = [job for job in _JOBS if job.output.is_relative_to(folder)]
+    for job in jobs:
+        job.cancel.set()
+    wait([job._future for job in jobs])

@@ -1,0 +1,70 @@
+// Each of these would change the room's sound as it is measured.
+const PROCESSING = { autoGainControl: "gain control", echoCancellation: "echo cancelling", noiseSuppression: "noise reduction" };
+// Beyond the silence at the sweep's end, for the delay of wireless loudspeakers.
+const EXTRA_SECONDS = 0.7;
+// It runs on the audio thread, so a busy page loses no samples.
+const TAP = `registerProcessor("tap", class extends AudioWorkletProcessor {
+  process([[samples]]) {
+    this.port.postMessage(samples ?? new Float32Array(128));
+    return true;
+  }
+});`;
+const REFUSALS = {
+  NotAllowedError: "The browser may not use the microphone. Allow it beside the address, and try again.",
+  NotFoundError: "No microphone was found. Plug one in, and try again.",
+  NotReadableError: "The microphone is in use. Close the program that has it, and try again.",
+  OverconstrainedError: "That microphone is gone. Choose another, and try again.",
+};
+
+async function openMicrophone(deviceId) {
+  const audio = Object.fromEntries(Object.keys(PROCESSING).map((name) => [name, false]));
+  try {
+    return await navigator.mediaDevices.getUserMedia({ audio: { ...audio, ...(deviceId && { deviceId: { exact: deviceId } }) } });
+  } catch (error) {
+    throw new Error(REFUSALS[error.name] ?? `The microphone could not be opened: ${error.message}`);
+  }
+}
+
+/** Mono, in 32-bit float. */
+function asWave(pieces, rate) {
+  const bytes = pieces.reduce((sum, piece) => sum + piece.byteLength, 0);
+  const [long, short] = [Uint32Array, Uint16Array].map((kind) => (...values) => kind.of(...values));
+  const format = [long(16), short(3, 1), long(rate, 4 * rate), short(4, 32)];
+  return new File(["RIFF", long(36 + bytes), "WAVEfmt ", ...format, "data", long(bytes), ...pieces], "room.wav");
+}
+
+/** Plays the sweep and records. Gives the file, and any processing that stayed on. */
+async function recordSweep(address, deviceId, signal, onProgress) {
+  const context = new AudioContext({ latencyHint: "playback" });
+  let stream;
+  try {
+    const buffer = await context.decodeAudioData(await (await fetch(address)).arrayBuffer());
+    await context.audioWorklet.addModule(URL.createObjectURL(new Blob([TAP], { type: "text/javascript" })));
+    await context.resume();
+    stream = await openMicrophone(deviceId);
+    signal.throwIfAborted();
+    const [track] = stream.getAudioTracks();
+    const kept = Object.keys(PROCESSING).filter((name) => track.getSettings()[name]).map((name) => PROCESSING[name]);
+    const tap = new AudioWorkletNode(context, "tap", { channelCount: 1, channelCountMode: "explicit" });
+    context.createMediaStreamSource(stream).connect(tap).connect(context.destination);
+    const sweep = new AudioBufferSourceNode(context, { buffer });
+    sweep.connect(context.destination);
+    sweep.start();
+    const [pieces, seconds] = [[], buffer.duration + EXTRA_SECONDS];
+    await new Promise((resolve, reject) => {
+      signal.onabort = () => reject(signal.reason);
+      track.onended = () => reject(new Error("The microphone was unplugged. Plug it in, and try again."));
+      tap.port.onmessage = ({ data }) => {
+        if (pieces.push(data) % 32) return;
+        const heard = (pieces.length * data.length) / context.sampleRate;
+        const peak = Math.max(...pieces.slice(-32).map((piece) => Math.max(...piece.map(Math.abs))));
+        heard < seconds ? onProgress(heard, seconds, peak) : resolve();
+      };
+    });
+    tap.port.onmessage = null;
+    return { file: asWave(pieces, context.sampleRate), kept };
+  } finally {
+    stream?.getTracks().forEach((track) => track.stop());
+    context.close();
+  }
+}

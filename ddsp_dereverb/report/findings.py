@@ -1,0 +1,124 @@
+"""What was found in a take and what was done to it, in plain words."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from ddsp_dereverb.batches.options import FileResult
+from ddsp_dereverb.blind_t60.estimator import T60Estimate
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.stft import power, stft
+from ddsp_dereverb.pretrained import BlindT60
+from ddsp_dereverb.report.excerpts import read_stretch_of, track_of
+
+EXAMINED_SECONDS, RATE, HOP = 60, 16_000, 0.016
+# The longest T60 of each kind of place.
+PLACES = {
+    0.25: "a studio",
+    0.5: "a furnished room",
+    0.9: "a room with bare walls",
+    1.5: "a large, bare room",
+    math.inf: "a hall or a church",
+}
+# A word is within this of the loud frames, and its ring is looked for so long after it.
+WORD_DB, RING_SECONDS = 15, 0.25
+LEAST_FRAMES, LEAST_DB = 8, 1.5
+
+
+class Lowered(NamedTuple):
+    """Decibels by which each fell against the voice. NaN if the take has no such moments."""
+
+    ring: float
+    noise: float
+
+
+def lowered(before: Tensor, after: Tensor, rate: int) -> Lowered:
+    """Of aligned `(channel, time)` takes, from 100 Hz to 8 kHz.
+
+    The ring is what follows the words and stands over the noise. The noise is the quietest tenth.
+    """
+    pair = (resample(x / peak_scale(x), rate, RATE) for x in (before, after))
+    was, now = (power(stft(x, RATE, 2 * HOP, HOP)[:, 3:]).sum((0, 1)) for x in pair)
+    sounding = was > 1e-10 * was.max()
+    if not sounding.any():
+        return Lowered(math.nan, math.nan)
+    words = now > now[sounding].quantile(0.95) * 10 ** (-WORD_DB / 10)
+    floor, reach = was[sounding].quantile(0.1), round(RING_SECONDS / HOP)
+    lately = max_pool1d(pad(words.float(), (reach, 0))[None], reach + 1, 1)[0] > 0
+    beside = max_pool1d(words.float()[None], 5, 1, 2)[0] > 0
+
+    def fall(frames: Tensor) -> float:
+        if frames.sum() < LEAST_FRAMES or not words.any():
+            return math.nan
+        voice = was[words].sum() / now[words].sum()
+        return float(10 * ((was / (now + TINY))[frames].median() / voice).log10())
+
+    quiet = sounding & ~beside
+    return Lowered(fall(quiet & lately & (was > 4 * floor)), fall(quiet & (was <= floor)))
+
+
+def sentence(line: str) -> str:
+    return line[:1].upper() + line[1:] + "." * (not line.endswith("."))
+
+
+def like_a_place(t60: float) -> str:
+    return next(place for longest, place in PLACES.items() if t60 < longest)
+
+
+def about_the_ring(t60: float, digits: int) -> str:
+    return f"{t60:.{digits}f} s (its reverberation time), as {like_a_place(t60)} does"
+
+
+def about_estimate(found: T60Estimate, digits: int = 1) -> str:
+    if reason := found.reason():
+        return f"How long the room rings could not be told: {reason}."
+    return f"The room rings for about {about_the_ring(float(found.t60), digits)}."
+
+
+def about_room(before: Tensor, rate: int, room: Room | None, method: str | None) -> list[str]:
+    # A profile that did not fit may be of another room.
+    if room is None or method == "blind" or math.isnan(room.t60):
+        loudest = before[before.square().sum(-1).argmax(), None]
+        found = about_estimate(BlindT60()(loudest, rate))
+    else:
+        found = f"The measured room rings for {about_the_ring(room.t60, 2)}."
+    uses = {
+        "calibrated": ["The measurement of the room fitted this take, and was used."],
+        "blind": ["The measurement of the room fitted this take poorly, and added little."],
+    }
+    return [found, *(uses.get(method or "", []) if room else [])]
+
+
+def about_lowering(what: str, decibels: float) -> list[str]:
+    if math.isnan(decibels):
+        return []
+    if abs(decibels) < LEAST_DB:
+        return [f"{what} is about as loud as it was."]
+    return [f"{what} is now {abs(decibels):.0f} dB {'quieter' if decibels > 0 else 'louder'}."]
+
+
+def about_take(note: str) -> str:
+    """Notes of a result follow the file's name."""
+    return sentence(note if note[:1].isdigit() else f"this take {note}")
+
+
+@torch.no_grad()
+def findings(result: FileResult, room: Room | None = None, track: int | None = None) -> list[str]:
+    """Sentences on a finished take. The figures are measured on its first minute."""
+    output: Path = result.outputs[0]
+    before, rate = read_stretch_of(result.file, 0, EXAMINED_SECONDS, track)
+    after, _ = read_stretch_of(output, 0, EXAMINED_SECONDS, track_of(output, track))
+    length = min(before.shape[-1], after.shape[-1])
+    fell = lowered(before[:, :length], after[:, :length], rate)
+    figures = about_lowering("The ring after each word", fell.ring)
+    figures += about_lowering("The noise in the pauses", fell.noise)
+    if figures and length >= EXAMINED_SECONDS * rate:
+        figures[-1] += " These figures are from the first minute."
+    place = about_room(before, rate, room, result.method)
+    return [*place, *figures, *map(about_take, result.notes)]

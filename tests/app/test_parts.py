@@ -1,0 +1,91 @@
+"""What the app does behind its page."""
+
+import socket
+import threading
+import urllib.request
+from concurrent.futures import CancelledError
+
+import pytest
+import torch
+from support.decays import RATE, noise, save
+from support.measuring import room_file
+
+gr = pytest.importorskip("gradio")
+
+from ddsp_dereverb.app import jobs, listening, plain  # noqa: E402
+from ddsp_dereverb.app.server import running_app  # noqa: E402
+from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
+from ddsp_dereverb.batches import FileResult  # noqa: E402
+from ddsp_dereverb.errors import InputError  # noqa: E402
+
+
+def test_the_app_starts_beside_a_proxy_and_never_calls_it(monkeypatch):
+    with socket.create_server(("127.0.0.1", 0)) as proxy:
+        for name in ("no_proxy", "NO_PROXY"):
+            monkeypatch.delenv(name, raising=False)
+        for name in ("http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"):
+            monkeypatch.setenv(name, f"http://127.0.0.1:{proxy.getsockname()[1]}")
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with running_app() as address, direct.open(address) as answer:
+            assert b"ddsp-dereverb" in answer.read()
+        proxy.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            proxy.accept()
+
+
+def test_the_page_may_only_name_files_of_the_workspace(tmp_path):
+    (tmp_path / "app").mkdir()
+    workspace, other = Workspace(tmp_path / "app"), save(tmp_path / "other.wav", noise(100))
+    assert workspace.own(str(workspace.sweep)) == workspace.sweep
+    for path in (other, tmp_path / "app/../other.wav"):
+        with pytest.raises(InputError, match="drop it in again"):
+            workspace.own(str(path))
+
+
+def test_uploads_get_their_own_names_back_and_stay_in_their_folder(tmp_path):
+    upload, folder = save(tmp_path / "upload.wav", noise(100)), tmp_path / "in"
+    folder.mkdir()
+    names = ["a & b.wav", "A & B.mp3", "../up.wav", ".hidden.wav"]
+    paths = jobs.under_own_names([(upload, name) for name in names], folder)
+    assert [path.name for path in paths] == ["a & b.wav", "A & B (2).mp3", "_up.wav", "hidden.wav"]
+    assert sorted(folder.iterdir()) == sorted(paths)
+
+
+def test_the_time_left_follows_the_pace_and_closing_ends_the_job(tmp_path, monkeypatch):
+    now, waiting = [0.0], threading.Event()
+    monkeypatch.setattr(jobs, "monotonic", lambda: now[0])
+
+    def run(inputs, output, options):
+        options.on_progress(0, 100)
+        now[0] = 5.0
+        options.on_progress(25, 100)
+        waiting.set()
+        options.cancel.wait()
+        raise CancelledError
+
+    job = jobs.Job(run, [], tmp_path)
+    waiting.wait()
+    now[0] = 7.0
+    assert job.seconds_left == 13 and not job.ended
+    jobs.end_jobs(tmp_path)
+    assert job.ended and job.error is None
+
+
+def test_versions_are_played_equally_loud_but_a_cleaned_pause_stays_quiet():
+    sound = 0.1 * noise(1, 2 * RATE)
+    same, quiet, silent = listening.equally_loud([sound, sound / 2, sound / 100, 0 * sound], RATE)[
+        1:
+    ]
+    torch.testing.assert_close(same, sound)
+    assert quiet.std() < sound.std() / 20 and not silent.any()
+
+
+def test_the_plain_parts_serve_a_page_of_ones_own(tmp_path):
+    workspace, take = Workspace(tmp_path), save(tmp_path / "take.wav", 0.1 * noise(RATE))
+    with gr.Blocks() as page:
+        profile = plain.room_step(workspace)
+        comparison = plain.Comparison(workspace, "mine", ["Before", "After"])
+    (calibrate,) = page.fns.values()
+    assert calibrate.fn(str(room_file(tmp_path)))[profile] == tmp_path / "studio.room"
+    updates = comparison.show(FileResult(take, "done", [take]), "All <done>")
+    assert "All &lt;done&gt;" in updates[comparison.messages]

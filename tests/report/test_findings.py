@@ -1,0 +1,51 @@
+import math
+import random
+
+import pytest
+import torch
+from support.decays import RATE, noise, noise_decay, save
+from support.measuring import room_response, run
+
+from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.report.findings import lowered
+from ddsp_dereverb.report.quantities import MEANINGS, PARAMETERS
+from ddsp_dereverb.report.waterfall import decaying_spectra
+from ddsp_dereverb.simulation.sounds import synthetic_voice
+
+SECONDS = torch.arange(8 * RATE) / RATE
+WORDS = noise(1, 8 * RATE) * (SECONDS % 1 < 0.3)
+RING = convolve(WORDS, 0.01 * noise_decay(0.4, floor_db=-150))[:, : 8 * RATE]
+HISS = 1e-3 * noise(1, 8 * RATE, seed=1)
+
+
+@pytest.mark.parametrize(("ring_db", "noise_db"), [(0, 0), (12, 24), (6, 6)])
+def test_what_fell_is_measured_against_the_voice(ring_db, noise_db):
+    after = WORDS + RING * 10 ** (-ring_db / 20) + HISS * 10 ** (-noise_db / 20)
+    found = lowered(WORDS + RING + HISS, 3 * after, RATE)
+    assert found == pytest.approx((ring_db, noise_db), abs=1)
+
+
+def test_a_take_without_pauses_gives_no_figure():
+    for sound in (noise(1, RATE), torch.zeros(1, RATE)):
+        assert all(map(math.isnan, lowered(sound, sound, RATE)))
+
+
+def test_the_report_says_what_was_found_and_what_failed(tmp_path):
+    (tmp_path / "in").mkdir()
+    voice = synthetic_voice(8, RATE, random.Random(0))[None]
+    save(tmp_path / "in/take.wav", 0.1 * convolve(voice, room_response()))
+    (tmp_path / "in/notes.wav").write_text("no audio")
+    run("dereverb", tmp_path / "in", "-o", tmp_path / "out", "--report", tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert "The room rings for about 0.5 s" in page and "dB quieter" in page
+    assert "notes.wav: is not audio" in page
+
+
+def test_the_waterfall_falls_at_the_rate_of_the_decay():
+    times, hz, levels = decaying_spectra(noise_decay(0.8, floor_db=-100)[0], RATE, 0.6)
+    treble = levels[:, hz > 1000].mean(1)
+    assert (treble[-1] - treble[1]) / (times[-1] - times[1]) == pytest.approx(-75, rel=0.05)
+
+
+def test_every_parameter_is_explained():
+    assert MEANINGS.keys() == PARAMETERS.keys()
