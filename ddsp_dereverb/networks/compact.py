@@ -1,23 +1,19 @@
 """A core that learns and runs quickly on a CPU.
 
-Bands widen with frequency, so 48 kHz costs about 1.4 times what 8 kHz does. A shallow U-Net
-keeps the fine detail. Its bottleneck alternates three views: a recurrence along time in each band
-(decays), a dense layer across the band that all rates share (pitch, voicing), and a convolution.
+Bands widen with frequency, so 48 kHz costs about 1.4 times what 8 kHz does.
 """
 
 import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
 
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import full_precision, power
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
-from ddsp_dereverb.networks.recurrence import Recurrent
+from ddsp_dereverb.networks.trunk import Trunk, width_last
 
 FLOOR = 1e-7
-BAND_STRIDE, FRAME_STRIDE = 4, 2
 
 
 def describe_bands(spectrum: Tensor, pool: Tensor) -> Tensor:
@@ -46,84 +42,16 @@ def mid_side_to_left_right(masks: Tensor) -> Tensor:
     return torch.stack([a + b + c + d, a - b + c - d, a + b - c - d, a - b - c + d], 1)
 
 
-class Residual(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.convolution = nn.Conv2d(width, width, 3, padding=1)
-
-    def forward(self, features: Tensor) -> Tensor:
-        return features + silu(self.convolution(features))
-
-
-class Bottleneck(Recurrent):
-    """Works on `(batch, band, frame, width)`."""
-
-    def __init__(self, width: int, shared_bands: int) -> None:
-        super().__init__()
-        self.shared_bands, squeezed = shared_bands, max(width // 8, 1)
-        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
-        self.add_recurrence(width)
-        self.after_time = nn.Linear(width, width)
-        self.squeeze = nn.Linear(width, squeezed)
-        self.across_bands = nn.Sequential(
-            nn.Linear(shared_bands * squeezed, 3 * width),
-            nn.SiLU(),
-            nn.Linear(3 * width, shared_bands * squeezed + width),
-        )
-        self.expand = nn.Linear(squeezed, width)
-        self.convolution = nn.Conv2d(width, width, 3, padding=1)
-
-    def mix_bands(self, features: Tensor) -> Tensor:
-        """Each shared band gets a message of its own, and every band one that is common."""
-        bands, width = features.shape[1], features.shape[3]
-        shared = self.squeeze(features[:, : self.shared_bands]).transpose(1, 2)
-        message = self.across_bands(shared.flatten(2))
-        own = message[..., width:].unflatten(2, (self.shared_bands, -1)).transpose(1, 2)
-        own = pad(own, (0, 0, 0, 0, 0, bands - self.shared_bands))
-        mixed: Tensor = self.expand(own) + message[:, None, :, :width]
-        return mixed
-
-    def forward(self, features: Tensor) -> Tensor:
-        history = self.recur(self.norms[0](features).flatten(0, 1))
-        features = features + self.after_time(history).view_as(features)
-        normed = self.norms[1](features)
-        normed = normed + self.mix_bands(normed)
-        return features + silu(self.convolution(normed.permute(0, 3, 1, 2))).permute(0, 2, 3, 1)
-
-
-class CompactCore(nn.Module):
+class CompactCore(Trunk):
     def __init__(self, channels: int, frame: float, width: int = 64, blocks: int = 3) -> None:
-        super().__init__()
+        stem = nn.Conv2d(2 if channels == 1 else 7, width // 4, (5, 3), padding=(2, 1))
+        super().__init__(stem, int(band_position(0.98 * SHARED_HZ, 1 / frame)), width, blocks)
         self.nominal_hz = 1 / frame
-        self.shared_bands = int(band_position(0.98 * SHARED_HZ, self.nominal_hz)) // BAND_STRIDE
-        fine, middle = width // 4, width // 2
-        self.stem = nn.Conv2d(2 if channels == 1 else 7, fine, (5, 3), padding=(2, 1))
-        self.halve = nn.Conv2d(fine, middle, (4, 1), stride=(2, 1), padding=(1, 0))
-        self.encode = Residual(middle)
-        self.quarter = nn.Conv2d(middle, width, 2, stride=2)
-        # Bands above the shared ones all take the last row.
-        self.place = nn.Parameter(0.1 * torch.randn(self.shared_bands, 1, width))
-        self.bottleneck = nn.Sequential(
-            *(Bottleneck(width, self.shared_bands) for _ in range(blocks)), nn.LayerNorm(width)
-        )
-        self.unquarter = nn.ConvTranspose2d(width, middle, 2, stride=2)
-        self.decode = Residual(middle)
-        self.unhalve = nn.ConvTranspose2d(middle, fine, (2, 1), stride=(2, 1))
-        self.finish = Residual(fine)
-        self.output = nn.Linear(fine, channels**2)
+        self.output = nn.Linear(width // 4, channels**2)
 
     def logits(self, features: Tensor) -> Tensor:
-        bands, frames = features.shape[-2:]
-        features = pad(features, (0, -frames % FRAME_STRIDE, 0, -bands % BAND_STRIDE), "replicate")
-        fine = silu(self.stem(features.contiguous(memory_format=torch.channels_last)))
-        middle = self.encode(silu(self.halve(fine)))
-        coarse = self.quarter(middle).permute(0, 2, 3, 1)
-        rows = torch.arange(coarse.shape[1], device=coarse.device).clamp(max=self.shared_bands - 1)
-        coarse = self.bottleneck(coarse + self.place.index_select(0, rows).to(coarse.dtype))
-        middle = self.decode(middle + self.unquarter(coarse.permute(0, 3, 1, 2)))
-        fine = self.finish(silu(fine + self.unhalve(middle)))
-        logits: Tensor = self.output(fine.permute(0, 2, 3, 1))
-        return logits.permute(0, 3, 1, 2)[..., :bands, :frames]
+        logits: Tensor = self.output(width_last(self.encoded(features)))
+        return logits.permute(0, 3, 1, 2)
 
     def forward(self, spectrum: Tensor, spacing_hz: float) -> Tensor:
         spread = band_weights(spectrum.shape[-2], spacing_hz, self.nominal_hz, spectrum)

@@ -14,6 +14,7 @@ from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_prec
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
 from ddsp_dereverb.networks.restoration.description import (
+    FEATURES,
     FRAME,
     PHASE_BINS,
     as_channels,
@@ -21,7 +22,8 @@ from ddsp_dereverb.networks.restoration.description import (
     local_level,
     log_level,
 )
-from ddsp_dereverb.networks.restoration.layers import PhaseHead, Trunk
+from ddsp_dereverb.networks.restoration.phase_head import PhaseHead
+from ddsp_dereverb.networks.trunk import Trunk
 
 LINEAR_HZ = PHASE_BINS / FRAME
 STEPS = len(NEIGHBOURS)
@@ -89,7 +91,7 @@ class RestorationNetwork(nn.Module):
         }
         self.transform, self.iterations = STFT(FRAME, FRAME / 2, "sine"), iterations
         shared_bands = int(band_position(0.98 * SHARED_HZ, 1 / FRAME, LINEAR_HZ))
-        self.trunk = Trunk(shared_bands, fine, width, blocks)
+        self.trunk = Trunk(nn.Conv2d(FEATURES, fine, 3, padding=1), shared_bands, width, blocks)
         self.gains = nn.Linear(fine, 3)
         self.head = PhaseHead(fine + HEAD_FEATURES, head, 2 * STEPS + 4)
 

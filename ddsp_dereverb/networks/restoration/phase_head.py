@@ -1,0 +1,36 @@
+"""The layers that predict the phase."""
+
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from ddsp_dereverb.networks.restoration.description import PHASE_BINS
+from ddsp_dereverb.networks.tiles import in_tiles
+from ddsp_dereverb.networks.trunk import Residual, as_image, width_last
+
+
+class PhaseHead(nn.Module):
+    """Works on the lowest `PHASE_BINS`. A dense layer lets all harmonics agree on one pitch."""
+
+    def __init__(self, inputs: int, width: int, outputs: int) -> None:
+        super().__init__()
+        squeezed = max(width // 12, 1)
+        self.stem = nn.Conv2d(inputs, width, 3, padding=1)
+        self.squeeze, self.expand = nn.Linear(width, squeezed), nn.Linear(squeezed, width)
+        self.across_bins = nn.Sequential(
+            nn.Linear(PHASE_BINS * squeezed, 6 * width),
+            nn.SiLU(),
+            nn.Linear(6 * width, PHASE_BINS * squeezed),
+        )
+        self.refine = nn.Sequential(Residual(width), Residual(width))
+        self.output = nn.Linear(width, outputs)
+
+    def predict(self, features: Tensor) -> tuple[Tensor]:
+        hidden = width_last(silu(self.stem(as_image(features))))
+        frames = self.squeeze(hidden).transpose(1, 2)
+        message = self.across_bins(frames.flatten(2)).view_as(frames).transpose(1, 2)
+        hidden = self.refine(as_image(hidden + self.expand(message.contiguous())))
+        return (self.output(width_last(hidden)),)
+
+    def forward(self, features: Tensor) -> Tensor:
+        (outputs,) = in_tiles(self.predict, [width_last(features)], 2, features.shape[-1], reach=3)
+        return outputs.permute(0, 3, 1, 2)
