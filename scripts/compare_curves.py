@@ -25,14 +25,15 @@ def with_curves(decay: float, epsilon: float) -> RestoringChain:
 @click.command(help=__doc__)
 @click.argument("speech")
 @click.argument("rooms")
-@click.option("--scenes", default=12, show_default=True)
+@click.option("--scenes", default=20, show_default=True)
 def main(speech: str, rooms: str, scenes: int) -> None:
     nothing = Corpus(None, "all")
     sources = Sources(Corpus(speech, "all"), Corpus(rooms, "all"), *[nothing] * 3, augment=False)
     scene = LiveTalker(snr_db=(35, 45), measured=1.0)
     chains = {
         "off": with_curves(1e4, 1e-6),
-        "start": with_curves(1, 0.03),
+        "paper's": with_curves(1, 0.001),
+        "start": with_curves(1, 1),
         "learnt": default_chain(),
     }
     rows = []
@@ -43,10 +44,11 @@ def main(speech: str, rooms: str, scenes: int) -> None:
             outputs = [chain(item["input"], rate, item["response"]) for chain in chains.values()]
             scores.append([float(pesq_score(item["target"][0, 0], x[0, 0], rate)) for x in outputs])
         table = torch.tensor(scores)
-        gains = table[:, -1] - table[:, 0]
-        spread = 1.96 * gains.std() / math.sqrt(scenes)
-        rows.append([rate, *table.mean(0).tolist(), f"{gains.mean():+.3f} ± {spread:.3f}"])
-    click.echo(tabulate(rows, ["rate", *chains, "learnt - off"], floatfmt=".3f"))
+        gains = (table[:, -1:] - table[:, :-1]).T
+        cells = [f"{x.mean():+.3f} ± {1.96 * x.std() / math.sqrt(scenes):.3f}" for x in gains]
+        rows.append([rate, table[:, -1].mean(), *cells])
+    headers = ["rate", "PESQ, learnt", *(f"over {name}" for name in list(chains)[:-1])]
+    click.echo(tabulate(rows, headers, floatfmt=".3f"))
 
 
 if __name__ == "__main__":

@@ -9,4 +9,4 @@ scene:
   drr_db: [-8, 5]
   snr_db: [30, 50]
   measured: 0.4
-  metres: [0.012, 0.08]
+  metres: [0.005, 0.1]

@@ -1,10 +1,11 @@
-"""Finds the stretches of a recording that are music with no speech."""
+"""Finds the music and the speech in a recording."""
 
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool1d, interpolate, normalize, pad
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, sounding_frames
@@ -15,16 +16,43 @@ from ddsp_dereverb.networks.restoration.description import local_mean
 RATE = 8000
 # Long frames show the steady partials of notes. The bins reach from 60 Hz to 3.5 kHz.
 MUSIC_STFT, BINS = STFT(0.064, 0.032), slice(4, 228)
+# In frames: how long a note holds, when a beat comes again, and when a bar does.
+LAG_EDGES = (2, 7, 28, 72)
+REPEAT_FEATURES = 3 * (len(LAG_EDGES) - 1)
+LIKENESS_FRAMES, FRAME_STRIDE = 25, 4
+
+
+def likeness(frames: Tensor, lags: int) -> Tensor:
+    """`(batch, lag, frame)` correlations of `(batch, freq, frame)` values with later frames."""
+    count, rows = frames.shape[-1], normalize(frames.mT, dim=-1, eps=1e-3)
+    chunks = pad(rows, (0, 0, 0, -count % lags + lags)).unflatten(1, (-1, lags))
+    products = chunks[:, :-1] @ torch.cat([chunks[:, :-1], chunks[:, 1:]], 2).mT
+    # Rows that are one longer turn the diagonals into columns.
+    skewed = pad(products.flatten(2), (0, lags)).unflatten(2, (lags, -1))[..., :lags]
+    return skewed.flatten(1, 2)[:, :count].mT
+
+
+def repetition(whitened: Tensor) -> Tensor:
+    """`(batch, REPEAT_FEATURES, step)`: how far the sound holds and repeats, in any genre."""
+    found = []
+    both_ways = torch.cat([whitened, whitened.flip(-1)])
+    later, earlier = likeness(both_ways, LAG_EDGES[-1]).chunk(2)
+    alike = pad(torch.cat([later, earlier.flip(-1)]), (LIKENESS_FRAMES // 2,) * 2, "replicate")
+    alike = avg_pool1d(alike, LIKENESS_FRAMES, FRAME_STRIDE)
+    for low, high in pairwise(LAG_EDGES):
+        part = alike[:, low:high]
+        found += [part.amax(1), -part.amin(1), part.diff(dim=1).abs().mean(1) * 4]
+    return 4 * torch.maximum(*torch.stack(found, 1).chunk(2))
 
 
 class MusicNetwork(Recurrent):
-    """`(batch, channel, time)` audio to `(batch, 1, time)` log odds of music with no speech.
+    """`(batch, channel, time)` audio to `(batch, 2, time)` log odds of music, and of speech.
 
-    Speech over music, and noise alone, both count as not that. Its convolutions treat all pitches
-    alike, and a recurrence joins their findings over time.
+    Both can be there at once, and in noise alone neither is. Its convolutions treat all pitches
+    alike, and a recurrence joins their findings over time with measures of repetition.
 
-    >>> MusicNetwork()(torch.randn(2, 1, 16_000), 16_000).shape
-    torch.Size([2, 1, 16000])
+    >>> MusicNetwork()(torch.randn(3, 1, 16_000), 16_000).shape
+    torch.Size([3, 2, 16000])
     """
 
     def __init__(self, width: int = 32) -> None:
@@ -41,8 +69,9 @@ class MusicNetwork(Recurrent):
             nn.SiLU(),
         )
         self.summary = nn.Sequential(nn.LayerNorm(4 * width), nn.Linear(4 * width, 2 * width))
+        self.repeats = nn.Linear(REPEAT_FEATURES, 2 * width)
         self.add_recurrence(2 * width)
-        self.output = nn.Linear(2 * width, 1)
+        self.output = nn.Linear(2 * width, 2)
 
     def describe(self, audio: Tensor, rate: int) -> Tensor:
         low = resample(audio / peak_scale(audio), rate, RATE)
@@ -53,10 +82,12 @@ class MusicNetwork(Recurrent):
         return torch.stack([level + 1, 2 * (level - local_mean(level, sounding))], 1)
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
-        audio = waveform(audio, 3)
+        audio, dtype = waveform(audio, 3), self.output.weight.dtype
         with full_precision(audio):
-            features = self.describe(audio, rate).to(self.output.weight.dtype)
-        found = self.patterns(features.contiguous(memory_format=torch.channels_last))
+            features = self.describe(audio, rate)
+            repeats = repetition(features[:, 1].clamp(min=-1.5))
+        found = self.patterns(features.to(dtype).contiguous(memory_format=torch.channels_last))
         frames = self.summary(torch.cat([found.mean(2), found.amax(2)], 1).mT)
+        frames = frames + self.repeats(repeats.mT.to(dtype))
         odds = self.output(self.recur(frames)).mT.to(audio.dtype)
         return interpolate(odds, audio.shape[-1], mode="linear")

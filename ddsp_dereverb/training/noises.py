@@ -28,24 +28,41 @@ def crowd(sources: Sources, samples: int, rate: int, rng: random.Random) -> Tens
     return heard[:, :samples]
 
 
+def made_up_noise(
+    sources: Sources, samples: int, rate: int, rng: random.Random, kind: float
+) -> Tensor:
+    """A crowd, hum, rumble or hiss, as `kind` goes from 0.6 to 1."""
+    if kind < 0.72:
+        return crowd(sources, samples, rate, rng)
+    if kind < 0.86:
+        return (hum if kind < 0.78 else rumble)(samples, rate, rng)
+    noise = rooms.coloured_noise((1, samples), rate, rng)
+    return rooms.equalise(noise, rate, rooms.random_gains_db(rng, 4.0))
+
+
 def place_noise(
     sources: Sources, seconds: float, rate: int, rng: random.Random, music: bool
 ) -> Tensor:
     """One `(1, time)` layer of noise at 0 dBFS. With `music`, backgrounds are drawn too."""
-    samples, kind = round(seconds * rate), rng.random()
+    kind = rng.random()
     if kind < 0.38 and sources.noises:
         noise = sources.varied(load(sources.noises.pick(rng), rate)[:1], seconds, rate, rng, False)
     elif kind < 0.56 and music:
         noise = sources.background(seconds, rate, rng)[:1]
     elif kind < 0.6 and music:
         noise = sources.beat(seconds, rate, rng)
-    elif kind < 0.72:
-        noise = crowd(sources, samples, rate, rng)
-    elif kind < 0.78:
-        noise = hum(samples, rate, rng)
-    elif kind < 0.86:
-        noise = rumble(samples, rate, rng)
     else:
-        noise = rooms.coloured_noise((1, samples), rate, rng)
-        noise = rooms.equalise(noise, rate, rooms.random_gains_db(rng, 4.0))
+        noise = made_up_noise(sources, round(seconds * rate), rate, rng, kind)
     return at_level(noise, 0)
+
+
+def unlooped_noise(sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
+    """At 0 dBFS. Short recordings follow one another, since one that came round would be a beat."""
+    samples = round(seconds * rate)
+    if not sources.noises or rng.random() < 0.4:
+        return at_level(made_up_noise(sources, samples, rate, rng, rng.uniform(0.66, 1)), 0)
+    parts: list[Tensor] = []
+    while sum(part.shape[-1] for part in parts) < 1.6 * samples:
+        sound = load(sources.noises.pick(rng), rate)[:1]
+        parts += [at_level(sound, rng.uniform(-6, 0)), torch.zeros(1, rng.randrange(rate // 4))]
+    return at_level(sources.varied(torch.cat(parts, -1), seconds, rate, rng, False), 0)

@@ -25,7 +25,8 @@ def draw(scene, seed=0, rate=RATE):
 def test_items_are_whole_finite_and_repeatable(scene, rate):
     for seed in range(6):
         item = draw(scene, seed, rate)
-        assert all(x.shape == (1, 2 * rate) and x.isfinite().all() for x in item.values())
+        assert all(x.shape[1:] == (2 * rate,) and x.isfinite().all() for x in item.values())
+        assert len(item["input"]) == 1 and len(item["target"]) == 1 + isinstance(scene, MusicOrNot)
     torch.testing.assert_close(item, draw(scene, seed, rate))
 
 

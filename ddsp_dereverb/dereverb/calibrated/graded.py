@@ -25,6 +25,8 @@ from ddsp_dereverb.simulation.movement import split_direct
 
 # Of the plain inverse with which the stretch is found.
 EPSILON = 1e-2
+# Of the response's smoothed power, which stays unknown even where the tail is faint.
+FLOOR = 0.005
 # The direct sound reaches the last microphone within this time of the first.
 SPREAD_SECONDS = 0.01
 # Doubts, in the middle of the speech band, between which the source stops being the loudspeaker.
@@ -56,10 +58,11 @@ class Inverted(NamedTuple):
 class GradedInverse(nn.Module):
     """Inverts the response to expect, given how stale the profile proves to be in each band.
 
-    With u(f) the doubt from `find_staleness`, the tail is faded by exp(-t √u / decay(f)), since
-    late sound goes stale first, and scaled by √(1 - u). The regulariser is the power that this
-    takes off the tail, plus √u ε(f) of the response's smoothed power. With no doubt that is the
-    exact inverse, and with full doubt it only equalises.
+    The doubt u(f) comes from `find_staleness`, and acts through the paper's two curves. The tail
+    is weighted by exp(-(a + t √u) / decay(f)), with a = -ln(1 - u) / 2 seconds, since late sound
+    goes stale first. The regulariser is ε(f) times the power that this takes off the tail. With no
+    doubt that is the exact inverse, and with full doubt it only equalises. A decay of 1 s and an ε
+    of 1 come close to the least squared error for a diffuse tail.
 
     Args:
         linear: Holds the decay and ε curves.
@@ -73,7 +76,8 @@ class GradedInverse(nn.Module):
         """The paper's chain with the decay and ε that apply at one small doubt."""
         curves = (self.linear.decay_matrix.decay, self.linear.division.epsilon)
         decay, epsilon = (curve.log_values.detach().exp() for curve in curves)
-        scaled = (decay / doubt**0.5).tolist(), (epsilon * doubt**0.5 + doubt).tolist()
+        unknown = doubt / decay + FLOOR * doubt**0.5
+        scaled = (decay / doubt**0.5).tolist(), (epsilon * unknown).tolist()
         return DecayedDeconvolution("complex", *scaled, learn=()).to(decay)
 
     def faded_tail(self, tail: Tensor, ratio: Tensor, doubt: Tensor, rate: int) -> Tensor:
@@ -127,22 +131,25 @@ class GradedInverse(nn.Module):
         stretch = find_stretch(heard, plain_inverse, rate, length)
         paths = Paths(direct, stretched(tail, stretch, len(hz)), tail_power, colour)
         found = find_staleness(heard, paths, rate, length, band_hz)
+        del whole, tail, plain_inverse, paths  # each is as large as the audio
         doubt = over_log_frequency(found.doubt.log(), DOUBT_HZ, hz).exp()[:, None]
 
         faded = spectrum(self.faded_tail(tail_taps, calibration.ratio, found.doubt, rate)) * gains
-        known = (1 - doubt) * envelope(power(faded).mean(-2, keepdim=True), rate)
-        epsilon = self.linear.division.epsilon(hz) * doubt.sqrt()
-        regulariser = (tail_power - known).relu() + epsilon * colour
+        coherence = (1 - doubt).clamp(min=1e-6) ** (0.5 / self.linear.decay_matrix.decay(hz))
+        known = coherence.square() * envelope(power(faded).mean(-2, keepdim=True), rate)
+        unknown = (tail_power - known).relu() + FLOOR * doubt.sqrt() * colour
+        regulariser = self.linear.division.epsilon(hz) * unknown
         faded = stretched(faded, stretch, len(hz))
-        inverse = expected_inverse(direct, faded, (1 - doubt).relu().sqrt(), regulariser, rate)
+        inverse = expected_inverse(direct, faded, coherence, regulariser, rate)
 
         image = direct_image(response, size, rate, lead, late) * gains
         # What the sweep did not cover passes as it was heard.
         source = (inverse * heard).sum(-2, keepdim=True)
-        versions = torch.stack([heard, source * image * measured + heard * (1 - measured)])
-        flatten = without_colour(image, found.doubt, hz, band_hz)
-        versions = versions * (flatten * measured + (1 - measured))
-        return torch.fft.irfft(versions, size)[..., :length], found
+        del direct, faded, inverse
+        flatten = without_colour(image, found.doubt, hz, band_hz) * measured + (1 - measured)
+        versions = heard, source * image * measured + heard * (1 - measured)
+        sounds = [torch.fft.irfft(each * flatten, size)[..., :length] for each in versions]
+        return torch.stack(sounds), found
 
 
 def without_colour(

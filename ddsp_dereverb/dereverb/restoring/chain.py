@@ -83,7 +83,7 @@ class RestoringChain(nn.Module):
         guide: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.inverse = GradedInverse(DecayedDeconvolution(decay=1.0, epsilon=0.03))
+        self.inverse = GradedInverse(DecayedDeconvolution(decay=1.0, epsilon=1.0))
         self.prediction = GuidedPrediction(MaskNetwork(**GUIDE | (guide or {})))
         self.network, self.music = RestorationNetwork(**network or {}), MusicNetwork(**music or {})
         self.learn(learn)

@@ -1,4 +1,4 @@
-"""Stretches of music alone, beside stretches of speech or noise, labelled sample by sample."""
+"""Stretches of music, speech, both or neither, labelled sample by sample."""
 
 import random
 from dataclasses import dataclass
@@ -9,16 +9,16 @@ from torch import Tensor
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.simulation import mishaps, sounds
 from ddsp_dereverb.simulation.rooms import log_uniform
-from ddsp_dereverb.simulation.sequencer import electronic_music
+from ddsp_dereverb.simulation.sequencer import electronic_music, sampled_music
 from ddsp_dereverb.training.corpus import load
-from ddsp_dereverb.training.noises import place_noise
+from ddsp_dereverb.training.noises import unlooped_noise
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
 from ddsp_dereverb.training.sources import Sources, at_level
 
 
 @dataclass
 class MusicOrNot(RoomScene):
-    """The target is 1 in music with no speech. `data.backgrounds` must hold nothing but music.
+    """The target's two rows are 1 in music and in speech. `data.backgrounds` must be all music.
 
     `changing` is the share of items that go from one kind of sound to another.
     """
@@ -29,20 +29,25 @@ class MusicOrNot(RoomScene):
         self, sources: Sources, seconds: float, rate: int, rng: random.Random
     ) -> Tensor:
         kind = rng.random()
-        if kind < 0.52 and sources.backgrounds:
+        if kind < 0.5 and sources.backgrounds:
             piece = load(sources.backgrounds.pick(rng), rate)
             return sources.varied(piece.mean(0, keepdim=True), seconds, rate, rng, voice=False)
-        if kind < 0.64:
+        if kind < 0.58:
             return sources.beat(seconds, rate, rng)
-        if kind < 0.88:
+        if kind < 0.74 and sources.backgrounds:
+            folders = [sources.backgrounds, sources.backgrounds, sources.noises, sources.drums]
+            picked = rng.choices([folder for folder in folders if folder], k=rng.randint(2, 4))
+            samples = [load(folder.pick(rng), rate)[0] for folder in picked]
+            return at_level(sampled_music(samples, seconds, rate, rng)[None], -26)
+        if kind < 0.91:
             return at_level(electronic_music(seconds, rate, rng)[None], -26)
         return at_level(sounds.synthetic_music(seconds, rate, rng)[:1], -26)
 
     def music(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
         music = self.instruments(sources, seconds, rate, rng)
-        if rng.random() < 0.35:
+        if rng.random() < 0.3:
             music = music + log_uniform(rng, 0.3, 1) * self.instruments(sources, seconds, rate, rng)
-        if rng.random() < 0.15:
+        if rng.random() < 0.1:
             song = at_level(sounds.synthetic_song(seconds, rate, rng)[None], -26)
             music = song + rng.choice((0, 0.5, 1, 1.5)) * music
         if rng.random() < 0.2:
@@ -61,30 +66,32 @@ class MusicOrNot(RoomScene):
 
     def stretch(
         self, sources: Sources, seconds: float, rate: int, rng: random.Random
-    ) -> tuple[Tensor, float]:
-        """A sound and its label."""
+    ) -> tuple[Tensor, Tensor]:
+        """A sound and its two labels."""
         kind = rng.random()
-        noise = 0.05 * place_noise(sources, seconds, rate, rng, music=False)
-        if kind < 0.18:
-            return noise, 0.0
-        is_music = kind < 0.55
-        sound = (self.music if is_music else self.speech)(sources, seconds, rate, rng)
-        if rng.random() < (0.35 if is_music else 0.75):
+        has_music, has_speech = 0.22 <= kind < 0.76, kind >= 0.57
+        labels = torch.tensor([[has_music], [has_speech]]).float()
+        if not has_music and not has_speech:
+            return 0.05 * unlooped_noise(sources, seconds, rate, rng), labels
+        sound = (self.speech if has_speech else self.music)(sources, seconds, rate, rng)
+        if rng.random() < (0.7 if has_speech else 0.3):
             sound = self.in_room(sound, sources, rate, rng)
-        if not is_music and rng.random() < 0.5:
-            sound = sound + self.music(sources, seconds, rate, rng) * log_uniform(rng, 0.1, 1.4)
-        snr_db = rng.uniform(3, 50) if is_music else rng.uniform(-5, 40)
-        return sound + noise * 10 ** (-snr_db / 20), float(is_music)
+        if has_music and has_speech:
+            sound = sound + self.music(sources, seconds, rate, rng) * log_uniform(rng, 0.15, 1.4)
+        if rng.random() < (0.3 if has_music else 0.85):
+            snr_db = rng.uniform(5, 35) if has_music else rng.uniform(-5, 30)
+            sound = sound + unlooped_noise(sources, seconds, rate, rng) * 10 ** (-1.3 - snr_db / 20)
+        return sound, labels
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
-        heard, label = self.stretch(sources, seconds, rate, rng)
-        target = torch.full_like(heard, label)
+        heard, labels = self.stretch(sources, seconds, rate, rng)
+        target = labels.expand(2, heard.shape[-1])
         if rng.random() < self.changing:
-            other, label = self.stretch(sources, seconds, rate, rng)
+            other, labels = self.stretch(sources, seconds, rate, rng)
             time = torch.arange(heard.shape[-1]) / rate - rng.uniform(0.25, 0.75) * seconds
             after = (0.5 + time / log_uniform(rng, 0.01, 0.5)).clamp(0, 1)
             heard = heard.lerp(other * log_uniform(rng, 0.3, 3), after)
-            target = target.masked_fill(time > 0, label)
+            target = labels.where(time > 0, target)
         if rng.random() < 0.25:
             heard = mishaps.small_microphone(heard, rate, rng)
         if rng.random() < 0.2:

@@ -10,7 +10,7 @@ from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse
 from ddsp_dereverb.simulation.movement import heard_moving, tail_coherence
 
 DRY = voice(6)
-INVERSE = GradedInverse(DecayedDeconvolution(epsilon=0.03)).requires_grad_(False)
+INVERSE = GradedInverse(DecayedDeconvolution(epsilon=1.0)).requires_grad_(False)
 
 
 def moved(metres):
