@@ -22,6 +22,8 @@ from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 from ddsp_dereverb.networks.separation import Separation
 from ddsp_dereverb.resources import shipped
 
+__all__ = ["BlindT60", "Dereverb", "Separator", "default_chain", "load_shipped", "weights_path"]
+
 
 def weights_path(name: str | Path) -> Path:
     """The file of a shipped model with this name, or else `name` as a path."""

@@ -1,6 +1,7 @@
 """The Python blocks of the manual run, and its commands and options exist."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -15,7 +16,7 @@ from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import read_audio, save_room
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("models/*.md"))]
+PAGES = sorted(page for folder in (".", "docs", "models") for page in (ROOT / folder).glob("*.md"))
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -55,6 +56,11 @@ def commands(page):
     ]
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 @pages
 def test_commands_parse_and_links_lead_somewhere(page):
     for name, *arguments in commands(page):
@@ -63,8 +69,15 @@ def test_commands_parse_and_links_lead_somewhere(page):
         command.make_context(name, list(arguments))
         if name in ("train", "evaluate") and "--config-dir" not in arguments:
             assert run(name, *arguments, "--show-config").exit_code == 0, arguments
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
-        assert (page.parent / link).exists(), link
+    for link, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), f"{link}#{anchor}"
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "scripts/write_reference.py"))
+    assert script["PAGE"].read_text("utf-8") == script["page"](), "run scripts/write_reference.py"
 
 
 def test_the_readmes_commands_run_in_order(desk):

@@ -94,4 +94,5 @@ class Factory:
 
 
 def build_partial(config: Any, **extra: Any) -> Factory:
+    """Like `build`, but not yet called: for what needs more arguments, such as an optimiser."""
     return Factory(as_plain(config) | extra)

@@ -15,6 +15,7 @@ FIGURES = ("t60", "decay_range_db")
 
 
 def save_room(room: Room, path: PathLike, overwrite: bool = False) -> None:
+    """Write a `.room` file. An existing one is replaced only with `overwrite`."""
     figures = {name: getattr(room, name) for name in FIGURES}
     header = {
         "kind": KIND,
@@ -43,6 +44,7 @@ def is_consistent(room: Room) -> bool:
 
 
 def load_room(path: PathLike) -> Room:
+    """The profile in a `.room` file, of this version or an earlier one."""
     tensors, header = load_tensors(path, KIND, VERSION, REMEDY)
     unusable = FileError(path, f"is not a usable room profile; {REMEDY}")
     try:
