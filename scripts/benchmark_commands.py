@@ -90,6 +90,7 @@ class Bench:
     scale: float
     repeats: int
     speech: Path | None
+    weights: str | None = None
 
     def __post_init__(self) -> None:
         self._peers: dict[Path, Run] = {}
@@ -116,7 +117,8 @@ class Bench:
 
     def ours(self, command: str, take: Path, *options: str | Path) -> Words:
         output = ("-o", self.folder / "out", "--overwrite", "--device", "cpu")
-        return (*COMMAND, command, take, *output, *options)
+        weights = ("--weights", self.weights) if self.weights and command == "dereverb" else ()
+        return (*COMMAND, command, take, *output, *weights, *options)
 
     def medians(self, *jobs: tuple[Words, Sequence[int]]) -> list[Run]:
         """The jobs take turns, so that a slow spell of the machine falls on all of them."""
@@ -207,12 +209,15 @@ PARTS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Dry speech to repeat in the room.  [default: bursts of noise]",
 )
-def main(parts: tuple[str, ...], repeats: int, scale: float, speech: Path | None) -> None:
+@click.option("--weights", help="For `dereverb`; the shipped `dereverb` is the quicker setting.")
+def main(
+    parts: tuple[str, ...], repeats: int, scale: float, speech: Path | None, weights: str | None
+) -> None:
     allowed, rows = sorted(os.sched_getaffinity(0))[:2], []
     if len(allowed) < 2 or scale != 1:
         click.echo("The bars are for two cores and whole lengths; this run is not.", err=True)
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), allowed, scale, repeats, speech)
+        bench = Bench(Path(scratch), allowed, scale, repeats, speech, weights)
         for name in parts or PARTS:
             for row in PARTS[name](bench):
                 click.echo(f"{row.work}: {row.ours:.2f} s beside {row.theirs:.2f} s", err=True)

@@ -171,13 +171,14 @@ class Results:
     def view(self, analysis: Analysis, channel: int, key: Any) -> Updates:
         table, plain = analysis.table(channel - 1), analysis.table(channel - 1, marks=False)
         response = plots.responses({"Response": analysis.response[channel - 1]}, analysis.rate)
+        notes = [note.replace("--time-reversed", "time-reversed filters") for note in table.notes]
         choices = [(PARAMETERS[name].label, name) for name in analysis.shown]
         return {
             **self.choose(analysis, channel, key),
             self.parameter: shown(key, choices=choices),
             self.waterfall: shown(self.workspace.picture(waterfall_of(analysis, channel - 1))),
             self.table: shown({"headers": table.headers, "data": table.rows}),
-            self.notes: shown(paragraphs(table.notes)),
+            self.notes: shown(paragraphs(notes)),
             self.decay: self.decay_plot(analysis, channel, None),
             self.response: shown(self.workspace.picture(response)),
             self.text: shown("\n".join("\t".join(row) for row in [plain.headers, *plain.rows])),

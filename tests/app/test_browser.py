@@ -46,6 +46,11 @@ AudioParam.prototype.setTargetAtTime = function (...given) {
     aim.apply(this, given);
 };
 """
+DRAG = """bytes => {
+    const dragged = new DataTransfer();
+    dragged.items.add(new File([new Uint8Array(bytes)], "take.wav"));
+    return dragged;
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -154,7 +159,8 @@ def test_the_controls_reach_the_sound(page, tmp_path):
     tab, (_, wet) = afresh(page, "Clean"), take(3)
     tab.get_by_role("slider", name="Room").fill("0")
     tab.get_by_role("slider", name="Noise").fill("0")
-    tab.locator("#chooser").set_input_files(save(tmp_path / "take.wav", wet))
+    dragged = page.evaluate_handle(DRAG, list(save(tmp_path / "take.wav", wet).read_bytes()))
+    tab.locator("#drop").dispatch_event("drop", {"dataTransfer": dragged})
     expect(tab.locator("#findings")).to_contain_text("came out nearly as it went in")
     link = tab.get_by_role("link", name="Download", exact=True)
     assert si_sdr(wet, read_audio(download(page, link))[0]) > 30
