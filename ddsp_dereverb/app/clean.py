@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
-from ddsp_dereverb.app.jobs import Job, Run, under_own_names
+from ddsp_dereverb.app.jobs import Job, Run, under_own_names, write_archive
 from ddsp_dereverb.app.listening import stretch
 from ddsp_dereverb.app.measure import judge_room
 from ddsp_dereverb.app.scripted import Action, Message, scripted_part
@@ -14,8 +14,11 @@ from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.batches import FileResult, dereverb_files, separate_files
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.from_files import build_dereverb, build_separator
+from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.report.findings import findings, sentence
+
+UNTICK = "untick “Use the measured room”, or measure it with the same microphones"
 
 
 class Bench:
@@ -36,12 +39,13 @@ class Bench:
         raise NotImplementedError
 
     def draw(self) -> None:
-        methods = [self.begin_job, self.watch_job, self.cancel_job, self.pack_job]
+        methods = [self.begin_job, self.watch_job, self.cancel_job, self.pack_files]
         methods += [self.describe_file, self.listen_to_file]
         actions: dict[str, Action] = {method.__name__: method for method in methods}
         actions["judge_room"] = partial(judge_room, self.workspace)
         scripts = ["player.js", "files.js", "bench.js"]
-        scripted_part(self.workspace, "bench.html", scripts, actions, **self.words)
+        settings = {"suffixes": [*sorted(AUDIO_SUFFIXES), ".room"], **self.words}
+        scripted_part(self.workspace, "bench.html", scripts, actions, **settings)
 
     def job_of(self, request: Message) -> Job:
         if request["job"] not in self.jobs:
@@ -55,6 +59,7 @@ class Bench:
     def plainly(self, lines: Iterable[str]) -> list[str]:
         """Advice that names an option is for the command, and says so."""
         lines = (self.workspace.without_folders(line) for line in lines)
+        lines = (re.sub("calibrate with the same microphones.*", UNTICK, line) for line in lines)
         return [re.sub(r"(?<= )--(?=[a-z])", "the command's --", line) for line in lines]
 
     def begin_job(self, request: Message) -> Message:
@@ -71,6 +76,7 @@ class Bench:
             "ended": ended,
             "cancelled": job.cancel.is_set(),
             "problem": job.error and self.workspace.explain(job.error),
+            "waiting": job.waiting,
             "done": job.done,
             "total": job.total,
             "left": job.seconds_left,
@@ -93,13 +99,14 @@ class Bench:
         }
 
     def cancel_job(self, request: Message) -> Message:
-        self.job_of(request).cancel.set()
+        self.job_of(request).stop()
         return {}
 
-    def pack_job(self, request: Message) -> Message:
+    def pack_files(self, request: Message) -> Message:
         path = self.workspace.new_folder() / f"{self.words['done'].lower()}.zip"
-        address = self.workspace.address(self.job_of(request).archive(path))
-        return {"name": path.name, "address": address}
+        results = map(self.result_of, request["results"])
+        write_archive(path, [output for result in results for output in result.outputs])
+        return {"name": path.name, "address": self.workspace.address(path)}
 
     def describe_file(self, request: Message) -> Message:
         result = self.result_of(request)

@@ -5,7 +5,7 @@ import re
 import shutil
 import threading
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from pathlib import Path
 from time import monotonic
@@ -19,21 +19,35 @@ _TURNS = ThreadPoolExecutor(1)
 _JOBS: "WeakSet[Job]" = WeakSet()
 
 
-def under_own_names(uploads: Iterable[tuple[Path, str]], folder: Path) -> list[Path]:
-    """Links with the users' names, which uploading changes. Names that clash get a number."""
-    paths: dict[str, Path] = {}
-    for upload, name in uploads:
+def distinct(names: Iterable[str]) -> list[str]:
+    """Plain file names, with a number where their stems clash."""
+    found: dict[str, str] = {}
+    for name in names:
         given = Path(re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).lstrip(".") or "take")
         stem, number = given.stem, 1
-        while stem.casefold() in paths:
+        while stem.casefold() in found:
             number += 1
             stem = f"{given.stem} ({number})"
-        path = paths[stem.casefold()] = folder / f"{stem}{given.suffix}"
+        found[stem.casefold()] = stem + given.suffix
+    return list(found.values())
+
+
+def under_own_names(uploads: Sequence[tuple[Path, str]], folder: Path) -> list[Path]:
+    """Links with the users' names, which uploading changes."""
+    paths = [folder / name for name in distinct(name for _, name in uploads)]
+    for (upload, _), path in zip(uploads, paths, strict=True):
         try:
             os.link(upload, path)
         except OSError:  # some file systems have no links
             shutil.copyfile(upload, path)
-    return list(paths.values())
+    return paths
+
+
+def write_archive(path: Path, files: Sequence[Path]) -> None:
+    """Sound hardly compresses, so the files are only stored."""
+    with zipfile.ZipFile(path, "w", strict_timestamps=False) as archive:
+        for file, name in zip(files, distinct(file.name for file in files), strict=True):
+            archive.write(file, name)
 
 
 class Job:
@@ -53,6 +67,14 @@ class Job:
     @property
     def ended(self) -> bool:
         return self._future.done()
+
+    @property
+    def waiting(self) -> bool:
+        return not (self._future.running() or self.ended)
+
+    def stop(self) -> None:
+        self.cancel.set()
+        self._future.cancel()
 
     @property
     def seconds_left(self) -> float | None:
@@ -80,23 +102,18 @@ class Job:
         self.done, self.total = done, total
 
     def _keep(self, result: FileResult) -> None:
+        # In a folder of their own, since the new name may be that of another output.
+        (finished := self.output / "finished").mkdir(exist_ok=True)
         result.outputs = [
-            path.rename(path.with_stem(path.stem + self._label)) for path in result.outputs
+            path.rename(finished / f"{path.stem}{self._label}{path.suffix}")
+            for path in result.outputs
         ]
         self.results[result.file] = result
-
-    def archive(self, path: Path) -> Path:
-        """All finished outputs, in a ZIP file. Sound hardly compresses, so they are only stored."""
-        with zipfile.ZipFile(path, "w", strict_timestamps=False) as archive:
-            for result in list(self.results.values()):
-                for output in result.outputs:
-                    archive.write(output, output.name)
-        return path
 
 
 def end_jobs(folder: Path) -> None:
     """Cancel those that write in `folder`, and wait for them, so that it can be deleted."""
     jobs = [job for job in _JOBS if job.output.is_relative_to(folder)]
     for job in jobs:
-        job.cancel.set()
-    wait([job._future for job in jobs])
+        job.stop()
+    wait([job._future for job in jobs if not job.ended])

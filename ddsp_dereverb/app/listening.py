@@ -13,12 +13,10 @@ from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.io import audio_info, write_audio
-from ddsp_dereverb.report.excerpts import read_stretch_of
+from ddsp_dereverb.report.excerpts import busiest_start, read_stretch_of
 from ddsp_dereverb.report.plots import SPECTROGRAM_RANGE, warped_levels
 
 STRETCH_SECONDS = 15
-# Programmes open with music, and formats that cannot seek are slow to reach their middle.
-LATEST_FIRST_START = 45
 
 
 @lru_cache
@@ -45,13 +43,15 @@ def stretch(
     """`versions` are aligned files by label. With no `start`, one is chosen."""
     total = seconds_in(list(versions.values())[-1])
     latest = max(total - STRETCH_SECONDS, 0)
-    start = min(latest / 2, LATEST_FIRST_START) if start is None else min(max(start, 0), latest)
+    if start is None:
+        start = busiest_start(list(versions.values())[1], STRETCH_SECONDS)
+    start = min(max(start, 0), latest)
     read = [read_stretch_of(path, start, STRETCH_SECONDS) for path in versions.values()]
     rate, length = read[0][1], read[0][0].shape[-1]
     clips = [fit_length(clip, length) for clip, _ in read]
     clips = equally_loud(clips, rate) if matched else clips
     peak = max(float(clip.abs().max()) for clip in clips)
-    levels, heights, marks = warped_levels(clips, rate)
+    levels, heights, marks = warped_levels((clip.mean(0) for clip in clips), rate)
     folder, listed = workspace.new_folder(), []
     for label, clip, level in zip(versions, clips, levels, strict=True):
         sound, picture = folder / f"{label}.wav", folder / f"{label}.png"

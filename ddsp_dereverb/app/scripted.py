@@ -40,6 +40,7 @@ def scripted_part(
 ) -> gr.HTML:
     """The scripts run in order, in one scope. They call each action by its name, through `ask`."""
     given = {"markup": f"<style>{static('parts.css')}</style>{static(markup)}", **settings}
+    given["workspace"] = workspace.folder.name
     program = [f"const settings = {json.dumps(given)};", *map(static, ["common.js", *scripts])]
     return gr.HTML(
         "<div></div>",

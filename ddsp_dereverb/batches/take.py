@@ -122,7 +122,7 @@ class Take:
 
     @property
     def method(self) -> str | None:
-        return "+".join(self._methods) or None
+        return "+".join(sorted(self._methods, key=lambda name: name != "calibrated")) or None
 
     @property
     def warnings(self) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import soundfile
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from ddsp_dereverb.metrics.psychoacoustic import loudest_stretch
 MP3_RATE = 48_000
 EXCERPT = 12  # seconds
 SEARCHED = 120  # seconds from the start in which the excerpt is chosen
+SCANNED = 900  # the same for `busiest_start`, which keeps no samples
 
 
 class Excerpts(NamedTuple):
@@ -49,6 +51,22 @@ def read_stretch_of(
 
 def read_opening(path: Path, track: int | None = None) -> tuple[Tensor, int]:
     return read_stretch_of(path, 0, SEARCHED, track)
+
+
+def busiest_start(path: Path, seconds: float, track: int | None = None) -> float:
+    """Where, in the first quarter of an hour, a stretch of this length is most full of sound."""
+    with AudioReader(path, track) as reader:
+        rate, rest, levels = reader.info.rate, np.empty(0), list[float]()
+        for piece in reader.pieces():
+            rest = np.concatenate([rest, np.abs(piece[:, :2]).sum(1)])
+            whole = len(rest) // rate * rate
+            levels += np.sqrt(rest[:whole].reshape(-1, rate).mean(1)).tolist()
+            rest = rest[whole:]
+            if len(levels) >= SCANNED:
+                break
+    if len(levels) <= seconds:
+        return 0.0
+    return float(np.convolve(levels, np.ones(round(seconds)), "valid").argmax())
 
 
 def track_of(output: Path, track: int | None) -> int | None:

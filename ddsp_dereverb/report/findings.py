@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from ddsp_dereverb.batches.options import FileResult
-from ddsp_dereverb.blind_t60.estimator import T60Estimate
+from ddsp_dereverb.blind_t60.estimator import MAYBE_GATED_NOTE, NO_SPEECH_NOTE, T60Estimate
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import power, stft
 from ddsp_dereverb.pretrained import BlindT60
-from ddsp_dereverb.report.excerpts import read_stretch_of, track_of
+from ddsp_dereverb.report.excerpts import busiest_start, read_stretch_of, track_of
 
 EXAMINED_SECONDS, RATE, HOP = 60, 16_000, 0.016
 # The longest T60 of each kind of place.
@@ -25,6 +25,11 @@ PLACES = {
     0.9: "a room with bare walls",
     1.5: "a large, bare room",
     math.inf: "a hall or a church",
+}
+FITS = {
+    "calibrated": "this take, and was used",
+    "calibrated+blind": "parts of this take, and was used there",
+    "blind": "this take poorly, and added little",
 }
 # A word is within this of the loud frames, and its ring is looked for so long after it.
 WORD_DB, RING_SECONDS = 15, 0.25
@@ -84,15 +89,14 @@ def about_estimate(found: T60Estimate, digits: int = 1) -> str:
 def about_room(before: Tensor, rate: int, room: Room | None, method: str | None) -> list[str]:
     # A profile that did not fit may be of another room.
     if room is None or method == "blind" or math.isnan(room.t60):
-        loudest = before[before.square().sum(-1).argmax(), None]
-        found = about_estimate(BlindT60()(loudest, rate))
+        found = BlindT60()(before[before.square().sum(-1).argmax(), None], rate)
+        doubts = [note for note in found.notes() if note in (MAYBE_GATED_NOTE, NO_SPEECH_NOTE)]
+        lines = [about_estimate(found), *map(sentence, doubts)]
     else:
-        found = f"The measured room rings for {about_the_ring(room.t60, 2)}."
-    uses = {
-        "calibrated": ["The measurement of the room fitted this take, and was used."],
-        "blind": ["The measurement of the room fitted this take poorly, and added little."],
-    }
-    return [found, *(uses.get(method or "", []) if room else [])]
+        lines = [f"The measured room rings for {about_the_ring(room.t60, 2)}."]
+    if room and method in FITS:
+        lines.append(f"The measurement of the room fitted {FITS[method]}.")
+    return lines
 
 
 def about_lowering(what: str, decibels: float) -> list[str]:
@@ -110,15 +114,18 @@ def about_take(note: str) -> str:
 
 @torch.no_grad()
 def findings(result: FileResult, room: Room | None = None, track: int | None = None) -> list[str]:
-    """Sentences on a finished take. The figures are measured on its first minute."""
+    """Sentences on a finished take. The figures are measured on one minute of it."""
     output: Path = result.outputs[0]
-    before, rate = read_stretch_of(result.file, 0, EXAMINED_SECONDS, track)
-    after, _ = read_stretch_of(output, 0, EXAMINED_SECONDS, track_of(output, track))
+    start = busiest_start(output, EXAMINED_SECONDS, track_of(output, track))
+    before, rate = read_stretch_of(result.file, start, EXAMINED_SECONDS, track)
+    after, _ = read_stretch_of(output, start, EXAMINED_SECONDS, track_of(output, track))
     length = min(before.shape[-1], after.shape[-1])
     fell = lowered(before[:, :length], after[:, :length], rate)
     figures = about_lowering("The ring after each word", fell.ring)
     figures += about_lowering("The noise in the pauses", fell.noise)
-    if figures and length >= EXAMINED_SECONDS * rate:
-        figures[-1] += " These figures are from the first minute."
-    place = about_room(before, rate, room, result.method)
-    return [*place, *figures, *map(about_take, result.notes)]
+    lines = about_room(before, rate, room, result.method) + figures
+    if length >= EXAMINED_SECONDS * rate:
+        lines[-1] += " This was measured on the minute from {}:{:02}.".format(
+            *divmod(int(start), 60)
+        )
+    return [*lines, *map(about_take, result.notes)]

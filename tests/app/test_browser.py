@@ -46,11 +46,6 @@ AudioParam.prototype.setTargetAtTime = function (...given) {
     aim.apply(this, given);
 };
 """
-DRAG = """bytes => {
-    const dragged = new DataTransfer();
-    dragged.items.add(new File([new Uint8Array(bytes)], "take.wav"));
-    return dragged;
-}"""
 
 
 @pytest.fixture(scope="module")
@@ -134,7 +129,7 @@ def test_cleaning_many_files_from_the_first_screen(page, tmp_path):
     expect(tab.locator("#name")).to_have_text(AWKWARD_NAME)
     expect(tab.locator("#findings")).to_contain_text("The room rings for about")
     expect(tab.locator("#findings")).to_contain_text(re.compile(r"each word is now \d+ dB quieter"))
-    assert "method" not in tab.inner_text()
+    assert not re.search("method|blind", tab.inner_text())
 
     one = fetch(page, tab.get_by_role("link", name="Download", exact=True))
     assert one.suggested_filename == AWKWARD_NAME.replace(".wav", ".clean.wav")
@@ -155,12 +150,11 @@ def test_cleaning_many_files_from_the_first_screen(page, tmp_path):
     expect(tab.locator("#name")).to_have_text(AWKWARD_NAME)
 
 
-def test_the_controls_reach_the_sound(page, tmp_path):
+def test_the_controls_reach_the_sound_and_results_outlast_a_failure(page, tmp_path):
     tab, (_, wet) = afresh(page, "Clean"), take(3)
     tab.get_by_role("slider", name="Room").fill("0")
     tab.get_by_role("slider", name="Noise").fill("0")
-    dragged = page.evaluate_handle(DRAG, list(save(tmp_path / "take.wav", wet).read_bytes()))
-    tab.locator("#drop").dispatch_event("drop", {"dataTransfer": dragged})
+    tab.locator("#chooser").set_input_files(save(tmp_path / "take.wav", wet))
     expect(tab.locator("#findings")).to_contain_text("came out nearly as it went in")
     link = tab.get_by_role("link", name="Download", exact=True)
     assert si_sdr(wet, read_audio(download(page, link))[0]) > 30
@@ -168,6 +162,29 @@ def test_the_controls_reach_the_sound(page, tmp_path):
     press(page, "Clean again with these settings")
     expect(tab.locator("#findings")).to_contain_text("dB quieter")
     assert si_sdr(wet, read_audio(download(page, link))[0]) < 15
+
+    (tmp_path / "notes.wav").write_text("no audio")
+    tab.locator("#chooser").set_input_files(tmp_path / "notes.wav")
+    expect(tab.get_by_role("alert")).to_contain_text("is not audio")
+    page.reload()
+    expect(tab.locator("#list button")).to_have_text(["notes.wavfailed", "take.wav✓"])
+    expect(tab.locator("#noise-words")).to_have_text("Keep it")
+    assert si_sdr(wet, read_audio(download(page, link))[0]) < 15
+
+
+def test_a_dropped_folder_gives_its_recordings(page, tmp_path):
+    tab = afresh(page, "Clean")
+    expect(tab.locator("#drop")).to_be_visible()
+    for episode in ("one", "two"):
+        save(tmp_path / "show" / episode / "host.wav", take(1)[1])
+    (tmp_path / "show/cover.jpg").write_text("a picture")
+    drag = {"items": [], "files": [str(tmp_path / "show")], "dragOperationsMask": 1}
+    browser = page.context.new_cdp_session(page)
+    for kind in ("dragEnter", "dragOver", "drop"):
+        browser.send("Input.dispatchDragEvent", {"type": kind, "x": 600, "y": 300, "data": drag})
+    names = ["show - one - host.wav", "show - two - host.wav"]
+    expect(tab.locator("#list button")).to_contain_text(names)
+    expect(tab.locator("#problems")).to_contain_text("1 of the files in the folder")
 
 
 def test_a_run_shows_its_progress_and_can_be_cancelled(page, tmp_path):

@@ -7,6 +7,7 @@ from support.decays import RATE, noise, noise_decay, save
 from support.measuring import room_response, run
 
 from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.report.excerpts import busiest_start
 from ddsp_dereverb.report.findings import lowered
 from ddsp_dereverb.report.quantities import MEANINGS, PARAMETERS
 from ddsp_dereverb.report.waterfall import decaying_spectra
@@ -39,6 +40,11 @@ def test_the_report_says_what_was_found_and_what_failed(tmp_path):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "The room rings for about 0.5 s" in page and "dB quieter" in page
     assert "notes.wav: is not audio" in page
+
+
+def test_a_track_that_opens_in_silence_is_examined_where_it_speaks(tmp_path):
+    track = torch.nn.functional.pad(0.1 * WORDS, (70 * RATE, 5 * RATE))
+    assert busiest_start(save(tmp_path / "guest.wav", track), 8) == 70
 
 
 def test_the_waterfall_falls_at_the_rate_of_the_decay():

@@ -13,11 +13,14 @@ function make(tag, properties = {}, ...children) {
   return made;
 }
 
-function say(box, lines, kind = "warning") {
+function say(box, lines, kind = "warning", earlier = []) {
   const role = kind === "error" ? "alert" : "status";
-  box.replaceChildren(...lines.map((line) => make("p", { className: `message ${kind}`, role }, line)));
-  box.hidden = !lines.length;
+  box.replaceChildren(...earlier, ...lines.map((line) => make("p", { className: `message ${kind}`, role }, line)));
+  box.hidden = !box.children.length;
 }
+
+/** Adds to the messages at the top of the part. */
+const tell = (lines, kind) => say(part("problems"), lines, kind, [...part("problems").children]);
 
 function list(box, lines) {
   box.replaceChildren(...lines.map((line) => make("li", {}, line)));
@@ -30,7 +33,7 @@ const guarded = (handler, recover = () => {}) => async (...given) => {
     await handler(...given);
   } catch (error) {
     recover();
-    if (error.name !== "AbortError") say(part("problems"), [error.message], "error");
+    if (error.name !== "AbortError") tell([error.message], "error");
   }
 };
 
@@ -68,9 +71,9 @@ function clock(seconds) {
 
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
-/** What outlasts a reload of this tab. */
-const recall = (key) => JSON.parse(sessionStorage.getItem(key));
-const remember = (key, value) => sessionStorage.setItem(key, JSON.stringify(value));
+/** What outlasts a reload of this tab, but not a restart of the app, which deletes the files. */
+const recall = (key) => JSON.parse(sessionStorage.getItem(settings.workspace + key));
+const remember = (key, value) => sessionStorage.setItem(settings.workspace + key, JSON.stringify(value));
 
 function offerRoom(room) {
   remember("room", room);

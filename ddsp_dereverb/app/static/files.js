@@ -1,12 +1,26 @@
-/** The files of a dropped file or folder. A folder's hidden files are the system's. */
-async function filesIn(entry) {
-  if (entry.isFile) return [await new Promise((...ends) => entry.file(...ends))];
-  const reader = entry.createReader();
+/** The entries of all files in a folder. Hidden ones are the system's. */
+async function entriesIn(folder) {
+  const reader = folder.createReader();
   const found = [];
   for (let some; (some = await new Promise((...ends) => reader.readEntries(...ends))).length; ) {
-    for (const each of some) if (!each.name.startsWith(".")) found.push(...(await filesIn(each)));
+    for (const each of some.filter(({ name }) => !name.startsWith("."))) {
+      found.push(...(each.isFile ? [each] : await entriesIn(each)));
+    }
   }
-  return found.sort((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
+  return found.sort((a, b) => a.fullPath.localeCompare(b.fullPath, undefined, { numeric: true }));
+}
+
+/** The recordings in some folders, and how many other files they hold. */
+async function recordingsIn(folders) {
+  const all = (await Promise.all(folders.map(entriesIn))).flat();
+  const wanted = all.filter(({ name }) => settings.suffixes.some((suffix) => name.toLowerCase().endsWith(suffix)));
+  const files = wanted.map(async (entry) => {
+    const file = await new Promise((...ends) => entry.file(...ends));
+    // Files of one name are told apart by their folders.
+    const clashes = wanted.some((other) => other !== entry && other.name === entry.name);
+    return clashes ? new File([file], entry.fullPath.slice(1).replaceAll("/", " - ")) : file;
+  });
+  return [await Promise.all(files), all.length - wanted.length];
 }
 
 /** Calls `take` with what is dropped on `area`, or chosen in `input`. */
@@ -23,12 +37,10 @@ function acceptFiles(area, input, take) {
   area.ondrop = guarded(async ({ dataTransfer }) => {
     area.classList.remove("dragging");
     const items = [...dataTransfer.items].filter((item) => item.kind === "file");
-    const lists = items.map((item) => {
-      const entry = item.webkitGetAsEntry();
-      return entry?.isDirectory ? filesIn(entry) : [item.getAsFile()];
-    });
-    const files = (await Promise.all(lists)).flat();
-    if (!files.length) throw new Error("That holds no files; drop audio or video files.");
-    take(files);
+    const isFolder = (item) => item.webkitGetAsEntry()?.isDirectory;
+    const named = items.filter((item) => !isFolder(item)).map((item) => item.getAsFile());
+    const [found, passedOver] = await recordingsIn(items.filter(isFolder).map((item) => item.webkitGetAsEntry()));
+    if (!named.length && !found.length) throw new Error("That holds no recordings; drop audio or video files.");
+    take([...named, ...found], passedOver);
   });
 }

@@ -4,8 +4,8 @@ const PROCESSING = { autoGainControl: "gain control", echoCancellation: "echo ca
 const EXTRA_SECONDS = 0.7;
 // It runs on the audio thread, so a busy page loses no samples.
 const TAP = `registerProcessor("tap", class extends AudioWorkletProcessor {
-  process([[samples]]) {
-    this.port.postMessage(samples ?? new Float32Array(128));
+  process([channels]) {
+    this.port.postMessage([0, 1].map((side) => channels[side] ?? new Float32Array(128)));
     return true;
   }
 });`;
@@ -23,6 +23,13 @@ async function openMicrophone(deviceId) {
   } catch (error) {
     throw new Error(REFUSALS[error.name] ?? `The microphone could not be opened: ${error.message}`);
   }
+}
+
+/** The sum of two microphones would be the profile of neither. */
+function louderSide(pieces) {
+  const [left, right] = [0, 1].map((side) => pieces.map((pair) => pair[side]));
+  const energy = (side) => side.reduce((total, piece) => piece.reduce((sum, x) => sum + x * x, total), 0);
+  return energy(right) > energy(left) ? right : left;
 }
 
 /** Mono, in 32-bit float. */
@@ -45,7 +52,7 @@ async function recordSweep(address, deviceId, signal, onProgress) {
     signal.throwIfAborted();
     const [track] = stream.getAudioTracks();
     const kept = Object.keys(PROCESSING).filter((name) => track.getSettings()[name]).map((name) => PROCESSING[name]);
-    const tap = new AudioWorkletNode(context, "tap", { channelCount: 1, channelCountMode: "explicit" });
+    const tap = new AudioWorkletNode(context, "tap", { channelCount: 2, channelCountMode: "explicit", channelInterpretation: "discrete" });
     context.createMediaStreamSource(stream).connect(tap).connect(context.destination);
     const sweep = new AudioBufferSourceNode(context, { buffer });
     sweep.connect(context.destination);
@@ -56,13 +63,13 @@ async function recordSweep(address, deviceId, signal, onProgress) {
       track.onended = () => reject(new Error("The microphone was unplugged. Plug it in, and try again."));
       tap.port.onmessage = ({ data }) => {
         if (pieces.push(data) % 32) return;
-        const heard = (pieces.length * data.length) / context.sampleRate;
-        const peak = Math.max(...pieces.slice(-32).map((piece) => Math.max(...piece.map(Math.abs))));
+        const heard = (pieces.length * data[0].length) / context.sampleRate;
+        const peak = Math.max(...pieces.slice(-32).flat().map((piece) => Math.max(...piece.map(Math.abs))));
         heard < seconds ? onProgress(heard, seconds, peak) : resolve();
       };
     });
     tap.port.onmessage = null;
-    return { file: asWave(pieces, context.sampleRate), kept };
+    return { file: asWave(louderSide(pieces), context.sampleRate), kept };
   } finally {
     stream?.getTracks().forEach((track) => track.stop());
     context.close();

@@ -7,7 +7,7 @@ from ddsp_dereverb.dereverb.methods.base import Cleaned, Stages
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 
 MISFIT = (
-    "the room profile does not fit {}, so blind dereverberation was used there; "
+    "the room profile does not fit {}, so that was cleaned without it; "
     "for the best result, record the sweep from the talker's spot with the microphone unmoved"
 )
 # Shares of the sound that a profile fits. They only decide what the user is told.
