@@ -12,6 +12,13 @@ from ddsp_dereverb.dsp.stft import STFT, power, waveform
 LONGEST_FRAMES, SHORTEST_FRAMES = 15, 3
 
 
+def lower_median(values: Tensor) -> Tensor:
+    """`nanmedian` along the last axis, in a form that exports and that Apple's GPUs have."""
+    middle = ((~values.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0) // 2
+    order = values.detach().nan_to_num(torch.inf).argsort(-1)
+    return values.gather(-1, order.gather(-1, middle))[..., 0]
+
+
 class FreeDecayT60(nn.Module):
     """`slope * median + intercept`, over the stretches in which a bin's energy only falls.
 
@@ -52,11 +59,7 @@ class FreeDecayT60(nn.Module):
         level = decibels(remaining / (remaining[..., :1] + TINY))
         line = fit_line(level, torch.zeros_like(starts), length.expand_as(starts))
         seconds = -60 * self.transform.seconds_per_frame(rate) / line.slope.clamp(max=-1e-3)
-        # As `nanmedian`, which Apple's GPUs lack.
-        by_bin = seconds.masked_fill(found == 0, torch.nan).nanquantile(
-            0.5, -1, interpolation="lower"
-        )
-        return by_bin.nanquantile(0.5, -1, interpolation="lower")
+        return lower_median(lower_median(seconds.masked_fill(found == 0, torch.nan)))
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         audio = waveform(audio, 2)

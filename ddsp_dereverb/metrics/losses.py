@@ -200,7 +200,11 @@ class HearingLoss(nn.Module):
         silent = ~target.flatten(-2).any(-1)[..., None, None]
         estimate = estimate.masked_fill(silent, 0)
         hz = self.transform.frequencies(rate, target)
-        count = 2 * math.floor(float(bark(torch.tensor(min(rate / 2, 8000.0))))) - 2
+        # `bark` of a plain number, since older torch cannot compile a tensor's `float`.
+        top = min(rate / 2, 8000.0)
+        count = (
+            2 * math.floor(13 * math.atan(0.00076 * top) + 3.5 * math.atan((top / 7500) ** 2)) - 2
+        )
         middles = torch.arange(2, count + 2, device=hz.device)[:, None]
         bands = (1 - (2 * bark(hz) - middles).abs()).clamp(min=0)
         centres = bands @ hz / bands.sum(1)
