@@ -109,7 +109,8 @@ def build_separator(model: PathLike | None = None) -> Separator:
         return Separator()
     path = weights_path(Path(model))
     if not path.exists():
-        raise FileError(model, "no such model; give dialogue, dialogue_cnn or a weights file")
+        problem = "no such model; give dialogue, dialogue_cnn, dialogue_unet or a weights file"
+        raise FileError(model, problem)
     network = load_weights(path)
     with blame(model):
         if not isinstance(network, MaskNetwork):

@@ -4,7 +4,7 @@ defaults:
   - override /data: programme
 
 name: compare_separation
-methods: [unprocessed, separate, "separate:dialogue_cnn"]
+methods: [unprocessed, separate, "separate:dialogue_cnn", "separate:dialogue_unet"]
 metrics: [si_sdr, si_sir, si_sar]
 data:
   rate: 48000

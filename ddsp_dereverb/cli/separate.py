@@ -20,7 +20,7 @@ from ddsp_dereverb.cli.batch import batch, batch_options
 @click.option(
     "--model",
     metavar="NAME|FILE",
-    help="dialogue, dialogue_cnn, or weights from `train`.  [default: dialogue]",
+    help="dialogue, dialogue_cnn, dialogue_unet, or weights from `train`.  [default: dialogue]",
 )
 @batch_options
 @console.guarded
