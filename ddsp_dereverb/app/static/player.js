@@ -62,7 +62,7 @@ class Player {
 
   showPlace() {
     const start = Number(part("place").value);
-    part("span").textContent = `${clock(start)} to ${clock(start + this.seconds)} of ${clock(this.stretch.total)}`;
+    part("span").textContent = `${clock(start)} to ${clock(start + this.seconds + 0.01)} of ${clock(this.stretch.total)}`;
   }
 
   choose(index) {
