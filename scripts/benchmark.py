@@ -100,7 +100,7 @@ def chain() -> Iterator[Line]:
 def ambisonic() -> Iterator[Line]:
     audio, _ = take(4)
     ours = seconds(masking(), audio, RATE, repeats=2)
-    yield "default on four channels", ours, peer_on_audio(audio, 20), 3
+    yield "mask network on four channels", ours, peer_on_audio(audio, 20), 3
 
 
 def step_time(*overrides: str) -> float:

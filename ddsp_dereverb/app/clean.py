@@ -31,6 +31,7 @@ class Bench:
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.jobs: dict[str, tuple[Job, Message]] = {}
+        self.entries: dict[Path, Message] = {}
 
     def runner(self, request: Message) -> Run:
         raise NotImplementedError
@@ -86,6 +87,12 @@ class Bench:
     def entry(self, path: Path, result: FileResult | None) -> Message:
         if result is None:
             return {"name": path.name}
+        # The page asks several times a second, and explaining an error may log it.
+        if path not in self.entries:
+            self.entries[path] = self.finished_entry(path, result)
+        return self.entries[path]
+
+    def finished_entry(self, path: Path, result: FileResult) -> Message:
         if result.error:
             line = self.workspace.explain(result.error).removeprefix(f"{path.name}: ")
             return {"name": path.name, "problem": self.plainly([f"{path.name}: {line}"])[0]}

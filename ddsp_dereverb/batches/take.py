@@ -29,6 +29,10 @@ _SPOOL_IN_MEMORY = 1 << 22
 _Item = TypeVar("_Item")
 
 
+def clock(seconds: float) -> str:
+    return "{}:{:02}".format(*divmod(round(seconds), 60))
+
+
 @dataclass
 class Processed:
     """What a model made of one block, `(channel, time)`."""
@@ -137,7 +141,7 @@ class Take:
         return self._warnings + remarks
 
     def _clock(self, frame: int) -> str:
-        return "{}:{:02}".format(*divmod(round(frame / self.target.rate), 60))
+        return clock(frame / self.target.rate)
 
     def original(self, channels: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         """The input again, as float64 `(time, channel)` in the same pieces as `processed`."""

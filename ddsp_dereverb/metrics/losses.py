@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -136,8 +137,10 @@ class MultiResolutionSTFTLoss(nn.Module):
         return torch.stack(distances).mean()
 
 
-def bark(hz: Tensor) -> Tensor:
-    return 13 * torch.atan(0.00076 * hz) + 3.5 * torch.atan((hz / 7500).square())
+def bark(hz: Any) -> Any:
+    """Of a tensor, or of a plain number, since older torch cannot compile a tensor's `float`."""
+    atan: Any = torch.atan if isinstance(hz, Tensor) else math.atan
+    return 13 * atan(0.00076 * hz) + 3.5 * atan((hz / 7500) ** 2)
 
 
 def hearing_threshold_db(hz: Tensor) -> Tensor:
@@ -200,11 +203,7 @@ class HearingLoss(nn.Module):
         silent = ~target.flatten(-2).any(-1)[..., None, None]
         estimate = estimate.masked_fill(silent, 0)
         hz = self.transform.frequencies(rate, target)
-        # `bark` of a plain number, since older torch cannot compile a tensor's `float`.
-        top = min(rate / 2, 8000.0)
-        count = (
-            2 * math.floor(13 * math.atan(0.00076 * top) + 3.5 * math.atan((top / 7500) ** 2)) - 2
-        )
+        count = 2 * math.floor(bark(min(rate / 2, 8000.0))) - 2
         middles = torch.arange(2, count + 2, device=hz.device)[:, None]
         bands = (1 - (2 * bark(hz) - middles).abs()).clamp(min=0)
         centres = bands @ hz / bands.sum(1)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from ddsp_dereverb.batches.options import FileResult
+from ddsp_dereverb.batches.take import clock
 from ddsp_dereverb.blind_t60.estimator import MAYBE_GATED_NOTE, NO_SPEECH_NOTE, T60Estimate
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
@@ -125,7 +126,5 @@ def findings(result: FileResult, room: Room | None = None, track: int | None = N
     figures += about_lowering("The noise in the pauses", fell.noise)
     lines = about_room(before, rate, room, result.method) + figures
     if length >= EXAMINED_SECONDS * rate:
-        lines[-1] += " This was measured on the minute from {}:{:02}.".format(
-            *divmod(int(start), 60)
-        )
+        lines[-1] += f" This was measured on the minute from {clock(start)}."
     return [*lines, *map(about_take, result.notes)]
