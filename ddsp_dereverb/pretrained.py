@@ -80,7 +80,9 @@ def stages_for(
         return load_shipped(name) if name else None, None
     if method.shipped_network and isinstance(tuned, MaskNetwork | RestoringChain):
         return None, tuned
-    if method.shipped_network and isinstance(tuned, RestorationNetwork | MusicNetwork | None):
+    if tuned is None and method.shipped_network and not method.restores:
+        return None, load_shipped(method.shipped_network)
+    if method.restores and isinstance(tuned, RestorationNetwork | MusicNetwork | None):
         chain = default_chain()
         if tuned is not None:
             setattr(chain, "music" if isinstance(tuned, MusicNetwork) else "network", tuned)
@@ -93,7 +95,7 @@ class Dereverb(Chain):
 
     Args:
         room: A profile of the room, a list with one per item of a batch, or None to work blind.
-        method: `auto`, `inverse`, `cepstral`, `mar` or `neural`.
+        method: `auto`, `quick`, `inverse`, `cepstral`, `mar` or `neural`.
         mix: 1 is fully cleaned, and 0 is as recorded.
         tuned: A `RestoringChain`, or one of its networks, to use in place of the shipped one. A
             `MaskNetwork` or a `DecayedDeconvolution` runs in the chain that such weights are for.

@@ -90,7 +90,6 @@ class Bench:
     scale: float
     repeats: int
     speech: Path | None
-    weights: str | None = None
 
     def __post_init__(self) -> None:
         self._peers: dict[Path, Run] = {}
@@ -117,8 +116,7 @@ class Bench:
 
     def ours(self, command: str, take: Path, *options: str | Path) -> Words:
         output = ("-o", self.folder / "out", "--overwrite", "--device", "cpu")
-        weights = ("--weights", self.weights) if self.weights and command == "dereverb" else ()
-        return (*COMMAND, command, take, *output, *weights, *options)
+        return (*COMMAND, command, take, *output, *options)
 
     def medians(self, *jobs: tuple[Words, Sequence[int]]) -> list[Run]:
         """The jobs take turns, so that a slow spell of the machine falls on all of them."""
@@ -136,18 +134,25 @@ class Bench:
         theirs = self._peers[take].seconds
         return Row(work, f"nara_wpe, {taps} taps", ours.seconds, theirs, bar, ours.megabytes)
 
+    def default_and_quicker(
+        self, work: str, take: Path, taps: int, bar: float, room: Path | None = None
+    ) -> Iterator[Row]:
+        command = self.ours("dereverb", take, *(("--room", room) if room else ()))
+        quicker = ("--weights", "dereverb") if room else ("--method", "quick")
+        yield self.beside_peer(work, command, take, taps, bar)
+        name = f"{work}, {' '.join(quicker)}"
+        yield self.beside_peer(name, (*command, *quicker), take, taps, bar)
+
 
 def profile(bench: Bench) -> Iterator[Row]:
     take, room = bench.take(1, 3), bench.folder / "test.room"
     response = bench.folder / "response-1.wav"
     run_once((*COMMAND, "calibrate", "--ir", response, "-o", room, "--overwrite"), bench.cores)
-    command = bench.ours("dereverb", take, "--room", room)
-    yield bench.beside_peer("3 min of mono, with a profile", command, take, 40, 5)
+    yield from bench.default_and_quicker("3 min of mono, with a profile", take, 40, 5, room)
 
 
 def blind(bench: Bench) -> Iterator[Row]:
-    take = bench.take(1, 3)
-    yield bench.beside_peer("3 min of mono, blind", bench.ours("dereverb", take), take, 40, 5)
+    yield from bench.default_and_quicker("3 min of mono, blind", bench.take(1, 3), 40, 5)
 
 
 def separate(bench: Bench) -> Iterator[Row]:
@@ -156,14 +161,12 @@ def separate(bench: Bench) -> Iterator[Row]:
 
 
 def stereo(bench: Bench) -> Iterator[Row]:
-    take = bench.take(2, 2)
-    row = bench.beside_peer("2 min of stereo", bench.ours("dereverb", take), take, 20, 6)
-    yield row._replace(most_megabytes=STEREO_MOST_MB)
+    for row in bench.default_and_quicker("2 min of stereo", bench.take(2, 2), 20, 6):
+        yield row._replace(most_megabytes=STEREO_MOST_MB)
 
 
 def ambisonics(bench: Bench) -> Iterator[Row]:
-    take = bench.take(4, 1)
-    yield bench.beside_peer("1 min of ambisonics", bench.ours("dereverb", take), take, 20, 6)
+    yield from bench.default_and_quicker("1 min of ambisonics", bench.take(4, 1), 20, 6)
 
 
 def cores(bench: Bench) -> Iterator[Row]:
@@ -209,15 +212,12 @@ PARTS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Dry speech to repeat in the room.  [default: bursts of noise]",
 )
-@click.option("--weights", help="For `dereverb`; the shipped `dereverb` is the quicker setting.")
-def main(
-    parts: tuple[str, ...], repeats: int, scale: float, speech: Path | None, weights: str | None
-) -> None:
+def main(parts: tuple[str, ...], repeats: int, scale: float, speech: Path | None) -> None:
     allowed, rows = sorted(os.sched_getaffinity(0))[:2], []
     if len(allowed) < 2 or scale != 1:
         click.echo("The bars are for two cores and whole lengths; this run is not.", err=True)
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), allowed, scale, repeats, speech, weights)
+        bench = Bench(Path(scratch), allowed, scale, repeats, speech)
         for name in parts or PARTS:
             for row in PARTS[name](bench):
                 click.echo(f"{row.work}: {row.ours:.2f} s beside {row.theirs:.2f} s", err=True)

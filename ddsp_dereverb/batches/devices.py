@@ -1,16 +1,13 @@
-"""Choosing a device, and keeping its memory in check."""
+"""Choosing a device, and emptying its cache."""
 
-import ctypes
 import re
-import sys
 
 import torch
 
+from ddsp_dereverb.batches.heap import trim_heap as trim_heap
 from ddsp_dereverb.batches.ranks import current_rank
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.errors import is_out_of_memory as is_out_of_memory
-
-_MALLOC_TRIM = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
@@ -34,9 +31,3 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
 def empty_cache(device: torch.device) -> None:
     if device.type != "cpu":
         getattr(torch, device.type).empty_cache()
-
-
-def trim_heap() -> None:
-    """Hand freed memory back. glibc keeps it, in ever more fragments the longer a run lasts."""
-    if _MALLOC_TRIM:
-        _MALLOC_TRIM(0)

@@ -13,7 +13,8 @@ import numpy as np
 import torch
 
 from ddsp_dereverb.batches.blocks import BlockGrid, block_grid, cut
-from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory, trim_heap
+from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
+from ddsp_dereverb.batches.heap import trim_heap
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Processed, Take

@@ -13,11 +13,14 @@ from typing import TypeVar
 import torch
 from torch import nn
 
+from ddsp_dereverb.batches import heap
 from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
 
 # What the blocks in work may hold between them: three full ones of mono at 48 kHz. Two full ones of
 # stereo would take over 2 GB. It grows with the channels above two.
 SAMPLES_AT_ONCE = 5_400_000
+# Threads that reuse each other's memory have room for those two.
+MORE_IN_A_SHARED_HEAP = 1.3
 _Value = TypeVar("_Value")
 
 
@@ -26,6 +29,12 @@ def is_built_in(model: nn.Module) -> bool:
     ours = type(model).__module__.startswith("ddsp_dereverb.")
     homes = {type(part).__module__.partition(".")[0] for part in model.modules()}
     return ours and homes <= {"ddsp_dereverb", "torch"}
+
+
+def samples_at_once(channels: int) -> float:
+    if channels == 1:
+        return SAMPLES_AT_ONCE
+    return SAMPLES_AT_ONCE * channels / 2 * (MORE_IN_A_SHARED_HEAP if heap.is_shared() else 1)
 
 
 class Workers:
@@ -53,7 +62,7 @@ class Workers:
             done: Future[_Value] = Future()
             done.set_result(job())
             return done
-        share = samples / (SAMPLES_AT_ONCE * max(channels / 2, 1)) if self._by_memory else 0.0
+        share = samples / samples_at_once(channels) if self._by_memory else 0.0
         ticket = object()
         with self._change:
             self._queue.append(ticket)

@@ -118,8 +118,10 @@ def batch(
 ) -> Iterator[list["FileResult"]]:
     """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed."""
     from ddsp_dereverb.batches import BatchOptions
+    from ddsp_dereverb.batches.heap import share_heap
     from ddsp_dereverb.batches.ranks import current_rank, leave
 
+    share_heap()
     _check_usage(settings)
     rank, failed = current_rank(), True
     progress = _Progress(shown=rank.index == 0)

@@ -14,7 +14,7 @@ from ddsp_dereverb.cli.options import (
     report_option,
 )
 
-METHODS = ("auto", "inverse", "cepstral", "mar", "neural", "own")
+METHODS = ("auto", "inverse", "cepstral", "mar", "neural", "own", "quick")
 NEED_A_ROOM = ("inverse", "cepstral")
 
 
@@ -25,7 +25,8 @@ NEED_A_ROOM = ("inverse", "cepstral")
     type=click.Choice(METHODS),
     default="auto",
     show_default=True,
-    help="auto picks the best for each stretch of audio. inverse and cepstral need --room.",
+    help="auto sounds best. quick takes less time, and suits takes with little noise. "
+    "inverse and cepstral need --room.",
 )
 @click.option(
     "--mix",

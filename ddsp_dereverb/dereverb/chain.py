@@ -84,7 +84,7 @@ class Chain(Stages):
         self.calibrated = self.restoring = None
         chosen.build(self, linear, None if isinstance(network, RestoringChain) else network)
         if isinstance(network, RestoringChain):
-            if linear is not None or not chosen.shipped_network:
+            if linear is not None or not chosen.restores:
                 raise InputError("a whole chain runs alone, and by the auto or the neural method")
             restoring.adopt(self, network)
         self.reductions = chosen_reductions(reverb_reduction, noise_reduction, bool(self.restoring))

@@ -71,6 +71,15 @@ class MaskNetwork(nn.Module):
         masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
         return masks.unflatten(1, (self.channels, self.channels))
 
+    def on_mono(self, audio: Tensor, rate: int) -> Tensor:
+        """The mean output for `(..., time)` audio that is on all its channels alike."""
+        items = waveform(audio).reshape(-1, 1, audio.shape[-1])
+        scale = peak_scale(items)
+        spectrum = self.transform(items / scale, rate)
+        masks = self.masks(spectrum.expand(-1, self.channels, -1, -1), rate)
+        kept = masks.mT.sum((1, 2)).mT[:, None] / self.channels * spectrum
+        return (self.transform.inverse(kept, rate, audio.shape[-1]) * scale).reshape(audio.shape)
+
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         audio = waveform(audio, 2)
         if audio.shape[-2] != self.channels:

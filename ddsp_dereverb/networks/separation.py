@@ -23,6 +23,8 @@ class Separation(nn.Module):
         self.network = network
 
     def each_alone(self, audio: Tensor, rate: int) -> Tensor:
+        if type(self.network) is MaskNetwork:  # a subclass may have a `forward` of its own
+            return self.network.on_mono(audio, rate)
         rows = audio[..., None, :].expand(*audio.shape[:-1], self.network.channels, -1)
         dialogue: Tensor = self.network(rows, rate).mean(-2)
         return dialogue

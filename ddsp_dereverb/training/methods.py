@@ -19,7 +19,7 @@ from ddsp_dereverb.pretrained import Dereverb, weights_path
 
 Method = Callable[[Tensor, int, Room | None], Tensor]
 WITH_ROOM = {"calibrated": "auto", "inverse": "inverse", "cepstral": "cepstral"}
-WITHOUT_ROOM = {"blind": "auto", "mar": "mar", "neural": "neural", "own": "own"}
+WITHOUT_ROOM = {"blind": "auto"} | {name: name for name in ("mar", "neural", "quick", "own")}
 NAMES = ("unprocessed", *WITH_ROOM, *WITHOUT_ROOM, "separate", "nara_wpe")
 
 

@@ -57,8 +57,20 @@ def test_others_go_on_while_one_block_is_held_up(tmp_path, two_cores, lengths):
     assert set(threads) == {1}
 
 
-@pytest.mark.parametrize(("share", "channels", "together"), [(0.5, 2, 2), (0.6, 2, 1), (1, 4, 2)])
-def test_only_what_fits_the_memory_runs_at_once(two_cores, share, channels, together):
+@pytest.mark.parametrize(
+    ("share", "channels", "shared_heap", "together"),
+    [
+        (0.5, 2, False, 2),
+        (0.6, 2, False, 1),
+        (1, 4, False, 2),
+        (0.645, 2, True, 2),
+        (0.6, 1, True, 1),
+    ],
+)
+def test_only_what_fits_the_memory_runs_at_once(
+    two_cores, monkeypatch, share, channels, shared_heap, together
+):
+    monkeypatch.setattr("ddsp_dereverb.batches.heap._shared", shared_heap)
     workers, meeting = Workers(Dereverb(method="mar"), CPU, None), threading.Barrier(2)
 
     def job():

@@ -11,6 +11,7 @@ import pytest
 import torch
 from click.testing import CliRunner
 from support.audio_files import StandInDereverb, form, noise, save, tree
+from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Room
 from ddsp_dereverb.batches.blocks import block_grid
@@ -208,3 +209,13 @@ def test_real_model_gives_the_same_in_a_batch():
     for name in tree("more"):
         alone, together = (read_audio(Path(size, name))[0] for size in "13")
         assert (alone - together).norm() < 1e-3 * alone.norm()
+
+
+@pytest.mark.parametrize(
+    ("method", "unused"), [("quick", True), ("neural", True), ("mar", True), ("inverse", False)]
+)
+def test_a_profile_that_the_method_does_not_use_is_named(method, unused):
+    save_room(profile(), "studio.room")
+    result = dereverb("in/a.wav", "-o", "out", "--method", method, "--room", "studio.room")
+    said = f"warning: studio.room: the {method} method cleans without a profile"
+    assert result.exit_code == 0 and (said in result.stderr) == unused

@@ -66,3 +66,11 @@ def test_any_channel_count_is_separated_like_mono():
     expected = separator(mono, RATE)[0]
     for audio in (mono.expand(2, -1), torch.cat([mono, 0 * mono]), mono.expand(5, -1) + 0.1):
         assert si_sdr(expected[0], separator(audio, RATE)[0][0]) > 25
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.parametrize("core", SMALL)
+def test_mono_gives_what_its_copies_on_all_channels_give(core, channels):
+    network, audio = MaskNetwork(core, channels, **SMALL[core]).eval(), noise(3, 4000)
+    copies = audio[:, None].expand(-1, channels, -1)
+    torch.testing.assert_close(network.on_mono(audio, 8000), network(copies, 8000).mean(1))

@@ -7,6 +7,7 @@ from ddsp_dereverb.dereverb.methods.inverse import InverseMethod
 from ddsp_dereverb.dereverb.methods.mar import MARMethod
 from ddsp_dereverb.dereverb.methods.neural import NeuralMethod
 from ddsp_dereverb.dereverb.methods.own import OwnMethod
+from ddsp_dereverb.dereverb.methods.quick import QuickMethod
 from ddsp_dereverb.errors import InputError
 
 METHODS: dict[str, Method] = {
@@ -18,6 +19,7 @@ METHODS: dict[str, Method] = {
         MARMethod(),
         NeuralMethod(),
         OwnMethod(),
+        QuickMethod(),
     )
 }
 

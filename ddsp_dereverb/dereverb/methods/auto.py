@@ -24,7 +24,7 @@ VOICE_HZ = (120, 7000)
 
 class AutoMethod(Method):
     name = "auto"
-    uses_room = True
+    uses_room = restores = True
     shipped_network = "dereverb"
 
     def build(

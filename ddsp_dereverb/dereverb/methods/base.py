@@ -57,12 +57,12 @@ class Method(ABC):
         uses_room, needs_room: Whether it reads a room profile, and whether it cannot do without.
         needs_network: Whether it cannot do without a network.
         response: Which of the room's responses it inverts, `complex` or `cepstral`.
-        shipped_network, shipped_linear: The models that `Dereverb` gives it. A method with a
-            `shipped_network` runs the `RestoringChain`, unless weights of another kind are given.
+        shipped_network, shipped_linear: The models that `Dereverb` gives it.
+        restores: Whether it runs the `RestoringChain`, unless weights of another kind are given.
     """
 
     name: str
-    uses_room = needs_room = needs_network = False
+    uses_room = needs_room = needs_network = restores = False
     response = "complex"
     shipped_network: str | None = None
     shipped_linear: str | None = None

@@ -10,7 +10,7 @@ from ddsp_dereverb.networks.masking import MaskNetwork
 
 class NeuralMethod(Method):
     name = "neural"
-    needs_network = True
+    needs_network = restores = True
     shipped_network = "dereverb"
 
     def clean(self, stages: Stages, audio: Tensor, rate: int) -> Cleaned:

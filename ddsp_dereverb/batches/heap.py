@@ -1,0 +1,38 @@
+"""How the process reuses freed memory, where the C library is glibc."""
+
+import ctypes
+import itertools
+import os
+import sys
+
+_LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
+_TRIM, _MALLOPT = (getattr(_LIBC, name, None) for name in ("malloc_trim", "mallopt"))
+# From malloc.h: M_ARENA_MAX, M_MMAP_MAX and M_TRIM_THRESHOLD.
+_ONE_KEPT_HEAP = {-8: 1, -4: 0, -1: 2**31 - 1}
+BLOCKS_PER_TRIM = 8
+
+_blocks = itertools.count(1)
+_shared = False
+
+
+def share_heap() -> None:
+    """Let all threads reuse each other's freed memory, for the rest of the process.
+
+    By default every large tensor gets fresh pages from the system, which takes a fifth of the time.
+    Only the program that owns the process should call this. The user's own settings win.
+    """
+    global _shared
+    tuned = any(name.startswith("MALLOC_") or name == "GLIBC_TUNABLES" for name in os.environ)
+    # With another allocator preloaded, glibc would accept settings that nothing follows.
+    if _TRIM and _MALLOPT and not tuned and "LD_PRELOAD" not in os.environ:
+        _shared = all(_MALLOPT(*setting) for setting in _ONE_KEPT_HEAP.items())
+
+
+def is_shared() -> bool:
+    return _shared
+
+
+def trim_heap() -> None:
+    """After a block: hand freed memory back. glibc would keep it, in ever more fragments."""
+    if _TRIM and (not _shared or next(_blocks) % BLOCKS_PER_TRIM == 0):
+        _TRIM(0)
