@@ -31,7 +31,7 @@ Line = tuple[str, float, float, float]
 
 
 def masking(room: Room | None = None) -> Dereverb:
-    """The quick chain. `benchmark_commands.py` times the default."""
+    """The chain of `--weights dereverb`. `benchmark_commands.py` times the default."""
     return Dereverb(room, tuned=load_shipped("dereverb"))
 
 
