@@ -11,7 +11,6 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.excitation import describe_excitation
 from ddsp_dereverb.acoustics.response import Measurement, response_from_inverse, response_from_sweep
 from ddsp_dereverb.blind_t60.estimator import T60Estimator
-from ddsp_dereverb.dereverb.methods import find_method
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import remove_offset
@@ -101,11 +100,7 @@ def build_dereverb(
     tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
     reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
     with blame(weights):
-        model = Dereverb(profile, method, mix, tuned, **reductions)
-    if room is not None and not find_method(model.method).uses_room:
-        unused = f"the {model.method} method cleans without a profile; leave out --method to use it"
-        warnings.warn(f"{room}: {unused}", AudioWarning, stacklevel=2)
-    return model
+        return Dereverb(profile, method, mix, tuned, **reductions)
 
 
 def build_separator(model: PathLike | None = None) -> Separator:

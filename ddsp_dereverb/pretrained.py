@@ -1,5 +1,6 @@
 """The product's modules with the shipped parameters filled in."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
@@ -122,12 +124,17 @@ class Dereverb(Chain):
         if alone := method_alone(tuned, method, room is not None):
             super().__init__(room, alone, mix, None, None, **reductions)
             self.requires_grad_(False).prediction = tuned  # type: ignore[assignment]
-            return
-        linear, network = stages_for(find_method(method), tuned, has_room=room is not None)
-        super().__init__(room, method, mix, linear, network, **reductions)
-        own = set() if tuned is None else set(tuned.parameters())
-        for parameter in set(self.parameters()) - own:
-            parameter.requires_grad_(False)
+        else:
+            linear, network = stages_for(find_method(method), tuned, has_room=room is not None)
+            super().__init__(room, method, mix, linear, network, **reductions)
+            own = set() if tuned is None else set(tuned.parameters())
+            for parameter in set(self.parameters()) - own:
+                parameter.requires_grad_(False)
+        if room is not None and not self.uses_room:
+            unused = f"the {self.method} method cleans without the room profile"
+            warnings.warn(
+                f"{unused}; leave that out, or use the default", AudioWarning, stacklevel=2
+            )
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         """A state with a `MaskNetwork` in it brings back the chain that it was made for."""

@@ -67,6 +67,10 @@ STAGES = {
     "cnn": (small("cnn", blocks=2), plain),
     "unet": (small("unet", levels=2), plain),
     "compact": (small("compact", width=16, blocks=1), plain),
+    "separation of mono": (
+        lambda: Separation(small("cnn", blocks=1)()),
+        lambda m, x: m(x[..., :1, :], RATE)[0],
+    ),
     "separation": (lambda: Separation(small("cnn", blocks=1)()), lambda m, x: m(x, RATE)[0]),
     "music": (lambda: networks.MusicNetwork(8), plain),
     "restoration": (

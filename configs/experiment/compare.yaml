@@ -4,7 +4,7 @@ defaults:
   - override /data: calibrated
 
 name: compare
-methods: [unprocessed, cepstral, inverse, calibrated, mar, neural, blind]
+methods: [unprocessed, cepstral, inverse, calibrated, mar, quick, neural, blind]
 data:
   rate: 48000
   seconds: 8.0

@@ -73,7 +73,9 @@ class Chain(Stages):
             raise InputError(f"the {method} method needs a network; give one")
         if network is not None and (network.target, network.channels) != ("dry", 1):
             raise InputError("the weights are not of a mono dereverberator; use `separate --model`")
-        if linear is not None and (room is None or not chosen.uses_room):
+        if linear is not None and not chosen.uses_room:
+            raise InputError(f"the {method} method has no decay and epsilon; use --method inverse")
+        if linear is not None and room is None:
             raise InputError("tuned decay and epsilon need a profile to invert; give --room")
         if linear is not None and linear.response != chosen.response:
             fitting = "cepstral" if linear.response == "cepstral" else "inverse"
@@ -90,6 +92,10 @@ class Chain(Stages):
         self.reductions = chosen_reductions(reverb_reduction, noise_reduction, bool(self.restoring))
 
     @property
+    def uses_room(self) -> bool:
+        return methods.find_method(self.method).uses_room
+
+    @property
     def held_back(self) -> str | None:
         """Why a take that is not dry could come out as it went in, if there is such a reason."""
         if not self.restoring:
@@ -100,8 +106,7 @@ class Chain(Stages):
 
     def check(self, channels: int, rate: int) -> None:
         """Refuse audio that the room profile has no sensible reading for."""
-        uses_room = methods.find_method(self.method).uses_room
-        if self.room and uses_room and self.room.channels not in (1, channels):
+        if self.room and self.uses_room and self.room.channels not in (1, channels):
             raise InputError(
                 f"the room profile has {self.room.channels} channels and the audio has {channels}; "
                 "calibrate with the same microphones, or with a single one"

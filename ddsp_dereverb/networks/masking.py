@@ -80,7 +80,10 @@ class MaskNetwork(nn.Module):
         kept = masks.mT.sum((1, 2)).mT[:, None] / self.channels * spectrum
         return (self.transform.inverse(kept, rate, audio.shape[-1]) * scale).reshape(audio.shape)
 
-    def forward(self, audio: Tensor, rate: int) -> Tensor:
+    def forward(self, audio: Tensor, rate: int, *, as_mono: bool = False) -> Tensor:
+        """With `as_mono`, it gives `on_mono` of each channel."""
+        if as_mono:
+            return self.on_mono(audio, rate)
         audio = waveform(audio, 2)
         if audio.shape[-2] != self.channels:
             raise InputError(f"this network takes {self.channels} channels, not {audio.shape[-2]}")

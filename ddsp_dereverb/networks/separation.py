@@ -24,7 +24,8 @@ class Separation(nn.Module):
 
     def each_alone(self, audio: Tensor, rate: int) -> Tensor:
         if type(self.network) is MaskNetwork:  # a subclass may have a `forward` of its own
-            return self.network.on_mono(audio, rate)
+            mono: Tensor = self.network(audio, rate, as_mono=True)
+            return mono
         rows = audio[..., None, :].expand(*audio.shape[:-1], self.network.channels, -1)
         dialogue: Tensor = self.network(rows, rate).mean(-2)
         return dialogue

@@ -122,6 +122,11 @@ def room_sections(model: "Dereverb") -> list[Section]:
     room = model.room
     if room is None:
         return []
+    analysis = Analysis.of("Room parameters", room.response, room.rate, room.spill_db)
+    parameters = analysis_section(analysis, illustrated=True, with_response=False)
+    if not model.uses_room:
+        parameters.text(f"The {model.method} method does not use this room's profile.", "warning")
+        return [parameters]
     section = Section("The room's response, before and after the filter")
     for warning in room.warnings:
         section.text(warning, "warning")
@@ -131,8 +136,7 @@ def room_sections(model: "Dereverb") -> list[Section]:
     matrix, hz, seconds = model.decay_matrix()
     section.figure(plots.decay_matrix(matrix[0], hz, seconds), "The decay matrix")
     section.text("The decay matrix weights each part of the response before it is inverted.")
-    analysis = Analysis.of("Room parameters", room.response, room.rate, room.spill_db)
-    return [section, analysis_section(analysis, illustrated=True, with_response=False)]
+    return [section, parameters]
 
 
 def analysis_section(analysis: Analysis, illustrated: bool, with_response: bool = True) -> Section:

@@ -68,6 +68,8 @@ class Recordings:
         unused = [f"data.{name}" for name in FOR_SCENES if data.get(name)]
         for name in unused + ["scenes"] * bool(config.scenes):
             warn(f"{name} is not used, since every file is scored once and whole; leave it out")
+        if not paired and data.get("pairs"):
+            warn("data.pairs is not used beside data.folder; use data=paired for dry versions")
         folders = [data[key]] if isinstance(data[key], str) else list(data[key])
         folders = [str(Path(folder, "reverberant")) for folder in folders] if paired else folders
         for folder in folders:

@@ -15,7 +15,7 @@ from lightning.pytorch.callbacks import Callback, Timer
 from omegaconf import DictConfig
 from torch import nn
 
-from ddsp_dereverb.dereverb import DecayedDeconvolution
+from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.saved.classes import names_in
@@ -59,6 +59,16 @@ def check_fit(task: Task, batch: Batch) -> None:
         raise InputError(
             "model=deconvolution needs data with a recorded sweep; use it with "
             "data=calibrated, or with data=paired, data.scene.recorded and data.scene.played"
+        )
+    tunes_inverse = isinstance(model, RestoringChain) and {"decay", "epsilon"} & set(model.learnt)
+    if tunes_inverse and not {"response", "recorded"} & batch.keys():
+        raise InputError(
+            "decay and epsilon need data with a known room; leave them out of model.learn, or use "
+            "data=live_talker, data=calibrated, or data=paired with data.scene.recorded and .played"
+        )
+    if not any(each.requires_grad for each in model.parameters()):
+        raise InputError(
+            "the model has nothing to learn; name a part in model.learn, or unfreeze one"
         )
     if isinstance(model, MaskNetwork) and model.channels != batch["input"].shape[1]:
         raise InputError(
@@ -140,6 +150,10 @@ def planned_steps(trainer: lightning.Trainer, config: DictConfig) -> int:
     return steps if most < 0 else min(steps, most)
 
 
+def learnable_values(model: nn.Module) -> list[torch.Tensor]:
+    return [each.detach().cpu().clone() for each in model.parameters() if each.requires_grad]
+
+
 def train(config: DictConfig) -> dict[str, Any]:
     """Run or resume an experiment, and export the weights that validated best."""
     counts = ["epochs", "steps_per_epoch", "validation_batches"]
@@ -172,14 +186,20 @@ def train(config: DictConfig) -> dict[str, Any]:
         loss = float(trainer.callback_metrics.get(MONITOR, math.nan))
         row = {"weights": None, "steps": trainer.max_steps, "seconds": math.nan}
         return {"run_dir": folder, **row, "validation_loss": loss}
-    last = folder / "last.ckpt"
+    last, start = folder / "last.ckpt", learnable_values(task.model)
     if not last.exists():
         trainer.fit(task, data)
     elif not Keeper(folder, config.patience, config.trainer.get("max_steps", -1)).has_stopped():
         trainer.fit(task, data, ckpt_path=last, weights_only=True)
     if torch.distributed.is_initialized():
         trainer.strategy.barrier()
-    return export(task, as_plain(config.model), folder, trainer.is_global_zero)
+    result = export(task, as_plain(config.model), folder, trainer.is_global_zero)
+    if all(map(torch.equal, start, learnable_values(task.model))):
+        message = (
+            "training changed no weight; check optimiser.lr, and that the data needs these parts"
+        )
+        warnings.warn(message, AudioWarning, stacklevel=1)
+    return result
 
 
 def export(task: Task, settings: dict[str, Any], folder: Path, write: bool) -> dict[str, Any]:

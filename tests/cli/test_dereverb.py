@@ -217,5 +217,5 @@ def test_real_model_gives_the_same_in_a_batch():
 def test_a_profile_that_the_method_does_not_use_is_named(method, unused):
     save_room(profile(), "studio.room")
     result = dereverb("in/a.wav", "-o", "out", "--method", method, "--room", "studio.room")
-    said = f"warning: studio.room: the {method} method cleans without a profile"
+    said = f"warning: the {method} method cleans without the room profile"
     assert result.exit_code == 0 and (said in result.stderr) == unused

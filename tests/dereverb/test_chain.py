@@ -83,6 +83,7 @@ def test_a_channel_mismatch_is_refused_with_both_counts():
         Dereverb(profile(channels=2))(TAKE.expand(3, -1), RATE)
 
 
+@pytest.mark.filterwarnings("ignore:.*cleans without the room profile")
 @pytest.mark.parametrize("method", METHODS)
 def test_output_is_as_long_and_as_loud_and_never_clips(method):
     model = Dereverb(profile(), method)

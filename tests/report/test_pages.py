@@ -7,6 +7,7 @@ from support.measuring import AWKWARD_NAME, room_file, run
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.report import before_after_picture, calibration_report, dereverb_report, pages
 from ddsp_dereverb.report.document import Section, write_page
@@ -39,6 +40,14 @@ def test_long_and_many_files_make_a_small_page(tmp_path, monkeypatch):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(page) < 3e6 and page.count("<audio") == 2
     assert "An excerpt of 12 s" in page and "4999 more" in page
+
+
+def test_a_report_shows_no_filter_that_did_not_run(tmp_path):
+    with pytest.warns(AudioWarning, match="quick method cleans without the room profile"):
+        model = Dereverb(load_room(room_file(tmp_path)), "quick")
+    dereverb_report(tmp_path / "report.html", [], model)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "does not use this room" in page and "T30" in page and "decay matrix" not in page
 
 
 def test_analyze_and_score_write_reports_and_replace_none_unasked(tmp_path):

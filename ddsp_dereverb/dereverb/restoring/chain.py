@@ -12,9 +12,10 @@ from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconv
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.restoring.channels import arrays, voice_and_noise
 from ddsp_dereverb.dereverb.restoring.music import by_sample, music_weight
+from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.declip import declip
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
-from ddsp_dereverb.dsp.stft import at_least_single
+from ddsp_dereverb.dsp.stft import at_least_single, full_precision
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
@@ -52,6 +53,24 @@ class Restored(NamedTuple):
     audio: Tensor
     music: Tensor
     inverse: Inverted | None
+
+
+def calibrations(
+    audio: Tensor,
+    rate: int,
+    response: Tensor | None,
+    recorded: Tensor | None,
+    played: Tensor | None,
+) -> list[Calibration]:
+    """One for each item of `audio`, or none."""
+    if recorded is None and played is None:
+        ratio = audio.new_ones(1, len(FADING_STFT.frequencies(rate, audio)))
+        return [] if response is None else [Calibration(x, ratio) for x in response.to(audio)]
+    if recorded is None or played is None or response is not None:
+        raise InputError("give the room once: as its response, or as both recorded and played")
+    with full_precision(audio):
+        sweeps = zip(recorded, played.expand(len(recorded), -1, -1), strict=True)
+        return [Room.from_sweep(*each, rate).calibration("complex", rate, audio) for each in sweeps]
 
 
 class RestoringChain(nn.Module):
@@ -165,18 +184,28 @@ class RestoringChain(nn.Module):
             cleaned[at], music[at] = voices, weight.mean(-1, keepdim=True)
         return Restored(cleaned * (sounding * scale), music.amax((1, 2)), inverse)
 
-    def forward(self, audio: Tensor, rate: int, response: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        audio: Tensor,
+        rate: int,
+        response: Tensor | None = None,
+        recorded: Tensor | None = None,
+        played: Tensor | None = None,
+    ) -> Tensor:
         """Dry `(batch, channel, time)` audio.
 
-        `response` is each item's room, as `(batch, channel, time)` taps like `Room.response`.
+        `response` is each item's room, as `(batch, channel, time)` taps like `Room.response`. In
+        its place, `recorded` and `played` can give each item's sweep, as for `Room.from_sweep`.
         """
-        if audio.ndim != 3 or (response is not None and response.shape[:-1] != audio.shape[:-1]):
+        room = recorded if response is None else response
+        if audio.ndim != 3 or (room is not None and room.shape[:-1] != audio.shape[:-1]):
             raise InputError("give audio, and any response, shaped (batch, channel, time) alike")
         audio = at_least_single(audio)
-        if response is None:
-            return self.restore(audio, rate).audio
-        ratio = audio.new_ones(1, len(FADING_STFT.frequencies(rate, audio)))
-        items = zip(audio.split(1), response.to(audio), strict=True)
-        return torch.cat(
-            [self.restore(x, rate, Calibration(taps, ratio)).audio for x, taps in items]
-        )
+        if rooms := calibrations(audio, rate, response, recorded, played):
+            items = zip(audio.split(1), rooms, strict=True)
+            dry = torch.cat([self.restore(item, rate, each).audio for item, each in items])
+        else:
+            dry = self.restore(audio, rate).audio
+        # Prediction is skipped where a profile fits. Its gradient is then 0, and not missing.
+        learning = [each for each in self.prediction.parameters() if each.requires_grad]
+        return sum((0 * each.sum() for each in learning), dry)

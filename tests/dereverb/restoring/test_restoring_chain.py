@@ -36,10 +36,17 @@ def test_each_part_learns_alone(name):
     take = record(heard_moving(DRY, taps(), RATE, 0.03, 0.01, random.Random(0)), torch.ones(1, 1))
     response = None if name == "mar_epsilon" else profile().response[None]
     (chain(take[None], RATE, response) - DRY).abs().mean().backward()
-    moved = {key: p.grad for key, p in chain.named_parameters() if p.grad is not None}
+    gradients = {key: p.grad for key, p in chain.named_parameters() if p.grad is not None}
+    moved = [key for key, each in gradients.items() if each.any()]
     assert moved and all(key.startswith(PARTS[name]) for key in moved)
-    assert all(each.isfinite().all() for each in moved.values())
-    assert any(each.any() for each in moved.values())
+    assert all(each.isfinite().all() for each in gradients.values())
+
+
+def test_prediction_that_is_skipped_has_a_gradient_of_zero():
+    chain = default_chain(["mar_epsilon"])
+    chain(TAKE[None], RATE, profile().response[None]).square().mean().backward()
+    gradients = [each.grad for each in chain.parameters() if each.requires_grad]
+    assert gradients and not any(each.any() for each in gradients)
 
 
 def test_a_tuned_chain_saves_and_loads_as_one(tmp_path):

@@ -1,0 +1,41 @@
+import pytest
+import torch
+from support.training import attempt, train, weights
+
+from ddsp_dereverb.pretrained import default_chain
+
+pytestmark = pytest.mark.usefixtures("elsewhere")
+CURVES = ["experiment=curves_8k", "data.seconds=3", "steps_per_epoch=2", "cool_down=0"]
+
+
+@pytest.mark.parametrize(
+    ("part", "data", "prefix"),
+    [
+        ("decay", "calibrated", "inverse.linear.decay_matrix"),
+        ("epsilon", "live_talker", "inverse.linear.division"),
+        ("mar_epsilon", "reverberant", "prediction.mono"),
+        ("network", "live_talker", "network"),
+    ],
+)
+def test_each_part_trains_alone_from_a_config(part, data, prefix):
+    (run,) = train(*CURVES, f"model.learn=[{part}]", f"data={data}")
+    tuned, shipped = weights(run), default_chain().state_dict()
+    moved = [key for key, values in tuned.items() if not torch.equal(values, shipped[key])]
+    assert moved and all(key.startswith(prefix) for key in moved)
+
+
+def test_a_part_that_the_data_never_reaches_is_reported():
+    result = attempt(*CURVES, "model.learn=[mar_epsilon]", "data=calibrated")
+    assert result.exit_code == 0 and "training changed no weight" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("data=reverberant", "need data with a known room"),
+        ("model.learn=[]", "nothing to learn"),
+    ],
+)
+def test_a_run_that_cannot_work_is_refused_at_once(setting, cause):
+    result = attempt(*CURVES, setting)
+    assert result.exit_code == 1 and cause in result.stderr
