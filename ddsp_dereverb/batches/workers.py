@@ -19,7 +19,7 @@ from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
 # What the blocks in work may hold between them: three full ones of mono at 48 kHz. Two full ones of
 # stereo would take over 2 GB. It grows with the channels above two.
 SAMPLES_AT_ONCE = 5_400_000
-# Threads that reuse each other's memory have room for those two.
+# Threads that reuse each other's memory have room for those two, but not with a room profile.
 MORE_IN_A_SHARED_HEAP = 1.3
 _Value = TypeVar("_Value")
 
@@ -31,10 +31,11 @@ def is_built_in(model: nn.Module) -> bool:
     return ours and homes <= {"ddsp_dereverb", "torch"}
 
 
-def samples_at_once(channels: int) -> float:
+def samples_at_once(model: nn.Module, channels: int) -> float:
     if channels == 1:
         return SAMPLES_AT_ONCE
-    return SAMPLES_AT_ONCE * channels / 2 * (MORE_IN_A_SHARED_HEAP if heap.is_shared() else 1)
+    roomy = heap.is_shared() and getattr(model, "room", None) is None
+    return SAMPLES_AT_ONCE * channels / 2 * (MORE_IN_A_SHARED_HEAP if roomy else 1)
 
 
 class Workers:
@@ -46,7 +47,7 @@ class Workers:
     """
 
     def __init__(self, model: nn.Module, device: torch.device, count: int | None) -> None:
-        self._cores, self._by_memory = torch.get_num_threads(), count is None
+        self._model, self._cores, self._by_memory = model, torch.get_num_threads(), count is None
         if count is None and device.type == "cpu" and is_built_in(model):
             count = min(self._cores, MOST_WORKERS)
         # Jobs beyond those that run let a quick worker go on while a slow one holds up the output.
@@ -62,7 +63,7 @@ class Workers:
             done: Future[_Value] = Future()
             done.set_result(job())
             return done
-        share = samples / samples_at_once(channels) if self._by_memory else 0.0
+        share = samples / samples_at_once(self._model, channels) if self._by_memory else 0.0
         ticket = object()
         with self._change:
             self._queue.append(ticket)

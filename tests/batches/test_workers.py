@@ -6,9 +6,11 @@ import pytest
 import torch
 from support import rooms
 from support.audio_files import StandInDereverb, echoes, noise, run, save
+from support.rooms import profile
 
 from ddsp_dereverb import Dereverb
-from ddsp_dereverb.batches.workers import SAMPLES_AT_ONCE, Workers
+from ddsp_dereverb.batches.blocks import longest_block
+from ddsp_dereverb.batches.workers import SAMPLES_AT_ONCE, Workers, samples_at_once
 
 CPU = torch.device("cpu")
 
@@ -83,6 +85,13 @@ def test_only_what_fits_the_memory_runs_at_once(
     futures = [workers.submit(job, share * SAMPLES_AT_ONCE, channels) for _ in range(2)]
     assert [future.result() for future in futures] == [(together, 2 // together)] * 2
     workers.close()
+
+
+def test_two_full_stereo_blocks_fit_a_shared_heap_only_without_a_profile(monkeypatch):
+    monkeypatch.setattr("ddsp_dereverb.batches.heap._shared", True)
+    blind, profiled = Dereverb(method="mar"), Dereverb(profile(), "inverse")
+    block = 2 * longest_block(2, 48_000, blind.block, blind.context)
+    assert samples_at_once(profiled, 2) < 2 * block <= samples_at_once(blind, 2)
 
 
 def test_a_users_own_module_stays_on_the_calling_thread(two_cores):
