@@ -82,6 +82,9 @@ class Keeper(Checkpoint):
             self.diverged = trainer.should_stop = True
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        # Reading the metrics sums them over the ranks. A progress bar has done so on the first rank
+        # alone, which waits for the others there while they would wait for it in `save`.
+        _ = trainer.callback_metrics
         if trainer.fit_loop.epoch_loop.batch_progress.is_last_batch and not self.diverged:
             self.save(trainer, self.last)
         if self.out_of_patience(trainer.current_epoch):

@@ -68,7 +68,9 @@ def test_two_processes_train_together_in_a_plain_sbatch_job(monkeypatch):
     for name, value in {"JOB_ID": "7", "NTASKS": "2", "PROCID": "0", "JOB_NAME": "a"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     command = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()", "train"]
-    subprocess.run([*command, *TINY, *QUIET, "trainer=ddp", "run_dir=two"], check=True, timeout=300)
+    # With the progress bar, which makes the first rank alone ask for the metrics.
+    settings = [*TINY, *QUIET[:2], "trainer=ddp", "run_dir=two"]
+    subprocess.run([*command, *settings], check=True, timeout=300)
     two = load_weights("two/weights.safetensors").state_dict()
     one = weights(train()[0])
     assert any(not torch.equal(one[name], two[name]) for name in one)
