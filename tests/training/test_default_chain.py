@@ -18,7 +18,7 @@ CURVES = ["experiment=curves_8k", "data.seconds=3", "steps_per_epoch=2", "cool_d
     ],
 )
 def test_each_part_trains_alone_from_a_config(part, data, prefix):
-    (run,) = train(*CURVES, f"model.learn=[{part}]", f"data={data}")
+    (run,) = train(*CURVES, f"model.learn=[{part}]", f"data={data}", "optimiser.lr=0.0001")
     tuned, shipped = weights(run), default_chain().state_dict()
     moved = [key for key, values in tuned.items() if not torch.equal(values, shipped[key])]
     assert moved and all(key.startswith(prefix) for key in moved)
