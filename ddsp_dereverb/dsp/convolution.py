@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.stft import at_least_single
 
 
@@ -36,8 +37,8 @@ def convolve(audio: Tensor, taps: Tensor) -> Tensor:
     """The full linear convolution along the last axis; the other axes broadcast."""
     length = audio.shape[-1] + taps.shape[-1] - 1
     size = fast_size(length)
-    first, second = (torch.fft.rfft(at_least_single(x), size) for x in (audio, taps))
-    return torch.fft.irfft(first * second, size)[..., :length]
+    first, second = (long_rfft(at_least_single(x), size) for x in (audio, taps))
+    return long_irfft(first * second, size)[..., :length]
 
 
 def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
@@ -49,10 +50,10 @@ def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
     # The margin keeps the filter's ringing from wrapping round.
     periods = fast_size(math.ceil((audio.shape[-1] + 0.05 * rate) / down))
     shared = periods * min(up, down) // 2
-    spectrum = torch.fft.rfft(at_least_single(audio), periods * down)[..., : shared + 1]
+    spectrum = long_rfft(at_least_single(audio), periods * down)[..., : shared + 1]
     position = torch.linspace(1, 0, shared + 1, device=audio.device, dtype=spectrum.real.dtype)
     fade = torch.sin(math.pi / 2 * (position / 0.04).clamp(max=1)).square()
-    resampled = torch.fft.irfft(spectrum * (fade * up / down), periods * up)
+    resampled = long_irfft(spectrum * (fade * up / down), periods * up)
     return resampled[..., : math.ceil(audio.shape[-1] * up / down)]
 
 

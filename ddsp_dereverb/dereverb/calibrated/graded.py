@@ -19,6 +19,7 @@ from ddsp_dereverb.dereverb.ciba.division import (
 )
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
+from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power
 from ddsp_dereverb.simulation.movement import split_direct
@@ -105,7 +106,7 @@ class GradedInverse(nn.Module):
         response, lead, length = calibration.response, self.linear.lead(rate), audio.shape[-1]
         size = fft_size(length, response.shape[-1], rate)
         band_hz = calibration.band_hz or (10.0, rate / 2)
-        heard, hz = torch.fft.rfft(audio, size), bin_frequencies(size, rate, audio)
+        heard, hz = long_rfft(audio, size), bin_frequencies(size, rate, audio)
         measured = band_weight(hz, *band_hz)
 
         def spectrum(taps: Tensor) -> Tensor:
@@ -148,7 +149,7 @@ class GradedInverse(nn.Module):
         del direct, faded, inverse
         flatten = without_colour(image, found.doubt, hz, band_hz) * measured + (1 - measured)
         versions = heard, source * image * measured + heard * (1 - measured)
-        sounds = [torch.fft.irfft(each * flatten, size)[..., :length] for each in versions]
+        sounds = [long_irfft(each * flatten, size)[..., :length] for each in versions]
         return torch.stack(sounds), found
 
 

@@ -15,6 +15,7 @@ from ddsp_dereverb.dereverb.ciba import division
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
@@ -93,7 +94,7 @@ def sound_paths(
     transfer = division.transfer_function(response, size, lead)[None]
     early_taps, whole_level = round(EARLY_SECONDS * rate), level(transfer)
     early = fade(response[:, : lead + early_taps], 0, early_taps)
-    early_level = level(torch.fft.rfft(early, size)) / whole_level / math.sqrt(len(response))
+    early_level = level(long_rfft(early, size)) / whole_level / math.sqrt(len(response))
     transfer = transfer / whole_level
     if len(response) == 1:
         return SoundPaths(transfer, early_level, early_level)
@@ -134,7 +135,7 @@ class CalibratedInverse(nn.Module):
         response, lead = self.linear.decayed(calibration, rate), self.linear.lead(rate)
         length, band_hz = audio.shape[-1], calibration.band_hz or (10.0, rate / 2)
         size = fft_size(length, response.shape[-1], rate)
-        heard, hz = torch.fft.rfft(audio, size), bin_frequencies(size, rate, audio)
+        heard, hz = long_rfft(audio, size), bin_frequencies(size, rate, audio)
         paths = sound_paths(heard, response, rate, lead, band_hz)
 
         # A plain inverse tells how the room has drifted, and where the profile still fits.
@@ -153,7 +154,7 @@ class CalibratedInverse(nn.Module):
         # Back to the channels. What the sweep did not cover passes as it was heard.
         dry = source * (division.boost_limit(colour) * measured) * paths.direct
         dry = dry + heard * (1 - measured) * paths.early_level
-        return torch.fft.irfft(dry, size)[..., :length], weights
+        return long_irfft(dry, size)[..., :length], weights
 
 
 def blend(trusted: Tensor, other: Tensor, weights: Tensor, rate: int) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.curves import moving_mean, regrid
+from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, power
 
@@ -98,13 +99,13 @@ class Refinement(nn.Module):
     def sparsity_step(self, rough: Estimate, sounding: Tensor, rate: int, length: int) -> Estimate:
         """Lower the points that hardly rise above the error, and pass on only what is new."""
         size, error = 2 * (rough.spectrum.shape[-1] - 1), rough.error[..., None]
-        spectrogram = self.transform(torch.fft.irfft(rough.spectrum, size)[..., :length], rate)
+        spectrogram = self.transform(long_irfft(rough.spectrum, size)[..., :length], rate)
         density = smoothed(power(spectrogram)) + error / DEEPEST_GAP
         kept = (1 - self.shrinkage * error / density).clamp(min=LEAST_KEPT)
         # The mean gain only hands `rough` back, which the next room step would count twice.
         mean = mean_over(kept, sounding).clamp(*MEAN_KEPT_RANGE)
         news = self.transform.inverse(spectrogram * ((kept - mean) / (1 - mean)), rate, length)
-        return Estimate(torch.fft.rfft(news, size), (error * mean / (1 - mean))[..., 0])
+        return Estimate(long_rfft(news, size), (error * mean / (1 - mean))[..., 0])
 
     def forward(
         self, audio: Tensor, heard: Tensor, transfer: Tensor, least: Tensor, rate: int

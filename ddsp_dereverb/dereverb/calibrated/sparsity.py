@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dsp.fourier import long_irfft
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, power
 
@@ -44,7 +45,7 @@ class LowBand:
     def spectrogram(self, gain: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Of the channels as they are, or of their sum after `gain`."""
         spectrum = self.heard if gain is None else (self.heard * gain).sum(-2, keepdim=True)
-        audio = torch.fft.irfft(spectrum, self.size)[..., : self.length]
+        audio = long_irfft(spectrum, self.size)[..., : self.length]
         density = power(SPARSITY_STFT(audio, self.rate)).mean(-3, keepdim=True)
         return density, SPARSITY_STFT.frequencies(self.rate, audio)
 

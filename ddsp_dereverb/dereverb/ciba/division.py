@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter
 from ddsp_dereverb.dsp.curves import Curve, band_weight, regrid, smooth_over_octaves
+from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, istft, power, stft, waveform
 from ddsp_dereverb.dsp.sweeps import fade
@@ -19,7 +19,7 @@ ENVELOPE_HZ = 5.0
 
 def transfer_function(response: Tensor, size: int, lead: int) -> Tensor:
     """The spectrum of a response with time zero moved to its direct sound."""
-    return torch.fft.rfft(fit_length(response, size).roll(-lead, -1))
+    return long_rfft(fit_length(response, size).roll(-lead, -1), size)
 
 
 def envelope(density: Tensor, rate: float) -> Tensor:
@@ -75,7 +75,7 @@ class SpectralDivision(nn.Module):
     def taps(self, response: Tensor, rate: int, lead: int = 0, band_hz: Band = None) -> Tensor:
         """The division as a filter with time zero in its middle, since an inverse is not causal."""
         size = fast_size(min(max(4 * response.shape[-1], rate), 12 * rate))
-        taps = torch.fft.irfft(self.gain(response, size, rate, lead, band_hz), size)
+        taps = long_irfft(self.gain(response, size, rate, lead, band_hz), size)
         return fade(taps.roll(size // 2, -1), size // 8, size // 8)
 
     def forward(
