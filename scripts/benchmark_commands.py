@@ -27,6 +27,7 @@ from tabulate import tabulate
 RATE, STEREO_MOST_MB = 48_000, 2000
 PEER = (sys.executable, str(Path(__file__).with_name("benchmark_peer.py")))
 Words = Sequence[str | Path]
+Settings = Sequence[Sequence[str]]
 
 
 class Run(NamedTuple):
@@ -91,9 +92,6 @@ class Bench:
     repeats: int
     speech: Path | None
 
-    def __post_init__(self) -> None:
-        self._peers: dict[Path, Run] = {}
-
     def take(self, channels: int, minutes: float) -> Path:
         path = self.folder / f"{channels}-{minutes}.wav"
         if not path.exists():
@@ -126,22 +124,23 @@ class Bench:
             for runs in zip(*rounds, strict=True)
         ]
 
-    def beside_peer(self, work: str, command: Words, take: Path, taps: int, bar: float) -> Row:
-        (ours,) = self.medians((command, self.cores))
-        if take not in self._peers:
-            peer = (*PEER, take, self.folder / "peer.wav", str(taps))
-            (self._peers[take],) = self.medians((peer, self.cores))
-        theirs = self._peers[take].seconds
-        return Row(work, f"nara_wpe, {taps} taps", ours.seconds, theirs, bar, ours.megabytes)
+    def beside_peer(
+        self, work: str, command: Words, settings: Settings, take: Path, taps: int, bar: float
+    ) -> Iterator[Row]:
+        peer = (*PEER, take, self.folder / "peer.wav", str(taps))
+        commands = [peer, *((*command, *options) for options in settings)]
+        theirs, *runs = self.medians(*((each, self.cores) for each in commands))
+        for options, ours in zip(settings, runs, strict=True):
+            name, beside = " ".join((work, *options)), f"nara_wpe, {taps} taps"
+            yield Row(name, beside, ours.seconds, theirs.seconds, bar, ours.megabytes)
 
     def default_and_quicker(
         self, work: str, take: Path, taps: int, bar: float, room: Path | None = None
     ) -> Iterator[Row]:
         command = self.ours("dereverb", take, *(("--room", room) if room else ()))
         quicker = ("--weights", "dereverb") if room else ("--method", "quick")
-        yield self.beside_peer(work, command, take, taps, bar)
-        name = f"{work}, {' '.join(quicker)}"
-        yield self.beside_peer(name, (*command, *quicker), take, taps, bar)
+        settings = [(), ("--half",), quicker, (*quicker, "--half")]
+        return self.beside_peer(work, command, settings, take, taps, bar)
 
 
 def profile(bench: Bench) -> Iterator[Row]:
@@ -157,7 +156,8 @@ def blind(bench: Bench) -> Iterator[Row]:
 
 def separate(bench: Bench) -> Iterator[Row]:
     take = bench.take(1, 3)
-    yield bench.beside_peer("3 min of mono, separate", bench.ours("separate", take), take, 40, 6)
+    command, settings = bench.ours("separate", take), [(), ("--half",)]
+    yield from bench.beside_peer("3 min of mono, separate", command, settings, take, 40, 6)
 
 
 def stereo(bench: Bench) -> Iterator[Row]:

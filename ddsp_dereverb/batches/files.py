@@ -1,12 +1,14 @@
 """Dereverberate or separate files, folders and patterns, of any length."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from torch import nn
 
 from ddsp_dereverb.batches.agreement import trusted
 from ddsp_dereverb.batches.devices import choose_device
+from ddsp_dereverb.batches.half import can_halve
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import plan_jobs
@@ -62,5 +64,7 @@ def _run(
     jobs = plan_jobs(as_paths(inputs), Path(output), task.labels, options)
     if str(options.device).lower() == "auto" and any(job.pending for job in jobs):
         device = trusted(device, task.model)
+    if options.half and not can_halve(task.model, device):
+        options = replace(options, half=False)
     task.model.to(device).eval()
     return Pipeline(task, jobs, device, options).run()

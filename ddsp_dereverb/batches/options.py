@@ -52,6 +52,8 @@ class BatchOptions:
         batch_size: How many blocks, of one file or several, go into one call of the model.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps". The model is moved there.
         workers: How many calls run side by side. By default, what a CPU has cores and memory for.
+        half: Run the networks in bfloat16, which is quicker and rounds more. A device that lacks
+            it warns, and uses float32.
         rank: Which of `world_size` processes this is. Each takes its share of the files.
         on_progress: Called with the seconds of audio done, and the seconds in all.
         on_result: Called as each file ends.
@@ -74,6 +76,7 @@ class BatchOptions:
     batch_size: int = 1
     device: str | torch.device = "auto"
     workers: int | None = None
+    half: bool = False
     rank: int = 0
     world_size: int = 1
     on_progress: Callable[[float, float], None] | None = None

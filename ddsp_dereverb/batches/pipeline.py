@@ -5,6 +5,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -225,8 +226,9 @@ class Pipeline:
     # The workers
 
     def _call_model(self, batch: list[_Block]) -> _Outcome:
+        half = self._options.half and torch.autocast(self._device.type, torch.bfloat16)
         try:
-            with torch.inference_mode():
+            with torch.inference_mode(), half or nullcontext():
                 audio = torch.from_numpy(np.stack([block.audio for block in batch]))
                 processed = self._task.process(audio.to(self._device), batch[0].rate)
             if len(processed) != len(batch):

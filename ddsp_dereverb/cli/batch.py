@@ -107,6 +107,11 @@ batch_options = stacked(
         metavar="N",
         help="Blocks side by side, on one core each.  [default: by cores and memory]",
     ),
+    click.option(
+        "--half",
+        is_flag=True,
+        help="Run the networks in bfloat16. Quicker on recent processors, and rounds more.",
+    ),
     json_option,
 )
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} left"
