@@ -52,6 +52,20 @@ class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 
 
+def describe(error: Exception, path: str | PathLike[str] | None = None) -> str:
+    """One line for an error, starting with `path` unless the error names its own file."""
+    if isinstance(error, FileError):
+        return str(error)
+    if isinstance(error, InputError | MissingExtraError):
+        problem = str(error)
+    elif isinstance(error, OSError):
+        path = error.filename or path
+        problem = f"{error.strerror or error}; check the path, its permissions and the free space"
+    else:
+        problem = f"unexpected {type(error).__name__}: {error}; run again with --debug for details"
+    return " ".join((f"{path}: {problem}" if path else problem).splitlines())
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:

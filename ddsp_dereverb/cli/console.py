@@ -17,7 +17,8 @@ from typing import Any
 import click
 from tabulate import tabulate
 
-from ddsp_dereverb.errors import FileError, InputError, MissingExtraError
+from ddsp_dereverb.errors import MissingExtraError
+from ddsp_dereverb.errors import describe as describe
 
 
 def allow_any_text() -> None:
@@ -49,20 +50,6 @@ def note_passed_over(files: Sequence[Path]) -> None:
 
 def warn(message: str) -> None:
     click.echo(f"warning: {message}", err=True)
-
-
-def describe(error: Exception, path: Path | None = None) -> str:
-    """One line for an error, starting with `path` unless the error names its own file."""
-    if isinstance(error, FileError):
-        return str(error)
-    if isinstance(error, InputError | MissingExtraError):
-        problem = str(error)
-    elif isinstance(error, OSError):
-        path = error.filename or path
-        problem = f"{error.strerror or error}; check the path, its permissions and the free space"
-    else:
-        problem = f"unexpected {type(error).__name__}: {error}; run again with --debug for details"
-    return " ".join((f"{path}: {problem}" if path else problem).splitlines())
 
 
 def debugging() -> bool:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.batches.options import FileResult
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import describe
 from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
 from ddsp_dereverb.report import excerpts, plots
 from ddsp_dereverb.report.analysis import Analysis
@@ -68,11 +68,10 @@ def dereverb_report(
         notes = [f"Only the first {LISTED_FILES} are listed."] * (len(others) > LISTED_FILES)
         section.table(Table(["Input", "Output", "Remarks"], rows, notes))
         sections.append(section)
-    if failed := [result for result in results if result.error]:
+    if failed := [describe(result.error, result.file) for result in results if result.error]:
         sections.insert(0, Section(f"{len(failed)} could not be cleaned"))
         for each in failed[:LISTED_FILES]:
-            named = isinstance(each.error, FileError)
-            sections[0].text(f"{each.error}" if named else f"{each.file}: {each.error}", "warning")
+            sections[0].text(each, "warning")
     write_page(path, "Dereverberation", [*sections, *room_sections(model)], overwrite)
 
 

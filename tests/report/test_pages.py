@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 import torch
 from matplotlib.image import imread
@@ -6,6 +8,7 @@ from support.decays import RATE, noise, noise_decay, reverberate, save, syllable
 from support.measuring import AWKWARD_NAME, room_file, run
 
 from ddsp_dereverb import Dereverb
+from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.saved.rooms import load_room
@@ -87,3 +90,10 @@ def test_text_stays_text(tmp_path):
     rows = [{"file": name, "c50": -1.5} for name in ("-2+3", " @a", 'a,"b"')]
     expected = ['"\'-2+3","-1.5"', '"\' @a","-1.5"', '"a,""b""","-1.5"']
     assert to_csv(rows).splitlines()[1:] == expected
+
+
+def test_a_failed_file_is_listed_with_its_cause_and_remedy(tmp_path):
+    full = FileResult(Path("take.wav"), "failed", error=OSError(28, "No space left on device"))
+    dereverb_report(tmp_path / "report.html", [], Dereverb(method="mar"), results=[full])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "take.wav: No space left on device; check the path" in page
