@@ -7,8 +7,10 @@ import sys
 
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
 _TRIM, _MALLOPT = (getattr(_LIBC, name, None) for name in ("malloc_trim", "mallopt"))
-# From malloc.h: M_ARENA_MAX, M_MMAP_MAX and M_TRIM_THRESHOLD.
-_ONE_KEPT_HEAP = {-8: 1, -4: 0, -1: 2**31 - 1}
+# Larger tensors do not grow the heap. The holes that they leave would take stereo over 2 GB.
+LARGEST_KEPT = 2**24
+# From malloc.h: M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
+_ONE_KEPT_HEAP = {-8: 1, -3: LARGEST_KEPT, -1: 2**31 - 1}
 BLOCKS_PER_TRIM = 8
 
 _blocks = itertools.count(1)

@@ -146,7 +146,8 @@ class RestoringChain(nn.Module):
         voice, noise = voice_and_noise(self.network, spectrum, other, rate)
         # The reverberation is whatever is neither voice nor noise.
         reverb_gain, noise_gain = reductions.gains
-        mixed = voice * (1 - reverb_gain) + noise * (noise_gain - reverb_gain)
+        del spectrum, other
+        mixed = (voice * (1 - reverb_gain)).add_(noise, alpha=noise_gain - reverb_gain)
         return transform.inverse(mixed, rate, heard.shape[-1]) + reverb_gain * heard
 
     def restore(
@@ -164,7 +165,7 @@ class RestoringChain(nn.Module):
         heard, reductions = tidy if inverse is None else inverse.heard, reductions or Reductions()
 
         fits = [0.0] * len(audio) if inverse is None else inverse.fit.tolist()
-        cleaned, music = torch.zeros_like(audio), audio.new_zeros(*audio.shape[:2], 1)
+        parts, music = [], audio.new_zeros(*audio.shape[:2], 1)
         for items, channels in arrays(tidy, rate):
             at = torch.tensor(items)[:, None], torch.tensor(channels)
             # A GPU would take longer to say whether there is work here, and below, than to do it.
@@ -173,7 +174,10 @@ class RestoringChain(nn.Module):
             inverted, wanted = None, [predict and fits[item] < FITS_ALL for item in items]
             if inverse is not None:
                 inverted = inverse.inverted[at] * inverse.useful[at][..., None]
-            voices = self.one_array(heard[at], inverted, rate, wanted, reductions)
+            whole = (len(items), len(channels)) == audio.shape[:2]  # which then needs no copy
+            voices = self.one_array(
+                heard if whole else heard[at], inverted, rate, wanted, reductions
+            )
             weight = music_weight(self.music, tidy[at], rate)
             if not audio.is_cpu or weight.any():
                 kept = remove_offset(audio[at] / scale[items], sounding[at])
@@ -181,7 +185,11 @@ class RestoringChain(nn.Module):
                     played = (1 - reductions.gains[0]) * by_sample(inverse.holds[at], length)
                     kept = kept.lerp(inverse.inverted[at], played)
                 voices = voices.lerp(kept, by_sample(weight, length))
-            cleaned[at], music[at] = voices, weight.mean(-1, keepdim=True)
+            music[at] = weight.mean(-1, keepdim=True)
+            parts.append((at, voices))
+        cleaned = torch.zeros_like(audio)
+        for at, voices in parts:
+            cleaned[at] = voices
         return Restored(cleaned * (sounding * scale), music.amax((1, 2)), inverse)
 
     def forward(

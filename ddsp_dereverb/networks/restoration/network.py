@@ -104,16 +104,18 @@ class RestorationNetwork(nn.Module):
             scale, pool = level.rsqrt(), spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
             heard, inverted = heard * scale, None if inverted is None else inverted * scale
             features = describe(heard, inverted, pool, sounding)
+            # Only these bins are needed again, and the trunk needs the memory.
+            heard = heard[:, :PHASE_BINS].contiguous()
+            inverted = None if inverted is None else inverted[:, :PHASE_BINS].contiguous()
         seen = self.trunk(features.to(self.gains.weight.dtype))
         logits = self.gains(seen.permute(0, 2, 3, 1)).permute(0, 3, 2, 1).to(level.dtype)
         with full_precision(heard):
             # The shift starts the gains at 0.5. They lie frame by frame in memory, as spectra do.
             masks = (MOST_GAIN * torch.sigmoid(2 * logits - math.log(2)) @ spread).mT
-            lowest = heard[:, :PHASE_BINS].contiguous()
-            masked = lowest * masks[:, 0, :PHASE_BINS]
+            masked = heard * masks[:, 0, :PHASE_BINS]
             if inverted is not None:
-                masked = masked + inverted[:, :PHASE_BINS] * masks[:, 1, :PHASE_BINS]
-            levels = log_level(torch.stack([power(masked), power(lowest)], 1))
+                masked = masked + inverted * masks[:, 1, :PHASE_BINS]
+            levels = log_level(torch.stack([power(masked), power(heard)], 1))
             features = torch.cat([as_channels(phase_steps(masked)), levels], 1).detach()
             features = pad(features, (0, 0, 0, 0, 0, HEAD_FEATURES - features.shape[1]))
         low = self.head(torch.cat([seen[:, :, :PHASE_BINS], features.to(seen.dtype)], 1))
