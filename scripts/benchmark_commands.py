@@ -51,6 +51,14 @@ class Row(NamedTuple):
         )
 
 
+def also_halved(*settings: Sequence[str]) -> Settings:
+    """Without bfloat16 `--half` changes nothing, so its rows would only mislead."""
+    if "bf16" not in Path("/proc/cpuinfo").read_text():
+        click.echo("This processor has no bfloat16, so --half is not timed.", err=True)
+        return settings
+    return [(*options, *half) for options in settings for half in ((), ("--half",))]
+
+
 def start(command: Words, cores: Sequence[int], **options: int) -> subprocess.Popen[bytes]:
     """On these cores alone, with the number of threads that a user would get there."""
     environment = {k: v for k, v in os.environ.items() if not k.endswith("_NUM_THREADS")}
@@ -138,8 +146,10 @@ class Bench:
         self, work: str, take: Path, taps: int, bar: float, room: Path | None = None
     ) -> Iterator[Row]:
         command = self.ours("dereverb", take, *(("--room", room) if room else ()))
-        quicker = ("--weights", "dereverb") if room else ("--method", "quick")
-        settings = [(), ("--half",), quicker, (*quicker, "--half")]
+        if room:
+            settings = [*also_halved((), ("--weights", "dereverb")), ("--method", "inverse")]
+        else:
+            settings = [*also_halved((), ("--method", "quick"))]
         return self.beside_peer(work, command, settings, take, taps, bar)
 
 
@@ -156,7 +166,7 @@ def blind(bench: Bench) -> Iterator[Row]:
 
 def separate(bench: Bench) -> Iterator[Row]:
     take = bench.take(1, 3)
-    command, settings = bench.ours("separate", take), [(), ("--half",)]
+    command, settings = bench.ours("separate", take), also_halved(())
     yield from bench.beside_peer("3 min of mono, separate", command, settings, take, 40, 6)
 
 
