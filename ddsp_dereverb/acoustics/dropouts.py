@@ -17,6 +17,8 @@ BANDS_PER_OCTAVE = 4
 # The treble can be this late, or this early, from a loudspeaker with several drivers.
 LATE_SECONDS, EARLY_SECONDS = 0.003, 0.007
 SEARCH_SECONDS = 0.1
+# The energy of steady noise passes this multiple of its median once in 2**30 samples.
+OVER_NOISE = 30
 PREDICTOR_TAPS = 12
 
 
@@ -49,9 +51,13 @@ def band_arrivals(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> li
         density = float(power(part).mean())
         strongest = max(strongest, density)
         # A reflection can be the strongest arrival, as can the sum of many.
-        start = max(int(place) - round(SEARCH_SECONDS * steps / seconds), 0)
-        first = start + int((energy[start:] > 0.02 * peak).byte().argmax())
-        if peak > 500 * energy.median() and first > start and density > 1e-4 * strongest:
+        search = round(SEARCH_SECONDS * steps / seconds)
+        start = max(int(place) - search, 0)
+        # The response is silent beyond the recording's ends, which lowers its median.
+        noise = energy.median().maximum(energy[max(start - 2 * search, 0) : start + 1].median())
+        onset = (0.02 * peak).maximum(OVER_NOISE * noise)
+        first = start + int((energy[start:] > onset).byte().argmax())
+        if peak > 500 * noise and first > start and density > 1e-4 * strongest:
             found.append(Arrival(hz, first * seconds / steps + 0.8 / width, 1 / width))
     return found
 

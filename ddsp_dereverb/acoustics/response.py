@@ -180,7 +180,7 @@ def extract(
     if not arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, sent.band_hz):
         raise InputError(
             f"{NOT_THE_SWEEP} {name}, has dropouts, or is drowned in noise; "
-            "give the matching file, or record the sweep again, louder"
+            "give the matching file, or record the sweep again, louder or in a quieter room"
         )
     arrivals = [direct]
     if sent.periods > 1:

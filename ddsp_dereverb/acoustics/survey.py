@@ -77,7 +77,9 @@ def usable_band(response: Tensor, rate: int, swept: tuple[float, float]) -> tupl
     swept_here = (hz >= swept[0]) & (hz <= swept[1])
     good = hz[swept_here & (peak > 30 * noise[:, 0]) & (peak > 1e-5 * (peak * swept_here).max())]
     if len(good) < 10:
-        raise InputError("the response is drowned in noise; record the sweep again, louder")
+        raise InputError(
+            "the response is drowned in noise; record the sweep again, louder or in a quieter room"
+        )
     spacing = float(hz[1])
     return max(float(good[0]) - spacing, swept[0]), min(float(good[-1]) + spacing, swept[1])
 

@@ -91,6 +91,21 @@ def test_a_dropout_that_shifts_little_is_a_warning_with_its_time(lost, added):
     assert "dropout or a click at 1.2" in warning
 
 
+@pytest.mark.parametrize("snr_db", [-15, -12, -9, -6, -3])
+def test_a_quiet_sweep_is_called_quiet_and_no_dropout(snr_db):
+    for seed in range(6):
+        try:
+            said = " ".join(calibrate(record(SWEEP, TAPS, snr_db, seed)).warnings)
+        except InputError as error:
+            said = str(error)
+        assert "louder" in said and "a dropout" not in said
+
+
+def test_a_dropout_is_found_in_a_noisy_take():
+    with pytest.raises(InputError, match=r"a dropout.*lost about 2[3-7] ms"):
+        calibrate(spliced(record(SWEEP, TAPS, 10), 2.0, lost=400))
+
+
 def simulated(t60, drr_db):
     return SimulatedRoom((t60,) * 9, drr_db=drr_db, early_db=0).response(RATE, random.Random(1))
 
