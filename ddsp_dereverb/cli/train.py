@@ -9,7 +9,7 @@ from ddsp_dereverb.cli.experiments import experiment_options, in_job, run_jobs
 
 
 def job(config: Any) -> tuple[dict[str, Any], float]:
-    from ddsp_dereverb.dereverb import DecayedDeconvolution
+    from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
     from ddsp_dereverb.io import load_weights
     from ddsp_dereverb.report.learnt_curves import learned_curves
     from ddsp_dereverb.training.train import make_model, train
@@ -17,8 +17,11 @@ def job(config: Any) -> tuple[dict[str, Any], float]:
     with in_job():
         row = train(config)
         start = make_model(config)
-    if type(start) is DecayedDeconvolution and row["weights"] and row["weights"].exists():
-        learned_curves(row["run_dir"] / "curves.png", start, load_weights(row["weights"]))
+    has_curves = type(start) in (DecayedDeconvolution, RestoringChain)
+    if has_curves and row["weights"] and row["weights"].exists():
+        both: list[Any] = [start, load_weights(row["weights"])]
+        curves = [x.inverse.linear if isinstance(x, RestoringChain) else x for x in both]
+        learned_curves(row["run_dir"] / "curves.png", *curves)
     return row, row["validation_loss"]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning
@@ -65,7 +65,9 @@ class Keeper(Checkpoint):
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
         # Asking to stop brings a last validation.
-        trainer.should_stop |= trainer.global_step >= self.max_steps
+        if trainer.global_step >= self.max_steps:
+            trainer.should_stop = True
+            trainer.fit_loop.min_epochs, trainer.fit_loop.epoch_loop.min_steps = 0, None
         if trainer.should_stop and not trainer.is_last_batch:
             self.save(trainer, self.last)  # saved now, it resumes within the epoch
 
@@ -89,6 +91,19 @@ class Keeper(Checkpoint):
             self.save(trainer, self.last)
         if self.out_of_patience(trainer.current_epoch):
             trainer.should_stop = True
+
+    def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
+        """Stochastic weight averaging hands over its result only now, after the last validation."""
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        averaged = any(isinstance(each, StochasticWeightAveraging) for each in callbacks)
+        if not averaged or self.diverged or not trainer.enable_validation:
+            return
+        trainer.validating = True
+        trainer.fit_loop.epoch_loop.val_loop.run()
+        trainer.training = True
+        if float(trainer.callback_metrics[MONITOR]) > self.best_loss:
+            message = "the averaged weights validated worse than an epoch's own, so those are kept"
+            warnings.warn(message, AudioWarning, stacklevel=1)
 
     def save(self, trainer: Trainer, path: Path) -> None:
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]

@@ -159,8 +159,21 @@ def controller(hydra: Hydra, name: str, overrides: Sequence[str]) -> DictConfig:
     return hydra.compose_config(name, list(map(quote_path, overrides)), RunMode.MULTIRUN)
 
 
-def completed(hydra: Hydra, name: str, overrides: Sequence[str]) -> list[str]:
+def is_saved_run(name: str, config_dir: Path | None) -> bool:
+    if config_dir is None or name.removesuffix(".yaml") != "config":
+        return False
+    return any((config_dir / each).exists() for each in (".hydra", "last.ckpt", "items.csv"))
+
+
+def completed(
+    hydra: Hydra, name: str, overrides: Sequence[str], config_dir: Path | None = None
+) -> list[str]:
     """Quoted, and with our folders for a main config of the user's, such as a saved one."""
+    keys = {each.partition("=")[0].lstrip("+") for each in overrides}
+    if is_saved_run(name, config_dir) and "run_dir" not in keys:
+        # Its config names the folder that it was saved in, which may since have been copied.
+        chosen = keys & {"hydra.run.dir", "hydra.sweep.dir"}
+        overrides = [f"run_dir={'null' if chosen else config_dir}", *overrides]
     own = name not in ("train", "evaluate")
     if (
         own
@@ -177,12 +190,29 @@ def output_folder(config: DictConfig, multirun: bool) -> Path:
     return Path(config.sweep.dir, str(config.sweep.subdir)) if multirun else Path(config.run.dir)
 
 
+def anchor_inputs(config: DictConfig, start: Path) -> None:
+    """Keep relative paths meaning what they meant before Hydra changed the working folder."""
+
+    def anchored(value: object) -> object:
+        found = isinstance(value, str) and value and (start / value).exists()
+        return str(start / str(value)) if found else value
+
+    for key in (PATH_KEYS - {"run_dir"}) | {"model.network", "model.music"}:
+        value = OmegaConf.select(config, key, default=None)
+        if isinstance(value, str):
+            OmegaConf.update(config, key, anchored(value))
+        elif OmegaConf.is_list(value):
+            OmegaConf.update(config, key, list(map(anchored, value)))
+
+
 def settle(config: DictConfig, multirun: bool) -> None:
     """Resolve the config of the job that Hydra has set up, and make `run_dir` its folder."""
     job = HydraConfig.get()
     folder = Path(job.runtime.output_dir)
     refuse_unknown_keys(config, resuming=(folder / "config.yaml").exists())
     OmegaConf.resolve(config)
+    if job.job.chdir:
+        anchor_inputs(config, Path(job.runtime.cwd))
     if config.run_dir:
         wanted = Path(os.path.normpath(Path(job.runtime.cwd, config.run_dir)))
         if wanted != folder and not (multirun and folder.is_relative_to(wanted)):
@@ -219,6 +249,6 @@ def compose(
 ) -> list[DictConfig]:
     """The resolved config of each run. `config_dir` adds a user's own groups and experiments."""
     with opened(name, config_dir) as hydra:
-        overrides = completed(hydra, name, overrides)
+        overrides = completed(hydra, name, overrides, config_dir)
         several = len(expand(overrides, multirun)) > 1
         return list(job_configs(hydra, name, overrides, several))

@@ -4,19 +4,18 @@ import random
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningDataModule
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from torch.utils.data import DataLoader, Dataset
 
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.scenes import Scene
-from ddsp_dereverb.training.scenes.paired import dry_partner
+from ddsp_dereverb.training.scenes.paired import dry_partner, reverberant_folders
 from ddsp_dereverb.training.sources import Sources
 from ddsp_dereverb.training.targets import build
 
@@ -53,14 +52,14 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     """Batches of the `train`, `validation` or `all` split, as the `data` config describes them."""
     if "folder" in data:
         raise InputError("training needs dry versions; use data=paired")
-    rates = [data.rate] if isinstance(data.rate, int) else list(data.rate)
+    rates = list(data.rate) if OmegaConf.is_list(data.rate) else [data.rate]
     if not rates or not all(isinstance(rate, int) and 8000 <= rate <= 192_000 for rate in rates):
         raise InputError(f"data.rate is {data.rate}; give whole rates from 8000 to 192000")
     if data.seconds < 0.5 or data.batch_size < 1:
         raise InputError("data.seconds must be at least 0.5, and data.batch_size at least 1")
     folders = (data.speech, data.rooms, data.backgrounds, data.drums)
     speech, rooms, backgrounds, drums = (Corpus(folder, split) for folder in folders)
-    pairs = Corpus(data.get("pairs") and str(Path(data.pairs) / "reverberant"), split, by_file=True)
+    pairs = Corpus(reverberant_folders(data.get("pairs")), split, by_file=True)
     for piece in pairs.pieces:
         dry_partner(piece.path)
     if split != "validation" and (extra := Corpus(data.get("extra_speech"), "all")):
@@ -93,7 +92,8 @@ class SceneData(LightningDataModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         assert self.trainer is not None
         self.train.count = self.steps * self.trainer.world_size
-        self.train.first = self.trainer.current_epoch * self.train.count
+        epoch = 0 if self.trainer.overfit_batches else self.trainer.current_epoch  # type: ignore[attr-defined]
+        self.train.first = epoch * self.train.count
         progress = self.trainer.fit_loop.epoch_loop.batch_progress
         if not progress.is_last_batch:
             # A run that `max_steps` or `max_time` stopped goes on within its epoch.

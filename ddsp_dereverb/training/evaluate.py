@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from scipy import stats
 from torch import Tensor
@@ -161,6 +162,16 @@ def choose_methods(config: DictConfig, recordings: Recordings | None) -> dict[st
     return {spec: make_method(spec, listed(config.get("trust"))) for spec in specs}
 
 
+def warn_of_training_settings(augmented: bool) -> None:
+    """The data configs hold these for `train`, so only the command shows if they were asked for."""
+    given = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+    settings = dict(each.lstrip("+").partition("=")[::2] for each in given)
+    unused = {"data.batch_size": "1"} | ({} if augmented else {"data.augment": "false"})
+    for key, in_effect in unused.items():
+        if settings.get(key, in_effect).lower() != in_effect:
+            warnings.warn(f"{key} is for training; leave it out", AudioWarning, stacklevel=2)
+
+
 @torch.no_grad()
 def evaluate(config: DictConfig) -> Row:
     """Each item's scores, and their summary per method. `time` is seconds per second of audio."""
@@ -172,6 +183,7 @@ def evaluate(config: DictConfig) -> Row:
     count = len(recordings.files) if recordings else config.scenes
     if not isinstance(count, int) or count < 1 or not methods:
         raise InputError("there is nothing to evaluate; give at least one scene and one method")
+    warn_of_training_settings(augmented=not recordings and config.split == "train")
     if not recordings:
         batches = make_batches(config.data, config.split, config.seed, count)
         batches.size = 1

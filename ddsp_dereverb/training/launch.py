@@ -165,7 +165,7 @@ def launch(
     primary = config_name or name
     folders = [Path.cwd(), *([config_dir.absolute()] if config_dir else [])]
     with opened(name, config_dir) as hydra, hydra_output():
-        arguments = completed(hydra, primary, overrides)
+        arguments = completed(hydra, primary, overrides, config_dir)
         master = controller(hydra, primary, arguments)
         multirun = multirun or (master.hydra.mode is not None and master.hydra.mode.name != "RUN")
         check_mode(arguments, master, multirun)
@@ -200,7 +200,7 @@ def show(
 ) -> None:
     """Hydra's own `--cfg` and `--info`."""
     with opened(name, config_dir) as hydra, logging_restored(), allowing({}):
-        arguments = completed(hydra, primary, overrides)
+        arguments = completed(hydra, primary, overrides, config_dir)
         if cfg:
             hydra.show_cfg(primary, arguments, cfg, package, resolve)
         else:

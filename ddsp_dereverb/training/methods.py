@@ -55,6 +55,8 @@ def make_method(spec: str, trust: Trust = ()) -> Method:
     """With `@RATE`, the audio is resampled to that rate for the method, and back."""
     if slower := re.fullmatch(r"(.+)@(\d+)", spec):
         inner, low = make_method(slower[1], trust), int(slower[2])
+        if not 8000 <= low <= 192_000:
+            raise InputError(f"{spec} names no usable rate; give one from @8000 to @192000")
         return lambda audio, rate, room: fit_length(
             resample(inner(resample(audio, rate, low), low, room), low, rate), audio.shape[-1]
         )

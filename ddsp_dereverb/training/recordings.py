@@ -14,7 +14,7 @@ from ddsp_dereverb.io import AudioWarning, find_audio, load_room, read_audio
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.data import Batch
-from ddsp_dereverb.training.scenes.paired import Paired, dry_partner
+from ddsp_dereverb.training.scenes.paired import Paired, dry_partner, reverberant_folders
 
 # Settings that shape mixed scenes, and have no bearing on whole files.
 FOR_SCENES = ("seconds", *Paired.unused)
@@ -71,7 +71,7 @@ class Recordings:
         if not paired and data.get("pairs"):
             warn("data.pairs is not used beside data.folder; use data=paired for dry versions")
         folders = [data[key]] if isinstance(data[key], str) else list(data[key])
-        folders = [str(Path(folder, "reverberant")) for folder in folders] if paired else folders
+        folders = reverberant_folders(folders) if paired else folders
         for folder in folders:
             if not Path(folder).exists():
                 raise FileError(folder, "does not exist; give a folder of audio files")

@@ -44,8 +44,14 @@ def make_model(config: DictConfig) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise InputError(f"{config.model._target_} is no model; subclass torch.nn.Module")
     if config.init:
+        state = part_for(model, load_state(weights_path(config.init)))
+        if isinstance(model, RestoringChain):  # a network that is named beside `init` wins
+            for name in ("network", "music"):
+                if isinstance(config.model.get(name), str):
+                    state = {key: x for key, x in state.items() if not key.startswith(f"{name}.")}
+                    state |= getattr(model, name).state_dict(prefix=f"{name}.")
         try:
-            model.load_state_dict(part_for(model, load_state(weights_path(config.init))))
+            model.load_state_dict(state)
         except RuntimeError as error:
             problem = "holds another kind of model; choose the experiment that made it"
             raise FileError(config.init, problem) from error
@@ -74,10 +80,18 @@ def check_fit(task: Task, batch: Batch) -> None:
         raise InputError(
             f"the data has {batch['input'].shape[1]} channels; set model.channels to that"
         )
+    for name, (_, loss) in task.losses.items():
+        if isinstance(loss, nn.Module) and any(x.requires_grad for x in loss.parameters()):
+            message = f"the parameters of loss.{name} are not trained; put them in the model"
+            warnings.warn(f"{message}, or freeze them", AudioWarning, stacklevel=1)
+    # A model comes from a file in evaluation mode. In any other, such a part is meant to stay so.
+    frozen = [part for part in model.modules() if model.training and not part.training]
     try:
         with torch.no_grad():
             task.eval().terms(batch)
         task.train().optimiser(model.parameters())
+        for part in frozen:
+            part.training = False
     except (AttributeError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(
             f"the data, model, loss and optimiser do not go together ({error}); "
@@ -160,6 +174,10 @@ def train(config: DictConfig) -> dict[str, Any]:
     for key in counts + ["patience"] * bool(config.patience):
         if not isinstance(config[key], int) or config[key] < 1:
             raise InputError(f"{key} is {config[key]}; give a whole number from 1")
+    ramps = {"warm_up": (math.inf, "steps from 0"), "cool_down": (1, "a share from 0 to 1")}
+    for key, (most, wanted) in ramps.items():
+        if not isinstance(config[key], int | float) or not 0 <= config[key] <= most:
+            raise InputError(f"{key} is {config[key]}; give {wanted}")
     lightning.seed_everything(config.seed, verbose=False)
     data = SceneData(
         make_batches(config.data, "train", config.seed, config.steps_per_epoch),

@@ -1,11 +1,13 @@
 """Stopping and resuming. The model has dropout, so equal weights also mean equal draws."""
 
+import json
 import shutil
 from pathlib import Path
 
 import pytest
 import torch
-from support.training import COUNTED, OWN, train, weights
+from support.measuring import run_json
+from support.training import COUNTED, OWN, attempt, train, weights
 
 from ddsp_dereverb.training.checkpoints import Keeper, read_checkpoint
 
@@ -57,3 +59,43 @@ def test_the_best_loss_of_a_version_1_checkpoint_is_kept():
     states = read_checkpoint(Path("best.ckpt"))["callbacks"]
     (expected,) = (s["best_model_score"] for s in states.values() if s.get("monitor"))
     assert Keeper(Path(), None).best_loss == float(expected)
+
+
+@pytest.mark.parametrize("bring", [shutil.copytree, shutil.move])
+def test_a_saved_config_resumes_the_folder_that_it_is_in_now(bring):
+    train(*OWN, "run_dir=first")
+    before = Path("first/weights.safetensors").read_bytes()
+    bring("first", "second (2)")
+    (row,) = run_json("train", "-cd", "second (2)", "-cn", "config", "epochs=2", COUNTED)
+    assert row["run_dir"] == "second (2)" and steps() == [2]
+    assert bring is shutil.move or Path("first/weights.safetensors").read_bytes() == before
+    assert Path("first").exists() == (bring is shutil.copytree)
+
+
+@pytest.mark.parametrize("least", ["min_epochs=2", "min_steps=5"])
+def test_max_steps_wins_over_a_minimum(least):
+    limits = ["+trainer.max_steps=3", f"+trainer.{least}"]
+    train(*OWN, "epochs=3", "steps_per_epoch=4", *limits, COUNTED)
+    assert steps() == [1, 2, 3]
+
+
+AVERAGING = """
+class Averaging(lightning.pytorch.callbacks.StochasticWeightAveraging):
+    def __init__(self, taps):
+        average = lambda *_: torch.tensor([[taps]], dtype=torch.float32)
+        super().__init__(1e-3, 1, avg_fn=average)
+
+
+def misfit(estimate, target, rate):
+    return estimate.square().mean()
+"""
+
+
+@pytest.mark.parametrize("tap", [0, 9])
+def test_averaged_weights_are_kept_if_they_validate_best_and_else_it_is_said(tap):
+    Path("mine.py").write_text(Path("mine.py").read_text() + AVERAGING)
+    loss = ["~loss", "+loss={own:{weight:1,loss:{_target_:mine.misfit,_partial_:true}}}"]
+    averaging = [f"+callbacks.mean={{_target_:mine.Averaging,taps:[{tap}]}}", "+model.taps=1"]
+    result = attempt(*(x for x in OWN if "loss" not in x), "epochs=2", *loss, *averaging, "--json")
+    kept = weights(json.loads(result.stdout)[0])["filter.weight"].item()
+    assert (kept == tap, "validated worse" in result.stderr) == (tap == 0, tap == 9)

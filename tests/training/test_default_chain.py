@@ -1,7 +1,11 @@
+from pathlib import Path
+
 import pytest
 import torch
+from support import rooms
 from support.training import attempt, train, weights
 
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.pretrained import default_chain
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
@@ -22,6 +26,7 @@ def test_each_part_trains_alone_from_a_config(part, data, prefix):
     tuned, shipped = weights(run), default_chain().state_dict()
     moved = [key for key, values in tuned.items() if not torch.equal(values, shipped[key])]
     assert moved and all(key.startswith(prefix) for key in moved)
+    assert Path(run["run_dir"], "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_part_that_the_data_never_reaches_is_reported():
@@ -39,3 +44,10 @@ def test_a_part_that_the_data_never_reaches_is_reported():
 def test_a_run_that_cannot_work_is_refused_at_once(setting, cause):
     result = attempt(*CURVES, setting)
     assert result.exit_code == 1 and cause in result.stderr
+
+
+def test_swapped_axes_or_a_whole_profile_get_a_plain_message():
+    with pytest.raises(InputError, match="channel, time"):
+        default_chain()(torch.randn(1, 100, 1), 8000)
+    with pytest.raises(InputError, match=r"room\.response"):
+        default_chain()(torch.randn(1, 1, 8000), 8000, rooms.profile())

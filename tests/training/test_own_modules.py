@@ -11,6 +11,7 @@ from support.measuring import run, run_json
 from support.training import OWN, train
 
 from ddsp_dereverb import Dereverb
+from ddsp_dereverb.dereverb import MAR
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io import load_weights, read_audio, save_weights
 from ddsp_dereverb.metrics import si_sdr
@@ -79,3 +80,10 @@ def test_a_file_cannot_name_the_standard_library_even_if_trusted():
     with pytest.raises(FileError, match="no model"):
         load_weights("w.safetensors", trust="os.remove")
     assert Path("mine.py").exists()
+
+
+def test_a_compiled_module_saves_as_itself_and_a_wrapper_says_what_to_save():
+    save_weights(torch.compile(MAR(length=0.05), backend="eager"), "w.safetensors")
+    assert load_weights("w.safetensors").length == 0.05
+    with pytest.raises(TypeError, match="save the model that you gave it"):
+        save_weights(Dereverb(), "other.safetensors")

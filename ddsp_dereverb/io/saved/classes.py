@@ -67,7 +67,7 @@ def rebuild(description: dict[str, Any], trust: Trust, ours: Known) -> Any:
     found = {name: find(name, allowed, ours) for name in names_in(description)}
     if unknown := [name for name, maker in found.items() if maker is None]:
         raise InputError(
-            f"needs code from outside ddsp-dereverb; if you trust {' and '.join(unknown)}, "
+            f"needs code other than our own models; if you trust {' and '.join(unknown)}, "
             f"give {' '.join(f'--trust {name}' for name in unknown)} "
             f"(in evaluate and Python, trust=[{','.join(unknown)}])"
         )

@@ -46,6 +46,7 @@ def save_weights(
     They default to the module's attribute `settings`. A `_target_` among them replaces the class's
     name, as in a config.
     """
+    model = getattr(model, "_orig_mod", model)  # what `torch.compile` has wrapped
     cls = type(model)
     if CLASSES.get(cls.__name__) is cls:
         name, settings = cls.__name__, model.settings  # type: ignore[assignment]
@@ -53,6 +54,8 @@ def save_weights(
         # Those of our classes describe that class, not what was derived from it.
         if settings is None and not isinstance(model, tuple(CLASSES.values())):
             settings = getattr(model, "settings", None)
+        if settings is None and cls.__module__ == "ddsp_dereverb.pretrained":
+            raise TypeError(f"a {cls.__name__} only runs a model; save the model that you gave it")
         if settings is None and needs_settings(cls):
             raise TypeError(f"cannot save a {cls.__name__} without its arguments; give settings=")
         settings = dict(settings or {})

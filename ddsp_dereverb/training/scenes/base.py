@@ -2,8 +2,9 @@
 
 import math
 import random
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Protocol
 
 import torch
 from torch import Tensor
@@ -11,11 +12,13 @@ from torch import Tensor
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.sources import Sources
 
 Item = dict[str, Tensor]
 Range = tuple[float, float]
+Share = Annotated[float, "from 0 to 1"]
 
 
 class Scene(Protocol):
@@ -53,13 +56,30 @@ def without_room(dry: Tensor, taps: Tensor, rate: int) -> Tensor:
 
 
 @dataclass
-class RoomScene:
+class Checked:
+    """A scene whose `Range` and `Share` fields are checked. One number is a range of one value."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value: Any = getattr(self, field.name)
+            problem = f"data.scene.{field.name} is {value}"
+            if field.type == Share and not (isinstance(value, int | float) and 0 <= value <= 1):
+                raise InputError(f"{problem}; give a share from 0 to 1")
+            if field.type == Range:
+                ends = value if isinstance(value, Sequence) else (value, value)
+                if len(ends) != 2 or not all(isinstance(end, int | float) for end in ends):
+                    raise InputError(f"{problem}; give a number, or a range as [low,high]")
+                setattr(self, field.name, ends)
+
+
+@dataclass
+class RoomScene(Checked):
     """The ranges that rooms and noise are drawn from. `measured` is the share of measured rooms."""
 
     t60: Range = (0.2, 1.3)
     drr_db: Range = (-10, 12)
     snr_db: Range = (28, 58)
-    measured: float = 0.2
+    measured: Share = 0.2
 
     def response(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
         if rng.random() < self.measured and sources.rooms:

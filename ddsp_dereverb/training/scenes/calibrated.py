@@ -13,7 +13,7 @@ from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, fade
 from ddsp_dereverb.simulation import rooms
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, add_noise
+from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
 from ddsp_dereverb.training.sources import Sources
 
 SPEED_PER_DEGREE = 0.0017
@@ -47,7 +47,7 @@ class Calibrated(RoomScene):
 
     degrees: Range = (0.1, 0.5)
     ring_out: float = 0.6
-    drums: float = 0.0
+    drums: Share = 0.0
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         samples, played = round(seconds * rate), played_sweep(rate)

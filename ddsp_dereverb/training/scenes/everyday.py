@@ -25,7 +25,7 @@ from ddsp_dereverb.simulation.movement import (
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training.noises import place_noise
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene
+from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share
 from ddsp_dereverb.training.sources import Sources, at_level
 
 # Seconds drawn before an item starts, so that its room may be ringing already.
@@ -103,18 +103,18 @@ class Everyday(RoomScene):
     drr_db: Range = (-11, 12)
     snr_db: Range = (22, 55)
     loud_snr_db: Range = (0, 22)
-    measured: float = 0.45
-    hall: float = 0.12
-    dry: float = 0.07
-    echo: float = 0.1
-    loud: float = 0.5
-    pause: float = 0.2
-    wordless: float = 0.03
-    two_talkers: float = 0.08
-    moving: float = 0.15
-    profiled: float = 0.25
-    device: float = 0.45
-    made_up: float = 0.03
+    measured: Share = 0.45
+    hall: Share = 0.12
+    dry: Share = 0.07
+    echo: Share = 0.1
+    loud: Share = 0.5
+    pause: Share = 0.2
+    wordless: Share = 0.03
+    two_talkers: Share = 0.08
+    moving: Share = 0.15
+    profiled: Share = 0.25
+    device: Share = 0.45
+    made_up: Share = 0.03
 
     def room(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
         if rng.random() < self.hall:

@@ -7,7 +7,7 @@ from ddsp_dereverb.acoustics.identification import plain_decay_time
 from ddsp_dereverb.blind_t60.estimator import RATE, octave_bands
 from ddsp_dereverb.dsp.convolution import convolve, fit_length, resample
 from ddsp_dereverb.simulation import rooms
-from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
+from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
 from ddsp_dereverb.training.sources import Sources
 
 
@@ -17,8 +17,8 @@ class LabelledDecay(RoomScene):
 
     unused = ("backgrounds", "noises", "pairs")
 
-    drums: float = 0.15
-    double_slope: float = 0.3
+    drums: Share = 0.15
+    double_slope: Share = 0.3
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         taps = self.response(sources, rate, rng)

@@ -12,7 +12,7 @@ from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sequencer import electronic_music, sampled_music
 from ddsp_dereverb.training.corpus import load
 from ddsp_dereverb.training.noises import unlooped_noise
-from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
+from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
 from ddsp_dereverb.training.sources import Sources, at_level
 
 
@@ -23,7 +23,7 @@ class MusicOrNot(RoomScene):
     `changing` is the share of items that go from one kind of sound to another.
     """
 
-    changing: float = 0.4
+    changing: Share = 0.4
 
     def instruments(
         self, sources: Sources, seconds: float, rate: int, rng: random.Random

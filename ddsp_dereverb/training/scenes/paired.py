@@ -2,6 +2,7 @@
 
 import glob
 import random
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -53,6 +54,11 @@ class Paired:
         pair = pair[:, None] * 0.05 / (rms(pair[:, None]) + 1e-9)
         sweeps = {name: resample(x[:1], native, rate) for name, (x, native) in self.sweeps.items()}
         return {"input": pair[0], "target": pair[1]} | sweeps
+
+
+def reverberant_folders(pairs: str | Sequence[str] | None) -> list[str]:
+    folders = [pairs] if isinstance(pairs, str) else pairs or ()
+    return [str(Path(folder, "reverberant")) for folder in folders]
 
 
 def dry_partner(path: Path) -> Path:

@@ -8,12 +8,12 @@ import torch
 
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 from ddsp_dereverb.simulation import rooms
-from ddsp_dereverb.training.scenes.base import Item, Range
+from ddsp_dereverb.training.scenes.base import Checked, Item, Range, Share
 from ddsp_dereverb.training.sources import Sources, at_level
 
 
 @dataclass
-class Programme:
+class Programme(Checked):
     """Dialogue over a background, with Paulus and Torcoli's augmentation.
 
     Args:
@@ -32,11 +32,11 @@ class Programme:
     ratio_change_db: float = 6.0
     gain_db: float = 6.0
     offset: float = 0.01
-    downmix: float = 0.33
-    layered: float = 0.0
-    panned: float = 0.0
-    roomy: float = 0.0
-    wordless: float = 0.0
+    downmix: Share = 0.33
+    layered: Share = 0.0
+    panned: Share = 0.0
+    roomy: Share = 0.0
+    wordless: Share = 0.0
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         span = seconds + self.offset

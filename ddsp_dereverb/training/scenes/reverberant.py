@@ -10,7 +10,7 @@ from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.simulation import rooms
-from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise, without_room
+from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise, without_room
 from ddsp_dereverb.training.sources import Sources
 
 
@@ -25,10 +25,10 @@ class Reverberant(RoomScene):
 
     unused = ("noises", "pairs")
 
-    dry: float = 0.1
-    drums: float = 0.05
-    music: float = 0.05
-    inverted: float = 0.0
+    dry: Share = 0.1
+    drums: Share = 0.05
+    music: Share = 0.05
+    inverted: Share = 0.0
 
     def invert(self, heard: Tensor, taps: Tensor, rate: int, rng: random.Random) -> Tensor:
         taps, lead = taps[:, :rate], round(rooms.DIRECT_SECONDS * rate)
