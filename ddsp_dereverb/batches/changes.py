@@ -1,14 +1,27 @@
 """How much cleaning changed a file, and the plain reason when that is next to nothing."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dsp.linking import FRAME_SECONDS
+from ddsp_dereverb.dsp.stft import power
 
 # A difference this far below the input can hardly be heard.
 UNCHANGED_DB = -20.0
 MOSTLY, LEAST_MUSIC_SECONDS = 0.7, 1.0
+
+
+def magnitudes(audio: Tensor, rate: int) -> Tensor:
+    """Each item's spectrogram from about 50 Hz, in a row. Phase is left out: it is hardly heard."""
+    size = round(FRAME_SECONDS * rate)
+    frames = pad(audio, (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
+    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
+    return power(torch.fft.rfft(frames * window)[..., 2:]).sqrt().flatten(1)
 
 
 @dataclass(frozen=True)
@@ -16,24 +29,38 @@ class Change:
     """Sums over blocks: their length, that of their music, and the input's and the change's energy.
 
     The change is what is left of the output's difference from the input once their levels match.
+    `wordless_seconds` is the length of the blocks with neither voice nor music.
     """
 
     seconds: float = 0.0
     music_seconds: float = 0.0
     energy: float = 0.0
     changed: float = 0.0
+    wordless_seconds: float = 0.0
 
     @classmethod
-    def between(cls, before: Tensor, after: Tensor, music: list[float]) -> list["Change"]:
-        """Per second, for each item of `(batch, channel, time)` audio."""
-        before, after = ((x - x.mean(-1, keepdim=True)).flatten(1) for x in (before, after))
-        peak = before.abs().amax(1, keepdim=True).clamp(min=1e-30)
-        before, after = before / peak, after / peak
-        unlike = (1 - torch.cosine_similarity(before, after, eps=1e-12).square()).clamp(min=0)
-        rows = torch.stack([peak[:, 0], before.square().mean(1), unlike], 1).tolist()
+    def between(
+        cls,
+        before: Tensor,
+        after: Tensor,
+        rate: int,
+        music: Sequence[float] = (),
+        wordless: Sequence[bool] = (),
+    ) -> list["Change"]:
+        """Per second, for each item of `(batch, channel, time)` audio. See `Cleaned`."""
+        before, after = (x - x.mean(-1, keepdim=True) for x in (before, after))
+        peaks = before.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
+        before, after = before / peaks, after / peaks
+        alike = torch.cosine_similarity(
+            magnitudes(before, rate), magnitudes(after, rate), eps=1e-12
+        )
+        measured = [peaks.flatten(), before.square().mean((1, 2)), (1 - alike**2).clamp(min=0)]
+        rows = torch.stack(measured, 1).tolist()
         return [
-            cls(1, share, peak**2 * energy, peak**2 * energy * changed)
-            for (peak, energy, changed), share in zip(rows, music or [0] * len(rows), strict=True)
+            cls(1, tune, peak**2 * energy, peak**2 * energy * unlike, no_voice)
+            for (peak, energy, unlike), tune, no_voice in zip(
+                rows, music or [0] * len(rows), wordless or [False] * len(rows), strict=True
+            )
         ]
 
     def plus(self, per_second: "Change", seconds: float) -> "Change":
@@ -45,12 +72,19 @@ class Change:
         """The change against the input. None for silence."""
         return 10 * math.log10(self.changed / self.energy + 1e-10) if self.energy else None
 
+    @property
+    def is_noise_alone(self) -> bool:
+        """A gain that restored such a file's level would bring all of its noise back."""
+        return self.energy > 0 and self.wordless_seconds == self.seconds
+
     def notes(self, held_back: str | None) -> list[str]:
         """`held_back` says why the settings may have done little, if they may."""
         if not self.seconds:
             return []
         if self.decibels is None:
             return ["is silent, so nothing was changed"]
+        if self.is_noise_alone:
+            return ["has no speech that could be found, so all of it counts as noise"]
         if self.decibels > UNCHANGED_DB:
             left = f"{self.music_seconds:.0f} s sound like music with no speech, which is kept"
             return [left] if self.music_seconds >= LEAST_MUSIC_SECONDS else []

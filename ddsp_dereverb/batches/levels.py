@@ -24,7 +24,7 @@ Sound = Callable[[], Iterator[np.ndarray]]
 
 def makeup(take: Take) -> np.ndarray:
     """For each processed channel, the gain that gives it, or its array, the input's energy."""
-    if not take.options.makeup:
+    if not take.options.makeup or take.change.is_noise_alone:
         return np.ones(len(take.channels))
     measured = take.before.energies, take.after.energies, take.links
     before, after, links = map(torch.from_numpy, measured)
@@ -65,6 +65,10 @@ def _at_loudness(
 ) -> tuple[Iterator[np.ndarray], float] | None:
     target, ceiling, rate = take.options.loudness, _ceiling(take, _SAFE_CEILING), take.target.rate
     assert target is not None
+
+    if take.change.is_noise_alone:
+        take.warn("has no speech, so its noise is not raised to the loudness that was asked for")
+        return None
 
     def at(gain: float) -> Iterator[np.ndarray]:
         scaled = (gain * piece for piece in sound())

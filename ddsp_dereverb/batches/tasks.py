@@ -47,7 +47,8 @@ class DereverberationTask:
 
     def process(self, audio: Tensor, rate: int) -> list[Processed]:
         cleaned = self.model.process(audio, rate)
-        changes = Change.between(audio, cleaned.audio, getattr(cleaned, "music", []))
+        music, wordless = (getattr(cleaned, name, []) for name in ("music", "wordless"))
+        changes = Change.between(audio, cleaned.audio, rate, music, wordless)
         blocks = _to_numpy(cleaned.audio)
         return list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes))
 

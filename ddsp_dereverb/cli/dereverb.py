@@ -47,7 +47,7 @@ NEED_A_ROOM = ("inverse", "cepstral")
     metavar="DB",
     help="How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
 )
-@click.option("--weights", type=PATH, help="Weights of your own, from `train`.")
+@click.option("--weights", type=PATH, help="Weights from `train`, or a shipped model's name.")
 @click.option(
     "--trust", multiple=True, metavar="CLASS", help="A class of yours that --weights may import."
 )

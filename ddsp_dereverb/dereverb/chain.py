@@ -100,6 +100,8 @@ class Chain(Stages):
         """Why a take that is not dry could come out as it went in, if there is such a reason."""
         if not self.restoring:
             return "it is dry already, or this method finds nothing in it to remove"
+        if not any(self.reductions):
+            return "neither the room nor the noise was to be lowered"
         if any(db < usual for db, usual in zip(self.reductions, Reductions(), strict=True)):
             return "it has little to remove at the reductions that were asked for"
         return None
@@ -136,6 +138,7 @@ class Chain(Stages):
             [each.methods[0] for each in results],
             [each.warnings[0] for each in results],
             [share for each in results for share in each.music],
+            [flag for each in results for flag in each.wordless],
         )
 
     def process(self, audio: Tensor, rate: int) -> Cleaned:
@@ -147,15 +150,21 @@ class Chain(Stages):
         return methods.find_method(self.method).clean(self, at_least_single(audio), rate)
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
-        """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped."""
+        """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped.
+
+        An item in which the default finds only noise stays lowered.
+        """
         check_audio(audio, rate)
         self.check(audio.shape[-2] if audio.ndim > 1 else 1, rate)
         if audio.shape[-1] < self.shortest * rate:
             return audio
         items = torch.atleast_2d(at_least_single(audio))
         items = items.reshape(-1, *items.shape[-2:])
-        dry = self.process(items, rate).audio
-        dry = match_levels(dry, items - items.mean(-1, keepdim=True), rate)
+        cleaned = self.process(items, rate)
+        dry = match_levels(cleaned.audio, items - items.mean(-1, keepdim=True), rate)
+        if any(cleaned.wordless):  # the make-up gain would bring all of their noise back
+            wordless = torch.tensor(cleaned.wordless, device=dry.device)[:, None, None]
+            dry = torch.where(wordless, cleaned.audio, dry)
         dry = dry if self.mix == 1 else items.lerp(dry, self.mix)
         # What comes in above full scale is float that was meant to be, and keeps its level.
         return torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry)).reshape(audio.shape)

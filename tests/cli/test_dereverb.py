@@ -87,7 +87,7 @@ def test_bad_files_get_one_line_each_and_the_rest_go_on(stand_in):
         "method": "filter",
         "gain_db": pytest.approx(5.3, abs=0.2),
         "channel_gains_db": [pytest.approx(5.3, abs=0.2)],
-        "change_db": pytest.approx(-7.9, abs=0.3),
+        "change_db": pytest.approx(-10.9, abs=0.3),
         "music_seconds": 0,
         "notes": [],
         "warnings": [],

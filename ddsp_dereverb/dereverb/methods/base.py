@@ -22,13 +22,15 @@ from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 class Cleaned:
     """`(batch, channel, time)` audio at its natural level, and what was done to each item.
 
-    `music` is the share of each that was left as music. It is empty if the method does not look.
+    `music` is the share of each that was left as music, and `wordless` says if it has neither
+    that nor a voice. They are empty if the method does not look.
     """
 
     audio: Tensor
     methods: list[str]
     warnings: list[list[str]]
     music: list[float] = field(default_factory=list)
+    wordless: list[bool] = field(default_factory=list)
 
     @classmethod
     def by(cls, method: str, audio: Tensor) -> "Cleaned":

@@ -12,6 +12,8 @@ MISFIT = (
 )
 # Shares of the sound that a profile fits. They only decide what the user is told.
 FITS_MOST, FITS_SOME = 0.85, 0.1
+# Of an item's energy. A voice 5 dB under the noise has about 0.3, and steady noise under 0.001.
+LEAST_VOICED = 0.01
 
 
 def told_of_fit(audio: Tensor, shares: Tensor, audible: Tensor) -> Cleaned:
@@ -41,5 +43,6 @@ def restore(stages: Stages, audio: Tensor, rate: int, name: str, network_alone: 
         result = Cleaned.by(name, found.audio)
     else:
         result = told_of_fit(found.audio, found.inverse.fit, found.inverse.audible)
-    result.music = found.music.tolist()
+    result.music, voiced = torch.stack([found.music, found.voiced]).tolist()
+    result.wordless = [sum(each) < LEAST_VOICED for each in zip(result.music, voiced, strict=True)]
     return result

@@ -12,14 +12,16 @@ from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconv
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.restoring.channels import arrays, voice_and_noise
 from ddsp_dereverb.dereverb.restoring.music import by_sample, music_weight
+from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.checks import check_waveform
 from ddsp_dereverb.dsp.declip import declip
-from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
-from ddsp_dereverb.dsp.stft import at_least_single, full_precision
+from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_samples
+from ddsp_dereverb.dsp.stft import at_least_single, full_precision, power
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
+from ddsp_dereverb.networks.restoration.description import FRAME
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 LEARNABLE = ("decay", "epsilon", "mar_epsilon", "network")
@@ -42,6 +44,12 @@ class Reductions(NamedTuple):
     def gains(self) -> tuple[float, float]:
         return 10 ** (-self.reverb_db / 20), 10 ** (-self.noise_db / 20)
 
+    @property
+    def missed_gain(self) -> float:
+        """For the noise that the network missed. None of it stays in the default's faint floor."""
+        faded_in = (Reductions().noise_db - self.noise_db) / 3
+        return self.gains[1] * min(max(faded_in, 0), 1)
+
 
 class Restored(NamedTuple):
     """`(batch, channel, time)` audio, and what was found in each item.
@@ -49,11 +57,13 @@ class Restored(NamedTuple):
     Attributes:
         music: The share of its length that was left as music.
         inverse: What the inverse made of it, if there was a profile.
+        voiced: The share of its energy that is voice, in the array where that is most.
     """
 
     audio: Tensor
     music: Tensor
     inverse: Inverted | None
+    voiced: Tensor
 
 
 def calibrations(
@@ -72,6 +82,11 @@ def calibrations(
     with full_precision(audio):
         sweeps = zip(recorded, played.expand(len(recorded), -1, -1), strict=True)
         return [Room.from_sweep(*each, rate).calibration("complex", rate, audio) for each in sweeps]
+
+
+def energy(spectrum: Tensor) -> Tensor:
+    """Of each item, from 125 Hz, since rumble can outweigh a clear voice many times."""
+    return power(spectrum.detach()[..., round(125 * FRAME) :, :]).sum((1, 2, 3))
 
 
 class RestoringChain(nn.Module):
@@ -140,16 +155,21 @@ class RestoringChain(nn.Module):
         rate: int,
         predict: list[bool],
         reductions: Reductions,
-    ) -> Tensor:
+    ) -> tuple[Tensor, Tensor]:
+        """The cleaned audio, and the share of each item's energy that is voice."""
         transform = self.network.transform
         spectrum = transform(self.predicted(heard, rate, predict), rate)
         other = None if inverted is None else transform(inverted, rate)
         voice, noise = voice_and_noise(self.network, spectrum, other, rate)
+        voiced = energy(voice) / (energy(spectrum) + TINY)
+        del spectrum, other
         # The reverberation is whatever is neither voice nor noise.
         reverb_gain, noise_gain = reductions.gains
-        del spectrum, other
         mixed = (voice * (1 - reverb_gain)).add_(noise, alpha=noise_gain - reverb_gain)
-        return transform.inverse(mixed, rate, heard.shape[-1]) + reverb_gain * heard
+        if change := reductions.missed_gain - reverb_gain:
+            remainder = transform(heard, rate) - voice - noise
+            mixed = mixed + change * missed_noise(voice, noise, remainder, transform.hop)
+        return transform.inverse(mixed, rate, heard.shape[-1]) + reverb_gain * heard, voiced
 
     def restore(
         self,
@@ -166,7 +186,7 @@ class RestoringChain(nn.Module):
         heard, reductions = tidy if inverse is None else inverse.heard, reductions or Reductions()
 
         fits = [0.0] * len(audio) if inverse is None else inverse.fit.tolist()
-        parts, music = [], audio.new_zeros(*audio.shape[:2], 1)
+        parts, (music, voiced) = [], audio.new_zeros(2, *audio.shape[:2], 1)
         for items, channels in arrays(tidy, rate):
             at = torch.tensor(items)[:, None], torch.tensor(channels)
             # A GPU would take longer to say whether there is work here, and below, than to do it.
@@ -176,7 +196,7 @@ class RestoringChain(nn.Module):
             if inverse is not None:
                 inverted = inverse.inverted[at] * inverse.useful[at][..., None]
             whole = (len(items), len(channels)) == audio.shape[:2]  # which then needs no copy
-            voices = self.one_array(
+            voices, share = self.one_array(
                 heard if whole else heard[at], inverted, rate, wanted, reductions
             )
             weight = music_weight(self.music, tidy[at], rate)
@@ -187,11 +207,13 @@ class RestoringChain(nn.Module):
                     kept = kept.lerp(inverse.inverted[at], played)
                 voices = voices.lerp(kept, by_sample(weight, length))
             music[at] = weight.mean(-1, keepdim=True)
+            voiced[at] = share[:, None, None].to(voiced)
             parts.append((at, voices))
         cleaned = torch.zeros_like(audio)
         for at, voices in parts:
             cleaned[at] = voices
-        return Restored(cleaned * (sounding * scale), music.amax((1, 2)), inverse)
+        music, voiced = music.amax((1, 2)), voiced.amax((1, 2))
+        return Restored(cleaned * (sounding * scale), music, inverse, voiced)
 
     def forward(
         self,

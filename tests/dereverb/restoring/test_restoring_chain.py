@@ -70,6 +70,31 @@ def test_noise_is_lowered_as_far_as_asked(decibels):
     assert lowered == pytest.approx(decibels, abs=2)
 
 
+@pytest.mark.parametrize(("room", "noise"), [(0, 24), (6, 20), (None, 0), (None, 12)])
+def test_hum_and_hiss_follow_their_own_control_whatever_the_rooms_is(room, noise):
+    take = record(torch.nn.functional.pad(DRY, (2 * RATE, 0)), taps(), snr_db=25)
+    seconds = torch.arange(take.shape[-1]) / RATE
+    take = take + 0.2 * take.std() * sum(torch.sin(628 * n * seconds) / n for n in (1, 2, 3))
+    cleaned = natural(take, reverb_reduction=room, noise_reduction=noise).audio[0]
+    pause = slice(RATE // 4, 3 * RATE // 2)
+    assert level_db(take[:, pause]) - level_db(cleaned[:, pause]) == pytest.approx(noise, abs=3)
+
+
+def test_noise_alone_stays_lowered_beside_a_take_that_keeps_its_level():
+    torch.manual_seed(0)
+    batch = torch.stack([TAKE, TAKE.std() * torch.randn_like(TAKE)])
+    speech, hiss = (level_db(each) - level_db(TAKE) for each in Dereverb()(batch, RATE))
+    assert speech == pytest.approx(0, abs=1) and hiss < -25
+
+
+def test_a_room_that_is_kept_still_rings_after_the_last_word():
+    take = record(torch.nn.functional.pad(DRY[:, : 2 * RATE], (0, RATE)), taps(), snr_db=60)
+    tail = slice(2 * RATE + RATE // 20, 2 * RATE + RATE // 4)
+    kept, dried = (natural(take, reverb_reduction=x).audio[0, :, tail] for x in (0, None))
+    assert level_db(kept) == pytest.approx(level_db(take[:, tail]), abs=1)
+    assert level_db(dried) < level_db(kept) - 15
+
+
 def test_with_nothing_lowered_the_take_comes_back():
     kept = natural(TAKE, noise_reduction=0, reverb_reduction=0).audio[0]
     torch.testing.assert_close(kept, TAKE - TAKE.mean(), atol=1e-5, rtol=0)

@@ -1,0 +1,36 @@
+"""Telling noise from reverberation in what the network takes for neither voice nor noise."""
+
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import power
+
+# A generous room: its T60 in seconds, and its energy against the voice's.
+LONGEST_T60, TAIL_ENERGY = 2.5, 3.0
+# This share of the remainder counts as noise even where the network has found none.
+SUSPECTED = 0.03
+
+
+def smoothed(spectrum: Tensor) -> Tensor:
+    """The power around each point, shared by all channels so that directions are kept."""
+    return avg_pool2d(power(spectrum).mean(1, keepdim=True), (3, 5), 1, (1, 2))
+
+
+def ringing(density: Tensor, hop: float) -> Tensor:
+    """The power that a room could make of this one, in frames that are `hop` seconds apart."""
+    decay, span = 10 ** (-6 * hop / LONGEST_T60), 1
+    while span * hop < LONGEST_T60 and span < density.shape[-1]:
+        density = density + decay**span * pad(density, (span, -span))
+        span *= 2
+    return TAIL_ENERGY * (1 - decay) * density
+
+
+def missed_noise(voice: Tensor, noise: Tensor, remainder: Tensor, hop: float) -> Tensor:
+    """The noise in `remainder`. All are `(batch, channel, freq, frame)` spectra.
+
+    The network's estimate of the noise is cautious, and prediction takes hum away before it looks.
+    But reverberation only follows a voice, so the rest is noise unless a voice has just sounded.
+    """
+    suspected = smoothed(noise) + SUSPECTED * smoothed(remainder)
+    return remainder * (suspected / (suspected + ringing(smoothed(voice), hop) + TINY))
