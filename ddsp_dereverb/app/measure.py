@@ -7,7 +7,7 @@ from pathlib import Path
 from ddsp_dereverb.acoustics.response import CLIPPED, NO_ROOM, NOT_THE_SWEEP
 from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB
 from ddsp_dereverb.app.scripted import Message, scripted_part
-from ddsp_dereverb.app.widgets import Workspace
+from ddsp_dereverb.app.widgets import TOO_LONG, Workspace
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.from_files import calibrate_file
@@ -18,7 +18,10 @@ UNHEARD = (
     "The microphone did not hear the sweep clearly. Check that it plays from a loudspeaker and not "
     "from headphones, that the right microphone is chosen, and turn the volume up."
 )
-OTHER_SOUND = "This file does not hold this page's sweep, or holds it too faintly."
+OTHER_SOUND = (
+    "This file does not hold this page's sweep, or holds it too faintly. "
+    "If the sweep was played, record it again louder, or in a quieter room."
+)
 WRONG_TAB = "To clean a recording of speech, drop it on the Clean tab."
 
 
@@ -39,7 +42,7 @@ def verdict(room: Room) -> str:
 def advice_on(problem: str, recorded_here: bool) -> list[str]:
     if problem.startswith(NOT_THE_SWEEP):
         return [UNHEARD] if recorded_here else [OTHER_SOUND, WRONG_TAB]
-    return [sentence(problem), *[WRONG_TAB] * (not recorded_here)]
+    return [sentence(problem), *[WRONG_TAB] * problem.startswith(TOO_LONG)]
 
 
 def judge_room(workspace: Workspace, request: Message) -> Message:

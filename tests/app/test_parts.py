@@ -8,15 +8,16 @@ from concurrent.futures import CancelledError
 import pytest
 import torch
 from support.decays import RATE, noise, save
-from support.measuring import room_file
+from support.measuring import record, room_file, room_response
 
 gr = pytest.importorskip("gradio")
 
-from ddsp_dereverb.app import jobs, listening, plain  # noqa: E402
+from ddsp_dereverb.app import jobs, listening, measure, plain  # noqa: E402
 from ddsp_dereverb.app.server import running_app  # noqa: E402
 from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
 from ddsp_dereverb.batches import FileResult  # noqa: E402
 from ddsp_dereverb.errors import InputError  # noqa: E402
+from ddsp_dereverb.from_files import read_at_rate  # noqa: E402
 
 
 def test_the_app_starts_beside_a_proxy_and_never_calls_it(monkeypatch):
@@ -89,3 +90,16 @@ def test_the_plain_parts_serve_a_page_of_ones_own(tmp_path):
     assert calibrate.fn(str(room_file(tmp_path)))[profile] == tmp_path / "studio.room"
     updates = comparison.show(FileResult(take, "done", [take]), "All <done>")
     assert "All &lt;done&gt;" in updates[comparison.messages]
+
+
+def test_only_a_file_without_the_sweep_is_sent_to_the_clean_tab(tmp_path):
+    def advice(audio):
+        path = save(tmp_path / "upload.wav", audio)
+        return measure.judge_room(workspace, {"path": str(path)})["advice"]
+
+    workspace = Workspace(tmp_path)
+    heard = record(read_at_rate(workspace.sweep, RATE, 60), room_response())
+    (line,) = advice(torch.cat([heard[:, : 9 * RATE], heard[:, 9 * RATE + 800 :]], -1))
+    assert line.startswith("A dropout")
+    for seconds in (5, 301):
+        assert measure.WRONG_TAB in advice(0.1 * noise(1, seconds * RATE))
