@@ -171,7 +171,7 @@ class Results:
     def view(self, analysis: Analysis, channel: int, key: Any) -> Updates:
         table, plain = analysis.table(channel - 1), analysis.table(channel - 1, marks=False)
         response = plots.responses({"Response": analysis.response[channel - 1]}, analysis.rate)
-        notes = [note.replace("--time-reversed", "time-reversed filters") for note in table.notes]
+        notes = self.workspace.plainly(table.notes)
         choices = [(PARAMETERS[name].label, name) for name in analysis.shown]
         return {
             **self.choose(analysis, channel, key),

@@ -1,6 +1,5 @@
 """The tabs that turn recordings into better ones."""
 
-import re
 from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
@@ -17,8 +16,6 @@ from ddsp_dereverb.from_files import build_dereverb, build_separator
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.report.findings import findings, sentence
-
-UNTICK = "untick “Use the measured room”, or measure it with the same microphones"
 
 
 class Bench:
@@ -58,10 +55,7 @@ class Bench:
         return job.results[job.inputs[request["file"]]]
 
     def plainly(self, lines: Iterable[str]) -> list[str]:
-        """Advice that names an option is for the command, and says so."""
-        lines = (self.workspace.without_folders(line) for line in lines)
-        lines = (re.sub("calibrate with the same microphones.*", UNTICK, line) for line in lines)
-        return [re.sub(r"(?<= )--(?=[a-z])", "the command's --", line) for line in lines]
+        return self.workspace.plainly(lines)
 
     def begin_job(self, request: Message) -> Message:
         uploads = [(self.workspace.own(each["path"]), each["name"]) for each in request["files"]]

@@ -49,13 +49,14 @@ def judge_room(workspace: Workspace, request: Message) -> Message:
     try:
         room, profile = room_from(workspace, workspace.own(request["path"]))
     except FileError as error:
-        return {"verdict": "bad", "advice": advice_on(error.problem, bool(request.get("here")))}
+        advice = advice_on(error.problem, bool(request.get("here")))
+        return {"verdict": "bad", "advice": workspace.plainly(advice)}
     known = not math.isnan(room.t60)
     return {
         "verdict": verdict(room),
         "t60": room.t60 if known else None,
         "place": like_a_place(room.t60) if known else None,
-        "advice": list(map(sentence, room.warnings)),
+        "advice": workspace.plainly(map(sentence, room.warnings)),
         "path": str(profile),
         "address": workspace.address(profile),
     }

@@ -46,6 +46,7 @@ class Comparison:
             zip(self.players, [result.file, *result.outputs], strict=True)
         )
         heard = excerpts.read_excerpts(paths, seconds=PLAYED_SECONDS)
+        warnings = self.workspace.plainly(result.warnings)
         lines = [summary, *[f"{heard.caption} The download is complete."] * (not heard.whole)]
         return {
             **{
@@ -58,7 +59,7 @@ class Comparison:
             self.picture: shown(
                 self.workspace.picture(plots.spectrograms(heard.clips, heard.rate))
             ),
-            self.messages: paragraphs(lines) + paragraphs(result.warnings, "warning"),
+            self.messages: paragraphs(lines) + paragraphs(warnings, "warning"),
         }
 
 
@@ -83,7 +84,7 @@ def room_step(workspace: Workspace) -> gr.State:
         return {
             profile: path,
             keep: shown(str(path)),
-            messages: lines + paragraphs(room.warnings, "warning"),
+            messages: lines + paragraphs(workspace.plainly(room.warnings), "warning"),
         }
 
     Panel(workspace, messages, [keep, profile]).on([recording.change], calibrate, [recording])

@@ -13,6 +13,7 @@ from urllib.parse import quote
 import gradio as gr
 from matplotlib.figure import Figure
 
+from ddsp_dereverb.app.remedies import without_options
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.errors import InputError, MissingExtraError
 from ddsp_dereverb.io import AudioWarning, write_audio
@@ -59,10 +60,14 @@ class Workspace:
         """People know their files by name, and not by where the upload was put."""
         return re.sub(rf"\S*{re.escape(self.folder.name)}[/\\]\w+[/\\]", "", text)
 
+    def plainly(self, lines: Iterable[str]) -> list[str]:
+        """The library's messages, as the page gives them."""
+        return [without_options(self.without_folders(line)) for line in lines]
+
     def explain(self, error: Exception) -> str:
         """One line for the page. What is not the user's to mend is also logged."""
         if isinstance(error, InputError | MissingExtraError | OSError):
-            return self.without_folders(str(error))
+            return self.plainly([str(error)])[0]
         logging.getLogger(__name__).error("An action of the app failed", exc_info=error)
         return self.without_folders(f"Unexpected {type(error).__name__}: {error}")
 
@@ -114,7 +119,7 @@ class Panel:
             except Exception as error:
                 return self.failed(self.workspace.explain(error))
             cautions = [str(item.message) for item in caught if item.category is AudioWarning]
-            lines = map(self.workspace.without_folders, dict.fromkeys(cautions))
+            lines = self.workspace.plainly(dict.fromkeys(cautions))
             updates[self.messages] += paragraphs(lines, "warning")
             return updates
 

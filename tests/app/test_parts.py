@@ -103,3 +103,23 @@ def test_only_a_file_without_the_sweep_is_sent_to_the_clean_tab(tmp_path):
     assert line.startswith("A dropout")
     for seconds in (5, 301):
         assert measure.WRONG_TAB in advice(0.1 * noise(1, seconds * RATE))
+
+
+@pytest.mark.parametrize(
+    ("cause", "option", "instead"),
+    [
+        ("has 2 sound tracks", "; choose another with --track", "export it"),
+        ("holds 9 measurements", "; choose with --measurement", "export it"),
+        ("AIFF cannot hold more than 4 GiB", "; use --format wav", "as WAV"),
+        ("the sweep is short", "; for an impulse response, use --ir", "that was played"),
+        ("it is music", "; to dry that, use a sweep or --method mar.", "Measure tab."),
+        ("T30: too short (16, or 4", " with --time-reversed) (63 Hz).", "filters) (63 Hz)."),
+        ("lowered by 2.0 dB so as not to clip", "; --subtype float keeps the level", ""),
+        ("out of memory; close other programs", ", or use --device cpu", ""),
+    ],
+)
+def test_no_option_of_the_command_reaches_the_page(tmp_path, cause, option, instead):
+    workspace, start = Workspace(tmp_path), f"take; 2 --track.wav: {cause}"
+    (line,) = workspace.plainly([start + option])
+    assert line.startswith(start) and instead in line and "--" not in line.removeprefix(start)
+    assert workspace.explain(InputError(start + option)) == line
