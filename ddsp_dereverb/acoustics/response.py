@@ -39,6 +39,7 @@ NO_ROOM = (
     "check that the microphone was recorded"
 )
 NOT_THE_SWEEP = "the recording is not of this"
+NOT_A_RESPONSE = "this is not an impulse response, which starts at once and decays"
 ANOTHER_TAKE = "close other programs or enlarge the audio buffer, and record another take"
 # Harmonics over the fundamental, in power: 5 % in amplitude.
 MUCH_DISTORTION = 0.05**2
@@ -291,10 +292,7 @@ def check_response(response: Tensor, rate: int) -> Tensor:
     energy = kept.square().sum(0)
     early, late = energy.tensor_split([len(energy) // 2])
     if energy.sum() < 0.9 * response.square().sum() or late.sum() > 0.25 * early.sum():
-        raise InputError(
-            "this is not an impulse response, which starts at once and decays; "
-            "for the recording of a sweep, use --sweep"
-        )
+        raise InputError(f"{NOT_A_RESPONSE}; for the recording of a sweep, use --sweep")
     return kept
 
 

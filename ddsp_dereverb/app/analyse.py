@@ -5,7 +5,9 @@ from typing import Any
 
 import gradio as gr
 
+from ddsp_dereverb.acoustics.response import NOT_A_RESPONSE
 from ddsp_dereverb.app.widgets import (
+    TOO_LONG,
     Panel,
     Updates,
     Workspace,
@@ -15,7 +17,7 @@ from ddsp_dereverb.app.widgets import (
     shown,
 )
 from ddsp_dereverb.blind_t60.estimator import RATE
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import blame, read_at_rate
 from ddsp_dereverb.io import audio_info
 from ddsp_dereverb.pretrained import BlindT60
@@ -36,6 +38,10 @@ SOURCES = {
     "inverse": "A sweep, with its inverse filter",
     "range": "A sweep of known range",
 }
+OTHER_KIND = (
+    f"Under “The file is”, choose “{SOURCES['speech']}” for talk, “{SOURCES['own']}” for the sweep "
+    "of the Measure tab, or one of the other sweeps. Then press Analyse again."
+)
 BANDS = [("Octave", "octave"), ("Third octave", "third")]
 SMOOTHINGS = [("Schroeder", "schroeder"), ("Moving median", "median")]
 WELCOME = (
@@ -94,12 +100,18 @@ class Form:
             0 < (start or 0) < (end or 0) and 0.1 <= (duration or 0) <= 300
         ):
             raise InputError("That is no sweep; give a start below the end, and 0.1 to 300 s.")
-        loaded = load_measured(
-            Path(upload),
-            sweep=Path(companion) if source == "sweep" else {"own": self.sweep}.get(source),
-            inverse=Path(companion) if source == "inverse" else None,
-            sweep_range=(start, end, duration) if source == "range" else None,
-        )
+        try:
+            loaded = load_measured(
+                Path(upload),
+                sweep=Path(companion) if source == "sweep" else {"own": self.sweep}.get(source),
+                inverse=Path(companion) if source == "inverse" else None,
+                sweep_range=(start, end, duration) if source == "range" else None,
+                strict=True,
+            )
+        except FileError as error:
+            if source == "response" and error.problem.startswith((NOT_A_RESPONSE, TOO_LONG)):
+                raise FileError(upload, f"{error.problem.split(';')[0]}. {OTHER_KIND}") from error
+            raise
         options: dict[str, Any] = (
             {"median_window": (window_ms or 0) / 1000} if smoothing == "median" else {}
         )

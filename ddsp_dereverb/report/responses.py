@@ -12,7 +12,7 @@ from ddsp_dereverb.acoustics.events import isolate_decay
 from ddsp_dereverb.acoustics.interrupted import Burst
 from ddsp_dereverb.acoustics.response import check_response, response_from_sweep
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import (
     LONGEST_RESPONSE_FILE_SECONDS,
     LONGEST_SWEEP_SECONDS,
@@ -40,8 +40,9 @@ def load_measured(
     inverse: Path | None = None,
     sweep_range: tuple[float, float, float] | None = None,
     measurement: int | None = None,
+    strict: bool = False,
 ) -> Loaded:
-    """What is doubtful about the response is an `AudioWarning`.
+    """What is doubtful about the response is an `AudioWarning`. `strict` refuses what is none.
 
     `path` is a `.room` profile, a response, or the recording of a sweep. That sweep is given as a
     file, by its inverse filter, or by its start and end in hertz and its duration in seconds.
@@ -61,12 +62,12 @@ def load_measured(
     elif sweep or inverse:
         measured = measure_file(path, sweep=sweep, inverse=inverse)
     else:
-        return load_decay(path, measurement)
+        return load_decay(path, measurement, strict)
     caution(path, measured.warnings)
     return Loaded(measured.response, measured.rate, measured.spill_db)
 
 
-def load_decay(path: Path, measurement: int | None) -> Loaded:
+def load_decay(path: Path, measurement: int | None, strict: bool = False) -> Loaded:
     audio, rate = read_response(
         path, measurement=measurement, max_seconds=LONGEST_RESPONSE_FILE_SECONDS
     )
@@ -77,6 +78,8 @@ def load_decay(path: Path, measurement: int | None) -> Loaded:
     try:
         check_response(decay.audio, rate)
     except InputError as doubt:
+        if strict:
+            raise FileError(path, str(doubt)) from doubt
         caution(path, [str(doubt)])
     return Loaded(decay.audio, rate)
 

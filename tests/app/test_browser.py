@@ -330,6 +330,18 @@ def test_the_reverberation_time_from_speech(page, tmp_path):
     expect(page.locator("#octaves img")).to_be_visible()
 
 
+@pytest.mark.parametrize("kind", ["speech", "sweep", "episode"])
+def test_what_is_no_response_gets_the_choice_to_make_and_no_figures(page, tmp_path, kind):
+    tab = afresh(page, "Analyse")
+    sound = record(measurement_sweep(RATE), room_response()) if kind == "sweep" else take(7)[1]
+    drop(page, "response", save(tmp_path / "a.wav", sound.repeat(1, 9 if kind == "episode" else 1)))
+    expect(page.locator("#analysis-messages")).to_contain_text("16000 Hz")
+    press(page, "Analyse")
+    expect(tab.get_by_role("alert")).to_contain_text("choose “Ordinary speech” for talk")
+    expect(tab.locator("img:visible, #parameters:visible")).to_have_count(0)
+    assert "--" not in tab.inner_text()
+
+
 def test_the_app_is_on_loopback_and_says_when_its_port_is_taken(page):
     host, port = page.evaluate("[location.hostname, location.port]")
     assert host == "127.0.0.1"
