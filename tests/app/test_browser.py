@@ -172,6 +172,27 @@ def test_the_controls_reach_the_sound_and_results_outlast_a_failure(page, tmp_pa
     assert si_sdr(wet, read_audio(download(page, link))[0]) < 15
 
 
+def test_failed_files_keep_their_reasons_and_leave_the_player_in_view(page, tmp_path):
+    tab, good = afresh(page, "Clean"), save(tmp_path / "take.wav", take(4)[1])
+    first, *bad = (tmp_path / name for name in [AWKWARD_NAME, *(f"{n}.wav" for n in range(5))])
+    first.touch()
+    for path in bad:
+        path.write_text("no audio")
+    tab.locator("#chooser").set_input_files(first)
+    expect(tab.get_by_role("alert")).to_contain_text(f"{AWKWARD_NAME}: is empty")
+    tab.locator("#chooser").set_input_files([good, *bad])
+    expect(tab.get_by_role("alert")).to_have_text("5 of 6 files failed. The list says why.")
+    expect(tab.locator("#findings")).to_contain_text("quieter")
+    expect(tab.locator("#play")).to_be_in_viewport(ratio=1)
+    press(page, "Dismiss")
+    expect(tab.locator("#problems")).to_be_hidden()
+    tab.locator("#chooser").set_input_files(good)
+    expect(tab.locator("#list button")).to_have_count(8)
+    page.reload()
+    reasons = [*[re.compile("^is not audio")] * 5, re.compile("^is empty")]
+    expect(tab.locator("#list .reason")).to_have_text(reasons)
+
+
 def test_a_dropped_folder_gives_its_recordings(page, tmp_path):
     tab = afresh(page, "Clean")
     expect(tab.locator("#drop")).to_be_visible()

@@ -100,11 +100,14 @@ async function follow(job) {
     await pause(300);
   }
   state.files.forEach((file, index) => {
-    const take = Object.assign(kept.takes[index], { failed: Boolean(file.problem) });
-    if (file.downloads) take.result = { job, file: index, ...file };
+    const take = kept.takes[index];
+    if (file.downloads) Object.assign(take, { problem: null, result: { job, file: index, ...file } });
+    else take.problem = file.problem?.replace(`${file.name}: `, "") ?? state.problem ?? take.problem;
   });
   keep({ running: null });
-  tell([state.problem, ...state.files.map((file) => file.problem)].filter(Boolean), "error");
+  let problems = state.files.map((file) => file.problem).filter(Boolean);
+  if (problems.length > 1 && finished().length) problems = [`${problems.length} of ${state.files.length} files failed. The list says why.`];
+  tell([state.problem, ...problems].filter(Boolean), "error");
   const done = state.files.filter((file) => file.downloads).length;
   if (state.cancelled && done < state.files.length) tell([`Cancelled, with ${done} of ${state.files.length} finished.`]);
   if (kept.takes.some((take, index) => state.files[index] && take.result && take.result.job !== job)) {
@@ -116,7 +119,7 @@ async function follow(job) {
 /** The view between runs. */
 function rest() {
   const results = finished();
-  if (!results.length) keep({ takes: [] });
+  if (!results.length) keep({ takes: kept.takes.filter((take) => take.problem) });
   show(results.length ? "results" : "drop");
   part("all").hidden = results.flatMap((take) => take.result.downloads).length < 2;
   if (results.length) select(results.includes(shown) ? shown : results[0]);
@@ -125,10 +128,11 @@ function rest() {
 function select(take) {
   const { job, file, name, downloads, warnings } = (shown = take).result;
   part("list").hidden = kept.takes.length === 1;
-  part("list").replaceChildren(...kept.takes.map((each) => {
-    const mark = each.result ? (each.result.warnings.length ? "see note" : "✓") : each.failed ? "failed" : "not done";
+  part("list").replaceChildren(...kept.takes.flatMap((each) => {
+    const mark = each.result ? (each.result.warnings.length ? "see note" : "✓") : each.problem ? "failed" : "not done";
     const choice = { disabled: !each.result, ariaCurrent: each === take, onclick: () => select(each) };
-    return make("button", choice, make("span", {}, each.result?.name ?? each.name), make("span", { className: "faint" }, mark));
+    const row = make("button", choice, make("span", {}, each.result?.name ?? each.name), make("span", { className: "faint" }, mark));
+    return each.problem ? [row, make("p", { className: "reason faint" }, each.problem)] : [row];
   }));
   part("name").textContent = name;
   part("downloads").replaceChildren(...downloads.map(({ name, address, label }) =>

@@ -19,8 +19,15 @@ function say(box, lines, kind = "warning", earlier = []) {
   box.hidden = !box.children.length;
 }
 
-/** Adds to the messages at the top of the part. */
-const tell = (lines, kind) => say(part("problems"), lines, kind, [...part("problems").children]);
+/** Adds to the messages at the top of the part, each with a button that dismisses it. */
+function tell(lines, kind) {
+  const box = part("problems"), earlier = [...box.children];
+  say(box, lines, kind, earlier);
+  for (const message of [...box.children].slice(earlier.length)) {
+    const onclick = () => say(box, [], kind, [...box.children].filter((other) => other !== message));
+    message.append(make("button", { className: "dismiss", ariaLabel: "Dismiss", onclick }));
+  }
+}
 
 function list(box, lines) {
   box.replaceChildren(...lines.map((line) => make("li", {}, line)));
