@@ -259,6 +259,20 @@ def test_from_an_uploaded_sweep_to_a_clean_take(page, tmp_path):
     assert si_sdr(dry, cleaned) > si_sdr(dry, wet) + 6
 
 
+def test_the_measured_room_outlasts_a_reload(page, tmp_path):
+    tab = afresh(page, "Measure")
+    heard = record(resample(measurement_sweep(48_000), 48_000, RATE), room_response())
+    tab.locator("#chooser").set_input_files(save(tmp_path / "den.wav", heard))
+    expect(tab.locator("#verdict")).to_have_text("A good recording")
+    before = tab.locator("#result").inner_text()
+    page.reload()
+    expect(open_tab(page, "Measure").locator("#t60")).to_be_visible()
+    assert tab.locator("#result").inner_text() == before
+    saved = fetch(page, tab.get_by_text("Save for next time"))
+    assert saved.suggested_filename == "den.room"
+    assert load_room(saved.path()).t60 == pytest.approx(0.5, abs=0.03)
+
+
 def test_a_saved_room_can_be_dropped_with_the_takes(page, tmp_path):
     tab = afresh(page, "Clean")
     tab.locator("#chooser").set_input_files(room_file(tmp_path))

@@ -32,6 +32,15 @@ async function judge(file, here, kept = []) {
     room.verdict = "bad";
     room.advice.unshift(`This browser kept its ${kept.join(" and ")} on. Use another, or record the sweep elsewhere and upload it.`);
   }
+  remember("measured", { room, name: file.name });
+  if (room.verdict !== "bad") offerRoom(room);
+  rest();
+}
+
+/** The view between measurements: the latest verdict, if there is one. */
+function rest() {
+  if (!recall("measured")) return show("ready");
+  const { room, name } = recall("measured");
   const usable = room.verdict !== "bad";
   Object.assign(part("verdict"), { className: room.verdict, textContent: VERDICTS[room.verdict] });
   part("ring").hidden = !(usable && room.t60);
@@ -40,8 +49,7 @@ async function judge(file, here, kept = []) {
   list(part("advice"), room.advice);
   part("use").hidden = part("save").hidden = !usable;
   part("again").classList.toggle("primary", !usable);
-  Object.assign(part("save"), { href: room.address, download: file.name.replace(/(\.[^.]*)?$/, ".room") });
-  if (usable) offerRoom(room);
+  Object.assign(part("save"), { href: room.address, download: name.replace(/(\.[^.]*)?$/, ".room") });
   show("result");
 }
 
@@ -57,22 +65,27 @@ async function measure() {
   await judge(file, true, kept);
 }
 
-part("measure").onclick = part("again").onclick = guarded(measure, () => show("ready"));
+part("measure").onclick = part("again").onclick = guarded(measure, rest);
 part("cancel").onclick = () => {
   stopper.abort();
-  show("ready");
+  rest();
 };
 part("chooser").onchange = guarded(async () => {
   const [file] = part("chooser").files;
   part("chooser").value = "";
   if (file) await judge(file, false);
-}, () => show("ready"));
+}, rest);
 part("microphone").onfocus = guarded(async () => {
   if (part("microphone").length > 1) return;
   (await openMicrophone()).getTracks().forEach((track) => track.stop());
   await listMicrophones();
 });
-part("use").onclick = () => document.getElementById("clean-tab-button").click();
+part("use").onclick = () => {
+  // Another room may have been dropped on the Clean tab since.
+  offerRoom(recall("measured").room);
+  document.getElementById("clean-tab-button").click();
+};
 part("sweep").href = settings.sweep;
 navigator.mediaDevices.addEventListener("devicechange", listMicrophones);
 listMicrophones();
+rest();
