@@ -377,6 +377,28 @@ def test_what_is_no_response_gets_the_choice_to_make_and_no_figures(page, tmp_pa
     assert "--" not in tab.inner_text()
 
 
+def test_on_a_phone_wide_plots_say_that_they_scroll(page, tmp_path):
+    def hints():
+        hint = "parts => parts.map((part) => getComputedStyle(part, '::before').content)"
+        parts = page.locator("#trend, #decay, #envelope, #waterfall, #parameters")
+        return ["Swipe sideways" in content for content in parts.evaluate_all(hint)]
+
+    afresh(page, "Analyse")
+    drop(page, "response", save(tmp_path / "hall.wav", room_response()))
+    expect(page.locator("#analysis-messages")).to_contain_text("16000 Hz")
+    press(page, "Analyse")
+    expect(page.locator("#analyse-tab .image-frame img")).to_have_count(4)
+    laptop = page.viewport_size
+    assert not any(hints())
+    page.set_viewport_size({"width": 390, "height": 844})
+    try:
+        assert hints() == [True] * 5
+        frame = page.locator("#trend .image-frame")
+        assert frame.evaluate("frame => (frame.scrollLeft = 200, frame.scrollLeft)") == 200
+    finally:
+        page.set_viewport_size(laptop)
+
+
 def test_the_app_is_on_loopback_and_says_when_its_port_is_taken(page):
     host, port = page.evaluate("[location.hostname, location.port]")
     assert host == "127.0.0.1"
