@@ -1,6 +1,7 @@
 """What was found in a take and what was done to it, in plain words."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch.nn.functional import max_pool1d, pad
 from ddsp_dereverb.batches.options import FileResult
 from ddsp_dereverb.batches.take import clock
 from ddsp_dereverb.blind_t60.estimator import MAYBE_GATED_NOTE, NO_SPEECH_NOTE, T60Estimate
+from ddsp_dereverb.dereverb.methods.restoring import MISFIT
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
@@ -30,7 +32,7 @@ PLACES = {
 FITS = {
     "calibrated": "this take, and was used",
     "calibrated+blind": "parts of this take, and was used there",
-    "blind": "this take poorly, and added little",
+    "blind": "too little of this take, so that was cleaned without it",
 }
 # A word is within this of the loud frames, and its ring is looked for so long after it.
 WORD_DB, RING_SECONDS = 15, 0.25
@@ -87,7 +89,10 @@ def about_estimate(found: T60Estimate, digits: int = 1) -> str:
     return f"The room rings for about {about_the_ring(float(found.t60), digits)}."
 
 
-def about_room(before: Tensor, rate: int, room: Room | None, method: str | None) -> list[str]:
+def about_room(
+    before: Tensor, rate: int, room: Room | None, method: str | None, warnings: Sequence[str] = ()
+) -> list[str]:
+    """The fit of the profile is left to the `warnings`, if they tell of it."""
     # A profile that did not fit may be of another room.
     if room is None or method == "blind" or math.isnan(room.t60):
         found = BlindT60()(before[before.square().sum(-1).argmax(), None], rate)
@@ -95,7 +100,8 @@ def about_room(before: Tensor, rate: int, room: Room | None, method: str | None)
         lines = [about_estimate(found), *map(sentence, doubts)]
     else:
         lines = [f"The measured room rings for {about_the_ring(room.t60, 2)}."]
-    if room and method in FITS:
+    warned = any(MISFIT.partition("{}")[0] in warning for warning in warnings)
+    if room and method in FITS and not warned:
         lines.append(f"The measurement of the room fitted {FITS[method]}.")
     return lines
 
@@ -124,7 +130,7 @@ def findings(result: FileResult, room: Room | None = None, track: int | None = N
     fell = lowered(before[:, :length], after[:, :length], rate)
     figures = about_lowering("The ring after each word", fell.ring)
     figures += about_lowering("The noise in the pauses", fell.noise)
-    lines = about_room(before, rate, room, result.method) + figures
+    lines = about_room(before, rate, room, result.method, result.warnings) + figures
     if length >= EXAMINED_SECONDS * rate:
         lines[-1] += f" This was measured on the minute from {clock(start)}."
     return [*lines, *map(about_take, result.notes)]

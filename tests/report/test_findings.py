@@ -4,7 +4,8 @@ import random
 import pytest
 import torch
 from support.decays import RATE, noise, noise_decay, save
-from support.measuring import room_response, run
+from support.measuring import room_file, room_response, run
+from support.rooms import taps
 
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.report.excerpts import busiest_start
@@ -40,6 +41,24 @@ def test_the_report_says_what_was_found_and_what_failed(tmp_path):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert "The room rings for about 0.5 s" in page and "dB quieter" in page
     assert "notes.wav: is not audio" in page
+
+
+def test_a_profile_that_does_not_fit_is_mentioned_once(tmp_path):
+    voice = synthetic_voice(6, RATE, random.Random(0))[None]
+    take = save(tmp_path / "take.wav", 0.05 * convolve(voice, taps(rate=RATE)))
+    report = tmp_path / "r.html"
+    run(
+        "dereverb",
+        take,
+        "--room",
+        room_file(tmp_path),
+        "-o",
+        tmp_path / "o.wav",
+        "--report",
+        report,
+    )
+    page = report.read_text("utf-8")
+    assert page.count("cleaned without it") == 1 and "room fitted" not in page
 
 
 def test_a_track_that_opens_in_silence_is_examined_where_it_speaks(tmp_path):
