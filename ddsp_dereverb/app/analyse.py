@@ -23,7 +23,7 @@ from ddsp_dereverb.io import audio_info
 from ddsp_dereverb.pretrained import BlindT60
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
-from ddsp_dereverb.report.findings import about_estimate, sentence
+from ddsp_dereverb.report.findings import about_certainty, about_estimate, sentence
 from ddsp_dereverb.report.quantities import PARAMETERS, explained
 from ddsp_dereverb.report.responses import load_measured
 from ddsp_dereverb.report.tables import to_csv
@@ -206,10 +206,8 @@ class Results:
         lines, notes = [f"{path.name}: {about_estimate(found, 2)}"], map(sentence, found.notes())
         if found.reason():
             return {self.messages: paragraphs(lines, "warning")}
-        lines.append(
-            f"That is an estimate, with a {float(found.confidence):.0%} chance of being right to "
-            "within a fifth. A sweep is more exact, and gives the other parameters."
-        )
+        advice = "A sweep is more exact, and gives the other parameters."
+        lines.append(" ".join([*about_certainty(found), advice]))
         plot = plots.t60_by_octave(found.bands_hz, found.octaves)
         return {
             self.messages: paragraphs(lines) + paragraphs(notes, "warning"),

@@ -29,6 +29,8 @@ PLACES = {
     1.5: "a large, bare room",
     math.inf: "a hall or a church",
 }
+# The rooms for which the blind estimate holds, in seconds.
+SHORTEST_T60, LONGEST_T60 = 0.2, 2.5
 FITS = {
     "calibrated": "this take, and was used",
     "calibrated+blind": "parts of this take, and was used there",
@@ -86,7 +88,26 @@ def about_the_ring(t60: float, digits: int) -> str:
 def about_estimate(found: T60Estimate, digits: int = 1) -> str:
     if reason := found.reason():
         return f"How long the room rings could not be told: {reason}."
-    return f"The room rings for about {about_the_ring(float(found.t60), digits)}."
+    if SHORTEST_T60 <= (t60 := float(found.t60)) <= LONGEST_T60:
+        return f"The room rings for about {about_the_ring(t60, digits)}."
+    bound = f"under {SHORTEST_T60}" if t60 < SHORTEST_T60 else f"over {LONGEST_T60}"
+    return f"The room rings for {bound} s (its reverberation time), as {like_a_place(t60)} does."
+
+
+def about_certainty(found: T60Estimate) -> list[str]:
+    """How far an estimate and its octaves can be trusted."""
+    lines, known = [], (found.octaves >= SHORTEST_T60) & (found.octaves <= LONGEST_T60)
+    if SHORTEST_T60 <= float(found.t60) <= LONGEST_T60:
+        lines.append(
+            f"That is a network's estimate. It puts its own chance of being within 20% at "
+            f"{float(found.confidence):.0%}, a figure that is not calibrated on measured rooms."
+        )
+    if not known.all():
+        lines.append(
+            f"The estimate is made for rooms of {SHORTEST_T60} to {LONGEST_T60} s, "
+            "so values outside that range may be far off."
+        )
+    return lines
 
 
 def about_room(

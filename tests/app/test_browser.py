@@ -362,6 +362,7 @@ def test_the_reverberation_time_from_speech(page, tmp_path):
     page.get_by_label("Ordinary speech").check()
     press(page, "Analyse")
     expect(page.locator("#analysis-messages")).to_contain_text(re.compile(r"about 0\.[456]\d s"))
+    expect(page.locator("#analysis-messages")).to_contain_text("not calibrated on measured rooms")
     expect(page.locator("#octaves img")).to_be_visible()
 
 

@@ -7,9 +7,10 @@ from support.decays import RATE, noise, noise_decay, save
 from support.measuring import room_file, room_response, run
 from support.rooms import taps
 
+from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.report.excerpts import busiest_start
-from ddsp_dereverb.report.findings import lowered
+from ddsp_dereverb.report.findings import about_certainty, about_estimate, lowered
 from ddsp_dereverb.report.quantities import MEANINGS, PARAMETERS
 from ddsp_dereverb.report.waterfall import decaying_spectra
 from ddsp_dereverb.simulation.sounds import synthetic_voice
@@ -59,6 +60,24 @@ def test_a_profile_that_does_not_fit_is_mentioned_once(tmp_path):
     )
     page = report.read_text("utf-8")
     assert page.count("cleaned without it") == 1 and "room fitted" not in page
+
+
+def estimate(t60, bass=None):
+    octaves = torch.tensor([bass or t60, *[t60] * 5])
+    return T60Estimate(torch.tensor(t60), octaves, torch.tensor(0.91), torch.tensor(0))
+
+
+@pytest.mark.parametrize(("t60", "words"), [(0.1, "under 0.2 s"), (3.0, "over 2.5 s")])
+def test_an_estimate_outside_its_range_is_only_a_bound(t60, words):
+    assert f"rings for {words}" in about_estimate(estimate(t60))
+    (caveat,) = about_certainty(estimate(t60))
+    assert "0.2 to 2.5 s" in caveat and "91%" not in caveat
+
+
+def test_the_confidence_is_called_the_networks_own():
+    (line,) = about_certainty(estimate(0.6))
+    assert "its own chance of being within 20% at 91%" in line and "not calibrated" in line
+    assert "0.2 to 2.5 s" in about_certainty(estimate(2.0, bass=2.8))[1]
 
 
 def test_a_track_that_opens_in_silence_is_examined_where_it_speaks(tmp_path):
