@@ -16,7 +16,7 @@ from ddsp_dereverb.cli import console
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 @console.guarded
 def command(port: int | None, no_browser: bool) -> None:
-    """Clean, separate and analyse in your web browser.
+    """Clean, measure, separate and analyse in a browser.
 
     The page is served to this computer only, and sends nothing anywhere.
     """

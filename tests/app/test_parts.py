@@ -8,11 +8,12 @@ from concurrent.futures import CancelledError
 import pytest
 import torch
 from support.decays import RATE, noise, save
-from support.measuring import record, room_file, room_response
+from support.measuring import record, room_file, room_response, run
 
 gr = pytest.importorskip("gradio")
 
 from ddsp_dereverb.app import jobs, listening, measure, plain  # noqa: E402
+from ddsp_dereverb.app.interface import TABS  # noqa: E402
 from ddsp_dereverb.app.server import running_app  # noqa: E402
 from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
 from ddsp_dereverb.batches import FileResult  # noqa: E402
@@ -123,3 +124,8 @@ def test_no_option_of_the_command_reaches_the_page(tmp_path, cause, option, inst
     (line,) = workspace.plainly([start + option])
     assert line.startswith(start) and instead in line and "--" not in line.removeprefix(start)
     assert workspace.explain(InputError(start + option)) == line
+
+
+def test_the_help_line_names_every_tab():
+    (line,) = (line for line in run("--help").output.splitlines() if line.startswith("  app "))
+    assert all(name.lower() in line.lower() for name in TABS)
