@@ -7,7 +7,6 @@ import gradio as gr
 
 from ddsp_dereverb.acoustics.response import NOT_A_RESPONSE
 from ddsp_dereverb.app.widgets import (
-    TOO_LONG,
     Panel,
     Updates,
     Workspace,
@@ -20,6 +19,7 @@ from ddsp_dereverb.blind_t60.estimator import RATE
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import blame, read_at_rate
 from ddsp_dereverb.io import audio_info
+from ddsp_dereverb.io.formats import TOO_LONG
 from ddsp_dereverb.pretrained import BlindT60
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis

@@ -1,6 +1,5 @@
 """The tabs that turn recordings into better ones."""
 
-from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import ClassVar
@@ -54,9 +53,6 @@ class Bench:
         job = self.job_of(request)
         return job.results[job.inputs[request["file"]]]
 
-    def plainly(self, lines: Iterable[str]) -> list[str]:
-        return self.workspace.plainly(lines)
-
     def begin_job(self, request: Message) -> Message:
         uploads = [(self.workspace.own(each["path"]), each["name"]) for each in request["files"]]
         inputs = under_own_names(uploads, self.workspace.new_folder())
@@ -89,10 +85,13 @@ class Bench:
     def finished_entry(self, path: Path, result: FileResult) -> Message:
         if result.error:
             line = self.workspace.explain(result.error).removeprefix(f"{path.name}: ")
-            return {"name": path.name, "problem": self.plainly([f"{path.name}: {line}"])[0]}
+            return {
+                "name": path.name,
+                "problem": self.workspace.plainly([f"{path.name}: {line}"])[0],
+            }
         return {
             "name": path.name,
-            "warnings": self.plainly(f"{path.name}: {line}" for line in result.warnings),
+            "warnings": self.workspace.plainly(f"{path.name}: {line}" for line in result.warnings),
             "downloads": [
                 {"name": output.name, "address": self.workspace.address(output), "label": label}
                 for label, output in zip(self.versions[1:], result.outputs, strict=True)
@@ -112,7 +111,7 @@ class Bench:
     def describe_file(self, request: Message) -> Message:
         result = self.result_of(request)
         lines = self.summary(result, self.jobs[request["job"]][1])
-        return {"lines": list(map(sentence, self.plainly(lines)))}
+        return {"lines": list(map(sentence, self.workspace.plainly(lines)))}
 
     def listen_to_file(self, request: Message) -> Message:
         result = self.result_of(request)

@@ -7,10 +7,11 @@ from pathlib import Path
 from ddsp_dereverb.acoustics.response import CLIPPED, NO_ROOM, NOT_THE_SWEEP
 from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB
 from ddsp_dereverb.app.scripted import Message, scripted_part
-from ddsp_dereverb.app.widgets import TOO_LONG, Workspace
+from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.from_files import calibrate_file
+from ddsp_dereverb.io.formats import TOO_LONG
 from ddsp_dereverb.io.saved.rooms import load_room, save_room
 from ddsp_dereverb.report.findings import like_a_place, sentence
 

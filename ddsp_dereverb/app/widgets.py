@@ -22,8 +22,6 @@ from ddsp_dereverb.report.tables import printable
 
 Updates = dict[Any, Any]
 SWEEP_RATE = 48_000
-# How the readers refuse a file that is too long to be a measurement, such as an episode.
-TOO_LONG = "is longer than the limit"
 
 
 class Workspace:

@@ -6,9 +6,8 @@ from dataclasses import astuple, dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.linking import FRAME_SECONDS
+from ddsp_dereverb.dsp.linking import frame_spectra
 from ddsp_dereverb.dsp.stft import power
 
 # A difference this far below the input can hardly be heard.
@@ -18,10 +17,7 @@ MOSTLY, LEAST_MUSIC_SECONDS = 0.7, 1.0
 
 def magnitudes(audio: Tensor, rate: int) -> Tensor:
     """Each item's spectrogram from about 50 Hz, in a row. Phase is left out: it is hardly heard."""
-    size = round(FRAME_SECONDS * rate)
-    frames = pad(audio, (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
-    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
-    return power(torch.fft.rfft(frames * window)[..., 2:]).sqrt().flatten(1)
+    return power(frame_spectra(audio, rate)[..., 2:]).sqrt().flatten(1)
 
 
 @dataclass(frozen=True)

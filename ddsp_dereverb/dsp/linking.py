@@ -19,16 +19,20 @@ _ALIKE, _UNLIKE, _SAME_DRYNESS_DB = 0.025, 0.045, 0.3
 _WIDEST_SPREAD = 10.0
 
 
+def frame_spectra(audio: Tensor, rate: int) -> Tensor:
+    """`(..., frame, freq)` of frames that do not overlap, which is enough for measuring."""
+    size = round(FRAME_SECONDS * rate)
+    frames = pad(audio, (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
+    return torch.fft.rfft(frames * torch.hann_window(size, dtype=audio.dtype, device=audio.device))
+
+
 def envelope_products(audio: Tensor, rate: int) -> Tensor:
     """`(..., band, channel + 1, channel + 1)`, which add up over the pieces of a long recording.
 
     They are the inner products of the channels' compressed envelopes and of a row of ones.
     """
-    size = round(FRAME_SECONDS * rate)
-    frames = pad(audio.detach(), (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
-    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
     edges = [round(hertz * FRAME_SECONDS) for hertz in _EDGES_HZ]
-    spectrum = torch.view_as_real(torch.fft.rfft(frames * window)[..., : edges[-1]])
+    spectrum = torch.view_as_real(frame_spectra(audio.detach(), rate)[..., : edges[-1]])
     bands = spectrum.square().sum(-1).tensor_split(edges[:-1], -1)[1:]
     envelopes = torch.stack([band.sum(-1) for band in bands], -3) ** 0.25
     envelopes = pad(envelopes, (0, 0, 0, 1), value=1.0)

@@ -11,7 +11,13 @@ from torch import Tensor
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
 from ddsp_dereverb.io.containers.channels import ChannelLayout
-from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo, check_limits, output_format
+from ddsp_dereverb.io.formats import (
+    FLOAT_BITS,
+    AudioInfo,
+    check_length,
+    check_limits,
+    output_format,
+)
 from ddsp_dereverb.io.metadata import Metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, peak
 from ddsp_dereverb.io.writer import encoder
@@ -56,8 +62,7 @@ def read_audio(
     with AudioReader(path, track) as reader:
         for piece in reader.pieces():
             frames += len(piece)
-            if max_seconds is not None and frames > max_seconds * reader.info.rate:
-                raise FileError(path, f"is longer than the limit of {max_seconds:g} s; trim it")
+            check_length(path, frames, reader.info.rate, max_seconds)
             pieces.append(piece.T.astype(np.float32, order="C"))
     pass_on_warnings(reader)
     return torch.from_numpy(np.concatenate(pieces, axis=1)), reader.info.rate

@@ -9,6 +9,7 @@ from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io.atomic import PathLike
 
 LOWEST_RATE, HIGHEST_RATE, MOST_CHANNELS = 8_000, 192_000, 64
+TOO_LONG = "is longer than the limit"
 
 # Containers and subtypes have libsndfile's names.
 CONTAINERS = {
@@ -74,6 +75,11 @@ class AudioInfo:
     @property
     def seconds(self) -> float:
         return self.frames / self.rate
+
+
+def check_length(path: PathLike, frames: int, rate: int, max_seconds: float | None) -> None:
+    if max_seconds is not None and frames > max_seconds * rate:
+        raise FileError(path, f"{TOO_LONG} of {max_seconds:g} s; trim it")
 
 
 def check_limits(path: PathLike, rate: int, channels: int) -> None:

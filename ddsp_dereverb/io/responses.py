@@ -11,7 +11,7 @@ from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import rew, sofa
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import AudioWarning, read_audio, write_audio
-from ddsp_dereverb.io.formats import check_limits
+from ddsp_dereverb.io.formats import check_length, check_limits
 
 USUAL_RATES = (8000, 11_025, 16_000, 22_050, 32_000, 44_100, 48_000, 88_200, 96_000, 192_000)
 
@@ -50,8 +50,7 @@ def read_response(
     check_limits(path, rate, len(taps))
     if not taps.size or not (np.abs(taps) < np.finfo(np.float32).max).all():
         raise FileError(path, "has missing or infinite samples; export it again")
-    if max_seconds is not None and taps.shape[1] > max_seconds * rate:
-        raise FileError(path, f"is longer than the limit of {max_seconds:g} s; trim it")
+    check_length(path, taps.shape[1], rate, max_seconds)
     for doubt in doubts:
         warnings.warn(f"{path}: {doubt}", AudioWarning, stacklevel=2)
     return torch.from_numpy(taps.astype(np.float32)), rate

@@ -90,11 +90,15 @@ def in_split(pieces: list[Piece], split: str) -> list[Piece]:
     return [piece for piece in pieces if (piece.group in held_out) == (split == "validation")]
 
 
+def folder_names(folders: Folders) -> list[str]:
+    return [folders] if isinstance(folders, str) else list(folders or [])
+
+
 class Corpus:
     """The `train`, `validation` or `all` split of one or more folders."""
 
     def __init__(self, folders: Folders, split: str, by_file: bool = False) -> None:
-        names = [folders] if isinstance(folders, str) else list(folders or [])
+        names = folder_names(folders)
         self.pieces = [
             p for name in names for p in in_split(list_pieces(Path(name), by_file), split)
         ]

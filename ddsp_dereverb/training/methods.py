@@ -13,6 +13,7 @@ from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.stft import STFT
 from ddsp_dereverb.errors import InputError, require
 from ddsp_dereverb.from_files import build_separator
+from ddsp_dereverb.io.formats import HIGHEST_RATE, LOWEST_RATE
 from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.pretrained import Dereverb, weights_path
@@ -55,8 +56,10 @@ def make_method(spec: str, trust: Trust = ()) -> Method:
     """With `@RATE`, the audio is resampled to that rate for the method, and back."""
     if slower := re.fullmatch(r"(.+)@(\d+)", spec):
         inner, low = make_method(slower[1], trust), int(slower[2])
-        if not 8000 <= low <= 192_000:
-            raise InputError(f"{spec} names no usable rate; give one from @8000 to @192000")
+        if not LOWEST_RATE <= low <= HIGHEST_RATE:
+            raise InputError(
+                f"{spec} names no usable rate; give one from @{LOWEST_RATE} to @{HIGHEST_RATE}"
+            )
         return lambda audio, rate, room: fit_length(
             resample(inner(resample(audio, rate, low), low, room), low, rate), audio.shape[-1]
         )

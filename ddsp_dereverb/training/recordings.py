@@ -12,7 +12,7 @@ from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import calibrate_file
 from ddsp_dereverb.io import AudioWarning, find_audio, load_room, read_audio
 from ddsp_dereverb.metrics.intrusive import align
-from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.corpus import Corpus, folder_names
 from ddsp_dereverb.training.data import Batch
 from ddsp_dereverb.training.scenes.paired import Paired, dry_partner, reverberant_folders
 
@@ -70,8 +70,7 @@ class Recordings:
             warn(f"{name} is not used, since every file is scored once and whole; leave it out")
         if not paired and data.get("pairs"):
             warn("data.pairs is not used beside data.folder; use data=paired for dry versions")
-        folders = [data[key]] if isinstance(data[key], str) else list(data[key])
-        folders = reverberant_folders(folders) if paired else folders
+        folders = reverberant_folders(data.pairs) if paired else folder_names(data.folder)
         for folder in folders:
             if not Path(folder).exists():
                 raise FileError(folder, "does not exist; give a folder of audio files")

@@ -14,10 +14,9 @@ from ddsp_dereverb.dereverb.restoring.channels import arrays, voice_and_noise
 from ddsp_dereverb.dereverb.restoring.music import by_sample, music_weight
 from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dsp.checks import check_waveform
 from ddsp_dereverb.dsp.declip import declip
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_samples
-from ddsp_dereverb.dsp.stft import at_least_single, full_precision, power
+from ddsp_dereverb.dsp.stft import full_precision, power, waveform
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
@@ -228,13 +227,12 @@ class RestoringChain(nn.Module):
         `response` is each item's room, as `(batch, channel, time)` taps like `Room.response`. In
         its place, `recorded` and `played` can give each item's sweep, as for `Room.from_sweep`.
         """
-        check_waveform(audio, 3)
+        audio = waveform(audio, 3)
         room = recorded if response is None else response
         if isinstance(room, Room):
             raise InputError("the chain takes a room's taps; give room.response[None]")
         if room is not None and room.shape[:-1] != audio.shape[:-1]:
             raise InputError("give audio, and any response, shaped (batch, channel, time) alike")
-        audio = at_least_single(audio)
         if rooms := calibrations(audio, rate, response, recorded, played):
             items = zip(audio.split(1), rooms, strict=True)
             dry = torch.cat([self.restore(item, rate, each).audio for item, each in items])

@@ -2,7 +2,6 @@
 
 import glob
 import random
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from ddsp_dereverb.from_files import measure_file
 from ddsp_dereverb.io import audio_info, read_audio
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.metrics.intrusive import align
-from ddsp_dereverb.training.corpus import load
+from ddsp_dereverb.training.corpus import Folders, folder_names, load
 from ddsp_dereverb.training.scenes.base import Item
 from ddsp_dereverb.training.sources import Sources, excerpt
 
@@ -56,9 +55,8 @@ class Paired:
         return {"input": pair[0], "target": pair[1]} | sweeps
 
 
-def reverberant_folders(pairs: str | Sequence[str] | None) -> list[str]:
-    folders = [pairs] if isinstance(pairs, str) else pairs or ()
-    return [str(Path(folder, "reverberant")) for folder in folders]
+def reverberant_folders(pairs: Folders) -> list[str]:
+    return [str(Path(folder, "reverberant")) for folder in folder_names(pairs)]
 
 
 def dry_partner(path: Path) -> Path:
