@@ -1,12 +1,112 @@
-"""Errors that a user can act on. The command line prints them as one line."""
+"""Errors and warnings that a user can act on: each is a `Message`, with a code and a remedy.
+
+    raise InputError(Message("bad_setting", f"the mix is {mix}", "give 0 to 1"))
+    raise FileError(path, Message("exists", "already exists", "pass `overwrite=True`"))
+    warnings.warn(Message("lowered", "lowered by 3 dB").about(path), AudioWarning, stacklevel=2)
+    reader.warnings.append(Message("tags_lost", "its APE tag is not carried over"))
+
+A cause suits every user, so it names neither a flag nor an argument. A remedy speaks to a Python
+caller, with code in backticks. One with backticks needs a code of its own, under which
+`cli/remedies.py` words it for the command and `app/remedies.py` for the page. Programs look at
+`code`, never at the words. An f-string makes plain text of a message: use `about` or `but`.
+"""
 
 import importlib
+from collections.abc import Mapping
+from functools import cached_property, partial
 from os import PathLike
 from types import ModuleType
+from typing import Any
+
+UNCODED = "other"
 
 
-class InputError(ValueError):
-    """Input that cannot be used. The message reads "cause; remedy"."""
+class Message(str):
+    """A string that reads "path: cause; remedy (where)", and has those parts as fields.
+
+    Attributes:
+        code: What kind of thing happened. It stays when the words change.
+        cause: What is wrong.
+        remedy: What to do about it, or "".
+        path: The file that it is about, or "".
+        where: The part of that file, or "".
+        details: Further keywords: plain values that another wording of the remedy needs.
+    """
+
+    code: str
+    cause: str
+    remedy: str
+    path: str
+    where: str
+    details: dict[str, Any]
+
+    def __new__(
+        cls,
+        code: str,
+        cause: str,
+        remedy: str = "",
+        *,
+        path: str = "",
+        where: str = "",
+        **details: Any,
+    ) -> "Message":
+        text = ": ".join(filter(None, [path, "; ".join(filter(None, [cause, remedy]))]))
+        self = super().__new__(cls, f"{text} ({where})" if where else text)
+        self.code, self.cause, self.remedy = code, str(cause), str(remedy)
+        self.path, self.where, self.details = path, where, details
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(Message, **self.record()), ()
+
+    @staticmethod
+    def of(source: object) -> "Message":
+        """The message of an error or a warning. Plain text gets the code "other"."""
+        found = source.message if isinstance(source, _Explained) else source
+        return found if isinstance(found, Message) else Message(UNCODED, str(found))
+
+    def record(self) -> dict[str, Any]:
+        """The fields in JSON's types. `Message(**record)` is the same message."""
+        fields = ("code", "cause", "remedy", "path", "where")
+        return {**{name: getattr(self, name) for name in fields}, **self.details}
+
+    def but(self, **fields: Any) -> "Message":
+        """A copy with other values in some fields."""
+        return Message(**{**self.record(), **fields})
+
+    def about(self, path: str | PathLike[str]) -> "Message":
+        """The same message, starting with `path`."""
+        return self.but(path=f"{path}: {self.path}" if self.path else str(path))
+
+    def worded(self, remedies: Mapping[str, str]) -> "Message":
+        """With the remedy that `remedies` has for its code, if any, filled in from `details`."""
+        if self.code not in remedies:
+            return self
+        return self.but(remedy=remedies[self.code].format_map(self.details))
+
+
+class _Explained(Exception):
+    """Offers the fields of the `Message` that it was made with."""
+
+    @cached_property
+    def message(self) -> Message:
+        return Message.of(self.args[0] if len(self.args) == 1 else str(self))
+
+    @cached_property
+    def code(self) -> str:
+        return self.message.code
+
+    @cached_property
+    def cause(self) -> str:
+        return self.message.cause
+
+    @cached_property
+    def remedy(self) -> str:
+        return self.message.remedy
+
+
+class InputError(_Explained, ValueError):
+    """Input that cannot be used. It has the `code`, `cause` and `remedy` of its `message`."""
 
 
 class FileError(InputError):
@@ -14,10 +114,22 @@ class FileError(InputError):
 
     def __init__(self, path: str | PathLike[str], problem: str) -> None:
         super().__init__(path, problem)
-        self.path, self.problem = path, problem
+        self.path, self.problem = path, Message.of(problem)
+
+    @cached_property
+    def message(self) -> Message:
+        return self.problem.about(self.path)
 
     def __str__(self) -> str:
-        return f"{self.path}: {self.problem}"
+        return str(self.message)
+
+
+class MissingExtraError(_Explained, ImportError):
+    """An optional dependency is not installed."""
+
+
+class AudioWarning(_Explained, UserWarning):
+    """A file that could be used, but that its owner should know something about."""
 
 
 # The allocators, cuFFT, cuBLAS and cuDNN raise a `RuntimeError` with one of these. A batch that is
@@ -48,22 +160,21 @@ def is_out_of_memory(error: Exception) -> bool:
     )
 
 
-class MissingExtraError(ImportError):
-    """An optional dependency is not installed."""
-
-
-def describe(error: Exception, path: str | PathLike[str] | None = None) -> str:
+def describe(error: Exception, path: str | PathLike[str] | None = None) -> Message:
     """One line for an error, starting with `path` unless the error names its own file."""
     if isinstance(error, FileError):
-        return str(error)
-    if isinstance(error, InputError | MissingExtraError):
-        problem = str(error)
+        return error.message
+    if isinstance(error, _Explained):
+        message = error.message
     elif isinstance(error, OSError):
         path = error.filename or path
-        problem = f"{error.strerror or error}; check the path, its permissions and the free space"
+        remedy = "check the path, its permissions and the free space"
+        message = Message("system", f"{error.strerror or error}", remedy)
     else:
-        problem = f"unexpected {type(error).__name__}: {error}; run again with --debug for details"
-    return " ".join((f"{path}: {problem}" if path else problem).splitlines())
+        message = Message("unexpected", f"unexpected {type(error).__name__}: {error}")
+    message = message.about(path) if path else message
+    parts = ("path", "cause", "remedy")
+    return message.but(**{part: " ".join(getattr(message, part).splitlines()) for part in parts})
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -74,6 +185,5 @@ def require(module: str, extra: str) -> ModuleType:
         missing = error.name if isinstance(error, ModuleNotFoundError) else None
         absent = f"{module}.".startswith(f"{missing}.")
         problem = "is not installed" if absent else f"cannot be imported ({error})"
-        raise MissingExtraError(
-            f"{module} {problem}; in the project's folder, run: pip install '.[{extra}]'"
-        ) from error
+        remedy = f"in the project's folder, run: pip install '.[{extra}]'"
+        raise MissingExtraError(Message("missing_extra", f"{module} {problem}", remedy)) from error

@@ -21,7 +21,8 @@ from ddsp_dereverb.cli.options import (
     overwrite_option,
     stacked,
 )
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.cli.remedies import for_command
+from ddsp_dereverb.errors import InputError, Message
 
 if TYPE_CHECKING:
     from ddsp_dereverb.batches import BatchOptions, FileResult
@@ -169,7 +170,7 @@ def _check_usage(settings: dict[str, Any]) -> None:
         if settings["subtype"] is not None:
             check_subtype(settings["subtype"], container)
     except InputError as error:
-        raise click.UsageError(str(error)) from error
+        raise click.UsageError(console.describe(error)) from error
 
 
 @contextmanager
@@ -201,7 +202,7 @@ class _Progress:
     def report(self, result: "FileResult") -> None:
         with tqdm.external_write_mode(sys.stderr):
             for warning in result.warnings:
-                console.warn(f"{result.file}: {warning}")
+                console.warn(Message.of(warning).about(result.file))
             if result.error:
                 console.complain(result.error, result.file)
 
@@ -220,7 +221,7 @@ def _summarise(
         console.print_table(map(_table_row, results), headers)
         for result in results:
             for note in result.notes:
-                click.echo(f"{click.format_filename(result.file)}: {note}")
+                click.echo(f"{click.format_filename(result.file)}: {for_command(note)}")
     counts = Counter(result.status for result in results)
     tally = ", ".join(f"{count} {status}" for status, count in counts.items())
     rest = f", {console.describe_passed_over(passed_over)}" if passed_over else ""

@@ -17,8 +17,9 @@ from typing import Any
 import click
 from tabulate import tabulate
 
-from ddsp_dereverb.errors import MissingExtraError
-from ddsp_dereverb.errors import describe as describe
+from ddsp_dereverb import errors
+from ddsp_dereverb.cli.remedies import for_command
+from ddsp_dereverb.errors import AudioWarning, Message, MissingExtraError
 
 
 def allow_any_text() -> None:
@@ -49,7 +50,11 @@ def note_passed_over(files: Sequence[Path]) -> None:
 
 
 def warn(message: str) -> None:
-    click.echo(f"warning: {message}", err=True)
+    click.echo(f"warning: {for_command(message)}", err=True)
+
+
+def describe(error: Exception, path: Path | None = None) -> Message:
+    return for_command(errors.describe(error, path))
 
 
 def debugging() -> bool:
@@ -57,7 +62,7 @@ def debugging() -> bool:
     return bool(context and context.meta.get("debug"))
 
 
-def complain(error: Exception, path: Path | None = None) -> str:
+def complain(error: Exception, path: Path | None = None) -> Message:
     """Print an error, with its traceback under `--debug`, and return its line."""
     if debugging():
         import traceback
@@ -83,8 +88,6 @@ def import_torch() -> None:
 @contextmanager
 def one_line_warnings() -> Iterator[None]:
     """Print each different `AudioWarning` once, without Python's file name and source line."""
-    from ddsp_dereverb.io import AudioWarning  # imports torch, which `--help` must not
-
     seen: set[str] = set()
     show_others = warnings.showwarning
 
@@ -93,7 +96,7 @@ def one_line_warnings() -> Iterator[None]:
             show_others(message, category, *args, **kwargs)
         elif str(message) not in seen:
             seen.add(str(message))
-            warn(str(message))
+            warn(Message.of(message))
 
     with warnings.catch_warnings(action="always", category=AudioWarning):
         warnings.showwarning = show
@@ -150,6 +153,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
+    if isinstance(value, Message):
+        return for_command(value)
     return str(value) if isinstance(value, Path) else value
 
 

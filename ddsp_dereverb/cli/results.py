@@ -17,6 +17,7 @@ from ddsp_dereverb.cli.options import (
     report_option,
     stacked,
 )
+from ddsp_dereverb.errors import Message
 
 if TYPE_CHECKING:
     from ddsp_dereverb.report.tables import Table
@@ -71,7 +72,7 @@ def run_each(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             result = work(path)
-        notes = list(dict.fromkeys(str(warning.message) for warning in caught))
+        notes = list(dict.fromkeys(Message.of(warning.message) for warning in caught))
         for note in notes:
             console.warn(note)
         if as_csv:

@@ -65,7 +65,7 @@ def command(
     try:
         chosen = choose_device(device)
     except InputError as error:
-        raise click.UsageError(str(error)) from error
+        raise click.UsageError(console.describe(error)) from error
     sizes = batch_sizes or ((1, 2) if chosen.type == "cpu" else (1, 2, 4, 8))
     cases = [case for case in CASES if not methods or case.method in methods]
     click.echo(f"{chosen} at {rate} Hz, against single blocks on the CPU", err=True)

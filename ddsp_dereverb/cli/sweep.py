@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ddsp_dereverb.cli.console import guarded
+from ddsp_dereverb.cli.console import describe, guarded
 from ddsp_dereverb.cli.options import (
     PATH,
     overwrite_option,
@@ -43,7 +43,7 @@ def command(
     try:
         sweep = measurement_sweep(rate, duration, start, end, linear=linear, periods=periods)
     except InputError as error:
-        raise click.UsageError(str(error)) from error
+        raise click.UsageError(describe(error)) from error
     # Not every player takes float WAV.
     subtype = None if output.suffix.lower() in (".mp3", ".ogg", ".opus") else "PCM_24"
     write_audio(output, sweep, rate, subtype=subtype, overwrite=overwrite)

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import AudioWarning as AudioWarning
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
 from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.formats import (
@@ -24,10 +25,6 @@ from ddsp_dereverb.io.writer import encoder
 
 # Frames per byte beyond which a header is more likely wrong than the file nearly silent.
 _BEST_COMPRESSION = 64
-
-
-class AudioWarning(UserWarning):
-    """A file that could be used, but that its owner should know something about."""
 
 
 def audio_info(path: PathLike, *, track: int | None = None) -> AudioInfo:
@@ -47,7 +44,7 @@ def exact_info(reader: AudioReader) -> AudioInfo:
 
 def pass_on_warnings(reader: AudioReader) -> None:
     for warning in reader.warnings:
-        warnings.warn(f"{reader.path}: {warning}", AudioWarning, stacklevel=3)
+        warnings.warn(Message.of(warning).about(reader.path), AudioWarning, stacklevel=3)
 
 
 def read_audio(
@@ -88,7 +85,7 @@ def write_audio(
             AudioInfo(int(rate), channels, frames, "WAV", "FLOAT"), suffix, subtype
         )
     except InputError as error:
-        raise FileError(path, str(error)) from error
+        raise FileError(path, error.message) from error
     if not np.isfinite(largest):
         raise FileError(path, "not written, as the audio is not finite; check what produced it")
     if largest > 1 and info.subtype not in FLOAT_BITS:

@@ -1,0 +1,61 @@
+"""Errors and warnings: their fields, and who words their remedies."""
+
+import copy
+import json
+import pickle
+import warnings
+
+import pytest
+
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message, describe
+
+FULL = Message("full", "has 9 channels", "use `wav`", where="0:00 to 0:30", most=8)
+
+
+def test_a_message_is_its_text():
+    assert FULL.about("a.wav") == "a.wav: has 9 channels; use `wav` (0:00 to 0:30)"
+    assert json.dumps(Message("short", "is short")) == '"is short"'
+    assert Message.of("mine; all of it").record()["cause"] == "mine; all of it"
+
+
+@pytest.mark.parametrize(
+    "again",
+    [
+        copy.deepcopy,
+        lambda message: pickle.loads(pickle.dumps(message)),
+        lambda message: Message(**json.loads(json.dumps(message.record()))),
+        lambda message: pickle.loads(pickle.dumps(InputError(message))).message,
+        lambda message: pickle.loads(pickle.dumps(FileError("a.wav", message))).problem,
+    ],
+)
+def test_a_message_keeps_its_fields(again):
+    assert again(FULL) == FULL and vars(again(FULL)) == vars(FULL)
+
+
+def test_errors_and_warnings_have_the_fields_of_their_message():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        warnings.warn(FULL, AudioWarning, stacklevel=1)
+    for each in (InputError(FULL), FileError("a.wav", FULL), caught[0].message):
+        assert (each.code, each.cause, each.remedy) == ("full", "has 9 channels", "use `wav`")
+        assert str(each).endswith(FULL)
+
+
+def test_errors_of_plain_text_work_as_released():
+    error = FileError("a.wav", "is odd; mend it")
+    assert (str(error), error.problem, error.code) == (
+        "a.wav: is odd; mend it",
+        error.args[1],
+        "other",
+    )
+    assert describe(InputError("two\nlines"), "a.wav") == "a.wav: two lines"
+    assert describe(OSError(28, "No space", "b.wav"), "a.wav").startswith("b.wav: No space; ")
+
+
+def test_another_wording_changes_only_the_remedy():
+    message = FULL.about("{a}; b.wav")
+    assert (
+        message.worded({"full": "keep {most}"})
+        == "{a}; b.wav: has 9 channels; keep 8 (0:00 to 0:30)"
+    )
+    assert message.worded({"full": ""}) == "{a}; b.wav: has 9 channels (0:00 to 0:30)"
+    assert message.worded({"short": "wait"}) is message
