@@ -1,6 +1,7 @@
 """Compressed files and videos, made with PyAV."""
 
 import io
+import struct
 from fractions import Fraction
 
 import av
@@ -21,7 +22,7 @@ def encode(muxer, codec, samples, *, rate=RATE, layout="mono", picture=None, lat
     """The bytes of a file. `picture` is a codec, and `late` how long after it the sound starts.
 
     `extras` are `hole` (a start and a stop in seconds), `other` (a first, non-default track),
-    `chapters` (titles by their start), `tags` and the muxer's `options`.
+    `chapters` (titles by their start), `tags`, the muxer's `options` and the picture's `coding`.
     """
     file, (start, stop) = io.BytesIO(), extras.get("hole", (0, 0))
     seconds = len(samples) / RATE + late
@@ -29,6 +30,8 @@ def encode(muxer, codec, samples, *, rate=RATE, layout="mono", picture=None, lat
         container.metadata.update(extras.get("tags", {}))
         container.set_chapters(_chapters(extras.get("chapters", {}), seconds))
         video = container.add_stream(picture, 25, width=32, height=32) if picture else None
+        for name, value in extras.get("coding", {}).items():
+            setattr(video.codec_context, name, value)
         sounds = [extras["other"], samples] if "other" in extras else [samples]
         tracks = [container.add_stream(codec, rate, layout=layout, bit_rate=96000) for _ in sounds]
         tracks[-1].disposition = av.stream.Disposition.default
@@ -61,6 +64,32 @@ def _chapters(titles, seconds):
         | {"metadata": {"title": title}}
         for at, title in enumerate(titles.values())
     ]
+
+
+def edited(content, spans, scale=0):
+    """An MP4 that ends with its index, playing only `spans`. A start of None is a pause."""
+    boxes, at = b"", 0
+    while at < len(content):
+        size, kind = struct.unpack_from(">I4s", content, at)
+        body, at = content[at + 8 : at + size], at + size
+        if kind == b"trak":
+            scale = int.from_bytes(body.partition(b"mdhd")[2][12:16])
+        if kind in (b"moov", b"trak", b"edts"):
+            body = edited(body, spans, scale)
+        elif kind == b"elst":
+            delay, body = int.from_bytes(body[12:16]), len(spans).to_bytes(8)
+            for start, stop in spans:
+                first = -1 if start is None else delay + round(start * scale)
+                body += struct.pack(">Iihh", round(1000 * (stop - (start or 0))), first, 1, 0)
+        boxes += (len(body) + 8).to_bytes(4) + kind + body
+    return boxes
+
+
+def pictures_of(path):
+    """What a player shows: each frame's time from the first, and its pixels."""
+    with av.open(str(path)) as container:
+        frames = list(container.decode(video=0))
+    return [(round(each.time - frames[0].time, 3), each.to_ndarray().tobytes()) for each in frames]
 
 
 def chapters_of(path):

@@ -13,6 +13,7 @@ import numpy as np
 
 from ddsp_dereverb.io.containers import tracks
 from ddsp_dereverb.io.containers.channels import ChannelLayout, mask_of
+from ddsp_dereverb.io.containers.edits import EditList, edit_lists, index_of
 from ddsp_dereverb.io.containers.outline import file_state, outline_of
 from ddsp_dereverb.io.containers.tags import Chapter, Tags
 from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
@@ -29,6 +30,8 @@ _UNSTAMPED = ("ac3", "eac3", "dts")
 _SAMPLED_PACKETS = 12
 # Seconds. Less than this at either end is a codec's delay, and not worth a warning.
 _NOTABLE = 0.1
+# Seconds that are decoded before a cut, for the codec to settle.
+_RUN_UP = 0.5
 
 # A rate, a number of channels, and FFmpeg's name for their layout.
 _Form = tuple[int, int, str]
@@ -56,6 +59,11 @@ class Decoder:
         picture = tracks.picture_of(container)
         self.has_picture = picture is not None
         self.origin = _seconds(picture, picture.start_time) if picture else None
+        lists = edit_lists(index_of(path, container), container)
+        cut = {at: edits for at, edits in lists.items() if edits.is_cut}
+        self._edits = cut.get(chosen.index)
+        if picture and picture.index in cut and self.origin:
+            self.origin = max(self.origin, 0.0)
         self._damage: list[float] = []
         self._joints, self._changes, self.changes_programme = 0, False, False
 
@@ -94,7 +102,8 @@ class Decoder:
     def pieces(self, frames: int) -> Iterator[np.ndarray]:
         """Float64 `(time, channel)`, about `frames` at a time."""
         held, count = [], 0
-        for samples in self._timeline.place(self._stamped()):
+        stamped = self._edited(self._edits) if self._edits else self._stamped()
+        for samples in self._timeline.place(stamped):
             held.append(samples)
             if (count := count + len(samples)) >= frames:
                 yield np.concatenate(held)
@@ -129,6 +138,31 @@ class Decoder:
                 start = end if stamp is None or shift is None else stamp + shift
                 end = start + len(samples) / rate
                 yield start, samples
+
+    def _edited(self, edits: EditList) -> Iterator[Stamped]:
+        """What an edit list plays. FFmpeg would cut only between packets."""
+        rate = self.info.rate
+        with tracks.open_unedited(self._path) as container:
+            track = container.streams[self._track.index]
+            for time, edit in edits.placed():
+                if edit.start is None:
+                    continue
+                self.origin = float(time) if self.origin is None else self.origin
+                shift, at = float(time - edit.start) - self.origin, round(edit.start * rate)
+                first, stop = at, at + round(edit.length * min(edit.speed, 1) * rate)
+                run_up = int(max(edit.start - _RUN_UP, 0) / track.time_base)
+                with suppress(av.FFmpegError):  # a track without packets
+                    container.seek(run_up, stream=track)
+                for stamp, samples in self._conformed(_Frames(container, track)):
+                    at = at if stamp is None else round(stamp * rate)
+                    if at >= stop:
+                        break
+                    if samples is None:
+                        self._damage += [at / rate + shift] * (at >= first)
+                        continue
+                    if len(kept := samples[max(first - at, 0) : stop - at]):
+                        yield max(at, first) / rate + shift, kept
+                    at += len(samples)
 
     def _parts(self) -> Iterator[tuple[Part, "_Frames"]]:
         if self._outline.parts and not self.has_picture:
@@ -179,6 +213,9 @@ class Decoder:
     def _stated_end(self) -> float | None:
         """The stamp at which the track should end, where the container knows and does not guess."""
         track, name = self._track, self._container.format.name
+        if self._edits:
+            played = [(at, edit) for at, edit in self._edits.placed() if edit.start is not None]
+            return max(float(at + edit.length * min(edit.speed, 1)) for at, edit in played)
         if name.startswith(("mov", "flac", "wv", "ape", "tta")) and track.duration:
             return _seconds(track, track.duration + (track.start_time or 0))
         if name.startswith("matroska"):
@@ -194,6 +231,8 @@ class Decoder:
         length = timeline.position / self.info.rate
         if self._joints:
             yield f"is {self._joints + 1} recordings joined; all are read, with the first's tags"
+        if self._edits and any(edit.speed != 1 for edit in self._edits.edits):
+            yield "its edit list changes the speed of its sound, which is read at normal speed"
         if self._changes:
             yield f"changes its rate or channels along the way; all of it is read as {form}"
         if holes := [(at, span) for at, span in timeline.holes if at or span > _NOTABLE]:

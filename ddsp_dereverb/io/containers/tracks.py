@@ -15,9 +15,9 @@ BROADCAST_FORMATS = ("mpegts", "mpeg")
 _MOST_ERRORS_IN_A_ROW = 100
 
 
-def open_media(source: Path | BinaryIO, format: str | None = None) -> Any:
+def open_media(source: Path | BinaryIO, format: str | None = None, **options: str) -> Any:
     # A playlist under a media file's name must not send FFmpeg to the network.
-    options = {"protocol_whitelist": "file", "fflags": "+genpts"}
+    options |= {"protocol_whitelist": "file", "fflags": "+genpts"}
     name = f"file:{source}" if isinstance(source, Path) else source
     return av.open(name, "r", format, container_options=options, metadata_errors="replace")
 
@@ -33,6 +33,11 @@ def open_file(path: Path) -> Any:
             "copy it again, or rebuild it with a repair tool for MP4"
         )
         raise FileError(path, problem if unfinished else NOT_AUDIO) from error
+
+
+def open_unedited(path: Path) -> Any:
+    """An MP4 with all the packets that it stores, on each track's own clock."""
+    return open_media(path, ignore_editlist="1")
 
 
 def is_cover(stream: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import product
@@ -12,11 +12,13 @@ from typing import Any, BinaryIO
 import av
 import numpy as np
 
-from ddsp_dereverb.errors import FileError, InputError
-from ddsp_dereverb.io.containers import tracks
+from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.io.containers import boxes, tracks
 from ddsp_dereverb.io.containers.decoder import CONTAINER_FIELDS, Decoder
+from ddsp_dereverb.io.containers.edits import edit_lists, index_of
 from ddsp_dereverb.io.formats import REMUX_FORMATS, AudioInfo
 from ddsp_dereverb.io.metadata import SIGNATURE
+from ddsp_dereverb.io.remux.cuts import Cuts, is_cut, is_hidden, needs_edit_list
 from ddsp_dereverb.io.writer import Write, on_grid
 
 _PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "PCM_32": "pcm_s32le", "FLOAT": "pcm_f32le"}
@@ -92,6 +94,13 @@ def plan_remux(path: Path, decoder: Decoder | None, suffix: str, subtype: str | 
                 raise FileError(path, f"{problem}; keep its own suffix, or write {other}")
             else:
                 lost.append("cover" if tracks.is_cover(stream) else f"{stream.type} track")
+        lists = edit_lists(index_of(path, source), source)
+        if not (lists and muxer in _MP4_FAMILY) and any(
+            needs_edit_list(source.streams[at], lists.get(at)) for at in plan.copied
+        ):
+            problem = f"was trimmed or cut by an edit list, which {suffix} cannot hold"
+            remedy = "write .mp4 or .mov, or export it anew"
+            raise FileError(path, Message("edit_list", problem, remedy))
     if lost:
         plan.warnings.append(f"the {suffix} output lacks the input's {', '.join(lost)}")
     if plan.rate != info.rate:
@@ -147,11 +156,11 @@ def _holds(plan: Remux, source: Any) -> bool:
 
 
 @contextmanager
-def _opened(file: BinaryIO, plan: Remux, source: Any) -> Iterator[Any]:
+def _opened(file: BinaryIO, plan: Remux, source: Any, **options: str) -> Iterator[Any]:
     # A phone's place and model are under Apple's keys, which a cover cannot be stored beside.
     has_keys = any(name.startswith("com.") for name in source.metadata)
     keeps_keys = has_keys and not any(map(tracks.is_cover, source.streams))
-    options = {"strict": "unofficial"}  # or Dolby Vision and spherical video lose their boxes
+    options["strict"] = "unofficial"  # or Dolby Vision and spherical video lose their boxes
     if keeps_keys and plan.muxer in _MP4_FAMILY:
         options["movflags"] = "use_metadata_tags"
     if plan.muxer == "mpegts" and plan.source.suffix.lower() in (".mts", ".m2ts"):
@@ -184,6 +193,8 @@ def _add_streams(output: Any, plan: Remux, source: Any) -> tuple[Any, dict[int, 
         new.metadata.update({k: v for k, v in stream.metadata.items() if not k.startswith(stale)})
         new.disposition = stream.disposition
         added[stream.index] = new
+        if plan.muxer in _MP4_FAMILY:
+            new.id = len(added)
     return added.pop(track.index), added
 
 
@@ -218,17 +229,33 @@ def remuxer(
     file: BinaryIO, plan: Remux, rate: int, origin: float, warn: Callable[[str], None]
 ) -> Iterator[Write]:
     """Like `encoder`. The first sample belongs at `origin` on the source's clock."""
-    with tracks.open_file(plan.source) as source:
+    with tracks.open_file(plan.source) as source, ExitStack() as resources:
+        index, options = index_of(plan.source, source), {}
+        cuts, copied = Cuts(source, index), [source.streams[at] for at in plan.copied]
+        keeps_edits = plan.muxer in _MP4_FAMILY and any(
+            is_cut(each, cuts.lists[each.index]) for each in copied if each.index in cuts.lists
+        )
+        if keeps_edits:
+            unedited = resources.enter_context(tracks.open_unedited(plan.source))
+            stored = tracks.timed_packets(unedited, [unedited.streams[at] for at in plan.copied])
+            packets = ((packet, origin) for packet in cuts.needed(stored))
+            scale = index.at(b"mvhd").after_dates() or 1
+            options["movie_timescale"] = str(scale * -(-1000 // scale))
+            options["use_stream_ids_as_track_ids"] = "1"
+        else:
+            timed = tracks.timed_packets(source, copied)
+            packets = (item for item in timed if item[0] and not is_hidden(item[0]))
         tags = {k: v for k, v in source.metadata.items() if k.lower() not in CONTAINER_FIELDS}
         chapters = [_moved(chapter, origin) for chapter in source.chapters()]
         try:
-            with _opened(file, plan, source) as output:
+            with _opened(file, plan, source, **options) as output:
                 output.metadata.update(tags)
                 if plan.muxer not in _MP4_FAMILY:
                     output.metadata.setdefault("encoded_by", SIGNATURE[:-1].decode())
                 output.set_chapters(chapters)
                 sound, copies = _add_streams(output, plan, source)
-                copier = _Copier(source, output, copies, origin)
+                ids = {at: copy.id for at, copy in copies.items()}
+                copier = _Copier(packets, output, copies, origin)
                 position, step = 0, round(_INTERLEAVE_SECONDS * rate)
 
                 def write(samples: np.ndarray) -> None:
@@ -248,6 +275,10 @@ def remuxer(
                 raise
             problem = f"cannot be copied into {plan.muxer} ({error.strerror})"
             raise FileError(plan.source, f"{problem}; write .mkv, or its sound alone") from error
+        if keeps_edits:
+            written = boxes.read_index(file)
+            cuts.restore(written, ids, origin)
+            boxes.replace_index(file, written)
     if plan.muxer in _MP4_FAMILY:
         file.seek(0, io.SEEK_END)
         file.write((8 + len(SIGNATURE)).to_bytes(4) + b"free" + SIGNATURE)
@@ -270,17 +301,17 @@ def _frame(samples: np.ndarray, layout: Any, rate: int, position: int) -> Any:
 class _Copier:
     """Copies packets as far as the new sound has come, so that none pile up in memory."""
 
-    def __init__(self, source: Any, output: Any, copies: dict[int, Any], origin: float) -> None:
+    def __init__(
+        self, packets: Iterator[Any], output: Any, copies: dict[int, Any], origin: float
+    ) -> None:
         self._output, self._copies, self._origin = output, copies, origin
-        self._packets = tracks.timed_packets(source, [source.streams[at] for at in copies])
+        self._packets = packets
         self._last: dict[int, int] = {}
         self._reached = -np.inf if copies else np.inf
 
     def copy_until(self, seconds: float) -> None:
         while self._reached < seconds and (item := next(self._packets, None)):
             packet, offset = item
-            if packet is None:
-                continue
             index, shift = packet.stream_index, round((offset - self._origin) / packet.time_base)
             if packet.pts is not None:
                 packet.pts += shift
