@@ -24,7 +24,8 @@ from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
-from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator, weights_path
+from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator
+from ddsp_dereverb.resources import MODELS, weights_path
 
 LONGEST_SWEEP_SECONDS = 300
 LONGEST_RESPONSE_FILE_SECONDS = 60
@@ -109,8 +110,8 @@ def build_separator(model: PathLike | None = None) -> Separator:
         return Separator()
     path = weights_path(Path(model))
     if not path.exists():
-        problem = "no such model; give dialogue, dialogue_cnn, dialogue_unet or a weights file"
-        raise FileError(model, problem)
+        names = ", ".join(name for name, job in MODELS.items() if job == "separate")
+        raise FileError(model, f"no such model; give {names} or a weights file")
     network = load_weights(path)
     with blame(model):
         if not isinstance(network, MaskNetwork):
@@ -121,7 +122,7 @@ def build_separator(model: PathLike | None = None) -> Separator:
 def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estimator:
     if weights is None:
         return BlindT60(method)
-    network = load_weights(weights)
+    network = load_weights(weights_path(Path(weights)))
     if not isinstance(network, DecayTimeNetwork):
         raise FileError(weights, "is not a T60 estimator; train one with experiment=t60")
     return T60Estimator(method, network, Separator()).requires_grad_(False)

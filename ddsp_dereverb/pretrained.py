@@ -1,57 +1,31 @@
 """The product's modules with the shipped parameters filled in."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
 
 from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.chain import Chain
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
-from ddsp_dereverb.dereverb.methods import find_method
-from ddsp_dereverb.dereverb.methods.base import Method
-from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.methods import find_row, method_for, rows_of
 from ddsp_dereverb.networks.masking import MaskNetwork
-from ddsp_dereverb.networks.music import MusicNetwork
-from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 from ddsp_dereverb.networks.separation import Separation
-from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.resources import MODELS, weights_path
 
 __all__ = ["BlindT60", "Dereverb", "Separator", "default_chain", "load_shipped", "weights_path"]
 
 
-def weights_path(name: str | Path) -> Path:
-    """The file of a shipped model with this name, or else `name` as a path."""
-    ours = {path.stem: path for path in shipped("models").glob("*.safetensors")}
-    return ours.get(str(name), Path(name))
-
-
 def load_shipped(name: str) -> Any:
     """Frozen, so that using a model builds no graph. `requires_grad_()` opens it for tuning."""
-    return load_weights(shipped("models") / f"{name}.safetensors").requires_grad_(False)
-
-
-def method_alone(tuned: nn.Module | None, method: str, has_room: bool) -> str | None:
-    """`mar` for a tuned `MAR` and `own` for a user's module, which each run by themselves."""
-    classes = type(tuned).__mro__
-    foreign = tuned is not None and not any(
-        c.__module__.startswith("ddsp_dereverb.") for c in classes
-    )
-    alone = "own" if foreign or method == "own" else "mar" if isinstance(tuned, MAR) else None
-    if alone and tuned is None:
-        raise InputError("the own method runs a module of yours; give its --weights")
-    if alone and (method not in ("auto", alone) or (has_room and method == "auto")):
-        raise InputError(
-            f"these weights run alone, as the {alone} method; leave out --method and --room"
-        )
-    return alone
+    if name not in MODELS:
+        raise FileError(name, f"is not a shipped model; choose from {', '.join(MODELS)}")
+    return load_weights(weights_path(name)).requires_grad_(False)
 
 
 def default_chain(
@@ -71,25 +45,11 @@ def default_chain(
     return chain.learn(learn)
 
 
-def stages_for(
-    method: Method, tuned: nn.Module | None, has_room: bool
-) -> tuple[DecayedDeconvolution | None, MaskNetwork | RestoringChain | None]:
-    """A method's linear stage and network: the `tuned` one, and the shipped ones around it."""
-    if isinstance(tuned, DecayedDeconvolution):
-        return tuned, load_shipped(method.shipped_network) if method.shipped_network else None
-    if tuned is None and not method.shipped_network:
-        name = method.shipped_linear if has_room else None
-        return load_shipped(name) if name else None, None
-    if method.shipped_network and isinstance(tuned, MaskNetwork | RestoringChain):
-        return None, tuned
-    if tuned is None and method.shipped_network and not method.restores:
-        return None, load_shipped(method.shipped_network)
-    if method.restores and isinstance(tuned, RestorationNetwork | MusicNetwork | None):
-        chain = default_chain()
-        if tuned is not None:
-            setattr(chain, "music" if isinstance(tuned, MusicNetwork) else "network", tuned)
-        return None, chain
-    raise InputError(f"the {method.name} method cannot use these weights; leave them out")
+def shipped_beside(tuned: nn.Module | None, method: str) -> nn.Module | None:
+    """The shipped weights that a method runs with, unless `tuned` takes their place."""
+    row = rows_of(method)[0] if tuned is None else find_row(method, [tuned])
+    replaced = tuned is not None and row.kind_of(tuned) == row.weights[0]
+    return load_shipped(row.shipped) if row.shipped and not replaced else None
 
 
 class Dereverb(Chain):
@@ -120,29 +80,25 @@ class Dereverb(Chain):
         noise_reduction: float | None = None,
         reverb_reduction: float | None = None,
     ) -> None:
+        if tuned is not None:
+            method = method_for(tuned, method, has_room=room is not None)
         reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
-        if alone := method_alone(tuned, method, room is not None):
-            super().__init__(room, alone, mix, None, None, **reductions)
-            self.requires_grad_(False).prediction = tuned  # type: ignore[assignment]
-        else:
-            linear, network = stages_for(find_method(method), tuned, has_room=room is not None)
-            super().__init__(room, method, mix, linear, network, **reductions)
-            own = set() if tuned is None else set(tuned.parameters())
-            for parameter in set(self.parameters()) - own:
-                parameter.requires_grad_(False)
+        super().__init__(room, method, mix, tuned, shipped_beside(tuned, method), **reductions)
+        for parameter in set(self.parameters()) - set(() if tuned is None else tuned.parameters()):
+            parameter.requires_grad_(False)
         if room is not None and not self.uses_room:
             unused = f"the {self.method} method cleans without the room profile"
             warnings.warn(
                 f"{unused}; leave that out, or use the default", AudioWarning, stacklevel=2
             )
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        """A state with a `MaskNetwork` in it brings back the chain that it was made for."""
-        if self.restoring and any(key.startswith("network.core.") for key in state_dict):
-            like, self.restoring, self.calibrated = next(self.parameters()), None, None
-            find_method(self.method).build(self, None, load_shipped("dereverb"))
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
+        """The default was first released with a mask network, and its states must still load."""
+        if self.restoring and any(key.startswith(f"{prefix}network.core.") for key in state):
+            like, weights = next(self.parameters()), [load_shipped("dereverb")]
+            self.algorithm = find_row(self.method, weights).build(weights)
             self.to(like).requires_grad_(False)
-        return super().load_state_dict(state_dict, *args, **kwargs)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class Separator(Separation):

@@ -17,7 +17,7 @@ import numpy as np
 import soundfile
 from tabulate import tabulate
 
-from ddsp_dereverb.cli.dereverb import METHODS, NEED_A_ROOM
+from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
 
 COMMAND = (sys.executable, "-c", "from ddsp_dereverb.cli import main; main()")
 LOOP_SECONDS, T60 = 10, 0.6

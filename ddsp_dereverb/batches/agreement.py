@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.batches.devices import empty_cache
-from ddsp_dereverb.batches.workers import is_built_in
+from ddsp_dereverb.batches.workers import is_stateless
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import convolve, resample
 from ddsp_dereverb.errors import InputError
@@ -80,7 +80,7 @@ def _short_takes(model: Any) -> list[Tensor]:
 def find_fault(model: nn.Module, device: torch.device) -> str | None:
     """What goes wrong when a short case runs on `device`, if anything. `model` is left alone."""
     # A user's own module may be random or keep a state, so the default stands in for it.
-    model, cpu = copy.deepcopy(model) if is_built_in(model) else Dereverb(), torch.device("cpu")
+    model, cpu = copy.deepcopy(model) if is_stateless(model) else Dereverb(), torch.device("cpu")
     takes = _short_takes(model.to(cpu).eval())
     try:
         expected = [result_on(cpu, model, take, SHORT_RATE) for take in takes]

@@ -187,8 +187,8 @@ class Pipeline:
             yield batch
 
     def _start(self, batch: list[_Block]) -> Future[_Outcome]:
-        audio, job = batch[0].audio, partial(self._call_model, batch)
-        return self._workers.submit(job, len(batch) * audio.size, len(audio))
+        audio, call = batch[0].audio, partial(self._call_model, batch)
+        return self._workers.submit(call, len(batch) * audio.size, len(audio))
 
     def _settle(self, leave: int) -> None:
         """Pass on outcomes in the order of their start, until at most `leave` are outstanding."""

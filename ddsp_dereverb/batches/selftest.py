@@ -11,8 +11,8 @@ import torch
 from ddsp_dereverb.batches import agreement
 from ddsp_dereverb.batches.blocks import longest_block
 from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
-from ddsp_dereverb.dereverb.methods import METHODS
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.methods import NEED_A_ROOM, READY
 from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator
 
 # What `t60` listens to at most.
@@ -49,11 +49,7 @@ class Trial:
 CASES = (
     *(Case("auto", channels) for channels in (1, 2, 4)),
     *(Case("auto", channels, profile=True) for channels in (1, 2)),
-    *(
-        Case(name, 2, method.needs_room)
-        for name, method in METHODS.items()
-        if name not in ("auto", "own")
-    ),
+    *(Case(name, 2, name in NEED_A_ROOM) for name in READY if name != "auto"),
     Case("separate", 2),
     Case("t60", 2),
 )

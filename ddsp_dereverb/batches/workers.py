@@ -14,43 +14,45 @@ import torch
 from torch import nn
 
 from ddsp_dereverb.batches import heap
-from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
+from ddsp_dereverb.dsp.parallel import MOST_WORKERS, Memory, use_one_core
 
-# What the blocks in work may hold between them: three full ones of mono at 48 kHz. Two full ones of
-# stereo would take over 2 GB. It grows with the channels above two.
-SAMPLES_AT_ONCE = 5_400_000
-# Threads that reuse each other's memory have room for those two, but not with a room profile.
-MORE_IN_A_SHARED_HEAP = 1.3
 _Value = TypeVar("_Value")
 
 
 def is_built_in(model: nn.Module) -> bool:
-    """Whether all parts are ours or torch's. A user's own may keep a state from call to call."""
+    """Whether all parts are ours or torch's."""
     ours = type(model).__module__.startswith("ddsp_dereverb.")
     homes = {type(part).__module__.partition(".")[0] for part in model.modules()}
     return ours and homes <= {"ddsp_dereverb", "torch"}
 
 
+def is_stateless(model: nn.Module) -> bool:
+    """Our modules say if they keep a state from call to call. A user's own may do so unsaid."""
+    keeps_state = any(getattr(part, "keeps_state", False) for part in model.modules())
+    return is_built_in(model) and not keeps_state
+
+
 def samples_at_once(model: nn.Module, channels: int) -> float:
+    memory: Memory = getattr(model, "memory", Memory())
     if channels == 1:
-        return SAMPLES_AT_ONCE
-    roomy = heap.is_shared() and getattr(model, "room", None) is None
-    return SAMPLES_AT_ONCE * channels / 2 * (MORE_IN_A_SHARED_HEAP if roomy else 1)
+        return memory.samples
+    return memory.samples * channels / 2 * (memory.more_in_a_shared_heap if heap.is_shared() else 1)
 
 
 class Workers:
-    """Starts jobs in their order, as many at once as there are cores and memory for.
+    """Starts calls in their order, as many at once as there are cores and memory for.
 
     Args:
         count: How many at once, whatever the memory. By default, up to one for each of torch's
-            threads. For a GPU or a user's own model, jobs run one by one on the calling thread.
+            threads. For a GPU or a model that may keep a state, they run one by one on the
+            calling thread.
     """
 
     def __init__(self, model: nn.Module, device: torch.device, count: int | None) -> None:
         self._model, self._cores, self._by_memory = model, torch.get_num_threads(), count is None
-        if count is None and device.type == "cpu" and is_built_in(model):
+        if count is None and device.type == "cpu" and is_stateless(model):
             count = min(self._cores, MOST_WORKERS)
-        # Jobs beyond those that run let a quick worker go on while a slow one holds up the output.
+        # Calls beyond those that run let a quick worker go on while a slow one holds up the output.
         self.ahead = 2 * count - 1 if count else 0
         self._pool = ThreadPoolExecutor(count, initializer=use_one_core) if count else None
         self._change = threading.Condition()
@@ -58,18 +60,18 @@ class Workers:
         self._shares: list[float] = []
         self.one_at_a_time, self._closed = count in (None, 1), False
 
-    def submit(self, job: Callable[[], _Value], samples: int, channels: int) -> Future[_Value]:
+    def submit(self, call: Callable[[], _Value], samples: int, channels: int) -> Future[_Value]:
         if self._pool is None:
             done: Future[_Value] = Future()
-            done.set_result(job())
+            done.set_result(call())
             return done
         share = samples / samples_at_once(self._model, channels) if self._by_memory else 0.0
         ticket = object()
         with self._change:
             self._queue.append(ticket)
-        return self._pool.submit(self._in_turn, job, ticket, share)
+        return self._pool.submit(self._in_turn, call, ticket, share)
 
-    def _in_turn(self, job: Callable[[], _Value], ticket: object, share: float) -> _Value:
+    def _in_turn(self, call: Callable[[], _Value], ticket: object, share: float) -> _Value:
         def may_start() -> bool:
             fits = not self.one_at_a_time and sum(self._shares) + share <= 1
             return self._closed or (self._queue[0] is ticket and (fits or not self._shares))
@@ -82,10 +84,10 @@ class Workers:
             self._shares.append(share)
             self._change.notify_all()
         try:
-            # A job that leaves no memory for another like it would leave the other cores idle.
+            # A call that leaves no memory for another like it would leave the other cores idle.
             if (threads := self._cores if share > 0.5 else 1) != torch.get_num_threads():
                 torch.set_num_threads(threads)
-            return job()
+            return call()
         finally:
             with self._change:
                 self._shares.remove(share)
@@ -97,7 +99,7 @@ class Workers:
         return not before
 
     def close(self) -> None:
-        """Drop the jobs that wait, and wait for those that run."""
+        """Drop the calls that wait, and wait for those that run."""
         with self._change:
             self._closed = True
             self._change.notify_all()

@@ -13,20 +13,18 @@ from ddsp_dereverb.cli.options import (
     check_report_name,
     report_option,
 )
-
-METHODS = ("auto", "inverse", "cepstral", "mar", "neural", "own", "quick")
-NEED_A_ROOM = ("inverse", "cepstral")
+from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
 
 
 @click.command("dereverb")
 @click.option("--room", type=PATH, help="A profile from `calibrate`.")
 @click.option(
     "--method",
-    type=click.Choice(METHODS),
+    type=click.Choice(tuple(METHODS)),
     default="auto",
     show_default=True,
     help="auto sounds best. quick takes less time, and suits takes with little noise. "
-    "inverse and cepstral need --room.",
+    f"{' and '.join(NEED_A_ROOM)} need --room.",
 )
 @click.option(
     "--mix",

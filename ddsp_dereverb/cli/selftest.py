@@ -8,9 +8,9 @@ import click
 from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.dereverb import METHODS
 from ddsp_dereverb.cli.options import json_option
 from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.methods import READY
 
 if TYPE_CHECKING:
     from ddsp_dereverb.batches.selftest import Trial
@@ -29,7 +29,7 @@ HEADERS = ("method", "channels", "block", "batch", "result", "agreement", "× re
 @click.option(
     "--method",
     "methods",
-    type=click.Choice([*(name for name in METHODS if name != "own"), "separate", "t60"]),
+    type=click.Choice([*READY, "separate", "t60"]),
     multiple=True,
     help="Only this one; repeat it for more.  [default: all]",
 )

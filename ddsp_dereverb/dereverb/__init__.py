@@ -6,7 +6,7 @@ from ddsp_dereverb.dereverb.blind.tail import TailSuppression
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution, align_sweep
 from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
 from ddsp_dereverb.dereverb.ciba.fading import BinT60, DecayMatrix, OverallDecay, t60_ratio
-from ddsp_dereverb.dereverb.methods.base import Cleaned
+from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain

@@ -1,59 +1,55 @@
 """What all methods share: the checks of the call, the level, the mix and the ceiling."""
 
-import copy
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ddsp_dereverb.dereverb import methods
+from ddsp_dereverb import methods
+from ddsp_dereverb.dereverb.algorithms.base import Algorithm
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dereverb.methods import auto, restoring
-from ddsp_dereverb.dereverb.methods.base import Cleaned, Stages
-from ddsp_dereverb.dereverb.restoring.chain import Reductions, RestoringChain
+from ddsp_dereverb.dereverb.cleaned import Cleaned, as_one_batch
+from ddsp_dereverb.dereverb.reductions import Reductions
+from ddsp_dereverb.dereverb.released import ReleasedNames
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.checks import check_audio, check_waveform
 from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
 from ddsp_dereverb.dsp.linking import match_levels
+from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.networks.masking import MaskNetwork
 
-# Those that run with what ships.
-METHODS = tuple(name for name in methods.METHODS if name != "own")
-# The doubt of a source that stays put, at which reports show the default's linear filter.
-REPORTED_DOUBT = 2e-4
+METHODS = methods.READY
 
 
-def chosen_reductions(
-    reverb_db: float | None, noise_db: float | None, possible: bool
-) -> Reductions:
-    given = {"reverb_db": reverb_db, "noise_db": noise_db}
-    chosen = {name: db for name, db in given.items() if db is not None}
-    if chosen and not possible:
+def set_reductions(algorithm: Algorithm, **given: float | None) -> None:
+    if not (chosen := {name: db for name, db in given.items() if db is not None}):
+        return
+    if algorithm.reductions is None:
         raise InputError(
             "this method or these weights cannot set the noise apart from the room; "
             "use the default, or leave out the noise and reverb reductions"
         )
     if not all(db >= 0 for db in chosen.values()):
         raise InputError("a reduction is a number of decibels; give 0 (not lowered) or more")
-    return Reductions(**chosen)
+    algorithm.reductions = algorithm.reductions._replace(**chosen)
 
 
-class Chain(Stages):
-    """`Dereverb` with only the parameters that it is given. With no network, it is all DSP."""
+class Chain(ReleasedNames):
+    """`Dereverb` with only the weights that it is given. With no network, it is all DSP.
 
-    # Seconds: the block a long file is cut into, its context each side, and the shortest clip.
-    block, context, shortest = 30.0, 3.0, 0.25
+    The method and the classes of `linear` and `network` choose its `algorithm`.
+    """
 
     def __init__(
         self,
         room: Room | Sequence[Room] | None = None,
         method: str = "auto",
         mix: float = 1.0,
-        linear: DecayedDeconvolution | None = None,
-        network: MaskNetwork | RestoringChain | None = None,
+        linear: nn.Module | None = None,
+        network: nn.Module | None = None,
         *,
         noise_reduction: float | None = None,
         reverb_reduction: float | None = None,
@@ -64,63 +60,65 @@ class Chain(Stages):
             if not room or not all(isinstance(each, Room) for each in room):
                 raise InputError("give a Room, or a list with a Room for each item of the batch")
             room = room[0]
-        chosen = methods.find_method(method)
+        weights = [each for each in (linear, network) if each is not None]
+        row = methods.find_row(method, weights)
         if not 0 <= mix <= 1:
             raise InputError(f"the mix is {mix}; give 0 (as recorded) to 1 (fully cleaned)")
-        if room is None and chosen.needs_room:
+        if room is None and row.room == "needed":
             raise InputError(f"the {method} method needs a room profile; give one with --room")
-        if network is None and chosen.needs_network:
-            raise InputError(f"the {method} method needs a network; give one")
-        if network is not None and (network.target, network.channels) != ("dry", 1):
-            raise InputError("the weights are not of a mono dereverberator; use `separate --model`")
-        if linear is not None and not chosen.uses_room:
-            raise InputError(f"the {method} method has no decay and epsilon; use --method inverse")
-        if linear is not None and room is None:
+        if room is None and row.room == "used" and isinstance(linear, DecayedDeconvolution):
             raise InputError("tuned decay and epsilon need a profile to invert; give --room")
-        if linear is not None and linear.response != chosen.response:
-            fitting = "cepstral" if linear.response == "cepstral" else "inverse"
-            raise InputError(
-                f"the weights are for a {linear.response} response; use --method {fitting}"
-            )
-        self.room, self.method, self.mix, self.kind = room, method, mix, chosen.response
-        self.calibrated = self.restoring = None
-        chosen.build(self, linear, None if isinstance(network, RestoringChain) else network)
-        if isinstance(network, RestoringChain):
-            if linear is not None or not chosen.restores:
-                raise InputError("a whole chain runs alone, and by the auto or the neural method")
-            restoring.adopt(self, network)
-        self.reductions = chosen_reductions(reverb_reduction, noise_reduction, bool(self.restoring))
+        self.room, self.mix, self._method = room, mix, method
+        self.algorithm = row.build(weights)
+        set_reductions(self.algorithm, reverb_db=reverb_reduction, noise_db=noise_reduction)
+
+    @property
+    def method(self) -> str:
+        return self._method
 
     @property
     def uses_room(self) -> bool:
-        return methods.find_method(self.method).uses_room
+        return methods.METHODS[self.method].room != "unused"
+
+    # These three are the algorithm's, until a caller sets them.
+
+    @cached_property
+    def block(self) -> float:
+        return self.algorithm.block
+
+    @cached_property
+    def context(self) -> float:
+        return self.algorithm.context
+
+    @cached_property
+    def shortest(self) -> float:
+        return self.algorithm.shortest
+
+    @property
+    def memory(self) -> Memory:
+        """A profile's spectra take up what a shared heap would save."""
+        memory = self.algorithm.memory
+        return memory if self.room is None else memory._replace(more_in_a_shared_heap=1)
 
     @property
     def held_back(self) -> str | None:
         """Why a take that is not dry could come out as it went in, if there is such a reason."""
-        if not self.restoring:
+        if (reductions := self.algorithm.reductions) is None:
             return "it is dry already, or this method finds nothing in it to remove"
-        if not any(self.reductions):
+        if not any(reductions):
             return "neither the room nor the noise was to be lowered"
-        if any(db < usual for db, usual in zip(self.reductions, Reductions(), strict=True)):
+        if any(db < usual for db, usual in zip(reductions, Reductions(), strict=True)):
             return "it has little to remove at the reductions that were asked for"
         return None
 
     def check(self, channels: int, rate: int) -> None:
-        """Refuse audio that the room profile has no sensible reading for."""
-        if self.room and self.uses_room and self.room.channels not in (1, channels):
-            raise InputError(
-                f"the room profile has {self.room.channels} channels and the audio has {channels}; "
-                "calibrate with the same microphones, or with a single one"
-            )
-
-    def blind(self, audio: Tensor, rate: int) -> Tensor:
-        """What comes before the network when no response can be inverted."""
-        return auto.blind(self, audio, rate)
-
-    def with_profile(self, audio: Tensor, rate: int) -> Cleaned:
-        """What comes before the network when there is a profile."""
-        return auto.with_profile(self, audio, rate)
+        """Refuse audio that a room profile has no sensible reading for."""
+        for room in self.rooms or [self.room]:
+            if room and self.uses_room and room.channels not in (1, channels):
+                raise InputError(
+                    f"the room profile has {room.channels} channels and the audio has {channels}; "
+                    "calibrate with the same microphones, or with a single one"
+                )
 
     def each_in_its_room(self, audio: Tensor, rate: int) -> Cleaned:
         if len(audio) != len(self.rooms):
@@ -128,26 +126,17 @@ class Chain(Stages):
                 f"there are {len(self.rooms)} rooms for a batch of {len(audio)}; "
                 "give one room for each item, or a single one for all"
             )
-        single, results = copy.copy(self), []
-        single.rooms = []
-        for room, item in zip(self.rooms, audio.split(1), strict=True):
-            single.room = room
-            results.append(single.process(item, rate))
-        return Cleaned(
-            torch.cat([each.audio for each in results]),
-            [each.methods[0] for each in results],
-            [each.warnings[0] for each in results],
-            [share for each in results for share in each.music],
-            [flag for each in results for flag in each.wordless],
-        )
+        items = zip(audio.split(1), self.rooms, strict=True)
+        return as_one_batch([self.algorithm(item, rate, room) for item, room in items])
 
     def process(self, audio: Tensor, rate: int) -> Cleaned:
         """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
         check_waveform(audio, 3)
-        if self.rooms:
-            return self.each_in_its_room(audio, rate)
         self.check(audio.shape[-2], rate)
-        return methods.find_method(self.method).clean(self, at_least_single(audio), rate)
+        if self.rooms:
+            return self.each_in_its_room(at_least_single(audio), rate)
+        cleaned: Cleaned = self.algorithm(at_least_single(audio), rate, self.room)
+        return cleaned
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped.
@@ -170,13 +159,13 @@ class Chain(Stages):
         return torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry)).reshape(audio.shape)
 
     def reported_linear(self) -> DecayedDeconvolution:
-        return self.restoring.inverse.at_doubt(REPORTED_DOUBT) if self.restoring else self.linear
+        return self.algorithm.reported_linear()
 
     def filtered_response(self) -> Tensor:
         """The room's `(channel, time)` response after the linear filter, at the room's rate."""
         assert self.room is not None, "there is no response without a room"
         response, rate = self.room.response, self.room.rate
-        calibration = self.room.calibration(self.kind, rate, response)
+        calibration = self.room.calibration(self.algorithm.response, rate, response)
         return self.reported_linear().divide(response, calibration, rate)
 
     def decay_matrix(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,3 +38,16 @@ def map_over_cores(job: Callable[..., Tensor], work: Sequence[Sequence[Tensor]])
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(cores)
+
+
+class Memory(NamedTuple):
+    """What a model's blocks may hold between them while they are in work.
+
+    Attributes:
+        samples: Of mono or stereo; it grows with the channels above two. The default is three full
+            blocks of mono at 48 kHz. Two full ones of stereo would take over 2 GB.
+        more_in_a_shared_heap: Threads that reuse each other's memory have room for those two.
+    """
+
+    samples: int = 5_400_000
+    more_in_a_shared_heap: float = 1.3

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.checks import check_audio
 from ddsp_dereverb.dsp.levels import remove_offset, sounding_samples
+from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -15,6 +16,7 @@ class Separation(nn.Module):
 
     # Seconds: the block a long file is cut into, its context each side, and the shortest clip.
     block, context, shortest = 30.0, 2.0, 0.25
+    memory, keeps_state = Memory(), False
 
     def __init__(self, network: MaskNetwork) -> None:
         super().__init__()

@@ -12,7 +12,7 @@ from torch.nn.functional import max_pool1d, pad
 from ddsp_dereverb.batches.options import FileResult
 from ddsp_dereverb.batches.take import clock
 from ddsp_dereverb.blind_t60.estimator import MAYBE_GATED_NOTE, NO_SPEECH_NOTE, T60Estimate
-from ddsp_dereverb.dereverb.methods.restoring import MISFIT
+from ddsp_dereverb.dereverb.calibrated.fit import MISFIT
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import TINY, peak_scale

@@ -16,11 +16,14 @@ from ddsp_dereverb.from_files import build_separator
 from ddsp_dereverb.io.formats import HIGHEST_RATE, LOWEST_RATE
 from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.methods import METHODS
 from ddsp_dereverb.pretrained import Dereverb, weights_path
 
 Method = Callable[[Tensor, int, Room | None], Tensor]
-WITH_ROOM = {"calibrated": "auto", "inverse": "inverse", "cepstral": "cepstral"}
-WITHOUT_ROOM = {"blind": "auto"} | {name: name for name in ("mar", "neural", "quick", "own")}
+# The default has a name for each of its two cases.
+OTHERS = {name: row.room for name, row in METHODS.items() if name != "auto"}
+WITH_ROOM = {"calibrated": "auto"} | {name: name for name in OTHERS if OTHERS[name] != "unused"}
+WITHOUT_ROOM = {"blind": "auto"} | {name: name for name in OTHERS if name not in WITH_ROOM}
 NAMES = ("unprocessed", *WITH_ROOM, *WITHOUT_ROOM, "separate", "nara_wpe")
 
 

@@ -10,7 +10,8 @@ from support.rooms import profile
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches.blocks import longest_block
-from ddsp_dereverb.batches.workers import SAMPLES_AT_ONCE, Workers, samples_at_once
+from ddsp_dereverb.batches.workers import Workers, samples_at_once
+from ddsp_dereverb.dsp.parallel import Memory
 
 CPU = torch.device("cpu")
 
@@ -82,7 +83,7 @@ def test_only_what_fits_the_memory_runs_at_once(
             return 1, torch.get_num_threads()
         return 2, torch.get_num_threads()
 
-    futures = [workers.submit(job, share * SAMPLES_AT_ONCE, channels) for _ in range(2)]
+    futures = [workers.submit(job, share * Memory().samples, channels) for _ in range(2)]
     assert [future.result() for future in futures] == [(together, 2 // together)] * 2
     workers.close()
 

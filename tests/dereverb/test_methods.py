@@ -2,14 +2,7 @@ import pytest
 from support.rooms import RATE, record, taps, voice
 
 from ddsp_dereverb import Dereverb, InputError
-from ddsp_dereverb.cli import dereverb as command
-from ddsp_dereverb.dereverb.methods import METHODS
 from ddsp_dereverb.pretrained import default_chain, load_shipped
-
-
-def test_the_command_offers_the_methods_of_the_table():
-    assert tuple(METHODS) == command.METHODS
-    assert {name for name in METHODS if METHODS[name].needs_room} == set(command.NEED_A_ROOM)
 
 
 def test_quick_is_the_small_network_alone():

@@ -127,14 +127,21 @@ def test_every_command_prints_its_old_json_keys(tmp_path, monkeypatch):
 
 
 def test_modules_load_their_released_state_dicts():
+    """Each released key loads, and reaches its tensor if the method has one."""
     models = surface.models(load_room(HERE.parent / "io/saved/v1.room"))
+    assert models.keys() == released("state").keys()
     for name, model in models.items():
+        earlier = model
         if getattr(model, "restoring", None):
             earlier = Dereverb(model.room, model.method, tuned=load_shipped("dereverb"))
-            model.load_state_dict(earlier.state_dict())
+        state = surface.state_as_released(earlier, released("state")[name])
+        model.load_state_dict(state)
+        assert set(surface.state_names(model)) <= set(released("state")[name]), name
+        assert all(torch.equal(x, state[key]) for key, x in model.state_dict().items()), name
+        if earlier is not model:
+            earlier.load_state_dict(state)
             take = torch.randn(1, 8000)
             assert torch.equal(model(take, 8000), earlier(take, 8000)), name
-    assert {name: surface.state_names(each) for name, each in models.items()} == released("state")
 
 
 def test_every_target_resolves():

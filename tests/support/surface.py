@@ -1,9 +1,11 @@
 """Descriptions of what users' programs lean on, in the form that `tests/released/` stores."""
 
 import inspect
+from operator import attrgetter
 from pathlib import Path
 
 import click
+import torch
 from support import rooms
 from support.decays import save
 from support.measuring import run_json
@@ -43,6 +45,19 @@ def models(room):
 def state_names(model):
     """The `state_dict` keys, with each network as one entry: its weights file holds the rest."""
     return sorted({"".join(key.partition("network.")[:2]) for key in model.state_dict()})
+
+
+def state_as_released(model, names):
+    """A state with all of these `state_names`, whose values differ from the model's own."""
+    state = {}
+    for name in names:
+        if getattr(model, name.partition(".")[0]) is None:  # a part that the method never ran
+            state[name] = torch.zeros(7)
+        elif name.endswith("."):
+            state |= attrgetter(name[:-1])(model).state_dict(prefix=name)
+        else:
+            state[name] = attrgetter(name)(model)
+    return {key: x + 0.001 if x.is_floating_point() else x for key, x in state.items()}
 
 
 def key_paths(value, path=""):

@@ -3,28 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.acoustics.survey import loudest_and_sole
+from ddsp_dereverb.dereverb.arrays import hear_the_same, is_array
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.dsp.curves import moving_mean
-from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 DRY_CHANGE = 0.015
-SAME_SOURCE = 0.6
 # Above 8 kHz, tails are short and near the noise, and are left to the network.
 HIGHEST_RATE = 16_000
-
-
-def hear_the_same(density: Tensor) -> Tensor:
-    """`(batch, channel, 1, 1)`: whether a channel's level rises and falls with the loudest's."""
-    envelope = moving_mean(density.detach().sum(-2).sqrt(), 4)
-    loudest = envelope.take_along_dim(envelope.sum(-1, keepdim=True).argmax(1, keepdim=True), 1)
-    frames = sounding_frames(density)[:, 0]
-    first, second = ((x - mean_over(x, frames)) * frames for x in (envelope, loudest))
-    agreement = torch.cosine_similarity(first, second, -1, eps=TINY)
-    return ((agreement > SAME_SOURCE) | ~envelope.any(-1))[..., None, None]
 
 
 def apply_network(
@@ -72,17 +60,13 @@ class GuidedPrediction(nn.Module):
         late: Tensor = share * (audio - mar(audio, rate, guide))
         return late
 
-    def is_array(self, audio: Tensor, rate: int) -> Tensor:
-        """Per item, whether two or more microphones, not copies of one, hear the same sound."""
-        if audio.shape[1] == 1:
-            return audio.new_zeros(len(audio), dtype=torch.bool)
-        same = hear_the_same(power(self.network.transform(audio.detach(), rate)))[..., 0]
-        return ~loudest_and_sole(audio * same)[1]
-
     def forward(self, audio: Tensor, rate: int, one_array: bool = False) -> Tensor:
         low_rate = min(rate, HIGHEST_RATE)
         low = resample(audio, rate, low_rate)
-        late, array = torch.zeros_like(low), self.is_array(low, low_rate)[:, None]
+        late, array = (
+            torch.zeros_like(low),
+            is_array(low, self.network.transform, low_rate)[:, None],
+        )
         # Fetched together, since a GPU is waited for each time.
         marks = torch.cat([array, ~array & low.any(-1)], 1).cpu()
         joint, alone = marks[:, 0].nonzero()[:, 0], marks[:, 1:].nonzero(as_tuple=True)

@@ -5,7 +5,7 @@ import math
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dereverb.calibrated.refine import smoothed
+from ddsp_dereverb.dereverb.neighbours import smoothed
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, power, waveform

@@ -1,1 +1,1 @@
-"""The default with a room profile: an inverse that follows drift and knows where it holds."""
+"""Inverting a measured room: its drift, the doubt about it, and how well it fits a take."""

@@ -1,4 +1,4 @@
-"""The inverse of a measured room, trusted in each band as far as the take bears it out."""
+"""The inverse of a measured room, applied in each band as far as the take bears it out."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.acoustics.complex_response import direct_index
+from ddsp_dereverb.dereverb.calibrated.doubt import DOUBT_HZ, Paths, Verdict, find_doubt
 from ddsp_dereverb.dereverb.calibrated.drift import find_stretch, stretched
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.calibrated.inverse import GAIN_BAND_HZ, channel_gains, fft_size
-from ddsp_dereverb.dereverb.calibrated.staleness import DOUBT_HZ, Paths, Staleness, find_staleness
+from ddsp_dereverb.dereverb.calibrated.transfer import GAIN_BAND_HZ, channel_gains, fft_size
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.division import (
     boost_limit,
@@ -43,7 +43,7 @@ class Inverted(NamedTuple):
         heard: The take, with the colour of the path taken out if that is surely the sweep's.
         inverted: The take after the inverse.
         useful: `(batch, channel)`: whether the profile fits anywhere.
-        holds: `(batch, channel, window)`: from 0 to 1, how well it fits over time.
+        local_fit: `(batch, channel, window)`: from 0 to 1, how well it fits over time.
         fit: `(batch,)`: the mean of that over the sound.
         audible: `(batch,)`: whether any sound rose above the noise.
     """
@@ -51,17 +51,87 @@ class Inverted(NamedTuple):
     heard: Tensor
     inverted: Tensor
     useful: Tensor
-    holds: Tensor
+    local_fit: Tensor
     fit: Tensor
     audible: Tensor
 
 
-class GradedInverse(nn.Module):
-    """Inverts the response to expect, given how stale the profile proves to be in each band.
+class Bins(NamedTuple):
+    """The one long FFT of a take. `measured` is 1 in `band_hz`, which the sweep covered."""
 
-    The doubt u(f) comes from `find_staleness`, and acts through the paper's two curves. The tail
+    size: int
+    lead: int
+    rate: int
+    hz: Tensor
+    band_hz: tuple[float, float]
+    measured: Tensor
+
+    def spectrum(self, taps: Tensor) -> Tensor:
+        return transfer_function(taps, self.size, self.lead)
+
+
+class SplitRoom(NamedTuple):
+    """A response as its direct sound and its tail, at the `gains` of a take's channels.
+
+    `late` is how many samples after the first each channel hears the source. The rest is as in
+    `Paths`.
+    """
+
+    gains: Tensor
+    late: Tensor
+    direct: Tensor
+    tail_taps: Tensor
+    tail_power: Tensor
+    colour: Tensor
+
+
+def total(transfer: Tensor) -> Tensor:
+    return power(transfer).sum(-2, keepdim=True)
+
+
+def split_room(heard: Tensor, response: Tensor, bins: Bins) -> tuple[SplitRoom, Tensor]:
+    """The room in parts, and its whole transfer function."""
+    lead, rate, hz = bins.lead, bins.rate, bins.hz
+    arrival = direct_index(response[:, None, : lead + round(SPREAD_SECONDS * rate)], rate)
+    late = arrival - lead if len(response) > 1 else torch.zeros_like(arrival)
+    whole = bins.spectrum(response)[None]
+    gains = speech_band_mean(total(whole), hz, bins.band_hz).rsqrt()
+    if len(response) > 1:
+        gains = gains * channel_gains(heard, whole * gains, band_weight(hz, *GAIN_BAND_HZ))
+    direct_taps, tail_taps = split_direct(response, rate, (lead + late) / rate)
+    whole, direct = whole * gains, bins.spectrum(direct_taps) * gains
+    tail_power = envelope(power(whole - direct).mean(-2, keepdim=True), rate)
+    colour = envelope(total(whole), rate)
+    return SplitRoom(gains, late, direct, tail_taps, tail_power, colour), whole
+
+
+def find_change(
+    heard: Tensor, room: SplitRoom, whole: Tensor, bins: Bins, length: int
+) -> tuple[Tensor, Verdict]:
+    """How far the room has stretched, and how much of it is still as measured."""
+    plain = whole.conj_physical() * (bins.measured / (total(whole) + EPSILON * room.colour))
+    stretch = find_stretch(heard, plain, bins.rate, length)
+    tail = stretched(whole - room.direct, stretch, len(bins.hz))
+    paths = Paths(room.direct, tail, room.tail_power, room.colour)
+    return stretch, find_doubt(heard, paths, bins.rate, length, bins.band_hz)
+
+
+def both_versions(
+    heard: Tensor, source: Tensor, image: Tensor, doubt: Tensor, bins: Bins, length: int
+) -> Tensor:
+    """The two sounds of `Inverted`, stacked. What the sweep did not cover passes as heard."""
+    measured = bins.measured
+    flatten = without_colour(image, doubt, bins.hz, bins.band_hz) * measured + (1 - measured)
+    versions = heard, source * image * measured + heard * (1 - measured)
+    return torch.stack([long_irfft(each * flatten, bins.size)[..., :length] for each in versions])
+
+
+class GradedInverse(nn.Module):
+    """Inverts the response to expect, given the doubt about the profile in each band.
+
+    The doubt u(f) comes from `find_doubt`, and acts through the paper's two curves. The tail
     is weighted by exp(-(a + t √u) / decay(f)), with a = -ln(1 - u) / 2 seconds, since late sound
-    goes stale first. The regulariser is ε(f) times the power that this takes off the tail. With no
+    changes first. The regulariser is ε(f) times the power that this takes off the tail. With no
     doubt that is the exact inverse, and with full doubt it only equalises. A decay of 1 s and an ε
     of 1 come close to the least squared error for a diffuse tail.
 
@@ -93,64 +163,42 @@ class GradedInverse(nn.Module):
             versions, found = self.invert(rows, calibration, rate)
         heard, inverted = versions.reshape(2, *audio.shape).unbind()
         by_channel = (*audio.shape[:2], -1)
-        holds, activity = (x.expand(*rows.shape[:2], -1).reshape(by_channel) for x in found[1:3])
+        local, activity = (x.expand(*rows.shape[:2], -1).reshape(by_channel) for x in found[1:3])
         useful = (found.doubt.amin(1, keepdim=True) < USELESS_DOUBT).expand(rows.shape[:2])
-        fit = ((holds * activity).sum((1, 2)) + TINY) / (activity.sum((1, 2)) + TINY)
+        fit = ((local * activity).sum((1, 2)) + TINY) / (activity.sum((1, 2)) + TINY)
         audible = found.audible.reshape(len(audio), -1).any(1)
-        return Inverted(heard, inverted, useful.reshape(audio.shape[:2]), holds, fit, audible)
+        return Inverted(heard, inverted, useful.reshape(audio.shape[:2]), local, fit, audible)
 
-    def invert(
-        self, audio: Tensor, calibration: Calibration, rate: int
-    ) -> tuple[Tensor, Staleness]:
+    def invert(self, audio: Tensor, calibration: Calibration, rate: int) -> tuple[Tensor, Verdict]:
         """The two versions of `Inverted`, stacked. The channels are inverted jointly."""
         response, lead, length = calibration.response, self.linear.lead(rate), audio.shape[-1]
         size = fft_size(length, response.shape[-1], rate)
-        band_hz = calibration.band_hz or (10.0, rate / 2)
-        heard, hz = long_rfft(audio, size), bin_frequencies(size, rate, audio)
-        measured = band_weight(hz, *band_hz)
+        hz, band_hz = bin_frequencies(size, rate, audio), calibration.band_hz or (10.0, rate / 2)
+        bins = Bins(size, lead, rate, hz, band_hz, band_weight(hz, *band_hz))
+        heard = long_rfft(audio, size)
 
-        def spectrum(taps: Tensor) -> Tensor:
-            return transfer_function(taps, size, lead)
+        room, whole = split_room(heard, response, bins)
+        stretch, found = find_change(heard, room, whole, bins, length)
+        del whole  # each spectrum is as large as the audio
+        inverse = self.graded(room, calibration.ratio, stretch, found.doubt, bins)
+        source = (inverse * heard).sum(-2, keepdim=True)
+        image = direct_image(response, size, rate, lead, room.late) * room.gains
+        del room, inverse
+        return both_versions(heard, source, image, found.doubt, bins, length), found
 
-        def total(transfer: Tensor) -> Tensor:
-            return power(transfer).sum(-2, keepdim=True)
-
-        # The paths from the source, with the gains that the channels have in this take.
-        arrival = direct_index(response[:, None, : lead + round(SPREAD_SECONDS * rate)], rate)
-        late = arrival - lead if len(response) > 1 else torch.zeros_like(arrival)
-        whole = spectrum(response)[None]
-        gains = speech_band_mean(total(whole), hz, band_hz).rsqrt()
-        if len(response) > 1:
-            gains = gains * channel_gains(heard, whole * gains, band_weight(hz, *GAIN_BAND_HZ))
-        direct_taps, tail_taps = split_direct(response, rate, (lead + late) / rate)
-        whole, direct = whole * gains, spectrum(direct_taps) * gains
-        tail, colour = whole - direct, envelope(total(whole), rate)
-        tail_power = envelope(power(tail).mean(-2, keepdim=True), rate)
-
-        # How the room has drifted, and how much of it is still as measured.
-        plain_inverse = whole.conj_physical() * (measured / (total(whole) + EPSILON * colour))
-        stretch = find_stretch(heard, plain_inverse, rate, length)
-        paths = Paths(direct, stretched(tail, stretch, len(hz)), tail_power, colour)
-        found = find_staleness(heard, paths, rate, length, band_hz)
-        del whole, tail, plain_inverse, paths  # each is as large as the audio
-        doubt = over_log_frequency(found.doubt.log(), DOUBT_HZ, hz).exp()[:, None]
-
-        faded = spectrum(self.faded_tail(tail_taps, calibration.ratio, found.doubt, rate)) * gains
+    def graded(
+        self, room: SplitRoom, ratio: Tensor, stretch: Tensor, band_doubt: Tensor, bins: Bins
+    ) -> Tensor:
+        """The `(batch, channel, freq)` inverse of the room to expect."""
+        hz, rate = bins.hz, bins.rate
+        doubt = over_log_frequency(band_doubt.log(), DOUBT_HZ, hz).exp()[:, None]
+        faded = bins.spectrum(self.faded_tail(room.tail_taps, ratio, band_doubt, rate)) * room.gains
         coherence = (1 - doubt).clamp(min=1e-6) ** (0.5 / self.linear.decay_matrix.decay(hz))
         known = coherence.square() * envelope(power(faded).mean(-2, keepdim=True), rate)
-        unknown = (tail_power - known).relu() + FLOOR * doubt.sqrt() * colour
+        unknown = (room.tail_power - known).relu() + FLOOR * doubt.sqrt() * room.colour
         regulariser = self.linear.division.epsilon(hz) * unknown
         faded = stretched(faded, stretch, len(hz))
-        inverse = expected_inverse(direct, faded, coherence, regulariser, rate)
-
-        image = direct_image(response, size, rate, lead, late) * gains
-        # What the sweep did not cover passes as it was heard.
-        source = (inverse * heard).sum(-2, keepdim=True)
-        del direct, faded, inverse
-        flatten = without_colour(image, found.doubt, hz, band_hz) * measured + (1 - measured)
-        versions = heard, source * image * measured + heard * (1 - measured)
-        sounds = [long_irfft(each * flatten, size)[..., :length] for each in versions]
-        return torch.stack(sounds), found
+        return expected_inverse(room.direct, faded, coherence, regulariser, rate)
 
 
 def without_colour(

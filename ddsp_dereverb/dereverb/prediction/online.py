@@ -37,6 +37,8 @@ class OnlineMAR(nn.Module):
         ([400, 400, 200], 0.032)
     """
 
+    keeps_state = True
+
     def __init__(
         self, rate: int, mar: MAR | None = None, memory: float = 8.0, update: float = 0.25
     ) -> None:

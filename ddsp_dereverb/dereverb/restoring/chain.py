@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dereverb.arrays import Array, arrays
 from ddsp_dereverb.dereverb.blind.guided import GuidedPrediction
+from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dereverb.restoring.channels import arrays, voice_and_noise
+from ddsp_dereverb.dereverb.reductions import Reductions
+from ddsp_dereverb.dereverb.restoring.channels import voice_and_noise
 from ddsp_dereverb.dereverb.restoring.music import by_sample, music_weight
 from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dsp.declip import declip
-from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_samples
+from ddsp_dereverb.dereverb.tidy import Tidied, tidied
+from ddsp_dereverb.dsp.levels import TINY, remove_offset
 from ddsp_dereverb.dsp.stft import full_precision, power, waveform
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -24,30 +27,7 @@ from ddsp_dereverb.networks.restoration.description import FRAME
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 LEARNABLE = ("decay", "epsilon", "mar_epsilon", "network")
-# Where a profile fits this share of a take, prediction would add too little to be worth its time.
-FITS_ALL = 0.9
 GUIDE: dict[str, Any] = {"channels": 1, "frame": 0.032, "target": "dry"}
-
-
-class Reductions(NamedTuple):
-    """How far the reverberation and the noise are lowered, in dB. 0 leaves either as it is.
-
-    A trace of the noise stays by default, since a floor that is steady sounds better than one
-    that comes and goes.
-    """
-
-    reverb_db: float = float("inf")
-    noise_db: float = 30.0
-
-    @property
-    def gains(self) -> tuple[float, float]:
-        return 10 ** (-self.reverb_db / 20), 10 ** (-self.noise_db / 20)
-
-    @property
-    def missed_gain(self) -> float:
-        """For the noise that the network missed. None of it stays in the default's faint floor."""
-        faded_in = (Reductions().noise_db - self.noise_db) / 3
-        return self.gains[1] * min(max(faded_in, 0), 1)
 
 
 class Restored(NamedTuple):
@@ -63,6 +43,24 @@ class Restored(NamedTuple):
     music: Tensor
     inverse: Inverted | None
     voiced: Tensor
+
+
+class Part(NamedTuple):
+    """An array's cleaned sound, and the `(item, 1)` shares that `Restored` reports."""
+
+    array: Array
+    sound: Tensor
+    music: Tensor
+    voiced: Tensor
+
+
+def assembled(parts: list[Part], like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The whole block, and each item's largest share of music and of voice."""
+    cleaned, (music, voiced) = torch.zeros_like(like), like.new_zeros(2, *like.shape[:2])
+    for part in parts:
+        at = part.array.at
+        cleaned[at], music[at], voiced[at] = part.sound, part.music, part.voiced.to(voiced)
+    return cleaned, music.amax(1), voiced.amax(1)
 
 
 def calibrations(
@@ -86,6 +84,32 @@ def calibrations(
 def energy(spectrum: Tensor) -> Tensor:
     """Of each item, from 125 Hz, since rumble can outweigh a clear voice many times."""
     return power(spectrum.detach()[..., round(125 * FRAME) :, :]).sum((1, 2, 3))
+
+
+def sounding_arrays(audio: Tensor, rate: int) -> list[Array]:
+    """Without dead channels. A GPU would take longer to say which those are than to clean them."""
+    return [
+        array
+        for array in arrays(audio, rate)
+        if not audio.is_cpu or len(array.channels) == audio.shape[1] or audio[array.at].any()
+    ]
+
+
+def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
+    return [True] * items if inverse is None else [x < FITS_ALL for x in inverse.fit.tolist()]
+
+
+def as_music(
+    audio: Tensor, tidy: Tidied, inverse: Inverted | None, array: Array, reductions: Reductions
+) -> Tensor:
+    """What is heard of an array where it is music: the take itself, not even declipped."""
+    at = array.at
+    kept = remove_offset(audio[at] / tidy.scale[array.items], tidy.sounding[at])
+    if inverse is None:
+        return kept
+    # Music that was played in the room can still be dried.
+    played = (1 - reductions.gains[0]) * by_sample(inverse.local_fit[at], audio.shape[-1])
+    return kept.lerp(inverse.inverted[at], played)
 
 
 class RestoringChain(nn.Module):
@@ -170,6 +194,24 @@ class RestoringChain(nn.Module):
             mixed = mixed + change * missed_noise(voice, noise, remainder, transform.hop)
         return transform.inverse(mixed, rate, heard.shape[-1]) + reverb_gain * heard, voiced
 
+    def _as_voice(
+        self,
+        tidy: Tidied,
+        inverse: Inverted | None,
+        array: Array,
+        rate: int,
+        predict: list[bool],
+        reductions: Reductions,
+    ) -> tuple[Tensor, Tensor]:
+        """`one_array` on its share of a block."""
+        heard, inverted, at = tidy.audio, None, array.at
+        if inverse is not None:
+            heard, inverted = inverse.heard, inverse.inverted[at] * inverse.useful[at][..., None]
+        if (len(array.items), len(array.channels)) != heard.shape[:2]:  # or it needs no copy
+            heard = heard[at]
+        wanted = [predict[item] for item in array.items]
+        return self.one_array(heard, inverted, rate, wanted, reductions)
+
     def restore(
         self,
         audio: Tensor,
@@ -179,40 +221,19 @@ class RestoringChain(nn.Module):
         predict: bool = True,
     ) -> Restored:
         """Clean a `(batch, channel, time)` block, at its natural level."""
-        sounding, scale, length = sounding_samples(audio), peak_scale(audio), audio.shape[-1]
-        tidy = remove_offset(declip(audio / scale, rate), sounding)
-        inverse = None if calibration is None else self.inverse(tidy, calibration, rate)
-        heard, reductions = tidy if inverse is None else inverse.heard, reductions or Reductions()
-
-        fits = [0.0] * len(audio) if inverse is None else inverse.fit.tolist()
-        parts, (music, voiced) = [], audio.new_zeros(2, *audio.shape[:2], 1)
-        for items, channels in arrays(tidy, rate):
-            at = torch.tensor(items)[:, None], torch.tensor(channels)
-            # A GPU would take longer to say whether there is work here, and below, than to do it.
-            if audio.is_cpu and len(channels) < audio.shape[1] and not tidy[at].any():
-                continue
-            inverted, wanted = None, [predict and fits[item] < FITS_ALL for item in items]
-            if inverse is not None:
-                inverted = inverse.inverted[at] * inverse.useful[at][..., None]
-            whole = (len(items), len(channels)) == audio.shape[:2]  # which then needs no copy
-            voices, share = self.one_array(
-                heard if whole else heard[at], inverted, rate, wanted, reductions
-            )
-            weight = music_weight(self.music, tidy[at], rate)
-            if not audio.is_cpu or weight.any():
-                kept = remove_offset(audio[at] / scale[items], sounding[at])
-                if inverse is not None:  # music that was played in the room can still be dried
-                    played = (1 - reductions.gains[0]) * by_sample(inverse.holds[at], length)
-                    kept = kept.lerp(inverse.inverted[at], played)
-                voices = voices.lerp(kept, by_sample(weight, length))
-            music[at] = weight.mean(-1, keepdim=True)
-            voiced[at] = share[:, None, None].to(voiced)
-            parts.append((at, voices))
-        cleaned = torch.zeros_like(audio)
-        for at, voices in parts:
-            cleaned[at] = voices
-        music, voiced = music.amax((1, 2)), voiced.amax((1, 2))
-        return Restored(cleaned * (sounding * scale), music, inverse, voiced)
+        tidy, reductions = tidied(audio, rate), reductions or Reductions()
+        inverse = None if calibration is None else self.inverse(tidy.audio, calibration, rate)
+        wanted = [predict and each for each in worth_predicting(inverse, len(audio))]
+        parts = []
+        for array in sounding_arrays(tidy.audio, rate):
+            sound, voiced = self._as_voice(tidy, inverse, array, rate, wanted, reductions)
+            weight = music_weight(self.music, tidy.audio[array.at], rate)
+            if not audio.is_cpu or weight.any():  # a GPU is not waited for
+                kept = as_music(audio, tidy, inverse, array, reductions)
+                sound = sound.lerp(kept, by_sample(weight, audio.shape[-1]))
+            parts.append(Part(array, sound, weight.mean(-1), voiced[:, None]))
+        cleaned, music, voiced = assembled(parts, audio)
+        return Restored(cleaned * tidy.gain_back, music, inverse, voiced)
 
     def forward(
         self,

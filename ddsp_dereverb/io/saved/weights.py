@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.blind_t60.estimator import T60Estimator
+from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
@@ -17,6 +19,7 @@ from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
+from ddsp_dereverb.networks.separation import Separation
 
 VERSION = 1
 REMEDY = "give the weights.safetensors that `ddsp-dereverb train` wrote"
@@ -33,6 +36,7 @@ CLASSES: dict[str, type[nn.Module]] = {
         RestoringChain,
     )
 }
+WRAPPERS = (Chain, Separation, T60Estimator)
 
 
 def save_weights(
@@ -54,9 +58,10 @@ def save_weights(
         # Those of our classes describe that class, not what was derived from it.
         if settings is None and not isinstance(model, tuple(CLASSES.values())):
             settings = getattr(model, "settings", None)
-        if settings is None and cls.__module__ == "ddsp_dereverb.pretrained":
-            raise TypeError(f"a {cls.__name__} only runs a model; save the model that you gave it")
         if settings is None and needs_settings(cls):
+            if isinstance(model, WRAPPERS):
+                problem = f"a {cls.__name__} only runs a model"
+                raise TypeError(f"{problem}; save the model that you gave it")
             raise TypeError(f"cannot save a {cls.__name__} without its arguments; give settings=")
         settings = dict(settings or {})
         name = settings.pop("_target_", full_name(cls))

@@ -59,7 +59,8 @@ def test_appended_silence_changes_next_to_nothing():
 def test_a_talker_elsewhere_does_not_spoil_the_one_on_the_spot():
     found = invert(torch.cat([record(DRY, taps()), record(voice(6, seed=1), taps(spot=1))], -1))
     assert closeness(DRY[:, : 4 * RATE], found.inverted[0, :, : 4 * RATE]) > 12
-    assert 0.25 < found.fit < 0.75 and found.holds[0, 0, 2] > 0.9 > 0.3 > found.holds[0, 0, -3]
+    assert 0.25 < found.fit < 0.75
+    assert found.local_fit[0, 0, 2] > 0.9 > 0.3 > found.local_fit[0, 0, -3]
 
 
 def test_two_channels_keep_their_balance_and_beat_one():

@@ -1,4 +1,4 @@
-"""How much of a measured room's tail a take no longer bears out, band by band."""
+"""The doubt: how much of a measured room's tail a take no longer bears out, band by band."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dereverb.calibrated.fit import above_noise
 from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, SPARSITY_STFT, LowBand, fullness
-from ddsp_dereverb.dereverb.calibrated.trust import above_noise
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.levels import TINY, sounding_frames
 from ddsp_dereverb.dsp.stft import power
@@ -23,8 +23,8 @@ FLOOR = 0.1
 REACH_OCTAVES = 1.2
 # The fit is judged over 3.5 s, every 0.5 s.
 STEP_SECONDS, WINDOW_STEPS = 0.5, 7
-# A profile holds fully up to this doubt in the bass, as found for a talker 8 cm off its spot.
-HOLDING_DOUBT = 0.1
+# A profile fits fully up to this doubt in the bass, as found for a talker 8 cm off its spot.
+FITTING_DOUBT = 0.1
 MOST_RISE, RISE_FLOOR = 4.0, 0.003
 
 
@@ -37,19 +37,19 @@ class Paths(NamedTuple):
     colour: Tensor
 
 
-class Staleness(NamedTuple):
+class Verdict(NamedTuple):
     """What a take says of a profile.
 
     Attributes:
         doubt: `(batch, band)` at `DOUBT_HZ`, where the profile fits best. It is 1 - ρ², where ρ is
             the correlation of the tail as measured with the tail in the take.
-        holds: `(batch, 1, window)` from 0 to 1: how well the profile fits in the bass, over time.
+        local_fit: `(batch, 1, window)` from 0 to 1: the fit in the bass, over time.
         activity: `(batch, 1, window)`: how much sound rises above the noise there.
         audible: `(batch,)`: whether there is enough of such sound to judge by.
     """
 
     doubt: Tensor
-    holds: Tensor
+    local_fit: Tensor
     activity: Tensor
     audible: Tensor
 
@@ -89,9 +89,9 @@ def unbiased(doubt: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def find_staleness(
+def find_doubt(
     heard: Tensor, paths: Paths, rate: int, length: int, band_hz: tuple[float, float]
-) -> Staleness:
+) -> Verdict:
     """Tries each of `TRIED_DOUBTS`, and sees whose inverse leaves the sparsest spectrogram.
 
     Too much doubt leaves the room in, and too little makes the inverse ring. Both fill the gaps.
@@ -111,9 +111,9 @@ def find_staleness(
     activity = in_windows(activity)
 
     bass = likeliest(fullnesses[:, :, :2]).amin(1, keepdim=True)
-    holds = (bass.log() / math.log(HOLDING_DOUBT)).clamp(0, 1)
+    local_fit = (bass.log() / math.log(FITTING_DOUBT)).clamp(0, 1)
     # Pauses, and talkers elsewhere, have no say in the doubt.
     say = activity / (activity.amax(-1, keepdim=True) + TINY)
-    say = (say.clamp(max=0.3) * (holds + 0.02))[:, None] + TINY
+    say = (say.clamp(max=0.3) * (local_fit + 0.02))[:, None] + TINY
     overall = likeliest((fullnesses * say).sum(-1) / say.sum(-1))
-    return Staleness(unbiased(overall), holds, activity, audible)
+    return Verdict(unbiased(overall), local_fit, activity, audible)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dereverb.neighbours import smoothed
 from ddsp_dereverb.dsp.curves import moving_mean, regrid
 from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
@@ -28,15 +29,6 @@ class Estimate(NamedTuple):
 
     spectrum: Tensor
     error: Tensor
-
-
-def smoothed(density: Tensor) -> Tensor:
-    """A spectrogram's power with half of the weight on the four neighbours of each point."""
-    edged = nn.functional.pad(density.mT, (1, 1, 1, 1), "replicate")
-    around = (
-        edged[..., :-2, 1:-1] + edged[..., 2:, 1:-1] + edged[..., 1:-1, :-2] + edged[..., 1:-1, 2:]
-    )
-    return torch.add(density, around.mT, alpha=0.25) / 2
 
 
 def room_step(

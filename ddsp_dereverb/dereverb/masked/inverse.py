@@ -1,4 +1,4 @@
-"""The inverse of a measured room that follows drift, is refined, and knows where it holds."""
+"""The inverse of a measured room that follows drift, is refined, and knows where it fits."""
 
 import math
 from typing import NamedTuple
@@ -9,14 +9,13 @@ from torch import Tensor, nn
 from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, direct_index
 from ddsp_dereverb.dereverb.calibrated import sparsity
 from ddsp_dereverb.dereverb.calibrated.drift import find_epsilon, find_stretch, stretched
-from ddsp_dereverb.dereverb.calibrated.refine import Refinement
-from ddsp_dereverb.dereverb.calibrated.trust import trust
+from ddsp_dereverb.dereverb.calibrated.transfer import GAIN_BAND_HZ, channel_gains, fft_size
 from ddsp_dereverb.dereverb.ciba import division
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
-from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dereverb.masked.fit import local_fit
+from ddsp_dereverb.dereverb.masked.refine import Refinement
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
-from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 
@@ -24,15 +23,8 @@ from ddsp_dereverb.dsp.sweeps import fade
 EPSILON = 3e-3
 # Refinement removes some of the ringing, so it needs this many times less than a plain inverse.
 REFINED_EPSILON_DIVISOR = 3
-# Stretching interpolates between bins, which must lie close for that: the FFT spans at least this
-# many lengths of the response, and this many seconds.
-LEAST_FFT_RESPONSES, LEAST_FFT_SECONDS = 6, 8
 # The output gets the level of this much of the response, as it does from the network.
 EARLY_SECONDS = 0.03
-# Drift is not yet known when the channels' gains are fitted, and matters least in the bass.
-GAIN_BAND_HZ = (100, 1000)
-# The source and the gains are estimated in turn. The floor guards notches that all channels share.
-GAIN_ROUNDS, GAIN_FLOOR = 4, 1e-3
 # The direct sound, in seconds from its peak: the window's middle, half width and ramps. It is
 # whole from 0.5 ms before the peak to 1.5 ms after it, which leaves out most reflections.
 DIRECT_MIDDLE, DIRECT_HALF_WIDTH, DIRECT_RAMP = 0.0005, 0.002, 0.001
@@ -46,24 +38,6 @@ def direct_paths(response: Tensor, size: int, rate: int) -> Tensor:
     window = ((DIRECT_HALF_WIDTH - (seconds - DIRECT_MIDDLE).abs()) / DIRECT_RAMP).clamp(0, 1)
     paths = division.transfer_function(response * window, size, lead)
     return paths * division.envelope(power(paths).mean(-2, keepdim=True), rate).rsqrt()
-
-
-def channel_gains(heard: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
-    """`(batch, channel, 1)` gains by which a take's channels differ from the calibration's."""
-    gains = torch.ones_like(heard.real[..., :1])
-    for _ in range(GAIN_ROUNDS):
-        paths = transfer * gains
-        source = (paths.conj_physical() * heard).sum(-2, keepdim=True)
-        expected = transfer * source / (power(paths).sum(-2, keepdim=True) + GAIN_FLOOR)
-        agreement = ((expected.conj_physical() * heard).real * weight).sum(-1, keepdim=True)
-        gains = agreement / ((power(expected) * weight).sum(-1, keepdim=True) + TINY)
-        gains = gains * (gains.square().mean(-2, keepdim=True) + TINY).rsqrt()
-    return gains
-
-
-def fft_size(length: int, taps: int, rate: int) -> int:
-    """Long enough for stretching, and for the inverse to ring both ways without wrapping."""
-    return fast_size(max(length + 2 * taps, LEAST_FFT_RESPONSES * taps, LEAST_FFT_SECONDS * rate))
 
 
 class SoundPaths(NamedTuple):
@@ -130,7 +104,7 @@ class CalibratedInverse(nn.Module):
         self.refinement = Refinement()
 
     def forward(self, audio: Tensor, calibration: Calibration, rate: int) -> tuple[Tensor, Tensor]:
-        """For `(batch, channel, time)`: the dry estimate, and the `trust` it deserves."""
+        """For `(batch, channel, time)`: the dry estimate, and its `local_fit`."""
         audio = waveform(audio, 3)
         response, lead = self.linear.decayed(calibration, rate), self.linear.lead(rate)
         length, band_hz = audio.shape[-1], calibration.band_hz or (10.0, rate / 2)
@@ -143,7 +117,7 @@ class CalibratedInverse(nn.Module):
         colour, measured = division.envelope(density, rate), band_weight(hz, *band_hz)
         plain_inverse = paths.transfer.conj_physical() * (measured / (density + EPSILON * colour))
         stretch = find_stretch(heard, plain_inverse, rate, length)
-        weights = trust(heard, plain_inverse, stretch, rate, length, band_hz)
+        weights = local_fit(heard, plain_inverse, stretch, rate, length, band_hz)
 
         # The source, from the room as it is now.
         drifted = stretched(paths.transfer, stretch, len(hz))

@@ -1,15 +1,18 @@
-"""`own`: a user's module alone."""
+"""A user's module alone."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from ddsp_dereverb.dereverb.methods.base import Cleaned, Method, Stages, tidied
+from ddsp_dereverb.dereverb.algorithms.base import Algorithm
+from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dereverb.tidy import tidied
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.errors import InputError, is_out_of_memory
 
 TRAINING_RMS = 0.05
 
 
-class OwnMethod(Method):
+class Own(Algorithm):
     """Calls `module(audio, rate)` with `(batch, channel, time)` audio, as loud as in training.
 
     A module whose attribute `channels` is 1 gets each channel as an item of its own.
@@ -17,10 +20,14 @@ class OwnMethod(Method):
 
     name = "own"
 
-    def clean(self, stages: Stages, audio: Tensor, rate: int) -> Cleaned:
-        module, (audio, restore) = stages.prediction, tidied(audio, rate)
-        gain = TRAINING_RMS / rms(audio).clamp(min=1e-9)
-        items = audio * gain
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
+        module, tidy = self.module, tidied(audio, rate)
+        gain = TRAINING_RMS / rms(tidy.audio).clamp(min=1e-9)
+        items = tidy.audio * gain
         if getattr(module, "channels", None) == 1:
             items = items.flatten(0, 1)[:, None]
         name, shape = type(module).__name__, tuple(items.shape)
@@ -35,4 +42,4 @@ class OwnMethod(Method):
             ) from error
         if not isinstance(dry, Tensor) or dry.shape != items.shape:
             raise InputError(f"{name} does not give audio shaped {shape}; return the input's shape")
-        return Cleaned.by(self.name, dry.reshape(audio.shape) * (restore / gain))
+        return Cleaned.by(self.name, dry.reshape(audio.shape) * (tidy.gain_back / gain))

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, pad
 
 from ddsp_dereverb.dereverb.calibrated.drift import stretched
+from ddsp_dereverb.dereverb.calibrated.fit import above_noise
 from ddsp_dereverb.dereverb.calibrated.sparsity import (
     EDGES_HZ,
     SPARSITY_STFT,
@@ -28,16 +29,10 @@ WHOLE_CLIP_WEIGHT = 0.2
 # Where a wrong inverse changes the fullness by less than this, any gain is chance.
 LEAST_STAKE = 0.03
 # An inverse that leaves the sound as full as it was has a merit near 1, and a wrong one near 0.
-# Trust starts at the first of these, and is whole after a further rise of the second.
+# The fit starts at the first of these, and is whole after a further rise of the second.
 LEAST_MERIT, MERIT_RAMP = 0.4, 0.35
 # Bins under 125 Hz hold more rumble than speech.
 FIRST_SPEECH_BIN = 4
-# The noise is the level of the quietest tenth of the frames; sound is what exceeds twice that.
-NOISE_QUANTILE, NOISE_MARGIN = 0.1, 2
-# Steady sound has nothing above its noise, and is weighted by this share of its level.
-STEADY_WEIGHT = 1e-3
-# With a smaller share of its level above the noise, a take says too little to warn of a misfit.
-LEAST_ACTIVITY = 0.03
 
 
 def either_side(values: Tensor, frames: int) -> Tensor:
@@ -59,7 +54,7 @@ def local_fullness(density: Tensor, bands: Tensor, sounding: Tensor) -> Tensor:
 def merit(recorded: Tensor, inverted: Tensor, spoilt: Tensor) -> Tensor:
     """From three `local_fullness`: the share of a wrong inverse's harm that this one avoids.
 
-    The worse side counts, so that trust ends where a talker moves and not a window later.
+    The worse side counts, so that the fit ends where a talker moves and not a window later.
     """
     gained, at_stake = spoilt - inverted, (spoilt - recorded).abs()
     return (gained / (at_stake + LEAST_STAKE)).amin(0)
@@ -82,7 +77,7 @@ def on_bins_and_frames(weight: Tensor, centres: list[float], rate: int, length: 
 
 
 @torch.no_grad()
-def trust(
+def local_fit(
     heard: Tensor,
     inverse: Tensor,
     stretch: Tensor,
@@ -111,18 +106,10 @@ def trust(
 def fitting_share(audio: Tensor, weights: Tensor, rate: int) -> tuple[Tensor, Tensor]:
     """Per item, the share of its sound that the profile fits, and whether any rose above the noise.
 
-    `weights` are those of `trust`, for each item or for each of its channels.
+    `weights` are those of `local_fit`, for each item or for each of its channels.
     """
     speech = round(EDGES_HZ[-2] * SPARSITY_STFT.frame)
     fits = weights[:, 0, :speech].mean(-2).unflatten(0, (len(audio), -1))
     level = power(SPARSITY_STFT(audio, rate)[..., FIRST_SPEECH_BIN:speech, :]).sum(-2).sqrt()
     activity, audible = above_noise(level)
     return ((activity * fits).sum((1, 2)) + TINY) / (activity.sum((1, 2)) + TINY), audible
-
-
-def above_noise(level: Tensor) -> tuple[Tensor, Tensor]:
-    """How far `(batch, channel, frame)` levels rise above their noise, and per item if they do."""
-    sounding = level.masked_fill(level == 0, math.nan)
-    noise = sounding.nanquantile(NOISE_QUANTILE, -1, keepdim=True).nan_to_num()
-    activity = (level - NOISE_MARGIN * noise).relu() + STEADY_WEIGHT * level
-    return activity, activity.sum((1, 2)) > LEAST_ACTIVITY * level.sum((1, 2))

@@ -1,0 +1,38 @@
+"""What `Chain` asks of an algorithm."""
+
+from torch import Tensor, nn
+
+from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dereverb.reductions import Reductions
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.parallel import Memory
+
+
+class Algorithm(nn.Module):
+    """One way to clean audio, which owns its parts. Its arguments are the weights in its row.
+
+    Attributes:
+        name: How results say that it ran.
+        block, context, shortest: In seconds, the block that a long file is cut into, the context
+            on each side of that, and the shortest clip that it takes.
+        memory: How many samples it can work on at once.
+        keeps_state: Whether a call depends on those before it, so that threads cannot share it.
+        reductions: How far it lowers the room and the noise, if it can tell them apart.
+        response: Which of a room's responses it reads, `complex` or `cepstral`.
+    """
+
+    name: str
+    block, context, shortest = 30.0, 3.0, 0.25
+    memory = Memory()
+    keeps_state = False
+    reductions: Reductions | None = None
+    response = "complex"
+
+    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
+        """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
+        raise NotImplementedError
+
+    def reported_linear(self) -> DecayedDeconvolution:
+        """The fixed filter that stands for its inverse in reports."""
+        return DecayedDeconvolution(self.response).requires_grad_(False)

@@ -1,0 +1,44 @@
+"""The fit of a profile, from 0 to 1: which sound it is judged by, and what follows from it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dereverb.cleaned import Cleaned
+
+MISFIT = (
+    "the room profile does not fit {}, so that was cleaned without it; "
+    "for the best result, record the sweep from the talker's spot with the microphone unmoved"
+)
+# From this fit on, prediction would add too little to be worth its time. The chain of the mask
+# networks measures the fit in another way, and so has another limit.
+FITS_ALL, FITS_ALL_FOR_MASKS = 0.9, 0.97
+# These only decide what the user is told.
+FITS_MOST, FITS_SOME = 0.85, 0.1
+# The noise is the level of the quietest tenth of the frames; sound is what exceeds twice that.
+NOISE_QUANTILE, NOISE_MARGIN = 0.1, 2
+# Steady sound has nothing above its noise, and is weighted by this share of its level.
+STEADY_WEIGHT = 1e-3
+# With a smaller share of its level above the noise, a take says too little to warn of a misfit.
+LEAST_ACTIVITY = 0.03
+
+
+def above_noise(level: Tensor) -> tuple[Tensor, Tensor]:
+    """How far `(batch, channel, frame)` levels rise above their noise, and per item if they do."""
+    sounding = level.masked_fill(level == 0, math.nan)
+    noise = sounding.nanquantile(NOISE_QUANTILE, -1, keepdim=True).nan_to_num()
+    activity = (level - NOISE_MARGIN * noise).relu() + STEADY_WEIGHT * level
+    return activity, activity.sum((1, 2)) > LEAST_ACTIVITY * level.sum((1, 2))
+
+
+def told_of_fit(audio: Tensor, fits: Tensor, audible: Tensor) -> Cleaned:
+    """Names each item's method by the share of it that the profile fits, and warns of a misfit."""
+    result = Cleaned(audio, [], [])
+    for fit, sure in torch.stack([fits, audible.to(fits)], 1).tolist():
+        fitting = "calibrated" if fit > FITS_MOST else "calibrated+blind"
+        where = "parts of the recording" if fit > FITS_SOME else "the recording"
+        result.methods.append(fitting if fit > FITS_SOME else "blind")
+        result.warnings.append([MISFIT.format(where)] if sure and fit <= FITS_MOST else [])
+        result.fit.append(fit if sure else math.nan)
+    return result

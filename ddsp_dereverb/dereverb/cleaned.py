@@ -1,0 +1,35 @@
+"""What every algorithm hands back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Cleaned:
+    """`(batch, channel, time)` audio at its natural level, and what was done to each item.
+
+    `music` is the share of each that was left as music, and `wordless` says if it has neither
+    that nor a voice. `fit` is the share of its sound that the room profile fits, or NaN if too
+    little rose above the noise to tell. These three are empty if the method does not look.
+    """
+
+    audio: Tensor
+    methods: list[str]
+    warnings: list[list[str]]
+    music: list[float] = field(default_factory=list)
+    wordless: list[bool] = field(default_factory=list)
+    fit: list[float] = field(default_factory=list)
+
+    @classmethod
+    def by(cls, method: str, audio: Tensor) -> "Cleaned":
+        """All items by one method, with nothing to warn of."""
+        return cls(audio, [method] * len(audio), [[] for _ in audio])
+
+
+def as_one_batch(parts: Sequence[Cleaned]) -> Cleaned:
+    names = [each.name for each in fields(Cleaned)[1:]]
+    lists = ([value for part in parts for value in getattr(part, name)] for name in names)
+    return Cleaned(torch.cat([part.audio for part in parts]), *lists)
