@@ -15,10 +15,10 @@ from ddsp_dereverb.app.widgets import (
     picture,
     shown,
 )
-from ddsp_dereverb.blind_t60.estimator import RATE
+from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS, RATE
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import blame, read_at_rate
-from ddsp_dereverb.io import audio_info
+from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.formats import TOO_LONG
 from ddsp_dereverb.pretrained import BlindT60
 from ddsp_dereverb.report import plots
@@ -29,7 +29,6 @@ from ddsp_dereverb.report.responses import load_measured
 from ddsp_dereverb.report.tables import to_csv
 from ddsp_dereverb.report.waterfall import waterfall_of
 
-LISTENED_SECONDS = 120
 SOURCES = {
     "response": "A response, a clap or a .room",
     "speech": "Ordinary speech",

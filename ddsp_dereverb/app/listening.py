@@ -12,7 +12,7 @@ from ddsp_dereverb.app.scripted import Message
 from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.dsp.convolution import fit_length
-from ddsp_dereverb.io import audio_info, write_audio
+from ddsp_dereverb.io.audio import audio_info, write_audio
 from ddsp_dereverb.report.excerpts import busiest_start, read_stretch_of
 from ddsp_dereverb.report.plots import SPECTROGRAM_RANGE, warped_levels
 

@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 
 from ddsp_dereverb.app.remedies import without_options
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
-from ddsp_dereverb.errors import InputError, MissingExtraError
-from ddsp_dereverb.io import AudioWarning, write_audio
+from ddsp_dereverb.errors import AudioWarning, InputError, MissingExtraError
+from ddsp_dereverb.io.audio import write_audio
 from ddsp_dereverb.report.plots import encode
 from ddsp_dereverb.report.tables import printable
 

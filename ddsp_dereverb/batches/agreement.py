@@ -14,8 +14,7 @@ from ddsp_dereverb.batches.devices import empty_cache
 from ddsp_dereverb.batches.workers import is_stateless
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import convolve, resample
-from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, InputError
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.simulation.rooms import SimulatedRoom, seeded_generator
 from ddsp_dereverb.simulation.sounds import synthetic_voice

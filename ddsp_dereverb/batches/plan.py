@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ddsp_dereverb.batches.options import BatchOptions
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError
 from ddsp_dereverb.io.atomic import IS_AN_INPUT, check_output, nearest_existing
-from ddsp_dereverb.io.audio import AudioWarning, audio_info
+from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.find import full_name, search, search_root
 from ddsp_dereverb.io.formats import (
     AUDIO_SUFFIXES,

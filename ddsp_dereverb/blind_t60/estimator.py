@@ -25,6 +25,8 @@ from ddsp_dereverb.networks.decay_time import BAND_STFT, OCTAVES_HZ, DecayTimeNe
 METHODS = ("auto", "mar", "baseline", "oracle")
 RATE = 8000
 SHORTEST_SECONDS = 3.0
+# Of a file. More adds little, and this bounds the memory.
+LISTENED_SECONDS = 120
 LEAST_SWING_DB = 6.0
 LONGEST_IDENTIFIED = 1.8
 # The confidence is the estimated chance that the truth lies within this factor.

@@ -89,8 +89,8 @@ def command(
         raise click.UsageError("--window-ms is the moving median's; add --smoothing median")
 
     from ddsp_dereverb.errors import InputError
-    from ddsp_dereverb.io import write_response
     from ddsp_dereverb.io.atomic import check_output
+    from ddsp_dereverb.io.responses import write_response
     from ddsp_dereverb.report.analysis import Analysis
     from ddsp_dereverb.report.responses import load_measured
 

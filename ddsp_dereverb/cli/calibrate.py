@@ -56,8 +56,8 @@ def command(
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise click.UsageError("two of the outputs have one name; give each its own")
     from ddsp_dereverb import from_files
-    from ddsp_dereverb.io import write_response
     from ddsp_dereverb.io.atomic import check_output
+    from ddsp_dereverb.io.responses import write_response
     from ddsp_dereverb.io.saved.rooms import save_room
 
     inputs = list(filter(None, (source, sweep, inverse)))

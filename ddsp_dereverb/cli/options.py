@@ -5,9 +5,12 @@ from pathlib import Path
 
 import click
 
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE
+
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
 
+RATE = click.IntRange(LOWEST_RATE, HIGHEST_RATE)
 PATH = click.Path(path_type=Path)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 measurement_option = click.option(

@@ -93,8 +93,8 @@ def run_each(
 
 def find_inputs(files: Iterable[Path], report: Path | None, overwrite: bool) -> list[Path]:
     """The files that the arguments stand for. A report that could not be written is refused now."""
-    from ddsp_dereverb.io import find_audio
     from ddsp_dereverb.io.atomic import check_output
+    from ddsp_dereverb.io.find import find_audio
 
     found = [
         path for argument in files for path in find_audio([argument], console.note_passed_over)

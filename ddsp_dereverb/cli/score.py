@@ -111,7 +111,7 @@ class Partners:
     """The file that goes with each input: one for all, or its namesake in a folder."""
 
     def __init__(self, source: Path | None) -> None:
-        from ddsp_dereverb.io import find_audio
+        from ddsp_dereverb.io.find import find_audio
 
         self.source = source
         self.namesakes: dict[str, list[Path]] = {}

@@ -8,7 +8,7 @@ import click
 from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.options import json_option
+from ddsp_dereverb.cli.options import RATE, json_option
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.methods import READY
 
@@ -40,7 +40,7 @@ HEADERS = ("method", "channels", "block", "batch", "result", "agreement", "× re
     multiple=True,
     help="Repeat it for more.  [default: 1, 2, 4 and 8; on a CPU, 1 and 2]",
 )
-@click.option("--rate", type=click.IntRange(8000, 192_000), default=48_000, show_default=True)
+@click.option("--rate", type=RATE, default=48_000, show_default=True)
 @click.option(
     "--seconds", type=click.FloatRange(1, 600), help="Of a block.  [default: as in a long file]"
 )

@@ -7,13 +7,14 @@ import click
 from ddsp_dereverb.cli.console import describe, guarded
 from ddsp_dereverb.cli.options import (
     PATH,
+    RATE,
     overwrite_option,
 )
 
 
 @click.command("sweep", context_settings={"show_default": True})
 @click.argument("output", type=PATH)
-@click.option("--rate", type=click.IntRange(8000, 192_000), default=48_000, help="In hertz.")
+@click.option("--rate", type=RATE, default=48_000, help="In hertz.")
 @click.option(
     "--duration", type=click.FloatRange(1, 60), default=10.0, help="Of one period, in seconds."
 )
@@ -36,7 +37,7 @@ def command(
     """Write a sweep to play in the room."""
     from ddsp_dereverb.dsp.sweeps import measurement_sweep
     from ddsp_dereverb.errors import InputError
-    from ddsp_dereverb.io import write_audio
+    from ddsp_dereverb.io.audio import write_audio
 
     if duration * periods > 240:
         raise click.UsageError("the sweep would last over 240 s; use fewer or shorter periods")

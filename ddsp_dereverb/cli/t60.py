@@ -13,9 +13,6 @@ from ddsp_dereverb.cli.options import (
     json_option,
 )
 
-# More adds little, and this bounds the memory.
-LONGEST_SECONDS = 120
-
 
 def shown(value: float, pattern: str = ".2f") -> str:
     return format(value, pattern) if math.isfinite(value) else "-"
@@ -48,16 +45,16 @@ def command(
         raise click.UsageError("--dry and --method oracle go together")
     if weights and method != "auto":
         raise click.UsageError("--weights is for the default method; leave one of them out")
-    from ddsp_dereverb.blind_t60.estimator import RATE
+    from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS, RATE
     from ddsp_dereverb.from_files import build_t60, read_at_rate
-    from ddsp_dereverb.io import find_audio
+    from ddsp_dereverb.io.find import find_audio
     from ddsp_dereverb.metrics.intrusive import align
 
     estimator = build_t60(method, weights)
-    source = read_at_rate(dry, RATE, LONGEST_SECONDS)[:1] if dry else None
+    source = read_at_rate(dry, RATE, LISTENED_SECONDS)[:1] if dry else None
 
     def estimate(path: Path) -> dict[str, Any]:
-        audio = read_at_rate(path, RATE, LONGEST_SECONDS)
+        audio = read_at_rate(path, RATE, LISTENED_SECONDS)
         if method == "mar" and len(audio) == 1:
             console.warn(f"{path}: --method mar is unreliable on one channel; use the default")
         loudest = audio[audio.square().sum(-1).argmax(), None]

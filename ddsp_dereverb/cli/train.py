@@ -10,7 +10,7 @@ from ddsp_dereverb.cli.experiments import experiment_options, in_job, run_jobs
 
 def job(config: Any) -> tuple[dict[str, Any], float]:
     from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
-    from ddsp_dereverb.io import load_weights
+    from ddsp_dereverb.io.saved.weights import load_weights
     from ddsp_dereverb.report.learnt_curves import learned_curves
     from ddsp_dereverb.training.train import make_model, train
 

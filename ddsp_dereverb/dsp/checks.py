@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.errors import InputError
-
-MOST_CHANNELS = 64
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS, RATES
 
 
 def can_look(values: Tensor) -> bool:
@@ -28,8 +27,8 @@ def check_waveform(audio: Tensor, axes: int = 1) -> None:
 
 
 def check_audio(audio: Tensor, rate: int) -> None:
-    if not 8000 <= rate <= 192_000:
-        raise InputError(f"the rate is {rate} Hz; resample to one from 8000 to 192000")
+    if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+        raise InputError(f"the rate is {rate} Hz; resample to one from {RATES}")
     check_waveform(audio, 2 if getattr(audio, "ndim", 0) > 1 else 1)
     if can_look(audio) and not audio.detach().float().sum().isfinite():
         raise InputError("the audio holds NaN or infinite samples; repair it first")

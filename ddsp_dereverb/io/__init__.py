@@ -1,8 +1,12 @@
-"""Audio files, and saved rooms and weights."""
+"""Audio files, and saved rooms and weights.
+
+This list is for users. It reaches up to `batches`, so our own code imports from the modules.
+"""
 
 from typing import TYPE_CHECKING
 
-from ddsp_dereverb.io.audio import AudioWarning, audio_info, read_audio, write_audio
+from ddsp_dereverb.errors import AudioWarning
+from ddsp_dereverb.io.audio import audio_info, read_audio, write_audio
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.formats import AudioInfo
 from ddsp_dereverb.io.responses import read_response, write_response

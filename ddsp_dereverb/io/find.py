@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import AudioWarning, FileError
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.audio import AudioWarning
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 
 PassedOver = Callable[[list[Path]], None]

@@ -5,11 +5,9 @@ from dataclasses import dataclass, replace
 
 import soundfile
 
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
-
-LOWEST_RATE, HIGHEST_RATE, MOST_CHANNELS = 8_000, 192_000, 64
-TOO_LONG = "is longer than the limit"
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
 
 # Containers and subtypes have libsndfile's names.
 CONTAINERS = {
@@ -79,7 +77,8 @@ class AudioInfo:
 
 def check_length(path: PathLike, frames: int, rate: int, max_seconds: float | None) -> None:
     if max_seconds is not None and frames > max_seconds * rate:
-        raise FileError(path, f"{TOO_LONG} of {max_seconds:g} s; trim it")
+        cause = f"is longer than the limit of {max_seconds:g} s"
+        raise FileError(path, Message("too_long", cause, "trim it"))
 
 
 def check_limits(path: PathLike, rate: int, channels: int) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import rew, sofa
+from ddsp_dereverb.errors import AudioWarning, FileError
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.audio import AudioWarning, read_audio, write_audio
+from ddsp_dereverb.io.audio import read_audio, write_audio
 from ddsp_dereverb.io.formats import check_length, check_limits
+from ddsp_dereverb.io.rew import is_rew_text, read_rew
+from ddsp_dereverb.io.sofa import SIGNATURE, read_sofa, write_sofa
 
 USUAL_RATES = (8000, 11_025, 16_000, 22_050, 32_000, 44_100, 48_000, 88_200, 96_000, 192_000)
 
@@ -36,14 +37,14 @@ def read_response(
     if Path(path).is_file():
         with Path(path).open("rb") as file:
             opening = file.read(1024)
-    if opening.startswith(sofa.SIGNATURE) or (opening and suffix == ".sofa"):
-        taps, rate, count = sofa.read_sofa(path, 0 if measurement is None else measurement - 1)
+    if opening.startswith(SIGNATURE) or (opening and suffix == ".sofa"):
+        taps, rate, count = read_sofa(path, 0 if measurement is None else measurement - 1)
         several = f"holds {count} measurements, and the first is used; choose with --measurement"
         doubts = [several] * (count > 1 and measurement is None)
     elif measurement not in (None, 1):
         raise FileError(path, "holds one measurement, as it is not SOFA; leave --measurement out")
-    elif opening and (suffix == ".txt" or (rew.is_rew_text(opening) and b"fmt " not in opening)):
-        taps, rate, doubts = rew.read_rew(path)
+    elif opening and (suffix == ".txt" or (is_rew_text(opening) and b"fmt " not in opening)):
+        taps, rate, doubts = read_rew(path)
     else:
         return read_audio(path, max_seconds=max_seconds)
     rate = whole_rate(path, rate)
@@ -64,4 +65,4 @@ def write_response(path: PathLike, response: Tensor, rate: int, overwrite: bool 
     taps = torch.atleast_2d(response).detach().cpu().double().numpy()
     if taps.ndim != 2 or not taps.size or not np.isfinite(taps).all():
         raise FileError(path, "not written; give a finite response, shaped (channel, time)")
-    sofa.write_sofa(path, taps, rate, overwrite)
+    write_sofa(path, taps, rate, overwrite)

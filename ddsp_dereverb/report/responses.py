@@ -12,13 +12,14 @@ from ddsp_dereverb.acoustics.events import isolate_decay
 from ddsp_dereverb.acoustics.interrupted import Burst
 from ddsp_dereverb.acoustics.response import check_response, response_from_sweep
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError
 from ddsp_dereverb.from_files import (
     LONGEST_RESPONSE_FILE_SECONDS,
     LONGEST_SWEEP_SECONDS,
     measure_file,
 )
-from ddsp_dereverb.io import AudioWarning, read_audio, read_response
+from ddsp_dereverb.io.audio import read_audio
+from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved.rooms import load_room
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from ddsp_dereverb.from_files import blame
-from ddsp_dereverb.io import read_audio
+from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.metrics.scorecard import Clip, Listening, Scores, score_clip, score_response
 from ddsp_dereverb.metrics.statistics import note_name
 from ddsp_dereverb.report.quantities import SCORES

@@ -9,8 +9,7 @@ import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
-from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, FileError
 from ddsp_dereverb.training.task import CHECKPOINT_VERSION
 
 MONITOR = "validation/loss"

@@ -7,8 +7,7 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
-from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, InputError
 
 
 def slurm_tasks() -> tuple[int, int]:

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import find_audio
 from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
+from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.reader import AudioReader, read_stretch
 
 PIECE_SECONDS = 30

@@ -11,8 +11,8 @@ from lightning import LightningDataModule
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.data import DataLoader, Dataset
 
-from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, InputError
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.scenes import Scene
 from ddsp_dereverb.training.scenes.paired import dry_partner, reverberant_folders
@@ -53,8 +53,10 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     if "folder" in data:
         raise InputError("training needs dry versions; use data=paired")
     rates = list(data.rate) if OmegaConf.is_list(data.rate) else [data.rate]
-    if not rates or not all(isinstance(rate, int) and 8000 <= rate <= 192_000 for rate in rates):
-        raise InputError(f"data.rate is {data.rate}; give whole rates from 8000 to 192000")
+    if not rates or not all(
+        isinstance(rate, int) and LOWEST_RATE <= rate <= HIGHEST_RATE for rate in rates
+    ):
+        raise InputError(f"data.rate is {data.rate}; give whole rates from {RATES}")
     if data.seconds < 0.5 or data.batch_size < 1:
         raise InputError("data.seconds must be at least 0.5, and data.batch_size at least 1")
     folders = (data.speech, data.rooms, data.backgrounds, data.drums)

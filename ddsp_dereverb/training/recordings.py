@@ -8,9 +8,12 @@ from omegaconf import DictConfig
 
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError
 from ddsp_dereverb.from_files import calibrate_file
-from ddsp_dereverb.io import AudioWarning, find_audio, load_room, read_audio
+from ddsp_dereverb.io.audio import read_audio
+from ddsp_dereverb.io.find import find_audio
+from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training.corpus import Corpus, folder_names
 from ddsp_dereverb.training.data import Batch
@@ -60,11 +63,9 @@ class Recordings:
         if not data.get(key):
             raise InputError(f"no recordings were given; set data.{key}=DIR")
         if data.rate is not None and not (
-            isinstance(data.rate, int) and 8000 <= data.rate <= 192_000
+            isinstance(data.rate, int) and LOWEST_RATE <= data.rate <= HIGHEST_RATE
         ):
-            raise InputError(
-                f"data.rate is {data.rate}; give one rate from 8000 to 192000, or null"
-            )
+            raise InputError(f"data.rate is {data.rate}; give one rate from {RATES}, or null")
         unused = [f"data.{name}" for name in FOR_SCENES if data.get(name)]
         for name in unused + ["scenes"] * bool(config.scenes):
             warn(f"{name} is not used, since every file is scored once and whole; leave it out")

@@ -16,8 +16,7 @@ from omegaconf import DictConfig
 from torch import nn
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
-from ddsp_dereverb.errors import FileError, InputError
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
 from ddsp_dereverb.networks import MaskNetwork

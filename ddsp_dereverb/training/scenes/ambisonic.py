@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb.dsp.convolution import convolve, resample
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import read_audio
+from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
 from ddsp_dereverb.training.sources import Sources

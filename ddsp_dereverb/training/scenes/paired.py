@@ -11,7 +11,7 @@ from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import measure_file
-from ddsp_dereverb.io import audio_info, read_audio
+from ddsp_dereverb.io.audio import audio_info, read_audio
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training.corpus import Folders, folder_names, load

@@ -1,0 +1,4 @@
+"""The audio that every part takes. It imports nothing, so that the command's help can use it."""
+
+LOWEST_RATE, HIGHEST_RATE, MOST_CHANNELS = 8_000, 192_000, 64
+RATES = f"{LOWEST_RATE} to {HIGHEST_RATE}"
