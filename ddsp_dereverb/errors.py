@@ -7,8 +7,9 @@
 
 A cause suits every user, so it names neither a flag nor an argument. A remedy speaks to a Python
 caller, with code in backticks. One with backticks needs a code of its own, under which
-`cli/remedies.py` words it for the command and `app/remedies.py` for the page. Programs look at
-`code`, never at the words. An f-string makes plain text of a message: use `about` or `but`.
+`cli/remedies.py` words it for the command. The page leaves it out, unless `app/remedies.py` has
+its code. Programs look at `code`, never at the words. An f-string makes plain text of a message:
+use `about` or `but`.
 """
 
 import importlib
@@ -78,9 +79,9 @@ class Message(str):
         """The same message, starting with `path`."""
         return self.but(path=f"{path}: {self.path}" if self.path else str(path))
 
-    def worded(self, remedies: Mapping[str, str]) -> "Message":
+    def worded(self, remedies: Mapping[str, str] | None) -> "Message":
         """With the remedy that `remedies` has for its code, if any, filled in from `details`."""
-        if self.code not in remedies:
+        if not remedies or self.code not in remedies:
             return self
         return self.but(remedy=remedies[self.code].format_map(self.details))
 

@@ -40,7 +40,7 @@ def blame(path: PathLike | None) -> Iterator[None]:
     except InputError as error:
         if path is None or isinstance(error, FileError):
             raise
-        raise FileError(path, str(error)) from error
+        raise FileError(path, error.message) from error
 
 
 def read_at_rate(path: PathLike, rate: int, seconds: float) -> Tensor:

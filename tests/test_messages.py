@@ -6,7 +6,11 @@ import pickle
 import warnings
 
 import pytest
+from support.decays import RATE, noise, save
+from support.measuring import run
 
+from ddsp_dereverb import Dereverb
+from ddsp_dereverb.batches import dereverb_files
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message, describe
 
 FULL = Message("full", "has 9 channels", "use `wav`", where="0:00 to 0:30", most=8)
@@ -59,3 +63,25 @@ def test_another_wording_changes_only_the_remedy():
     )
     assert message.worded({"full": ""}) == "{a}; b.wav: has 9 channels (0:00 to 0:30)"
     assert message.worded({"short": "wait"}) is message
+
+
+def test_the_library_and_the_command_each_word_the_remedy(tmp_path):
+    take, taken = (save(tmp_path / name, 0.1 * noise(1, RATE)) for name in ("a.wav", "b.wav"))
+    (result,) = dereverb_files(take, taken, Dereverb(method="mar"))
+    assert (result.error.code, result.error.cause) == ("exists", "already exists")
+    assert "overwrite=True" in result.error.remedy
+    printed = run("dereverb", take, "-o", taken, "--method", "mar", "--json")
+    (row,) = json.loads(printed.stdout)
+    assert row["error"] == f"{taken}: already exists; use --overwrite to replace it"
+    assert row["error"] in printed.stderr and row["error_code"] == "exists"
+
+
+def test_json_has_the_codes_beside_the_texts(tmp_path):
+    silent = save(tmp_path / "silent.wav", 0 * noise(1, RATE))
+    (row,) = json.loads(run("dereverb", silent, "-o", tmp_path / "out", "--json").stdout)
+    assert (row["notes"], row["note_codes"]) == (["is silent, so nothing was changed"], ["silent"])
+    assert (row["error_code"], row["warning_codes"]) == (None, [])
+    (row,) = json.loads(run("t60", silent, "--method", "mar", "--json").stdout)
+    assert (row["reason_code"], row["warning_codes"]) == ("silent", ["mar_on_mono"])
+    (row,) = json.loads(run("analyze", save(tmp_path / "n.wav", noise(1, RATE)), "--json").stdout)
+    assert row["warning_codes"] == ["not_a_response"] and row["warnings"][0].endswith("use --sweep")

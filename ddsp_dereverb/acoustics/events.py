@@ -14,6 +14,7 @@ from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import peak_scale, sounding_samples
 from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.errors import Message
 
 FRAME = 0.005  # seconds
 # A new sound is this much stronger than all of the quiet frames before it.
@@ -27,7 +28,7 @@ class Decay(NamedTuple):
     """`audio` is a response, or a recording of these `bursts` of noise."""
 
     audio: Tensor
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
     bursts: tuple[Burst, ...] = ()
 
 
@@ -147,9 +148,10 @@ def noise_decay(audio: Tensor, bursts: list[Burst]) -> Decay:
     longest = max(burst.stop - burst.end for burst in bursts)
     whole = tuple(burst for burst in bursts if burst.stop - burst.end > 0.4 * longest)
     times = "once (a single decay scatters by 10 %)" if len(whole) == 1 else f"{len(whole)} times"
-    note = (
-        f"this is noise that is switched off {times}, which gives reverberation times only; "
-        "for clarity or a profile, record a sweep"
+    note = Message(
+        "switched_off_noise",
+        f"this is noise that is switched off {times}, which gives reverberation times only",
+        "for clarity or a profile, record a sweep",
     )
     return Decay(audio, (note,), whole)
 
@@ -196,11 +198,11 @@ def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
     end = min((each.start - 3 for each in others if each.start > chosen.start), default=None)
     kept = audio[:, max(chosen.start - 3, 0) * size : None if end is None else end * size]
     left_out = "other impulse" if len(impulses) > len(others) else "other sound"
-    note = (
+    cause = (
         f"the impulse at {chosen.start * size / rate:.2f} s is used, and {len(others)} "
         f"{left_out}{'s are' if len(others) > 1 else ' is'} left out"
     )
-    return Decay(kept, (note,))
+    return Decay(kept, (Message("sounds_left_out", cause),))
 
 
 def isolate_decay(audio: Tensor, rate: int) -> Decay:

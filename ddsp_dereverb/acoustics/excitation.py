@@ -8,7 +8,7 @@ from torch import Tensor
 from ddsp_dereverb.dsp.convolution import correlate, fast_size
 from ddsp_dereverb.dsp.curves import smooth_over_octaves
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 SHORTEST_SECONDS = 0.1
 
@@ -61,17 +61,17 @@ def describe_excitation(played: Tensor, rate: int) -> Excitation:
     played = torch.atleast_2d(played)
     played = played[played.detach().square().sum(-1).argmax()]
     if not played.any():
-        raise InputError("the sweep is silent; give the file that was played")
+        raise InputError(Message("silent", "the sweep is silent", "give the file that was played"))
     signal = sounding_part(played / played.detach().abs().max())
     if len(signal) < SHORTEST_SECONDS * rate:
-        raise InputError("the sweep is shorter than 0.1 s; for an impulse response, use --ir")
+        remedy = "for an impulse response, use `Room.from_response`"
+        raise InputError(Message("short_sweep", "the sweep is shorter than 0.1 s", remedy))
     spacing = find_period(signal.detach(), rate)
     sweep = sounding_part(signal[:spacing])
     periods = round((len(signal) - len(sweep)) / spacing) + 1
     band = swept_band(sweep.detach(), rate)
     if band[1] < 2 * band[0] or band[1] < 400:
-        raise InputError(
-            f"the sweep covers only {band[0]:.0f} to {band[1]:.0f} Hz; give the file that was "
-            "played, or make one with `ddsp-dereverb sweep`"
-        )
+        cause = f"the sweep covers only {band[0]:.0f} to {band[1]:.0f} Hz"
+        remedy = "give the file that was played, or make one with `measurement_sweep`"
+        raise InputError(Message("narrow_sweep", cause, remedy))
     return Excitation(signal, sweep, spacing, periods, band)

@@ -23,7 +23,7 @@ from ddsp_dereverb.acoustics.envelope import (
 from ddsp_dereverb.acoustics.interaural import EARLY, interaural_correlation
 from ddsp_dereverb.dsp.bands import band_centres, bandwidth
 from ddsp_dereverb.dsp.stft import at_least_single
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 Bands = Literal["octave", "third"]
 Smoothing = Literal["schroeder", "median"]
@@ -65,7 +65,7 @@ REASONS = {
     Fault.TOO_FAST: "the curve has no slope to fit between these levels",
     Fault.FILTER: (
         "the decay is too short for this band's filter (bandwidth × time must pass "
-        f"{LEAST_PRODUCT}, or {LEAST_PRODUCT_REVERSED} with --time-reversed)"
+        f"{LEAST_PRODUCT}, or {LEAST_PRODUCT_REVERSED} with time-reversed filters)"
     ),
     Fault.NO_LATE_SOUND: "the late sound is below the noise",
     Fault.NOT_TWO_CHANNELS: "needs exactly two channels",
@@ -227,17 +227,22 @@ def check_settings(
 ) -> None:
     if response.ndim < 2 or response.numel() == 0:
         shape = tuple(response.shape)
-        raise InputError(f"the response has shape {shape}; give (..., channel, time) with samples")
+        remedy = "give (..., channel, time) with samples"
+        raise InputError(Message("bad_shape", f"the response has shape {shape}", remedy))
     if bands not in FRACTIONS:
-        raise InputError(f"unknown bands {bands!r}; use octave or third")
+        raise InputError(Message("bad_setting", f"unknown bands {bands!r}", "use octave or third"))
     if smoothing not in ("schroeder", "median"):
-        raise InputError(f"unknown smoothing {smoothing!r}; use schroeder or median")
+        cause = f"unknown smoothing {smoothing!r}"
+        raise InputError(Message("bad_setting", cause, "use schroeder or median"))
     if not 0 < window <= 2:
-        raise InputError(f"the median's window is {window:g} s; use one above 0 and up to 2 s")
+        cause = f"the median's window is {window:g} s"
+        raise InputError(Message("bad_setting", cause, "use one above 0 and up to 2 s"))
     if not -5 <= edt_start_db <= 0:
-        raise InputError(f"EDT cannot start at {edt_start_db:g} dB; use 0 to -5 dB")
+        cause = f"EDT cannot start at {edt_start_db:g} dB"
+        raise InputError(Message("bad_setting", cause, "use 0 to -5 dB"))
     if not band_centres(rate, FRACTIONS[bands]):
-        raise InputError(f"no band fits a rate of {rate:g} Hz; give the sample rate in hertz")
+        cause = f"no band fits a rate of {rate:g} Hz"
+        raise InputError(Message("bad_rate", cause, "give the sample rate in hertz"))
 
 
 def first_fault(value: Tensor, conditions: Conditions) -> Tensor:

@@ -20,26 +20,26 @@ from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
 from ddsp_dereverb.dsp.sweeps import fade
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 LONGEST_RESPONSE_SECONDS = 10.0
 # Low notes come first in a sweep, so they have rung this long even if the recorder stopped early.
 LEAST_RESPONSE_SECONDS = 2.5
-PART_MISSED = "part of the sweep was not recorded; start the recorder sooner and stop it later"
-CLIPPED = (
-    "the recording seems clipped, which distorts the sweep; "
-    "lower the volume or the gain by 6 dB and record it again"
+PART_MISSED = Message(
+    "part_missed",
+    "part of the sweep was not recorded",
+    "start the recorder sooner and stop it later",
 )
-DISTORTED = (
-    "the sweep is distorted ({share:.0%} harmonics), as when a player or an amplifier clips; "
-    "lower the volume by 6 dB, switch the player's effects off, and record it again"
+CLIPPED = Message(
+    "clipped",
+    "the recording seems clipped, which distorts the sweep",
+    "lower the volume or the gain by 6 dB and record it again",
 )
-NO_ROOM = (
-    "the recording holds the sweep with no room, as a loopback does; "
-    "check that the microphone was recorded"
+NO_ROOM = Message(
+    "no_room",
+    "the recording holds the sweep with no room, as a loopback does",
+    "check that the microphone was recorded",
 )
-NOT_THE_SWEEP = "the recording is not of this"
-NOT_A_RESPONSE = "this is not an impulse response, which starts at once and decays"
 ANOTHER_TAKE = "close other programs or enlarge the audio buffer, and record another take"
 # Harmonics over the fundamental, in power: 5 % in amplitude.
 MUCH_DISTORTION = 0.05**2
@@ -59,7 +59,7 @@ class Measurement:
     band_hz: tuple[float, float]
     latency: int = 0
     tail: float = math.inf
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Message, ...] = ()
     channels: tuple[int, ...] | None = None
     spill_db: float = -math.inf
 
@@ -67,11 +67,14 @@ class Measurement:
 def prepare(recorded: Tensor) -> Tensor:
     recorded = torch.atleast_2d(at_least_single(recorded))
     if recorded.ndim != 2:
-        raise InputError("the recording is a batch; give one, shaped (channel, time)")
+        remedy = "give one, shaped (channel, time)"
+        raise InputError(Message("bad_shape", "the recording is a batch", remedy))
     if not recorded.isfinite().all():
-        raise InputError("the recording holds NaN or infinite samples; export it again")
+        cause = "the recording holds NaN or infinite samples"
+        raise InputError(Message("not_finite", cause, "export it again"))
     if recorded.numel() == 0 or not recorded.diff().any():
-        raise InputError("the recording is silent; check the microphone and record it again")
+        remedy = "check the microphone and record it again"
+        raise InputError(Message("silent", "the recording is silent", remedy))
     return recorded / peak_scale(recorded)
 
 
@@ -80,7 +83,7 @@ def without_offset(recorded: Tensor) -> Tensor:
     return recorded - recorded.detach().median(-1, keepdim=True).values
 
 
-def clipping_warnings(recorded: Tensor, steady: bool = False) -> tuple[str, ...]:
+def clipping_warnings(recorded: Tensor, steady: bool = False) -> tuple[Message, ...]:
     """`steady` says that the sweep came through with its even level, as in a very dry room."""
     # Filters and codecs round the flat tops off, but the samples still crowd under the ceiling.
     level = without_offset(recorded.detach()).abs()
@@ -90,17 +93,27 @@ def clipping_warnings(recorded: Tensor, steady: bool = False) -> tuple[str, ...]
     return (CLIPPED,) if (crowded.any() and not steady) or clipped_samples(recorded).any() else ()
 
 
-def level_warnings(recorded: Tensor, room_db: Tensor, distortion: float) -> tuple[str, ...]:
+def level_warnings(recorded: Tensor, room_db: Tensor, distortion: float) -> tuple[Message, ...]:
     """`room_db` is each channel's `room_share_db`."""
     clean = distortion < MUCH_DISTORTION
     if clean and room_db.max() < WIRE_DB - 12:
         return (NO_ROOM,)
     clipped = clipping_warnings(recorded, steady=clean and bool(room_db.min() < -10))
-    return clipped if clean or clipped else (DISTORTED.format(share=math.sqrt(distortion)),)
+    return clipped if clean or clipped else (distorted(math.sqrt(distortion)),)
 
 
-def loopback_note(wires: list[int]) -> tuple[str, ...]:
-    return tuple(f"channel {wire + 1} is a loopback, and is left out" for wire in wires)
+def distorted(share: float) -> Message:
+    return Message(
+        "distorted",
+        f"the sweep is distorted ({share:.0%} harmonics), as when a player or an amplifier clips",
+        "lower the volume by 6 dB, switch the player's effects off, and record it again",
+    )
+
+
+def loopback_note(wires: list[int]) -> tuple[Message, ...]:
+    return tuple(
+        Message("loopback", f"channel {wire + 1} is a loopback, and is left out") for wire in wires
+    )
 
 
 def splices_within(recorded: Tensor, rate: int, sent: Excitation, starts: list[int]) -> list[float]:
@@ -114,10 +127,11 @@ def splices_within(recorded: Tensor, rate: int, sent: Excitation, starts: list[i
 
 def dropout(jump: Jump) -> InputError:
     slip = "stalled for" if jump.seconds > 0 else "lost"
-    return InputError(
-        f"a dropout: the player or the recorder {slip} about {1000 * abs(jump.seconds):.0f} ms "
-        f"as the sweep passed {float(f'{jump.hz:.2g}'):.0f} Hz; {ANOTHER_TAKE}"
+    cause = (
+        f"a dropout: the player or the recorder {slip} about {1000 * abs(jump.seconds):.0f} ms as "
+        f"the sweep passed {float(f'{jump.hz:.2g}'):.0f} Hz"
     )
+    return InputError(Message("dropout", cause, ANOTHER_TAKE))
 
 
 def arrives_at_once(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> bool:
@@ -179,10 +193,9 @@ def extract(
     if jump := jump_at(direct):
         raise dropout(jump)
     if not arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, sent.band_hz):
-        raise InputError(
-            f"{NOT_THE_SWEEP} {name}, has dropouts, or is drowned in noise; "
-            "give the matching file, or record the sweep again, louder or in a quieter room"
-        )
+        cause = f"the recording is not of this {name}, has dropouts, or is drowned in noise"
+        remedy = "give the matching file, or record the sweep again, louder or in a quieter room"
+        raise InputError(Message("not_the_sweep", cause, remedy))
     arrivals = [direct]
     if sent.periods > 1:
         pulse = cut(clear, torch.full((len(clear),), direct, device=clear.device), rate // 20)
@@ -209,10 +222,8 @@ def extract(
             hz = tone_at(sent.sweep.detach(), round(seconds * rate) - start, rate)
             if jump := jump_at(start + len(sent.sweep), hz):
                 raise dropout(jump)
-        warnings += (
-            f"a dropout or a click at {splices[0]:.2f} s of the recording may have shifted "
-            f"the values; {ANOTHER_TAKE}",
-        )
+        cause = f"a dropout or a click at {splices[0]:.2f} s of the recording"
+        warnings += (Message("click", f"{cause} may have shifted the values", ANOTHER_TAKE),)
     if jump := next(
         filter(None, (jump_at(at) for at in arrivals if abs(at - direct) > reach)), None
     ):
@@ -241,7 +252,7 @@ def extract(
 
 def microphones(
     audio: Tensor, pulses: Tensor, rate: int, band_hz: tuple[float, float], distinct: bool
-) -> tuple[list[int], tuple[str, ...]]:
+) -> tuple[list[int], tuple[Message, ...]]:
     """The channels of `audio` to keep, going by their response, and a note on each loopback."""
     wires = loopback_channels(pulses, rate, band_hz)
     kept = [channel for channel in range(len(audio)) if channel not in wires]
@@ -292,7 +303,9 @@ def check_response(response: Tensor, rate: int) -> Tensor:
     energy = kept.square().sum(0)
     early, late = energy.tensor_split([len(energy) // 2])
     if energy.sum() < 0.9 * response.square().sum() or late.sum() > 0.25 * early.sum():
-        raise InputError(f"{NOT_A_RESPONSE}; for the recording of a sweep, use --sweep")
+        cause = "this is not an impulse response, which starts at once and decays"
+        remedy = "for the recording of a sweep, use `Room.from_sweep`"
+        raise InputError(Message("not_a_response", cause, remedy))
     return kept
 
 
@@ -302,9 +315,8 @@ def response_as_given(response: Tensor, rate: int, *, distinct: bool = False) ->
     kept, notes = microphones(response, response, rate, band_hz, distinct)
     decay = isolate_decay(response[kept], rate)
     if decay.bursts:
-        raise InputError(
-            "this is switched-off noise, not an impulse response; `analyze` gives its "
-            "reverberation time, and a profile needs a sweep"
-        )
+        cause = "this is switched-off noise, not an impulse response"
+        remedy = "`analyze_interrupted` gives its reverberation time, and a profile needs a sweep"
+        raise InputError(Message("noise_for_profile", cause, remedy))
     taps = check_response(decay.audio, rate)
     return Measurement(taps, rate, band_hz, warnings=decay.notes + notes, channels=tuple(kept))

@@ -13,7 +13,7 @@ from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import running_minimum
 from ddsp_dereverb.dsp.stft import STFT, power
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 SURVEY_STFT = STFT(0.064, 0.016)
 # Distortion above this level takes the deeper fits, and T10 alone is no reverberation time.
@@ -77,9 +77,8 @@ def usable_band(response: Tensor, rate: int, swept: tuple[float, float]) -> tupl
     swept_here = (hz >= swept[0]) & (hz <= swept[1])
     good = hz[swept_here & (peak > 30 * noise[:, 0]) & (peak > 1e-5 * (peak * swept_here).max())]
     if len(good) < 10:
-        raise InputError(
-            "the response is drowned in noise; record the sweep again, louder or in a quieter room"
-        )
+        remedy = "record the sweep again, louder or in a quieter room"
+        raise InputError(Message("drowned", "the response is drowned in noise", remedy))
     spacing = float(hz[1])
     return max(float(good[0]) - spacing, swept[0]), min(float(good[-1]) + spacing, swept[1])
 

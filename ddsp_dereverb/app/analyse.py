@@ -5,7 +5,6 @@ from typing import Any
 
 import gradio as gr
 
-from ddsp_dereverb.acoustics.response import NOT_A_RESPONSE
 from ddsp_dereverb.app.widgets import (
     Panel,
     Updates,
@@ -16,10 +15,9 @@ from ddsp_dereverb.app.widgets import (
     shown,
 )
 from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS, RATE
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import blame, read_at_rate
 from ddsp_dereverb.io.audio import audio_info
-from ddsp_dereverb.io.formats import TOO_LONG
 from ddsp_dereverb.pretrained import BlindT60
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
@@ -38,7 +36,7 @@ SOURCES = {
     "range": "A sweep of known range",
 }
 OTHER_KIND = (
-    f"Under “The file is”, choose “{SOURCES['speech']}” for talk, “{SOURCES['own']}” for the sweep "
+    f"under “The file is”, choose “{SOURCES['speech']}” for talk, “{SOURCES['own']}” for the sweep "
     "of the Measure tab, or one of the other sweeps. Then press Analyse again."
 )
 BANDS = [("Octave", "octave"), ("Third octave", "third")]
@@ -92,13 +90,15 @@ class Form:
         upload, source, companion, start, end, duration, *settings = values
         bands, smoothing, window_ms, hilbert, reverse = settings
         if upload is None:
-            raise InputError("There is no file yet; drop one in first.")
+            raise InputError(Message("no_upload", "There is no file yet", "drop one in first."))
         if source in ("sweep", "inverse") and companion is None:
-            raise InputError("The second file is missing; drop in the sweep or inverse filter.")
+            remedy = "drop in the sweep or inverse filter."
+            raise InputError(Message("no_upload", "The second file is missing", remedy))
         if source == "range" and not (
             0 < (start or 0) < (end or 0) and 0.1 <= (duration or 0) <= 300
         ):
-            raise InputError("That is no sweep; give a start below the end, and 0.1 to 300 s.")
+            remedy = "give a start below the end, and 0.1 to 300 s."
+            raise InputError(Message("bad_setting", "That is no sweep", remedy))
         try:
             loaded = load_measured(
                 Path(upload),
@@ -108,8 +108,8 @@ class Form:
                 strict=True,
             )
         except FileError as error:
-            if source == "response" and error.problem.startswith((NOT_A_RESPONSE, TOO_LONG)):
-                raise FileError(upload, f"{error.problem.split(';')[0]}. {OTHER_KIND}") from error
+            if source == "response" and error.code in ("not_a_response", "too_long"):
+                raise FileError(upload, Message("wrong_kind", error.cause, OTHER_KIND)) from error
             raise
         options: dict[str, Any] = (
             {"median_window": (window_ms or 0) / 1000} if smoothing == "median" else {}

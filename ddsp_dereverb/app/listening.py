@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.image import imsave
 from torch import Tensor
 
-from ddsp_dereverb.app.scripted import Message
+from ddsp_dereverb.app.scripted import Json
 from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.dsp.convolution import fit_length
@@ -39,7 +39,7 @@ def equally_loud(clips: list[Tensor], rate: int) -> list[Tensor]:
 
 def stretch(
     workspace: Workspace, versions: Mapping[str, Path], start: float | None, matched: bool
-) -> Message:
+) -> Json:
     """`versions` are aligned files by label. With no `start`, one is chosen."""
     total = seconds_in(list(versions.values())[-1])
     latest = max(total - STRETCH_SECONDS, 0)

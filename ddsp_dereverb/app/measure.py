@@ -4,14 +4,14 @@ import math
 from functools import partial
 from pathlib import Path
 
-from ddsp_dereverb.acoustics.response import CLIPPED, NO_ROOM, NOT_THE_SWEEP
+from ddsp_dereverb.acoustics.response import CLIPPED, NO_ROOM
 from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB
-from ddsp_dereverb.app.scripted import Message, scripted_part
+from ddsp_dereverb.app.remedies import for_page
+from ddsp_dereverb.app.scripted import Json, scripted_part
 from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.from_files import calibrate_file
-from ddsp_dereverb.io.formats import TOO_LONG
 from ddsp_dereverb.io.saved.rooms import load_room, save_room
 from ddsp_dereverb.report.findings import like_a_place, sentence
 
@@ -40,13 +40,13 @@ def verdict(room: Room) -> str:
     return "bad" if spoilt or math.isnan(room.t60) else "fair" if room.warnings else "good"
 
 
-def advice_on(problem: str, recorded_here: bool) -> list[str]:
-    if problem.startswith(NOT_THE_SWEEP):
+def advice_on(problem: Message, recorded_here: bool) -> list[str]:
+    if problem.code == "not_the_sweep":
         return [UNHEARD] if recorded_here else [OTHER_SOUND, WRONG_TAB]
-    return [sentence(problem), *[WRONG_TAB] * problem.startswith(TOO_LONG)]
+    return [sentence(for_page(problem)), *[WRONG_TAB] * (problem.code == "too_long")]
 
 
-def judge_room(workspace: Workspace, request: Message) -> Message:
+def judge_room(workspace: Workspace, request: Json) -> Json:
     try:
         room, profile = room_from(workspace, workspace.own(request["path"]))
     except FileError as error:
@@ -57,13 +57,13 @@ def judge_room(workspace: Workspace, request: Message) -> Message:
         "verdict": verdict(room),
         "t60": room.t60 if known else None,
         "place": like_a_place(room.t60) if known else None,
-        "advice": workspace.plainly(map(sentence, room.warnings)),
+        "advice": list(map(sentence, workspace.plainly(room.warnings))),
         "path": str(profile),
         "address": workspace.address(profile),
     }
 
 
 def measure_tab(workspace: Workspace) -> None:
-    scripts, sweep = ["recorder.js", "measure.js"], workspace.address(workspace.sweep)
+    sweep = workspace.address(workspace.sweep)
     actions = {"judge_room": partial(judge_room, workspace)}
-    scripted_part(workspace, "measure.html", scripts, actions, sweep=sweep)
+    scripted_part(workspace, "measure.html", "measure.js", actions, sweep=sweep)

@@ -1,17 +1,20 @@
 """Parts of the page that are drawn by the files in `static`, and call Python functions."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gradio as gr
 
-from ddsp_dereverb.app.widgets import Workspace
+from ddsp_dereverb.app.widgets import STATIC, Workspace
 
-STATIC = Path(__file__).with_name("static")
-Message = dict[str, Any]
-Action = Callable[[Message], Message]
+# Gradio runs this as the body of a function, where only a dynamic import is allowed.
+LOADER = """
+Promise.all(%(modules)s.map((address) => import(new URL(address, document.baseURI))))
+  .then(([{ openPage }, { start }]) => start(openPage(element, server, %(settings)s)));
+"""
+Json = dict[str, Any]
+Action = Callable[[Json], Json]
 
 
 def static(name: str) -> str:
@@ -21,7 +24,7 @@ def static(name: str) -> str:
 def answering(workspace: Workspace, name: str, action: Action) -> Action:
     """Gradio would keep an error from the page, so it becomes the answer."""
 
-    def answer(request: Message) -> Message:
+    def answer(request: Json) -> Json:
         try:
             return action(request)
         except Exception as error:
@@ -34,17 +37,17 @@ def answering(workspace: Workspace, name: str, action: Action) -> Action:
 def scripted_part(
     workspace: Workspace,
     markup: str,
-    scripts: Sequence[str],
+    script: str,
     actions: Mapping[str, Action],
     **settings: Any,
 ) -> gr.HTML:
-    """The scripts run in order, in one scope. They call each action by its name, through `ask`."""
+    """`script` is a module that exports `start(page)`. It calls each action through `page.ask`."""
     given = {"markup": f"<style>{static('parts.css')}</style>{static(markup)}", **settings}
     given["workspace"] = workspace.folder.name
-    program = [f"const settings = {json.dumps(given)};", *map(static, ["common.js", *scripts])]
+    modules = [workspace.address(workspace.scripts / name) for name in ("page.js", script)]
     return gr.HTML(
         "<div></div>",
-        js_on_load="\n".join(program),
+        js_on_load=LOADER % {"modules": json.dumps(modules), "settings": json.dumps(given)},
         apply_default_css=False,
         server_functions=[answering(workspace, *each) for each in actions.items()],
     )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ddsp_dereverb.errors import InputError, require
+from ddsp_dereverb.errors import InputError, Message, require
 
 LOOPBACK = "127.0.0.1"
 STYLE = Path(__file__).with_name("static").joinpath("page.css").read_text("utf-8")
@@ -18,7 +18,7 @@ def running_app(port: int | None = None) -> Iterator[str]:
     with tempfile.TemporaryDirectory(prefix="ddsp-dereverb-") as folder, gradio_settings(folder):
         gr = require("gradio", "app")
         from ddsp_dereverb.app.interface import build_interface
-        from ddsp_dereverb.app.jobs import end_jobs
+        from ddsp_dereverb.app.runs import end_runs
 
         # Named fonts would be fetched from the web.
         theme = gr.themes.Default(
@@ -45,11 +45,12 @@ def running_app(port: int | None = None) -> Iterator[str]:
                 )
             except OSError as error:
                 which = f"port {port}" if port else "any port"
-                raise InputError(f"cannot listen on {which}; choose another with --port") from error
+                cause = f"cannot listen on {which}"
+                raise InputError(Message("port_taken", cause, "choose another `port`")) from error
             yield address
         finally:
             interface.close(verbose=False)
-            end_jobs(Path(folder))
+            end_runs(Path(folder))
 
 
 @contextmanager

@@ -3,9 +3,11 @@
 import html
 import logging
 import re
+import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -13,15 +15,16 @@ from urllib.parse import quote
 import gradio as gr
 from matplotlib.figure import Figure
 
-from ddsp_dereverb.app.remedies import without_options
+from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
-from ddsp_dereverb.errors import AudioWarning, InputError, MissingExtraError
+from ddsp_dereverb.errors import AudioWarning, InputError, Message, MissingExtraError
 from ddsp_dereverb.io.audio import write_audio
 from ddsp_dereverb.report.plots import encode
 from ddsp_dereverb.report.tables import printable
 
 Updates = dict[Any, Any]
 SWEEP_RATE = 48_000
+STATIC = Path(__file__).with_name("static")
 
 
 class Workspace:
@@ -31,6 +34,15 @@ class Workspace:
         self.folder = folder
         self.sweep = self.new_folder() / "sweep.wav"
         write_audio(self.sweep, measurement_sweep(SWEEP_RATE), SWEEP_RATE, subtype="PCM_24")
+
+    @cached_property
+    def scripts(self) -> Path:
+        """A copy with a new address at each start, so that no browser keeps an older release's."""
+        folder = self.new_folder()
+        for script in STATIC.glob("*.js"):
+            shutil.copyfile(script, folder / script.name)
+        gr.set_static_paths([folder])  # any other file is served as a download
+        return folder
 
     def new_folder(self) -> Path:
         return Path(tempfile.mkdtemp(dir=self.folder))
@@ -51,7 +63,7 @@ class Workspace:
         """A path that the page has named. It may only name what is in this folder."""
         found = Path(path).resolve()
         if not (found.is_relative_to(self.folder.resolve()) and found.is_file()):
-            raise InputError("That file is no longer here; drop it in again.")
+            raise InputError(Message("gone", "That file is no longer here", "drop it in again."))
         return found
 
     def without_folders(self, text: str) -> str:
@@ -60,12 +72,12 @@ class Workspace:
 
     def plainly(self, lines: Iterable[str]) -> list[str]:
         """The library's messages, as the page gives them."""
-        return [without_options(self.without_folders(line)) for line in lines]
+        return [self.without_folders(for_page(line)) for line in lines]
 
     def explain(self, error: Exception) -> str:
         """One line for the page. What is not the user's to mend is also logged."""
         if isinstance(error, InputError | MissingExtraError | OSError):
-            return self.plainly([str(error)])[0]
+            return self.plainly([Message.of(error)])[0]
         logging.getLogger(__name__).error("An action of the app failed", exc_info=error)
         return self.without_folders(f"Unexpected {type(error).__name__}: {error}")
 
@@ -116,7 +128,9 @@ class Panel:
                     updates = self.emptied() | action(*values)
             except Exception as error:
                 return self.failed(self.workspace.explain(error))
-            cautions = [str(item.message) for item in caught if item.category is AudioWarning]
+            cautions = [
+                Message.of(item.message) for item in caught if item.category is AudioWarning
+            ]
             lines = self.workspace.plainly(dict.fromkeys(cautions))
             updates[self.messages] += paragraphs(lines, "warning")
             return updates

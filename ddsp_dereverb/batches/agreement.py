@@ -14,7 +14,7 @@ from ddsp_dereverb.batches.devices import empty_cache
 from ddsp_dereverb.batches.workers import is_stateless
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import convolve, resample
-from ddsp_dereverb.errors import AudioWarning, InputError
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.simulation.rooms import SimulatedRoom, seeded_generator
 from ddsp_dereverb.simulation.sounds import synthetic_voice
@@ -106,7 +106,6 @@ def trusted(device: torch.device, model: nn.Module) -> torch.device:
     if verdicts[device] is None:
         return device
     remedy = "`ddsp-dereverb selftest` shows more"
-    warnings.warn(
-        f"{device} {verdicts[device]}, so the CPU is used; {remedy}", AudioWarning, stacklevel=2
-    )
+    cause = f"{device} {verdicts[device]}, so the CPU is used"
+    warnings.warn(Message("device_distrusted", cause, remedy), AudioWarning, stacklevel=2)
     return torch.device("cpu")

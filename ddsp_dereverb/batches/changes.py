@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.linking import frame_spectra
 from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.errors import Message
 
 # A difference this far below the input can hardly be heard.
 UNCHANGED_DB = -20.0
@@ -73,18 +74,20 @@ class Change:
         """A gain that restored such a file's level would bring all of its noise back."""
         return self.energy > 0 and self.wordless_seconds == self.seconds
 
-    def notes(self, held_back: str | None) -> list[str]:
+    def notes(self, held_back: str | None) -> list[Message]:
         """`held_back` says why the settings may have done little, if they may."""
         if not self.seconds:
             return []
         if self.decibels is None:
-            return ["is silent, so nothing was changed"]
+            return [Message("silent", "is silent, so nothing was changed")]
         if self.is_noise_alone:
-            return ["has no speech that could be found, so all of it counts as noise"]
+            cause = "has no speech that could be found, so all of it counts as noise"
+            return [Message("no_speech", cause)]
         if self.decibels > UNCHANGED_DB:
             left = f"{self.music_seconds:.0f} s sound like music with no speech, which is kept"
-            return [left] if self.music_seconds >= LEAST_MUSIC_SECONDS else []
-        reason = held_back or "it is dry and quiet already"
+            return [Message("music_kept", left)] * (self.music_seconds >= LEAST_MUSIC_SECONDS)
+        unchanged = "came out nearly as it went in, because"
         if self.music_seconds > MOSTLY * self.seconds:
-            reason = "it sounds like music or singing; to dry that, use a sweep or --method mar"
-        return [f"came out nearly as it went in, because {reason}"]
+            remedy = 'to dry that, use a sweep or `method="mar"`'
+            return [Message("all_music", f"{unchanged} it sounds like music or singing", remedy)]
+        return [Message("unchanged", f"{unchanged} {held_back or 'it is dry and quiet already'}")]

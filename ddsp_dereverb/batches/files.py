@@ -13,7 +13,7 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import plan_jobs
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
 
@@ -51,9 +51,11 @@ def separate_files(
     """
     options = options or BatchOptions()
     if options.loudness is not None and background_db is None:
-        raise InputError("stems sum to their input, so --loudness needs --background-db")
+        cause = "stems sum to their input, so they cannot be brought to a loudness"
+        raise InputError(Message("loudness_of_stems", cause, "give `background_db` too"))
     if options.link is not None:
-        raise InputError("separation has no make-up gain to link; leave `link` out")
+        cause = "separation has no make-up gain to link"
+        raise InputError(Message("bad_setting", cause, "drop that setting"))
     return _run(SeparationTask(model, background_db), inputs, output, options)
 
 

@@ -10,6 +10,7 @@ import torch
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.batches.take import Take
 from ddsp_dereverb.dsp.linking import makeup_gains
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.formats import FLOAT_BITS
 from ddsp_dereverb.io.reader import peak
 
@@ -51,8 +52,9 @@ def blend(
         largest = max(map(peak, summed()))
     lowering = ceiling / largest if largest > ceiling else 1.0
     if lowering < 10 ** (-1 / 20):
-        remedy = "" if take.is_lossy else "; --subtype float keeps the level"
-        take.warn(f"lowered by {-20 * math.log10(lowering):.1f} dB so as not to clip{remedy}")
+        cause = f"lowered by {-20 * math.log10(lowering):.1f} dB so as not to clip"
+        to_fit = Message("lowered_to_fit", cause, '`subtype="FLOAT"` keeps the level')
+        take.warn(Message("lowered", cause) if take.is_lossy else to_fit)
     return (lowering * piece for piece in summed()), lowering
 
 
@@ -67,7 +69,8 @@ def _at_loudness(
     assert target is not None
 
     if take.change.is_noise_alone:
-        take.warn("has no speech, so its noise is not raised to the loudness that was asked for")
+        cause = "has no speech, so its noise is not raised to the loudness that was asked for"
+        take.warn(Message("loudness_not_set", cause))
         return None
 
     def at(gain: float) -> Iterator[np.ndarray]:
@@ -84,7 +87,8 @@ def _at_loudness(
     gain = 1 / largest if largest else 1.0
     found = loudness(gain * piece for piece in sound())
     if math.isnan(found):
-        take.warn("is too short or silent to have a loudness, so it keeps its level")
+        cause = "is too short or silent to have a loudness, so it keeps its level"
+        take.warn(Message("loudness_not_set", cause))
         return None
     largest = max(map(peak, sound()))
     highest = ceiling / largest * 10 ** (_MOST_LIMITING_DB / 20)
@@ -101,7 +105,8 @@ def _at_loudness(
             break
     if (excess := gain * largest / ceiling) > 10 ** (0.1 / 20):
         short = f"; even so it reaches only {found:.1f} LUFS" if found < target - 0.3 else ""
-        take.warn(f"its peaks are limited by up to {20 * math.log10(excess):.1f} dB{short}")
+        cause = f"its peaks are limited by up to {20 * math.log10(excess):.1f} dB{short}"
+        take.warn(Message("limited", cause))
     return at(gain), gain
 
 

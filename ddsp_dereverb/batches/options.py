@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 
 @dataclass
@@ -18,7 +18,9 @@ class FileResult:
     or "failed", in which case `error` says why and there are no `outputs`.
     `channel_gains_db` has None for each channel that was left as it is, and `gain_db` is the gain
     of the first one that was processed. `change_db` is the level of what cleaning changed, against
-    the input. `notes` say in words if that is next to nothing, or if music was kept.
+    the input. `notes` say in words if that is next to nothing, or if music was kept. `fit` is the
+    share of the sound that the room profile fitted, from 0 to 1, or None if that was not judged.
+    Warnings, notes and an `InputError` have a `code`, a `cause` and a `remedy`.
     """
 
     file: Path
@@ -26,12 +28,13 @@ class FileResult:
     outputs: list[Path] = field(default_factory=list)
     method: str | None = None
     gain_db: float | None = None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
     error: Exception | None = None
     channel_gains_db: list[float | None] = field(default_factory=list)
     change_db: float | None = None
     music_seconds: float = 0.0
-    notes: list[str] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)
+    fit: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,18 +89,26 @@ class BatchOptions:
 
     def __post_init__(self) -> None:
         if self.track is not None and self.track < 1:
-            raise InputError(f"there is no sound track {self.track}; count from 1")
+            cause = f"there is no sound track {self.track}"
+            raise InputError(Message("bad_setting", cause, "count from 1"))
         if self.channels is not None and min(self.channels, default=0) < 1:
-            raise InputError(f"cannot process the channels {list(self.channels)}; count from 1")
+            cause = f"cannot process the channels {list(self.channels)}"
+            raise InputError(Message("bad_setting", cause, "count from 1"))
         if self.loudness is not None and not -60 <= self.loudness <= -5:
-            raise InputError(f"cannot reach {self.loudness:g} LUFS; give -60 to -5, such as -16")
+            cause = f"cannot reach {self.loudness:g} LUFS"
+            raise InputError(Message("bad_setting", cause, "give -60 to -5, such as -16"))
         if self.link is not None and not self.makeup:
-            raise InputError("there is no gain to link or unlink without make-up gain; drop one")
+            cause = "there is no gain to link or unlink without make-up gain"
+            raise InputError(Message("bad_setting", cause, "drop one"))
         if self.keep_video and self.format is not None:
-            raise InputError("--keep-video keeps each video's own format; drop it or --format")
+            cause = "a video that is kept has its own format"
+            raise InputError(Message("format_of_video", cause, "drop `keep_video` or `format`"))
         if self.batch_size < 1:
-            raise InputError(f"the batch size is {self.batch_size}; it must be at least 1")
+            cause = f"the batch size is {self.batch_size}"
+            raise InputError(Message("bad_setting", cause, "it must be at least 1"))
         if self.workers is not None and self.workers < 1:
-            raise InputError(f"cannot run on {self.workers} workers; give at least 1")
+            cause = f"cannot run on {self.workers} workers"
+            raise InputError(Message("bad_setting", cause, "give at least 1"))
         if not 0 <= self.rank < self.world_size:
-            raise InputError(f"there is no rank {self.rank} among {self.world_size}; count from 0")
+            cause = f"there is no rank {self.rank} among {self.world_size}"
+            raise InputError(Message("bad_setting", cause, "count from 0"))

@@ -321,7 +321,7 @@ class Pipeline:
         decibels = np.broadcast_to(20 * np.log10(gain), len(take.channels)).tolist()
         job, gains = take.job, dict(zip(take.channels, decibels, strict=True))
         first, each = next(iter(decibels), 0.0), list(map(gains.get, range(take.target.channels)))
-        found = take.change.decibels, take.change.music_seconds, take.notes
+        found = take.change.decibels, take.change.music_seconds, take.notes, take.fit
         return FileResult(
             job.source, status, job.outputs, take.method, first, take.warnings, None, each, *found
         )

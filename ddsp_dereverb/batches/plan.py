@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ddsp_dereverb.batches.options import BatchOptions
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import IS_AN_INPUT, check_output, nearest_existing
 from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.find import full_name, search, search_root
@@ -92,10 +92,12 @@ def _names_a_file(inputs: Sequence[Path], output: Path) -> bool:
         return False
     if output.suffix.lower() not in AUDIO_SUFFIXES:
         if output.exists():
-            raise FileError(output, "is neither a folder nor an audio file; choose another output")
+            cause = "is neither a folder nor an audio file"
+            raise FileError(output, Message("bad_output", cause, "choose another output"))
         return False
     if len(inputs) != 1 or search_root(inputs[0]):
-        raise FileError(output, "is a file name, which suits one input file only; name a folder")
+        cause = "is a file name, which suits one input file only"
+        raise FileError(output, Message("bad_output", cause, "name a folder"))
     return True
 
 
@@ -103,22 +105,29 @@ def _requested_suffix(file: Path | None, options: BatchOptions) -> str | None:
     suffix = None if options.format is None else suffix_of(options.format)
     if file is not None and file.suffix.lower() in REMUX_FORMATS:
         if suffix:
-            raise FileError(file, f"its suffix contradicts --format {options.format}; drop one")
+            raise _two_formats(file, options)
         if options.subtype is not None:
             check_subtype(options.subtype)
         return file.suffix.lower()
     if file is not None:
         if options.keep_video:
-            raise FileError(file, "cannot hold a picture; name a video, or drop --keep-video")
+            remedy = "name a video, or drop `keep_video`"
+            raise FileError(file, Message("holds_no_picture", "cannot hold a picture", remedy))
         if file.suffix.lower() not in CONTAINERS:
-            raise FileError(file, "cannot be written; end the name in .wav, .flac, .mp4 or .mkv")
+            remedy = "end the name in .wav, .flac, .mp4 or .mkv"
+            raise FileError(file, Message("bad_output", "cannot be written", remedy))
         named = suffix_of(file.suffix)
         if suffix and _family(suffix) != _family(named):
-            raise FileError(file, f"its suffix contradicts --format {options.format}; drop one")
+            raise _two_formats(file, options)
         suffix = suffix or named
     if options.subtype is not None:
         check_subtype(options.subtype, suffix and CONTAINERS[suffix])
     return suffix
+
+
+def _two_formats(file: Path, options: BatchOptions) -> FileError:
+    cause = f"its suffix contradicts the format {options.format}"
+    return FileError(file, Message("two_formats", cause, "change it, or drop `format`"))
 
 
 def _family(suffix: str) -> str:
@@ -192,10 +201,11 @@ def _set_results_aside(found: list[Job], output: Path) -> tuple[list[Job], set[P
         else:
             jobs.append(job)
     if found and not jobs:
-        raise FileError(output, "holds all the inputs; choose another output folder")
+        remedy = "choose another output folder"
+        raise FileError(output, Message("bad_output", "holds all the inputs", remedy))
     if strangers := len(bystanders - makers.keys()):
-        message = f"{output}: is the output folder, so {strangers} file(s) in it are not processed"
-        warnings.warn(message, AudioWarning, stacklevel=2)
+        cause = f"is the output folder, so {strangers} file(s) in it are not processed"
+        warnings.warn(Message("in_output_folder", cause).about(output), AudioWarning, stacklevel=2)
     return jobs, bystanders
 
 
@@ -207,10 +217,9 @@ def _check_distinct(jobs: list[Job], output: Path) -> None:
             alike = taken.setdefault(unicodedata.normalize("NFC", str(name)).casefold(), [])
             for other_name, other in alike:
                 if other_name == name or _ignores_case(nearest_existing(output)):
-                    raise InputError(
-                        f"{other.source} and {job.source} would both be written to {path}; "
-                        "rename one, or run them into different folders"
-                    )
+                    cause = f"{other.source} and {job.source} would both be written to {path}"
+                    remedy = "rename one, or run them into different folders"
+                    raise InputError(Message("same_output", cause, remedy))
             alike.append((name, job))
 
 
@@ -243,7 +252,7 @@ def _is_due(
             return False
         if not options.overwrite:
             problem = f"exists, but is not a finished result of {job.source}"
-            raise FileError(path, f"{problem}; add --overwrite to replace it")
+            raise FileError(path, Message("exists", problem, "pass `overwrite=True` to replace it"))
     if full_name(path) in bystanders and not is_signed(path):
         raise FileError(path, IS_AN_INPUT)
     check_output(path, overwrite=options.overwrite)

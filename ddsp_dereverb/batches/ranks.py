@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import torch.distributed
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,8 @@ def current_rank() -> Rank:
     try:
         return Rank(*(int(environment.get(n, d)) for n, d in zip(names, (0, 1, 0), strict=True)))
     except ValueError as error:
-        raise InputError(
-            f"{', '.join(names)} must be whole numbers; correct or unset them"
-        ) from error
+        cause = f"{', '.join(names)} must be whole numbers"
+        raise InputError(Message("bad_setting", cause, "correct or unset them")) from error
 
 
 def leave(rank: Rank, failed: bool) -> None:

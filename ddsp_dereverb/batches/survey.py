@@ -5,7 +5,7 @@ import numpy as np
 from ddsp_dereverb.batches.meters import LinkMeter, Meter
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.batches.time_code import TimeCodeFinder
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo
 
@@ -17,7 +17,7 @@ class Survey:
         asked = options.channels or range(1, info.channels + 1)
         if max(asked) > info.channels:
             problem = f"has {info.channels} channel(s), so no channel {max(asked)}"
-            raise InputError(f"{problem}; change --channels")
+            raise InputError(Message("no_such_channel", problem, "change `channels`"))
         self._asked, self._link = sorted({number - 1 for number in asked}), options.link
         self.meter = Meter()
         self._links = LinkMeter(info.rate, info.channels)
@@ -41,15 +41,17 @@ class Survey:
             return np.ones((count, count))
         return self._links.links(self.channels) if self._link is None else np.eye(count)
 
-    def warnings(self, target: AudioInfo, is_lossy: bool) -> list[str]:
+    def warnings(self, target: AudioInfo, is_lossy: bool) -> list[Message]:
         found = [
-            f"channel {at + 1} is time code, and is left as it is"
+            Message("time_code", f"channel {at + 1} is time code, and is left as it is")
             for at in self._time_code.channels
             if at in self._asked
         ]
         passed = self.meter.of([at for at in range(target.channels) if at not in self.channels])
         if len(passed.peaks) and is_lossy:
-            found.append("the channels that are left alone are coded again, as the output is lossy")
+            cause = "the channels that are left alone are coded again, as the output is lossy"
+            found.append(Message("coded_again", cause))
         elif passed.peak > 1 and target.subtype not in FLOAT_BITS:
-            found.append("a channel that is left alone is clipped; --subtype float keeps it whole")
+            cause = "a channel that is left alone is clipped"
+            found.append(Message("channel_clipped", cause, '`subtype="FLOAT"` keeps it whole'))
         return found

@@ -1,11 +1,10 @@
 """One file on its way through a model: surveyed, cut into blocks, gathered, and written."""
 
-import re
-import tempfile
+import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, replace
 from typing import BinaryIO, TypeVar
 
@@ -16,31 +15,29 @@ from ddsp_dereverb.batches.changes import Change
 from ddsp_dereverb.batches.meters import Meter
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.batches.plan import Job
+from ddsp_dereverb.batches.remarks import Remarks
+from ddsp_dereverb.batches.spool import Spool
 from ddsp_dereverb.batches.survey import Survey
-from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io.atomic import atomic_file, nearest_existing
+from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, check_writable
-from ddsp_dereverb.io.metadata import read_metadata
+from ddsp_dereverb.io.metadata import Metadata, read_metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, Rechunker, peak
 from ddsp_dereverb.io.remux import remuxer
 from ddsp_dereverb.io.writer import Write, encoder
 
-_SPOOL_IN_MEMORY = 1 << 22
 _Item = TypeVar("_Item")
-
-
-def clock(seconds: float) -> str:
-    return "{}:{:02}".format(*divmod(round(seconds), 60))
 
 
 @dataclass
 class Processed:
-    """What a model made of one block, `(channel, time)`."""
+    """What a model made of one block, `(channel, time)`. `fit` is as in `Cleaned`."""
 
     audio: np.ndarray
     method: str | None = None
     warnings: Sequence[str] = field(default_factory=list)
     change: Change = field(default_factory=Change)
+    fit: float = math.nan
 
 
 class Take:
@@ -57,91 +54,99 @@ class Take:
         assert job.target is not None
         self.job, self._stop, self.options = job, stop, options or BatchOptions()
         with self.reader() as reader:
-            survey = Survey(reader.info, self.options)
-            for piece in self._until_stopped(reader.pieces()):
-                survey.add(piece)
-            reader.info = replace(reader.info, frames=survey.meter.frames)
-            self._metadata = read_metadata(reader)
+            survey = self._survey(reader)
+            self._metadata = self._metadata_to_write(reader)
         self._origin = (reader.decoder and reader.decoder.origin) or 0.0
         self.target = replace(job.target, frames=survey.meter.frames)
-        check_writable(self.target)
-        if job.outputs[0].suffix.lower() == ".amb" != job.source.suffix.lower():
-            self._metadata.layout = replace(self._metadata.layout, mask=0, ambisonic=True)
+        self._check_output(reader)
+        self.is_lossy = job.remux.is_lossy if job.remux else self.target.format in LOSSY_SUBTYPES
+
         self.layout, self.channels = self._metadata.layout, survey.channels
+        self._passed = [at for at in range(self.target.channels) if at not in self.channels]
         self.before, self.after = survey.meter.of(self.channels), Meter()
         self.links = survey.links(self.layout)
-        self.is_lossy = job.remux.is_lossy if job.remux else self.target.format in LOSSY_SUBTYPES
-        self._passed = [at for at in range(self.target.channels) if at not in self.channels]
-        self._warnings = reader.warnings + survey.warnings(self.target, self.is_lossy)
-        if not job.remux:
-            self._warnings += self._metadata.warnings + self._metadata.losses(self.target.format)
-        elif reader.decoder and reader.decoder.changes_programme:
-            problem = "goes on as another programme, whose picture cannot be copied"
-            raise FileError(job.source, f"{problem}; write its sound alone")
-        else:
-            self._warnings += job.remux.warnings
-        self.change, self.notes = Change(), list[str]()
+
+        self._remarks = Remarks(self.target.frames, self.target.rate)
+        self._remarks.add([*reader.warnings, *survey.warnings(self.target, self.is_lossy)])
+        self._remarks.add(self._left_behind())
+        self.change, self.notes = Change(), list[Message]()
         self._methods: dict[str, None] = {}
-        self._remarks: dict[str, tuple[str, list[range]]] = {}
+        self._fits: list[tuple[float, int]] = []
         self._joiner: Joiner | None = None
-        # Beside the output, since the system's temporary folder is often held in memory.
-        folder = str(nearest_existing(job.outputs[0].parent))
-        self._spool = tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, prefix=".", dir=folder)  # noqa: SIM115
+        self._spool = Spool(job.outputs[0], len(self.channels))
+
+    def _survey(self, reader: AudioReader) -> Survey:
+        """The first pass, after which the reader knows its true length."""
+        survey = Survey(reader.info, self.options)
+        for piece in self._until_stopped(reader.pieces()):
+            survey.add(piece)
+        reader.info = replace(reader.info, frames=survey.meter.frames)
+        return survey
+
+    def _metadata_to_write(self, reader: AudioReader) -> Metadata:
+        metadata = read_metadata(reader)
+        if self.job.outputs[0].suffix.lower() == ".amb" != self.job.source.suffix.lower():
+            metadata.layout = replace(metadata.layout, mask=0, ambisonic=True)
+        return metadata
+
+    def _check_output(self, reader: AudioReader) -> None:
+        check_writable(self.target)
+        if self.job.remux and reader.decoder and reader.decoder.changes_programme:
+            cause = "goes on as another programme, whose picture cannot be copied"
+            problem = Message("changes_programme", cause, "write its sound alone")
+            raise FileError(self.job.source, problem)
+
+    def _left_behind(self) -> Sequence[str]:
+        """Warnings of what the input has and the output cannot."""
+        if self.job.remux:
+            return self.job.remux.warnings
+        return [*self._metadata.warnings, *self._metadata.losses(self.target.format)]
 
     def reader(self) -> AudioReader:
         return AudioReader(self.job.source, self.options.track)
 
     def close(self) -> None:
-        with suppress(OSError):  # on a full disk, flushing fails once more
-            self._spool.close()
+        self._spool.close()
 
     def warn(self, warning: str) -> None:
-        if warning not in self._warnings:
-            self._warnings.append(warning)
+        self._remarks.add([warning])
 
     def add(self, grid: BlockGrid, index: int, block: Processed) -> None:
         """Take the next processed block."""
         self._joiner = self._joiner or Joiner(grid)
-        final = self._joiner.add(block.audio)
-        if not np.isfinite(peak(final)):
-            problem = "processing gave samples that are not finite"
-            raise FileError(self.job.source, f"{problem}; check its level, or try another method")
-        self.after.add(final)
-        try:
-            self._spool.write(final.data)
-            self._spool.flush()
-        except OSError as error:
-            error.filename = str(self.job.outputs[0])
-            raise
-        self.change = self.change.plus(block.change, len(grid.kept(index)) / self.target.rate)
+        self._keep(self._joiner.add(block.audio))
+        self._account_for(block, grid.kept(index))
+
+    def _keep(self, samples: np.ndarray) -> None:
+        if not np.isfinite(peak(samples)):
+            cause = "processing gave samples that are not finite"
+            problem = Message("not_finite", cause, "check its level, or try another method")
+            raise FileError(self.job.source, problem)
+        self.after.add(samples)
+        self._spool.add(samples)
+
+    def _account_for(self, block: Processed, span: range) -> None:
+        self.change = self.change.plus(block.change, len(span) / self.target.rate)
         if block.method:
             self._methods.update(dict.fromkeys(block.method.split("+")))
-        for warning in block.warnings:
-            # Blocks repeat a warning, perhaps with other figures in it.
-            _, spans = self._remarks.setdefault(re.sub(r"[-\d.]+", "", warning), (warning, []))
-            span = grid.kept(index)
-            if spans and spans[-1].stop >= span.start:
-                span = range(spans.pop().start, span.stop)
-            spans.append(span)
+        if not math.isnan(block.fit):
+            self._fits.append((block.fit, len(span)))
+        self._remarks.add_at(span, block.warnings)
 
     @property
     def method(self) -> str | None:
         return "+".join(sorted(self._methods, key=lambda name: name != "calibrated")) or None
 
     @property
-    def warnings(self) -> list[str]:
-        """Those about a part of the file say which."""
-        remarks = []
-        for warning, spans in self._remarks.values():
-            places = [f"{self._clock(span.start)} to {self._clock(span.stop)}" for span in spans]
-            if len(places) > 4:
-                places[3:] = [f"and {len(places) - 3} more"]
-            everywhere = len(spans[0]) == self.target.frames
-            remarks.append(warning if everywhere else f"{warning} ({', '.join(places)})")
-        return self._warnings + remarks
+    def fit(self) -> float | None:
+        """The mean over the blocks that have one, by their length."""
+        frames = sum(length for _, length in self._fits)
+        return sum(fit * length for fit, length in self._fits) / frames if frames else None
 
-    def _clock(self, frame: int) -> str:
-        return clock(frame / self.target.rate)
+    @property
+    def warnings(self) -> list[Message]:
+        """Those about a part of the file say which."""
+        return self._remarks.listed()
 
     def original(self, channels: Sequence[int] | None = None) -> Iterator[np.ndarray]:
         """The input again, as float64 `(time, channel)` in the same pieces as `processed`."""
@@ -155,10 +160,7 @@ class Take:
         return self.original(self.channels)
 
     def processed(self) -> Iterator[np.ndarray]:
-        self._spool.seek(0)
-        for frames in self._lengths():
-            content = self._spool.read(4 * frames * len(self.channels))
-            yield np.frombuffer(content, np.float32).reshape(frames, -1).astype(np.float64)
+        return self._spool.pieces(self._lengths())
 
     def _lengths(self) -> Iterator[int]:
         frames, step = self.target.frames, PIECE_SAMPLES // self.target.channels

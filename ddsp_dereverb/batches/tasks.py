@@ -50,7 +50,8 @@ class DereverberationTask:
         music, wordless = (getattr(cleaned, name, []) for name in ("music", "wordless"))
         changes = Change.between(audio, cleaned.audio, rate, music, wordless)
         blocks = _to_numpy(cleaned.audio)
-        return list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes))
+        fits = getattr(cleaned, "fit", []) or [np.nan] * len(blocks)
+        return list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes, fits))
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:
         match, mix = makeup(take), float(self.model.mix)

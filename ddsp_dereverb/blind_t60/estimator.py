@@ -19,7 +19,7 @@ from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_frames
 from ddsp_dereverb.dsp.stft import at_least_single
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.decay_time import BAND_STFT, OCTAVES_HZ, DecayTimeNetwork, band_powers
 
 METHODS = ("auto", "mar", "baseline", "oracle")
@@ -34,18 +34,33 @@ TOLERANCE = 1.2
 MIDDLE = OCTAVES_HZ.index(1000)
 REASONS = (
     None,
-    "the recording is silent, as far as it was heard",
-    f"the recording holds under {SHORTEST_SECONDS:g} s of sound; give 10 s or more of speech",
-    "the sound is steady, so no decay can be heard; give speech or drums",
-    "no decay could be fitted; try the default method, and check that a dry file is this take's",
-    "a noise gate or an expander cuts the decays short; give the recording from before it",
+    Message("silent", "the recording is silent, as far as it was heard"),
+    Message(
+        "too_short",
+        f"the recording holds under {SHORTEST_SECONDS:g} s of sound",
+        "give 10 s or more of speech",
+    ),
+    Message("steady", "the sound is steady, so no decay can be heard", "give speech or drums"),
+    Message(
+        "no_decay",
+        "no decay could be fitted",
+        "try the default method, and check that a dry file is this take's",
+    ),
+    Message(
+        "gated",
+        "a noise gate or an expander cuts the decays short",
+        "give the recording from before it",
+    ),
 )
 # The `steepening` from which a gate is likely, and certain. Speech in rooms seldom passes 1.3.
 MAYBE_GATED, GATED, GATED_DRUMS = 1.4, 1.6, 2.2
-MAYBE_GATED_NOTE = "a noise gate may have cut the decays short, so the room may ring longer"
-NO_SPEECH_NOTE = (
-    "no speech was heard; the estimate holds for drums or claps in the room, "
-    "but not for music that was mixed in"
+MAYBE_GATED_NOTE = Message(
+    "maybe_gated", "a noise gate may have cut the decays short, so the room may ring longer"
+)
+NO_SPEECH_NOTE = Message(
+    "no_speech",
+    "no speech was heard",
+    "the estimate holds for drums or claps in the room, but not for music that was mixed in",
 )
 
 
@@ -63,16 +78,17 @@ class T60Estimate:
     _reasons: Tensor
     bands_hz: tuple[float, ...] = OCTAVES_HZ
     left_out: Tensor | None = None
-    _doubts: dict[str, Tensor] = field(default_factory=dict)
+    _doubts: dict[Message, Tensor] = field(default_factory=dict)
 
-    def notes(self, item: int | tuple[int, ...] = ()) -> list[str]:
+    def notes(self, item: int | tuple[int, ...] = ()) -> list[Message]:
         """What was left out, and what gives cause to doubt `t60`."""
         lines = [note for note, holds in self._doubts.items() if holds[item]]
         if self.left_out is not None and (seconds := float(self.left_out[item])):
-            lines.append(f"{seconds:.0f} s of music or other sound than speech were left out")
+            cause = f"{seconds:.0f} s of music or other sound than speech were left out"
+            lines.append(Message("sounds_left_out", cause))
         return lines
 
-    def reason(self, item: int | tuple[int, ...] = ()) -> str | None:
+    def reason(self, item: int | tuple[int, ...] = ()) -> Message | None:
         """Why `t60` is NaN, if it is. A batch takes the item's index."""
         return REASONS[int(self._reasons[item])]
 
@@ -149,7 +165,8 @@ class T60Estimator(nn.Module):
     ) -> None:
         super().__init__()
         if method not in METHODS:
-            raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+            remedy = f"choose from {', '.join(METHODS)}"
+            raise InputError(Message("bad_setting", f"there is no method {method!r}", remedy))
         self.method, self.network = method, network
         self.mar, self.baseline = MAR.as_published(), FreeDecayT60()
         self.prediction = MAR(iterations=3, taper=False)
@@ -169,7 +186,8 @@ class T60Estimator(nn.Module):
         """`dry`, for the oracle, is the source of the `(..., channel, time)` audio, aligned."""
         check_audio(audio, rate)
         if (dry is None) == (self.method == "oracle"):
-            raise InputError("the oracle method needs the dry signal, and no other takes one")
+            cause = "the oracle method needs the dry signal, and no other takes one"
+            raise InputError(Message("bad_setting", cause))
 
         def prepared(signal: Tensor) -> Tensor:
             signal = torch.atleast_2d(at_least_single(signal))

@@ -11,6 +11,7 @@ from ddsp_dereverb.cli.options import (
     measurement_option,
     save_response_option,
 )
+from ddsp_dereverb.errors import Message
 
 POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -97,7 +98,8 @@ def command(
     def analyse(path: Path) -> Analysis:
         loaded = load_measured(path, sweep, inverse, sweep_range, measurement)
         if save_response and loaded.bursts:
-            raise InputError("switched-off noise gives no response; leave --save-response out")
+            cause = "switched-off noise gives no response"
+            raise InputError(Message("no_response", cause, "leave --save-response out"))
         if save_response:
             write_response(save_response, loaded.response, loaded.rate, overwrite)
             click.echo(f"response: {save_response}", err=True)

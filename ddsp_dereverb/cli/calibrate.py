@@ -15,6 +15,7 @@ from ddsp_dereverb.cli.options import (
     report_option,
     save_response_option,
 )
+from ddsp_dereverb.errors import Message
 
 
 @click.command("calibrate")
@@ -76,7 +77,7 @@ def command(
 
         calibration_report(report, room, source.name, overwrite)
     for line in room.warnings:
-        warn(f"{source}: {line}")
+        warn(Message.of(line).about(source))
     if as_json:
         keys = ("rate", "channels", "t60", "band_hz", "decay_range_db", "warnings")
         print_json([{"file": source, "output": output} | {key: getattr(room, key) for key in keys}])

@@ -158,8 +158,20 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
+def with_codes(row: dict[str, Any]) -> dict[str, Any]:
+    """Beside each key that holds messages, one that holds their codes."""
+    codes: dict[str, Any] = {}
+    for key in ("error", "reason"):
+        if key in row:
+            codes[f"{key}_code"] = row[key] and Message.of(row[key]).code
+    for key in ("warning", "note"):
+        if f"{key}s" in row:
+            codes[f"{key}_codes"] = [Message.of(line).code for line in row[f"{key}s"]]
+    return row | codes
+
+
 def print_json(rows: Sequence[dict[str, Any]]) -> None:
-    click.echo(json.dumps(plain(rows), indent=2))
+    click.echo(json.dumps(plain(list(map(with_codes, rows))), indent=2))
 
 
 def print_table(rows: Iterable[Sequence[Any]], headers: Sequence[str] = ()) -> None:

@@ -13,6 +13,7 @@ from ddsp_dereverb.cli.options import (
     check_report_name,
     report_option,
 )
+from ddsp_dereverb.cli.remedies import REMEDIES
 from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
 
 
@@ -97,7 +98,8 @@ def command(
         if report and pairs:
             from ddsp_dereverb.report import dereverb_report
 
-            dereverb_report(report, pairs, model.cpu(), replace_report, settings["track"], results)
+            track = settings["track"]
+            dereverb_report(report, pairs, model.cpu(), replace_report, track, results, REMEDIES)
             click.echo(f"report: {report}", err=True)
 
 

@@ -11,6 +11,7 @@ import click
 
 from ddsp_dereverb.cli.console import guarded, one_line_warnings
 from ddsp_dereverb.cli.options import PATH, Command, json_option, stacked
+from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import require
 
 _options = stacked(
@@ -104,5 +105,5 @@ def run_jobs(
     rows = launch(name, job, overrides, multirun, config_dir, primary)
     for row in rows:
         if "error" in row:
-            click.echo(f"error: {row['run_dir']}: {row['error']}", err=True)
+            click.echo(f"error: {row['run_dir']}: {for_command(row['error'])}", err=True)
     return rows

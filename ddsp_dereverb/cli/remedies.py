@@ -4,9 +4,26 @@ from ddsp_dereverb.errors import Message
 
 REMEDIES = {
     "unexpected": "run again with --debug for details",
+    "exists": "use --overwrite to replace it",
+    "port_taken": "choose another with --port",
+    "needs_multirun": "add --multirun",
     # Reading and measuring
+    "several_measurements": "choose with --measurement",
+    "one_measurement": "leave --measurement out",
+    "short_sweep": "for an impulse response, use --ir",
+    "narrow_sweep": "give the file that was played, or make one with `ddsp-dereverb sweep`",
+    "not_a_response": "for the recording of a sweep, use --sweep",
+    "noise_for_profile": "`analyze` gives its reverberation time, and a profile needs a sweep",
     # Formats and videos
     # Batches
+    "format_of_video": "drop --keep-video or --format",
+    "two_formats": "change it, or drop --format",
+    "holds_no_picture": "name a video, or drop --keep-video",
+    "no_such_channel": "change --channels",
+    "loudness_of_stems": "--loudness needs --background-db",
+    "lowered_to_fit": "--subtype float keeps the level",
+    "channel_clipped": "--subtype float keeps it whole",
+    "all_music": "to dry that, use a sweep or --method mar",
     # Methods, weights and devices
     # Scores and training
 }

@@ -8,7 +8,7 @@ from ddsp_dereverb.cli import console, results
 from ddsp_dereverb.cli.options import (
     PATH,
 )
-from ddsp_dereverb.errors import FileError, require
+from ddsp_dereverb.errors import FileError, Message, require
 
 
 @click.command("score")
@@ -126,7 +126,8 @@ class Partners:
         likeness = [shared_ending(path, candidate) for candidate in candidates]
         if not candidates or likeness.count(max(likeness)) > 1:
             count = "several files" if candidates else "no file"
-            raise FileError(path, f"{self.source} has {count} of this name; name the one to use")
+            cause = f"{self.source} has {count} of this name"
+            raise FileError(path, Message("no_namesake", cause, "name the one to use"))
         return candidates[likeness.index(max(likeness))]
 
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import RATE, json_option
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.methods import READY
 
 if TYPE_CHECKING:
@@ -82,7 +82,8 @@ def command(
         console.warn(line)
     if wrong := sum(trial.status in ("differs", "fails") for trial in found):
         remedy = "use --device cpu, or try a newer PyTorch"
-        raise InputError(f"{wrong} of {len(found)} runs on {chosen} differ or fail; {remedy}")
+        cause = f"{wrong} of {len(found)} runs on {chosen} differ or fail"
+        raise InputError(Message("selftest_failed", cause, remedy))
 
 
 def _name(trial: "Trial") -> str:

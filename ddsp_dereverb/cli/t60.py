@@ -12,6 +12,9 @@ from ddsp_dereverb.cli.options import (
     files_argument,
     json_option,
 )
+from ddsp_dereverb.errors import Message
+
+MAR_ON_MONO = Message("mar_on_mono", "--method mar is unreliable on one channel", "use the default")
 
 
 def shown(value: float, pattern: str = ".2f") -> str:
@@ -55,8 +58,7 @@ def command(
 
     def estimate(path: Path) -> dict[str, Any]:
         audio = read_at_rate(path, RATE, LISTENED_SECONDS)
-        if method == "mar" and len(audio) == 1:
-            console.warn(f"{path}: --method mar is unreliable on one channel; use the default")
+        doubts = [MAR_ON_MONO] * (method == "mar" and len(audio) == 1)
         loudest = audio[audio.square().sum(-1).argmax(), None]
         found = estimator(audio, RATE, None if source is None else align(loudest, source, RATE))
         return {
@@ -66,7 +68,7 @@ def command(
             "bands_hz": found.bands_hz,
             "octaves": found.octaves.tolist(),
             "reason": found.reason(),
-            "warnings": found.notes(),
+            "warnings": doubts + found.notes(),
         }
 
     found = [path for each in files for path in find_audio([each], console.note_passed_over)]
@@ -74,9 +76,9 @@ def command(
     done = [row for row in rows if "error" not in row]
     for row in done:
         for line in row["warnings"]:
-            console.warn(f"{row['file']}: {line}")
-        if row["reason"]:
-            console.warn(f"{row['file']}: no estimate: {row['reason']}")
+            console.warn(line.about(row["file"]))
+        if reason := row["reason"]:
+            console.warn(reason.but(cause=f"no estimate: {reason.cause}").about(row["file"]))
     if as_json:
         console.print_json(rows)
     elif done:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS, RATES
 
 
@@ -15,20 +15,26 @@ def can_look(values: Tensor) -> bool:
 def check_waveform(audio: Tensor, axes: int = 1) -> None:
     """`axes` is 1 for `(..., time)`, 2 for `(..., channel, time)`, and 3 for exactly one batch."""
     if not isinstance(audio, Tensor):
-        raise InputError(f"the audio is a {type(audio).__name__}; give a torch tensor")
+        cause = f"the audio is a {type(audio).__name__}"
+        raise InputError(Message("bad_shape", cause, "give a torch tensor"))
     if audio.is_complex():
-        raise InputError("the audio is complex, like a spectrum; give the waveform")
+        cause = "the audio is complex, like a spectrum"
+        raise InputError(Message("bad_shape", cause, "give the waveform"))
     if audio.ndim < axes or audio.ndim > axes == 3:
         wanted = ("(..., time)", "(..., channel, time)", "(batch, channel, time)")[axes - 1]
         hint = ", such as audio[None]" if audio.ndim == axes - 1 > 0 else ""
-        raise InputError(f"the audio is shaped {tuple(audio.shape)}; give {wanted}{hint}")
+        cause = f"the audio is shaped {tuple(audio.shape)}"
+        raise InputError(Message("bad_shape", cause, f"give {wanted}{hint}"))
     if axes > 1 and audio.shape[-2] > MOST_CHANNELS:
-        raise InputError(f"the audio has {audio.shape[-2]} channels; give (..., channel, time)")
+        cause = f"the audio has {audio.shape[-2]} channels"
+        raise InputError(Message("bad_shape", cause, "give (..., channel, time)"))
 
 
 def check_audio(audio: Tensor, rate: int) -> None:
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
-        raise InputError(f"the rate is {rate} Hz; resample to one from {RATES}")
+        remedy = f"resample to one from {RATES}"
+        raise InputError(Message("bad_rate", f"the rate is {rate} Hz", remedy))
     check_waveform(audio, 2 if getattr(audio, "ndim", 0) > 1 else 1)
     if can_look(audio) and not audio.detach().float().sum().isfinite():
-        raise InputError("the audio holds NaN or infinite samples; repair it first")
+        cause = "the audio holds NaN or infinite samples"
+        raise InputError(Message("not_finite", cause, "repair it first"))

@@ -10,6 +10,7 @@ from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.parallel import is_plain
 from ddsp_dereverb.dsp.precision import exact_products
+from ddsp_dereverb.errors import Message
 
 CACHE_ELEMENTS = 2**18
 # Relative to the mean diagonal. It outweighs the rounding of any float32 covariance.
@@ -79,7 +80,8 @@ def factorise(matrix: Tensor, loading: float | Tensor) -> tuple[Tensor, Tensor]:
         return factor * torch.where(worked, 1.0, math.nan), worked
     if not worked.all():
         problem = "some covariances cannot be factorised, so their bins keep their reverberation"
-        warnings.warn(f"{problem}; check the audio for NaN", RuntimeWarning, stacklevel=2)
+        remedy = "check the audio for NaN"
+        warnings.warn(Message("not_factorised", problem, remedy), RuntimeWarning, stacklevel=2)
     identity = torch.eye(matrix.shape[-1], device=factor.device, dtype=factor.dtype)
     return torch.where(worked, factor, identity), worked
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_waveform
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 Window = Literal["hann", "sine", "rectangular"]
 
@@ -102,10 +102,12 @@ def istft(
     if window == "hann" and step == size:
         raise ValueError("Hann frames that do not overlap cannot be inverted; shorten the hop")
     if not spectrum.is_complex() or spectrum.ndim < 2 or spectrum.shape[-2] != size // 2 + 1:
-        raise InputError(
-            f"the spectrum is {spectrum.dtype} shaped {tuple(spectrum.shape)}; give the complex "
-            f"(..., {size // 2 + 1}, frame) that an STFT of these settings makes at this rate"
+        cause = f"the spectrum is {spectrum.dtype} shaped {tuple(spectrum.shape)}"
+        remedy = (
+            f"give the complex (..., {size // 2 + 1}, frame) that an STFT of these settings makes "
+            "at this rate"
         )
+        raise InputError(Message("bad_shape", cause, remedy))
     taper, count = make_window(window, size, spectrum.real), spectrum.shape[-1]
     weight = overlap_add(taper.square().expand(count, size), step)
     total, start = weight.new_zeros(*spectrum.shape[:-2], len(weight)), 0

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 Number = float | Tensor
 
 
 def sweep_times(rate: int, duration: float, start_hz: Number, end_hz: Number) -> Tensor:
     if not 0 < start_hz < end_hz <= rate / 2:
-        raise InputError(
-            f"cannot sweep from {start_hz:g} to {end_hz:g} Hz; "
-            f"start above 0 and end higher, at {rate / 2:g} Hz at most"
-        )
+        cause = f"cannot sweep from {start_hz:g} to {end_hz:g} Hz"
+        remedy = f"start above 0 and end higher, at {rate / 2:g} Hz at most"
+        raise InputError(Message("bad_setting", cause, remedy))
     if not duration * rate >= 2:
-        raise InputError(f"a sweep of {duration:g} s is empty; give a longer duration")
+        cause = f"a sweep of {duration:g} s is empty"
+        raise InputError(Message("bad_setting", cause, "give a longer duration"))
     return torch.arange(round(duration * rate), dtype=torch.float64) / rate
 
 

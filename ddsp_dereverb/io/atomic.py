@@ -7,10 +7,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 
 PathLike = str | os.PathLike[str]
-IS_AN_INPUT = "is an input, which is never overwritten; choose another output"
+IS_AN_INPUT = Message(
+    "is_input", "is an input, which is never overwritten", "choose another output"
+)
 
 
 def nearest_existing(path: Path) -> Path:
@@ -27,14 +29,17 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: boo
             raise FileError(path, IS_AN_INPUT)
         if not path.is_file():
             kind = "a folder" if path.is_dir() else "a device or pipe"
-            raise FileError(path, f"is {kind}; give the name of a file")
+            raise FileError(path, Message("bad_output", f"is {kind}", "give the name of a file"))
         if not overwrite:
-            raise FileError(path, "already exists; use --overwrite to replace it")
+            remedy = "pass `overwrite=True` to replace it"
+            raise FileError(path, Message("exists", "already exists", remedy))
     folder = nearest_existing(path.parent)
     if not folder.is_dir():
-        raise FileError(folder, "is a file, where a folder is needed; choose another output")
+        cause = "is a file, where a folder is needed"
+        raise FileError(folder, Message("bad_output", cause, "choose another output"))
     if not os.access(folder, os.W_OK):
-        raise FileError(folder, "is not writable; choose another output, or change its permissions")
+        remedy = "choose another output, or change its permissions"
+        raise FileError(folder, Message("bad_output", "is not writable", remedy))
 
 
 @contextmanager

@@ -74,7 +74,8 @@ def write_audio(
     subtype is turned down as a whole, with an `AudioWarning`.
     """
     if audio.ndim not in (1, 2) or not audio.numel():
-        raise FileError(path, f"cannot hold the shape {tuple(audio.shape)}; give (channel, time)")
+        cause = f"cannot hold the shape {tuple(audio.shape)}"
+        raise FileError(path, Message("bad_shape", cause, "give (channel, time)"))
     precision = torch.float64 if audio.dtype == torch.float64 else torch.float32
     samples = torch.atleast_2d(audio).detach().to("cpu", precision).numpy().T
     frames, channels = samples.shape
@@ -87,10 +88,11 @@ def write_audio(
     except InputError as error:
         raise FileError(path, error.message) from error
     if not np.isfinite(largest):
-        raise FileError(path, "not written, as the audio is not finite; check what produced it")
+        cause = "not written, as the audio is not finite"
+        raise FileError(path, Message("not_finite", cause, "check what produced it"))
     if largest > 1 and info.subtype not in FLOAT_BITS:
-        message = f"{path}: lowered by {20 * np.log10(largest):.1f} dB so that it does not clip"
-        warnings.warn(message, AudioWarning, stacklevel=2)
+        cause = f"lowered by {20 * np.log10(largest):.1f} dB so that it does not clip"
+        warnings.warn(Message("lowered", cause).about(path), AudioWarning, stacklevel=2)
         samples = samples / largest
     metadata = Metadata(layout=ChannelLayout(ambisonic=suffix == ".amb"))
     step = PIECE_SAMPLES // channels

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
-from ddsp_dereverb.errors import AudioWarning, FileError
+from ddsp_dereverb.errors import AudioWarning, FileError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 
@@ -71,7 +71,8 @@ def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
     if on_passed_over and (others := sorted(files.difference(audio))):
         on_passed_over(others)
     if not audio:
-        raise FileError(path, f"{problem}; check the path" + ", or name the files" * bool(files))
+        remedy = "check the path" + ", or name the files" * bool(files)
+        raise FileError(path, Message("no_audio_files", problem, remedy))
     return audio
 
 
@@ -79,8 +80,10 @@ def _walk(folder: Path) -> Iterator[Path]:
     """Hidden names are left out: they are waste baskets, macOS sidecars and unfinished output."""
 
     def unreadable(error: OSError) -> None:
-        message = f"{error.filename}: not searched ({error.strerror}); check its permissions"
-        warnings.warn(message, AudioWarning, stacklevel=2)
+        message = Message(
+            "not_searched", f"not searched ({error.strerror})", "check its permissions"
+        )
+        warnings.warn(message.about(error.filename), AudioWarning, stacklevel=2)
 
     for parent, folders, names in os.walk(folder, onerror=unreadable):
         folders[:] = [name for name in folders if not name.startswith(".")]

@@ -9,7 +9,7 @@ from typing import BinaryIO, Self
 import numpy as np
 import soundfile
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import read_chunks
@@ -23,7 +23,7 @@ PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
 _LARGEST_SAMPLE = float(np.finfo(np.float32).max)
 _LARGEST_HEADER = 1 << 13
-_NO_AUDIO = "holds no audio; record or export it again"
+_NO_AUDIO = Message("empty", "holds no audio", "record or export it again")
 
 
 class _ForwardOnly(soundfile.SoundFile):
@@ -63,7 +63,8 @@ class AudioReader:
         try:
             file = resources.enter_context(self.path.open("rb"))
         except OSError as error:
-            raise FileError(self.path, f"{error.strerror}; check its permissions") from error
+            remedy = "check its permissions"
+            raise FileError(self.path, Message("system", f"{error.strerror}", remedy)) from error
         if info := self._open_plain(file, resources):
             if self._track is not None:
                 check_track(self.path, self._track, 1)
@@ -92,10 +93,11 @@ class AudioReader:
             return None
         self._mended = view is not None
         if table and table.repaired:
-            self.warnings.append(
-                "its header states the wrong size, as when a recorder dies or a copy is cut short; "
-                f"read the {sound.frames / sound.samplerate:.2f} s that are there"
+            cause = (
+                "its header states the wrong size, as when a recorder dies or a copy is cut short"
             )
+            done = f"read the {sound.frames / sound.samplerate:.2f} s that are there"
+            self.warnings.append(Message("wrong_header", f"{cause}; {done}"))
         if sound.format == "OGG" and _is_surround(head):
             self._order = OGG_TO_WAVE_ORDER.get(sound.channels)
         frames = sound.frames if sound.frames < _UNKNOWN_LENGTH else 0
@@ -115,7 +117,7 @@ class AudioReader:
                 problem = (
                     f"has samples that are not finite (NaN or infinity) at {self._time(first)}"
                 )
-                raise FileError(self.path, f"{problem}; export it again")
+                raise FileError(self.path, Message("not_finite", problem, "export it again"))
             position += len(piece)
             yield piece
         if not position:
@@ -165,14 +167,15 @@ class AudioReader:
             yield from self._decode_rest(position, size)
         elif position < self.info.frames - self.info.rate // 10 and not self._stream:
             stated = self._time(self.info.frames)
-            self.warnings.append(f"holds {self._time(position)} of the {stated} in its header")
+            cause = f"holds {self._time(position)} of the {stated} in its header"
+            self.warnings.append(Message("cut_short", cause))
 
     def _decode_rest(self, position: int, size: int) -> Iterator[np.ndarray]:
         with ExitStack() as resources:
             decoder = Decoder(self.path, resources)
             if (decoder.info.rate, decoder.info.channels) != (self.info.rate, self.info.channels):
                 problem = f"is damaged or cut short after {self._time(position)}"
-                raise FileError(self.path, f"{problem}; copy or export it again")
+                raise FileError(self.path, Message("damaged", problem, "copy or export it again"))
             yield from _after(decoder.pieces(size), position)
             self.warnings += decoder.warnings
 
@@ -212,12 +215,12 @@ def peak(samples: np.ndarray) -> float:
 
 def _check_is_file(path: Path) -> None:
     if not path.exists():
-        raise FileError(path, "no such file; check the path")
+        raise FileError(path, Message("no_such_file", "no such file", "check the path"))
     if not path.is_file():
         kind = "a folder" if path.is_dir() else "a device or pipe"
-        raise FileError(path, f"is {kind}; name an audio file")
+        raise FileError(path, Message("not_a_file", f"is {kind}", "name an audio file"))
     if not path.stat().st_size:
-        raise FileError(path, "is empty; record or copy it again")
+        raise FileError(path, Message("empty", "is empty", "record or copy it again"))
 
 
 def _is_surround(ogg_head: bytes) -> bool:
@@ -243,7 +246,8 @@ class Rechunker:
             if not len(self._rest):
                 self._rest = next(self._pieces, self._rest)
             if not len(self._rest):
-                raise FileError(self._path, "changed while it was being read; run it again")
+                cause = "changed while it was being read"
+                raise FileError(self._path, Message("changed", cause, "run it again"))
             count = min(len(self._rest), len(target) - filled)
             target[filled : filled + count], self._rest = self._rest[:count], self._rest[count:]
             filled += count

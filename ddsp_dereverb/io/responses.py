@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import AudioWarning, FileError
+from ddsp_dereverb.errors import AudioWarning, FileError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import read_audio, write_audio
 from ddsp_dereverb.io.formats import check_length, check_limits
@@ -20,7 +20,8 @@ USUAL_RATES = (8000, 11_025, 16_000, 22_050, 32_000, 44_100, 48_000, 88_200, 96_
 def whole_rate(path: PathLike, rate: float) -> int:
     """A spreadsheet shortens the sample interval to three digits, which is still unambiguous."""
     if not 0 < rate < 1e9:
-        raise FileError(path, f"has a sample rate of {rate:g} Hz; export it again")
+        cause = f"has a sample rate of {rate:g} Hz"
+        raise FileError(path, Message("bad_rate", cause, "export it again"))
     if abs(rate - round(rate)) < 1e-3:
         return round(rate)
     return next((usual for usual in USUAL_RATES if abs(rate / usual - 1) < 0.005), round(rate))
@@ -39,10 +40,12 @@ def read_response(
             opening = file.read(1024)
     if opening.startswith(SIGNATURE) or (opening and suffix == ".sofa"):
         taps, rate, count = read_sofa(path, 0 if measurement is None else measurement - 1)
-        several = f"holds {count} measurements, and the first is used; choose with --measurement"
+        cause = f"holds {count} measurements, and the first is used"
+        several = Message("several_measurements", cause, "choose with `measurement`")
         doubts = [several] * (count > 1 and measurement is None)
     elif measurement not in (None, 1):
-        raise FileError(path, "holds one measurement, as it is not SOFA; leave --measurement out")
+        cause = "holds one measurement, as it is not SOFA"
+        raise FileError(path, Message("one_measurement", cause, "leave `measurement` out"))
     elif opening and (suffix == ".txt" or (is_rew_text(opening) and b"fmt " not in opening)):
         taps, rate, doubts = read_rew(path)
     else:
@@ -50,10 +53,11 @@ def read_response(
     rate = whole_rate(path, rate)
     check_limits(path, rate, len(taps))
     if not taps.size or not (np.abs(taps) < np.finfo(np.float32).max).all():
-        raise FileError(path, "has missing or infinite samples; export it again")
+        cause = "has missing or infinite samples"
+        raise FileError(path, Message("not_finite", cause, "export it again"))
     check_length(path, taps.shape[1], rate, max_seconds)
     for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", AudioWarning, stacklevel=2)
+        warnings.warn(doubt.about(path), AudioWarning, stacklevel=2)
     return torch.from_numpy(taps.astype(np.float32)), rate
 
 
@@ -64,5 +68,6 @@ def write_response(path: PathLike, response: Tensor, rate: int, overwrite: bool 
         return
     taps = torch.atleast_2d(response).detach().cpu().double().numpy()
     if taps.ndim != 2 or not taps.size or not np.isfinite(taps).all():
-        raise FileError(path, "not written; give a finite response, shaped (channel, time)")
+        remedy = "give a finite response, shaped (channel, time)"
+        raise FileError(path, Message("bad_shape", "not written", remedy))
     write_sofa(path, taps, rate, overwrite)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike
 
 LARGEST_BYTES = 2**28
@@ -41,10 +41,11 @@ def number(text: str) -> float | None:
     return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else None
 
 
-def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[str]]:
+def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
     """The response as `(1, time)`, its rate, and what its header gives cause to doubt."""
     if Path(path).stat().st_size > LARGEST_BYTES:
-        raise FileError(path, "is too large for an impulse response; export a shorter one")
+        cause = "is too large for an impulse response"
+        raise FileError(path, Message("too_long", cause, "export a shorter one"))
     header: dict[str, float] = {}
     samples: list[float] = []
     comments = []
@@ -54,21 +55,23 @@ def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[str]]:
         if value is None and (not samples or not line or line[0] in "*#"):
             comments.append(" ".join(line.lower().split()))
         elif value is None:
-            raise FileError(path, f"line {count} is not one number: {raw[:30]!r}; {REMEDY}")
+            cause = f"line {count} is not one number: {raw[:30]!r}"
+            raise FileError(path, Message("damaged", cause, REMEDY))
         elif label and not samples:
             header[label.partition("(")[0].strip(PADDING)] = value
         else:
             samples.append(value)
     if any("freq(hz)" in line.replace(" ", "") for line in comments):
-        raise FileError(path, f"is a frequency response, not an impulse response; {REMEDY}")
+        cause = "is a frequency response, not an impulse response"
+        raise FileError(path, Message("wrong_kind", cause, REMEDY))
     if not header.get("sample interval", 0) > 0:
-        raise FileError(path, f"has no 'Sample interval' line, so its rate is unknown; {REMEDY}")
+        cause = "has no 'Sample interval' line, so its rate is unknown"
+        raise FileError(path, Message("damaged", cause, REMEDY))
     if len(samples) != (length := header.get("response length", len(samples))) or not samples:
-        raise FileError(
-            path, f"holds {len(samples)} samples where its header says {length:.0f}; {REMEDY}"
-        )
+        cause = f"holds {len(samples)} samples where its header says {length:.0f}"
+        raise FileError(path, Message("damaged", cause, REMEDY))
     doubts = [
-        f"{doubt}; export it again without that option"
+        Message("altered_response", doubt, "export it again without that option")
         for mark, doubt in DOUBTS.items()
         if any(mark in line for line in comments)
     ]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike, atomic_path
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -30,21 +30,23 @@ def read_sofa(path: PathLike, index: int = 0) -> tuple[np.ndarray, float, int]:
     except (FileNotFoundError, PermissionError):
         raise
     except (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError) as error:
-        raise FileError(path, f"is not a readable SOFA file; {REMEDY}") from error
+        raise FileError(path, Message("damaged", "is not a readable SOFA file", REMEDY)) from error
 
 
 def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, float, int]:
     if "Data.IR" not in file.variables:
         kind = getattr(file, "DataType", "unknown")
-        raise FileError(path, f"holds no impulse responses (its data type is {kind}); {REMEDY}")
+        cause = f"holds no impulse responses (its data type is {kind})"
+        raise FileError(path, Message("wrong_kind", cause, REMEDY))
     taps = file["Data.IR"]
     sizes = dict(zip(taps.dimensions, taps.shape, strict=True))
     emitters = sizes.get("E", 1)
     count = sizes["M"] * emitters
     if not 0 <= index < count:
-        raise FileError(path, f"has no measurement {index + 1}; choose one from 1 to {count}")
+        cause = f"has no measurement {index + 1}"
+        raise FileError(path, Message("bad_setting", cause, f"choose one from 1 to {count}"))
     if sizes["R"] * sizes["N"] > MOST_SAMPLES:
-        raise FileError(path, "holds responses that are too long; trim them")
+        raise FileError(path, Message("too_long", "holds responses that are too long", "trim them"))
     place = dict(zip("ME", divmod(index, emitters), strict=True), I=0)
 
     def chosen(name: str) -> np.ndarray:
@@ -56,7 +58,7 @@ def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, flo
     delays = chosen("Data.Delay") if "Data.Delay" in file.variables else np.zeros(1)
     delays = np.broadcast_to(np.nan_to_num(delays), len(rows))
     if np.ptp(delays) > min(rate, MOST_SAMPLES / len(rows)):
-        raise FileError(path, f"delays its receivers by over a second; {REMEDY}")
+        raise FileError(path, Message("damaged", "delays its receivers by over a second", REMEDY))
     shifts = np.round(delays - delays.min()).astype(int)
     pairs = zip(rows, shifts, strict=True)
     return np.stack([np.pad(row, (by, shifts.max() - by)) for row, by in pairs]), rate, count

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,8 +54,9 @@ def read_opening(path: Path, track: int | None = None) -> tuple[Tensor, int]:
     return read_stretch_of(path, 0, SEARCHED, track)
 
 
-def busiest_start(path: Path, seconds: float, track: int | None = None) -> float:
-    """Where, in the first quarter of an hour, a stretch of this length is most full of sound."""
+@lru_cache(maxsize=32)
+def _levels(path: Path, track: int | None, *version: int) -> tuple[float, ...]:
+    """Of each second. They are kept, as one file is asked for stretches of several lengths."""
     with AudioReader(path, track) as reader:
         rate, rest, levels = reader.info.rate, np.empty(0), list[float]()
         for piece in reader.pieces():
@@ -64,6 +66,13 @@ def busiest_start(path: Path, seconds: float, track: int | None = None) -> float
             rest = rest[whole:]
             if len(levels) >= SCANNED:
                 break
+    return tuple(levels)
+
+
+def busiest_start(path: Path, seconds: float, track: int | None = None) -> float:
+    """Where, in the first quarter of an hour, a stretch of this length is most full of sound."""
+    status = path.stat()
+    levels = _levels(path, track, status.st_ino, status.st_size, status.st_mtime_ns)
     if len(levels) <= seconds:
         return 0.0
     return float(np.convolve(levels, np.ones(round(seconds)), "valid").argmax())
@@ -79,13 +88,16 @@ def read_excerpts(
     align: bool = False,
     seconds: float = EXCERPT,
     track: int | None = None,
+    near: float | None = None,
 ) -> Excerpts:
     """The loudest stretch of the first file, and that stretch of the others.
 
     `track` is the sound track of the first file, and of the others where they are copies of it.
+    With `near`, the stretch starts within a second after that, and no more is read.
     """
+    offset, searched = (0.0, SEARCHED) if near is None else (near, seconds + 1)
     openings = {
-        label: read_opening(path, track_of(path, track) if index else track)
+        label: read_stretch_of(path, offset, searched, track_of(path, track) if index else track)
         for index, (label, path) in enumerate(paths.items())
     }
     first, rate = next(iter(openings.values()))
@@ -97,7 +109,9 @@ def read_excerpts(
         clips[label] = cut(audio, torch.full((len(audio),), start + delay), stop - start)
     peak = max(float(clip.abs().max()) for clip in clips.values()) or 1.0
     clips = {label: clip * (0.8 / peak) for label, clip in clips.items()}
-    return Excerpts(clips, rate, start / rate, stop - start == first.shape[-1])
+    return Excerpts(
+        clips, rate, offset + start / rate, not offset and stop - start == first.shape[-1]
+    )
 
 
 def as_mp3(clip: Tensor, rate: int) -> bytes:

@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from ddsp_dereverb.batches.options import FileResult
-from ddsp_dereverb.batches.take import clock
-from ddsp_dereverb.blind_t60.estimator import MAYBE_GATED_NOTE, NO_SPEECH_NOTE, T60Estimate
-from ddsp_dereverb.dereverb.calibrated.fit import MISFIT
+from ddsp_dereverb.batches.remarks import clock
+from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import power, stft
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.pretrained import BlindT60
 from ddsp_dereverb.report.excerpts import busiest_start, read_stretch_of, track_of
 
@@ -117,11 +117,11 @@ def about_room(
     # A profile that did not fit may be of another room.
     if room is None or method == "blind" or math.isnan(room.t60):
         found = BlindT60()(before[before.square().sum(-1).argmax(), None], rate)
-        doubts = [note for note in found.notes() if note in (MAYBE_GATED_NOTE, NO_SPEECH_NOTE)]
+        doubts = [note for note in found.notes() if note.code in ("maybe_gated", "no_speech")]
         lines = [about_estimate(found), *map(sentence, doubts)]
     else:
         lines = [f"The measured room rings for {about_the_ring(room.t60, 2)}."]
-    warned = any(MISFIT.partition("{}")[0] in warning for warning in warnings)
+    warned = any(Message.of(warning).code == "misfit" for warning in warnings)
     if room and method in FITS and not warned:
         lines.append(f"The measurement of the room fitted {FITS[method]}.")
     return lines
@@ -135,9 +135,9 @@ def about_lowering(what: str, decibels: float) -> list[str]:
     return [f"{what} is now {abs(decibels):.0f} dB {'quieter' if decibels > 0 else 'louder'}."]
 
 
-def about_take(note: str) -> str:
-    """Notes of a result follow the file's name."""
-    return sentence(note if note[:1].isdigit() else f"this take {note}")
+def about_take(note: Message) -> str:
+    """Notes of a result follow the file's name, and most have it as their subject."""
+    return sentence(note if note.code == "music_kept" else f"this take {note}")
 
 
 @torch.no_grad()
@@ -154,4 +154,4 @@ def findings(result: FileResult, room: Room | None = None, track: int | None = N
     lines = about_room(before, rate, room, result.method, result.warnings) + figures
     if length >= EXAMINED_SECONDS * rate:
         lines[-1] += f" This was measured on the minute from {clock(start)}."
-    return [*lines, *map(about_take, result.notes)]
+    return [*lines, *(about_take(Message.of(note)) for note in result.notes)]

@@ -1,6 +1,7 @@
 """The report of each command."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.batches.options import FileResult
-from ddsp_dereverb.errors import describe
+from ddsp_dereverb.errors import Message, describe
 from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
 from ddsp_dereverb.report import excerpts, plots
 from ddsp_dereverb.report.analysis import Analysis
@@ -44,33 +45,40 @@ def dereverb_report(
     overwrite: bool = False,
     track: int | None = None,
     results: Sequence[FileResult] = (),
+    remedies: Mapping[str, str] | None = None,
 ) -> None:
     """Write a page on which to see and hear each (input, output) pair, and the model's room.
 
-    With the `results` of the run, it also holds their notes and warnings.
+    With the `results` of the run, it also holds their notes and warnings. `remedies` has other
+    words for those, by their code.
     """
+
+    def worded(lines: Sequence[str]) -> list[Message]:
+        return [Message.of(line).worded(remedies) for line in lines]
+
     known = {result.file: result for result in results}
     check_output(path, [file for pair in pairs for file in pair], overwrite)
     sections = []
     for source, result in pairs[:ILLUSTRATED_FILES]:
         section = Section(str(source))
         run = known.get(source) or FileResult(source, "done", [result])
-        section.text(" ".join(findings(run, model.room, track)))
-        for warning in run.warnings:
+        section.text(" ".join(findings(replace(run, notes=worded(run.notes)), model.room, track)))
+        for warning in worded(run.warnings):
             section.text(sentence(warning), "warning")
         section.text(f"Written to {result}", "note")
-        add_sounds(section, {"Before": source, "After": result}, track=track)
+        start = excerpts.busiest_start(result, excerpts.EXCERPT, excerpts.track_of(result, track))
+        add_sounds(section, {"Before": source, "After": result}, track=track, near=start)
         sections.append(section)
     if others := pairs[ILLUSTRATED_FILES:]:
         section = Section(f"{len(others)} more without pictures")
-        remarks = {file: "; ".join(run.notes + run.warnings) for file, run in known.items()}
+        remarks = {file: "; ".join(worded(run.notes + run.warnings)) for file, run in known.items()}
         rows = [[str(a), str(b), remarks.get(a, "")] for a, b in others[:LISTED_FILES]]
         notes = [f"Only the first {LISTED_FILES} are listed."] * (len(others) > LISTED_FILES)
         section.table(Table(["Input", "Output", "Remarks"], rows, notes))
         sections.append(section)
     if failed := [describe(result.error, result.file) for result in results if result.error]:
         sections.insert(0, Section(f"{len(failed)} could not be cleaned"))
-        for each in failed[:LISTED_FILES]:
+        for each in worded(failed[:LISTED_FILES]):
             sections[0].text(each, "warning")
     write_page(path, "Dereverberation", [*sections, *room_sections(model)], overwrite)
 
@@ -105,9 +113,13 @@ def score_report(
 
 
 def add_sounds(
-    section: Section, paths: Mapping[str, Path], align: bool = False, track: int | None = None
+    section: Section,
+    paths: Mapping[str, Path],
+    align: bool = False,
+    track: int | None = None,
+    near: float | None = None,
 ) -> None:
-    heard = excerpts.read_excerpts(paths, align, track=track)
+    heard = excerpts.read_excerpts(paths, align, track=track, near=near)
     section.text(heard.caption)
     section.players(
         {label: excerpts.as_mp3(clip, heard.rate) for label, clip in heard.clips.items()}

@@ -12,7 +12,7 @@ from ddsp_dereverb.acoustics.events import isolate_decay
 from ddsp_dereverb.acoustics.interrupted import Burst
 from ddsp_dereverb.acoustics.response import check_response, response_from_sweep
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.from_files import (
     LONGEST_RESPONSE_FILE_SECONDS,
     LONGEST_SWEEP_SECONDS,
@@ -50,7 +50,8 @@ def load_measured(
     """
     if path.suffix.lower() == ".room":
         if measurement not in (None, 1):
-            raise InputError("a profile holds one measurement; leave --measurement out")
+            cause = "a profile holds one measurement"
+            raise InputError(Message("one_measurement", cause, "leave `measurement` out"))
         room = load_room(path)
         caution(path, room.warnings)
         return Loaded(room.response, room.rate, room.spill_db)
@@ -80,8 +81,8 @@ def load_decay(path: Path, measurement: int | None, strict: bool = False) -> Loa
         check_response(decay.audio, rate)
     except InputError as doubt:
         if strict:
-            raise FileError(path, str(doubt)) from doubt
-        caution(path, [str(doubt)])
+            raise FileError(path, doubt.message) from doubt
+        caution(path, [doubt.message])
     return Loaded(decay.audio, rate)
 
 
@@ -97,4 +98,4 @@ def load_response(
 
 def caution(path: Path, lines: Iterable[str]) -> None:
     for line in lines:
-        warnings.warn(f"{path}: {line}", AudioWarning, stacklevel=3)
+        warnings.warn(Message.of(line).about(path), AudioWarning, stacklevel=3)

@@ -15,7 +15,7 @@ from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.atomic import nearest_existing
 from ddsp_dereverb.own_code import find_beside_user
 from ddsp_dereverb.training.config import (
@@ -36,7 +36,7 @@ SWEEP_SETTINGS = ("hydra.sweep", "hydra.launcher", "hydra/launcher", "hydra/swee
 
 
 @dataclass
-class Job:
+class HydraTask:
     """Hydra's task function. Sweepers keep only its number, so the results go to `outbox`."""
 
     work: Work
@@ -52,7 +52,8 @@ class Job:
             with redirect_stdout(sys.stderr):
                 row, objective = self.work(config)
         except Exception as error:
-            self.post(number, {"run_dir": HydraConfig.get().runtime.output_dir, "error": error})
+            folder = HydraConfig.get().runtime.output_dir
+            self.post(number, {"run_dir": folder, "error": Message.of(error).record()})
             raise
         self.post(number, row)
         return objective
@@ -129,11 +130,14 @@ def check_mode(overrides: Sequence[str], master: DictConfig, multirun: bool) -> 
     """Hydra passes over the settings of the mode that it is not in."""
     for key in (each.key_or_group for each in parse(overrides)):
         if multirun and key == "hydra.run.dir":
-            raise InputError("hydra.run.dir is for a single run; give hydra.sweep.dir")
+            cause = "hydra.run.dir is for a single run"
+            raise InputError(Message("bad_setting", cause, "give hydra.sweep.dir"))
         if not multirun and key.startswith(SWEEP_SETTINGS):
-            raise InputError(f"{key} is for sweeps; add --multirun")
+            cause = f"{key} is for sweeps"
+            raise InputError(Message("needs_multirun", cause, "pass `multirun=True`"))
     if not multirun and master.hydra.runtime.choices["hydra/launcher"] != "basic":
-        raise InputError("a launcher is for sweeps; add --multirun")
+        cause = "a launcher is for sweeps"
+        raise InputError(Message("needs_multirun", cause, "pass `multirun=True`"))
 
 
 def sweep_folders(hydra: Hydra, name: str, overrides: list[str], master: DictConfig) -> list[str]:
@@ -149,7 +153,8 @@ def sweep_folders(hydra: Hydra, name: str, overrides: list[str], master: DictCon
             return ["hydra.sweep.subdir=."]
         return numbered * (len(folders) < len(jobs))
     if len(folders) < len(jobs):
-        raise InputError("jobs would share a folder; put ${hydra.job.num} in hydra.sweep.subdir")
+        remedy = "put ${hydra.job.num} in hydra.sweep.subdir"
+        raise InputError(Message("bad_setting", "jobs would share a folder", remedy))
     return []
 
 
@@ -174,14 +179,14 @@ def launch(
             if not multirun:
                 (config,) = job_configs(hydra, primary, arguments, multirun=False)
                 with no_trace_of_a_mistake(check_folder(config)), mail() as outbox:
-                    hydra.run(primary, Job(work, False, outbox, folders), arguments)
+                    hydra.run(primary, HydraTask(work, False, outbox, folders), arguments)
                     return collect(outbox)
             arguments += sweep_folders(hydra, primary, arguments, master)
             HydraConfig().set_config(master)
             with mail(Path(master.hydra.sweep.dir)) as outbox:
-                job = Job(work, True, outbox, folders)
+                task = HydraTask(work, True, outbox, folders)
                 try:
-                    hydra.multirun(primary, job, [*arguments, "hydra.mode=MULTIRUN"])
+                    hydra.multirun(primary, task, [*arguments, "hydra.mode=MULTIRUN"])
                 except Exception as error:
                     if not any(row.get("error") == str(error) for row in collect(outbox)):
                         raise
@@ -216,4 +221,5 @@ def mail(shared: Path | None = None) -> Iterator[Path]:
 
 
 def collect(outbox: Path) -> list[Row]:
-    return [json.loads(path.read_text("utf-8")) for path in sorted(outbox.glob("*.json"))]
+    rows = [json.loads(path.read_text("utf-8")) for path in sorted(outbox.glob("*.json"))]
+    return [row | {"error": Message(**row["error"])} if "error" in row else row for row in rows]

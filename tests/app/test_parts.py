@@ -12,13 +12,16 @@ from support.measuring import record, room_file, room_response, run
 
 gr = pytest.importorskip("gradio")
 
-from ddsp_dereverb.app import jobs, listening, measure, plain  # noqa: E402
+from ddsp_dereverb.acoustics.excitation import describe_excitation  # noqa: E402
+from ddsp_dereverb.app import listening, measure, plain, runs  # noqa: E402
 from ddsp_dereverb.app.interface import TABS  # noqa: E402
 from ddsp_dereverb.app.server import running_app  # noqa: E402
 from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
 from ddsp_dereverb.batches import FileResult  # noqa: E402
-from ddsp_dereverb.errors import InputError  # noqa: E402
+from ddsp_dereverb.batches.changes import Change  # noqa: E402
+from ddsp_dereverb.errors import FileError, InputError  # noqa: E402
 from ddsp_dereverb.from_files import read_at_rate  # noqa: E402
+from ddsp_dereverb.io.atomic import check_output  # noqa: E402
 
 
 def test_the_app_starts_beside_a_proxy_and_never_calls_it(monkeypatch):
@@ -48,16 +51,16 @@ def test_uploads_get_their_own_names_back_and_stay_in_their_folder(tmp_path):
     upload, folder = save(tmp_path / "upload.wav", noise(100)), tmp_path / "in"
     folder.mkdir()
     names = ["a & b.wav", "A & B.mp3", "../up.wav", ".hidden.wav"]
-    paths = jobs.under_own_names([(upload, name) for name in names], folder)
+    paths = runs.under_own_names([(upload, name) for name in names], folder)
     assert [path.name for path in paths] == ["a & b.wav", "A & B (2).mp3", "_up.wav", "hidden.wav"]
     assert sorted(folder.iterdir()) == sorted(paths)
 
 
-def test_the_time_left_follows_the_pace_and_closing_ends_the_job(tmp_path, monkeypatch):
+def test_the_time_left_follows_the_pace_and_closing_ends_the_run(tmp_path, monkeypatch):
     now, waiting = [0.0], threading.Event()
-    monkeypatch.setattr(jobs, "monotonic", lambda: now[0])
+    monkeypatch.setattr(runs, "monotonic", lambda: now[0])
 
-    def run(inputs, output, options):
+    def work(inputs, output, options):
         options.on_progress(0, 100)
         now[0] = 5.0
         options.on_progress(25, 100)
@@ -65,12 +68,12 @@ def test_the_time_left_follows_the_pace_and_closing_ends_the_job(tmp_path, monke
         options.cancel.wait()
         raise CancelledError
 
-    job = jobs.Job(run, [], tmp_path)
+    started = runs.BackgroundRun(work, [], tmp_path)
     waiting.wait()
     now[0] = 7.0
-    assert job.seconds_left == 13 and not job.ended
-    jobs.end_jobs(tmp_path)
-    assert job.ended and job.error is None
+    assert started.seconds_left == 13 and not started.ended
+    runs.end_runs(tmp_path)
+    assert started.ended and started.error is None
 
 
 def test_versions_are_played_equally_loud_but_a_cleaned_pause_stays_quiet():
@@ -106,24 +109,17 @@ def test_only_a_file_without_the_sweep_is_sent_to_the_clean_tab(tmp_path):
         assert measure.WRONG_TAB in advice(0.1 * noise(1, seconds * RATE))
 
 
-@pytest.mark.parametrize(
-    ("cause", "option", "instead"),
-    [
-        ("has 2 sound tracks", "; choose another with --track", "export it"),
-        ("holds 9 measurements", "; choose with --measurement", "export it"),
-        ("AIFF cannot hold more than 4 GiB", "; use --format wav", "as WAV"),
-        ("the sweep is short", "; for an impulse response, use --ir", "that was played"),
-        ("it is music", "; to dry that, use a sweep or --method mar.", "Measure tab."),
-        ("T30: too short (16, or 4", " with --time-reversed) (63 Hz).", "filters) (63 Hz)."),
-        ("lowered by 2.0 dB so as not to clip", "; --subtype float keeps the level", ""),
-        ("out of memory; close other programs", ", or use --device cpu", ""),
-    ],
-)
-def test_no_option_of_the_command_reaches_the_page(tmp_path, cause, option, instead):
-    workspace, start = Workspace(tmp_path), f"take; 2 --track.wav: {cause}"
-    (line,) = workspace.plainly([start + option])
-    assert line.startswith(start) and instead in line and "--" not in line.removeprefix(start)
-    assert workspace.explain(InputError(start + option)) == line
+def test_the_page_words_a_remedy_for_its_own_user(tmp_path):
+    workspace, name = Workspace(tmp_path), "take; `2` --track.wav"
+    with pytest.raises(InputError) as short:
+        describe_excitation(noise(1, 100), RATE)
+    with pytest.raises(InputError) as taken:
+        check_output(workspace.sweep)
+    (music,) = Change(5, 5, 1, 0).notes(None)
+    line = workspace.explain(FileError(name, short.value.message))
+    assert line == f"{name}: {short.value.cause}; drop in the sweep that was played"
+    assert workspace.explain(taken.value) == "sweep.wav: already exists"
+    assert workspace.plainly([music])[0].endswith("measure the room on the Measure tab")
 
 
 def test_the_help_line_names_every_tab():

@@ -77,7 +77,7 @@ def test_input_is_never_overwritten(inputs, output):
 def test_existing_output_needs_overwrite_and_resume_skips_it():
     run("in/a.wav", "out")
     first = Path("out/a.wav").stat().st_ino
-    assert "--overwrite" in str(run("in/a.wav", "out")[0].error)
+    assert "overwrite=True" in str(run("in/a.wav", "out")[0].error)
     model = StandInDereverb()
     assert statuses(run("in", "out", model, resume=True)) == ["skipped", "done", "done"]
     assert (len(model.shapes), Path("out/a.wav").stat().st_ino) == (2, first)

@@ -89,9 +89,13 @@ def test_bad_files_get_one_line_each_and_the_rest_go_on(stand_in):
         "channel_gains_db": [pytest.approx(5.3, abs=0.2)],
         "change_db": pytest.approx(-10.9, abs=0.3),
         "music_seconds": 0,
+        "fit": None,
         "notes": [],
+        "note_codes": [],
         "warnings": [],
+        "warning_codes": [],
         "error": None,
+        "error_code": None,
     }
     assert "Traceback" in dereverb("in/0.wav", "-o", "out", "--debug").stderr
 

@@ -48,7 +48,7 @@ def test_file_appears_only_when_complete(tmp_path, monkeypatch, nameless):
 
 
 def test_file_that_appeared_meanwhile_is_kept(tmp_path):
-    with pytest.raises(FileError, match="--overwrite"), atomic_file(tmp_path / "a"):
+    with pytest.raises(FileError, match="overwrite=True"), atomic_file(tmp_path / "a"):
         (tmp_path / "a").write_text("theirs")
     assert (tree(tmp_path), (tmp_path / "a").read_text()) == (["a"], "theirs")
 

@@ -4,7 +4,7 @@ import random
 import pytest
 import torch
 from support.decays import RATE, noise, noise_decay, save
-from support.measuring import room_file, room_response, run
+from support.measuring import room_file, room_response, run, run_json
 from support.rooms import taps
 
 from ddsp_dereverb.blind_t60.estimator import T60Estimate
@@ -48,16 +48,9 @@ def test_a_profile_that_does_not_fit_is_mentioned_once(tmp_path):
     voice = synthetic_voice(6, RATE, random.Random(0))[None]
     take = save(tmp_path / "take.wav", 0.05 * convolve(voice, taps(rate=RATE)))
     report = tmp_path / "r.html"
-    run(
-        "dereverb",
-        take,
-        "--room",
-        room_file(tmp_path),
-        "-o",
-        tmp_path / "o.wav",
-        "--report",
-        report,
-    )
+    options = "--room", room_file(tmp_path), "-o", tmp_path / "o.wav", "--report", report
+    (row,) = run_json("dereverb", take, *options)
+    assert row["warning_codes"] == ["misfit"] and 0 <= row["fit"] < 0.5
     page = report.read_text("utf-8")
     assert page.count("cleaned without it") == 1 and "room fitted" not in page
 

@@ -11,6 +11,7 @@ from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.report import before_after_picture, calibration_report, dereverb_report, pages
 from ddsp_dereverb.report.document import Section, write_page
@@ -43,6 +44,17 @@ def test_long_and_many_files_make_a_small_page(tmp_path, monkeypatch):
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert len(page) < 3e6 and page.count("<audio") == 2
     assert "An excerpt of 12 s" in page and "4999 more" in page
+
+
+def test_a_file_is_scanned_once_and_its_busiest_part_is_played(tmp_path, monkeypatch):
+    level = torch.full((200 * 8000,), 1e-3)
+    level[150 * 8000 : 162 * 8000] = 0.1
+    take = save(tmp_path / "take.wav", level * noise(1, len(level)), 8000)
+    passes, pieces = [], AudioReader.pieces
+    monkeypatch.setattr(AudioReader, "pieces", lambda reader: passes.append(1) or pieces(reader))
+    dereverb_report(tmp_path / "report.html", [(take, take)], Dereverb(method="mar"))
+    assert "12 s, from 150.0 s" in (tmp_path / "report.html").read_text("utf-8")
+    assert len(passes) == 1
 
 
 def test_a_report_shows_no_filter_that_did_not_run(tmp_path):

@@ -1,3 +1,5 @@
+// Files on their way from the user to the server.
+
 /** The entries of all files in a folder. Hidden ones are the system's. */
 async function entriesIn(folder) {
   const reader = folder.createReader();
@@ -11,9 +13,9 @@ async function entriesIn(folder) {
 }
 
 /** The recordings in some folders, and how many other files they hold. */
-async function recordingsIn(folders) {
+async function recordingsIn(folders, suffixes) {
   const all = (await Promise.all(folders.map(entriesIn))).flat();
-  const wanted = all.filter(({ name }) => settings.suffixes.some((suffix) => name.toLowerCase().endsWith(suffix)));
+  const wanted = all.filter(({ name }) => suffixes.some((suffix) => name.toLowerCase().endsWith(suffix)));
   const files = wanted.map(async (entry) => {
     const file = await new Promise((...ends) => entry.file(...ends));
     // Files of one name are told apart by their folders.
@@ -24,7 +26,7 @@ async function recordingsIn(folders) {
 }
 
 /** Calls `take` with what is dropped on `area`, or chosen in `input`. */
-function acceptFiles(area, input, take) {
+export function acceptFiles({ settings, guarded }, area, input, take) {
   input.onchange = () => {
     const files = [...input.files];
     input.value = "";
@@ -39,8 +41,27 @@ function acceptFiles(area, input, take) {
     const items = [...dataTransfer.items].filter((item) => item.kind === "file");
     const isFolder = (item) => item.webkitGetAsEntry()?.isDirectory;
     const named = items.filter((item) => !isFolder(item)).map((item) => item.getAsFile());
-    const [found, passedOver] = await recordingsIn(items.filter(isFolder).map((item) => item.webkitGetAsEntry()));
+    const folders = items.filter(isFolder).map((item) => item.webkitGetAsEntry());
+    const [found, passedOver] = await recordingsIn(folders, settings.suffixes);
     if (!named.length && !found.length) throw new Error("That holds no recordings; drop audio or video files.");
     take([...named, ...found], passedOver);
+  });
+}
+
+/** Gives the file's path on the server. Gradio's own helper has no progress and cannot be stopped. */
+export function send(file, signal, onProgress = () => {}) {
+  return new Promise((resolve, reject) => {
+    const request = new XMLHttpRequest();
+    const form = new FormData();
+    form.append("files", file);
+    request.upload.onprogress = (event) => onProgress(Math.min(event.loaded, file.size));
+    request.onload = () => request.status === 200
+      ? resolve(JSON.parse(request.response)[0])
+      : reject(new Error(`${file.name}: could not be stored; check that the disk has room.`));
+    request.onerror = () => reject(new Error(`${file.name}: could not be read, or the app has stopped.`));
+    request.onabort = () => reject(signal.reason);
+    signal?.addEventListener("abort", () => request.abort());
+    request.open("POST", "gradio_api/upload");
+    request.send(form);
   });
 }

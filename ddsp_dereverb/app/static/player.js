@@ -1,15 +1,18 @@
+import { clock, make } from "./elements.js";
+
 /** Plays all versions of a stretch in step, and lets one be heard, so a switch loses no sample. */
-class Player {
-  constructor(onMove) {
+export class Player {
+  constructor({ element, part }, onMove) {
+    Object.assign(this, { element, part });
     this.buffers = [];
     this.voices = [];
     this.offset = 0;
     this.chosen = 1;
-    part("play").onclick = () => (this.voices.length ? this.stop() : this.play());
-    part("place").onchange = () => onMove(Number(part("place").value));
-    part("place").oninput = () => this.showPlace();
-    part("screen").onclick = (event) => {
-      const box = part("screen").getBoundingClientRect();
+    this.part("play").onclick = () => (this.voices.length ? this.stop() : this.play());
+    this.part("place").onchange = () => onMove(Number(this.part("place").value));
+    this.part("place").oninput = () => this.showPlace();
+    this.part("screen").onclick = (event) => {
+      const box = this.part("screen").getBoundingClientRect();
       this.seek((this.seconds * (event.clientX - box.left)) / box.width);
     };
   }
@@ -26,9 +29,9 @@ class Player {
   clear() {
     this.stop();
     this.buffers = [];
-    part("play").disabled = true;
-    part("pictures").replaceChildren();
-    part("time").textContent = "Loading…";
+    this.part("play").disabled = true;
+    this.part("pictures").replaceChildren();
+    this.part("time").textContent = "Loading…";
   }
 
   async fetch(stretch) {
@@ -44,25 +47,25 @@ class Player {
     this.pictures = stretch.versions.map(({ label, picture }) =>
       make("img", { src: picture, alt: `Spectrogram: ${label}` }));
     const marks = Object.entries(stretch.marks).filter(([, height]) => height > 0.04 && height < 0.96);
-    part("pictures").replaceChildren(
+    this.part("pictures").replaceChildren(
       ...this.pictures,
       ...marks.map(([label, height]) => make("span", { style: `bottom: ${100 * height}%` }, label)),
     );
-    part("versions").replaceChildren(...stretch.versions.map(({ label }, index) => {
+    this.part("versions").replaceChildren(...stretch.versions.map(({ label }, index) => {
       const choice = { type: "radio", name: "version", className: "unseen", checked: index === this.chosen };
       return make("label", {}, make("input", { ...choice, onchange: () => this.choose(index) }), label);
     }));
-    Object.assign(part("place"), { max: stretch.latest, value: stretch.start });
-    part("moving").hidden = stretch.latest < 1;
-    part("play").disabled = false;
+    Object.assign(this.part("place"), { max: stretch.latest, value: stretch.start });
+    this.part("moving").hidden = stretch.latest < 1;
+    this.part("play").disabled = false;
     this.showPlace();
     this.choose(this.chosen);
     wasPlaying ? this.play() : this.draw();
   }
 
   showPlace() {
-    const start = Number(part("place").value);
-    part("span").textContent = `${clock(start)} to ${clock(start + this.seconds + 0.01)} of ${clock(this.stretch.total)}`;
+    const start = Number(this.part("place").value);
+    this.part("span").textContent = `${clock(start)} to ${clock(start + this.seconds + 0.01)} of ${clock(this.stretch.total)}`;
   }
 
   choose(index) {
@@ -84,7 +87,7 @@ class Player {
       return { source, level };
     });
     this.timer = setInterval(() => this.draw(), 30);
-    part("play").textContent = "Pause";
+    this.part("play").textContent = "Pause";
   }
 
   stop() {
@@ -92,7 +95,7 @@ class Player {
     this.voices.forEach(({ source }) => source.stop());
     this.voices = [];
     clearInterval(this.timer);
-    part("play").textContent = "Play";
+    this.part("play").textContent = "Play";
   }
 
   seek(seconds) {
@@ -105,8 +108,8 @@ class Player {
 
   draw() {
     // Another tab has been opened, which may be about to measure the room.
-    if (!element.getClientRects().length) this.stop();
-    part("cursor").style.left = `${(100 * this.position) / this.seconds}%`;
-    part("time").textContent = clock(this.stretch.start + this.position);
+    if (!this.element.getClientRects().length) this.stop();
+    this.part("cursor").style.left = `${(100 * this.position) / this.seconds}%`;
+    this.part("time").textContent = clock(this.stretch.start + this.position);
   }
 }

@@ -16,7 +16,7 @@ const REFUSALS = {
   OverconstrainedError: "That microphone is gone. Choose another, and try again.",
 };
 
-async function openMicrophone(deviceId) {
+export async function openMicrophone(deviceId) {
   const audio = Object.fromEntries(Object.keys(PROCESSING).map((name) => [name, false]));
   try {
     return await navigator.mediaDevices.getUserMedia({ audio: { ...audio, ...(deviceId && { deviceId: { exact: deviceId } }) } });
@@ -41,7 +41,7 @@ function asWave(pieces, rate) {
 }
 
 /** Plays the sweep and records. Gives the file, and any processing that stayed on. */
-async function recordSweep(address, deviceId, signal, onProgress) {
+export async function recordSweep(address, deviceId, signal, onProgress) {
   const context = new AudioContext({ latencyHint: "playback" });
   let stream;
   try {

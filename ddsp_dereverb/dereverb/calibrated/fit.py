@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.errors import Message
 
-MISFIT = (
-    "the room profile does not fit {}, so that was cleaned without it; "
-    "for the best result, record the sweep from the talker's spot with the microphone unmoved"
+MISFIT = Message(
+    "misfit",
+    "the room profile does not fit {}, so that was cleaned without it",
+    "for the best result, record the sweep from the talker's spot with the microphone unmoved",
 )
 # From this fit on, prediction would add too little to be worth its time. The chain of the mask
 # networks measures the fit in another way, and so has another limit.
@@ -39,6 +41,7 @@ def told_of_fit(audio: Tensor, fits: Tensor, audible: Tensor) -> Cleaned:
         fitting = "calibrated" if fit > FITS_MOST else "calibrated+blind"
         where = "parts of the recording" if fit > FITS_SOME else "the recording"
         result.methods.append(fitting if fit > FITS_SOME else "blind")
-        result.warnings.append([MISFIT.format(where)] if sure and fit <= FITS_MOST else [])
+        misfit = MISFIT.but(cause=MISFIT.cause.format(where))
+        result.warnings.append([misfit] if sure and fit <= FITS_MOST else [])
         result.fit.append(fit if sure else math.nan)
     return result

@@ -13,10 +13,10 @@ from weakref import WeakSet
 
 from ddsp_dereverb.batches import BatchOptions, FileResult
 
-Run = Callable[[list[Path], Path, BatchOptions], object]
-# Jobs take turns, since each uses all the cores.
+Work = Callable[[list[Path], Path, BatchOptions], object]
+# Runs take turns, since each uses all the cores.
 _TURNS = ThreadPoolExecutor(1)
-_JOBS: "WeakSet[Job]" = WeakSet()
+_RUNS: "WeakSet[BackgroundRun]" = WeakSet()
 
 
 def distinct(names: Iterable[str]) -> list[str]:
@@ -50,10 +50,10 @@ def write_archive(path: Path, files: Sequence[Path]) -> None:
             archive.write(file, name)
 
 
-class Job:
+class BackgroundRun:
     """`results` grows as files end. `error` is what ended the whole run, if anything did."""
 
-    def __init__(self, run: Run, inputs: list[Path], output: Path, label: str = "") -> None:
+    def __init__(self, work: Work, inputs: list[Path], output: Path, label: str = "") -> None:
         """`label` joins each output's name, so that a download is not saved over its take."""
         self.inputs, self.output, self._label = inputs, output, label
         self.results: dict[Path, FileResult] = {}
@@ -61,8 +61,8 @@ class Job:
         self.cancel = threading.Event()
         self.done = self.total = 0.0
         self._began = self._advanced = monotonic()
-        self._future = _TURNS.submit(self._work, run)
-        _JOBS.add(self)
+        self._future = _TURNS.submit(self._do, work)
+        _RUNS.add(self)
 
     @property
     def ended(self) -> bool:
@@ -84,12 +84,12 @@ class Job:
         expected = (self._advanced - self._began) * self.total / self.done
         return max(self._began + expected - monotonic(), 0.0)
 
-    def _work(self, run: Run) -> None:
+    def _do(self, work: Work) -> None:
         options = BatchOptions(
             keep_video=True, on_progress=self._advance, on_result=self._keep, cancel=self.cancel
         )
         try:
-            run(self.inputs, self.output, options)
+            work(self.inputs, self.output, options)
         except CancelledError:
             pass
         except Exception as error:
@@ -111,9 +111,9 @@ class Job:
         self.results[result.file] = result
 
 
-def end_jobs(folder: Path) -> None:
+def end_runs(folder: Path) -> None:
     """Cancel those that write in `folder`, and wait for them, so that it can be deleted."""
-    jobs = [job for job in _JOBS if job.output.is_relative_to(folder)]
-    for job in jobs:
-        job.stop()
-    wait([job._future for job in jobs if not job.ended])
+    runs = [run for run in _RUNS if run.output.is_relative_to(folder)]
+    for run in runs:
+        run.stop()
+    wait([run._future for run in runs if not run.ended])

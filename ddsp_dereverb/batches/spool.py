@@ -1,0 +1,41 @@
+"""Samples that wait in a nameless file, since a long take does not fit in memory."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ddsp_dereverb.io.atomic import nearest_existing
+
+_BYTES_IN_MEMORY = 1 << 22
+
+
+class Spool:
+    """It lies beside `output`, since the system's temporary folder is often held in memory."""
+
+    def __init__(self, output: Path, channels: int) -> None:
+        self._output, self._channels = output, channels
+        folder = str(nearest_existing(output.parent))
+        self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, prefix=".", dir=folder)  # noqa: SIM115
+
+    def add(self, samples: np.ndarray) -> None:
+        """Contiguous float32 `(time, channel)`."""
+        try:
+            self._file.write(samples.data)
+            self._file.flush()
+        except OSError as error:
+            error.filename = str(self._output)
+            raise
+
+    def pieces(self, lengths: Iterable[int]) -> Iterator[np.ndarray]:
+        """From the start, as float64 `(time, channel)`."""
+        self._file.seek(0)
+        for frames in lengths:
+            content = self._file.read(4 * frames * self._channels)
+            yield np.frombuffer(content, np.float32).reshape(frames, -1).astype(np.float64)
+
+    def close(self) -> None:
+        with suppress(OSError):  # on a full disk, flushing fails once more
+            self._file.close()
