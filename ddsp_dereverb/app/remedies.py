@@ -4,6 +4,8 @@ from ddsp_dereverb.errors import Message
 
 _ON_ITS_OWN = "for another, export it as a file of its own"
 REMEDIES = {
+    "several_tracks": _ON_ITS_OWN,
+    "needs_wav": "export it as WAV, and drop that in",
     "several_measurements": _ON_ITS_OWN,
     "short_sweep": "drop in the sweep that was played",
     "narrow_sweep": "drop in the sweep that was played",

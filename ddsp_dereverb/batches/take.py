@@ -100,7 +100,7 @@ class Take:
         """Warnings of what the input has and the output cannot."""
         if self.job.remux:
             return self.job.remux.warnings
-        return [*self._metadata.warnings, *self._metadata.losses(self.target.format)]
+        return [*self._metadata.warnings, *self._metadata.losses(self.target.format, self.target)]
 
     def reader(self) -> AudioReader:
         return AudioReader(self.job.source, self.options.track)

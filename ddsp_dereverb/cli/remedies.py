@@ -15,6 +15,8 @@ REMEDIES = {
     "not_a_response": "for the recording of a sweep, use --sweep",
     "noise_for_profile": "`analyze` gives its reverberation time, and a profile needs a sweep",
     # Formats and videos
+    "several_tracks": "choose another with --track",
+    "needs_wav": "use --format wav",
     # Batches
     "format_of_video": "drop --keep-video or --format",
     "two_formats": "change it, or drop --format",

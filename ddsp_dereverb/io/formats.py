@@ -84,9 +84,11 @@ def check_length(path: PathLike, frames: int, rate: int, max_seconds: float | No
 def check_limits(path: PathLike, rate: int, channels: int) -> None:
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         limits = f"{LOWEST_RATE} to {HIGHEST_RATE} Hz"
-        raise FileError(path, f"its rate of {rate} Hz is outside {limits}; resample it")
+        cause = f"its rate of {rate} Hz is outside {limits}"
+        raise FileError(path, Message("unsupported_rate", cause, "resample it"))
     if not 1 <= channels <= MOST_CHANNELS:
-        raise FileError(path, f"has {channels} channels, outside 1 to {MOST_CHANNELS}; split it")
+        cause = f"has {channels} channels, outside 1 to {MOST_CHANNELS}"
+        raise FileError(path, Message("too_many_channels", cause, "split it"))
 
 
 def suffix_of(format: str) -> str:
@@ -94,7 +96,8 @@ def suffix_of(format: str) -> str:
     suffix = "." + format.lower().removeprefix(".")
     if suffix not in CONTAINERS:
         choices = ", ".join(known[1:] for known in CONTAINERS)
-        raise InputError(f"cannot write the format '{format}'; choose from {choices}")
+        cause = f"cannot write the format '{format}'"
+        raise InputError(Message("bad_setting", cause, f"choose from {choices}"))
     return suffix
 
 
@@ -113,7 +116,7 @@ def check_subtype(subtype: str, container: str | None = None) -> str:
         problem = f"cannot write the subtype '{subtype}'" + (
             f" in {container}" if container else ""
         )
-        raise InputError(f"{problem}; choose from {', '.join(choices)}")
+        raise InputError(Message("bad_setting", problem, f"choose from {', '.join(choices)}"))
     return subtype.upper()
 
 
@@ -156,18 +159,19 @@ def check_writable(target: AudioInfo) -> None:
     """Refuse what the container cannot hold, before any time is spent on it."""
     if target.format in WAVE_FAMILY:
         return
-    remedy = "use --format wav"
     if target.format == "AIFF" and data_bytes(target) >= 2**32 - 2**20:
-        raise InputError(f"AIFF cannot hold more than 4 GiB; {remedy}")
+        raise _needs_wav("AIFF cannot hold more than 4 GiB")
     try:
         soundfile.SoundFile(
             io.BytesIO(), "w", target.rate, target.channels, target.subtype, format=target.format
         ).close()
     except soundfile.LibsndfileError as error:
         form = f"{target.channels} channel(s) at {target.rate} Hz"
-        raise InputError(
-            f"{target.format} {target.subtype} cannot hold {form}; {remedy}"
-        ) from error
+        raise _needs_wav(f"{target.format} {target.subtype} cannot hold {form}") from error
+
+
+def _needs_wav(cause: str) -> InputError:
+    return InputError(Message("needs_wav", cause, "write WAV instead"))
 
 
 def data_bytes(info: AudioInfo) -> int:

@@ -1,16 +1,21 @@
 """All that a file holds besides its samples, read so that its output can carry it on."""
 
 import os
+import re
 import struct
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import BinaryIO
 
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.containers import flac, id3, ogg
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
-from ddsp_dereverb.io.containers.tags import Tags
+from ddsp_dereverb.io.containers.genres import genre_names
+from ddsp_dereverb.io.containers.tags import Tags, fresh_id3
 from ddsp_dereverb.io.containers.wave import parse_layout
-from ddsp_dereverb.io.formats import WAVE_FAMILY
+from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo
 from ddsp_dereverb.io.reader import AudioReader
 
 MASK_TAG = "waveformatextensible_channel_mask"
@@ -19,8 +24,13 @@ SIGNATURE = b"made by ddsp-dereverb\0"
 
 _REWRITTEN = {b"fmt ", b"fact", b"ds64", b"data", b"COMM", b"FVER", b"SSND", b"mext", b"RIFF"}
 _FILLER = {b"JUNK", b"junk", b"PAD ", b"FLLR"}
-# Peaks, checksums and waveform overviews describe samples that are no longer there.
-_STALE = {b"PEAK", b"levl", b"MD5 ", b"ovwf", b"minf", b"elm1", b"LGWV", b"AFAn"}
+# Gains, peaks, checksums and waveform overviews describe samples that are no longer there.
+_STALE = {b"PEAK", b"levl", b"MD5 ", b"ovwf", b"minf", b"elm1", b"LGWV", b"AFAn", b"rgad"}
+# Five levels in version 2 of `bext`, each of which can say that it was not measured.
+_BEXT_VERSION, _BEXT_LOUDNESS, _NOT_MEASURED = slice(346, 348), slice(412, 422), b"\xff\x7f"
+_IXML_LOUDNESS = re.compile(
+    rb"<((?:BWF_)?(?:LOUDNESS_(?:VALUE|RANGE)|MAX_(?:TRUE_PEAK_LEVEL|\w{9,10}_LOUDNESS)))>[^<]*</\1>"
+)
 _AIFF_TEXT = {b"NAME": "title", b"AUTH": "artist", b"(c) ": "copyright", b"ANNO": "comment"}
 _TAG_CHUNKS = {b"LIST", b"id3 ", b"ID3 ", *_AIFF_TEXT}
 _FLAC_BLOCKS = {flac.APPLICATION: "application block", flac.CUE_SHEET: "cue sheet"}
@@ -49,8 +59,8 @@ class Metadata:
             return container in ("WAV", "WAVEX")
         return bool(self.magic) and container in WAVE_FAMILY
 
-    def losses(self, container: str) -> list[str]:
-        """Warnings about what `container` has no place for."""
+    def losses(self, container: str, target: AudioInfo | None = None) -> list[str]:
+        """Warnings about what `container` has no place for. Ogg's depend on its `target`."""
         lost = []
         if not self.fits(container):
             names = dict.fromkeys(name for name, _ in self.before + self.after)
@@ -62,15 +72,30 @@ class Metadata:
             lost.append("largest picture")
         if container in ("FLAC", "OGG"):
             lost += [f"{name} tag" for name in self.tags.unfit_for_vorbis()]
-        if container not in WAVE_FAMILY:
-            if self.layout.ambisonic:
-                lost.append("ambisonic flag")
-            elif self.layout.mask.bit_count() > 2 and container not in ("FLAC", "OGG"):
-                lost.append("channel layout")
+        layout, channels = self.layout, target.channels if target else self.layout.mask.bit_count()
+        codec = target.subtype if target else ""
+        keeps_mask = layout.is_implied(channels) if container == "OGG" else container == "FLAC"
+        if layout.ambisonic and not (codec == "OPUS" if layout.ambix else container in WAVE_FAMILY):
+            lost.append("ambisonic flag")
+        elif layout.mask.bit_count() > 2 and not (keeps_mask or container in WAVE_FAMILY):
+            lost.append("channel layout")
         if container in ("CAF", "W64") and self.tags.as_id3():
             lost.append("tags and chapters" if self.tags.chapters else "tags")
-        listed = ", ".join(dict.fromkeys(lost))
-        return [f"the {container} output lacks the input's {listed}"] if lost else []
+        invents_labels = codec == "VORBIS" and channels in IMPLIED_MASKS and not layout.mask
+        return [*lacking(container, lost), *[mislabelled("Vorbis")] * invents_labels]
+
+
+def lacking(output: str, lost: Iterable[str]) -> list[Message]:
+    """One warning about all that is lost, if anything is."""
+    listed = ", ".join(dict.fromkeys(lost))
+    return [Message("not_carried", f"the {output} output lacks the input's {listed}")] * bool(
+        listed
+    )
+
+
+def mislabelled(output: str) -> Message:
+    cause = f"the {output} output labels its channels as loudspeakers, which the input does not"
+    return Message("mislabelled", cause, "write .wav if they are microphones")
 
 
 def read_metadata(reader: AudioReader) -> Metadata:
@@ -78,9 +103,11 @@ def read_metadata(reader: AudioReader) -> Metadata:
     metadata, info = Metadata(), reader.info
     if reader.decoder:
         metadata.layout = reader.decoder.layout
-    elif info.format in ("FLAC", "OGG"):
+    elif info.format == "FLAC":
         metadata.layout = ChannelLayout(IMPLIED_MASKS.get(info.channels, 0))
     with reader.path.open("rb") as file:
+        if info.format == "OGG" and not reader.decoder:
+            metadata.layout = ogg.read_layout(file, info.channels)
         try:
             if table := read_chunks(file):
                 _read_chunked(file, table, metadata)
@@ -93,12 +120,26 @@ def read_metadata(reader: AudioReader) -> Metadata:
             elif reader.decoder:
                 reader.decoder.add_tags(metadata.tags)
             else:
-                metadata.warnings.append(f"any metadata in {info.format} is not carried over")
+                _warn(metadata, f"any metadata in {info.format} is not carried over")
             if mask := metadata.tags.text.pop(MASK_TAG, None):
                 metadata.layout = ChannelLayout(int(mask[0], 16) & 0xFFFFFFFF)
         except (ValueError, struct.error):
-            metadata.warnings.append("some of its tags are damaged and could not be read")
+            _warn(metadata, "some of its tags are damaged and could not be read")
     return metadata
+
+
+def _warn(metadata: Metadata, cause: str) -> None:
+    metadata.warnings.append(Message("tags_lost", cause))
+
+
+def _refreshed(name: bytes, body: bytes) -> bytes:
+    """A chunk without what it says about the level of the old samples."""
+    if name.upper() == b"ID3 ":
+        with suppress(ValueError):
+            return fresh_id3(body)
+    if name == b"bext" and body[_BEXT_VERSION] == b"\2\0" and any(body[_BEXT_LOUDNESS]):
+        return body[: _BEXT_LOUDNESS.start] + 5 * _NOT_MEASURED + body[_BEXT_LOUDNESS.stop :]
+    return _IXML_LOUDNESS.sub(b"", body) if name == b"iXML" else body
 
 
 def _read_chunked(file: BinaryIO, table: ChunkTable, metadata: Metadata) -> None:
@@ -110,16 +151,16 @@ def _read_chunked(file: BinaryIO, table: ChunkTable, metadata: Metadata) -> None
             side = metadata.after
         elif chunk.name not in _REWRITTEN | _FILLER | _STALE:
             if chunk.size > room:
-                metadata.warnings.append(f"its {chunk.name.decode()} chunk is too large to keep")
+                _warn(metadata, f"its {chunk.name.decode()} chunk is too large to keep")
             elif not (body := chunk.read(file, room)).endswith(SIGNATURE):
-                side.append((chunk.name, body))
+                side.append((chunk.name, _refreshed(chunk.name, body)))
                 room -= chunk.size
     for name, body in metadata.before + metadata.after:
         if name == b"LIST":
             metadata.tags.add_info(body, table.order)
         elif name in _AIFF_TEXT:
             metadata.tags.add_bytes(_AIFF_TEXT[name], body)
-        elif name.upper() == b"ID3 ":
+        elif name.upper() == b"ID3 " and body:
             metadata.tags.add_id3(body)
 
 
@@ -142,7 +183,7 @@ def _read_id3(file: BinaryIO, metadata: Metadata) -> None:
     file.seek(max(file.seek(0, os.SEEK_END) - 160, 0))
     tail = file.read()
     if b"APETAGEX" in tail:
-        metadata.warnings.append("its APE tag is not carried over")
+        _warn(metadata, "its APE tag is not carried over")
     file.seek(0)
     if size := id3.tag_size(file.read(10)):
         file.seek(0)
@@ -150,5 +191,7 @@ def _read_id3(file: BinaryIO, metadata: Metadata) -> None:
     for name, value in id3.version_one(tail[-128:]).items():
         if name not in metadata.tags.text:
             metadata.tags.add_bytes(name, value)
+            if name == "genre":
+                metadata.tags.text[name] = genre_names(metadata.tags.text[name])
             if not metadata.tags.id3_only:  # or the tag could not be rebuilt without loss
                 metadata.tags.frames = None

@@ -6,15 +6,18 @@ import struct
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import av
 import numpy as np
 import soundfile
 
 from ddsp_dereverb.io.containers import flac, ogg, wave
-from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER
+from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import pack_chunk, read_chunks
+from ddsp_dereverb.io.containers.coding import add_encoder, coded
 from ddsp_dereverb.io.formats import (
     COMPANDED_BITS,
     INTEGER_BITS,
@@ -27,6 +30,8 @@ from ddsp_dereverb.io.metadata import MASK_TAG, SIGNATURE, Metadata, NamedBody
 Write = Callable[[np.ndarray], None]
 # The Vorbis encoder overflows the stack on a large write.
 _FRAMES_PER_WRITE = 1 << 14
+# At these rates, libvorbis takes six channels for 5.1, and leaves the last one only its bass.
+_VORBIS_SURROUND_RATES = range(40_000, 70_001)
 _VENDOR = SIGNATURE[:-1]
 
 
@@ -125,14 +130,17 @@ class _Sink:
             raise self._error
 
 
+def _ogg_order(channels: int) -> np.ndarray:
+    return np.argsort(OGG_TO_WAVE_ORDER.get(channels, range(channels)))
+
+
 @contextmanager
 def _samples_encoder(file: BinaryIO, info: AudioInfo) -> Iterator[Write]:
     sink = _Sink(file)
-    wave_order = OGG_TO_WAVE_ORDER.get(info.channels) if info.format == "OGG" else None
 
     def write(samples: np.ndarray) -> None:
-        if wave_order:
-            samples = samples[:, np.argsort(wave_order)]
+        if info.format == "OGG":
+            samples = samples[:, _ogg_order(info.channels)]
         for start in range(0, len(samples), _FRAMES_PER_WRITE):
             sound.write(_for_libsndfile(samples[start : start + _FRAMES_PER_WRITE], info.subtype))
             sink.check()
@@ -160,9 +168,37 @@ def _other_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Itera
 def _ogg_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
     comments = flac.pack_comments(_VENDOR, metadata.tags.as_vorbis(with_pictures=True))
     with tempfile.TemporaryFile() as untagged:
-        with _samples_encoder(untagged, info) as write:
+        with _full_band_encoder(untagged, info, metadata.layout) as write:
             yield write
-        ogg.copy_with_comments(untagged, file, comments)
+        ogg.copy_with_comments(untagged, file, comments, info.rate, metadata.layout)
+
+
+def _full_band_encoder(
+    file: BinaryIO, info: AudioInfo, layout: ChannelLayout
+) -> AbstractContextManager[Write]:
+    """For Ogg. Left to itself, libsndfile takes one microphone of an array for a subwoofer."""
+    if info.subtype == "OPUS" and info.channels > 2:
+        return _opus_encoder(file, info, layout)
+    if info.channels == 6 and info.rate in _VORBIS_SURROUND_RATES:
+        # The rate only tunes the encoder. The header gets the true one when it is copied.
+        info = replace(info, rate=_VORBIS_SURROUND_RATES.start - 1)
+    return _samples_encoder(file, info)
+
+
+@contextmanager
+def _opus_encoder(file: BinaryIO, info: AudioInfo, layout: ChannelLayout) -> Iterator[Write]:
+    """It codes each channel on its own. Their labels are added when it is copied."""
+    order = _ogg_order(info.channels) if layout.is_implied(info.channels) else slice(None)
+    with av.open(file, "w", "ogg") as output:
+        sound, position = add_encoder(output, "libopus", info.rate, f"{info.channels} channels"), 0
+
+        def write(samples: np.ndarray) -> None:
+            nonlocal position
+            output.mux(coded(sound, samples[:, order], info.rate, position))
+            position += len(samples)
+
+        yield write
+        output.mux(sound.encode(None))
 
 
 def _finish_aiff(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> None:

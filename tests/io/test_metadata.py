@@ -186,3 +186,66 @@ def test_old_id3_versions_are_read(tmp_path):
 def test_the_product_does_not_use_the_gpl_library_that_checks_it():
     sources = Path(ddsp_dereverb.__file__).parent.rglob("*.py")
     assert [path.name for path in sources if "mutagen" in path.read_text("utf-8")] == []
+
+
+def test_playback_gains_leave_vorbis_comments(tmp_path):
+    tagged = FLAC(source := save(tmp_path / "a.flac"))
+    stale = ("REPLAYGAIN_ALBUM_PEAK", "replaygain_track_gain", "R128_TRACK_GAIN", "iTunNORM")
+    tagged.update(dict.fromkeys(stale, "1") | {"title": "Replay gain"})
+    tagged.save()
+    assert dict(FLAC(pass_through(source).outputs[0])) == {"title": ["Replay gain"]}
+
+
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize(
+    ("name", "suffix"), [("a.mp3", "mp3"), ("a.mp3", "wav"), ("a.wav", "wav"), ("a.aiff", "aiff")]
+)
+def test_playback_gains_leave_an_id3_tag_and_all_else_stays(tmp_path, version, name, suffix):
+    tagged = mutagen.File(source := save(tmp_path / name))
+    tagged.add_tags()
+    for frame in (
+        id3.TXXX(encoding=id3.Encoding.UTF16, desc="replaygain_track_gain", text="+9.00 dB"),
+        id3.COMM(desc="iTunSMPB", lang="eng", text="0 840 1CA"),
+        id3.RVA2(desc="track", channel=1, gain=9, peak=0.5),
+        id3.TXXX(desc="Scene", text="4" * 300),
+        id3.POPM(email="a", rating=3),
+    ):
+        tagged.tags.add(frame)
+    tagged.save(v2_version=version)
+    kept = mutagen.File(pass_through(source, format=suffix).outputs[0]).tags
+    assert (sorted(kept), kept["TXXX:Scene"].text) == (["POPM:a", "TXXX:Scene"], ["4" * 300])
+
+
+def test_broadcast_loudness_is_marked_as_not_measured(tmp_path):
+    head, levels = b"a" * 346 + b"\2\0" + b"u" * 64, struct.pack("<5h", -2300, 500, -100, 0, 0)
+    ixml = b"<BWFXML><LOUDNESS>%s</LOUDNESS><SCENE>4</SCENE></BWFXML>"
+    stated = chunk(b"iXML", ixml % b"<LOUDNESS_VALUE>-23</LOUDNESS_VALUE>")
+    stated += chunk(b"bext", head + levels + bytes(180))
+    (tmp_path / "a.wav").write_bytes(riff(fmt_chunk(), stated, chunk(b"data", pcm(noise()))))
+    found = chunks_in(pass_through(tmp_path / "a.wav").outputs[0])
+    assert found[b"bext"] == head + struct.pack("<5h", *[0x7FFF] * 5) + bytes(180)
+    assert found[b"iXML"] == ixml % b""
+
+
+@pytest.mark.parametrize(
+    ("stored", "names"),
+    [
+        (b"(101)", ["Speech"]),
+        (b"186", ["Podcast"]),
+        (b"(0)Blues", ["Blues"]),
+        (b"(17)(RX)Live", ["Rock", "Remix", "Live"]),
+        (b"((odd)", ["(odd)"]),
+        (b"1984", ["1984"]),
+    ],
+)
+def test_a_numbered_genre_gets_its_name(tmp_path, stored, names):
+    source, frame = save(tmp_path / "a.mp3"), b"TCON"
+    frame += (len(stored) + 1).to_bytes(4) + bytes(3) + stored
+    source.write_bytes(b"ID3\3\0\0" + len(frame).to_bytes(4) + frame + source.read_bytes())
+    assert FLAC(pass_through(source, format="flac").outputs[0])["genre"] == names
+
+
+def test_the_genre_of_id3_version_1_gets_its_name(tmp_path):
+    source = save(tmp_path / "a.mp3")
+    source.write_bytes(source.read_bytes() + b"TAG" + bytes(124) + bytes([183]))
+    assert FLAC(pass_through(source, format="flac").outputs[0])["genre"] == [id3.TCON.GENRES[183]]

@@ -22,7 +22,8 @@ def encode(muxer, codec, samples, *, rate=RATE, layout="mono", picture=None, lat
     """The bytes of a file. `picture` is a codec, and `late` how long after it the sound starts.
 
     `extras` are `hole` (a start and a stop in seconds), `other` (a first, non-default track),
-    `chapters` (titles by their start), `tags`, the muxer's `options` and the picture's `coding`.
+    `chapters` (titles by their start), `tags`, the muxer's `options`, the picture's `coding` and
+    `rotation`, the sound's `sound_options`, and `data` for each frame in a track of its own.
     """
     file, (start, stop) = io.BytesIO(), extras.get("hole", (0, 0))
     seconds = len(samples) / RATE + late
@@ -32,19 +33,30 @@ def encode(muxer, codec, samples, *, rate=RATE, layout="mono", picture=None, lat
         video = container.add_stream(picture, 25, width=32, height=32) if picture else None
         for name, value in extras.get("coding", {}).items():
             setattr(video.codec_context, name, value)
+        if "rotation" in extras:
+            video.set_display_rotation(extras["rotation"])
         sounds = [extras["other"], samples] if "other" in extras else [samples]
         tracks = [container.add_stream(codec, rate, layout=layout, bit_rate=96000) for _ in sounds]
+        tracks[-1].codec_context.options = dict(extras.get("sound_options", {}))
+        if "data" in extras:
+            data = container.add_data_stream("bin_data")
+            data.time_base = Fraction(1, 25)
         tracks[-1].disposition = av.stream.Disposition.default
         for at in range(0, round(seconds * RATE), FRAME):
             if video and at % (2 * FRAME) == 0:
                 image = av.VideoFrame.from_ndarray(np.full((32, 32, 3), at // FRAME % 256, "u1"))
                 image.pts = at // (2 * FRAME)
                 container.mux(video.encode(image))
+                if "data" in extras:
+                    packet = av.Packet(extras["data"])
+                    packet.stream, packet.time_base = data, Fraction(1, 25)
+                    packet.pts, packet.dts, packet.duration = image.pts, image.pts, 1
+                    container.mux(packet)
             for track, each in zip(tracks, sounds, strict=True):
                 piece = each[max(first := at - round(late * RATE), 0) : max(first + FRAME, 0)]
                 if len(piece) and not start <= at / RATE < stop:
                     container.mux(track.encode(_frame(piece, layout, at)))
-        for stream in container.streams:
+        for stream in (*container.streams.video, *tracks):
             container.mux(stream.encode())
     return file.getvalue()
 
@@ -85,11 +97,32 @@ def edited(content, spans, scale=0):
     return boxes
 
 
+def renamed(content, old, new):
+    """An MP4 that ends with its index, with another code in place of one there."""
+    samples, mark, index = content.rpartition(b"moov")
+    assert old in index
+    return samples + mark + index.replace(old, new)
+
+
+def microphones(channels, seconds=0.5):
+    """`(time, channel)`, with a pitch of its own far above a subwoofer's in each channel."""
+    time = np.arange(round(seconds * RATE))[:, None] / RATE
+    return 0.2 * np.sin(2 * np.pi * time * (1000 + 200 * np.arange(channels)))
+
+
+def layout_of(path):
+    with av.open(str(path)) as container:
+        return container.streams.audio[0].layout.name
+
+
 def pictures_of(path):
     """What a player shows: each frame's time from the first, and its pixels."""
     with av.open(str(path)) as container:
         frames = list(container.decode(video=0))
-    return [(round(each.time - frames[0].time, 3), each.to_ndarray().tobytes()) for each in frames]
+    return [
+        (each.time and round(each.time - frames[0].time, 3), each.to_ndarray().tobytes())
+        for each in frames
+    ]
 
 
 def chapters_of(path):

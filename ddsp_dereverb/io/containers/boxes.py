@@ -117,6 +117,11 @@ def descriptions(track: Box) -> Box:
     return track.at(b"mdia", b"minf", b"stbl", b"stsd")
 
 
+def handler(track: Box) -> bytes:
+    """The code of a track's type, such as "soun"."""
+    return track.at(b"mdia", b"hdlr").body[8:12]
+
+
 def sample_kind(track: Box) -> str:
     """The code of what a track holds, such as "avc1" or "tmcd"."""
     return descriptions(track).body[12:16].decode("latin-1")

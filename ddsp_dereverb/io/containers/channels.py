@@ -10,6 +10,7 @@ _SPEAKERS = (
 )
 # What FLAC and Ogg mean by a number of channels.
 IMPLIED_MASKS = {3: 0x7, 4: 0x33, 5: 0x37, 6: 0x3F, 7: 0x70F, 8: 0x63F}
+_AT_THE_BACK = {0x603: 0x33, 0x607: 0x37, 0x60F: 0x3F}
 # Ogg stores surround channels in an order of its own. Indexing by these gives WAV's.
 OGG_TO_WAVE_ORDER = {
     3: [0, 2, 1],
@@ -22,10 +23,22 @@ OGG_TO_WAVE_ORDER = {
 
 @dataclass(frozen=True)
 class ChannelLayout:
-    """A WAV channel mask, 0 where there is none, and whether the channels are B-format."""
+    """A WAV channel mask, 0 where there is none, and whether the channels are B-format.
+
+    `ambix` says that B-format is in ACN order with SN3D gains, as in Opus, and not as in `.amb`.
+    """
 
     mask: int = 0
     ambisonic: bool = False
+    ambix: bool = False
+
+    def is_implied(self, channels: int) -> bool:
+        """Whether it is what Ogg means by this count. The surround pair may be at the side."""
+        mask = _AT_THE_BACK.get(self.mask, self.mask)
+        return not self.ambisonic and mask == IMPLIED_MASKS.get(channels)
+
+
+AMBIX = ChannelLayout(ambisonic=True, ambix=True)
 
 
 def mask_of(speakers: Sequence[str]) -> int:

@@ -11,11 +11,13 @@ from typing import Any
 import av
 import numpy as np
 
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.containers.channels import ChannelLayout, mask_of
+from ddsp_dereverb.io.containers.channels import AMBIX, ChannelLayout, mask_of
+from ddsp_dereverb.io.containers.coding import is_ambisonic, speakers_of
 from ddsp_dereverb.io.containers.edits import EditList, edit_lists, index_of
 from ddsp_dereverb.io.containers.outline import file_state, outline_of
-from ddsp_dereverb.io.containers.tags import Chapter, Tags
+from ddsp_dereverb.io.containers.tags import Chapter, Tags, is_stale
 from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
 from ddsp_dereverb.io.containers.views import Outline, Part
 from ddsp_dereverb.io.formats import AudioInfo
@@ -32,6 +34,10 @@ _SAMPLED_PACKETS = 12
 _NOTABLE = 0.1
 # Seconds that are decoded before a cut, for the codec to settle.
 _RUN_UP = 0.5
+# Holes may add up to this many seconds, or to so many times the sound if that is more.
+_MOST_SILENCE, _MOST_SILENCE_PER_SOUND = 3600.0, 20
+# Seconds of holes from which on the whole file is surveyed, before more silence is made.
+_SUSPECT_SILENCE = 60.0
 
 # A rate, a number of channels, and FFmpeg's name for their layout.
 _Form = tuple[int, int, str]
@@ -52,10 +58,8 @@ class Decoder:
         self.track = list(container.streams.audio).index(chosen) + 1
         self.warnings: list[str] = []
         if track is None and (count := len(container.streams.audio)) > 1:
-            self.warnings.append(
-                f"has {count} sound tracks, of which track {self.track} is used; "
-                "choose another with --track"
-            )
+            cause = f"has {count} sound tracks, of which track {self.track} is used"
+            self.warnings.append(Message("several_tracks", cause, "choose another with `track`"))
         picture = tracks.picture_of(container)
         self.has_picture = picture is not None
         self.origin = _seconds(picture, picture.start_time) if picture else None
@@ -65,24 +69,27 @@ class Decoder:
         if picture and picture.index in cut and self.origin:
             self.origin = max(self.origin, 0.0)
         self._damage: list[float] = []
+        self._jumps: list[tuple[float, float]] = []
         self._joints, self._changes, self.changes_programme = 0, False, False
 
         forms = _forms(path, self.track, file_state(path)) or [_form(chosen)]
         _, channels, layout = max(forms, key=lambda form: form[1])
         own = channels == chosen.channels
         self._layout = chosen.layout if own else av.AudioLayout(layout)
-        speakers = [channel.name for channel in self._layout.channels]
-        self.layout = ChannelLayout(mask_of(speakers) if channels > 2 else 0)
+        self.layout = ChannelLayout(mask_of(speakers_of(self._layout)) if channels > 2 else 0)
+        self.layout = AMBIX if is_ambisonic(self._layout) else self.layout
         rate, name = max(form[0] for form in forms), container.format.name
         seconds = _seconds(chosen, chosen.duration) or (container.duration or 0) / av.time_base
         kind = _OWN_FORMATS.get(name, name.upper().split(",")[0] + " (FFmpeg)")
         self.info = AudioInfo(rate, channels, round(seconds * rate), kind, _subtype(chosen))
         self._timeline = Timeline(rate, self.has_picture)
         found = container.metadata | (chosen.metadata if name == "ogg" else {})
+        if time_code := tracks.time_code_of(container):
+            found["timecode"] = time_code
         self.tags = {
             _TAG_NAMES.get(name.lower(), name.lower()): [value]
             for name, value in found.items()
-            if name.lower() not in CONTAINER_FIELDS
+            if name.lower() not in CONTAINER_FIELDS and not is_stale(name)
         }
 
     def add_tags(self, tags: Tags) -> None:
@@ -101,9 +108,11 @@ class Decoder:
 
     def pieces(self, frames: int) -> Iterator[np.ndarray]:
         """Float64 `(time, channel)`, about `frames` at a time."""
-        held, count = [], 0
-        stamped = self._edited(self._edits) if self._edits else self._stamped()
-        for samples in self._timeline.place(stamped):
+        held, count, is_checked = [], 0, False
+        for samples in self._timeline.place(self._played()):
+            if not is_checked and self._timeline.silence > _SUSPECT_SILENCE * self.info.rate:
+                _check_holes(self._path, self.track, file_state(self._path))
+                is_checked = True
             held.append(samples)
             if (count := count + len(samples)) >= frames:
                 yield np.concatenate(held)
@@ -111,6 +120,14 @@ class Decoder:
         if held:
             yield np.concatenate(held)
         self.warnings += self._mishaps()
+
+    def silence_and_sound(self) -> tuple[float, float]:
+        """The seconds that `pieces` would give of each, at the cost of the sound alone."""
+        sound = sum(len(samples) for _, samples in self._timeline.gaps_and_sound(self._played()))
+        return self._timeline.silence / self.info.rate, sound / self.info.rate
+
+    def _played(self) -> Iterator[Stamped]:
+        return self._edited(self._edits) if self._edits else self._stamped()
 
     def _stamped(self) -> Iterator[Stamped]:
         """The frames of all parts, with their times from `origin`."""
@@ -124,7 +141,11 @@ class Decoder:
                 self._joints += part.lost is None
             if part.lost == 0:
                 self._damage.append(end)
+            offset = 0.0
             for stamp, samples in self._conformed(frames):
+                if frames.offset < offset:
+                    self._jumps.append((end, offset - frames.offset))
+                offset = frames.offset
                 if shift is None and stamp is not None:
                     shift = end - stamp
                     self.origin = stamp if self.origin is None else self.origin
@@ -226,23 +247,32 @@ class Decoder:
                 return self._container.duration / av.time_base
         return None
 
-    def _mishaps(self) -> Iterator[str]:
+    def _mishaps(self) -> Iterator[Message]:
         timeline, form = self._timeline, f"{self.info.channels} channel(s) at {self.info.rate} Hz"
         length = timeline.position / self.info.rate
         if self._joints:
-            yield f"is {self._joints + 1} recordings joined; all are read, with the first's tags"
+            cause = f"is {self._joints + 1} recordings joined"
+            yield Message("joined", cause, "all are read, with the first's tags")
         if self._edits and any(edit.speed != 1 for edit in self._edits.edits):
-            yield "its edit list changes the speed of its sound, which is read at normal speed"
+            cause = "its edit list changes the speed of its sound"
+            yield Message("speed_ignored", cause, "it is read at normal speed")
         if self._changes:
-            yield f"changes its rate or channels along the way; all of it is read as {form}"
+            cause = "changes its rate or channels along the way"
+            yield Message("changes_form", cause, f"all of it is read as {form}")
+        if self._jumps:
+            places = _listed([f"by {_span(span)} at {at:.2f} s" for at, span in self._jumps])
+            outcome = "that is taken for a reset of the clock, and the sound goes straight on"
+            yield Message("clock_reset", f"its time stamps jump {places}", outcome)
         if holes := [(at, span) for at, span in timeline.holes if at or span > _NOTABLE]:
             places = _listed([f"from {at:.2f} to {at + span:.2f} s" for at, span in holes])
-            yield f"has no sound {places}; silence there keeps the rest in time"
+            yield Message("holes", f"has no sound {places}", "silence there keeps the rest in time")
         for at, span in timeline.cuts[:1]:
             if not at and span > _NOTABLE:
-                yield f"its sound starts {span:.2f} s before its picture; that much is left out"
+                cause = f"its sound starts {span:.2f} s before its picture"
+                yield Message("early_sound", cause, "that much is left out")
         if cuts := [f"{at:.2f} s" for at, _ in timeline.cuts if at]:
-            yield f"its sound overlaps itself at {_listed(cuts)}, and is cut to follow the picture"
+            cause = f"its sound overlaps itself at {_listed(cuts)}"
+            yield Message("overlap", f"{cause}, and is cut to follow the picture")
         # A stream that was joined in mid-frame starts with a packet that cannot be decoded.
         damage = [
             time
@@ -252,46 +282,50 @@ class Decoder:
         ]
         if damage:
             places = _listed(list(dict.fromkeys(f"{time:.1f} s" for time in damage)))
-            yield f"is damaged at {places}; the rest is read"
+            yield Message("partly_damaged", f"is damaged at {places}", "the rest is read")
         stated = (self._stated_end() or 0) - (self.origin or 0)
+        stated -= sum(span for _, span in self._jumps)
         broken_end = any(time >= length - _NOTABLE for time in self._damage)
         if stated > length + _NOTABLE:
-            yield f"ends after {length:.2f} s of the {stated:.2f} s in its header"
+            cause = f"ends after {length:.2f} s of the {stated:.2f} s in its header"
+            yield Message("cut_short", cause)
         elif self._outline.cut_short or broken_end:
-            yield f"is damaged or cut short after {length:.2f} s; all before that is read"
+            cause = f"is damaged or cut short after {length:.2f} s"
+            yield Message("cut_short", cause, "all before that is read")
 
 
 class _Frames:
     """Each frame with its time in seconds, and None in place of one that cannot be decoded.
 
     `reached` is the position in the file of the last packet so far, and `companions` are the ids
-    of the sound tracks that had begun by then.
+    of the sound tracks that had begun by then. `offset` is what makes up for resets of the clock.
     """
 
     def __init__(self, container: Any, track: Any) -> None:
         self._container, self._track, self.reached = container, track, 0
         self.companions: set[int] = set()
+        self.offset = 0.0
 
     def __iter__(self) -> Iterator[tuple[float | None, Any]]:
         codec, tick = self._track.codec_context, float(self._track.time_base)
         if codec.name == "flac":  # or a damaged frame is a burst of noise
             codec.options = {"err_detect": "crccheck+explode"}
         counts_packets = self._container.format.name in _UNSTAMPED
-        lost, usual, offset = 0.0, 0, 0.0
+        lost, usual = 0.0, 0
 
         def stamp(item: Any) -> float | None:
-            return None if item.pts is None else item.pts * tick + offset + lost
+            return None if item.pts is None else item.pts * tick + self.offset + lost
 
         is_capture, begun = self._container.format.name == "mpegts", set()
         streams = self._container.streams.audio if is_capture else [self._track]
-        for packet, offset in tracks.timed_packets(self._container, streams):  # noqa: B007
+        for packet, offset in tracks.timed_packets(self._container, streams):
             if packet is None:
                 yield None, None
                 continue
             begun.add(packet.stream.id)
             if packet.stream_index != self._track.index:
                 continue
-            self.reached = packet.pos or self.reached
+            self.reached, self.offset = packet.pos or self.reached, offset
             self.companions |= begun
             try:
                 yield from [(stamp(frame), frame) for frame in codec.decode(packet)]
@@ -314,6 +348,19 @@ def _opened_parts(path: Path, outline: Outline, number: int) -> Iterator[tuple[P
             with container:
                 if found := [each for each in container.streams.audio if each.codec_context]:
                     yield part, container, found[min(number, len(found)) - 1]
+
+
+@functools.lru_cache(maxsize=1 << 12)
+def _check_holes(path: Path, number: int, state: tuple[int, ...]) -> None:
+    """Time stamps cost nothing, so a small file could fill any memory or disk with silence."""
+    with ExitStack() as resources:
+        silence, sound = Decoder(path, resources, number).silence_and_sound()
+    if silence > (limit := max(_MOST_SILENCE, _MOST_SILENCE_PER_SOUND * sound)):
+        cause = (
+            f"its time stamps leave {_span(silence)} of holes in {_span(sound)} of sound, "
+            f"beyond the limit of {_span(limit)}"
+        )
+        raise FileError(path, Message("too_many_holes", cause, "export it again without them"))
 
 
 @functools.lru_cache(maxsize=1 << 12)
@@ -357,6 +404,10 @@ def _subtype(track: Any) -> str:
 
 def _seconds(stream: Any, ticks: int | None) -> float | None:
     return None if ticks is None else float(ticks * stream.time_base)
+
+
+def _span(seconds: float) -> str:
+    return f"{seconds / 3600:.1f} h" if seconds >= 3600 else f"{seconds:.1f} s"
 
 
 def _listed(places: list[str]) -> str:

@@ -51,11 +51,13 @@ class EditList:
 
 
 def index_of(path: Path, container: Any) -> Box:
-    """Empty for other kinds of file."""
+    """Empty for other kinds of file, and where ids do not tell the tracks apart."""
     if not container.format.name.startswith("mov"):
         return Box(b"moov")
     with path.open("rb") as file:
-        return read_index(file)
+        index = read_index(file)
+    ids = [each for each in tracks_by_id(index) if 0 < each < 2**31]
+    return index if len(ids) == len(index.all(b"trak")) else Box(b"moov")
 
 
 def edit_lists(index: Box, container: Any) -> dict[int, EditList]:

@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
 
 Frame = tuple[str, bytes]
@@ -41,6 +41,21 @@ def after_tags(file: BinaryIO, at: int = 0) -> int:
 
 def read_frames(tag: bytes) -> Iterator[Frame]:
     """Raises `ValueError` where the tag is damaged."""
+    body = _body(tag)
+    return frames_in(body, tag[3])
+
+
+def without_frames(tag: bytes, is_unwanted: Callable[[str, bytes], bool]) -> bytes:
+    """A tag of the same version, whose other frames keep their bytes."""
+    found = list(_stored_frames(_body(tag), tag[3]))
+    kept = [stored for name, content, stored in found if not is_unwanted(name, content)]
+    if len(kept) == len(found):
+        return tag
+    flags, body = tag[5] & _UNSYNCHRONISED if tag[3] == 4 else 0, b"".join(kept)
+    return body and tag[:5] + bytes([flags]) + _to_seven_bits(len(body)) + body
+
+
+def _body(tag: bytes) -> bytes:
     if not tag_size(tag):
         raise ValueError("not an ID3 tag")
     version, flags, body = tag[3], tag[5], tag[10 : tag_size(tag)]
@@ -48,10 +63,15 @@ def read_frames(tag: bytes) -> Iterator[Frame]:
         body = body.replace(b"\xff\0", b"\xff")
     if flags & _EXTENDED:
         body = body[_from_seven_bits(body[:4]) if version == 4 else 4 + int.from_bytes(body[:4]) :]
-    return frames_in(body, version)
+    return body
 
 
 def frames_in(body: bytes, version: int) -> Iterator[Frame]:
+    return ((name, content) for name, content, _ in _stored_frames(body, version))
+
+
+def _stored_frames(body: bytes, version: int) -> Iterator[tuple[str, bytes, bytes]]:
+    """Each frame's name and content, and its bytes in the tag."""
     width, header = (3, 6) if version == 2 else (4, 10)
     at = 0
     while at + header <= len(body) and body[at : at + width].rstrip().isalnum():
@@ -68,7 +88,7 @@ def frames_in(body: bytes, version: int) -> Iterator[Frame]:
         if version > 2:
             content = _plain(content, body[at + 9], version)
         if content:
-            yield _SHORT_NAMES.get(name, name), content
+            yield _SHORT_NAMES.get(name, name), content, body[at : at + header + size]
         at += header + size
 
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, islice
 from typing import BinaryIO
 
+from ddsp_dereverb.io.containers.channels import AMBIX, IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.views import Outline, Part, occurrences
 
 _HEAD = struct.Struct("<5sBqIIIB")
@@ -91,15 +92,30 @@ def read_comments(file: BinaryIO) -> bytes | None:
     return None
 
 
-def copy_with_comments(source: BinaryIO, target: BinaryIO, comments: bytes) -> None:
-    """Copy one Vorbis or Opus stream."""
+def read_layout(file: BinaryIO, channels: int) -> ChannelLayout:
+    """Vorbis always means loudspeakers. Opus says by its channel mapping family what it means."""
+    identity = next((packet for packet, _ in _packets(file)), b"")
+    family = int.from_bytes(identity[18:19]) if identity.startswith(b"OpusHead") else 1
+    if family in (2, 3):
+        return AMBIX
+    return ChannelLayout(IMPLIED_MASKS.get(channels, 0) if family == 1 else 0)
+
+
+def copy_with_comments(
+    source: BinaryIO, target: BinaryIO, comments: bytes, rate: int, layout: ChannelLayout
+) -> None:
+    """Copy one stream, and state the `rate` of Vorbis, or the `layout` of unlabelled Opus."""
     packets = _packets(source)
     identity, first = next(packets)
     if identity.startswith(b"OpusHead"):
         headers, (_, last) = [b"OpusTags" + comments], next(packets)
+        if identity[18]:
+            family = 2 if layout.ambix else 1 if layout.is_implied(identity[9]) else 255
+            first = replace(first, body=identity[:18] + bytes([family]) + identity[19:])
     else:
         _, (setup, last) = islice(packets, 2)
         headers = [b"\3vorbis" + comments + b"\1", setup]
+        first = replace(first, body=identity[:12] + rate.to_bytes(4, "little") + identity[16:])
     pages = [first]
     for packet in headers:
         lacing = b"\xff" * (len(packet) // 255) + bytes([len(packet) % 255])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ddsp_dereverb.io.containers import id3
 from ddsp_dereverb.io.containers.chunks import pack_chunk
 from ddsp_dereverb.io.containers.flac import Picture
+from ddsp_dereverb.io.containers.genres import genre_names
 
 # By Vorbis name: the ID3 frame, and the RIFF INFO field where there is one.
 _FIELDS = {
@@ -40,7 +41,35 @@ _OGG_PICTURE = "metadata_block_picture"
 _CHAPTER_START = re.compile(r"chapter\d+")
 _CLOCK = re.compile(r"(\d{1,3}):(\d\d):(\d\d(?:\.\d*)?)")
 # These describe the old encoding, or are rebuilt.
-_NOT_MISSED = {"TLEN", "TSIZ", "TFLT", "MLLT", "CTOC"}
+_NOT_MISSED = {"TLEN", "TFLT", "CTOC"}
+# The level, the padding and the byte positions of the old samples. A player would act on them.
+_STALE_FRAMES = {
+    *("RVA", "RVAD", "RVA2", "XRVA", "RGAD"),
+    *("MLL", "MLLT", "ASPI", "SEEK", "TSI", "TSIZ"),
+}
+_STALE_NAME = re.compile(
+    r"(.*[.:/])?(replay_?gain|r128_|rg_(radio|audiophile|peak)|(mp3|aac)gain_|itunsmpb|itunnorm"
+    r"|itunpgap|gapless_playback|wmadrc|peakvalue|averagelevel)",
+    re.IGNORECASE,
+)
+
+
+def is_stale(name: str) -> bool:
+    """Whether a tag of this name describes the samples, and so is wrong for new ones."""
+    return bool(_STALE_NAME.match(name))
+
+
+def fresh_id3(tag: bytes) -> bytes:
+    """A whole ID3v2 tag without its stale frames, or nothing if it has no others."""
+    return id3.without_frames(tag, _is_stale_frame)
+
+
+def _is_stale_frame(name: str, body: bytes) -> bool:
+    if name in ("TXXX", "COMM"):
+        return is_stale(id3.take_text(body[1 if name == "TXXX" else 4 :], body[0])[0])
+    if name == "PRIV":
+        return is_stale(id3.take_text(body, 0)[0])
+    return name in _STALE_FRAMES
 
 
 class Chapter(NamedTuple):
@@ -73,6 +102,8 @@ class Tags:
         found = id3.read_frames(frames)
         self.frames = frames
         for name, body in found:
+            if _is_stale_frame(name, body):
+                continue
             encoding, content = body[0], body[1:]
             if name in ("APIC", "PIC"):
                 old = f"image/{content[:3].decode('latin-1').lower()}".replace("jpg", "jpeg")
@@ -90,10 +121,13 @@ class Tags:
                 if not description.startswith("iTun"):
                     key = description.lower() if description and name == "COMM" else _FROM_ID3[name]
                     self.text[key] = id3.texts(content, encoding)
+            elif name == "TCON":
+                self.text["genre"] = genre_names(id3.texts(content, encoding))
             elif name in _FROM_ID3:
                 self.text[_FROM_ID3[name]] = id3.texts(content, encoding)
             elif name not in _NOT_MISSED:
                 self.id3_only.append(name)
+        self.frames = fresh_id3(frames) or None
 
     def _add_id3_chapter(self, body: bytes, version: int) -> None:
         start, end = struct.unpack_from(">II", body)
@@ -107,7 +141,7 @@ class Tags:
         for name, value in comments:
             if name.lower() == _OGG_PICTURE:
                 self.pictures.append(Picture.parse(base64.b64decode(value)))
-            else:
+            elif not is_stale(name):
                 self.text.setdefault(name.lower(), []).append(value)
         starts = []
         for name in list(filter(_CHAPTER_START.fullmatch, self.text)):

@@ -48,11 +48,18 @@ class Timeline:
 
     def __init__(self, rate: int, has_picture: bool) -> None:
         self._rate, self._has_picture = rate, has_picture
-        self.position = 0
+        self.position = self.silence = 0
         self.holes: list[tuple[float, float]] = []
         self.cuts: list[tuple[float, float]] = []
 
     def place(self, frames: Iterable[Stamped]) -> Iterator[np.ndarray]:
+        for silence, samples in self.gaps_and_sound(frames):
+            for start in range(0, silence, _SILENCE_FRAMES):
+                yield np.zeros((min(_SILENCE_FRAMES, silence - start), samples.shape[1]))
+            yield samples
+
+    def gaps_and_sound(self, frames: Iterable[Stamped]) -> Iterator[tuple[int, np.ndarray]]:
+        """Each frame, after the number of silent samples that come before it."""
         added, before, surplus, first = 0, 0.0, 0, True
         for samples, lags in self._with_lags(frames):
             # How much later the sound to come should be, at least and at most.
@@ -73,12 +80,11 @@ class Timeline:
             if change:
                 spans = self.holes if change > 0 else self.cuts
                 spans.append((self.position / self._rate, abs(change) / self._rate))
-            for start in range(0, change, _SILENCE_FRAMES):
-                yield np.zeros((min(_SILENCE_FRAMES, change - start), samples.shape[1]))
             surplus -= min(change, 0)
             samples, surplus = samples[surplus:], max(surplus - len(samples), 0)
             self.position += max(change, 0) + len(samples)
-            yield samples
+            self.silence += max(change, 0)
+            yield max(change, 0), samples
 
     def _with_lags(self, frames: Iterable[Stamped]) -> Iterator[tuple[np.ndarray, deque[float]]]:
         """Each frame, with how far its stamp and the next few are beyond the count of samples."""

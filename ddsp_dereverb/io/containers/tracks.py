@@ -1,23 +1,50 @@
 """Opening a file with FFmpeg, choosing its sound track, and reading its packets past any damage."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import av
 from av.stream import Disposition
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.containers.timeline import Clock
 
-NOT_AUDIO = "is not audio in a known format, or its header is damaged; export it again as WAV"
+NOT_AUDIO = Message(
+    "not_audio",
+    "is not audio in a known format, or its header is damaged",
+    "export it again as WAV",
+)
 BROADCAST_FORMATS = ("mpegts", "mpeg")
 _MOST_ERRORS_IN_A_ROW = 100
+_MOST_PACKETS_TO_A_FRAME = 1000
+# These formats take their content from other files, or from the network.
+_REFERRING = {
+    "concat",
+    "hls",
+    "dash",
+    "imf",
+    "image2",
+    "vobsub",
+    "mlv",
+    "sdp",
+    "rtp",
+    "rtsp",
+    "sap",
+}
+_SELF_CONTAINED = ",".join(sorted(av.formats_available - _REFERRING))
+_PLAYLIST_START = re.compile(rb"ffconcat|#EXTM3U|\[playlist]|<MPD|<CompositionPlaylist")
 
 
 def open_media(source: Path | BinaryIO, format: str | None = None, **options: str) -> Any:
-    # A playlist under a media file's name must not send FFmpeg to the network.
-    options |= {"protocol_whitelist": "file", "fflags": "+genpts"}
+    options |= {
+        "protocol_whitelist": "file",
+        "format_whitelist": _SELF_CONTAINED,
+        "fflags": "+genpts",
+    }
     name = f"file:{source}" if isinstance(source, Path) else source
     return av.open(name, "r", format, container_options=options, metadata_errors="replace")
 
@@ -27,12 +54,17 @@ def open_file(path: Path) -> Any:
         return open_media(path)
     except av.FFmpegError as error:
         with path.open("rb") as file:
-            unfinished = file.read(8)[4:] == b"ftyp"
-        problem = (
-            "is damaged: it lacks its index, as when a recorder dies or a copy is cut short; "
-            "copy it again, or rebuild it with a repair tool for MP4"
-        )
-        raise FileError(path, problem if unfinished else NOT_AUDIO) from error
+            raise FileError(path, _why_unreadable(file.read(1024))) from error
+
+
+def _why_unreadable(head: bytes) -> Message:
+    if head[4:8] == b"ftyp":
+        cause = "is damaged: it lacks its index, as when a recorder dies or a copy is cut short"
+        return Message("damaged", cause, "copy it again, or rebuild it with a repair tool for MP4")
+    if _PLAYLIST_START.search(head):
+        cause = "is a playlist, which holds no sound of its own"
+        return Message("playlist", cause, "name the files that it lists, or join them into one")
+    return NOT_AUDIO
 
 
 def open_unedited(path: Path) -> Any:
@@ -54,6 +86,23 @@ def picture_of(container: Any) -> Any:
     return next((each for each in container.streams.video if not each.disposition & stills), None)
 
 
+def time_code_of(container: Any) -> str | None:
+    """That of the first frame. Each kind of camera has its own place for it."""
+    holders = filter(None, (picture_of(container), container, *container.streams))
+    tags = (each for holder in holders for each in holder.metadata.items())
+    return next((value for name, value in tags if name.lower() == "timecode"), None)
+
+
+def first_frame(picture: Any, packets: Iterable[Any]) -> Any:
+    """The first that can be decoded from these packets, or None."""
+    with suppress(av.FFmpegError):
+        for packet in chain(islice(packets, _MOST_PACKETS_TO_A_FRAME), [None]):
+            with suppress(av.FFmpegError):
+                if frames := picture.decode(packet):
+                    return frames[0]
+    return None
+
+
 def choose_track(path: Path, container: Any, number: int | None) -> Any:
     """The sound track with this number, counted from 1, or the one that a player would take."""
     tracks = list(container.streams.audio)
@@ -64,15 +113,18 @@ def choose_track(path: Path, container: Any, number: int | None) -> Any:
     if usable:
         return max(usable, key=lambda each: bool(each.disposition & Disposition.default))
     if number is not None and tracks:
-        raise FileError(path, f"its sound track {number} cannot be decoded; choose another")
+        cause = f"its sound track {number} cannot be decoded"
+        raise FileError(path, Message("undecodable_track", cause, "choose another"))
     if not picture_of(container) and not any(each.codec_context is None for each in tracks):
         raise FileError(path, NOT_AUDIO)
-    raise FileError(path, "has no sound track that can be decoded; export its sound as WAV")
+    cause = "has no sound track that can be decoded"
+    raise FileError(path, Message("no_sound_track", cause, "export its sound as WAV"))
 
 
 def check_track(path: Path, number: int, count: int) -> None:
     if not 1 <= number <= count:
-        raise FileError(path, f"has {count} sound track(s), so no track {number}; choose another")
+        cause = f"has {count} sound track(s), so no track {number}"
+        raise FileError(path, Message("no_such_track", cause, "choose another"))
 
 
 def timed_packets(container: Any, streams: Sequence[Any]) -> Iterator[tuple[Any, float]]:

@@ -26,6 +26,7 @@ def format_chunks(info: AudioInfo, layout: ChannelLayout, order: str) -> bytes:
     """The `fmt ` chunk, and the `fact` chunk that all codecs but PCM require."""
     codec, bits = _CODECS.get(info.subtype, _PCM), STORED_BITS[info.subtype]
     frame = info.channels * bits // 8
+    layout = ChannelLayout() if layout.ambix else layout  # WAV's flag means another order
     extensible = info.format == "WAVEX" or layout != ChannelLayout()
     tag = _EXTENSIBLE if extensible else codec
     fmt = struct.pack(

@@ -1,7 +1,7 @@
 """Copying the tracks of a film that was trimmed or cut by an edit list, so that it stays so."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from itertools import pairwise
@@ -9,6 +9,7 @@ from typing import Any
 
 from ddsp_dereverb.io.containers.boxes import Box, sample_kind, tracks_by_id
 from ddsp_dereverb.io.containers.edits import Edit, EditList, edit_lists, write_edits
+from ddsp_dereverb.io.containers.tracks import timed_packets
 
 # Seconds before time zero. A sound codec needs these packets to start up.
 _LEAD_IN = 0.05
@@ -21,11 +22,6 @@ def is_hidden(packet: Any) -> bool:
 
 def _is_lead_in(stream: Any, stamp: int) -> bool:
     return stream.type == "audio" and -_LEAD_IN < stamp * stream.time_base < 0
-
-
-def is_cut(stream: Any, edits: EditList | None) -> bool:
-    hidden = (entry.timestamp for entry in stream.index_entries if entry.is_discard)
-    return bool(edits and edits.is_cut) or not all(_is_lead_in(stream, at) for at in hidden)
 
 
 def needs_edit_list(stream: Any, edits: EditList | None) -> bool:
@@ -46,22 +42,29 @@ class Cuts:
 
     def __init__(self, source: Any, index: Box) -> None:
         self._source, self._tracks = source, tracks_by_id(index)
-        self.lists = edit_lists(index, source)
+        self._lists = edit_lists(index, source)
         # For each stream: where each run of packets began, and how far it has been moved back.
         self._runs: dict[int, list[tuple[Fraction, Fraction]]] = {}
 
-    def needed(self, unedited: Iterable[tuple[Any, float]]) -> Iterator[Any]:
-        """Takes the packets as they are stored. Each track then starts at zero."""
+    def is_cut(self, at: int) -> bool:
+        if at not in self._lists:
+            return False
+        stream = self._source.streams[at]
+        hidden = (entry.timestamp for entry in stream.index_entries if entry.is_discard)
+        return self._lists[at].is_cut or not all(_is_lead_in(stream, stamp) for stamp in hidden)
+
+    def needed(self, unedited: Any, streams: list[int]) -> Iterator[Any]:
+        """From the source as it is stored. Each track then starts at zero."""
         places = {
             at: {entry.pos for entry in self._source.streams[at].index_entries}
-            for at, edits in self.lists.items()
+            for at, edits in self._lists.items()
             if edits.is_indexed
         }
         left_out_since: dict[int, Fraction] = {}
-        for packet, _ in unedited:
+        for packet, _ in timed_packets(unedited, [unedited.streams[at] for at in streams]):
             if packet is None:
                 continue
-            if (at := packet.stream_index) in self.lists:
+            if (at := packet.stream_index) in self._lists:
                 time = packet.dts * packet.time_base
                 if at in places and packet.pos not in places[at]:
                     left_out_since.setdefault(at, time)
@@ -75,20 +78,20 @@ class Cuts:
                 packet.pts, packet.dts = packet.pts - ticks, packet.dts - ticks
             yield packet
 
-    def restore(self, index: Box, ids: dict[int, int], origin: float) -> None:
-        """Edit the output's `index`, whose tracks have `ids` by their streams in the source."""
+    def restore(self, index: Box, origin: float) -> None:
+        """Edit the output's `index`, whose tracks have the ids of their originals."""
         written, zero = tracks_by_id(index), Fraction(origin).limit_denominator(10**7)
         for at, runs in self._runs.items():
-            edits = [_moved(edit, runs) for edit in self.lists[at].since(zero)]
-            write_edits(written[ids[at]], index, edits)
+            edits = [_moved(edit, runs) for edit in self._lists[at].since(zero)]
+            write_edits(written[self._source.streams[at].id], index, edits)
         clocks = [track for track in written.values() if sample_kind(track) == "tmcd"]
-        lengths = (sum(edit.length for edit in self.lists[at].since(zero)) for at in self._runs)
+        lengths = (sum(edit.length for edit in self._lists[at].since(zero)) for at in self._runs)
         whole = [Edit(Fraction(0), Fraction(max(lengths, default=0)))]
         for track in clocks:
             write_edits(track, index, self._time_code(zero) or whole)
 
     def _time_code(self, zero: Fraction) -> list[Edit]:
-        for at, edits in self.lists.items():
+        for at, edits in self._lists.items():
             if edits.is_cut and sample_kind(self._tracks[self._source.streams[at].id]) == "tmcd":
                 return edits.since(zero)
         return []

@@ -90,3 +90,13 @@ def test_a_cut_that_needs_an_edit_list_is_refused_at_once(tmp_path, name):
     source, model = film(tmp_path / "a.mov", SPANS["both ends"]), StandInDereverb()
     (result,) = run(source, tmp_path / name, model)
     assert "edit list" in str(result.error) and model.shapes == []
+
+
+@pytest.mark.parametrize(("start", "code"), [(0, None), (2, "edit_list")])
+def test_ordered_chapters_that_cut_are_refused(tmp_path, start, code):
+    extras = {"chapters": {start: "One"}, "options": {"write_crc32": "0"}}
+    content = encode("matroska", "flac", SOUND, picture="mpeg4", **extras)
+    default_edition, ordered_edition = b"\x45\xdb\x81\1", b"\x45\xdd\x81\1"
+    (tmp_path / "a.mkv").write_bytes(content.replace(default_edition, ordered_edition, 1))
+    (result,) = run(tmp_path / "a.mkv", tmp_path / "b.mkv")
+    assert (result.error and result.error.code) == code

@@ -1,0 +1,199 @@
+"""Putting the new sound and the copied packets into a container, in a trial and in earnest."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from math import floor
+from typing import Any, BinaryIO
+
+import av
+import numpy as np
+from av.bitstream import BitStreamFilterContext
+
+from ddsp_dereverb.io.containers import tracks
+from ddsp_dereverb.io.containers.coding import add_encoder, coded
+from ddsp_dereverb.io.containers.decoder import CONTAINER_FIELDS
+from ddsp_dereverb.io.containers.matroska import ROOM_FOR_SHAPE
+from ddsp_dereverb.io.containers.tags import is_stale
+from ddsp_dereverb.io.metadata import SIGNATURE
+from ddsp_dereverb.io.remux.recipe import Remux
+from ddsp_dereverb.io.writer import Write, on_grid
+
+REFUSALS = (av.FFmpegError, ValueError)
+_INTERLEAVE_SECONDS = 0.25
+# Matroska's, about the old packets.
+_STATISTICS = ("DURATION", "BPS", "NUMBER_OF_", "_STATISTICS", "ENCODER")
+
+# A packet of the source, and the seconds to add to its stamps.
+Shifted = tuple[Any, float]
+
+
+@contextmanager
+def muxing(
+    file: BinaryIO,
+    plan: Remux,
+    source: Any,
+    packets: Iterator[Shifted],
+    rate: int,
+    origin: float = 0.0,
+    **options: str,
+) -> Iterator[Write]:
+    """Yields a function for sound at `rate`. Chapters are moved so that `origin` is time zero."""
+    with _opened(file, plan, source, options) as output:
+        output.metadata.update(kept_tags(source))
+        if not plan.is_mp4:
+            output.metadata.setdefault("encoded_by", SIGNATURE[:-1].decode())
+        output.set_chapters([_moved(chapter, origin) for chapter in source.chapters()])
+        sound, copies = _add_streams(output, plan, source)
+        output.start_encoding()
+        position, reached, step = 0, -np.inf, round(_INTERLEAVE_SECONDS * rate)
+
+        def copy_until(seconds: float) -> None:
+            """No further than the new sound has come, so that no packets pile up in memory."""
+            nonlocal reached
+            while reached < seconds and (item := next(packets, None)):
+                packet, shift = item
+                if packet.dts is not None and packet.stream.type in ("audio", "video"):
+                    reached = packet.dts * float(packet.time_base) + shift
+                output.mux(copies[packet.stream_index].of(packet, shift))
+
+        def write(samples: np.ndarray) -> None:
+            nonlocal position
+            for start in range(0, len(samples), step):
+                piece = on_grid(samples[start : start + step], plan.subtype)
+                copy_until((position + len(piece)) / rate)
+                output.mux(coded(sound, piece, rate, position))
+                position += len(piece)
+
+        yield write
+        output.mux(sound.encode(None))
+        copy_until(np.inf)
+
+
+def kept_tags(source: Any) -> dict[str, str]:
+    return {
+        name: value
+        for name, value in source.metadata.items()
+        if name.lower() not in CONTAINER_FIELDS and not is_stale(name)
+    }
+
+
+def unshaped(plan: Remux, source: Any) -> dict[int, Fraction]:
+    """By stream, the shapes of pixels that Matroska's muxer cannot be told of."""
+    pictures = [each for each in source.streams.video if each.index in plan.copied]
+    shapes = {each.index: each.sample_aspect_ratio for each in pictures if plan.is_matroska}
+    return {at: shape for at, shape in shapes.items() if shape and shape != 1}
+
+
+def _moved(chapter: Any, origin: float) -> Any:
+    ticks = round(origin / chapter["time_base"])
+    return chapter | {key: max(chapter[key] - ticks, 0) for key in ("start", "end")}
+
+
+@contextmanager
+def _opened(file: BinaryIO, plan: Remux, source: Any, options: dict[str, str]) -> Iterator[Any]:
+    # A phone's place and model are under Apple's keys, which a cover cannot be stored beside.
+    has_keys = any(name.startswith("com.") for name in source.metadata)
+    keeps_keys = has_keys and not any(map(tracks.is_cover, source.streams))
+    options["strict"] = "unofficial"  # or Dolby Vision and spherical video lose their boxes
+    if keeps_keys and plan.is_mp4:
+        options["movflags"] = "use_metadata_tags"
+    if unshaped(plan, source):
+        options["write_crc32"] = "0"
+    if plan.muxer == "mpegts" and plan.source.suffix.lower() in (".mts", ".m2ts"):
+        options["mpegts_m2ts_mode"] = str(int(plan.codec in ("ac3", "eac3")))
+    output = av.open(file, "w", plan.muxer, container_options=options)
+    try:
+        yield output
+    except BaseException:
+        with suppress(*REFUSALS, OSError):
+            output.close()
+        raise
+    output.close()
+
+
+def _add_streams(output: Any, plan: Remux, source: Any) -> tuple[Any, dict[int, "_Copy"]]:
+    """The new sound track, and the copies by the index of their originals."""
+    track, copies = source.streams.audio[plan.track - 1], {}
+    for stream in source.streams:
+        tags = stream.metadata
+        if stream is track:
+            new = sound = add_encoder(output, plan.codec, plan.rate, plan.layout)
+            if plan.codec in ("flac", "alac"):
+                bits = "s16" if plan.subtype == "PCM_16" else "s32"
+                new.format = bits + "p" * (plan.codec == "alac")
+            tags = {k: v for k, v in tags.items() if not (k.startswith(_STATISTICS) or is_stale(k))}
+        elif stream.index in plan.copied:
+            copies[stream.index] = _Copy(output, stream, plan)
+            new = copies[stream.index].stream
+        else:
+            continue
+        new.metadata.update(tags)
+        new.disposition = stream.disposition
+        if plan.is_mp4:
+            new.id = stream.id
+        if stream is tracks.picture_of(source) and (time_code := tracks.time_code_of(source)):
+            new.metadata["timecode"] = time_code
+        if stream.index in unshaped(plan, source):
+            new.metadata["title"] = tags.get("title", "") + ROOM_FOR_SHAPE
+    return sound, copies
+
+
+def _reframing(picture: Any, muxer: str) -> str | None:
+    """The filter that puts a picture's header among its packets, where only that is read."""
+    codec, header = picture.codec_context.name, picture.codec_context.extradata or b""
+    if codec in ("h264", "hevc") and header.startswith(b"\1") and muxer in ("avi", "vob"):
+        return f"{codec}_mp4toannexb"
+    is_apart = header and picture.container.format.name not in tracks.BROADCAST_FORMATS
+    return "dump_extra" if codec == "mpeg4" and is_apart and muxer in ("mpegts", "vob") else None
+
+
+class _Copy:
+    """A stream of the output that takes the packets of `original`."""
+
+    def __init__(self, output: Any, original: Any, plan: Remux) -> None:
+        self._filter: Any = None
+        self._last = -(2**62)
+        # MP4 takes data of one kind only. `graft_data` later says what it really is.
+        if original.type == "data" and plan.muxer == "mp4":
+            self.stream = output.add_data_stream("bin_data")
+            self.stream.time_base = original.time_base
+        else:
+            self.stream = output.add_stream_from_template(original, opaque=True)
+        if original.type == "video":
+            self._match_picture(original, plan)
+
+    def _match_picture(self, original: Any, plan: Remux) -> None:
+        context, family = self.stream.codec_context, "mov" if plan.is_mp4 else plan.muxer
+        if reframing := _reframing(original, plan.muxer):
+            self._filter = BitStreamFilterContext(reframing, original, self.stream)
+            context.codec_tag = "\0" * 4
+        # Apple's players refuse HEVC under the tag that FFmpeg would choose.
+        elif family in ("mov", "avi", "asf") and original.container.format.name.startswith(family):
+            with suppress(ValueError):
+                if original.codec_tag.isprintable():
+                    context.codec_tag = original.codec_tag
+        if original.sample_aspect_ratio:
+            context.sample_aspect_ratio = original.sample_aspect_ratio
+        if frame_rate := original.average_rate or original.guessed_rate:
+            context.framerate = frame_rate
+            if plan.muxer in ("avi", "mxf"):  # they count frames
+                self.stream.time_base = 1 / frame_rate
+
+    def of(self, packet: Any, shift: float) -> list[Any]:
+        """The packet, `shift` seconds later on the output's clock."""
+        tick = packet.time_base
+        ticks, scale = round(shift / tick), tick / self.stream.time_base
+        packets = self._filter.filter(packet) if self._filter else [packet]
+        for each in packets:
+            pts, dts = (
+                None if stamp is None else floor((stamp + ticks) * scale + Fraction(1, 2))
+                for stamp in (each.pts, each.dts)
+            )
+            if dts is not None:
+                # Containers refuse stamps that do not rise, as after damage or coarse rounding.
+                self._last = dts = max(dts, self._last + 1)
+                pts = dts if pts is None else max(pts, dts)
+            each.stream, each.time_base = self.stream, self.stream.time_base
+            each.pts, each.dts, each.duration = pts, dts, round((each.duration or 0) * scale)
+        return packets
