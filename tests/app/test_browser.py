@@ -403,5 +403,5 @@ def test_on_a_phone_wide_plots_say_that_they_scroll(page, tmp_path):
 def test_the_app_is_on_loopback_and_says_when_its_port_is_taken(page):
     host, port = page.evaluate("[location.hostname, location.port]")
     assert host == "127.0.0.1"
-    with pytest.raises(InputError, match="--port"), running_app(int(port)):
+    with pytest.raises(InputError, match="another `port`"), running_app(int(port)):
         pass
