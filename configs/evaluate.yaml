@@ -13,6 +13,6 @@ scenes: 24
 split: all  # or validation, the speakers and rooms that `train` held out of the same folders
 # METHOD[:WEIGHTS][@RATE]. WEIGHTS is a file, a shipped model's name, or `untuned`.
 methods: [unprocessed]
-metrics: [pesq, stoi, estoi, si_sdr, treble_distance]  # also si_sir, si_sar, srmr and mos
+metrics: [pesq, stoi, estoi, si_sdr, treble_distance, colouring]  # also si_sir, si_sar, srmr and mos
 trust: []  # classes of your own that WEIGHTS may import
 room: null  # a profile from `calibrate`, for your own recordings

@@ -11,10 +11,20 @@ _TRIM, _MALLOPT = (getattr(_LIBC, name, None) for name in ("malloc_trim", "mallo
 LARGEST_KEPT = 2**24
 # From malloc.h: M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
 _ONE_KEPT_HEAP = {-8: 1, -3: LARGEST_KEPT, -1: 2**31 - 1}
+# M_MMAP_MAX and M_TRIM_THRESHOLD.
+_NOTHING_RETURNED = {-4: 0, -1: 2**31 - 1}
 BLOCKS_PER_TRIM = 8
 
 _blocks = itertools.count(1)
 _shared = False
+
+
+def _configure(settings: dict[int, int]) -> bool:
+    tuned = any(name.startswith("MALLOC_") or name == "GLIBC_TUNABLES" for name in os.environ)
+    # With another allocator preloaded, glibc would accept settings that nothing follows.
+    if not _TRIM or not _MALLOPT or tuned or "LD_PRELOAD" in os.environ:
+        return False
+    return all(_MALLOPT(*setting) for setting in settings.items())
 
 
 def share_heap() -> None:
@@ -24,10 +34,12 @@ def share_heap() -> None:
     Only the program that owns the process should call this. The user's own settings win.
     """
     global _shared
-    tuned = any(name.startswith("MALLOC_") or name == "GLIBC_TUNABLES" for name in os.environ)
-    # With another allocator preloaded, glibc would accept settings that nothing follows.
-    if _TRIM and _MALLOPT and not tuned and "LD_PRELOAD" not in os.environ:
-        _shared = all(_MALLOPT(*setting) for setting in _ONE_KEPT_HEAP.items())
+    _shared = _configure(_ONE_KEPT_HEAP)
+
+
+def keep_all_memory() -> None:
+    """As `share_heap`, for training, whose steps all ask for the same large tensors again."""
+    _configure(_NOTHING_RETURNED)
 
 
 def is_shared() -> bool:

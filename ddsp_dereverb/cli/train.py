@@ -9,14 +9,23 @@ from ddsp_dereverb.cli.experiments import experiment_options, in_job, run_jobs
 
 
 def job(config: Any) -> tuple[dict[str, Any], float]:
+    import torch
+
+    from ddsp_dereverb.batches.heap import keep_all_memory
     from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
     from ddsp_dereverb.io.saved.weights import load_weights
     from ddsp_dereverb.report.learnt_curves import learned_curves
     from ddsp_dereverb.training.train import make_model, train
 
-    with in_job():
-        row = train(config)
-        start = make_model(config)
+    keep_all_memory()
+    # Gradients fade into the denormal range, where a processor is many times slower.
+    torch.set_flush_denormal(True)
+    try:
+        with in_job():
+            row = train(config)
+            start = make_model(config)
+    finally:
+        torch.set_flush_denormal(False)
     has_curves = type(start) in (DecayedDeconvolution, RestoringChain)
     if has_curves and row["weights"] and row["weights"].exists():
         both: list[Any] = [start, load_weights(row["weights"])]

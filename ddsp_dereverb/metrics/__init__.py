@@ -4,9 +4,11 @@ from ddsp_dereverb.metrics.intrusive import align, si_sdr, si_sir_sar, spectral_
 from ddsp_dereverb.metrics.modulation import srmr
 from ddsp_dereverb.metrics.opinion import predicted_opinion
 from ddsp_dereverb.metrics.perceptual import pesq_score, stoi_score
+from ddsp_dereverb.metrics.timbre import colouring
 
 __all__ = [
     "align",
+    "colouring",
     "pesq_score",
     "predicted_opinion",
     "si_sdr",

@@ -32,6 +32,13 @@ def pair(estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     return estimate, target
 
 
+def random_excerpts(audio: Tensor, samples: int, random: bool = True) -> Tensor:
+    """The same stretch of all items, for a loss that is costly. Without `random`, the middle."""
+    spare = max(audio.shape[-1] - samples, 0)
+    start = int(torch.randint(spare + 1, ())) if random else spare // 2
+    return audio[..., start : start + samples]
+
+
 def energy(audio: Tensor) -> Tensor:
     return audio.square().mean((-2, -1), keepdim=True) + 1e-12
 

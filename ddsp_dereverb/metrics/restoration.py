@@ -26,6 +26,13 @@ def loudness(density: Tensor) -> Tensor:
     return ((density / SPEECH_DENSITY + 1e-7).log() * 0.15).exp()
 
 
+def nearer_in_level(estimate: Tensor, target: Tensor, share: float) -> Tensor:
+    """The estimate, moved that share of the way to the target's level in dB."""
+    quiet = SPEECH_RMS**2 / 10
+    ratio = (energy(target) + quiet) / (energy(estimate.detach()) + quiet)
+    return estimate * ratio ** (share / 2)
+
+
 def root_mean(errors: Tensor, hz: Tensor) -> Tensor:
     """The mean over items of each one's RMS, so that items that are nearly right still count.
 
@@ -51,10 +58,7 @@ class SpectrumLoss(nn.Module):
 
     def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
         # How loud the direct sound was can only be guessed, so most of a wrong level is forgiven.
-        quiet = SPEECH_RMS**2 / 10
-        estimate = (
-            estimate * ((energy(target) + quiet) / (energy(estimate.detach()) + quiet)) ** 0.3
-        )
+        estimate = nearer_in_level(estimate, target, 0.6)
         distances = []
         for transform in self.transforms:
             found, wanted = (loudness(spectrogram(transform, x, rate)) for x in (estimate, target))

@@ -18,6 +18,7 @@ from ddsp_dereverb.metrics.opinion import predicted_opinion
 from ddsp_dereverb.metrics.perceptual import check_pair, pesq_score, stoi_score
 from ddsp_dereverb.metrics.psychoacoustic import Hearing, loudest_stretch
 from ddsp_dereverb.metrics.statistics import full_scale_db
+from ddsp_dereverb.metrics.timbre import colouring
 
 Measure = Callable[[], float | Tensor]
 
@@ -76,7 +77,8 @@ def score_clip(
         after, first = overlap(clip.audio, resample(before.audio, before.rate, clip.rate), delay)
         return statistics.power_attenuation(first, after)
 
-    scores.take(lpa=attenuation)
+    against_original = functools.partial(comparisons, original, clip.rate, row, clip.rate)
+    scores.take(lpa=attenuation, recolouring=lambda: against_original()["colouring"]())
     return scores, measure_clip(before, same_stretch, reference, listening, clip.rate)
 
 
@@ -122,8 +124,13 @@ def comparisons(dry: Tensor, dry_rate: int, row: Tensor, row_rate: int) -> dict[
         check_pair(dry, row, rate, 0.05)
         return si_sdr(dry, row)
 
+    def colour() -> Tensor:
+        check_pair(dry, row, rate, 0.25)
+        return colouring(dry[None], row[None], rate)
+
     return {
         "si_sdr": distortion,
+        "colouring": colour,
         "stoi": lambda: stoi_score(dry, row, rate),
         "estoi": lambda: stoi_score(dry, row, rate, extended=True),
         "pesq": lambda: pesq_score(dry, row, rate),

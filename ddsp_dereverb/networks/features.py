@@ -49,6 +49,11 @@ def band_weights(
     samples, so they are the same at every rate.
     """
     positions = [band_position(index * spacing_hz, nominal_hz, linear_hz) for index in range(bins)]
+    return triangles(positions, like)
+
+
+def triangles(positions: list[float], like: Tensor) -> Tensor:
+    """`(band, bin)` weights that share each bin between the bands beside its position."""
     count = int(positions[-1]) + 1
     position = torch.tensor(positions, dtype=like.real.dtype).to(like.device).clamp(max=count - 1)
     return (1 - (position - torch.arange(count, device=like.device)[:, None]).abs()).clamp(min=0)

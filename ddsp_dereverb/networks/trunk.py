@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
+from ddsp_dereverb.networks.convolution import Conv3x3
 from ddsp_dereverb.networks.recurrence import Recurrent
 from ddsp_dereverb.networks.tiles import in_tiles
 
@@ -29,7 +30,7 @@ def width_last(image: Tensor) -> Tensor:
 class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.convolution = nn.Conv2d(width, width, 3, padding=1)
+        self.convolution = Conv3x3(width, width)
 
     def forward(self, features: Tensor) -> Tensor:
         return features + silu(self.convolution(features))
@@ -51,7 +52,7 @@ class Bottleneck(Recurrent):
             nn.Linear(3 * width, shared_bands * squeezed + width),
         )
         self.expand = nn.Linear(squeezed, width)
-        self.convolution = nn.Conv2d(width, width, 3, padding=1)
+        self.convolution = Conv3x3(width, width)
 
     def mix_bands(self, features: Tensor) -> Tensor:
         """Each shared band gets a message of its own, and every band one that is common."""

@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import InputError, require
 from ddsp_dereverb.io import AudioWarning
-from ddsp_dereverb.metrics import intrusive, modulation, opinion, perceptual
+from ddsp_dereverb.metrics import intrusive, modulation, opinion, perceptual, timbre
 from ddsp_dereverb.training.data import Batch, make_batches
 from ddsp_dereverb.training.methods import WITH_ROOM, Method, make_method
 from ddsp_dereverb.training.recordings import Recordings, is_own
@@ -44,6 +44,7 @@ METRICS: dict[str, Callable[[Tensor, Tensor, Tensor, int], float | Tensor]] = {
         1
     ],
     "treble_distance": treble_distance,
+    "colouring": lambda t, e, _, rate: timbre.colouring(t, e, rate),
     "srmr": lambda t, e, _, rate: modulation.srmr(e[0], rate),
     "mos": lambda t, e, _, rate: opinion.predicted_opinion(e[0], rate),
 }
@@ -137,7 +138,14 @@ def listed(value: Any) -> list[str]:
 def choose_metrics(config: DictConfig, with_reference: bool) -> list[str]:
     metrics = listed(config.metrics)
     if config.metrics is None:
-        metrics = ["pesq", "stoi", "estoi", "si_sdr", "treble_distance"] * with_reference
+        metrics = [
+            "pesq",
+            "stoi",
+            "estoi",
+            "si_sdr",
+            "treble_distance",
+            "colouring",
+        ] * with_reference
         metrics += ["mos"] * opinion.is_installed() + ["srmr"]
         if not opinion.is_installed():
             message = "mos is left out; in the project's folder, run: pip install '.[opinion]'"

@@ -12,7 +12,11 @@ from torch import Tensor, nn
 from ddsp_dereverb.metrics.restoration import DetailLoss
 from ddsp_dereverb.training.data import Batch
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
+
+
+def learnable(module: nn.Module) -> list[Tensor]:
+    return [each for each in module.parameters() if each.requires_grad]
 
 
 class Task(LightningModule):
@@ -21,21 +25,33 @@ class Task(LightningModule):
     The learning rate rises over `warm_up` steps, and falls to zero over the last `cool_down`
     share of the run. Dropout and the like depend only on `seed` and the step, so that a resumed
     run draws what an unbroken one would.
+
+    A loss's own parameters are trained and checkpointed too, at its rate in `loss_rates` or else
+    at the model's.
     """
 
     def __init__(
         self,
         model: nn.Module,
         losses: dict[str, tuple[float, nn.Module]],
-        optimiser: Callable[[Iterable[Tensor]], torch.optim.Optimizer],
+        optimiser: Callable[[Iterable[Any]], torch.optim.Optimizer],
         steps: int,
         warm_up: int = 0,
         cool_down: float = 0.0,
         seed: int = 0,
+        loss_rates: dict[str, float] | None = None,
     ) -> None:
         super().__init__()
         self.model, self.losses, self.optimiser = model, losses, optimiser
         self.steps, self.warm_up, self.cool_down, self.seed = steps, warm_up, cool_down, seed
+        self.loss_rates = loss_rates or {}
+        self.learners = {
+            name: loss
+            for name, (_, loss) in losses.items()
+            if isinstance(loss, nn.Module) and learnable(loss)
+        }
+        for name, loss in self.learners.items():  # a `ModuleDict` would refuse names such as "type"
+            self.add_module(f"loss_{name}_", loss)
 
     def on_fit_start(self) -> None:
         for _, loss in self.losses.values():
@@ -95,9 +111,22 @@ class Task(LightningModule):
         return max(min(1.0, (step + 1) / max(self.warm_up, 1), cooling), 0.0)
 
     def configure_optimizers(self) -> Any:
-        optimiser = self.optimiser(p for p in self.model.parameters() if p.requires_grad)
+        optimiser = self.optimiser(learnable(self.model))
+        for name, loss in self.learners.items():
+            own_rate = {"lr": self.loss_rates[name]} if name in self.loss_rates else {}
+            optimiser.add_param_group({"params": learnable(loss), **own_rate})
         schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda n: self.rate_factor(n))
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["ddsp_dereverb_version"] = CHECKPOINT_VERSION
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Version 1 had nothing of the losses. Their parameters start to learn from here."""
+        if checkpoint.get("ddsp_dereverb_version", CHECKPOINT_VERSION) > 1 or not self.learners:
+            return
+        checkpoint["state_dict"] = self.state_dict() | checkpoint["state_dict"]
+        fresh = self.configure_optimizers()["optimizer"].state_dict()["param_groups"][1:]
+        checkpoint["optimizer_states"][0]["param_groups"] += fresh
+        checkpoint["lr_schedulers"][0]["base_lrs"] += [group["initial_lr"] for group in fresh]
+        checkpoint["lr_schedulers"][0]["lr_lambdas"] += [None] * len(fresh)

@@ -16,10 +16,10 @@ from omegaconf import DictConfig
 from torch import nn
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
-from ddsp_dereverb.networks import MaskNetwork
+from ddsp_dereverb.networks import MaskNetwork, RestorationNetwork
 from ddsp_dereverb.pretrained import weights_path
 from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, best_loss, read_checkpoint
 from ddsp_dereverb.training.cluster import check_processes, process_settings
@@ -33,7 +33,7 @@ def part_for(model: nn.Module, state: dict[str, torch.Tensor]) -> dict[str, torc
     """Out of the state of a whole chain, that of the network which `model` is."""
     for name in ("network.", "music."):
         part = {key.removeprefix(name): x for key, x in state.items() if key.startswith(name)}
-        if part.keys() == model.state_dict().keys():
+        if part.keys() >= dict(model.named_parameters()).keys():
             return part
     return state
 
@@ -54,6 +54,8 @@ def make_model(config: DictConfig) -> nn.Module:
         except RuntimeError as error:
             problem = "holds another kind of model; choose the experiment that made it"
             raise FileError(config.init, problem) from error
+        if isinstance(model, RestorationNetwork) and "wide_treble" in config.model:
+            model.settings["wide_treble"] = config.model.wide_treble  # over that of `init`
     return model
 
 
@@ -79,10 +81,10 @@ def check_fit(task: Task, batch: Batch) -> None:
         raise InputError(
             f"the data has {batch['input'].shape[1]} channels; set model.channels to that"
         )
-    for name, (_, loss) in task.losses.items():
-        if isinstance(loss, nn.Module) and any(x.requires_grad for x in loss.parameters()):
-            message = f"the parameters of loss.{name} are not trained; put them in the model"
-            warnings.warn(f"{message}, or freeze them", AudioWarning, stacklevel=1)
+    if idle := sorted(task.loss_rates.keys() - task.learners.keys()):
+        raise InputError(
+            Message("bad_setting", f"loss.{idle[0]} has no parameters to learn", "leave out its lr")
+        )
     # A model comes from a file in evaluation mode. In any other, such a part is meant to stay so.
     frozen = [part for part in model.modules() if model.training and not part.training]
     try:
@@ -191,6 +193,7 @@ def train(config: DictConfig) -> dict[str, Any]:
         config.warm_up,
         config.cool_down,
         config.seed,
+        {name: term.lr for name, term in config.loss.items() if term.get("lr") is not None},
     )
     check_fit(task, data.validation[0])
     check_saving(task.model, as_plain(config.model))
@@ -228,6 +231,7 @@ def export(task: Task, settings: dict[str, Any], folder: Path, write: bool) -> d
         warnings.warn(message, AudioWarning, stacklevel=1)
     kept = read_checkpoint(best if best.exists() else last)
     final = read_checkpoint(last) if last.exists() else kept
+    task.on_load_checkpoint(kept)
     task.load_state_dict(kept["state_dict"])
     weights = folder / "weights.safetensors"
     if write:

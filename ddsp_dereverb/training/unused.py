@@ -58,4 +58,4 @@ def refuse_unknown_keys(config: DictConfig, resuming: bool = False) -> None:
     for name, term in (config.get("loss") or {}).items():
         if not isinstance(term, DictConfig) or not {"weight", "loss"} <= set(term):
             raise InputError(f"loss.{name} is not a term; give it a weight, and a loss._target_")
-        refuse_others(config, f"loss.{name}", ("weight", "loss"), text)
+        refuse_others(config, f"loss.{name}", ("weight", "loss", "lr"), text)

@@ -27,6 +27,7 @@ def test_folders_are_paired_by_name(tmp_path):
     save(tmp_path / "clean" / "stray.wav", DRY)
     result = run("score", tmp_path / "clean", "--before", tmp_path / "takes", "--csv", *QUICK)
     *paired, stray = csv.DictReader(io.StringIO(result.stdout))
+    assert max(float(row["recolouring"]) for row in paired) < 0.1
     assert [float(row["lpa"]) for row in paired] == pytest.approx([-20, -40], abs=0.01)
     assert "no file of this name" in stray["error"] and result.exit_code == 1
 

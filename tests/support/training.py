@@ -1,5 +1,7 @@
 """Runs that take a moment, and a user's own code to run."""
 
+import torch
+from safetensors.torch import save_file
 from support.measuring import run, run_json
 
 from ddsp_dereverb.io.saved.weights import load_state
@@ -58,3 +60,21 @@ def attempt(*overrides):
 
 def weights(row):
     return load_state(row["weights"])
+
+
+def small_recogniser(folder):
+    """A folder with the front of a wav2vec 2.0 that is narrow and random."""
+    generator = torch.Generator().manual_seed(0)
+    shapes = {
+        "0.conv.weight": (16, 1, 10),
+        "0.layer_norm.weight": (16,),
+        "0.layer_norm.bias": (16,),
+    }
+    shapes |= {f"{n}.conv.weight": (16, 16, 3 if n < 5 else 2) for n in range(1, 7)}
+    state = {
+        f"wav2vec2.feature_extractor.conv_layers.{name}": torch.randn(shape, generator=generator)
+        / 4
+        for name, shape in shapes.items()
+    }
+    save_file(state, f"{folder}/model.safetensors")
+    return str(folder)

@@ -59,3 +59,25 @@ def test_the_phase_loss_ignores_level_and_minds_polarity():
 def test_a_codec_keeps_the_timing(seed):
     voice = synthetic_voice(2, 16_000, random.Random(0))[None]
     assert si_sdr(voice, mishaps.through_codec(voice, 16_000, random.Random(seed))) > 0
+
+
+def test_the_later_kinds_of_trouble_are_whole_and_finite():
+    scene = Everyday(dry=0.5, call_echo=1, typing=1, popping=1, spliced=0.5)
+    for seed in range(4):
+        assert all(
+            x.shape == (1, 2 * RATE) and x.isfinite().all() for x in draw(scene, seed).values()
+        )
+
+
+@pytest.mark.parametrize("trouble", ["typing", "popping"])
+def test_clicks_and_pops_count_as_noise_and_stay_out_of_the_target(trouble):
+    item = draw(Everyday(**PLAIN | {"dry": 1, "pause": 0, trouble: 1}))
+    assert si_sdr(item["target"], item["input"]) < 35
+    torch.testing.assert_close(item["input"], item["target"] + item["target_noise"])
+
+
+def test_a_spliced_item_changes_its_noise_with_its_talker():
+    plain, spliced = (draw(Everyday(spliced=share)) for share in (0, 1))
+    for name in ("input", "target", "target_noise"):
+        assert torch.equal(plain[name][:, : RATE // 3], spliced[name][:, : RATE // 3])
+        assert si_sdr(plain[name][:, -RATE // 3 :], spliced[name][:, -RATE // 3 :]) < 0

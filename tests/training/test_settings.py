@@ -12,6 +12,7 @@ from support.training import OWN, attempt, train, weights
 from ddsp_dereverb.io import save_weights
 from ddsp_dereverb.networks import RestorationNetwork
 from ddsp_dereverb.pretrained import default_chain
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.scenes import Reverberant
 from ddsp_dereverb.training.train import make_model
@@ -56,9 +57,38 @@ def test_a_layer_in_evaluation_mode_keeps_its_statistics():
     assert (state["after.num_batches_tracked"], state["learning.num_batches_tracked"]) == (0, 1)
 
 
-def test_a_loss_with_parameters_is_told_that_they_do_not_learn():
-    term = "+loss.own={weight:1,loss:{_target_:mine.Weighted,in_features:1,out_features:1}}"
-    assert "parameters of loss.own are not trained" in attempt(*OWN, term).stderr
+TERM = "+loss.own={weight:1,lr:0.1,loss:{_target_:mine.Weighted,in_features:1,out_features:1}}"
+WEIGHTED = [*OWN, TERM, "cool_down=0", "optimiser.lr=0.01"]
+
+
+def own_weight(folder):
+    return read_checkpoint(Path(folder, "last.ckpt"))["state_dict"]["loss_own_.weight"].item()
+
+
+def test_a_losss_parameters_learn_at_their_rate_and_resume():
+    train(*WEIGHTED, "run_dir=broken")
+    first = own_weight("broken")
+    for folder in ("broken", "whole"):
+        (row,) = train(*WEIGHTED, "epochs=2", f"run_dir={folder}")
+    # A step of Adam is about as long as its rate.
+    assert own_weight("broken") == own_weight("whole") == pytest.approx(first - 0.1, abs=0.02)
+    assert weights(row).keys() == {"filter.weight"}
+    assert "has no parameters" in attempt(*OWN, "+loss.si_sdr.lr=0.1").stderr
+
+
+def test_a_version_1_run_whose_loss_has_parameters_resumes():
+    train(*WEIGHTED, "run_dir=old")
+    first = own_weight("old")
+    for path in Path("old").glob("*.ckpt"):
+        old = read_checkpoint(path) | {"ddsp_dereverb_version": 1}
+        old["state_dict"] = {"model.filter.weight": old["state_dict"]["model.filter.weight"]}
+        (optimiser,), (schedule,) = old["optimizer_states"], old["lr_schedulers"]
+        optimiser["state"] = {0: optimiser["state"][0]}
+        del optimiser["param_groups"][1:], schedule["base_lrs"][1:], schedule["lr_lambdas"][1:]
+        torch.save(old, path)
+    assert train(*WEIGHTED, "run_dir=old", "epochs=2")[0]["steps"] == 2
+    # From the same start, since both draw it from the seed, and by a first step of its own.
+    assert own_weight("old") == pytest.approx(first, abs=1e-3)
 
 
 def test_overfitting_sees_the_same_batch_in_every_epoch():

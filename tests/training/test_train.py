@@ -9,7 +9,7 @@ from support import rooms
 from support.decays import save
 from support.measuring import run, run_json
 from support.rooms import RATE
-from support.training import QUIET, TINY, train, weights
+from support.training import QUIET, TINY, small_recogniser, train, weights
 
 from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.resources import shipped
@@ -29,7 +29,10 @@ def test_every_experiment_runs_on_generated_data(name):
         (result,) = run_json("evaluate", f"experiment={name}", *small)
         assert all(row["si_sdr"]["n"] == 1 for row in result["methods"].values())
     else:
-        (row,) = train(f"experiment={name}")
+        offline = [f"loss.features.loss.model={small_recogniser('.')}"] * (
+            name == "default_network"
+        )
+        (row,) = train(f"experiment={name}", *offline)
         assert row["steps"] == 1 and all(value.isfinite().all() for value in weights(row).values())
 
 

@@ -12,7 +12,8 @@ from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_precision, power
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
+from ddsp_dereverb.networks.convolution import Conv3x3
+from ddsp_dereverb.networks.features import SHARED_HZ, band_position, triangles
 from ddsp_dereverb.networks.restoration.description import (
     FEATURES,
     FRAME,
@@ -34,6 +35,15 @@ MOST_ANCHOR = 30
 # Beside the trunk's channels, the head sees the masked sound's steps and two levels. The rest is
 # padding, since convolutions run fastest on multiples of 16 channels.
 HEAD_FEATURES = 16
+# Wide treble starts after the bands that all rates share. It has 8 more to 8 kHz, and 12 to 24 kHz.
+TREBLE_HZ, TREBLE_BANDS, TREBLE_WIDENING = 3871.0, 13.2, 1.25
+
+
+def position(hz: float, wide_treble: bool) -> float:
+    """The band that a frequency falls in."""
+    if not wide_treble or hz <= TREBLE_HZ:
+        return band_position(hz, 1 / FRAME, LINEAR_HZ)
+    return position(TREBLE_HZ, False) + TREBLE_BANDS * (1 - (TREBLE_HZ / hz) ** TREBLE_WIDENING)
 
 
 class Controls(NamedTuple):
@@ -71,6 +81,8 @@ class RestorationNetwork(nn.Module):
         fine: Channels of the trunk at full resolution.
         head: Channels of the phase head.
         iterations: Of `synchronise`.
+        wide_treble: 12 bands above 4 kHz in place of 56, which saves a quarter of the work at
+            48 kHz. Weights suit only the bands that they learnt on, so a `state_dict` carries this.
 
     >>> RestorationNetwork(16, 1, 8, 12)(torch.randn(2, 1, 8000), 8000).shape
     torch.Size([2, 1, 8000])
@@ -79,7 +91,13 @@ class RestorationNetwork(nn.Module):
     channels, target = 1, "dry"
 
     def __init__(
-        self, width: int = 96, blocks: int = 4, fine: int = 32, head: int = 48, iterations: int = 4
+        self,
+        width: int = 96,
+        blocks: int = 4,
+        fine: int = 32,
+        head: int = 48,
+        iterations: int = 4,
+        wide_treble: bool = False,
     ) -> None:
         super().__init__()
         self.settings: dict[str, Any] = {
@@ -88,17 +106,28 @@ class RestorationNetwork(nn.Module):
             "fine": fine,
             "head": head,
             "iterations": iterations,
+            "wide_treble": wide_treble,
         }
         self.transform, self.iterations = STFT(FRAME, FRAME / 2, "sine"), iterations
         shared_bands = int(band_position(0.98 * SHARED_HZ, 1 / FRAME, LINEAR_HZ))
-        self.trunk = Trunk(nn.Conv2d(FEATURES, fine, 3, padding=1), shared_bands, width, blocks)
+        self.trunk = Trunk(Conv3x3(FEATURES, fine), shared_bands, width, blocks)
         self.gains = nn.Linear(fine, 3)
         self.head = PhaseHead(fine + HEAD_FEATURES, head, 2 * STEPS + 4)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:
+        if self.settings["wide_treble"]:
+            destination[f"{prefix}wide_treble"] = torch.ones(())
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if f"{prefix}gains.weight" in state:
+            self.settings["wide_treble"] = state.pop(f"{prefix}wide_treble", None) is not None
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def controls(self, heard: Tensor, rate: int, inverted: Tensor | None = None) -> Controls:
         """From `(batch, freq, frame)` spectra that `transform` made."""
         spacing_hz = rate / frame_sizes(rate, FRAME, FRAME / 2)[0]
-        spread = band_weights(heard.shape[-2], spacing_hz, 1 / FRAME, heard, LINEAR_HZ)
+        wide_treble, bins = self.settings["wide_treble"], range(heard.shape[-2])
+        spread = triangles([position(index * spacing_hz, wide_treble) for index in bins], heard)
         with full_precision(heard):
             level, sounding = local_level(power(heard))
             scale, pool = level.rsqrt(), spread / spread.sum(1, keepdim=True).clamp(min=1e-3)

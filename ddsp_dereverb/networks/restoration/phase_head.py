@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from ddsp_dereverb.networks.convolution import Conv3x3
 from ddsp_dereverb.networks.restoration.description import PHASE_BINS
 from ddsp_dereverb.networks.tiles import in_tiles
 from ddsp_dereverb.networks.trunk import Residual, as_image, width_last
@@ -14,7 +15,7 @@ class PhaseHead(nn.Module):
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
         squeezed = max(width // 12, 1)
-        self.stem = nn.Conv2d(inputs, width, 3, padding=1)
+        self.stem = Conv3x3(inputs, width)
         self.squeeze, self.expand = nn.Linear(width, squeezed), nn.Linear(squeezed, width)
         self.across_bins = nn.Sequential(
             nn.Linear(PHASE_BINS * squeezed, 6 * width),

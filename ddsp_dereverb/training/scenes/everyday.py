@@ -2,7 +2,7 @@
 
 import math
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from ddsp_dereverb.simulation.movement import (
     tail_coherence,
     tail_elsewhere,
 )
+from ddsp_dereverb.simulation.noises import keystrokes, pops
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training.noises import place_noise
@@ -68,6 +69,18 @@ def in_room(source: Tensor, taps: Tensor, rate: int, metres: float, rng: random.
     return torch.stack([heard, direct_sound(source, taps, rate)])
 
 
+def with_echo(taps: Tensor, rate: int, latest: float, rng: random.Random) -> Tensor:
+    gap, copy = round(log_uniform(rng, 0.04, latest) * rate), taps * log_uniform(rng, 0.15, 0.6)
+    if rng.random() < 0.5:
+        copy = rooms.equalise(copy, rate, rooms.random_gains_db(rng, 2, -1))
+    return pad(taps, (0, gap)) + pad(copy, (gap, 0))
+
+
+def happens(share: float, rng: random.Random) -> bool:
+    """A share of 0 draws nothing, so that runs saved without that field keep their items."""
+    return bool(share) and rng.random() < share
+
+
 def invert(heard: Tensor, profile: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
     """The take after `expected_inverse`, with any decay and epsilon that tuning may arrive at."""
     size, lead = (
@@ -96,7 +109,8 @@ class Everyday(RoomScene):
 
     The target is aligned with the direct sound in time and phase. `inverted` is the take after the
     inverse of a more or less stale profile, or zeros.
-    The fields that are single numbers are shares of the items.
+    The fields that are single numbers are shares of the items. `call_echo` is a share of the dry
+    ones, and a `spliced` item cuts to another talker, with her own room, noise and recorder.
     """
 
     t60: Range = (0.15, 1.3)
@@ -115,6 +129,10 @@ class Everyday(RoomScene):
     profiled: Share = 0.25
     device: Share = 0.45
     made_up: Share = 0.03
+    call_echo: Share = 0.0
+    typing: Share = 0.0
+    popping: Share = 0.0
+    spliced: Share = 0.0
 
     def room(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
         if rng.random() < self.hall:
@@ -126,17 +144,11 @@ class Everyday(RoomScene):
             # Most measured responses were taken close to the loudspeaker.
             taps = direct + tail * log_uniform(rng, 1, 3)
         if rng.random() < self.echo:
-            gap, copy = (
-                round(log_uniform(rng, 0.04, 0.4) * rate),
-                taps * log_uniform(rng, 0.15, 0.6),
-            )
-            if rng.random() < 0.5:
-                copy = rooms.equalise(copy, rate, rooms.random_gains_db(rng, 2, -1))
-            taps = pad(taps, (0, gap)) + pad(copy, (gap, 0))
+            taps = with_echo(taps, rate, 0.4, rng)
         return taps / rooms.speech_band_gain(taps, rate)
 
     def talker(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
-        if self.made_up and rng.random() < self.made_up:
+        if happens(self.made_up, rng):
             voice = at_level(synthetic_voice(seconds, rate, rng)[None], -26)
         else:
             voice = sources.voice(seconds, rate, rng)
@@ -187,7 +199,18 @@ class Everyday(RoomScene):
         seems = metres * math.exp(rng.gauss(0, 0.4)) if kind < 0.88 else log_uniform(rng, 0.01, 0.3)
         return profile, metres, seems
 
-    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+    def knocks(self, heard: Tensor, voice: Tensor, rate: int, rng: random.Random) -> Tensor:
+        """Key clicks and plosive pops, at their level beside `heard`."""
+        knocks = torch.zeros_like(heard)
+        if happens(self.typing, rng):
+            clicks = keystrokes(heard.shape[-1], rate, rng)
+            knocks += at_level(clicks, -rng.uniform(5, 28)) * rms(heard)
+        if happens(self.popping, rng):
+            knocks += pops(voice, rate, rng)
+        return knocks
+
+    def take(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        """Stacked: what is heard, the target, the noise and the inverted take."""
         span, samples = seconds + RUN_UP, round(seconds * rate)
         source, guest = self.talker(sources, span, rate, rng), None
         if rng.random() < self.two_talkers:
@@ -195,6 +218,9 @@ class Everyday(RoomScene):
         dry, wordless, profile = rng.random() < self.dry, rng.random() < self.wordless, None
         if dry:
             heard = target = source if guest is None else source + guest
+            if happens(self.call_echo, rng):
+                taps = with_echo(pad(torch.ones(1, 1), (0, rate // 100)), rate, 0.5, rng)
+                heard = convolve(heard, taps)[:, : heard.shape[-1]]
         else:
             taps, metres = self.room(sources, rate, rng), 0.05 * (rng.random() < self.moving)
             if rng.random() < self.profiled:
@@ -210,7 +236,7 @@ class Everyday(RoomScene):
         noise = self.noise(sources, span, rate, rng, music=not wordless)
         if not dry and rng.random() < 0.3:
             noise = at_level(convolve(noise, taps)[:, : noise.shape[-1]], 0)
-        noise = noise * rms(heard) * 10 ** (-snr_db / 20)
+        noise = noise * rms(heard) * 10 ** (-snr_db / 20) + self.knocks(heard, target, rate, rng)
         tracks = torch.cat([heard + noise, noise, target])
         if not careful and rng.random() < self.device:
             tracks = self.recorder(tracks, rate, rng)
@@ -223,7 +249,16 @@ class Everyday(RoomScene):
             inverted = invert(heard, profile, rate, seems, rng)
         # The first part of the take, or the last, which starts in the middle of a sound.
         start = rng.choice((0, heard.shape[-1] - samples))
-        tracks = torch.cat([heard, target, noise, inverted])[:, start : start + samples]
+        return torch.cat([heard, target, noise, inverted])[:, start : start + samples]
+
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+        tracks, samples = self.take(sources, seconds, rate, rng), round(seconds * rate)
+        if happens(self.spliced, rng):
+            guest = replace(self, profiled=0).take(sources, seconds, rate, rng)
+            tracks[3] = 0  # the network is given an inverted take for a whole block, or none
+            time = torch.arange(samples) / rate - rng.uniform(0.25, 0.75) * seconds
+            after = (0.5 + time / log_uniform(rng, 0.003, 0.1)).clamp(0, 1)
+            tracks = tracks.lerp(guest * log_uniform(rng, 0.5, 2), after)
         if sources.augment and rng.random() < 0.04:
             tracks = tracks * (torch.arange(samples) < rng.uniform(0.7, 0.95) * samples)
         names = ("input", "target", "target_noise", "inverted")

@@ -1,0 +1,34 @@
+# @package _global_
+# The network of the default method. Give it the cleanest speech that you have.
+defaults:
+  - override /data: everyday
+  - override /model: restoration
+  - override /loss: natural
+  - override /optimiser: muon
+
+name: default_network
+epochs: 80
+steps_per_epoch: 250
+validation_batches: 12
+patience: null
+warm_up: 50
+cool_down: 0.5
+model:
+  wide_treble: true
+optimiser:
+  lr: 0.0012
+  half: false  # true where the processor has bfloat16
+data:
+  rate: [16000, 16000, 16000, 48000, 16000, 16000, 16000, 8000, 16000]
+  seconds: 4.0
+  batch_size: 3
+  extra_share: 0.12
+  scene:
+    dry: 0.14
+    call_echo: 0.2
+    echo: 0.12
+    moving: 0.25
+    device: 0.5
+    typing: 0.08
+    popping: 0.06
+    spliced: 0.15

@@ -1,0 +1,21 @@
+# For a voice that keeps its timbre and sounds real, and not only near its target.
+defaults: [restoration, _self_]
+
+phase:
+  weight: 0.3
+timbre:
+  weight: 0.1
+  loss:
+    _target_: ddsp_dereverb.metrics.timbre.TimbreLoss
+adversarial:
+  weight: 1.0
+  lr: 0.001  # of its own parameters
+  loss:
+    _target_: ddsp_dereverb.metrics.adversarial.AdversarialLoss
+features:
+  weight: 2.0
+  loss:
+    _target_: ddsp_dereverb.metrics.speech_features.SpeechFeatureLoss
+    model: facebook/wav2vec2-base-960h  # or a folder
+    seconds: 0.5
+    half: ${optimiser.half}

@@ -1,0 +1,91 @@
+"""A loss on what the first layers of a speech recogniser see."""
+
+from pathlib import Path
+
+import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor, nn
+from torch.nn.functional import conv1d, gelu, layer_norm
+
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.errors import FileError, Message, require
+from ddsp_dereverb.metrics.losses import pair, random_excerpts
+from ddsp_dereverb.metrics.restoration import SPEECH_RMS, nearer_in_level
+
+RATE = 16_000
+LAYERS, FIRST_STRIDE, STRIDE = 7, 5, 2
+WEIGHTS_FILE = "model.safetensors"
+
+
+def find_weights(model: str) -> Path:
+    if Path(model).is_dir():
+        return Path(model, WEIGHTS_FILE)
+    hub = require("huggingface_hub", "train")
+    try:
+        return Path(hub.hf_hub_download(model, WEIGHTS_FILE))
+    except Exception as error:  # the hub's errors share no base
+        cause = f"cannot be fetched from Hugging Face ({type(error).__name__})"
+        remedy = f"give a folder with its {WEIGHTS_FILE}"
+        raise FileError(model, Message("not_fetched", cause, remedy)) from error
+
+
+def read_front(path: Path) -> dict[str, Tensor]:
+    """The kernels of a base wav2vec 2.0, and the gain and shift of its one norm."""
+    names = {f"kernel_{n}": f"{n}.conv.weight" for n in range(LAYERS)}
+    names |= {"gain": "0.layer_norm.weight", "shift": "0.layer_norm.bias"}
+    try:
+        with safe_open(path, "pt") as file:
+            keys = {key.partition("extractor.conv_layers.")[2]: key for key in file.keys()}  # noqa: SIM118
+            if keys.keys() - {""} == set(names.values()):
+                return {name: file.get_tensor(keys[key]).float() for name, key in names.items()}
+    except (OSError, SafetensorError):
+        pass
+    cause = "holds no wav2vec 2.0 of the base kind"
+    raise FileError(path, Message("wrong_weights", cause, "use facebook/wav2vec2-base-960h"))
+
+
+class SpeechFeatureLoss(nn.Module):
+    """The mean absolute difference of wav2vec 2.0's convolutional features, after a layer norm.
+
+    The model stays frozen. Its first norm takes the target's statistics for both sounds, so that
+    it cannot hide a change of colour.
+
+    Args:
+        model: A name on Hugging Face, which is downloaded once, or a folder that holds the model.
+        seconds: Of each item, from a random start. Without gradients, from the middle.
+        half: Run it in bfloat16, which is faster where the processor has that.
+    """
+
+    def __init__(
+        self, model: str = "facebook/wav2vec2-base-960h", seconds: float = 3.0, half: bool = False
+    ) -> None:
+        super().__init__()
+        self.seconds, self.in_half = seconds, half
+        for name, value in read_front(find_weights(model)).items():
+            self.register_buffer(name, value, persistent=False)
+
+    def first_layer(self, target: Tensor) -> tuple[Tensor, Tensor]:
+        """For `(item, time)` audio, each item's kernels and shifts with the norm folded in."""
+        kernels = self.get_buffer("kernel_0")[:, 0].T
+        windows = target.unfold(-1, len(kernels), FIRST_STRIDE)
+        mean = windows.mean(1, keepdim=True)
+        covariance = (windows - mean).mT @ (windows - mean) / windows.shape[1]
+        variance = (kernels * (covariance @ kernels)).sum(1, keepdim=True).relu()
+        kernels = kernels * (self.get_buffer("gain") * (variance + 1e-5).rsqrt())
+        return kernels, self.get_buffer("shift") - mean @ kernels
+
+    def features(self, audio: Tensor, kernels: Tensor, shifts: Tensor) -> Tensor:
+        hidden = (audio.unfold(-1, kernels.shape[1], FIRST_STRIDE) @ kernels + shifts).mT
+        with torch.autocast(audio.device.type, torch.bfloat16, self.in_half):
+            for layer in range(1, LAYERS):
+                hidden = conv1d(gelu(hidden), self.get_buffer(f"kernel_{layer}"), stride=STRIDE)
+        return layer_norm(gelu(hidden.to(audio.dtype)).mT, hidden.shape[1:2])
+
+    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+        estimate, target = pair(estimate, target)
+        both = torch.stack([nearer_in_level(estimate, target, 1.0), target]).flatten(1, -2)
+        both = resample(both / SPEECH_RMS, rate, RATE)
+        first, sounding = self.first_layer(both[1].detach()), both[1].any(-1)
+        both = random_excerpts(both, round(self.seconds * RATE), estimate.requires_grad)
+        found, wanted = self.features(both[0], *first), self.features(both[1].detach(), *first)
+        return ((found - wanted).abs().mean((1, 2)) * sounding).mean()
