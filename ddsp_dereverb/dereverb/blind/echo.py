@@ -1,0 +1,113 @@
+"""Taking out a distinct repeat of the sound, as from a far wall or a call's loudspeaker."""
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.checks import can_look
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length, resample
+from ddsp_dereverb.dsp.curves import band_weight, moving_mean, regrid
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, full_precision, make_window, power
+
+# Seconds. Earlier peaks are a voice's pitch, or reflections that belong to the room.
+EARLIEST, LATEST = 0.04, 0.55
+SEARCH_RATE, SEARCH_HZ = 8000, (150, 3800)
+# A peak of the cepstrum must be this many times the RMS of the 30 ms either side. Chance gives 5.
+DISTINCT, AROUND = 8.0, 0.03
+ECHOES, ITERATIONS = 2, 4
+ECHO_STFT = STFT(0.064, 0.032, "sine")
+# Its gain is smoothed over 125 Hz either way, and its presence over 1 s, which is judged in a
+# voice's band.
+BINS, FRAMES, VOICE_BINS = 4, 16, slice(10, 250)
+# The inverse of the strongest echo rings for so many seconds.
+STRONGEST, RINGING = 0.85, 4
+# Weights that follow each point shorten the steps, so they are smoothed and the steps lengthened.
+OVERSHOOT = 1.3
+
+
+def find_echo(audio: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+    """For `(..., time)` audio, its likeliest echo's delay in samples, and whether it is distinct.
+
+    An echo puts a ripple on the logarithm of the spectrum, and so a peak in the cepstrum.
+    """
+    low = resample(audio.detach(), rate, SEARCH_RATE)
+    size = fast_size(max(low.shape[-1], 2 * SEARCH_RATE))
+    density = power(torch.fft.rfft(low, size))
+    level = (density / (density.mean(-1, keepdim=True) + TINY) + 1e-6).log()
+    band = band_weight(bin_frequencies(size, SEARCH_RATE, low), *SEARCH_HZ)
+    first, last, around = (round(each * SEARCH_RATE) for each in (EARLIEST, LATEST, AROUND))
+    # The analytic cepstrum's envelope finds a peak that lies between samples, or has any phase.
+    cepstrum = power(torch.fft.ifft(level * band, size)[..., first - around // 4 : last + around])
+    # A mean of roots is hardly raised by the peak itself.
+    usual = moving_mean(cepstrum.sqrt(), around).square()
+    searched = slice(around // 4, around // 4 + last - first)
+    height, place = (cepstrum / (usual + TINY))[..., searched].max(-1, keepdim=True)
+    return ((place + first) * (rate / SEARCH_RATE)).round().long(), height > DISTINCT**2
+
+
+def delayed(audio: Tensor, samples: Tensor) -> Tensor:
+    source = torch.arange(audio.shape[-1], device=audio.device) - samples
+    return audio.take_along_dim(source.clamp(min=0), -1) * (source >= 0)
+
+
+def smooth(values: Tensor, reach: int) -> Tensor:
+    """A mean along the last axis, whose weights fall with the distance."""
+    return moving_mean(moving_mean(values, reach), reach)
+
+
+def undone(audio: Tensor, rate: int, delay: Tensor, gain: Tensor) -> Tensor:
+    """The y of x(t) = y(t) + e * y(t - delay), where e has that `gain` in each bin of a frame."""
+    size, frame = fast_size(audio.shape[-1] + RINGING * rate), 2 * gain.shape[-1] - 2
+    taps = torch.fft.irfft(gain).roll(frame // 2, -1) * make_window("hann", frame, audio)
+    echo = torch.fft.rfft(delayed(fit_length(taps, rate), delay - frame // 2), size)
+    return torch.fft.irfft(torch.fft.rfft(audio, size) / (1 + echo), size)[..., : audio.shape[-1]]
+
+
+def presence(before: Tensor, after: Tensor) -> Tensor:
+    """From two `(..., freq, frame)` powers: 1 in frames where `after` is the sparser, else 0."""
+    floor = 1e-5 * before.mean((-2, -1), keepdim=True) + TINY
+    drop = ((before + floor) / (after + floor)).log()[..., VOICE_BINS, :].mean(-2)
+    drop, size = smooth(torch.stack([drop, drop.abs()]), FRAMES)
+    return (0.5 + drop / (0.2 * size + 1e-6)).clamp(0, 1)
+
+
+@torch.no_grad()
+def fit_echo(audio: Tensor, rate: int, delay: Tensor) -> tuple[Tensor, Tensor]:
+    """The echo's gain in each bin, and its presence in each frame.
+
+    The gain is a regression on the delayed dry sound. Its weights favour the points where the dry
+    sound is quiet, since there the echo is heard alone.
+    """
+    spectrum, dry = ECHO_STFT(audio, rate), audio
+    heard = density = power(spectrum)
+    gain, present = torch.zeros_like(spectrum[..., 0]), torch.ones_like(heard[..., 0, :])
+    for _ in range(ITERATIONS):
+        repeat = ECHO_STFT(delayed(dry, delay), rate)
+        strength, floor = power(repeat), 1e-6 * heard.mean((-2, -1), keepdim=True) + TINY
+        weight = present[..., None, :] / (moving_mean(density.mT, BINS).mT + 0.03 * strength + floor)
+        left = (weight * spectrum * repeat.conj_physical()).sum(-1)
+        sums = smooth(torch.stack([left.real, left.imag, (weight * strength).sum(-1)]), BINS)
+        gain = gain + OVERSHOOT * torch.complex(sums[0], sums[1]) / (sums[2] + 1)
+        gain = gain * (power(gain) / STRONGEST**2).clamp(min=1).rsqrt()
+        dry = undone(audio, rate, delay, gain)
+        spectrum = ECHO_STFT(dry, rate)
+        density = power(spectrum)
+        present = presence(heard, density)
+    return gain, present
+
+
+def subtract_echo(audio: Tensor, rate: int, delay: Tensor) -> Tensor:
+    """Only where the echo is heard: beside a talker who has none, its inverse would add one."""
+    gain, present = fit_echo(audio, rate, delay)
+    return audio.lerp(undone(audio, rate, delay, gain), regrid(present, audio.shape[-1]))
+
+
+def without_echoes(audio: Tensor, rate: int) -> Tensor:
+    """`(..., time)` audio less its two strongest distinct echoes. Any other row stays as it is."""
+    with full_precision(audio):
+        for _ in range(ECHOES):
+            delay, distinct = find_echo(audio, rate)
+            if can_look(audio) and not distinct.any():
+                break
+            audio = torch.where(distinct, subtract_echo(audio, rate, delay), audio)
+    return audio
