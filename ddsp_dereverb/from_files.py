@@ -14,9 +14,9 @@ from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import remove_offset
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.audio import AudioWarning, read_audio
+from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved.classes import Trust
@@ -24,6 +24,7 @@ from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.separation import NOT_A_SEPARATOR
 from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator
 from ddsp_dereverb.resources import MODELS, weights_path
 
@@ -49,7 +50,7 @@ def read_at_rate(path: PathLike, rate: int, seconds: float) -> Tensor:
         wanted = round(min(seconds * reader.info.rate, MOST_SAMPLES / reader.info.channels))
         opening = torch.from_numpy(reader.opening(wanted))
     for warning in reader.warnings:
-        warnings.warn(f"{path}: {warning}", AudioWarning, stacklevel=2)
+        warnings.warn(Message.of(warning).about(path), AudioWarning, stacklevel=2)
     # Resampling would turn an offset into a thump at each end.
     channels = (remove_offset(channel) for channel in opening)
     return torch.stack([resample(channel, reader.info.rate, rate) for channel in channels])
@@ -58,7 +59,8 @@ def read_at_rate(path: PathLike, rate: int, seconds: float) -> Tensor:
 def read_pair(recorded: PathLike, reference: PathLike | None) -> tuple[Tensor, Tensor, int]:
     """A recording, and its sweep or inverse filter at the recording's rate."""
     if reference is None:
-        raise FileError(recorded, "needs the sweep that was played; give it, or its inverse filter")
+        cause = "needs the sweep that was played"
+        raise FileError(recorded, Message("needs_sweep", cause, "give it, or its inverse filter"))
     heard, rate = read_audio(recorded, max_seconds=LONGEST_SWEEP_SECONDS)
     sent, sent_rate = read_audio(reference, max_seconds=LONGEST_SWEEP_SECONDS)
     with blame(reference):
@@ -111,11 +113,12 @@ def build_separator(model: PathLike | None = None) -> Separator:
     path = weights_path(Path(model))
     if not path.exists():
         names = ", ".join(name for name, job in MODELS.items() if job == "separate")
-        raise FileError(model, f"no such model; give {names} or a weights file")
+        cause = "no such model"
+        raise FileError(model, Message("no_such_model", cause, f"give {names} or a weights file"))
     network = load_weights(path)
     with blame(model):
         if not isinstance(network, MaskNetwork):
-            raise InputError("the weights are not of a separator; use `dereverb --weights`")
+            raise InputError(NOT_A_SEPARATOR)
         return Separator(network)
 
 
@@ -124,5 +127,6 @@ def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estim
         return BlindT60(method)
     network = load_weights(weights_path(Path(weights)))
     if not isinstance(network, DecayTimeNetwork):
-        raise FileError(weights, "is not a T60 estimator; train one with experiment=t60")
+        cause = "is not a T60 estimator"
+        raise FileError(weights, Message("wrong_weights", cause, "train one with experiment=t60"))
     return T60Estimator(method, network, Separator()).requires_grad_(False)

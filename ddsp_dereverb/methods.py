@@ -4,7 +4,7 @@ import pkgutil
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 
 class Row(NamedTuple):
@@ -68,8 +68,13 @@ def class_names(thing: object, *packages: str) -> list[str]:
 
 def rows_of(method: str) -> list[Row]:
     if method not in METHODS:
-        raise InputError(f"there is no method {method!r}; choose from {', '.join(METHODS)}")
+        cause = f"there is no method {method!r}"
+        raise InputError(Message("bad_setting", cause, f"choose from {', '.join(METHODS)}"))
     return [row for row in TABLE if row.method == method]
+
+
+def can_use(method: str, weights: Sequence[object]) -> bool:
+    return any(row.takes(weights) for row in rows_of(method))
 
 
 def find_row(method: str, weights: Sequence[object]) -> Row:
@@ -77,10 +82,12 @@ def find_row(method: str, weights: Sequence[object]) -> Row:
     if row := next((row for row in rows_of(method) if row.takes(weights)), None):
         return row
     if not weights:
-        raise InputError(f"the {method} method needs a network or a module; give its weights")
+        cause = f"the {method} method needs a network or a module"
+        raise InputError(Message("needs_weights", cause, "give it as `tuned`"))
     others = dict.fromkeys(row.method for row in TABLE if made_for(row, weights))
     choice = f", or use the {' or the '.join(others)} method" if others else ""
-    raise InputError(f"the {method} method cannot use these weights; leave them out{choice}")
+    cause = f"the {method} method cannot use these weights"
+    raise InputError(Message("wrong_weights", cause, f"leave them out{choice}"))
 
 
 def made_for(row: Row, weights: Sequence[object]) -> bool:
@@ -95,7 +102,6 @@ def method_for(weights: object, method: str, has_room: bool) -> str:
     if home == "auto" or method in (home, "own"):
         return method
     if method != "auto" or has_room:
-        raise InputError(
-            f"these weights run alone, as the {home} method; leave out the method and the room"
-        )
+        cause = f"these weights run alone, as the {home} method"
+        raise InputError(Message("runs_alone", cause, "leave out `method` and `room`"))
     return home

@@ -10,8 +10,7 @@ from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, FileError, Message
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.methods import find_row, method_for, rows_of
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -24,7 +23,8 @@ __all__ = ["BlindT60", "Dereverb", "Separator", "default_chain", "load_shipped",
 def load_shipped(name: str) -> Any:
     """Frozen, so that using a model builds no graph. `requires_grad_()` opens it for tuning."""
     if name not in MODELS:
-        raise FileError(name, f"is not a shipped model; choose from {', '.join(MODELS)}")
+        cause = "is not a shipped model"
+        raise FileError(name, Message("no_such_model", cause, f"choose from {', '.join(MODELS)}"))
     return load_weights(weights_path(name)).requires_grad_(False)
 
 
@@ -40,7 +40,8 @@ def default_chain(
         if path is not None:
             part, kind = load_weights(weights_path(path)), type(getattr(chain, name))
             if not isinstance(part, kind):
-                raise FileError(path, f"holds no {kind.__name__}; give the weights of one")
+                cause = f"holds no {kind.__name__}"
+                raise FileError(path, Message("wrong_weights", cause, "give the weights of one"))
             setattr(chain, name, part)
     return chain.learn(learn)
 
@@ -87,10 +88,9 @@ class Dereverb(Chain):
         for parameter in set(self.parameters()) - set(() if tuned is None else tuned.parameters()):
             parameter.requires_grad_(False)
         if room is not None and not self.uses_room:
-            unused = f"the {self.method} method cleans without the room profile"
-            warnings.warn(
-                f"{unused}; leave that out, or use the default", AudioWarning, stacklevel=2
-            )
+            cause = f"the {self.method} method cleans without the room profile"
+            unused = Message("unused", cause, "leave that out, or use the default")
+            warnings.warn(unused, AudioWarning, stacklevel=2)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
         """The default was first released with a mask network, and its states must still load."""

@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 from ddsp_dereverb.batches.workers import is_built_in
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, Message
 
 # What torch calls the instructions, on x86 and on ARM. Without them it imitates the type, slowly.
 _CPU_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")
@@ -30,5 +30,6 @@ def can_halve(model: nn.Module, device: torch.device) -> bool:
         problem = f"this {device.type} device has no fast bfloat16"
     else:
         return True
-    warnings.warn(f"{problem}, so float32 is used; leave --half out", AudioWarning, stacklevel=2)
+    message = Message("half_unused", f"{problem}, so float32 is used", "leave `half` out")
+    warnings.warn(message, AudioWarning, stacklevel=2)
     return False

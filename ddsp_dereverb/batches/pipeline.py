@@ -22,10 +22,14 @@ from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces, fit_input
 from ddsp_dereverb.batches.workers import Workers
 from ddsp_dereverb.dsp.parallel import use_one_core
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import FileError, InputError, Message
 
 # Blocks wait for others of their shape until there are this many batches' worth of them.
 _WAITING_BATCHES = 4
+_UNFINISHED = Message("unfinished", "was not processed to its end", "run it again")
+_OUT_OF_MEMORY = Message(
+    "out_of_memory", "out of memory", "close other programs, or use `device='cpu'`"
+)
 _Value = TypeVar("_Value")
 
 
@@ -160,7 +164,7 @@ class Pipeline:
         """The end of a file, once all blocks have been handed over."""
         self._collect(leave=0)
         if file.result is None:
-            unfinished = FileError(file.job.source, "was not processed to its end; run it again")
+            unfinished = FileError(file.job.source, _UNFINISHED)
             self._hand_over(file, partial(_failure, file.job, unfinished))
             self._collect(leave=0)
         assert file.result is not None
@@ -209,7 +213,7 @@ class Pipeline:
                 self._advance(block.file, block.grid.kept(block.index).stop / block.grid.frames)
         elif is_out_of_memory(outcome) and beside_others:
             if self._workers.go_one_at_a_time() and (take := file.take):
-                take.warn("out of memory; blocks now run one at a time")
+                take.warn(_coping("blocks now run one at a time"))
             self._run_again(batch)
         elif len(batch) == 1:
             file.abandoned = True
@@ -217,7 +221,7 @@ class Pipeline:
         elif is_out_of_memory(outcome):
             self._batch_size = min(self._batch_size, len(batch) // 2)
             if take := file.take:
-                take.warn(f"out of memory; the batch size is now {self._batch_size}")
+                take.warn(_coping(f"the batch size is now {self._batch_size}"))
             self._run_again(batch)
         else:
             for block in batch:  # to find the file that is to blame
@@ -311,7 +315,8 @@ class Pipeline:
     def _copy(self, take: Take) -> FileResult:
         if take.channels:
             shortest = self._task.model.shortest
-            take.warn(f"is too short to process (under {shortest:g} s), so it was copied")
+            cause = f"is too short to process (under {shortest:g} s), so it was copied"
+            take.warn(Message("too_short", cause))
         gain, others = fit_input(take), len(take.job.outputs) - 1
         pieces = ([gain * piece] + [np.zeros_like(piece)] * others for piece in take.chosen())
         return self._write(take, "copied", pieces, gain)
@@ -327,10 +332,14 @@ class Pipeline:
         )
 
 
+def _coping(change: str) -> Message:
+    return Message("low_memory", "out of memory", change)
+
+
 def _failure(job: Job, error: Exception) -> FileResult:
     traceback.clear_frames(error.__traceback__)  # or every failed file would keep its audio
     if is_out_of_memory(error):
         cause = error
-        error = InputError("out of memory; close other programs, or use --device cpu")
+        error = InputError(_OUT_OF_MEMORY)
         error.__cause__ = cause
     return FileResult(job.source, "failed", error=error)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ddsp_dereverb.batches.changes import Change
 from ddsp_dereverb.batches.levels import blend, makeup
 from ddsp_dereverb.batches.take import Processed, Take
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.formats import FLOAT_BITS, INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
 
@@ -65,7 +65,8 @@ class SeparationTask:
 
     def __init__(self, model: Any, background_db: float | None) -> None:
         if background_db is not None and not background_db <= 60:
-            raise InputError(f"cannot set the background to {background_db} dB; try -20")
+            cause = f"cannot set the background to {background_db} dB"
+            raise InputError(Message("bad_setting", cause, "try -20"))
         self.model, self._background_db = model, background_db
         self.labels: Sequence[str] = (
             (".dialogue", ".background") if background_db is None else (".enhanced",)

@@ -15,6 +15,7 @@ from torch import nn
 
 from ddsp_dereverb.batches import heap
 from ddsp_dereverb.dsp.parallel import MOST_WORKERS, Memory, use_one_core
+from ddsp_dereverb.errors import InputError, Message
 
 _Value = TypeVar("_Value")
 
@@ -26,10 +27,13 @@ def is_built_in(model: nn.Module) -> bool:
     return ours and homes <= {"ddsp_dereverb", "torch"}
 
 
+def keeps_state(model: nn.Module) -> bool:
+    return any(getattr(part, "keeps_state", False) for part in model.modules())
+
+
 def is_stateless(model: nn.Module) -> bool:
     """Our modules say if they keep a state from call to call. A user's own may do so unsaid."""
-    keeps_state = any(getattr(part, "keeps_state", False) for part in model.modules())
-    return is_built_in(model) and not keeps_state
+    return is_built_in(model) and not keeps_state(model)
 
 
 def samples_at_once(model: nn.Module, channels: int) -> float:
@@ -49,6 +53,9 @@ class Workers:
     """
 
     def __init__(self, model: nn.Module, device: torch.device, count: int | None) -> None:
+        if count and count > 1 and keeps_state(model):
+            cause = f"this model keeps a state, which {count} workers cannot share"
+            raise InputError(Message("bad_setting", cause, "give one worker"))
         self._model, self._cores, self._by_memory = model, torch.get_num_threads(), count is None
         if count is None and device.type == "cpu" and is_stateless(model):
             count = min(self._cores, MOST_WORKERS)

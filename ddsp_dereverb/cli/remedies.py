@@ -27,6 +27,17 @@ REMEDIES = {
     "channel_clipped": "--subtype float keeps it whole",
     "all_music": "to dry that, use a sweep or --method mar",
     # Methods, weights and devices
+    "needs_room": "give one with --room",
+    "needs_weights": "give its --weights",
+    "runs_alone": "leave out --method and --room",
+    "not_a_dereverberator": "use `separate --model`",
+    "not_a_separator": "use `dereverb --weights`",
+    "bad_room_profile": "make one with `ddsp-dereverb calibrate`",
+    "bad_weights": "give the weights.safetensors that `ddsp-dereverb train` wrote",
+    "untrusted": "if you trust that, give {options} (in evaluate, trust=[{names}])",
+    "no_such_device": "use --device auto",
+    "half_unused": "leave --half out",
+    "out_of_memory": "close other programs, or use --device cpu",
     # Scores and training
 }
 

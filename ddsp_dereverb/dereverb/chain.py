@@ -1,5 +1,6 @@
 """What all methods share: the checks of the call, the level, the mix and the ceiling."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -19,7 +20,8 @@ from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
 from ddsp_dereverb.dsp.linking import match_levels
 from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.networks.masking import MaskNetwork
 
 METHODS = methods.READY
 
@@ -28,12 +30,12 @@ def set_reductions(algorithm: Algorithm, **given: float | None) -> None:
     if not (chosen := {name: db for name, db in given.items() if db is not None}):
         return
     if algorithm.reductions is None:
-        raise InputError(
-            "this method or these weights cannot set the noise apart from the room; "
-            "use the default, or leave out the noise and reverb reductions"
-        )
+        cause = "this method or these weights cannot set the noise apart from the room"
+        remedy = "use the default, or leave out the noise and reverb reductions"
+        raise InputError(Message("no_reductions", cause, remedy))
     if not all(db >= 0 for db in chosen.values()):
-        raise InputError("a reduction is a number of decibels; give 0 (not lowered) or more")
+        cause = "a reduction is a number of decibels"
+        raise InputError(Message("bad_setting", cause, "give 0 (not lowered) or more"))
     algorithm.reductions = algorithm.reductions._replace(**chosen)
 
 
@@ -58,16 +60,26 @@ class Chain(ReleasedNames):
         self.rooms = [] if room is None or isinstance(room, Room) else list(room)
         if isinstance(room, Sequence):
             if not room or not all(isinstance(each, Room) for each in room):
-                raise InputError("give a Room, or a list with a Room for each item of the batch")
+                cause = "these are not room profiles"
+                remedy = "give a Room, or a list with a Room for each item of the batch"
+                raise InputError(Message("bad_setting", cause, remedy))
             room = room[0]
+        if isinstance(network, MaskNetwork) and not methods.can_use(method, [network]):
+            unused = Message("unused", f"the {method} method has no network", "leave that out")
+            warnings.warn(unused, AudioWarning, stacklevel=2)
+            network = None
         weights = [each for each in (linear, network) if each is not None]
         row = methods.find_row(method, weights)
         if not 0 <= mix <= 1:
-            raise InputError(f"the mix is {mix}; give 0 (as recorded) to 1 (fully cleaned)")
+            cause = f"the mix is {mix}"
+            remedy = "give 0 (as recorded) to 1 (fully cleaned)"
+            raise InputError(Message("bad_setting", cause, remedy))
         if room is None and row.room == "needed":
-            raise InputError(f"the {method} method needs a room profile; give one with --room")
+            cause = f"the {method} method needs a room profile"
+            raise InputError(Message("needs_room", cause, "give one as `room`"))
         if room is None and row.room == "used" and isinstance(linear, DecayedDeconvolution):
-            raise InputError("tuned decay and epsilon need a profile to invert; give --room")
+            cause = "tuned decay and epsilon need a profile to invert"
+            raise InputError(Message("needs_room", cause, "give one as `room`"))
         self.room, self.mix, self._method = room, mix, method
         self.algorithm = row.build(weights)
         set_reductions(self.algorithm, reverb_db=reverb_reduction, noise_db=noise_reduction)
@@ -115,17 +127,17 @@ class Chain(ReleasedNames):
         """Refuse audio that a room profile has no sensible reading for."""
         for room in self.rooms or [self.room]:
             if room and self.uses_room and room.channels not in (1, channels):
-                raise InputError(
-                    f"the room profile has {room.channels} channels and the audio has {channels}; "
-                    "calibrate with the same microphones, or with a single one"
+                cause = (
+                    f"the room profile has {room.channels} channels and the audio has {channels}"
                 )
+                remedy = "calibrate with the same microphones, or with a single one"
+                raise InputError(Message("other_channels", cause, remedy))
 
     def each_in_its_room(self, audio: Tensor, rate: int) -> Cleaned:
         if len(audio) != len(self.rooms):
-            raise InputError(
-                f"there are {len(self.rooms)} rooms for a batch of {len(audio)}; "
-                "give one room for each item, or a single one for all"
-            )
+            cause = f"there are {len(self.rooms)} rooms for a batch of {len(audio)}"
+            remedy = "give one room for each item, or a single one for all"
+            raise InputError(Message("bad_shape", cause, remedy))
         items = zip(audio.split(1), self.rooms, strict=True)
         return as_one_batch([self.algorithm(item, rate, room) for item, room in items])
 

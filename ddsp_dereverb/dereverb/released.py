@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from ddsp_dereverb import methods
 from ddsp_dereverb.dereverb.algorithms.base import Algorithm
 from ddsp_dereverb.dereverb.algorithms.masked import Masked
 from ddsp_dereverb.dereverb.calibrated.fit import told_of_fit
@@ -88,6 +89,25 @@ class ReleasedNames(nn.Module):
         for key in [key for key in state if key.startswith(tuple(prefix + x for x in IDLE))]:
             del state[key]
         super()._load_from_state_dict(state, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A released pickle holds the parts side by side, and is given their algorithm."""
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if "algorithm" in self._modules:
+            return
+        held, self._modules = vars(self) | self._modules, {}
+        for name in (*NAMES, "method", "kind", "reductions"):
+            vars(self).pop(name, None)
+        self._method, self.rooms = held["method"], held.get("rooms", [])
+        parts = [held.get(name) for name in ("restoring", "linear", "network", "prediction")]
+        usable = [x for x in parts if x is not None and methods.can_use(self._method, [x])]
+        weights = usable[:1] if held.get("restoring") else usable
+        self.algorithm = methods.find_row(self._method, weights).build(weights)
+        for name in NAMES:
+            if held.get(name) is not None and getattr(self, name) is not None:
+                setattr(self, name, held[name])
+        if held.get("restoring"):
+            self.reductions = held["reductions"]
 
     @property
     def kind(self) -> str:

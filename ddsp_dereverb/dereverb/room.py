@@ -22,33 +22,33 @@ from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT, ratio_at_rate, t60_r
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.levels import peak_scale
+from ddsp_dereverb.errors import Message
 
 
-def why_no_t60(measurement: Measurement, found: Survey) -> str:
+def why_no_t60(measurement: Measurement, found: Survey) -> Message:
     if measurement.spill_db > HARMFUL_SPILL_DB:
-        return "the sweep's distortion covers the decay; play it more softly, and record it again"
-    if not found.decay_range_db >= 35:
-        return "too little of the decay stands above the noise"
-    return (
-        "the decay is too crooked or too short to fit; "
-        "if the sweep was distorted or another sound fell into it, record it again"
-    )
+        cause = "the sweep's distortion covers the decay"
+        remedy = "play it more softly, and record it again"
+    elif not found.decay_range_db >= 35:
+        cause, remedy = "too little of the decay stands above the noise", ""
+    else:
+        cause = "the decay is too crooked or too short to fit"
+        remedy = "if the sweep was distorted or another sound fell into it, record it again"
+    return Message("no_t60", f"no T60: {cause}", remedy)
 
 
 def advice(measurement: Measurement, found: Survey) -> tuple[str, ...]:
-    lines = list(measurement.warnings)
+    lines: list[str] = list(measurement.warnings)
     if not found.decay_range_db >= 35:
-        lines.append(
-            "the decay rises less than 35 dB above the noise; quieten the room, "
-            "or play the sweep louder or longer"
-        )
+        cause = "the decay rises less than 35 dB above the noise"
+        remedy = "quieten the room, or play the sweep louder or longer"
+        lines.append(Message("noisy_decay", cause, remedy))
     if math.isnan(found.t60):
-        lines.append(f"no T60: {why_no_t60(measurement, found)}")
+        lines.append(why_no_t60(measurement, found))
     if measurement.tail < found.t60 / 2:
-        lines.append(
-            "the recording stops before the room has rung out; "
-            f"next time, record {math.ceil(found.t60) + 1} s past the end of the sweep"
-        )
+        cause = "the recording stops before the room has rung out"
+        remedy = f"next time, record {math.ceil(found.t60) + 1} s past the end of the sweep"
+        lines.append(Message("short_tail", cause, remedy))
     return tuple(lines)
 
 

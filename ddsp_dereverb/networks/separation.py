@@ -7,8 +7,12 @@ from ddsp_dereverb.dsp.checks import check_audio
 from ddsp_dereverb.dsp.levels import remove_offset, sounding_samples
 from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
+
+NOT_A_SEPARATOR = Message(
+    "not_a_separator", "the weights are not of a separator", "give them to `Dereverb` as `tuned`"
+)
 
 
 class Separation(nn.Module):
@@ -21,7 +25,7 @@ class Separation(nn.Module):
     def __init__(self, network: MaskNetwork) -> None:
         super().__init__()
         if network.target != "dialogue":
-            raise InputError("the weights are not of a separator; use `dereverb --weights`")
+            raise InputError(NOT_A_SEPARATOR)
         self.network = network
 
     def each_alone(self, audio: Tensor, rate: int) -> Tensor:

@@ -14,8 +14,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import InputError, require
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, InputError, Message, require
 from ddsp_dereverb.metrics import intrusive, modulation, opinion, perceptual, timbre
 from ddsp_dereverb.training.data import Batch, make_batches
 from ddsp_dereverb.training.methods import WITH_ROOM, Method, make_method
@@ -27,7 +26,7 @@ Row = dict[str, Any]
 
 def treble_distance(target: Tensor, estimate: Tensor, _: Tensor, rate: int) -> Tensor:
     if rate <= 8000:
-        raise InputError("there is nothing above 4 kHz at this rate")
+        raise InputError(Message("bad_rate", "there is nothing above 4 kHz at this rate"))
     return intrusive.spectral_distance(target, estimate, rate, 4000).mean()
 
 
@@ -55,7 +54,7 @@ def explained(name: str, target: Tensor | None, *signals: Any) -> tuple[float, s
     """A score, or NaN and the reason."""
     try:
         if name not in WITHOUT_REFERENCE and (target is None or not target.any()):
-            raise InputError("the dry version is silent")
+            raise InputError(Message("silent", "the dry version is silent"))
         value = float(METRICS[name](target, *signals))  # type: ignore[arg-type]
     except InputError as error:
         return math.nan, str(error)
@@ -72,7 +71,7 @@ def needs_room(spec: str) -> bool:
 
 def failed(spec: str, metrics: list[str], error: Exception) -> Row:
     keys = ["time", *(name + ending for name in metrics for ending in ("", "_gain"))]
-    return {"method": spec, **dict.fromkeys(keys, math.nan), "error": str(error)}
+    return {"method": spec, **dict.fromkeys(keys, math.nan), "error": Message.of(error)}
 
 
 def score_item(batch: Batch, methods: dict[str, Method], metrics: list[str]) -> Iterator[Row]:
@@ -117,8 +116,8 @@ def score_file(
     except (InputError, OSError) as error:
         rows = [failed(spec, metrics, error) for spec in methods]
     for problem in {row["error"] for row in rows if "error" in row}:
-        named = problem if problem.startswith(path) else f"{path}: {problem}"
-        warnings.warn(f"not scored: {named}", AudioWarning, stacklevel=2)
+        named = problem if problem.path == path else problem.about(path)
+        warnings.warn(named.about("not scored"), AudioWarning, stacklevel=2)
     return [{"file": path} | row for row in rows]
 
 
@@ -138,22 +137,19 @@ def listed(value: Any) -> list[str]:
 def choose_metrics(config: DictConfig, with_reference: bool) -> list[str]:
     metrics = listed(config.metrics)
     if config.metrics is None:
-        metrics = [
-            "pesq",
-            "stoi",
-            "estoi",
-            "si_sdr",
-            "treble_distance",
-            "colouring",
-        ] * with_reference
+        usual = ["pesq", "stoi", "estoi", "si_sdr", "treble_distance", "colouring"]
+        metrics = usual * with_reference
         metrics += ["mos"] * opinion.is_installed() + ["srmr"]
         if not opinion.is_installed():
-            message = "mos is left out; in the project's folder, run: pip install '.[opinion]'"
+            remedy = "in the project's folder, run: pip install '.[opinion]'"
+            message = Message("missing_extra", "mos is left out", remedy)
             warnings.warn(message, AudioWarning, stacklevel=2)
     if unknown := set(metrics) - set(METRICS):
-        raise InputError(f"there is no metric {min(unknown)!r}; choose from {', '.join(METRICS)}")
+        cause = f"there is no metric {min(unknown)!r}"
+        raise InputError(Message("bad_setting", cause, f"choose from {', '.join(METRICS)}"))
     if not with_reference and (others := [x for x in metrics if x not in WITHOUT_REFERENCE]):
-        raise InputError(f"{others[0]} needs dry versions; use data=paired, or metrics=[mos,srmr]")
+        cause = f"{others[0]} needs dry versions"
+        raise InputError(Message("needs_dry", cause, "use data=paired, or metrics=[mos,srmr]"))
     if "mos" in metrics:
         require("distillmos", "opinion")
     return metrics
@@ -164,9 +160,11 @@ def choose_methods(config: DictConfig, recordings: Recordings | None) -> dict[st
     if config.methods is None:
         specs = ["unprocessed", *([] if roomless else WITH_ROOM), "mar", "neural", "blind"]
     if roomless and (wanting := list(filter(needs_room, specs))):
-        raise InputError(f"{wanting[0]} needs the room; give room=FILE, a profile from `calibrate`")
+        cause = f"{wanting[0]} needs the room"
+        raise InputError(Message("needs_profile", cause, "give room=FILE, a saved profile"))
     if config.get("room") and not (recordings and any(map(needs_room, specs))):
-        raise InputError("room is for calibrated methods on your own recordings; leave it out")
+        cause = "room is for calibrated methods on your own recordings"
+        raise InputError(Message("unused", cause, "leave it out"))
     return {spec: make_method(spec, listed(config.get("trust"))) for spec in specs}
 
 
@@ -177,20 +175,23 @@ def warn_of_training_settings(augmented: bool) -> None:
     unused = {"data.batch_size": "1"} | ({} if augmented else {"data.augment": "false"})
     for key, in_effect in unused.items():
         if settings.get(key, in_effect).lower() != in_effect:
-            warnings.warn(f"{key} is for training; leave it out", AudioWarning, stacklevel=2)
+            message = Message("unused", f"{key} is for training", "leave it out")
+            warnings.warn(message, AudioWarning, stacklevel=2)
 
 
 @torch.no_grad()
 def evaluate(config: DictConfig) -> Row:
     """Each item's scores, and their summary per method. `time` is seconds per second of audio."""
     if config.split not in ("all", "train", "validation"):
-        raise InputError(f"split is {config.split}; give all, train or validation")
+        cause = f"split is {config.split}"
+        raise InputError(Message("bad_setting", cause, "give all, train or validation"))
     recordings = Recordings.of(config) if is_own(config.data) else None
     metrics = choose_metrics(config, with_reference=recordings is None or recordings.paired)
     methods = choose_methods(config, recordings)
     count = len(recordings.files) if recordings else config.scenes
     if not isinstance(count, int) or count < 1 or not methods:
-        raise InputError("there is nothing to evaluate; give at least one scene and one method")
+        cause = "there is nothing to evaluate"
+        raise InputError(Message("bad_setting", cause, "give at least one scene and one method"))
     warn_of_training_settings(augmented=not recordings and config.split == "train")
     if not recordings:
         batches = make_batches(config.data, config.split, config.seed, count)
@@ -213,6 +214,7 @@ def evaluate(config: DictConfig) -> Row:
         for spec in methods
     }
     if missing := sum(row[name]["missing"] for row in summary.values() for name in metrics):
-        message = f"{missing} of {len(rows) * len(metrics)} scores are missing"
-        warnings.warn(f"{message}; {folder / 'items.csv'} says why", AudioWarning, stacklevel=2)
+        cause = f"{missing} of {len(rows) * len(metrics)} scores are missing"
+        message = Message("scores_missing", cause, f"{folder / 'items.csv'} says why")
+        warnings.warn(message, AudioWarning, stacklevel=2)
     return {"run_dir": folder, "items": rows, "methods": summary}

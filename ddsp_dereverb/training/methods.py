@@ -11,7 +11,7 @@ from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.stft import STFT
-from ddsp_dereverb.errors import InputError, require
+from ddsp_dereverb.errors import InputError, Message, require
 from ddsp_dereverb.from_files import build_separator
 from ddsp_dereverb.io.formats import HIGHEST_RATE, LOWEST_RATE
 from ddsp_dereverb.io.saved.classes import Trust
@@ -48,7 +48,8 @@ def dereverberator(name: str, weights: str | None, trust: Trust = ()) -> Method:
 
     def with_room(audio: Tensor, rate: int, room: Room | None) -> Tensor:
         if room is None:
-            raise InputError(f"{name} needs scenes with a sweep; use data=calibrated")
+            cause = f"{name} needs scenes with a sweep"
+            raise InputError(Message("needs_sweep", cause, "use data=calibrated"))
         dry: Tensor = Dereverb(room, WITH_ROOM[name], tuned=tuned)(audio, rate)
         return dry
 
@@ -60,17 +61,19 @@ def make_method(spec: str, trust: Trust = ()) -> Method:
     if slower := re.fullmatch(r"(.+)@(\d+)", spec):
         inner, low = make_method(slower[1], trust), int(slower[2])
         if not LOWEST_RATE <= low <= HIGHEST_RATE:
-            raise InputError(
-                f"{spec} names no usable rate; give one from @{LOWEST_RATE} to @{HIGHEST_RATE}"
-            )
+            cause = f"{spec} names no usable rate"
+            remedy = f"give one from @{LOWEST_RATE} to @{HIGHEST_RATE}"
+            raise InputError(Message("bad_rate", cause, remedy))
         return lambda audio, rate, room: fit_length(
             resample(inner(resample(audio, rate, low), low, room), low, rate), audio.shape[-1]
         )
     name, _, weights = spec.partition(":")
     if name not in NAMES:
-        raise InputError(f"there is no method {name!r}; choose from {', '.join(NAMES)}")
+        cause = f"there is no method {name!r}"
+        raise InputError(Message("bad_setting", cause, f"choose from {', '.join(NAMES)}"))
     if weights and name in ("unprocessed", "nara_wpe"):
-        raise InputError(f"{name} takes no weights; leave out :{weights}")
+        cause = f"{name} takes no weights"
+        raise InputError(Message("wrong_weights", cause, f"leave out :{weights}"))
     if name == "unprocessed":
         return lambda audio, rate, room: audio
     if name == "nara_wpe":

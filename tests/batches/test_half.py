@@ -50,7 +50,7 @@ def test_separation_differs_only_by_rounding(tmp_path, take):
 )
 def test_where_it_cannot_help_it_says_so(monkeypatch, tmp_path, take, method, capable, reason):
     monkeypatch.setattr(half, "has_bfloat16", lambda device: capable)
-    with pytest.warns(AudioWarning, match=f"{reason}.*leave --half out"):
+    with pytest.warns(AudioWarning, match=f"{reason}.*leave `half` out"):
         asked = run(take, tmp_path / "half", Dereverb(method=method), half=True)
     plain = run(take, tmp_path / "full", Dereverb(method=method))
     assert agreement(asked, plain) == float("inf")

@@ -7,15 +7,14 @@ from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.levels import remove_offset
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 
 def check_response(linear: DecayedDeconvolution | None, response: str) -> None:
     if linear is not None and linear.response != response:
         fitting = "cepstral" if linear.response == "cepstral" else "inverse"
-        raise InputError(
-            f"the weights are for a {linear.response} response; use --method {fitting}"
-        )
+        cause = f"the weights are for a {linear.response} response"
+        raise InputError(Message("wrong_weights", cause, f"use the {fitting} method"))
 
 
 class Inverse(Algorithm):

@@ -16,7 +16,7 @@ from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import tidied
 from ddsp_dereverb.dsp.curves import band_weight
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 # A profile that does not span this band leaves some of a voice to prediction.
@@ -25,7 +25,8 @@ VOICE_HZ = (120, 7000)
 
 def checked(network: MaskNetwork) -> MaskNetwork:
     if (network.target, network.channels) != ("dry", 1):
-        raise InputError("the weights are not of a mono dereverberator; use `separate --model`")
+        cause = "the weights are not of a mono dereverberator"
+        raise InputError(Message("not_a_dereverberator", cause, "give them to `Separator`"))
     return network
 
 

@@ -7,7 +7,7 @@ from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import tidied
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.errors import InputError, is_out_of_memory
+from ddsp_dereverb.errors import InputError, Message, is_out_of_memory
 
 TRAINING_RMS = 0.05
 
@@ -36,10 +36,12 @@ class Own(Algorithm):
         except (RuntimeError, TypeError) as error:
             if is_out_of_memory(error):
                 raise
-            raise InputError(
-                f"{name} fails on audio shaped {shape} at {rate} Hz ({error}); it must take "
-                "(audio, rate), and have the attribute channels = 1 if it is for mono"
-            ) from error
+            cause = f"{name} fails on audio shaped {shape} at {rate} Hz ({error})"
+            remedy = (
+                "it must take (audio, rate), and have the attribute channels = 1 if it is for mono"
+            )
+            raise InputError(Message("own_module", cause, remedy)) from error
         if not isinstance(dry, Tensor) or dry.shape != items.shape:
-            raise InputError(f"{name} does not give audio shaped {shape}; return the input's shape")
+            cause = f"{name} does not give audio shaped {shape}"
+            raise InputError(Message("own_module", cause, "return the input's shape"))
         return Cleaned.by(self.name, dry.reshape(audio.shape) * (tidy.gain_back / gain))

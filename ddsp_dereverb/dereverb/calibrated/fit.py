@@ -34,14 +34,20 @@ def above_noise(level: Tensor) -> tuple[Tensor, Tensor]:
     return activity, activity.sum((1, 2)) > LEAST_ACTIVITY * level.sum((1, 2))
 
 
+def misfit(fit: float) -> Message:
+    if fit > FITS_SOME:
+        return MISFIT.but(
+            code="partial_misfit", cause=MISFIT.cause.format("parts of the recording")
+        )
+    return MISFIT.but(cause=MISFIT.cause.format("the recording"))
+
+
 def told_of_fit(audio: Tensor, fits: Tensor, audible: Tensor) -> Cleaned:
     """Names each item's method by the share of it that the profile fits, and warns of a misfit."""
     result = Cleaned(audio, [], [])
     for fit, sure in torch.stack([fits, audible.to(fits)], 1).tolist():
         fitting = "calibrated" if fit > FITS_MOST else "calibrated+blind"
-        where = "parts of the recording" if fit > FITS_SOME else "the recording"
         result.methods.append(fitting if fit > FITS_SOME else "blind")
-        misfit = MISFIT.but(cause=MISFIT.cause.format(where))
-        result.warnings.append([misfit] if sure and fit <= FITS_MOST else [])
+        result.warnings.append([misfit(fit)] if sure and fit <= FITS_MOST else [])
         result.fit.append(fit if sure else math.nan)
     return result

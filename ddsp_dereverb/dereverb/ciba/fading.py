@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb.dsp.curves import Curve, interpolate
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, power, waveform
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 FADING_STFT = STFT(2048 / 48_000, 512 / 48_000)
 
@@ -97,10 +97,9 @@ class DecayMatrix(nn.Module):
         ratio = at_least_single(ratio)
         hz = FADING_STFT.frequencies(rate, ratio)
         if ratio.is_complex() or ratio.shape[-1:] != hz.shape:
-            raise InputError(
-                f"the ratio is shaped {tuple(ratio.shape)}; give a real (..., {len(hz)}), "
-                "from `BinT60` at this rate"
-            )
+            cause = f"the ratio is shaped {tuple(ratio.shape)}"
+            remedy = f"give a real (..., {len(hz)}), from BinT60 at this rate"
+            raise InputError(Message("bad_shape", cause, remedy))
         frame = torch.arange(frames, device=ratio.device, dtype=ratio.dtype)
         seconds = (frame * FADING_STFT.seconds_per_frame(rate) - lead).clamp(min=0)
         constant = self.decay(hz) * ratio

@@ -20,7 +20,7 @@ from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import Tidied, tidied
 from ddsp_dereverb.dsp.levels import TINY, remove_offset
 from ddsp_dereverb.dsp.stft import full_precision, power, waveform
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.description import FRAME
@@ -75,7 +75,9 @@ def calibrations(
         ratio = audio.new_ones(1, len(FADING_STFT.frequencies(rate, audio)))
         return [] if response is None else [Calibration(x, ratio) for x in response.to(audio)]
     if recorded is None or played is None or response is not None:
-        raise InputError("give the room once: as its response, or as both recorded and played")
+        cause = "the room is given twice or by half"
+        remedy = "give the room once: as its response, or as both recorded and played"
+        raise InputError(Message("bad_setting", cause, remedy))
     with full_precision(audio):
         sweeps = zip(recorded, played.expand(len(recorded), -1, -1), strict=True)
         return [Room.from_sweep(*each, rate).calibration("complex", rate, audio) for each in sweeps]
@@ -154,7 +156,9 @@ class RestoringChain(nn.Module):
     def learn(self, names: Sequence[str]) -> "RestoringChain":
         """Open these of `LEARNABLE` to gradients, and freeze the rest."""
         if isinstance(names, str) or not set(names) <= set(LEARNABLE):
-            raise InputError(f"cannot learn {names}; give a list of {', '.join(LEARNABLE)}")
+            cause = f"cannot learn {names}"
+            remedy = f"give a list of {', '.join(LEARNABLE)}"
+            raise InputError(Message("bad_setting", cause, remedy))
         linear, prediction = self.inverse.linear, self.prediction
         parts = [linear.decay_matrix, linear.division, prediction.mono, prediction.multichannel]
         kinds = ["decay", "epsilon", "mar_epsilon", "mar_epsilon"]
@@ -251,9 +255,12 @@ class RestoringChain(nn.Module):
         audio = waveform(audio, 3)
         room = recorded if response is None else response
         if isinstance(room, Room):
-            raise InputError("the chain takes a room's taps; give room.response[None]")
+            cause = "the chain takes a room's taps"
+            raise InputError(Message("wrong_kind", cause, "give room.response[None]"))
         if room is not None and room.shape[:-1] != audio.shape[:-1]:
-            raise InputError("give audio, and any response, shaped (batch, channel, time) alike")
+            cause = "the room does not match the audio"
+            remedy = "give audio, and any response, shaped (batch, channel, time) alike"
+            raise InputError(Message("bad_shape", cause, remedy))
         if rooms := calibrations(audio, rate, response, recorded, played):
             items = zip(audio.split(1), rooms, strict=True)
             dry = torch.cat([self.restore(item, rate, each).audio for item, each in items])

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.own_code import find_beside_user
 
 Trusted = str | Callable[..., Any]
@@ -34,7 +34,8 @@ def find(name: str, trust: Sequence[Trusted], ours: Known) -> Trusted | None:
     if package in (name, "ddsp_dereverb") and short in ours:
         return ours[short]
     if package in sys.stdlib_module_names:
-        raise InputError(f"names {name}, which is no model; do not use this file")
+        cause = f"names {name}, which is no model"
+        raise InputError(Message("not_a_model", cause, "do not use this file"))
     if name in trust:
         return name
     # A class that is handed over may have been saved under another module's name.
@@ -54,10 +55,9 @@ def imported(name: Trusted) -> Callable[..., Any]:
         try:
             maker = pkgutil.resolve_name(name)
         except (ImportError, AttributeError, ValueError):
-            raise InputError(
-                f"needs {name}, which cannot be imported ({error}); "
-                "install it, or work in the folder that holds its module"
-            ) from error
+            cause = f"needs {name}, which cannot be imported ({error})"
+            remedy = "install it, or work in the folder that holds its module"
+            raise InputError(Message("missing_code", cause, remedy)) from error
     return maker
 
 
@@ -66,11 +66,10 @@ def rebuild(description: dict[str, Any], trust: Trust, ours: Known) -> Any:
     allowed = [trust] if isinstance(trust, str) or callable(trust) else list(trust)
     found = {name: find(name, allowed, ours) for name in names_in(description)}
     if unknown := [name for name, maker in found.items() if maker is None]:
-        raise InputError(
-            f"needs code other than our own models; if you trust {' and '.join(unknown)}, "
-            f"give {' '.join(f'--trust {name}' for name in unknown)} "
-            f"(in evaluate and Python, trust=[{','.join(unknown)}])"
-        )
+        cause = f"needs code other than our own models ({' and '.join(unknown)})"
+        remedy = f"if you trust that, give `trust={unknown}`"
+        details = {"names": ",".join(unknown), "options": "--trust " + " --trust ".join(unknown)}
+        raise InputError(Message("untrusted", cause, remedy, **details))
     makers = {name: imported(maker) for name, maker in found.items() if maker}
 
     def make(node: Any) -> Any:

@@ -4,12 +4,12 @@ import math
 
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
+from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors, unusable
 
 KIND, VERSION = "room profile", 1
-REMEDY = "make one with `ddsp-dereverb calibrate`"
+REMEDY = "make one with `Room.from_sweep` and `save_room`"
 TENSORS = ("response", "cepstral", "ratio")
 FIGURES = ("t60", "decay_range_db")
 
@@ -24,6 +24,7 @@ def save_room(room: Room, path: PathLike, overwrite: bool = False) -> None:
         "band_hz": list(room.band_hz),
         "band_t60": [list(pair) for pair in room.band_t60.items()],
         "warnings": list(room.warnings),
+        "messages": [Message.of(each).record() for each in room.warnings],
         "spill_db": room.spill_db if math.isfinite(room.spill_db) else None,
     } | {name: value if math.isfinite(value) else None for name, value in figures.items()}
     save_tensors(path, {name: getattr(room, name).float() for name in TENSORS}, header, overwrite)
@@ -46,19 +47,20 @@ def is_consistent(room: Room) -> bool:
 def load_room(path: PathLike) -> Room:
     """The profile in a `.room` file, of this version or an earlier one."""
     tensors, header = load_tensors(path, KIND, VERSION, REMEDY)
-    unusable = FileError(path, f"is not a usable room profile; {REMEDY}")
+    refusal = unusable(path, KIND, "is not a usable room profile", REMEDY)
     try:
         low, high = map(float, header["band_hz"])
         t60, decay_range = (math.nan if header[n] is None else float(header[n]) for n in FIGURES)
         response, cepstral, ratio = (tensors[name].float() for name in TENSORS)
         band_t60 = {float(hz): float(seconds) for hz, seconds in header["band_t60"]}
-        rate, warnings = int(header["rate"]), tuple(map(str, header["warnings"]))
+        coded = tuple(Message(**record) for record in header.get("messages", ()))
+        rate, warnings = int(header["rate"]), coded or tuple(map(Message.of, header["warnings"]))
         spill = -math.inf if header.get("spill_db") is None else float(header["spill_db"])
     except (KeyError, TypeError, ValueError) as error:
-        raise unusable from error
+        raise refusal from error
     room = Room(
         response, rate, (low, high), t60, band_t60, decay_range, cepstral, ratio, warnings, spill
     )
     if not is_consistent(room):
-        raise unusable
+        raise refusal
     return room

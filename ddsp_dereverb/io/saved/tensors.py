@@ -10,7 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike, atomic_path
 
 HEADER_KEY = "ddsp_dereverb"
@@ -36,15 +36,20 @@ def save_tensors(
         temporary.write_bytes(safetensors.torch.save(tensors, metadata))
 
 
+def unusable(path: PathLike, kind: str, cause: str, remedy: str) -> FileError:
+    """Its code is `bad_room_profile` or `bad_weights`."""
+    return FileError(path, Message(f"bad_{kind.replace(' ', '_')}", cause, remedy))
+
+
 def load_tensors(
     path: PathLike, kind: str, newest: int, remedy: str
 ) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors and header of an undamaged file of this `kind`, of version `newest` at most."""
     if not Path(path).is_file():
-        raise FileError(path, f"no such {kind} file; {remedy}")
+        raise unusable(path, kind, f"no such {kind} file", remedy)
     if Path(path).stat().st_size > LARGEST_BYTES:
-        raise FileError(path, f"is too large to be a {kind} file; {remedy}")
-    damaged = FileError(path, f"is damaged, or is not a {kind} file; {remedy}")
+        raise unusable(path, kind, f"is too large to be a {kind} file", remedy)
+    damaged = unusable(path, kind, f"is damaged, or is not a {kind} file", remedy)
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata, names = file.metadata(), file.keys()
@@ -55,11 +60,10 @@ def load_tensors(
     except (safetensors.SafetensorError, KeyError, TypeError, ValueError) as error:
         raise damaged from error
     if found != kind:
-        raise FileError(path, f"is a {found} file, not a {kind} file; {remedy}")
+        raise unusable(path, kind, f"is a {found} file, not a {kind} file", remedy)
     if version > newest:
-        raise FileError(
-            path, f"has format version {version}, newer than {newest}; upgrade ddsp-dereverb"
-        )
+        cause = f"has format version {version}, newer than {newest}"
+        raise FileError(path, Message("newer_format", cause, "upgrade ddsp-dereverb"))
     if not intact or not all(value.isfinite().all() for value in tensors.values()):
         raise damaged
     return tensors, header

@@ -11,10 +11,10 @@ from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.saved.classes import Trust, full_name, needs_settings, rebuild
-from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
+from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors, unusable
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
@@ -22,7 +22,7 @@ from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 from ddsp_dereverb.networks.separation import Separation
 
 VERSION = 1
-REMEDY = "give the weights.safetensors that `ddsp-dereverb train` wrote"
+REMEDY = "give a file that `save_weights` or a training run wrote"
 # Only these are built from a file, unless the user trusts another by name.
 CLASSES: dict[str, type[nn.Module]] = {
     cls.__name__: cls
@@ -90,10 +90,10 @@ def load_weights(path: PathLike, trust: Trust = ()) -> Any:
             model = rebuild(header["settings"] | {"_target_": name}, trust, CLASSES)
         model.load_state_dict(tensors)
     except InputError as error:
-        raise FileError(path, str(error)) from error
+        raise FileError(path, error.message) from error
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         if "." in str(header.get("class")):
-            problem = f"does not fit the present {header['class']} ({error}); use the same code"
-            raise FileError(path, " ".join(problem.split())) from error
-        raise FileError(path, f"does not match a model of this version; {REMEDY}") from error
+            cause = " ".join(f"does not fit the present {header['class']} ({error})".split())
+            raise FileError(path, Message("other_code", cause, "use the same code")) from error
+        raise unusable(path, "weights", "does not match a model of this version", REMEDY) from error
     return model.eval()
