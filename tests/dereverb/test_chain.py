@@ -1,8 +1,9 @@
+import math
 import random
+from functools import partial
 
 import pytest
 import torch
-from ddsp_dereverb.training.calibration_scenes import warmed
 from support import rooms
 from support.rooms import RATE, closeness, distance, profile, record, taps, voice
 
@@ -10,38 +11,53 @@ from ddsp_dereverb import Dereverb, InputError
 from ddsp_dereverb.dereverb.chain import METHODS, Chain
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.metrics import si_sdr
+from ddsp_dereverb.pretrained import load_shipped
 from ddsp_dereverb.simulation.sounds import drum_pattern, synthetic_hit
+from ddsp_dereverb.training.scenes.calibrated import warmed
 
 DRY = voice()
 TAKE = record(DRY, taps())
 
 
-def clean(audio, room=None, rate=RATE):
-    """Without the network, so that these tests do not depend on what it has learnt."""
-    with torch.no_grad():
-        result = Chain(room).process(audio[None], rate)
-    return result.audio[0], result.methods[0], result.warnings[0]
+@pytest.fixture(params=["default", "masked"])
+def make(request):
+    """`Dereverb`, with each of the two chains that `auto` can run."""
+    if request.param == "default":
+        return Dereverb
+    return partial(Dereverb, tuned=load_shipped("dereverb"))
+
+
+@pytest.fixture(params=[Dereverb, Chain], ids=["default", "masked"])
+def clean(request):
+    """The mask networks' chain runs without its network, and so whatever that has learnt."""
+
+    def run(audio, room=None, rate=RATE):
+        with torch.no_grad():
+            result = request.param(room).process(audio[None], rate)
+        return result.audio[0], result.methods[0], result.warnings[0]
+
+    return run
 
 
 @pytest.mark.parametrize("degrees", [0, 0.4, -3])
-def test_the_room_goes_whatever_the_air(degrees):
+def test_the_room_goes_whatever_the_air(clean, degrees):
     dry, method, warnings = clean(record(DRY, warmed(taps(), RATE, degrees)), profile())
     assert closeness(DRY, TAKE) < 0 and closeness(DRY, dry) > 22
     assert method == "calibrated" and not warnings
 
 
-def test_refinement_beats_the_plain_inverse_in_noise():
+def test_refinement_beats_the_plain_inverse_in_noise(clean):
     take = record(DRY, taps(), snr_db=30)
     plain = Chain(profile(), "inverse")(take, RATE).detach()
     assert distance(DRY, clean(take, profile())[0]) < 0.7 * distance(DRY, plain)
 
 
-def test_drums_come_out_drier():
+def test_drums_come_out_drier(make):
     rng = random.Random(0)
     drums = drum_pattern([synthetic_hit(RATE, rng) for _ in range(4)], 4, RATE, rng)
     drums = torch.nn.functional.pad(drums, (0, RATE))[None]
     take = record(drums, taps())
-    assert closeness(drums, Dereverb(profile())(take, RATE)) > closeness(drums, take) + 10
+    assert closeness(drums, make(profile())(take, RATE)) > closeness(drums, take) + 10
 
 
 @pytest.mark.parametrize("kind", [Chain, Dereverb])
@@ -50,10 +66,11 @@ def test_a_talker_who_moved_is_helped_and_told(kind):
     with torch.no_grad():
         result = kind(profile()).process(take[None], RATE)
     assert result.methods == ["blind"] and "does not fit" in result.warnings[0][0]
+    assert result.warnings[0][0].code == "misfit" and result.fit[0] < 0.1
     assert distance(DRY, result.audio[0]) < 0.9 * distance(DRY, take)
 
 
-def test_a_talker_who_moves_half_way_is_not_harmed():
+def test_a_talker_who_moves_half_way_is_not_harmed(clean):
     first, second = voice(7), voice(7, seed=1)
     moved = record(second, taps(spot=1))
     dry, method, _ = clean(torch.cat([record(first, taps()), moved], -1), profile())
@@ -63,13 +80,13 @@ def test_a_talker_who_moves_half_way_is_not_harmed():
     assert distance(second, after) < distance(second, moved)
 
 
-def test_a_profile_serves_another_rate():
+def test_a_profile_serves_another_rate(clean):
     dry, take = (resample(x, RATE, 22_050) for x in (DRY, TAKE))
     assert closeness(dry, clean(take, profile(), 22_050)[0], 22_050) > 15
 
 
 @pytest.mark.parametrize("gains", [(1, 1), (1, 0.3)])
-def test_two_channels_inverted_jointly_beat_one(gains):
+def test_two_channels_inverted_jointly_beat_one(clean, gains):
     take = record(DRY, taps(channels=2), snr_db=25) * torch.tensor(gains)[:, None]
     room = profile(channels=2)
     alone = type(room).from_response(room.response[:1], RATE)
@@ -78,9 +95,9 @@ def test_two_channels_inverted_jointly_beat_one(gains):
     assert float(joint[1].std() / joint[0].std()) == pytest.approx(gains[1], rel=0.25)
 
 
-def test_a_channel_mismatch_is_refused_with_both_counts():
+def test_a_channel_mismatch_is_refused_with_both_counts(make):
     with pytest.raises(InputError, match="2 channels and the audio has 3"):
-        Dereverb(profile(channels=2))(TAKE.expand(3, -1), RATE)
+        make(profile(channels=2))(TAKE.expand(3, -1), RATE)
 
 
 @pytest.mark.filterwarnings("ignore:.*cleans without the room profile")
@@ -94,11 +111,11 @@ def test_output_is_as_long_and_as_loud_and_never_clips(method):
     assert not model(0 * TAKE, RATE).any()
 
 
-def test_output_is_aligned_with_the_input_and_mixes_with_it():
-    wet = Dereverb(profile())(-TAKE, RATE)
+def test_output_is_aligned_with_the_input_and_mixes_with_it(make):
+    wet = make(profile())(-TAKE, RATE)
     direct = -DRY.roll(round(0.002 * RATE), -1)
     assert si_sdr(direct, wet) > 10 and (direct * wet).sum() > 0
-    torch.testing.assert_close(Dereverb(profile(), mix=0.25)(-TAKE, RATE), (-TAKE).lerp(wet, 0.25))
+    torch.testing.assert_close(make(profile(), mix=0.25)(-TAKE, RATE), (-TAKE).lerp(wet, 0.25))
 
 
 AWKWARD = {
@@ -112,8 +129,8 @@ AWKWARD = {
 
 @pytest.mark.parametrize("calibrated", [True, False])
 @pytest.mark.parametrize("change", AWKWARD.values(), ids=AWKWARD)
-def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(change, calibrated):
-    model, take = Dereverb(profile() if calibrated else None), change(TAKE)
+def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(make, change, calibrated):
+    model, take = make(profile() if calibrated else None), change(TAKE)
     found, tidy = model(take, RATE), model(TAKE, RATE)
     gain = distance(DRY, TAKE) - distance(DRY, found[:, : DRY.shape[-1]])
     assert gain > 0.85 * (distance(DRY, TAKE) - distance(DRY, tidy)) > 0
@@ -121,8 +138,8 @@ def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(change, calibrated):
 
 
 @pytest.mark.parametrize("calibrated", [True, False])
-def test_items_of_a_batch_do_not_affect_each_other(calibrated):
-    model = Dereverb(profile() if calibrated else None)
+def test_items_of_a_batch_do_not_affect_each_other(make, calibrated):
+    model = make(profile() if calibrated else None)
     batch = torch.stack([TAKE, 0.01 * record(voice(seed=2), taps(spot=1)), 0 * TAKE])
     together = model(batch, RATE)
     assert all(
@@ -132,25 +149,25 @@ def test_items_of_a_batch_do_not_affect_each_other(calibrated):
     assert not together[2].any()
 
 
-def test_gradients_pass_through_the_default():
+def test_gradients_pass_through(make):
     take = TAKE[:, :RATE].clone().requires_grad_()
-    Dereverb(profile())(take, RATE).square().sum().backward()
+    make(profile())(take, RATE).square().sum().backward()
     assert take.grad.isfinite().all() and take.grad.any()
 
 
-def test_blind_leaves_dry_sound_alone():
-    assert rooms.closeness(DRY, Dereverb()(DRY, RATE)) > 15
+def test_blind_leaves_dry_sound_alone(make):
+    assert rooms.closeness(DRY, make()(DRY, RATE)) > 15
 
 
-def test_a_quiet_second_talker_is_cleaned_as_if_alone():
+def test_a_quiet_second_talker_is_cleaned_as_if_alone(make):
     other = voice(seed=5)
     second = record(other, taps(spot=3)) / 10
-    together = Dereverb()(torch.cat([TAKE, second]), RATE)
+    together = make()(torch.cat([TAKE, second]), RATE)
     assert distance(other, together[1:]) < 0.8 * distance(other, second)
-    assert si_sdr(Dereverb()(second, RATE), together[1:]) > 30
+    assert si_sdr(make()(second, RATE), together[1:]) > 30
 
 
-def test_pauses_and_a_hissing_spare_channel_do_not_count_against_the_profile():
+def test_pauses_and_a_hissing_spare_channel_do_not_count_against_the_profile(clean):
     take = record(torch.nn.functional.pad(DRY, (5 * RATE, 5 * RATE)), taps())
     hiss = 1e-4 * rooms.doubles(*take.shape).float()
     assert clean(torch.cat([take, hiss]), profile())[1:] == ("calibrated", [])
@@ -158,6 +175,13 @@ def test_pauses_and_a_hissing_spare_channel_do_not_count_against_the_profile():
 
 
 @pytest.mark.parametrize(("audio", "words"), [(TAKE.T, "channel, time"), (TAKE.log(), "NaN")])
-def test_tensors_that_cannot_be_audio_are_refused(audio, words):
+def test_tensors_that_cannot_be_audio_are_refused(make, audio, words):
     with pytest.raises(InputError, match=words):
-        Dereverb()(audio, RATE)
+        make()(audio, RATE)
+
+
+def test_the_fit_is_a_number_for_each_item_that_has_sound(make):
+    hiss = 1e-4 * rooms.doubles(*TAKE.shape).float()
+    fitting, unknown = make(profile()).process(torch.stack([TAKE, hiss]), RATE).fit
+    assert fitting > 0.95 and math.isnan(unknown)
+    assert make().process(TAKE[None, :, :RATE], RATE).fit == []
