@@ -1,4 +1,7 @@
-"""What version 0.1.0 offered is still there. The files beside this record it: never redo them."""
+"""What each release offered is still there. The folders beside this record it: never redo them.
+
+`first` is commit bc0f7d4. `second` is f3b2e0b, and has only what is in an `__all__` or the manual.
+"""
 
 import importlib
 import json
@@ -18,29 +21,33 @@ import ddsp_dereverb
 from ddsp_dereverb import moved
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import load_room
+from ddsp_dereverb.io.saved.weights import CLASSES
 from ddsp_dereverb.pretrained import Dereverb, load_shipped
 from ddsp_dereverb.resources import shipped
 from ddsp_dereverb.training.config import build
 from ddsp_dereverb.training.run_folder import claim_folder, identity
 
 HERE = Path(__file__).parent
+RELEASES = ("first", "second")
+each_release = pytest.mark.parametrize("release", RELEASES)
 
 
-def released(name):
-    return json.loads((HERE / f"{name}.json").read_text("utf-8"))
+def released(release, name):
+    return json.loads((HERE / release / f"{name}.json").read_text("utf-8"))
 
 
 def find(module, name):
-    found = importlib.import_module(moved.PREFIX + module)
+    found = importlib.import_module((moved.PREFIX + module).rstrip("."))
     for part in name.split("."):
         found = getattr(found, part)
     return found
 
 
-def test_every_name_imports_from_where_it_did():
+@each_release
+def test_every_name_imports_from_where_it_did(release):
     missing = [
         f"{module}.{name}"
-        for module, names in released("names").items()
+        for module, names in released(release, "names").items()
         for found in [importlib.import_module(module)]
         for name in names
         if not hasattr(found, name)
@@ -93,17 +100,19 @@ def takes_old_calls(old, new):
     )
 
 
-def test_every_function_and_class_takes_its_old_calls():
+@each_release
+def test_every_function_and_class_takes_its_old_calls(release):
     broken = {
         name: (old, new)
-        for name, old in released("arguments").items()
+        for name, old in released(release, "arguments").items()
         if not takes_old_calls(old, new := surface.arguments(find(*name.split(":"))))
     }
     assert broken == {}
 
 
-def test_every_command_takes_its_old_flags():
-    old = released("flags")
+@each_release
+def test_every_command_takes_its_old_flags(release):
+    old = released(release, "flags")
     new = {
         f"{name} {flag}": form
         for name in {key.split()[0] for key in old}
@@ -122,21 +131,23 @@ def test_every_command_prints_its_old_json_keys(tmp_path, monkeypatch):
         printed = surface.json_keys()
     finally:
         torch.use_deterministic_algorithms(False)
-    for command, keys in released("json_keys").items():
-        assert set(keys) <= set(printed[command]), command
+    for release in RELEASES:
+        for command, keys in released(release, "json_keys").items():
+            assert set(keys) <= set(printed[command]), (release, command)
 
 
-def test_modules_load_their_released_state_dicts():
+@pytest.mark.filterwarnings("ignore:.*cleans without the room profile")
+@each_release
+def test_modules_load_their_released_state_dicts(release):
     """Each released key loads, and reaches its tensor if the method has one."""
     models = surface.models(load_room(HERE.parent / "io/saved/v1.room"))
-    assert models.keys() == released("state").keys()
-    for name, model in models.items():
-        earlier = model
-        if getattr(model, "restoring", None):
+    for name, keys in released(release, "state").items():
+        earlier = model = models[name]
+        if release == "first" and getattr(model, "restoring", None):
             earlier = Dereverb(model.room, model.method, tuned=load_shipped("dereverb"))
-        state = surface.state_as_released(earlier, released("state")[name])
+        state = surface.state_as_released(earlier, keys)
         model.load_state_dict(state)
-        assert set(surface.state_names(model)) <= set(released("state")[name]), name
+        assert set(surface.state_names(model)) <= set(keys), name
         assert all(torch.equal(x, state[key]) for key, x in model.state_dict().items()), name
         if earlier is not model:
             earlier.load_state_dict(state)
@@ -144,18 +155,32 @@ def test_modules_load_their_released_state_dicts():
             assert torch.equal(model(take, 8000), earlier(take, 8000)), name
 
 
-def test_every_target_resolves():
-    for target in released("targets"):
-        assert hydra.utils.get_class(target).__name__ == target.rpartition(".")[2]
+def test_weights_with_released_settings_still_fit_their_class():
+    for name, saved in released("second", "weights").items():
+        assert surface.layout(CLASSES[saved["class"]](**saved["settings"])) == saved["layout"], name
+        assert type(load_shipped(name)).__name__ == saved["class"]
+
+
+@each_release
+def test_every_target_resolves(release):
+    for target in released(release, "targets"):
+        found, name = hydra.utils.get_object(target), target.rpartition(".")[2]
+        assert found.__name__ == name and isinstance(found, type) == name[0].isupper()
 
 
 def test_a_saved_run_keeps_its_folder_under_the_present_targets(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    saved, present = (OmegaConf.load(HERE / "config.yaml") for _ in range(2))
+    saved, present = (OmegaConf.load(HERE / "first/config.yaml") for _ in range(2))
     present.data.scene._target_ = "ddsp_dereverb.training.scenes.Calibrated"
     assert build(saved.data.scene) == build(present.data.scene)
     assert identity(saved) == identity(present) == "dd13c02c"
     folder = Path("runs/decay-dd13c02c")
     folder.mkdir(parents=True)
-    shutil.copy(HERE / "config.yaml", folder)
+    shutil.copy(HERE / "first/config.yaml", folder)
     assert claim_folder(present) == folder
+
+
+def test_a_run_of_the_second_release_keeps_its_folder():
+    saved = OmegaConf.load(HERE / "second/config.yaml")
+    assert identity(saved) == "d8cd81bc"
+    assert isinstance(build(saved.model), torch.nn.Module) and callable(build(saved.data.scene))

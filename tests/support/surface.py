@@ -1,6 +1,9 @@
 """Descriptions of what users' programs lean on, in the form that `tests/released/` stores."""
 
+import hashlib
 import inspect
+import json
+import re
 from operator import attrgetter
 from pathlib import Path
 
@@ -11,6 +14,7 @@ from support.decays import save
 from support.measuring import run_json
 
 from ddsp_dereverb import BlindT60, Dereverb, Separator
+from ddsp_dereverb.pretrained import load_shipped
 
 
 def arguments(call):
@@ -37,14 +41,21 @@ def flags(command):
 
 def models(room):
     made = {"Dereverb()": Dereverb(), "Separator()": Separator(), "BlindT60()": BlindT60()}
-    for method in ("auto", "inverse", "cepstral", "mar", "neural"):
+    for method in ("auto", "inverse", "cepstral", "mar", "neural", "quick"):
         made[f"Dereverb(room, {method})"] = Dereverb(room, method)
+    made["Dereverb(room, tuned=mask)"] = Dereverb(room, tuned=load_shipped("dereverb"))
     return made
 
 
 def state_names(model):
     """The `state_dict` keys, with each network as one entry: its weights file holds the rest."""
-    return sorted({"".join(key.partition("network.")[:2]) for key in model.state_dict()})
+    return sorted({re.sub(r"(network\.|music\.).*", r"\1", key) for key in model.state_dict()})
+
+
+def layout(model):
+    """A digest of the keys and shapes of a `state_dict`."""
+    shapes = sorted((key, list(x.shape)) for key, x in model.state_dict().items())
+    return hashlib.sha256(json.dumps(shapes).encode()).hexdigest()[:16]
 
 
 def state_as_released(model, names):
@@ -88,6 +99,7 @@ def json_keys():
         "t60 take.wav",
         "analyze response.wav",
         "score take.wav --reference dry.wav --before take.wav --room a.room --excerpt 0",
+        "selftest --method inverse --seconds 1 --rate 8000 --batch-size 1 --device cpu",
         "demo dry.wav -o demo",
         "train epochs=1 steps_per_epoch=1 validation_batches=1 data.batch_size=1 data.seconds=1 "
         "logger=csv trainer.accelerator=cpu trainer.enable_progress_bar=false",
