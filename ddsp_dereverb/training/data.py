@@ -70,8 +70,9 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
                 f"data.extra_share is {data.extra_share}; give a share between 0 and 1"
             )
         speech.add(extra, data.extra_share)
-    augment, noises = data.augment and split == "train", Corpus(data.get("noises"), split)
-    sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises)
+    augment = data.augment and split == "train"
+    noises, singing = (Corpus(data.get(key), split) for key in ("noises", "singing"))
+    sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises, singing)
     scene = build(data.scene)
     for key in filter(data.get, getattr(scene, "unused", ())):
         message = f"data.{key} is not used by {type(scene).__name__} scenes; leave it out"

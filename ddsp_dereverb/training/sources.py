@@ -49,6 +49,7 @@ class Sources:
     pairs: Corpus
     augment: bool
     noises: Corpus = field(default_factory=lambda: Corpus(None, "all"))
+    singing: Corpus = field(default_factory=lambda: Corpus(None, "all"))
 
     def varied(
         self, audio: Tensor, seconds: float, rate: int, rng: random.Random, voice: bool

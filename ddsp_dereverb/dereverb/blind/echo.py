@@ -84,7 +84,9 @@ def fit_echo(audio: Tensor, rate: int, delay: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(ITERATIONS):
         repeat = ECHO_STFT(delayed(dry, delay), rate)
         strength, floor = power(repeat), 1e-6 * heard.mean((-2, -1), keepdim=True) + TINY
-        weight = present[..., None, :] / (moving_mean(density.mT, BINS).mT + 0.03 * strength + floor)
+        weight = present[..., None, :] / (
+            moving_mean(density.mT, BINS).mT + 0.03 * strength + floor
+        )
         left = (weight * spectrum * repeat.conj_physical()).sum(-1)
         sums = smooth(torch.stack([left.real, left.imag, (weight * strength).sum(-1)]), BINS)
         gain = gain + OVERSHOOT * torch.complex(sums[0], sums[1]) / (sums[2] + 1)

@@ -10,6 +10,7 @@ from ddsp_dereverb.training.scenes.music_or_not import MusicOrNot
 from ddsp_dereverb.training.scenes.paired import Paired
 from ddsp_dereverb.training.scenes.programme import Programme
 from ddsp_dereverb.training.scenes.reverberant import Reverberant
+from ddsp_dereverb.training.scenes.song_or_talk import SongOrTalk
 
 __all__ = [
     "Ambisonic",
@@ -22,4 +23,5 @@ __all__ = [
     "Programme",
     "Reverberant",
     "Scene",
+    "SongOrTalk",
 ]

@@ -12,7 +12,7 @@ from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sequencer import electronic_music, sampled_music
 from ddsp_dereverb.training.corpus import load
 from ddsp_dereverb.training.noises import unlooped_noise
-from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
+from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
 from ddsp_dereverb.training.sources import Sources, at_level
 
 
@@ -20,10 +20,12 @@ from ddsp_dereverb.training.sources import Sources, at_level
 class MusicOrNot(RoomScene):
     """The target's two rows are 1 in music and in speech. `data.backgrounds` must be all music.
 
-    `changing` is the share of items that go from one kind of sound to another.
+    `changing` is the share of items that go from one kind of sound to another. `bed_gain`
+    is the amplitude of music against the speech above it.
     """
 
     changing: Share = 0.4
+    bed_gain: Range = (0.15, 1.4)
 
     def instruments(
         self, sources: Sources, seconds: float, rate: int, rng: random.Random
@@ -54,6 +56,10 @@ class MusicOrNot(RoomScene):
             music = at_level((music / (music.std() + 1e-9) * log_uniform(rng, 0.5, 5)).tanh(), -26)
         return music
 
+    def alone(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        """Music that nobody talks over."""
+        return self.music(sources, seconds, rate, rng)
+
     def speech(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
         if rng.random() < 0.05:  # or anything that sounds made-up would count as music
             return at_level(sounds.synthetic_voice(seconds, rate, rng)[None], -26)
@@ -73,11 +79,12 @@ class MusicOrNot(RoomScene):
         labels = torch.tensor([[has_music], [has_speech]]).float()
         if not has_music and not has_speech:
             return 0.05 * unlooped_noise(sources, seconds, rate, rng), labels
-        sound = (self.speech if has_speech else self.music)(sources, seconds, rate, rng)
+        sound = (self.speech if has_speech else self.alone)(sources, seconds, rate, rng)
         if rng.random() < (0.7 if has_speech else 0.3):
             sound = self.in_room(sound, sources, rate, rng)
         if has_music and has_speech:
-            sound = sound + self.music(sources, seconds, rate, rng) * log_uniform(rng, 0.15, 1.4)
+            bed = self.music(sources, seconds, rate, rng)
+            sound = sound + bed * log_uniform(rng, *self.bed_gain)
         if rng.random() < (0.3 if has_music else 0.85):
             snr_db = rng.uniform(5, 35) if has_music else rng.uniform(-5, 30)
             sound = sound + unlooped_noise(sources, seconds, rate, rng) * 10 ** (-1.3 - snr_db / 20)
