@@ -25,7 +25,7 @@ from support.audio_files import (
 
 from ddsp_dereverb.batches import BatchOptions, separate_files
 from ddsp_dereverb.batches.blocks import SAMPLE_BUDGET, block_grid
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io import AudioInfo
 
 LENGTHS = (0.52, 3.3, 0.55, 0.2, 1.3, 0.6)
@@ -172,7 +172,8 @@ def test_methods_and_warnings_are_gathered_along_the_file(tmp_path):
             cleaned = super().process(audio, rate)
             moved = len(self.shapes) > 3
             cleaned.methods = ["blind" if moved else "calibrated"]
-            cleaned.warnings = [["hum"] + [f"fit is {len(self.shapes)} %"] * moved]
+            poor_fit = Message("poor_fit", f"fit is {len(self.shapes)} %")
+            cleaned.warnings = [["hum"] + [poor_fit] * moved]
             return cleaned
 
     (result,) = run(save(tmp_path / "a.wav", noise(6.2)), tmp_path / "out", Moved())
