@@ -5,6 +5,7 @@ import math
 import random
 import warnings
 import weakref
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -24,7 +25,7 @@ from ddsp_dereverb.simulation.sounds import synthetic_voice
 LEAST_AGREEMENT_DB = 30.0
 SHORT_SECONDS, SHORT_RATE = 3.0, 48_000
 
-_verdicts: weakref.WeakKeyDictionary[nn.Module, dict[torch.device, str | None]]
+_verdicts: weakref.WeakKeyDictionary[nn.Module, dict[tuple[torch.device, bool], str | None]]
 _verdicts = weakref.WeakKeyDictionary()
 
 
@@ -40,9 +41,15 @@ def made_up_take(response: Tensor, seconds: float, rate: int, seed: int = 0) -> 
     return 0.5 * heard[None] / heard.abs().max()
 
 
-def result_on(device: torch.device, model: Any, audio: Tensor, rate: int) -> Tensor:
+def precision(device: torch.device, half: bool) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, torch.bfloat16) if half else nullcontext()
+
+
+def result_on(
+    device: torch.device, model: Any, audio: Tensor, rate: int, half: bool = False
+) -> Tensor:
     """What a `Dereverb`, `Separator` or `BlindT60` on `device` gives, back on the CPU."""
-    with torch.inference_mode():
+    with torch.inference_mode(), precision(device, half):
         if hasattr(model, "process"):
             result = model.process(audio.to(device), rate).audio
         elif hasattr(result := model(audio.to(device), rate), "t60"):
@@ -76,7 +83,7 @@ def _short_takes(model: Any) -> list[Tensor]:
     return [made_up_take(response, SHORT_SECONDS, SHORT_RATE) for response in responses]
 
 
-def find_fault(model: nn.Module, device: torch.device) -> str | None:
+def find_fault(model: nn.Module, device: torch.device, half: bool = False) -> str | None:
     """What goes wrong when a short case runs on `device`, if anything. `model` is left alone."""
     # A user's own module may be random or keep a state, so the default stands in for it.
     model, cpu = copy.deepcopy(model) if is_stateless(model) else Dereverb(), torch.device("cpu")
@@ -84,9 +91,9 @@ def find_fault(model: nn.Module, device: torch.device) -> str | None:
     try:
         expected = [result_on(cpu, model, take, SHORT_RATE) for take in takes]
     except InputError:  # settings that no such take suits
-        return find_fault(Dereverb(), device)
+        return find_fault(Dereverb(), device, half)
     try:
-        found = [result_on(device, model.to(device), take, SHORT_RATE) for take in takes]
+        found = [result_on(device, model.to(device), take, SHORT_RATE, half) for take in takes]
     except Exception as error:
         return f"fails on a short test ({first_line(error)})"
     empty_cache(device)
@@ -96,16 +103,21 @@ def find_fault(model: nn.Module, device: torch.device) -> str | None:
     return f"differs from the CPU on a short test ({amount})"
 
 
-def trusted(device: torch.device, model: nn.Module) -> torch.device:
-    """`device` if it passes a short test, run once per model. Else the CPU, with a warning."""
+def known_fault(model: nn.Module, device: torch.device, half: bool = False) -> str | None:
+    """`find_fault`, run once per model. The CPU is the measure, and so has none."""
     if device == torch.device("cpu"):
-        return device
+        return None
     verdicts = _verdicts.setdefault(model, {})
-    if device not in verdicts:
-        verdicts[device] = find_fault(model, device)
-    if verdicts[device] is None:
+    if (device, half) not in verdicts:
+        verdicts[device, half] = find_fault(model, device, half)
+    return verdicts[device, half]
+
+
+def trusted(device: torch.device, model: nn.Module) -> torch.device:
+    """`device` if it passes a short test. Else the CPU, with a warning."""
+    if (fault := known_fault(model, device)) is None:
         return device
     remedy = "`ddsp-dereverb selftest` shows more"
-    cause = f"{device} {verdicts[device]}, so the CPU is used"
+    cause = f"{device} {fault}, so the CPU is used"
     warnings.warn(Message("device_distrusted", cause, remedy), AudioWarning, stacklevel=2)
     return torch.device("cpu")

@@ -1,10 +1,11 @@
-"""Whether running the networks in bfloat16 can save time."""
+"""Whether running the networks in bfloat16 can save time, and is safe."""
 
 import warnings
 
 import torch
 from torch import nn
 
+from ddsp_dereverb.batches.agreement import known_fault
 from ddsp_dereverb.batches.workers import is_built_in
 from ddsp_dereverb.errors import AudioWarning, Message
 
@@ -28,6 +29,8 @@ def can_halve(model: nn.Module, device: torch.device) -> bool:
         problem = "this method has no network to run in bfloat16"
     elif not has_bfloat16(device):
         problem = f"this {device.type} device has no fast bfloat16"
+    elif fault := known_fault(model, device, half=True):
+        problem = f"in bfloat16, {device} {fault}"
     else:
         return True
     message = Message("half_unused", f"{problem}, so float32 is used", "leave `half` out")

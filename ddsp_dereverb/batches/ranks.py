@@ -1,12 +1,15 @@
 """This process's place among those that torchrun or SLURM started."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from datetime import timedelta
 
 import torch.distributed
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
+
+_SHELL_JOBS = ("bash", "zsh", "interactive")
 
 
 @dataclass(frozen=True)
@@ -18,13 +21,29 @@ class Rank:
     local: int = 0
 
 
+def is_slurm_shell() -> bool:
+    """Whether the command was typed in `salloc` or `srun --pty`, where no other task runs it.
+
+    A further `srun` inherits these signs, but its tasks are those that SLURM itself has started.
+    """
+    get = os.environ.get
+    if get("SLURM_PROCID", "0") != "0" or get("SLURM_TASK_PID") == str(os.getpid()):
+        return False
+    return get("SLURM_JOB_NAME") in _SHELL_JOBS or "SLURM_PTY_PORT" in os.environ
+
+
+def is_slurm_task() -> bool:
+    """A batch script sees SLURM_NTASKS too, but only `srun` starts a step with that many tasks."""
+    if "SLURM_STEP_ID" in os.environ or "SLURM_STEPID" in os.environ:
+        return not is_slurm_shell()
+    return "SLURM_PROCID" in os.environ and "SLURM_JOB_ID" not in os.environ
+
+
 def current_rank() -> Rank:
     environment = os.environ
-    # A batch script sees SLURM_NTASKS too, but only `srun` starts a step with that many tasks.
-    outside_step = "SLURM_JOB_ID" in environment and "SLURM_STEP_ID" not in environment
     if "RANK" in environment and "WORLD_SIZE" in environment:
         names = ("RANK", "WORLD_SIZE", "LOCAL_RANK")
-    elif "SLURM_PROCID" in environment and not outside_step:
+    elif is_slurm_task():
         count = "SLURM_STEP_NUM_TASKS" if "SLURM_STEP_NUM_TASKS" in environment else "SLURM_NTASKS"
         names = ("SLURM_PROCID", count, "SLURM_LOCALID")
     else:
@@ -34,6 +53,14 @@ def current_rank() -> Rank:
     except ValueError as error:
         cause = f"{', '.join(names)} must be whole numbers"
         raise InputError(Message("bad_setting", cause, "correct or unset them")) from error
+
+
+def note_idle_tasks(rank: Rank) -> None:
+    tasks = os.environ.get("SLURM_NTASKS", "1")
+    if rank.count == 1 and tasks != "1" and is_slurm_shell():
+        cause = f"this is taken for an interactive shell, so 1 of {tasks} tasks does all files"
+        remedy = "to share them, put srun right before the command"
+        warnings.warn(Message("idle_tasks", cause, remedy), AudioWarning, stacklevel=2)
 
 
 def leave(rank: Rank, failed: bool) -> None:

@@ -72,6 +72,7 @@ def trials(
     batch_sizes: Sequence[int],
     rate: int = 48_000,
     seconds: float | None = None,
+    half: bool = False,
 ) -> Iterator[Trial]:
     """One per batch size. Two takes alternate in a batch, so that a mix-up of items shows."""
     model = case.model(rate).eval()
@@ -86,9 +87,9 @@ def trials(
             audio, wanted = (torch.cat((each * size)[:size]) for each in (takes, expected))
             model.to(device)
             if device.type != "cpu":  # the first call of a shape plans its FFTs and kernels
-                agreement.result_on(device, model, audio, rate)
+                agreement.result_on(device, model, audio, rate, half)
             started = time.perf_counter()
-            found = agreement.result_on(device, model, audio, rate)
+            found = agreement.result_on(device, model, audio, rate, half)
             trial.speed = size * seconds / (time.perf_counter() - started)
             trial.agreement_db = agreement.agreement_db(found, wanted)
             agrees = trial.agreement_db >= agreement.LEAST_AGREEMENT_DB

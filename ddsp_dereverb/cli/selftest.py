@@ -44,6 +44,7 @@ HEADERS = ("method", "channels", "block", "batch", "result", "agreement", "× re
 @click.option(
     "--seconds", type=click.FloatRange(1, 600), help="Of a block.  [default: as in a long file]"
 )
+@click.option("--half", is_flag=True, help="Run the networks in bfloat16, against float32.")
 @json_option
 @console.guarded
 def command(
@@ -52,6 +53,7 @@ def command(
     batch_sizes: tuple[int, ...],
     rate: int,
     seconds: float | None,
+    half: bool,
     as_json: bool,
 ) -> None:
     """Check that a GPU gives what the CPU gives, and time it.
@@ -60,19 +62,24 @@ def command(
     status is 1 if one differs or fails.
     """
     from ddsp_dereverb.batches.devices import choose_device
+    from ddsp_dereverb.batches.half import has_bfloat16
     from ddsp_dereverb.batches.selftest import CASES, trials
 
     try:
         chosen = choose_device(device)
     except InputError as error:
         raise click.UsageError(console.describe(error)) from error
+    if half and not has_bfloat16(chosen):
+        raise click.UsageError(f"{chosen} has no fast bfloat16; leave --half out")
     sizes = batch_sizes or ((1, 2) if chosen.type == "cpu" else (1, 2, 4, 8))
     cases = [case for case in CASES if not methods or case.method in methods]
-    click.echo(f"{chosen} at {rate} Hz, against single blocks on the CPU", err=True)
+    click.echo(
+        f"{chosen}{' in bfloat16' * half} at {rate} Hz, against single blocks on the CPU", err=True
+    )
     found = [
         trial
         for case in tqdm(cases, unit="case", leave=False, disable=None)
-        for trial in trials(case, chosen, sizes, rate, seconds)
+        for trial in trials(case, chosen, sizes, rate, seconds, half)
     ]
     if as_json:
         console.print_json([{"device": str(chosen), **_json_row(trial)} for trial in found])
@@ -81,7 +88,7 @@ def command(
     for line in dict.fromkeys(f"{_name(trial)}: {trial.error}" for trial in found if trial.error):
         console.warn(line)
     if wrong := sum(trial.status in ("differs", "fails") for trial in found):
-        remedy = "use --device cpu, or try a newer PyTorch"
+        remedy = f"{'leave --half out' if half else 'use --device cpu'}, or try a newer PyTorch"
         cause = f"{wrong} of {len(found)} runs on {chosen} differ or fail"
         raise InputError(Message("selftest_failed", cause, remedy))
 

@@ -7,6 +7,7 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
+from ddsp_dereverb.batches.ranks import is_slurm_task
 from ddsp_dereverb.errors import AudioWarning, InputError
 
 
@@ -15,10 +16,7 @@ def slurm_tasks() -> tuple[int, int]:
     if "TORCHELASTIC_RUN_ID" in os.environ:
         return 0, 0
     reserved = int(os.environ.get("SLURM_NTASKS", 0))
-    # A batch script sees SLURM_NTASKS too, but only `srun` starts a step with that many tasks.
-    in_step = "SLURM_STEP_ID" in os.environ or "SLURM_STEPID" in os.environ
-    shell = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
-    started = int(os.environ.get("SLURM_STEP_NUM_TASKS", reserved)) if in_step and not shell else 1
+    started = int(os.environ.get("SLURM_STEP_NUM_TASKS", reserved)) if is_slurm_task() else 1
     return reserved, started
 
 

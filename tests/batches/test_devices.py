@@ -10,6 +10,7 @@ from ddsp_dereverb.batches.ranks import Rank, current_rank
 from ddsp_dereverb.errors import InputError
 
 SLURM = {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0", "SLURM_NTASKS": "4"}
+STEP = {**SLURM, "SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4"}
 
 
 @pytest.mark.parametrize(
@@ -20,6 +21,12 @@ SLURM = {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0", "SLURM_NTASKS": "4"}
         ({**SLURM, "SLURM_STEP_ID": "0", "SLURM_PROCID": "3", "SLURM_LOCALID": "1"}, Rank(3, 4, 1)),
         ({**SLURM, "SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "1"}, Rank()),
         (SLURM, Rank()),  # a batch script without srun is alone, and has to do all the files
+        ({**STEP, "SLURM_JOB_NAME": "bash"}, Rank()),
+        ({**STEP, "SLURM_JOB_NAME": "interactive"}, Rank()),
+        ({**STEP, "SLURM_JOB_NAME": "mine", "SLURM_PTY_PORT": "40000"}, Rank()),
+        # `srun` from such a shell
+        ({**STEP, "SLURM_JOB_NAME": "bash", "SLURM_TASK_PID": str(os.getpid())}, Rank(0, 4)),
+        ({**STEP, "SLURM_JOB_NAME": "bash", "SLURM_PROCID": "2"}, Rank(2, 4)),
     ],
 )
 def test_rank_is_read_from_the_launcher(monkeypatch, environment, expected):

@@ -10,7 +10,7 @@ from support.measuring import run as command
 from torch.overrides import TorchFunctionMode
 
 from ddsp_dereverb import Dereverb
-from ddsp_dereverb.batches import agreement, devices, files
+from ddsp_dereverb.batches import agreement, devices, files, half
 from ddsp_dereverb.io import AudioWarning
 
 DEVICE = torch.device("cpu", 0)
@@ -69,6 +69,28 @@ def test_a_sound_device_is_tested_once_and_only_by_auto(inject, tmp_path):
     with warnings.catch_warnings(action="error", category=AudioWarning):
         assert [agreement.trusted(DEVICE, model) for _ in range(2)] == [DEVICE] * 2
     assert calls.count(DEVICE) == 2  # mono and stereo
+
+
+@pytest.fixture
+def faulty_bfloat16(monkeypatch, inject):
+    """The device is right in float32 only. No real bfloat16 runs, as not every CPU has it."""
+    inject(None)
+    monkeypatch.setattr(half, "has_bfloat16", lambda _: True)
+    monkeypatch.setattr(agreement, "precision", lambda _, on: Fault("conjugate" if on else None))
+
+
+def test_half_is_compared_with_the_cpu_on_a_named_device_too(faulty_bfloat16, tmp_path):
+    take, model = save(tmp_path / "a.wav"), Dereverb(method="quick")
+    (expected,) = run(take, tmp_path / "full", model, device="cuda")
+    with pytest.warns(AudioWarning, match="in bfloat16, cpu:0 differs.*float32 is used"):
+        (found,) = run(take, tmp_path / "half", model, device="cuda", half=True)
+    assert (load(found.outputs[0]) == load(expected.outputs[0])).all()
+
+
+def test_selftest_compares_half_with_float32(faulty_bfloat16):
+    result = command(*SMALL, "--half")
+    assert (command(*SMALL).exit_code, result.exit_code) == (0, 1)
+    assert "leave --half out" in result.stderr
 
 
 def test_files_are_finished_on_the_cpu_when_the_device_fails(monkeypatch, tmp_path):
