@@ -1,7 +1,9 @@
 """Impulse responses that Room EQ Wizard exported as text."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +11,9 @@ import numpy as np
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike
 
-LARGEST_BYTES = 2**28
+LARGEST_BYTES, MOST_LINES = 2**28, 2**24
 REMEDY = "in REW, choose File, Export, Export impulse response as text, and keep the headers"
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 # What a spreadsheet or an editor leaves around a line.
 PADDING = " \t\"';,\xa0\x1a\ufeff\u200b"
 DOUBTS = {
@@ -41,15 +43,22 @@ def number(text: str) -> float | None:
     return float(text.replace(",", ".")) if NUMBER.fullmatch(text) else None
 
 
+def _lines(path: Path) -> Iterable[str]:
+    if path.stat().st_size <= LARGEST_BYTES:
+        text = decode(path.read_bytes())
+        if max(map(text.count, "\r\n")) <= MOST_LINES:
+            return (line.removesuffix("\n") for line in io.StringIO(text, newline=None))
+    limits = f"{LARGEST_BYTES >> 20} MiB or {MOST_LINES} lines"
+    cause = f"is too large for an impulse response, at over {limits}"
+    raise FileError(path, Message("too_long", cause, "export a shorter one"))
+
+
 def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
     """The response as `(1, time)`, its rate, and what its header gives cause to doubt."""
-    if Path(path).stat().st_size > LARGEST_BYTES:
-        cause = "is too large for an impulse response"
-        raise FileError(path, Message("too_long", cause, "export a shorter one"))
     header: dict[str, float] = {}
     samples: list[float] = []
     comments = []
-    for count, raw in enumerate(decode(Path(path).read_bytes()).splitlines(), 1):
+    for count, raw in enumerate(_lines(Path(path)), 1):
         line, _, label = raw.strip(PADDING).partition("//")
         value, label = number(line), " ".join(label.lower().split())
         if value is None and (not samples or not line or line[0] in "*#"):

@@ -1,14 +1,21 @@
-"""Impulse responses in SOFA files (AES69), which are netCDF-4."""
+"""Impulse responses in SOFA files (AES69), which are netCDF-4.
 
+netCDF is never given a user's path. It misreads names beyond ASCII on Windows, and does not say
+why a write has failed.
+"""
+
+import mmap
+from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.atomic import PathLike, atomic_path
+from ddsp_dereverb.io.atomic import PathLike, atomic_file
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 MOST_SAMPLES = 2**26
@@ -22,15 +29,16 @@ def read_sofa(path: PathLike, index: int = 0) -> tuple[np.ndarray, float, int]:
     """
     import netCDF4  # slow to load, and seldom needed
 
-    try:
-        with netCDF4.Dataset(Path(path).absolute()) as file:
-            return _measurement(path, file, index)
-    except FileError:
-        raise
-    except (FileNotFoundError, PermissionError):
-        raise
-    except (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError) as error:
-        raise FileError(path, Message("damaged", "is not a readable SOFA file", REMEDY)) from error
+    with Path(path).open("rb") as stored:
+        try:
+            content = mmap.mmap(stored.fileno(), 0, access=mmap.ACCESS_READ)
+            with netCDF4.Dataset("sofa", memory=content) as file:
+                return _measurement(path, file, index)
+        except FileError:
+            raise
+        except (OSError, RuntimeError, KeyError, IndexError, TypeError, ValueError) as error:
+            problem = Message("damaged", "is not a readable SOFA file", REMEDY)
+            raise FileError(path, problem) from error
 
 
 def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, float, int]:
@@ -66,8 +74,26 @@ def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, flo
 
 def write_sofa(path: PathLike, taps: np.ndarray, rate: int, overwrite: bool = False) -> None:
     """Write `(receiver, time)` as one GeneralFIR measurement. The positions are not known."""
+    with atomic_file(path, overwrite) as file:
+        file.write(_content(taps, rate))
+
+
+def _content(taps: np.ndarray, rate: int) -> bytes:
+    """By way of a scratch file if possible: libmysofa cannot read what was made in memory."""
     import netCDF4
 
+    _fill(in_memory := netCDF4.Dataset("sofa", "w", memory=taps.nbytes), taps, rate)
+    content = bytes(in_memory.close())
+    with suppress(OSError, RuntimeError, UnicodeError), TemporaryDirectory() as folder:
+        scratch = Path(folder, "sofa")
+        scratch.write_bytes(content)  # netCDF does not recover from a lack of room
+        with netCDF4.Dataset(scratch, "w") as file:
+            _fill(file, taps, rate)
+        content = scratch.read_bytes()
+    return content
+
+
+def _fill(file: Any, taps: np.ndarray, rate: int) -> None:
     now, ours = datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S"), version("ddsp-dereverb")
     attributes = {
         "Conventions": "SOFA",
@@ -89,18 +115,17 @@ def write_sofa(path: PathLike, taps: np.ndarray, rate: int, overwrite: bool = Fa
     }
     sizes = {"M": 1, "R": len(taps), "N": taps.shape[1], "E": 1, "I": 1, "C": 3}
     positions = {"Listener": "IC", "Receiver": "RCI", "Source": "IC", "Emitter": "ECI"}
-    with atomic_path(path, overwrite) as temporary, netCDF4.Dataset(temporary, "w") as file:
-        file.setncatts(attributes)
-        for axis, size in sizes.items():
-            file.createDimension(axis, size)
+    file.setncatts(attributes)
+    for axis, size in sizes.items():
+        file.createDimension(axis, size)
 
-        def add(name: str, axes: str, value: Any, **about: str) -> None:
-            variable = file.createVariable(name, "f8", tuple(axes), zlib=True)
-            variable[:] = value
-            variable.setncatts(about)
+    def add(name: str, axes: str, value: Any, **about: str) -> None:
+        variable = file.createVariable(name, "f8", tuple(axes), zlib=True)
+        variable[:] = value
+        variable.setncatts(about)
 
-        for name, axes in positions.items():
-            add(f"{name}Position", axes, 0, Type="cartesian", Units="metre")
-        add("Data.IR", "MRN", taps[None])
-        add("Data.SamplingRate", "I", rate, Units="hertz")
-        add("Data.Delay", "IR", 0)
+    for name, axes in positions.items():
+        add(f"{name}Position", axes, 0, Type="cartesian", Units="metre")
+    add("Data.IR", "MRN", taps[None])
+    add("Data.SamplingRate", "I", rate, Units="hertz")
+    add("Data.Delay", "IR", 0)

@@ -8,7 +8,7 @@ import torch
 from support.audio_files import noise, run, save, tree
 
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import write_audio
+from ddsp_dereverb.io import write_response
 from ddsp_dereverb.io.atomic import atomic_file, atomic_path, check_output
 
 
@@ -60,10 +60,12 @@ def test_input_is_recognised_under_another_name(tmp_path, link):
         check_output(tmp_path / "b.wav", [tmp_path / "a.wav"], overwrite=True)
 
 
-@pytest.mark.parametrize("name", ["a.wav", "a.flac", "a.aiff", "a.ogg", "a.mp3"])
+@pytest.mark.parametrize(
+    "name", ["a.wav", "a.flac", "a.aiff", "a.ogg", "a.mp3", "a.caf", "a.w64", "a.sofa"]
+)
 def test_full_disk_is_an_error_and_leaves_nothing(tmp_path, name):
     with pytest.raises(OSError, match=name) as raised, full_disk():
-        write_audio(tmp_path / name, torch.from_numpy(noise(3).T), 8000)
+        write_response(tmp_path / name, torch.from_numpy(noise(3).T), 8000)
     assert (raised.value.errno, tree(tmp_path)) == (errno.EFBIG, [])
 
 

@@ -1,3 +1,6 @@
+import tempfile
+
+import netCDF4
 import numpy as np
 import pytest
 import torch
@@ -47,6 +50,8 @@ BROKEN = {
     "where its header says 8000": rew_text()[:5000].rpartition("\n")[0],
     "rate is unknown": "0.1\n0.2\n",
     "line 8011 is not one number": rew_text() + "oops",
+    "line 8012 is not one number": rew_text() + "\n" + "1" * 10**6 + "x",
+    "is too large": "\n" * (2**24 + 1),
     "is a frequency response": "* Freq(Hz) SPL(dB) Phase(degrees)\n20.0 65.0 1.0\n",
 }
 
@@ -97,3 +102,25 @@ def test_the_commands_write_a_response_that_reads_back(name, tmp_path):
     (first,) = run_json("analyze", source, "--save-response", saved, "--overwrite")
     assert run_json("analyze", saved)[0]["channels"] == first["channels"]
     assert "is an input" in run("analyze", saved, "--save-response", saved, "--overwrite").stderr
+
+
+@pytest.mark.parametrize("has_scratch", [True, False])
+def test_netcdf_is_given_no_name_beyond_ascii(tmp_path, monkeypatch, has_scratch):
+    def as_on_windows(name, *arguments, **options):
+        if not str(name).isascii():
+            raise FileNotFoundError(name)
+        return real(name, *arguments, **options)
+
+    real, folder = netCDF4.Dataset, tmp_path / "Łódź"
+    folder.mkdir()
+    monkeypatch.setattr(netCDF4, "Dataset", as_on_windows)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path if has_scratch else folder))
+    write_response(folder / "a.sofa", TAPS, RATE)
+    assert torch.equal(read_response(folder / "a.sofa")[0], TAPS)
+
+
+def test_a_sofa_file_can_be_edited(tmp_path):
+    write_response(tmp_path / "a.sofa", TAPS, RATE)
+    with netCDF4.Dataset(tmp_path / "a.sofa", "a") as file:
+        file["Data.SamplingRate"][:] = 48000
+    assert read_response(tmp_path / "a.sofa")[1] == 48000

@@ -34,8 +34,9 @@ _SAMPLED_PACKETS = 12
 _NOTABLE = 0.1
 # Seconds that are decoded before a cut, for the codec to settle.
 _RUN_UP = 0.5
-# Holes may add up to this many seconds, or to so many times the sound if that is more.
-_MOST_SILENCE, _MOST_SILENCE_PER_SOUND = 3600.0, 20
+# Holes, and what an edit list repeats, may add up to this many seconds, or to so many times the
+# sound if that is more.
+_MOST_MADE, _MOST_MADE_PER_SOUND = 3600.0, 20
 # Seconds of holes from which on the whole file is surveyed, before more silence is made.
 _SUSPECT_SILENCE = 60.0
 
@@ -66,6 +67,8 @@ class Decoder:
         lists = edit_lists(index_of(path, container), container)
         cut = {at: edits for at, edits in lists.items() if edits.is_cut}
         self._edits = cut.get(chosen.index)
+        if self._edits:
+            _check_repeats(path, self._edits)
         if picture and picture.index in cut and self.origin:
             self.origin = max(self.origin, 0.0)
         self._damage: list[float] = []
@@ -350,12 +353,26 @@ def _opened_parts(path: Path, outline: Outline, number: int) -> Iterator[tuple[P
                     yield part, container, found[min(number, len(found)) - 1]
 
 
+def _most_made_from(sound: float) -> float:
+    return max(_MOST_MADE, _MOST_MADE_PER_SOUND * sound)
+
+
+def _check_repeats(path: Path, edits: EditList) -> None:
+    played, stored = float(edits.played), float(edits.stored)
+    if played > (limit := _most_made_from(stored)):
+        cause = (
+            f"its edit list makes {_span(played)} of {_span(stored)} of sound, "
+            f"beyond the limit of {_span(limit)}"
+        )
+        raise FileError(path, Message("too_many_repeats", cause, "export it again"))
+
+
 @functools.lru_cache(maxsize=1 << 12)
 def _check_holes(path: Path, number: int, state: tuple[int, ...]) -> None:
     """Time stamps cost nothing, so a small file could fill any memory or disk with silence."""
     with ExitStack() as resources:
         silence, sound = Decoder(path, resources, number).silence_and_sound()
-    if silence > (limit := max(_MOST_SILENCE, _MOST_SILENCE_PER_SOUND * sound)):
+    if silence > (limit := _most_made_from(sound)):
         cause = (
             f"its time stamps leave {_span(silence)} of holes in {_span(sound)} of sound, "
             f"beyond the limit of {_span(limit)}"

@@ -27,11 +27,21 @@ class Edit:
 
 @dataclass(frozen=True)
 class EditList:
-    """`is_cut` if it does more than hide a codec's delay. `is_indexed` if FFmpeg follows it."""
+    """`is_cut` if it does more than hide a codec's delay. `is_indexed` if FFmpeg follows it.
+
+    `stored` is the length of the track that the edits draw on.
+    """
 
     edits: list[Edit]
     is_cut: bool
     is_indexed: bool
+    stored: Fraction
+
+    @property
+    def played(self) -> Fraction:
+        """How much of the track they play, with all repeats."""
+        lengths = (min(edit.length, self.stored) for edit in self.edits if edit.start is not None)
+        return sum(lengths, Fraction(0))
 
     def placed(self) -> Iterator[tuple[Fraction, Edit]]:
         """Each edit with its time in the film."""
@@ -74,7 +84,8 @@ def edit_lists(index: Box, container: Any) -> dict[int, EditList]:
         played = list(dropwhile(lambda edit: edit.start is None, edits))
         is_plain = all(edit.start is not None and edit.speed == 1 for edit in played)
         is_cut = not is_plain or len(played) > 1 or any(_trims(edit, whole) for edit in played)
-        found[stream.index] = EditList(edits, is_cut, is_plain and not index.all(b"mvex"))
+        is_indexed = is_plain and not index.all(b"mvex")
+        found[stream.index] = EditList(edits, is_cut, is_indexed, whole)
     return found
 
 

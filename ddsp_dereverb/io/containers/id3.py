@@ -107,20 +107,25 @@ def _plain(content: bytes, flags: int, version: int) -> bytes:
 
 def take_text(content: bytes, encoding: int) -> tuple[str, bytes]:
     """The text up to its terminator, and what follows."""
+    text, after = _text_at(content, 0, encoding)
+    return text, content[after:]
+
+
+def _text_at(content: bytes, start: int, encoding: int) -> tuple[str, int]:
     if encoding >= len(_ENCODINGS):
         raise ValueError("unknown text encoding")
     end = bytes(2 if encoding in (1, 2) else 1)
-    at = content.find(end)
+    at = content.find(end, start)
     while at > 0 and at % len(end):
         at = content.find(end, at + 1)
     at = len(content) if at < 0 else at
-    return content[:at].decode(_ENCODINGS[encoding], "replace"), content[at + len(end) :]
+    return content[start:at].decode(_ENCODINGS[encoding], "replace"), at + len(end)
 
 
 def texts(content: bytes, encoding: int) -> list[str]:
-    found = []
-    while content:
-        text, content = take_text(content, encoding)
+    found, at = [], 0
+    while at < len(content):
+        text, at = _text_at(content, at, encoding)
         found.append(text)
     return found
 

@@ -5,9 +5,10 @@ import io
 import av
 import pytest
 from support.audio_files import save
-from support.media import RATE, encode, sound
+from support.media import RATE, edited, encode, sound
 
 from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io.containers import id3
 from ddsp_dereverb.io.reader import AudioReader
 
 HOUR = 3600
@@ -67,3 +68,13 @@ def test_a_playlist_is_refused(tmp_path, name, text):
     (tmp_path / name).write_text(text)
     with pytest.raises(FileError, match="is a playlist"):
         AudioReader(tmp_path / name)
+
+
+def test_an_edit_list_that_repeats_for_hours_is_refused_at_once(tmp_path):
+    (tmp_path / "a.m4a").write_bytes(edited(encode("mp4", "aac", sound(2)), [(0, 2)] * HOUR))
+    with pytest.raises(FileError, match=r"makes 2\.0 h of 2\.0 s.*limit of 1\.0 h"):
+        AudioReader(tmp_path / "a.m4a")
+
+
+def test_a_tag_of_a_million_values_is_read():
+    assert id3.texts(b"a\0" * 10**6, 0) == ["a"] * 10**6
