@@ -17,19 +17,32 @@ Work = Callable[[list[Path], Path, BatchOptions], object]
 # Runs take turns, since each uses all the cores.
 _TURNS = ThreadPoolExecutor(1)
 _RUNS: "WeakSet[BackgroundRun]" = WeakSet()
+_UNFIT = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')
+# Of the 255 bytes in a name, the rest is for a number and a label such as ".background".
+_LONGEST_STEM, _LONGEST_SUFFIX = 200, 16
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """Plain file names, with a number where their stems clash."""
+    """Plain file names that fit any disk, with a number where their stems clash."""
+    plain = (Path(_UNFIT.sub("_", name).lstrip(".") or "take") for name in names)
+    return _numbered(map(_shortened, plain))
+
+
+def _numbered(names: Iterable[Path]) -> list[str]:
     found: dict[str, str] = {}
-    for name in names:
-        given = Path(re.sub(r'[\x00-\x1f/\\:*?"<>|]', "_", name).lstrip(".") or "take")
+    for given in names:
         stem, number = given.stem, 1
         while stem.casefold() in found:
             number += 1
             stem = f"{given.stem} ({number})"
         found[stem.casefold()] = stem + given.suffix
     return list(found.values())
+
+
+def _shortened(name: Path) -> Path:
+    suffix = name.suffix.encode() * (len(name.suffix.encode()) <= _LONGEST_SUFFIX)
+    stem = name.name.encode().removesuffix(suffix)[:_LONGEST_STEM]
+    return Path((stem + suffix).decode(errors="ignore"))
 
 
 def under_own_names(uploads: Sequence[tuple[Path, str]], folder: Path) -> list[Path]:
@@ -46,7 +59,7 @@ def under_own_names(uploads: Sequence[tuple[Path, str]], folder: Path) -> list[P
 def write_archive(path: Path, files: Sequence[Path]) -> None:
     """Sound hardly compresses, so the files are only stored."""
     with zipfile.ZipFile(path, "w", strict_timestamps=False) as archive:
-        for file, name in zip(files, distinct(file.name for file in files), strict=True):
+        for file, name in zip(files, _numbered(Path(file.name) for file in files), strict=True):
             archive.write(file, name)
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import CancelledError
 
 import pytest
 import torch
+from support.audio_files import StandInDereverb
 from support.decays import RATE, noise, save
 from support.measuring import record, room_file, room_response, run
 
@@ -17,7 +18,7 @@ from ddsp_dereverb.app import listening, measure, plain, runs  # noqa: E402
 from ddsp_dereverb.app.interface import TABS  # noqa: E402
 from ddsp_dereverb.app.server import running_app  # noqa: E402
 from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
-from ddsp_dereverb.batches import FileResult  # noqa: E402
+from ddsp_dereverb.batches import FileResult, dereverb_files  # noqa: E402
 from ddsp_dereverb.batches.changes import Change  # noqa: E402
 from ddsp_dereverb.errors import FileError, InputError  # noqa: E402
 from ddsp_dereverb.from_files import read_at_rate  # noqa: E402
@@ -125,3 +126,24 @@ def test_the_page_words_a_remedy_for_its_own_user(tmp_path):
 def test_the_help_line_names_every_tab():
     (line,) = (line for line in run("--help").output.splitlines() if line.startswith("  app "))
     assert all(name.lower() in line.lower() for name in TABS)
+
+
+def test_names_that_are_too_long_are_shortened_and_cost_no_file(tmp_path):
+    upload = save(tmp_path / "upload.wav", 0.1 * noise(1, RATE))
+    names = [
+        250 * "a" + ".wav",
+        251 * "a" + ".wav",
+        200 * "録" + ".wav",
+        "b." + 300 * "c",
+        "\ud800",
+    ]
+    (tmp_path / "in").mkdir()
+    inputs = runs.under_own_names([(upload, name) for name in names], tmp_path / "in")
+
+    def work(inputs, output, options):
+        dereverb_files(inputs, output, StandInDereverb(), options)
+
+    job = runs.BackgroundRun(work, inputs, tmp_path / "out", ".clean")
+    job._future.result()
+    assert [job.results[path].status for path in inputs] == ["done"] * 5
+    assert job.results[inputs[2]].outputs[0].name == 66 * "録" + ".clean.wav"
