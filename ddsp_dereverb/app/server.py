@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ddsp_dereverb.errors import InputError, Message, require
+from ddsp_dereverb.interrupts import removed_on_quitting
 
 LOOPBACK = "127.0.0.1"
 STYLE = Path(__file__).with_name("static").joinpath("page.css").read_text("utf-8")
@@ -15,7 +16,8 @@ STYLE = Path(__file__).with_name("static").joinpath("page.css").read_text("utf-8
 @contextmanager
 def running_app(port: int | None = None) -> Iterator[str]:
     """Serve the app and yield its address. Uploads and results are deleted when the block ends."""
-    with tempfile.TemporaryDirectory(prefix="ddsp-dereverb-") as folder, gradio_settings(folder):
+    scratch = tempfile.TemporaryDirectory(prefix="ddsp-dereverb-")
+    with removed_on_quitting(Path(scratch.name)), scratch as folder, gradio_settings(folder):
         gr = require("gradio", "app")
         from ddsp_dereverb.app.interface import build_interface
         from ddsp_dereverb.app.runs import end_runs

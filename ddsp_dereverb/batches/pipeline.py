@@ -5,7 +5,6 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -13,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 import torch
 
+from ddsp_dereverb.batches.agreement import precision
 from ddsp_dereverb.batches.blocks import BlockGrid, block_grid, cut
 from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
 from ddsp_dereverb.batches.heap import trim_heap
@@ -23,6 +23,7 @@ from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces, fit_input
 from ddsp_dereverb.batches.workers import Workers
 from ddsp_dereverb.dsp.parallel import use_one_core
 from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.interrupts import uninterrupted
 
 # Blocks wait for others of their shape until there are this many batches' worth of them.
 _WAITING_BATCHES = 4
@@ -102,15 +103,19 @@ class Pipeline:
             self._report_finished()
             raise
         finally:
-            self._stop.set()
-            self._reader.shutdown(cancel_futures=True)
-            self._writer.shutdown(cancel_futures=True)
-            for _, items in self._unread:
-                items.close()
-            for file in self._files:
-                if file.take:
-                    file.take.close()
-            self._workers.close()
+            self._close()
+
+    @uninterrupted()
+    def _close(self) -> None:
+        self._stop.set()
+        self._reader.shutdown(cancel_futures=True)
+        self._writer.shutdown(cancel_futures=True)
+        for _, items in self._unread:
+            items.close()
+        for file in self._files:
+            if file.take:
+                file.take.close()
+        self._workers.close()
 
     # The reading thread
 
@@ -230,9 +235,8 @@ class Pipeline:
     # The workers
 
     def _call_model(self, batch: list[_Block]) -> _Outcome:
-        half = self._options.half and torch.autocast(self._device.type, torch.bfloat16)
         try:
-            with torch.inference_mode(), half or nullcontext():
+            with torch.inference_mode(), precision(self._device, self._options.half):
                 audio = torch.from_numpy(np.stack([block.audio for block in batch]))
                 processed = self._task.process(audio.to(self._device), batch[0].rate)
             if len(processed) != len(batch):
@@ -262,6 +266,7 @@ class Pipeline:
                 if self._options.on_result:
                     self._options.on_result(result)
 
+    @uninterrupted()
     def _report_finished(self) -> None:
         """On cancelling: the files that were written since the last report."""
         self._stop.set()
@@ -342,4 +347,8 @@ def _failure(job: Job, error: Exception) -> FileResult:
         cause = error
         error = InputError(_OUT_OF_MEMORY)
         error.__cause__ = cause
+    try:
+        job.check_unchanged()
+    except FileError as changed:  # which explains whatever went wrong in reading it
+        error = changed
     return FileResult(job.source, "failed", error=error)

@@ -4,14 +4,14 @@ import tempfile
 import unicodedata
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
-from ddsp_dereverb.io.atomic import IS_AN_INPUT, check_output, nearest_existing
-from ddsp_dereverb.io.audio import audio_info
+from ddsp_dereverb.io.atomic import IS_AN_INPUT, check_output, identity, nearest_existing, real_path
+from ddsp_dereverb.io.audio import audio_info, exact_info
 from ddsp_dereverb.io.find import full_name, search, search_root
 from ddsp_dereverb.io.formats import (
     AUDIO_SUFFIXES,
@@ -24,7 +24,7 @@ from ddsp_dereverb.io.formats import (
     output_format,
     suffix_of,
 )
-from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.reader import CHANGED, AudioReader
 from ddsp_dereverb.io.remux import Remux, plan_remux
 from ddsp_dereverb.io.writer import is_signed
 
@@ -37,7 +37,8 @@ class Job:
     """One input. Unless it has an `error`, `target` is the form of its `outputs`.
 
     `pending` are the outputs still to be written: none, if an earlier run has finished them.
-    `remux` is set if they are copies of the input with a new sound track.
+    `remux` is set if they are copies of the input with a new sound track. `stamp` is the size and
+    the date of the input for which all this was settled.
     """
 
     source: Path
@@ -47,6 +48,31 @@ class Job:
     target: AudioInfo | None = None
     error: Exception | None = None
     remux: Remux | None = None
+    stamp: tuple[int, int] | None = None
+
+    def reader(self, track: int | None) -> AudioReader:
+        """Each pass must find the same file, though a batch can take hours."""
+        self.check_unchanged()
+        with ExitStack() as resources:
+            reader = resources.enter_context(AudioReader(self.source, track))
+            found, due = reader.info, self.target or reader.info
+            if (found.rate, found.channels) != (due.rate, due.channels):
+                raise FileError(self.source, CHANGED)
+            resources.pop_all()
+        return reader
+
+    def check_unchanged(self) -> None:
+        if self.stamp and _stamp(self.source) not in (None, self.stamp):
+            raise FileError(self.source, CHANGED)
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    """Not the inode or its date, which change with a new link, or on a memory card by chance."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
 
 
 def plan_jobs(
@@ -67,11 +93,11 @@ def plan_jobs(
                 _name_outputs(job, output, to_file, labels, suffix, options)
             except Exception as error:
                 job.error = error
-    jobs, bystanders = _set_results_aside(found, output)
+    jobs, bystanders = _set_results_aside(found, output, options)
     _check_distinct(jobs, output)
     if passed_over and options.on_passed_over:
         options.on_passed_over(passed_over)
-    protected = {_identity(job.source) for job in jobs} - {None}
+    protected = {identity(job.source) for job in jobs} - {None}
     # Every rank shares out the same list, whatever the others have finished in the meantime.
     jobs = jobs[options.rank :: options.world_size]
     for job in jobs:
@@ -157,7 +183,8 @@ def _name_outputs(
     suffix: str | None,
     options: BatchOptions,
 ) -> None:
-    with AudioReader(job.source, options.track) as reader:
+    job.stamp = _stamp(job.source)
+    with job.reader(options.track) as reader:
         source = reader.info
         if options.keep_video and not to_file and reader.decoder and reader.decoder.has_picture:
             job.remux, suffix = _own_or_any_container(reader, options.subtype)
@@ -187,16 +214,18 @@ def _own_or_any_container(reader: AudioReader, subtype: str | None) -> tuple[Rem
     return plan_remux(reader.path, reader.decoder, ".mkv", subtype), ".mkv"
 
 
-def _set_results_aside(found: list[Job], output: Path) -> tuple[list[Job], set[Path]]:
+def _set_results_aside(
+    found: list[Job], output: Path, options: BatchOptions
+) -> tuple[list[Job], set[Path]]:
     """A search can reach the output folder, and must not take earlier results for input."""
-    folder = output.resolve()
-    makers = {full_name(path): job for job in found for path in job.outputs}
+    folder = real_path(output)
+    planned = [(full_name(path), job) for job in found for path in job.outputs]
+    makers = {name: job for name, job in planned if name != full_name(job.source)}
     jobs, bystanders = [], set()
     for job in found:
         name = full_name(job.source)
-        nested = job.root and job.root.resolve() in folder.parents and folder in name.parents
-        made_by_another = job.root and not job.error and makers.get(name, job) is not job
-        if nested or (made_by_another and is_signed(name)):
+        nested = job.root and real_path(job.root) in folder.parents and folder in name.parents
+        if nested or (name in makers and _is_result(job, makers[name], options)):
             bystanders.add(name)
         else:
             jobs.append(job)
@@ -207,6 +236,13 @@ def _set_results_aside(found: list[Job], output: Path) -> tuple[list[Job], set[P
         cause = f"is the output folder, so {strangers} file(s) in it are not processed"
         warnings.warn(Message("in_output_folder", cause).about(output), AudioWarning, stacklevel=2)
     return jobs, bystanders
+
+
+def _is_result(job: Job, maker: Job, options: BatchOptions) -> bool:
+    """A file that is named, as by a shell's pattern, stays an input unless it will be skipped."""
+    if job.error or not is_signed(job.source):
+        return False
+    return bool(job.root) or (options.resume and _is_finished(job.source, maker, options.track))
 
 
 def _check_distinct(jobs: list[Job], output: Path) -> None:
@@ -228,15 +264,6 @@ def _ignores_case(folder: Path) -> bool:
         return (folder / Path(probe.name).name.swapcase()).exists()
 
 
-def _identity(path: Path) -> tuple[int, int] | None:
-    """What all names of one file have in common."""
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
-
-
 def _is_due(
     path: Path,
     job: Job,
@@ -245,9 +272,9 @@ def _is_due(
     options: BatchOptions,
 ) -> bool:
     """Whether `path` is to be written. Raises if it may not be."""
-    if _identity(path) in protected:
+    if identity(path) in protected:
         raise FileError(path, IS_AN_INPUT)
-    if options.resume and path.is_file():
+    if options.resume and identity(path) and path.is_file():
         if _is_finished(path, job, options.track):
             return False
         if not options.overwrite:
@@ -267,13 +294,18 @@ def _is_finished(path: Path, job: Job, track: int | None) -> bool:
             done, due = (audio_info(each, track=job.remux.track) for each in (path, job.source))
             return done.channels == due.channels and abs(done.seconds - due.seconds) < _CODEC_DELAY
         with AudioReader(path) as reader:
-            written = reader.info
-        if replace(written, format=job.target.format, frames=job.target.frames) != job.target:
+            written = exact_info(reader)
+        same_form = replace(written, format=job.target.format, frames=job.target.frames)
+        if reader.warnings or same_form != job.target or not _has_its_end(path, written.frames):
             return False
-        # Headers nearly always settle it; only if they disagree is anything decoded.
-        return (
-            written.frames == job.target.frames
-            or audio_info(path).frames == audio_info(job.source, track=track).frames
-        )
+        # The input is decoded only if its header disagrees.
+        frames = written.frames
+        return frames == job.target.frames or frames == audio_info(job.source, track=track).frames
     except FileError:
         return False
+
+
+def _has_its_end(path: Path, frames: int) -> bool:
+    """The header of a compressed file still states the whole length when it has been cut."""
+    with AudioReader(path) as reader:
+        return frames > 0 and len(reader.stretch(frames - 1, 1)) == 1 and not reader.warnings

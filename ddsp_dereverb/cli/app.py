@@ -7,6 +7,7 @@ from contextlib import suppress
 import click
 
 from ddsp_dereverb.cli import console
+from ddsp_dereverb.interrupts import stopping_on
 
 
 @click.command("app")
@@ -25,8 +26,8 @@ def command(port: int | None, no_browser: bool) -> None:
     from ddsp_dereverb.app.server import running_app
 
     # Being told to stop is like Ctrl-C: the uploads are deleted on the way out.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt), running_app(port) as address:
+    told_to_stop = stopping_on(signal.SIGTERM, KeyboardInterrupt())
+    with suppress(KeyboardInterrupt), told_to_stop, running_app(port) as address:
         click.echo(address)
         click.echo("Open that address in a browser. Ctrl-C stops the app.", err=True)
         if not no_browser:

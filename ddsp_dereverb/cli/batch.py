@@ -3,7 +3,6 @@
 import re
 import signal
 import sys
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +22,7 @@ from ddsp_dereverb.cli.options import (
 )
 from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.interrupts import stopping_on
 
 if TYPE_CHECKING:
     from ddsp_dereverb.batches import BatchOptions, FileResult
@@ -125,11 +125,12 @@ def batch(
     """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed."""
     from ddsp_dereverb.batches import BatchOptions
     from ddsp_dereverb.batches.heap import share_heap
-    from ddsp_dereverb.batches.ranks import current_rank, leave
+    from ddsp_dereverb.batches.ranks import current_rank, leave, note_idle_tasks
 
     share_heap()
     _check_usage(settings)
     rank, failed = current_rank(), True
+    note_idle_tasks(rank)
     progress = _Progress(shown=rank.index == 0)
     passed_over: list[Path] = []
     options = BatchOptions(
@@ -141,7 +142,8 @@ def batch(
         on_passed_over=passed_over.extend if rank.index == 0 else None,
     )
     try:
-        with _stop_cleanly():
+        # Unwind as on Ctrl-C, so that unfinished output is removed.
+        with stopping_on(signal.SIGTERM, SystemExit(128 + signal.SIGTERM)):
             results = run(options)
     finally:
         progress.close()
@@ -171,19 +173,6 @@ def _check_usage(settings: dict[str, Any]) -> None:
             check_subtype(settings["subtype"], container)
     except InputError as error:
         raise click.UsageError(console.describe(error)) from error
-
-
-@contextmanager
-def _stop_cleanly() -> Iterator[None]:
-    """Unwind on SIGTERM as on Ctrl-C, so that unfinished output is removed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 class _Progress:

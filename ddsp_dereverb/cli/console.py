@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import signal
 import sys
 import warnings
 from collections import Counter
@@ -20,6 +21,7 @@ from tabulate import tabulate
 from ddsp_dereverb import errors
 from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import AudioWarning, Message, MissingExtraError
+from ddsp_dereverb.interrupts import stopping_on
 
 
 def allow_any_text() -> None:
@@ -112,7 +114,7 @@ def guarded(run: Callable[..., None]) -> Callable[..., None]:
         click.get_current_context().meta["debug"] = debug
         try:
             import_torch()
-            with one_line_warnings():
+            with stopping_on(signal.SIGINT, KeyboardInterrupt()), one_line_warnings():
                 run(*args, **kwargs)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
             raise

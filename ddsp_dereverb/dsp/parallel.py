@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.interrupts import uninterrupted
+
 # Beyond this, the threads mostly wait for Python's interpreter lock.
 MOST_WORKERS = 8
 
@@ -36,8 +38,9 @@ def map_over_cores(job: Callable[..., Tensor], work: Sequence[Sequence[Tensor]])
     try:
         return list(pool.map(job, *zip(*work, strict=True)))
     finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(cores)
+        with uninterrupted():
+            pool.shutdown(cancel_futures=True)
+            torch.set_num_threads(cores)
 
 
 class Memory(NamedTuple):

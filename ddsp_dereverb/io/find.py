@@ -1,14 +1,16 @@
 """From the files, folders and patterns a user names to a list of audio files."""
 
+import fnmatch
 import glob
 import os
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
 from ddsp_dereverb.errors import AudioWarning, FileError, Message
-from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.atomic import PathLike, real_path
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 
 PassedOver = Callable[[list[Path]], None]
@@ -35,18 +37,18 @@ def as_paths(paths: PathLike | Iterable[PathLike]) -> list[Path]:
 
 def full_name(path: Path) -> Path:
     """One spelling for each folder entry. A link to a file is an entry of its own."""
-    return path.parent.resolve() / path.name
+    return real_path(path.parent) / path.name
 
 
 def search_root(path: Path) -> Path | None:
     """The folder whose tree an argument stands for, or None if it names a single file."""
-    if path.is_dir():
+    if _is_folder(path):
         return path
     # A name such as "take [2].wav" is a pattern only if there is no such file.
     if not os.path.lexists(path) and glob.has_magic(str(path)):
         parents = reversed(path.parents)
         fixed = takewhile(
-            lambda parent: parent.is_dir() or not glob.has_magic(parent.name), parents
+            lambda parent: _is_folder(parent) or not glob.has_magic(parent.name), parents
         )
         return [*fixed][-1]
     return None
@@ -60,12 +62,8 @@ def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
     if root == path:
         files, problem = set(_walk(path)), "has no audio files in it"
     else:
-        # Unlike Path.glob, this passes over hidden files.
-        names = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
-        matches = [root / name for name in names]
-        files = {
-            file for match in matches for file in (_walk(match) if match.is_dir() else [match])
-        }
+        matches = _matches(root, path.relative_to(root).parts)
+        files = {file for each in matches for file in (_walk(each) if _is_folder(each) else [each])}
         problem = "matches no audio files"
     audio = sorted(file for file in files if file.suffix.lower() in AUDIO_SUFFIXES)
     if on_passed_over and (others := sorted(files.difference(audio))):
@@ -76,16 +74,72 @@ def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
     return audio
 
 
-def _walk(folder: Path) -> Iterator[Path]:
-    """Hidden names are left out: they are waste baskets, macOS sidecars and unfinished output."""
+def _matches(root: Path, pattern: Iterable[str]) -> list[Path]:
+    """As `glob` finds them, which would follow links in circles and not say what it cannot read."""
+    found = [root]
+    for part in pattern:
+        folders = _each_once(filter(_is_folder, found))
+        if part == "**":
+            found = list(_folders_below(folders, root))
+        elif glob.has_magic(part):
+            entries = (each for folder in folders for each in _entries(folder, part))
+            found = [each for each in entries if not _leads_up(each, root)]
+        else:
+            found = [folder / part for folder in folders if os.path.lexists(folder / part)]
+    return found
 
-    def unreadable(error: OSError) -> None:
-        message = Message(
-            "not_searched", f"not searched ({error.strerror})", "check its permissions"
-        )
-        warnings.warn(message.about(error.filename), AudioWarning, stacklevel=2)
 
-    for parent, folders, names in os.walk(folder, onerror=unreadable):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        links = [name for name in folders if Path(parent, name).is_symlink()]
-        yield from (Path(parent, name) for name in names + links if not name.startswith("."))
+def _each_once(folders: Iterable[Path]) -> list[Path]:
+    first: dict[Path, Path] = {}
+    for folder in sorted(folders, key=Path.is_symlink):
+        first.setdefault(real_path(folder), folder)
+    return list(first.values())
+
+
+def _folders_below(tops: list[Path], root: Path) -> Iterator[Path]:
+    """Each once. Links come last, so that a folder keeps its own name if it has one here."""
+    seen: set[Path] = set()
+    waiting, links = deque(tops), deque[Path]()
+    while waiting or links:
+        folder = (waiting or links).popleft()
+        if (real := real_path(folder)) not in seen:
+            seen.add(real)
+            yield folder
+            for each in _entries(folder):
+                if _is_folder(each) and not _leads_up(each, root):
+                    (links if each.is_symlink() else waiting).append(each)
+
+
+def _leads_up(path: Path, root: Path) -> bool:
+    """Whether it is a link to a folder that it, or the whole search, lies in."""
+    if not os.path.islink(path):  # noqa: PTH114
+        return False
+    return any(real_path(each).is_relative_to(real_path(path)) for each in (path.parent, root))
+
+
+def _walk(top: Path) -> Iterator[Path]:
+    """All files, and the links to folders, which are not followed."""
+    folders = [top]
+    while folders:
+        for each in _entries(folders.pop()):
+            if _is_folder(each) and not each.is_symlink():
+                folders.append(each)
+            else:
+                yield each
+
+
+def _entries(folder: Path, pattern: str = "*") -> list[Path]:
+    """Hidden names must be asked for: they are waste baskets, sidecars and unfinished output."""
+    try:
+        names = fnmatch.filter(sorted(each.name for each in folder.iterdir()), pattern)
+    except OSError as error:
+        cause = f"not searched ({error.strerror})"
+        message = Message("not_searched", cause, "check its permissions")
+        warnings.warn(message.about(folder), AudioWarning, stacklevel=2)
+        return []
+    return [folder / name for name in names if pattern[0] == "." or name[0] != "."]
+
+
+def _is_folder(path: Path) -> bool:
+    """`Path.is_dir` raises for a name that is too long or closed to us, which reading will say."""
+    return os.path.isdir(path)  # noqa: PTH112

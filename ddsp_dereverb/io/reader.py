@@ -23,6 +23,7 @@ PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
 _LARGEST_SAMPLE = float(np.finfo(np.float32).max)
 _LARGEST_HEADER = 1 << 13
+CHANGED = Message("changed", "changed during the run", "run it again once it is complete")
 _NO_AUDIO = Message("empty", "holds no audio", "record or export it again")
 
 
@@ -214,12 +215,17 @@ def peak(samples: np.ndarray) -> float:
 
 
 def _check_is_file(path: Path) -> None:
-    if not path.exists():
-        raise FileError(path, Message("no_such_file", "no such file", "check the path"))
+    try:
+        size = path.stat().st_size
+    except (FileNotFoundError, NotADirectoryError) as error:
+        raise FileError(path, Message("no_such_file", "no such file", "check the path")) from error
+    except OSError as error:
+        remedy = "check the path, its links and its permissions"
+        raise FileError(path, Message("system", f"{error.strerror}", remedy)) from error
     if not path.is_file():
         kind = "a folder" if path.is_dir() else "a device or pipe"
         raise FileError(path, Message("not_a_file", f"is {kind}", "name an audio file"))
-    if not path.stat().st_size:
+    if not size:
         raise FileError(path, Message("empty", "is empty", "record or copy it again"))
 
 
@@ -246,8 +252,7 @@ class Rechunker:
             if not len(self._rest):
                 self._rest = next(self._pieces, self._rest)
             if not len(self._rest):
-                cause = "changed while it was being read"
-                raise FileError(self._path, Message("changed", cause, "run it again"))
+                raise FileError(self._path, CHANGED)
             count = min(len(self._rest), len(target) - filled)
             target[filled : filled + count], self._rest = self._rest[:count], self._rest[count:]
             filled += count

@@ -14,7 +14,7 @@ import av
 import numpy as np
 import soundfile
 
-from ddsp_dereverb.io.containers import flac, ogg, wave
+from ddsp_dereverb.io.containers import flac, frames, ogg, wave
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import pack_chunk, read_chunks
 from ddsp_dereverb.io.containers.coding import add_encoder, coded
@@ -33,6 +33,10 @@ _FRAMES_PER_WRITE = 1 << 14
 # At these rates, libvorbis takes six channels for 5.1, and leaves the last one only its bass.
 _VORBIS_SURROUND_RATES = range(40_000, 70_001)
 _VENDOR = SIGNATURE[:-1]
+_MP3_SIGNATURE = _VENDOR.split()[-1]
+_WAVE64_JUNK = struct.pack(
+    "<4s12sQ24s", b"junk", bytes.fromhex("f3acd3118cd100c04f8edb8a"), 48, SIGNATURE
+)
 
 
 def encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> AbstractContextManager[Write]:
@@ -45,6 +49,9 @@ def encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> AbstractCont
 def is_signed(path: Path) -> bool:
     """Whether `encoder` wrote this file."""
     with path.open("rb") as file:
+        if _seek_mp3_signature(file):
+            return file.read(len(_MP3_SIGNATURE)) == _MP3_SIGNATURE
+        file.seek(0)
         head = file.read(1 << 14)
         file.seek(max(path.stat().st_size - len(SIGNATURE), 0))
         return file.read() == SIGNATURE or _VENDOR in head
@@ -154,14 +161,55 @@ def _samples_encoder(file: BinaryIO, info: AudioInfo) -> Iterator[Write]:
 
 @contextmanager
 def _other_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
-    blocks = _flac_blocks(info, metadata) if info.format == "FLAC" else b""
-    file.write(metadata.tags.as_id3() if info.format == "MP3" else blocks)
+    file.write(opening := _opening(info, metadata))
     with _samples_encoder(file, info) as write:
         yield write
     if info.format == "AIFF":
         _finish_aiff(file, info, metadata)
     elif info.format == "FLAC":
-        flac.replace_header(file, len(blocks), blocks)
+        flac.replace_header(file, len(opening), opening)
+    elif info.format == "MP3" and _seek_mp3_signature(file):
+        file.write(_MP3_SIGNATURE)
+    elif info.format == "CAF":
+        _sign_caf(file)
+    elif info.format == "W64":
+        _sign_wave64(file)
+
+
+def _opening(info: AudioInfo, metadata: Metadata) -> bytes:
+    """What goes before libsndfile's output, if only to make room."""
+    if info.format == "MP3":
+        return metadata.tags.as_id3()
+    if info.format == "FLAC":
+        return _flac_blocks(info, metadata)
+    return _WAVE64_JUNK if info.format == "W64" else b""
+
+
+def _seek_mp3_signature(file: BinaryIO) -> bool:
+    """Its place is outside the tag, which stays as the source has it."""
+    if end := frames.end_of_xing(file):
+        file.seek(end - len(_MP3_SIGNATURE))
+    return bool(end)
+
+
+def _sign_caf(file: BinaryIO) -> None:
+    """In the `free` chunk with which libsndfile fills its header."""
+    at = file.seek(8)
+    while len(head := file.read(12)) == 12 and not head.startswith(b"free"):
+        at = file.seek(at + 12 + int.from_bytes(head[4:]))
+    if int.from_bytes(head[4:]) >= len(SIGNATURE):
+        file.seek(at + 12)
+        file.write(SIGNATURE)
+
+
+def _sign_wave64(file: BinaryIO) -> None:
+    """After the format. At the end, libsndfile would read the chunk as sound."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(len(_WAVE64_JUNK))
+    head = file.read(64)
+    head += file.read(int.from_bytes(head[56:], "little") - 24)
+    file.seek(0)
+    file.write(head[:16] + size.to_bytes(8, "little") + head[24:] + _WAVE64_JUNK)
 
 
 @contextmanager

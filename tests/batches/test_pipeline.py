@@ -1,5 +1,6 @@
 """Whatever fails, wherever and whenever, every input ends with exactly one true result."""
 
+import os
 import random
 import sys
 import time
@@ -100,3 +101,48 @@ def test_a_model_that_loses_an_item_of_a_batch_costs_no_file(tmp_path):
     model = StandInDereverb(lambda audio, _: audio[:1])
     results = run(takes, tmp_path / "out", model, batch_size=3)
     assert [result.status for result in results] == ["done"] * 3
+
+
+EXPORTS = {
+    "rate": (noise(3), 16000),
+    "channels": (noise(1.5, channels=2), 8000),
+    "sound": (noise(3, seed=1), 8000),
+    "length": (noise(1), 8000),
+}
+
+
+@pytest.mark.parametrize("export", EXPORTS.values(), ids=EXPORTS)
+@pytest.mark.parametrize("in_its_turn", [False, True])
+def test_an_input_that_is_exported_again_meanwhile_fails(tmp_path, export, in_its_turn):
+    changing, steady = (save(tmp_path / name, noise(3)) for name in ("a.wav", "b.wav"))
+    os.utime(changing, (0, 0))
+    due = [export]
+
+    def export_once(audio, _):
+        while due:
+            save(changing, *due.pop())
+        return audio
+
+    model, progress = (StandInDereverb(export_once), None) if in_its_turn else (None, export_once)
+    first, second = run([changing, steady], tmp_path / "out", model, on_progress=progress)
+    assert (first.error.code, second.status, tree(tmp_path / "out")) == (
+        "changed",
+        "done",
+        ["b.wav"],
+    )
+
+
+def test_a_new_rate_is_noticed_under_the_old_size_and_date(tmp_path):
+    def export(*_):
+        os.utime(save(source, noise(1), 16000), (0, 0))
+
+    os.utime(source := save(tmp_path / "a.wav", noise(1)), (0, 0))
+    assert run(source, tmp_path / "out", on_progress=export)[0].error.code == "changed"
+
+
+def test_a_new_link_to_an_input_is_no_change(tmp_path):
+    def link(done, _):
+        os.link(source, tmp_path / f"{done}.wav")
+
+    source = save(tmp_path / "a.wav", noise(3))
+    assert run(source, tmp_path / "out", on_progress=link)[0].status == "done"

@@ -110,3 +110,74 @@ def test_ranks_share_the_files_whatever_is_finished_already():
     shares = [run("in", "in/out", rank=rank, world_size=2, resume=True) for rank in (0, 1)]
     assert [statuses(share) for share in shares] == [["done", "done"], ["done"]]
     assert tree("in/out") == NAMES
+
+
+@pytest.mark.parametrize("pattern", ["in/**", "in/**/*", "in/**/**/*.*"])
+def test_a_pattern_does_not_follow_links_in_circles(pattern):
+    save(Path("outside.wav"))
+    for link, goal in {"0": ".", "1": ".", "up": "..", "day [1]/back": "..", "x": "x"}.items():
+        Path("in", link).symlink_to(goal)
+    assert find_audio([pattern]) == [Path("in", name) for name in NAMES]
+    assert find_audio(["in/**/*.wav"]) == [Path("in/a.wav")]
+
+
+def test_a_pattern_follows_a_link_to_another_folder_once():
+    save(Path("card/e.wav"))
+    for link, goal in {"in/card": "../card", "in/same": "../card", "card/in": "../in"}.items():
+        Path(link).symlink_to(goal)
+    assert find_audio(["in/**/*.wav"]) == [Path("in/a.wav"), Path("in/card/e.wav")]
+    assert find_audio(["i*/.Trash/*", "in/._*"]) == [Path("in/.Trash/d.wav"), Path("in/._a.wav")]
+
+
+@pytest.mark.parametrize(
+    ("path", "words"), [("loop/b.wav", "symbolic links"), (300 * "b" + ".wav", "too long")]
+)
+def test_a_path_that_leads_nowhere_costs_no_other_file(path, words):
+    Path("loop").symlink_to("loop")
+    bad, good = run([path, "in/a.wav"], "out")
+    assert words in str(bad.error) and good.status == "done"
+    assert find_audio([path, "in/a.wav"]) == [Path(path), Path("in/a.wav")]
+
+
+def test_an_output_that_cannot_be_named_is_refused_before_any_work():
+    Path("out").mkdir()
+    Path("out/day [1]").symlink_to("day [1]")
+    save(Path("in", 251 * "z" + ".wav"))
+    results = run("in", "out", model := StandInDereverb(), format="flac")
+    codes = [result.error and result.error.code for result in results]
+    assert (codes, len(model.shapes)) == ([None, "bad_output", "bad_output", "name_too_long"], 1)
+
+
+@pytest.mark.parametrize("kind", ["flac", "mp3", "ogg", "opus", "wav", "aiff", "caf", "w64"])
+@pytest.mark.parametrize("share", [0.5, 0.97])
+def test_resume_does_not_take_part_of_a_file_for_finished(kind, share):
+    source = save(Path("long.wav"), noise(8))
+    (output,) = run(source, "out", format=kind)[0].outputs
+    assert statuses(run(source, "out", format=kind, resume=True)) == ["skipped"]
+    whole = output.read_bytes()
+    output.write_bytes(whole[: round(share * len(whole))])
+    assert "not a finished result" in str(run(source, "out", format=kind, resume=True)[0].error)
+
+
+def test_resume_does_not_take_a_flac_that_ends_in_zeros_for_finished():
+    source = save(Path("long.flac"), noise(20))
+    whole = (output := run(source, "out")[0].outputs[0]).read_bytes()
+    output.write_bytes(whole[: len(whole) // 2].ljust(len(whole), b"\0"))
+    assert statuses(run(source, "out", resume=True, overwrite=True)) == ["done"]
+    assert output.read_bytes() == whole
+
+
+@pytest.mark.parametrize("kind", ["mp3", "caf", "w64", "ogg", "opus", "aiff", "wav"])
+@pytest.mark.parametrize("by_name", [False, True])
+def test_resume_knows_its_results_beside_the_inputs(kind, by_name):
+    for name, expected in {"a": ["done"], "b": ["skipped", "done"]}.items():
+        save(Path(f"here/{name}.flac"))
+        inputs = sorted(Path("here").iterdir()) if by_name else "here"
+        assert statuses(run(inputs, "here", format=kind, resume=True)) == expected
+    assert form(f"here/a.{kind}")[2:] == form("here/a.flac")[2:]
+
+
+def test_a_namesake_that_is_not_ours_is_not_taken_for_a_result():
+    save(Path("in/a.mp3"))
+    with pytest.raises(InputError, match="would both"):
+        run("in", "in", format="mp3", resume=True)

@@ -146,6 +146,13 @@ def test_existing_report_is_refused_before_any_work(stand_in):
     assert (Path("page.html").read_text(), tree("out")) == ("mine", [])
 
 
+def test_a_shell_of_srun_does_all_files_and_says_so(stand_in, monkeypatch):
+    for name, value in {"STEP_ID": "0", "PROCID": "0", "NTASKS": "4", "JOB_NAME": "bash"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    result = dereverb("in", "-o", "out")
+    assert tree("out") == tree("in") and "1 of 4 tasks does all files" in result.stderr
+
+
 def test_two_torchrun_ranks_share_the_files_and_outlive_a_failure():
     # Rank 0 has only bad files, so it is done long before rank 1.
     Path("in/0.wav").touch()

@@ -17,10 +17,12 @@ from support.audio_files import (
     tones,
     tree,
 )
+from support.media import packets_of
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning, audio_info, read_audio, write_audio
 from ddsp_dereverb.io.containers import wave
+from ddsp_dereverb.io.writer import is_signed
 
 
 @pytest.mark.parametrize(
@@ -175,3 +177,16 @@ def test_mp3_without_a_length_header_is_read_to_its_end(tmp_path, capfd, ending)
     assert soundfile.info(tmp_path / "a.mp3").frames < len(samples)
     assert read_audio(tmp_path / "a.mp3")[0].shape[1] == pytest.approx(len(samples), abs=2304)
     assert "rror" not in capfd.readouterr().err
+
+
+@pytest.mark.parametrize("rate", [8000, 12000, 22050, 24000, 48000])
+@pytest.mark.parametrize("suffix", ["mp3", "caf", "w64"])
+def test_our_mark_changes_nothing_that_a_player_reads(tmp_path, suffix, rate):
+    samples = noise(0.5, 2, rate).astype(np.float32)
+    ours, theirs = tmp_path / f"a.{suffix}", tmp_path / f"b.{suffix}"
+    subtype = None if suffix == "mp3" else "FLOAT"
+    write_audio(ours, torch.from_numpy(samples.T), rate)
+    save(theirs, samples, rate, subtype)
+    assert is_signed(ours) and not is_signed(theirs)
+    assert np.array_equal(load(ours), load(theirs))
+    assert b"".join(packets_of(ours, audio=0)) == b"".join(packets_of(theirs, audio=0))

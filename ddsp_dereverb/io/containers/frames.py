@@ -84,6 +84,13 @@ def _frame_at(file: BinaryIO, at: int) -> tuple[_Form, int, int | None] | None:
     return *parsed, stated
 
 
+def end_of_xing(file: BinaryIO) -> int | None:
+    """Where the opening Xing frame ends, if there is one. Its last 15 bytes are never used."""
+    start = after_tags(file)
+    frame = _frame_at(file, start)
+    return start + frame[1] if frame and frame[2] is not None else None
+
+
 def starts_run(file: BinaryIO, at: int) -> bool:
     forms = set()
     for _ in range(_CONVINCING):
