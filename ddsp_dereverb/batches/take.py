@@ -103,7 +103,7 @@ class Take:
         return [*self._metadata.warnings, *self._metadata.losses(self.target.format, self.target)]
 
     def reader(self) -> AudioReader:
-        return AudioReader(self.job.source, self.options.track)
+        return self.job.reader(self.options.track)
 
     def close(self) -> None:
         self._spool.close()
@@ -178,6 +178,7 @@ class Take:
         The channels that were not processed join the first output, and are silent in the others.
         """
         with ExitStack() as files, ExitStack() as encoders:
+            encoders.callback(self.job.check_unchanged)
             writers: dict[int, Write] = {}
             for index, path in enumerate(self.job.outputs):
                 if path in self.job.pending:
