@@ -1,14 +1,18 @@
 """Errors and warnings: their fields, and who words their remedies."""
 
+import ast
 import copy
 import json
 import pickle
+import re
 import warnings
+from pathlib import Path
 
 import pytest
 from support.decays import RATE, noise, save
 from support.measuring import run
 
+import ddsp_dereverb
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches import dereverb_files
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message, describe
@@ -85,3 +89,32 @@ def test_json_has_the_codes_beside_the_texts(tmp_path):
     assert (row["reason_code"], row["warning_codes"]) == ("silent", ["mar_on_mono"])
     (row,) = json.loads(run("analyze", save(tmp_path / "n.wav", noise(1, RATE)), "--json").stdout)
     assert row["warning_codes"] == ["not_a_response"] and row["warnings"][0].endswith("use --sweep")
+
+
+def calls_in_the_library():
+    package = Path(ddsp_dereverb.__file__).parent
+    for path in sorted(package.rglob("*.py")):
+        if path.parent.name != "cli":
+            for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+                if isinstance(node, ast.Call) and node.args:
+                    yield f"{path.name}:{node.lineno}", ast.unparse(node.func), node
+
+
+def test_no_error_of_the_library_is_plain_text_or_names_a_flag():
+    plain, flags = [], []
+    for place, name, call in calls_in_the_library():
+        text = call.args[-1 if name == "FileError" else 0]
+        if name.rpartition(".")[2] in ("InputError", "FileError", "warn"):
+            plain += [place] * isinstance(text, ast.Constant | ast.JoinedStr)
+        flags += [place] * bool(name == "Message" and re.search(r"\W--[a-z]", ast.unparse(call)))
+    assert (plain, flags) == ([], [])
+
+
+def test_a_score_that_is_missing_has_a_code_and_the_commands_remedy(tmp_path):
+    pytest.importorskip("mosqito")
+    loud = save(tmp_path / "a.wav", 0.2 * noise(1, RATE))
+    arguments = ("score", loud, "--full-scale-spl", "160", "--no-opinion")
+    (row,) = json.loads(run(*arguments, "--json").stdout)
+    assert row["reason_codes"]["loudness"] == "beyond_hearing"
+    assert row["reasons"]["loudness"].endswith("lower --full-scale-spl")
+    assert "lower --full-scale-spl" in run(*arguments).stdout

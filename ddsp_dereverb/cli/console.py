@@ -169,6 +169,8 @@ def with_codes(row: dict[str, Any]) -> dict[str, Any]:
     for key in ("warning", "note"):
         if f"{key}s" in row:
             codes[f"{key}_codes"] = [Message.of(line).code for line in row[f"{key}s"]]
+    if isinstance(row.get("reasons"), dict):
+        codes["reason_codes"] = {name: Message.of(why).code for name, why in row["reasons"].items()}
     return row | codes
 
 

@@ -39,6 +39,10 @@ REMEDIES = {
     "half_unused": "leave --half out",
     "out_of_memory": "close other programs, or use --device cpu",
     # Scores and training
+    "beyond_hearing": "lower --full-scale-spl",
+    "inaudible": "raise --full-scale-spl",
+    "several_values": "add --multirun to run each",
+    "bad_config": "--show-config lists the keys and their values",
 }
 
 

@@ -8,6 +8,7 @@ from ddsp_dereverb.cli import console, results
 from ddsp_dereverb.cli.options import (
     PATH,
 )
+from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import FileError, Message, require
 
 
@@ -93,7 +94,10 @@ def command(
     responses = score_room(model, listening.channel) if model else None
 
     def score(path: Path) -> Scorecard:
-        return Scorecard.of(path, references.of(path), originals.of(path), listening, responses)
+        card = Scorecard.of(path, references.of(path), originals.of(path), listening, responses)
+        for scores in (card.scores, card.before):
+            scores.reasons = {name: for_command(why) for name, why in scores.reasons.items()}
+        return card
 
     def show(card: Scorecard) -> None:
         results.print_titled(str(card.file), card.table())

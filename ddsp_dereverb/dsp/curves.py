@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.portable import pooled
+from ddsp_dereverb.errors import InputError, Message
 
 OCTAVES_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
 
@@ -64,7 +65,7 @@ class Curve(nn.Module):
         super().__init__()
         start = torch.tensor(value, dtype=torch.float32).expand(len(points_hz))
         if not (start > 0).all():
-            raise ValueError(f"a curve must be positive, not {value}")
+            raise InputError(Message("bad_setting", f"a curve must be positive, not {value}"))
         self.points_hz = tuple(points_hz)
         self.log_values = nn.Parameter(start.log())
 

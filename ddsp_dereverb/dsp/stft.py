@@ -17,7 +17,8 @@ Window = Literal["hann", "sine", "rectangular"]
 def frame_sizes(rate: float, frame: float, hop: float) -> tuple[int, int]:
     """Frame and hop in samples. The hop is rounded first, so every rate has one overlap."""
     if not 0 < hop <= frame:
-        raise ValueError(f"the hop ({hop} s) must be above 0 and at most the frame ({frame} s)")
+        cause = f"the hop ({hop} s) must be above 0 and at most the frame ({frame} s)"
+        raise InputError(Message("bad_setting", cause))
     step = max(round(hop * rate), 1)
     return round(step * frame / hop), step
 
@@ -31,7 +32,8 @@ def make_window(name: Window, size: int, like: Tensor) -> Tensor:
         return torch.sin(math.pi * (index + 0.5) / size)
     if name == "rectangular":
         return torch.ones_like(index)
-    raise ValueError(f"unknown window {name!r}; use hann, sine or rectangular")
+    cause = f"unknown window {name!r}"
+    raise InputError(Message("bad_setting", cause, "use hann, sine or rectangular"))
 
 
 def at_least_single(audio: Tensor) -> Tensor:
@@ -100,7 +102,8 @@ def istft(
     """The first `length` samples of the signal behind `stft`, by weighted overlap-add."""
     size, step = frame_sizes(rate, frame, hop)
     if window == "hann" and step == size:
-        raise ValueError("Hann frames that do not overlap cannot be inverted; shorten the hop")
+        cause = "Hann frames that do not overlap cannot be inverted"
+        raise InputError(Message("bad_setting", cause, "shorten the hop"))
     if not spectrum.is_complex() or spectrum.ndim < 2 or spectrum.shape[-2] != size // 2 + 1:
         cause = f"the spectrum is {spectrum.dtype} shaped {tuple(spectrum.shape)}"
         remedy = (

@@ -6,6 +6,7 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.envelope import cut, unit_peak
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.stft import at_least_single, power, stft
+from ddsp_dereverb.errors import InputError, Message
 
 # Keeps ratios within 120 dB either way, and gradients finite on silence.
 RATIO_FLOOR = 1e-12
@@ -116,7 +117,8 @@ def spectral_distance(
         0.0
     """
     if not 0 <= lowest_hz < rate / 2:
-        raise ValueError(f"lowest_hz ({lowest_hz:g}) must lie below half the rate ({rate:g} Hz)")
+        cause = f"lowest_hz ({lowest_hz:g}) must lie below half the rate ({rate:g} Hz)"
+        raise InputError(Message("bad_setting", cause))
 
     def spectrogram(audio: Tensor) -> Tensor:
         bins = power(stft(unit_peak(at_least_single(audio)), rate, 0.032, 0.016))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 __all__ = [
     "DecayTimeLoss",
@@ -28,7 +28,8 @@ def pair(estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     estimate, target = waveform(estimate, 2), waveform(target, 2)
     if estimate.shape != target.shape:
         shapes = f"{tuple(estimate.shape)} and the target {tuple(target.shape)}"
-        raise InputError(f"the estimate is shaped {shapes}; give both one shape")
+        cause = f"the estimate is shaped {shapes}"
+        raise InputError(Message("bad_shape", cause, "give both one shape"))
     return estimate, target
 
 

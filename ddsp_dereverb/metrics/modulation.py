@@ -8,7 +8,7 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.envelope import unit_peak
 from ddsp_dereverb.dsp.convolution import fast_size, resample
 from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 RATE = 16_000
 PIECE = 10  # seconds analysed at once
@@ -35,9 +35,10 @@ def srmr(audio: Tensor, rate: int) -> float:
         True
     """
     if len(audio) < SHORTEST * rate:
-        raise InputError(f"the audio is too short; give at least {SHORTEST:g} s of speech")
+        cause = "the audio is too short"
+        raise InputError(Message("too_short", cause, f"give at least {SHORTEST:g} s of speech"))
     if audio.amax() == audio.amin():
-        raise InputError("the audio is silent")
+        raise InputError(Message("silent", "the audio is silent"))
     audio = unit_peak(at_least_single(audio.detach()))
     position = torch.arange(23).to(audio) / 23
     lowest, highest = 125 + ERB_CORNER, RATE / 2 + ERB_CORNER

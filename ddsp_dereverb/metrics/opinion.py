@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import unit_peak
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import InputError, require
+from ddsp_dereverb.errors import InputError, Message, require
 
 RATE = 16_000
 WINDOW_SECONDS = 7.68
@@ -44,9 +44,11 @@ def predicted_opinion(audio: Tensor, rate: int) -> float:
     """
     model = listener()
     if audio.ndim != 1 or len(audio) < SHORTEST_SECONDS * rate:
-        raise InputError("the audio is too short or has channels; give one row of at least 1 s")
+        cause = "the audio is too short or has channels"
+        raise InputError(Message("too_short", cause, "give one row of at least 1 s"))
     if not audio.any() or not audio.isfinite().all():
-        raise InputError("the audio is silent or not finite; give a recording of speech")
+        cause = "the audio is silent or not finite"
+        raise InputError(Message("silent", cause, "give a recording of speech"))
     pieces = [audio]
     if len(audio) > WHOLE_SECONDS * rate:
         size = int(WINDOW_SECONDS * rate)

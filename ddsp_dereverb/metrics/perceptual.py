@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import unit_peak
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import InputError, require
+from ddsp_dereverb.errors import InputError, Message, require
 
 # The PESQ code overruns its table of 50 utterances on long speech.
 PESQ_SECONDS = 10
@@ -21,14 +21,18 @@ STOI_RATE = 10_000
 
 def check_pair(reference: Tensor, estimate: Tensor, rate: int, shortest: float) -> None:
     if reference.ndim != 1 or reference.shape != estimate.shape:
-        raise InputError("the signals differ in shape or have channels; give two aligned rows")
+        cause = "the signals differ in shape or have channels"
+        raise InputError(Message("bad_shape", cause, "give two aligned rows"))
     if len(reference) < shortest * rate:
-        raise InputError(f"the audio is too short; give at least {shortest:g} s of speech")
+        cause = "the audio is too short"
+        raise InputError(Message("too_short", cause, f"give at least {shortest:g} s of speech"))
     for name, audio in (("reference", reference), ("audio", estimate)):
         if not audio.isfinite().all():
-            raise InputError(f"the {name} holds NaN or infinite samples; repair it first")
+            cause = f"the {name} holds NaN or infinite samples"
+            raise InputError(Message("not_finite", cause, "repair it first"))
         if not audio.any():
-            raise InputError(f"the {name} is silent; give a recording of speech")
+            cause = f"the {name} is silent"
+            raise InputError(Message("silent", cause, "give a recording of speech"))
 
 
 def active_pieces(
@@ -68,11 +72,12 @@ def pesq_score(reference: Tensor, estimate: Tensor, rate: int) -> float:
         except (pesq.NoUtterancesError, pesq.BufferTooShortError):
             continue
         except (pesq.PesqError, ValueError) as error:
-            raise InputError(
-                "the audio is silent where the reference speaks; check that the two belong together"
-            ) from error
+            cause = "the audio is silent where the reference speaks"
+            remedy = "check that the two belong together"
+            raise InputError(Message("silent", cause, remedy)) from error
     if not scores:
-        raise InputError("PESQ found no speech in the reference; give a recording of speech")
+        cause = "PESQ found no speech in the reference"
+        raise InputError(Message("no_speech", cause, "give a recording of speech"))
     return float(np.mean(scores))
 
 
@@ -113,5 +118,6 @@ def stoi_score(reference: Tensor, estimate: Tensor, rate: int, extended: bool = 
         if score != 1e-5:
             scores.append(score)
     if not scores:
-        raise InputError("the reference holds under 0.4 s of speech; give a longer one")
+        cause = "the reference holds under 0.4 s of speech"
+        raise InputError(Message("too_short", cause, "give a longer one"))
     return float(np.mean(scores))

@@ -7,13 +7,14 @@ from scipy.signal.windows import tukey
 from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import InputError, require
+from ddsp_dereverb.errors import InputError, Message, require
 
 RATE = 48_000
 REFERENCE_PRESSURE = 20e-6  # pascals
 SHORTEST = 0.25  # seconds: roughness is taken over frames of 0.2 s
 FADE = 0.01  # seconds
 AUDIBLE = 0.05  # sones; sharpness divides by loudness, so quieter moments are left out
+_TOO_LOUD = Message("beyond_hearing", "the models end at 120 dB SPL", "lower `full_scale_spl`")
 
 
 def loudest_stretch(audio: Tensor, rate: int, seconds: float) -> slice:
@@ -35,15 +36,16 @@ class Hearing:
     @cached_property
     def pascals(self) -> np.ndarray:
         if len(self.audio) < SHORTEST * self.rate:
-            raise InputError(f"the audio is too short; give at least {SHORTEST:g} s")
+            cause = "the audio is too short"
+            raise InputError(Message("too_short", cause, f"give at least {SHORTEST:g} s"))
         if not self.audio.any():
-            raise InputError("the audio is silent")
+            raise InputError(Message("silent", "the audio is silent"))
         audio = resample(self.audio.detach().cpu().double(), self.rate, RATE).numpy()
         # Without a fade the models would hear a click where the excerpt is cut.
         audio = audio * tukey(len(audio), 2 * FADE * RATE / len(audio))
         pascals = audio * REFERENCE_PRESSURE * 10 ** (self.full_scale_spl / 20)
         if np.sqrt(np.mean(pascals**2)) > REFERENCE_PRESSURE * 1e6:
-            raise InputError("the models end at 120 dB SPL; lower --full-scale-spl")
+            raise InputError(_TOO_LOUD)
         return pascals
 
     @cached_property
@@ -55,7 +57,7 @@ class Hearing:
         except InputError:
             raise
         except ValueError as error:
-            raise InputError("the models end at 120 dB SPL; lower --full-scale-spl") from error
+            raise InputError(_TOO_LOUD) from error
         return total, specific
 
     def loudness(self) -> float:
@@ -67,7 +69,8 @@ class Hearing:
         total, specific = self.loudness_pattern
         heard = total > AUDIBLE
         if heard.sum() < 2:
-            raise InputError("the audio is inaudible at this level; raise --full-scale-spl")
+            cause = "the audio is inaudible at this level"
+            raise InputError(Message("inaudible", cause, "raise `full_scale_spl`"))
         metrics = require("mosqito.sq_metrics", "scores")
         acums = metrics.sharpness_din_from_loudness(total[heard], specific[:, heard])
         return float(np.average(acums, weights=total[heard]))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import InputError, MissingExtraError
+from ddsp_dereverb.errors import InputError, Message, MissingExtraError
 from ddsp_dereverb.metrics import statistics
 from ddsp_dereverb.metrics.intrusive import find_delay, si_sdr
 from ddsp_dereverb.metrics.modulation import srmr
@@ -31,7 +31,8 @@ class Clip(NamedTuple):
         """That channel, or the only one."""
         if len(self.audio) > 1 and channel >= len(self.audio):
             count = len(self.audio)
-            raise InputError(f"there is no channel {channel + 1}; choose one from 1 to {count}")
+            cause = f"there is no channel {channel + 1}"
+            raise InputError(Message("bad_setting", cause, f"choose one from 1 to {count}"))
         return self.audio[channel if len(self.audio) > 1 else 0]
 
 
@@ -55,9 +56,10 @@ class Scores:
             try:
                 self.values[name] = float(measure())
                 if not math.isfinite(self.values[name]):
-                    raise InputError("the measure is undefined for this audio")
+                    cause = "the measure is undefined for this audio"
+                    raise InputError(Message("undefined", cause))
             except (InputError, MissingExtraError) as error:
-                self.values[name], self.reasons[name] = math.nan, str(error)
+                self.values[name], self.reasons[name] = math.nan, error.message
 
 
 def score_clip(
@@ -152,7 +154,7 @@ def score_response(response: Clip, channel: int) -> Scores:
         for name in names:
             if parameters.broadband[name].isfinite():
                 return parameters.broadband[name].detach()
-        raise InputError(parameters.reason(names[-1], 0, None))
+        raise InputError(Message("unmeasurable", str(parameters.reason(names[-1], 0, None))))
 
     scores = Scores()
     scores.take(

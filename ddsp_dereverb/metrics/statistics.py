@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.stft import power
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 
 RMS_WINDOW = 0.05  # seconds
 LOWEST_PITCH = 20.0  # hertz
@@ -15,7 +15,7 @@ NOTES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
 
 def full_scale_db(amplitude: Tensor, if_zero: str = "the audio is silent") -> float:
     if amplitude == 0:
-        raise InputError(if_zero)
+        raise InputError(Message("silent", if_zero))
     return 20 * math.log10(float(amplitude))
 
 
@@ -23,7 +23,8 @@ def windowed_rms(audio: Tensor, rate: int) -> Tensor:
     """The RMS of `(channel, time)` in each whole 50 ms window."""
     size = max(round(RMS_WINDOW * rate), 1)
     if audio.shape[-1] < size:
-        raise InputError(f"the audio is too short; give at least {RMS_WINDOW:g} s")
+        cause = "the audio is too short"
+        raise InputError(Message("too_short", cause, f"give at least {RMS_WINDOW:g} s"))
     return rms(audio.unfold(-1, size, size), (0, 2))
 
 
@@ -41,9 +42,10 @@ def power_attenuation(before: Tensor, after: Tensor) -> float:
 def dominant_pitch(audio: Tensor, rate: int) -> float:
     """The frequency in hertz of the highest peak, from 20 Hz up, of the mean 0.25 s spectrum."""
     if len(audio) < rate / LOWEST_PITCH:
-        raise InputError(f"the audio is too short; give at least {1 / LOWEST_PITCH:g} s")
+        cause = "the audio is too short"
+        raise InputError(Message("too_short", cause, f"give at least {1 / LOWEST_PITCH:g} s"))
     if audio.amax() == audio.amin():
-        raise InputError("the audio is silent")
+        raise InputError(Message("silent", "the audio is silent"))
     size = min(rate // 4, len(audio))
     window = torch.hann_window(size, dtype=torch.float64, device=audio.device)
     spectrum = window.new_zeros(size // 2 + 1)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import STFT, complex_type, frame_sizes, waveform
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.cnn import CNNCore
 from ddsp_dereverb.networks.compact import CompactCore
 from ddsp_dereverb.networks.features import normalise
@@ -46,7 +46,8 @@ class MaskNetwork(nn.Module):
     ) -> None:
         super().__init__()
         if channels not in (1, 2):
-            raise ValueError(f"a network has 1 or 2 channels, not {channels}")
+            cause = f"a network has 1 or 2 channels, not {channels}"
+            raise InputError(Message("bad_setting", cause))
         self.settings: dict[str, Any] = dict(
             core=core, channels=channels, frame=frame, target=target, **core_settings
         )
@@ -58,7 +59,8 @@ class MaskNetwork(nn.Module):
         elif core in ("cnn", "unet"):
             self.core = (CNNCore if core == "cnn" else UNetCore)(channels, **core_settings)
         else:
-            raise ValueError(f"unknown core {core!r}; use compact, cnn or unet")
+            cause = f"unknown core {core!r}"
+            raise InputError(Message("bad_setting", cause, "use compact, cnn or unet"))
         # The paper's cores end in values around zero; the compact one in ready gains.
         self.scale = nn.Parameter(torch.tensor(1.0 if core == "compact" else 0.25))
         self.offset = nn.Parameter(torch.tensor(0.0 if core == "compact" else 0.5 / channels))
@@ -86,7 +88,8 @@ class MaskNetwork(nn.Module):
             return self.on_mono(audio, rate)
         audio = waveform(audio, 2)
         if audio.shape[-2] != self.channels:
-            raise InputError(f"this network takes {self.channels} channels, not {audio.shape[-2]}")
+            cause = f"this network takes {self.channels} channels, not {audio.shape[-2]}"
+            raise InputError(Message("bad_shape", cause, "give that many, or use other weights"))
         items = audio.reshape(-1, *audio.shape[-2:])
         scale = peak_scale(items)
         spectrum = self.transform(items / scale, rate)

@@ -9,7 +9,7 @@ import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 
-from ddsp_dereverb.errors import AudioWarning, FileError
+from ddsp_dereverb.errors import AudioWarning, FileError, Message
 from ddsp_dereverb.training.task import CHECKPOINT_VERSION
 
 MONITOR = "validation/loss"
@@ -20,9 +20,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         checkpoint: dict[str, Any] = torch.load(path, "cpu", weights_only=True)
         version = checkpoint["ddsp_dereverb_version"]
     except Exception as error:
-        raise FileError(path, "is damaged or not our checkpoint; choose another run_dir") from error
+        cause = "is damaged or not our checkpoint"
+        raise FileError(path, Message("bad_checkpoint", cause, "choose another run_dir")) from error
     if version > CHECKPOINT_VERSION:
-        raise FileError(path, f"has the newer format version {version}; upgrade ddsp-dereverb")
+        cause = f"has the newer format version {version}"
+        raise FileError(path, Message("newer_format", cause, "upgrade ddsp-dereverb"))
     return checkpoint
 
 
@@ -78,7 +80,8 @@ class Keeper(Checkpoint):
             self.best_loss, self.best_epoch = loss, trainer.current_epoch
             self.save(trainer, self.best)
         elif not math.isfinite(loss):
-            message = f"stopped, since the validation loss is {loss}; lower optimiser.lr"
+            cause = f"stopped, since the validation loss is {loss}"
+            message = Message("diverged", cause, "lower optimiser.lr")
             warnings.warn(message, AudioWarning, stacklevel=1)
             self.diverged = trainer.should_stop = True
 
@@ -101,7 +104,8 @@ class Keeper(Checkpoint):
         trainer.fit_loop.epoch_loop.val_loop.run()
         trainer.training = True
         if float(trainer.callback_metrics[MONITOR]) > self.best_loss:
-            message = "the averaged weights validated worse than an epoch's own, so those are kept"
+            cause = "the averaged weights validated worse than an epoch's own, so those are kept"
+            message = Message("average_unused", cause)
             warnings.warn(message, AudioWarning, stacklevel=1)
 
     def save(self, trainer: Trainer, path: Path) -> None:

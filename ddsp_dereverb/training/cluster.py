@@ -8,7 +8,7 @@ from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from ddsp_dereverb.batches.ranks import is_slurm_task
-from ddsp_dereverb.errors import AudioWarning, InputError
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
 
 
 def slurm_tasks() -> tuple[int, int]:
@@ -29,7 +29,8 @@ def process_settings(trainer: dict[str, Any], in_sweep: bool) -> dict[str, Any]:
         return {"strategy": "ddp"} if strategy == "ddp_spawn" else {}
     if reserved and "nvironment" not in str(plugins):
         if trainer.get("num_nodes", 1) > 1:
-            raise InputError("several nodes need a task on each; start the command with srun")
+            cause = "several nodes need a task on each"
+            raise InputError(Message("wrong_tasks", cause, "start the command with srun"))
         ours = {"_target_": f"{LightningEnvironment.__module__}.LightningEnvironment"}
         changes["plugins"] = [
             *(plugins if isinstance(plugins, list) else filter(None, [plugins])),
@@ -46,13 +47,14 @@ def check_processes(trainer: Trainer) -> None:
     reserved, started = slurm_tasks()
     wanted = trainer.num_devices * trainer.num_nodes
     if started > 1 and started != wanted:
-        raise InputError(
-            f"srun started {started} tasks for {wanted} devices; give trainer=ddp, with "
-            "trainer.devices as the tasks per node and +trainer.num_nodes as the nodes"
+        cause = f"srun started {started} tasks for {wanted} devices"
+        remedy = (
+            "give trainer=ddp, with trainer.devices as the tasks per node and "
+            "+trainer.num_nodes as the nodes"
         )
+        raise InputError(Message("wrong_tasks", cause, remedy))
     if reserved > wanted:
-        message = (
-            f"SLURM reserved {reserved} tasks, and training uses {wanted}; "
-            f"to use all, give trainer=ddp trainer.devices={reserved}"
-        )
+        cause = f"SLURM reserved {reserved} tasks, and training uses {wanted}"
+        remedy = f"to use all, give trainer=ddp trainer.devices={reserved}"
+        message = Message("idle_tasks", cause, remedy)
         warnings.warn(message, AudioWarning, stacklevel=1)

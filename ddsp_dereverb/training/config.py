@@ -22,7 +22,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.own_code import root_cause
 from ddsp_dereverb.resources import shipped
 from ddsp_dereverb.training.run_folder import register_resolvers
@@ -60,15 +60,14 @@ def explain(error: Exception) -> InputError:
     if isinstance(error, MissingConfigException) and error.options:
         choices = ", ".join(error.options)
         plugin = str(error.missing_cfg_file).startswith(("hydra/launcher", "hydra/sweeper"))
-        return InputError(
-            f"there is no config {error.missing_cfg_file}; "
-            f"{'install its Hydra plugin, or ' * plugin}choose from {choices}"
-        )
+        cause = f"there is no config {error.missing_cfg_file}"
+        remedy = f"{'install its Hydra plugin, or ' * plugin}choose from {choices}"
+        return InputError(Message("no_such_config", cause, remedy))
     problem = " ".join(str(error).splitlines()[:1]).rstrip(".:")
     cause = str(root_cause(error)).partition("\n")[0].rstrip(".")
     if cause not in problem:
         problem += f" ({cause})"
-    return InputError(f"{problem}; --show-config lists the keys and their values")
+    return InputError(Message("bad_config", problem, "check the keys and their values"))
 
 
 def parse(overrides: Sequence[str]) -> list[Override]:
@@ -83,7 +82,8 @@ def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
     if multirun:
         return BasicSweeper.split_arguments(parsed, None)[0]
     if swept := [each.input_line for each in parsed if each.is_sweep_override()]:
-        raise InputError(f"{swept[0]} gives several values; add --multirun to run each")
+        cause = f"{swept[0]} gives several values"
+        raise InputError(Message("several_values", cause, "pass `multirun=True` to run each"))
     return [[str(each.input_line) for each in parsed]]
 
 
@@ -95,17 +95,22 @@ def plain_yaml(path: Path) -> str:
         text = content.decode("utf-16" if wide else "utf-8-sig")
         yaml.safe_load(text)
     except UnicodeError as error:
-        raise FileError(path, "is in a legacy encoding; save it as UTF-8") from error
+        cause = "is in a legacy encoding"
+        raise FileError(path, Message("bad_config_file", cause, "save it as UTF-8")) from error
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
-        raise FileError(path, f"is not valid YAML{where}; check the spaces there") from error
+        cause = f"is not valid YAML{where}"
+        remedy = "check the spaces there"
+        raise FileError(path, Message("bad_config_file", cause, remedy)) from error
     return "".join(f"{line}\n" for line in text.splitlines() if line != "---")
 
 
 def yaml_files(folder: Path) -> list[Path]:
     if not folder.is_dir():
-        raise FileError(folder, "is not a folder; give the folder that holds experiment/")
+        cause = "is not a folder"
+        remedy = "give the folder that holds experiment/"
+        raise FileError(folder, Message("no_such_folder", cause, remedy))
     return list(folder.rglob("*.yaml"))
 
 
@@ -148,9 +153,9 @@ def opened(name: str, config_dir: Path | None = None) -> Iterator[Hydra]:
         try:
             yield Hydra.create_main_hydra2(name, search)
         except (HydraException, OmegaConfBaseException) as error:
-            message = str(explain(error))
+            message = explain(error).message
             if own:
-                message = message.replace(str(own), str(config_dir))
+                message = message.but(cause=message.cause.replace(str(own), str(config_dir)))
             raise InputError(message) from error
 
 
@@ -217,7 +222,8 @@ def settle(config: DictConfig, multirun: bool) -> None:
         wanted = Path(os.path.normpath(Path(job.runtime.cwd, config.run_dir)))
         if wanted != folder and not (multirun and folder.is_relative_to(wanted)):
             other = "hydra.sweep.dir" if multirun else "hydra.run.dir"
-            raise InputError(f"run_dir and {other} name different folders; give one of them")
+            cause = f"run_dir and {other} name different folders"
+            raise InputError(Message("bad_setting", cause, "give one of them"))
     as_given = output_folder(job, multirun)  # type: ignore[arg-type]
     config.run_dir = str(as_given if as_given.absolute() == folder else folder)
 

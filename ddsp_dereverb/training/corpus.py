@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.reader import AudioReader, read_stretch
@@ -47,7 +47,7 @@ def load(piece: Piece, rate: int) -> Tensor:
     samples = read_stretch(piece.path, piece.start, piece.frames)
     audio = torch.from_numpy(samples[:, :2].T.copy())
     if not audio.numel():
-        raise FileError(piece.path, "is cut short; remove it from the data")
+        raise FileError(piece.path, Message("cut_short", "is cut short", "remove it from the data"))
     return resample(audio, piece.rate, rate).contiguous()
 
 
@@ -59,7 +59,8 @@ def group_of(path: Path, folder: Path) -> str:
 
 def list_pieces(folder: Path, by_file: bool) -> list[Piece]:
     if not folder.exists():
-        raise FileError(folder, "does not exist; give a folder of audio files")
+        cause = "does not exist"
+        raise FileError(folder, Message("no_such_folder", cause, "give a folder of audio files"))
     pieces = []
     for path in find_audio([folder]):
         with AudioReader(path) as reader:
@@ -71,7 +72,9 @@ def list_pieces(folder: Path, by_file: bool) -> list[Piece]:
         for start in range(0, max(info.frames - info.rate, 1), step):
             pieces.append(Piece(path, group, info.rate, start, min(step, info.frames - start)))
     if not pieces:
-        raise FileError(folder, "holds no audio files; give a folder with WAV, FLAC or Ogg files")
+        cause = "holds no audio files"
+        remedy = "give a folder with WAV, FLAC or Ogg files"
+        raise FileError(folder, Message("no_audio_files", cause, remedy))
     return pieces
 
 
@@ -81,11 +84,9 @@ def in_split(pieces: list[Piece], split: str) -> list[Piece]:
         return pieces
     groups = sorted({p.group for p in pieces}, key=lambda g: hashlib.sha256(g.encode()).digest())
     if len(groups) == 1:
-        raise FileError(
-            pieces[0].path.parent,
-            "holds one speaker or room, so none is left to validate on; "
-            "put at least two in sub-folders of their own",
-        )
+        cause = "holds one speaker or room, so none is left to validate on"
+        remedy = "put at least two in sub-folders of their own"
+        raise FileError(pieces[0].path.parent, Message("one_group", cause, remedy))
     held_out = set(groups[: math.ceil(VALIDATION_SHARE * len(groups))])
     return [piece for piece in pieces if (piece.group in held_out) == (split == "validation")]
 

@@ -11,7 +11,7 @@ from lightning import LightningDataModule
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.data import DataLoader, Dataset
 
-from ddsp_dereverb.errors import AudioWarning, InputError
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.scenes import Scene
@@ -51,14 +51,16 @@ class Batches(Dataset[Batch]):
 def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches:
     """Batches of the `train`, `validation` or `all` split, as the `data` config describes them."""
     if "folder" in data:
-        raise InputError("training needs dry versions; use data=paired")
+        raise InputError(Message("needs_dry", "training needs dry versions", "use data=paired"))
     rates = list(data.rate) if OmegaConf.is_list(data.rate) else [data.rate]
     if not rates or not all(
         isinstance(rate, int) and LOWEST_RATE <= rate <= HIGHEST_RATE for rate in rates
     ):
-        raise InputError(f"data.rate is {data.rate}; give whole rates from {RATES}")
+        cause = f"data.rate is {data.rate}"
+        raise InputError(Message("bad_rate", cause, f"give whole rates from {RATES}"))
     if data.seconds < 0.5 or data.batch_size < 1:
-        raise InputError("data.seconds must be at least 0.5, and data.batch_size at least 1")
+        cause = "data.seconds must be at least 0.5, and data.batch_size at least 1"
+        raise InputError(Message("bad_setting", cause, "raise the one that is not"))
     folders = (data.speech, data.rooms, data.backgrounds, data.drums)
     speech, rooms, backgrounds, drums = (Corpus(folder, split) for folder in folders)
     pairs = Corpus(reverberant_folders(data.get("pairs")), split, by_file=True)
@@ -66,16 +68,16 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
         dry_partner(piece.path)
     if split != "validation" and (extra := Corpus(data.get("extra_speech"), "all")):
         if not 0 < data.extra_share < 1:
-            raise InputError(
-                f"data.extra_share is {data.extra_share}; give a share between 0 and 1"
-            )
+            cause = f"data.extra_share is {data.extra_share}"
+            raise InputError(Message("bad_setting", cause, "give a share between 0 and 1"))
         speech.add(extra, data.extra_share)
     augment = data.augment and split == "train"
     noises, singing = (Corpus(data.get(key), split) for key in ("noises", "singing"))
     sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises, singing)
     scene = build(data.scene)
     for key in filter(data.get, getattr(scene, "unused", ())):
-        message = f"data.{key} is not used by {type(scene).__name__} scenes; leave it out"
+        cause = f"data.{key} is not used by {type(scene).__name__} scenes"
+        message = Message("unused", cause, "leave it out")
         warnings.warn(message, AudioWarning, stacklevel=2)
     return Batches(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
 

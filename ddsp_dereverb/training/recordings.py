@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.from_files import calibrate_file
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.find import find_audio
@@ -28,7 +28,7 @@ def is_own(data: DictConfig) -> bool:
     return "folder" in data or str(data.scene.get("_target_")).endswith(".Paired")
 
 
-def warn(message: str) -> None:
+def warn(message: Message) -> None:
     warnings.warn(message, AudioWarning, stacklevel=3)
 
 
@@ -39,9 +39,11 @@ def own_room(config: DictConfig) -> Room | None:
         del scene["measured"]
     recorded, played = scene.pop("recorded", None), scene.pop("played", None)
     if scene:
-        raise InputError(f"nothing reads the setting data.scene.{next(iter(scene))!s}; remove it")
+        cause = f"nothing reads the setting data.scene.{next(iter(scene))!s}"
+        raise InputError(Message("unused", cause, "remove it"))
     if (recorded is None) != (played is None) or (recorded and config.get("room")):
-        raise InputError("give either room, or both data.scene.recorded and data.scene.played")
+        remedy = "give either room, or both data.scene.recorded and data.scene.played"
+        raise InputError(Message("bad_setting", "the room is given twice, or only in part", remedy))
     if recorded:
         return calibrate_file(recorded, played)
     return load_room(config.room) if config.get("room") else None
@@ -61,20 +63,26 @@ class Recordings:
         data, paired = config.data, "folder" not in config.data
         key = "pairs" if paired else "folder"
         if not data.get(key):
-            raise InputError(f"no recordings were given; set data.{key}=DIR")
+            cause = "no recordings were given"
+            raise InputError(Message("needs_recordings", cause, f"set data.{key}=DIR"))
         if data.rate is not None and not (
             isinstance(data.rate, int) and LOWEST_RATE <= data.rate <= HIGHEST_RATE
         ):
-            raise InputError(f"data.rate is {data.rate}; give one rate from {RATES}, or null")
+            cause = f"data.rate is {data.rate}"
+            raise InputError(Message("bad_rate", cause, f"give one rate from {RATES}, or null"))
         unused = [f"data.{name}" for name in FOR_SCENES if data.get(name)]
         for name in unused + ["scenes"] * bool(config.scenes):
-            warn(f"{name} is not used, since every file is scored once and whole; leave it out")
+            cause = f"{name} is not used, since every file is scored once and whole"
+            warn(Message("unused", cause, "leave it out"))
         if not paired and data.get("pairs"):
-            warn("data.pairs is not used beside data.folder; use data=paired for dry versions")
+            cause = "data.pairs is not used beside data.folder"
+            warn(Message("unused", cause, "use data=paired for dry versions"))
         folders = reverberant_folders(data.pairs) if paired else folder_names(data.folder)
         for folder in folders:
             if not Path(folder).exists():
-                raise FileError(folder, "does not exist; give a folder of audio files")
+                cause = "does not exist"
+                remedy = "give a folder of audio files"
+                raise FileError(folder, Message("no_such_folder", cause, remedy))
         if config.split == "all":
             files = find_audio(folders)
             if paired:
@@ -99,4 +107,5 @@ def warn_of_spare(files: list[Path], dry_folders: list[Path]) -> None:
     names = {path.stem for path in files}
     for path in find_audio(folder for folder in dry_folders if folder.exists()):
         if path.stem not in names:
-            warn(f"{path}: has no namesake in reverberant/, so it is not scored")
+            cause = "has no namesake in reverberant/, so it is not scored"
+            warn(Message("no_namesake", cause, "add one, or move it away").about(path))

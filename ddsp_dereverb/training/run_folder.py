@@ -9,7 +9,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import atomic_path
 
 # These may change between the start of a run and its resumption.
@@ -77,7 +77,8 @@ def check_folder(config: DictConfig) -> Path:
     if saved.exists():
         earlier = OmegaConf.load(saved)
         if not isinstance(earlier, DictConfig) or identity(earlier) != identity(config):
-            raise FileError(folder, "holds a run with other settings; choose another run_dir")
+            cause = "holds a run with other settings"
+            raise FileError(folder, Message("other_run", cause, "choose another run_dir"))
     return folder
 
 

@@ -10,7 +10,7 @@ import hydra
 from hydra.errors import InstantiationException
 from omegaconf import OmegaConf
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.own_code import find_beside_user, root_cause
 
 # What a named factory may return, and the harmless part of the standard library.
@@ -64,7 +64,8 @@ def build(config: Any, **extra: Any) -> Any:
     """The object that a config node describes."""
     plain = as_plain(config)
     if not isinstance(plain, dict) or "_target_" not in plain:
-        raise InputError(f"nothing can be built from {plain}; name a class under _target_")
+        cause = f"nothing can be built from {plain}"
+        raise InputError(Message("not_a_class", cause, "name a class under _target_"))
     try:
         with allowing(plain):
             return hydra.utils.instantiate(plain, _convert_="all", **extra)
@@ -73,14 +74,17 @@ def build(config: Any, **extra: Any) -> Any:
         cause = (error.__cause__ if isinstance(error, InstantiationException) else None) or error
         if isinstance(cause, InputError):
             raise cause from None
-        problem, remedy = str(cause), "--show-config lists the keys and their values"
+        problem, code, remedy = str(cause), "bad_config", "check the keys and their values"
         if isinstance(cause, ImportError):
             problem = f"{type(root_cause(cause)).__name__}: {root_cause(cause)}"
+            code = "missing_code"
             remedy = "check the name, and that its module is installed or in this folder"
         elif "whitelist" in problem:
+            code = "not_a_class"
             remedy = "name the class itself, or wrap the call in a module of your own"
         problem = problem.partition("\n")[0].rstrip(".")
-        raise InputError(f"cannot build {plain['_target_']}: {problem}; {remedy}") from error
+        problem = f"cannot build {plain['_target_']}: {problem}"
+        raise InputError(Message(code, problem, remedy)) from error
 
 
 @dataclass

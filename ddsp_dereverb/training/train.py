@@ -41,7 +41,8 @@ def part_for(model: nn.Module, state: dict[str, torch.Tensor]) -> dict[str, torc
 def make_model(config: DictConfig) -> nn.Module:
     model: nn.Module = build(config.model)
     if not isinstance(model, nn.Module):
-        raise InputError(f"{config.model._target_} is no model; subclass torch.nn.Module")
+        cause = f"{config.model._target_} is no model"
+        raise InputError(Message("not_a_model", cause, "subclass torch.nn.Module"))
     if config.init:
         state = part_for(model, load_state(weights_path(config.init)))
         if isinstance(model, RestoringChain):  # a network that is named beside `init` wins
@@ -52,7 +53,8 @@ def make_model(config: DictConfig) -> nn.Module:
         try:
             model.load_state_dict(state)
         except RuntimeError as error:
-            problem = "holds another kind of model; choose the experiment that made it"
+            remedy = "choose the experiment that made it"
+            problem = Message("wrong_weights", "holds another kind of model", remedy)
             raise FileError(config.init, problem) from error
         if isinstance(model, RestorationNetwork) and "wide_treble" in config.model:
             model.settings["wide_treble"] = config.model.wide_treble  # over that of `init`
@@ -63,24 +65,27 @@ def check_fit(task: Task, batch: Batch) -> None:
     """Say now, and plainly, if the parts of a config do not go together."""
     model = task.model
     if isinstance(model, DecayedDeconvolution) and "recorded" not in batch:
-        raise InputError(
-            "model=deconvolution needs data with a recorded sweep; use it with "
-            "data=calibrated, or with data=paired, data.scene.recorded and data.scene.played"
+        cause = "model=deconvolution needs data with a recorded sweep"
+        remedy = (
+            "use it with data=calibrated, or with data=paired, data.scene.recorded "
+            "and data.scene.played"
         )
+        raise InputError(Message("needs_sweep", cause, remedy))
     tunes_inverse = isinstance(model, RestoringChain) and {"decay", "epsilon"} & set(model.learnt)
     if tunes_inverse and not {"response", "recorded"} & batch.keys():
-        raise InputError(
-            "decay and epsilon need data with a known room; leave them out of model.learn, or use "
-            "data=live_talker, data=calibrated, or data=paired with data.scene.recorded and .played"
+        cause = "decay and epsilon need data with a known room"
+        remedy = (
+            "leave them out of model.learn, or use data=live_talker, data=calibrated, or "
+            "data=paired with data.scene.recorded and .played"
         )
+        raise InputError(Message("needs_profile", cause, remedy))
     if not any(each.requires_grad for each in model.parameters()):
-        raise InputError(
-            "the model has nothing to learn; name a part in model.learn, or unfreeze one"
-        )
+        cause = "the model has nothing to learn"
+        remedy = "name a part in model.learn, or unfreeze one"
+        raise InputError(Message("nothing_to_learn", cause, remedy))
     if isinstance(model, MaskNetwork) and model.channels != batch["input"].shape[1]:
-        raise InputError(
-            f"the data has {batch['input'].shape[1]} channels; set model.channels to that"
-        )
+        cause = f"the data has {batch['input'].shape[1]} channels"
+        raise InputError(Message("bad_setting", cause, "set model.channels to that"))
     if idle := sorted(task.loss_rates.keys() - task.learners.keys()):
         raise InputError(
             Message("bad_setting", f"loss.{idle[0]} has no parameters to learn", "leave out its lr")
@@ -94,10 +99,9 @@ def check_fit(task: Task, batch: Batch) -> None:
         for part in frozen:
             part.training = False
     except (AttributeError, RuntimeError, TypeError, ValueError) as error:
-        raise InputError(
-            f"the data, model, loss and optimiser do not go together ({error}); "
-            "start from an experiment that trains this model"
-        ) from error
+        cause = f"the data, model, loss and optimiser do not go together ({error})"
+        remedy = "start from an experiment that trains this model"
+        raise InputError(Message("parts_mismatch", cause, remedy)) from error
 
 
 def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
@@ -108,11 +112,10 @@ def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
             save_weights(model, path, settings=settings)
             load_weights(path, trust=list(names_in(settings)))
         except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
-            cause = error.problem if isinstance(error, FileError) else error
-            raise InputError(
-                f"{settings['_target_']} could not be saved and loaded ({cause}); "
-                "give it plain arguments, and a state_dict of finite tensors"
-            ) from error
+            why = error.problem if isinstance(error, FileError) else error
+            cause = f"{settings['_target_']} could not be saved and loaded ({why})"
+            remedy = "give it plain arguments, and a state_dict of finite tensors"
+            raise InputError(Message("unsavable", cause, remedy)) from error
 
 
 def callbacks(
@@ -124,7 +127,8 @@ def callbacks(
 def make_trainer(config: DictConfig, folder: Path) -> lightning.Trainer:
     settings = {"reload_dataloaders_every_n_epochs": 1} | as_plain(config.trainer)
     if settings["reload_dataloaders_every_n_epochs"] != 1:
-        raise InputError("every epoch mixes new data; remove reload_dataloaders_every_n_epochs")
+        cause = "every epoch mixes new data"
+        raise InputError(Message("bad_setting", cause, "remove reload_dataloaders_every_n_epochs"))
     in_sweep = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
     settings |= process_settings(settings, in_sweep)
     loggers = [
@@ -135,7 +139,8 @@ def make_trainer(config: DictConfig, folder: Path) -> lightning.Trainer:
     added = {name: build(each) for name, each in (config.get("callbacks") or {}).items() if each}
     for name, each in added.items():
         if not isinstance(each, Callback):
-            raise InputError(f"callbacks.{name} is no callback; subclass lightning.Callback")
+            cause = f"callbacks.{name} is no callback"
+            raise InputError(Message("bad_setting", cause, "subclass lightning.Callback"))
     try:
         # Lightning ignores `max_time` beside a timer.
         ours = callbacks(
@@ -151,7 +156,8 @@ def make_trainer(config: DictConfig, folder: Path) -> lightning.Trainer:
         raise
     except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
         problem = str(error).replace(".__init__() got an unexpected keyword argument", " has no")
-        raise InputError(f"Lightning refuses the trainer's settings: {problem}") from error
+        cause = f"Lightning refuses the trainer's settings: {problem}"
+        raise InputError(Message("bad_config", cause, "check the keys and their values")) from error
     check_processes(trainer)
     return trainer
 
@@ -174,11 +180,12 @@ def train(config: DictConfig) -> dict[str, Any]:
     counts = ["epochs", "steps_per_epoch", "validation_batches"]
     for key in counts + ["patience"] * bool(config.patience):
         if not isinstance(config[key], int) or config[key] < 1:
-            raise InputError(f"{key} is {config[key]}; give a whole number from 1")
+            cause = f"{key} is {config[key]}"
+            raise InputError(Message("bad_setting", cause, "give a whole number from 1"))
     ramps = {"warm_up": (math.inf, "steps from 0"), "cool_down": (1, "a share from 0 to 1")}
     for key, (most, wanted) in ramps.items():
         if not isinstance(config[key], int | float) or not 0 <= config[key] <= most:
-            raise InputError(f"{key} is {config[key]}; give {wanted}")
+            raise InputError(Message("bad_setting", f"{key} is {config[key]}", f"give {wanted}"))
     lightning.seed_everything(config.seed, verbose=False)
     data = SceneData(
         make_batches(config.data, "train", config.seed, config.steps_per_epoch),
@@ -215,9 +222,9 @@ def train(config: DictConfig) -> dict[str, Any]:
         trainer.strategy.barrier()
     result = export(task, as_plain(config.model), folder, trainer.is_global_zero)
     if all(map(torch.equal, start, learnable_values(task.model))):
-        message = (
-            "training changed no weight; check optimiser.lr, and that the data needs these parts"
-        )
+        cause = "training changed no weight"
+        remedy = "check optimiser.lr, and that the data needs these parts"
+        message = Message("nothing_learnt", cause, remedy)
         warnings.warn(message, AudioWarning, stacklevel=1)
     return result
 
@@ -225,9 +232,12 @@ def train(config: DictConfig) -> dict[str, Any]:
 def export(task: Task, settings: dict[str, Any], folder: Path, write: bool) -> dict[str, Any]:
     best, last = folder / "best.ckpt", folder / "last.ckpt"
     if not last.exists() and not best.exists():
-        raise FileError(folder, "training left nothing to keep; check optimiser.lr and the limits")
+        cause = "training left nothing to keep"
+        remedy = "check optimiser.lr and the limits"
+        raise FileError(folder, Message("nothing_to_keep", cause, remedy))
     if not best.exists():
-        message = "no validation ran, so these are the last weights; check the trainer's limits"
+        cause = "no validation ran, so these are the last weights"
+        message = Message("not_validated", cause, "check the trainer's limits")
         warnings.warn(message, AudioWarning, stacklevel=1)
     kept = read_checkpoint(best if best.exists() else last)
     final = read_checkpoint(last) if last.exists() else kept

@@ -9,7 +9,7 @@ from pathlib import Path
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.resources import shipped
 
 # Arguments of Lightning's trainer that come from elsewhere in the config.
@@ -37,16 +37,19 @@ def refuse_others(config: DictConfig, place: str, known: Iterable[str], text: st
         if key not in known and not referred:
             close = difflib.get_close_matches(str(key), known, 1)
             hint = f"did you mean {close[0]}?" if close else "remove it"
-            raise InputError(f"nothing reads the setting {name}; {hint}")
+            raise InputError(Message("unused", f"nothing reads the setting {name}", hint))
 
 
 def refuse_unknown_keys(config: DictConfig, resuming: bool = False) -> None:
     """Hydra lets `+KEY=VALUE` add anything. Classes refuse what they do not take themselves."""
     if "experiment" in config:
-        raise InputError("the experiment sets nothing; start its file with: # @package _global_")
+        cause = "the experiment sets nothing"
+        remedy = "start its file with: # @package _global_"
+        raise InputError(Message("bad_config_file", cause, remedy))
     for key, remedy in SET_ELSEWHERE.items():
         if key in config.get("trainer", {}):
-            raise InputError(f"trainer.{key} has a setting of its own; give {remedy}")
+            cause = f"trainer.{key} has a setting of its own"
+            raise InputError(Message("bad_setting", cause, f"give {remedy}"))
     # Its saved config is resolved, and so no longer shows what refers to a key of the user's.
     if resuming:
         return
@@ -57,5 +60,6 @@ def refuse_unknown_keys(config: DictConfig, resuming: bool = False) -> None:
     refuse_others(config, "data", data, text)
     for name, term in (config.get("loss") or {}).items():
         if not isinstance(term, DictConfig) or not {"weight", "loss"} <= set(term):
-            raise InputError(f"loss.{name} is not a term; give it a weight, and a loss._target_")
+            cause = f"loss.{name} is not a term"
+            raise InputError(Message("bad_setting", cause, "give it a weight, and a loss._target_"))
         refuse_others(config, f"loss.{name}", ("weight", "loss", "lr"), text)

@@ -39,6 +39,10 @@ CLASSES: dict[str, type[nn.Module]] = {
 WRAPPERS = (Chain, Separation, T60Estimator)
 
 
+class UnsavableError(InputError, TypeError):
+    """It was released as a `TypeError`."""
+
+
 def save_weights(
     model: nn.Module,
     path: PathLike,
@@ -60,9 +64,10 @@ def save_weights(
             settings = getattr(model, "settings", None)
         if settings is None and needs_settings(cls):
             if isinstance(model, WRAPPERS):
-                problem = f"a {cls.__name__} only runs a model"
-                raise TypeError(f"{problem}; save the model that you gave it")
-            raise TypeError(f"cannot save a {cls.__name__} without its arguments; give settings=")
+                cause = f"a {cls.__name__} only runs a model"
+                raise UnsavableError(Message("unsavable", cause, "save the model that you gave it"))
+            cause = f"cannot save a {cls.__name__} without its arguments"
+            raise UnsavableError(Message("unsavable", cause, "give settings="))
         settings = dict(settings or {})
         name = settings.pop("_target_", full_name(cls))
     header = {"kind": "weights", "version": VERSION, "class": name, "settings": settings}
@@ -89,9 +94,10 @@ def load_weights(path: PathLike, trust: Trust = ()) -> Any:
         with torch.random.fork_rng(devices=[]):
             model = rebuild(header["settings"] | {"_target_": name}, trust, CLASSES)
         model.load_state_dict(tensors)
-    except InputError as error:
-        raise FileError(path, error.message) from error
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        # The settings are the file's, so advice on them would be of no use.
+        if isinstance(error, InputError) and error.code != "bad_setting":
+            raise FileError(path, error.message) from error
         if "." in str(header.get("class")):
             cause = " ".join(f"does not fit the present {header['class']} ({error})".split())
             raise FileError(path, Message("other_code", cause, "use the same code")) from error

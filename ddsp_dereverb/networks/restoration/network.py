@@ -11,7 +11,7 @@ from ddsp_dereverb.dsp.checks import check_waveform
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_precision, power
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.convolution import Conv3x3
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, triangles
 from ddsp_dereverb.networks.restoration.description import (
@@ -193,7 +193,8 @@ class RestorationNetwork(nn.Module):
         """`inverted` is the same take after the inverse of its room, however stale that is."""
         check_waveform(audio, 2)
         if audio.shape[-2] != 1:
-            raise InputError(f"the audio is shaped {tuple(audio.shape)}; give (..., 1, time)")
+            cause = f"the audio is shaped {tuple(audio.shape)}"
+            raise InputError(Message("bad_shape", cause, "give (..., 1, time)"))
         items = at_least_single(audio).reshape(-1, 1, audio.shape[-1])
         other = None if inverted is None else inverted.to(items).reshape(items.shape)
         return self.in_detail(items, rate, other).audio.reshape(audio.shape)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.convolution import convolve, resample
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
@@ -36,7 +36,9 @@ class Ambisonic(RoomScene):
             path = sources.rooms.pick(rng).path
             taps, native = read_audio(path)
             if len(taps) != 4:
-                raise FileError(path, "is not B-format; give data.rooms with four channels")
+                cause = "is not B-format"
+                remedy = "give data.rooms with four channels"
+                raise FileError(path, Message("wrong_kind", cause, remedy))
             taps = resample(taps[:, : 4 * native], native, rate)
             onset = int((taps[0].abs() >= 0.5 * taps[0].abs().max()).nonzero()[0])
             return pad(taps, (lead, 0))[:, onset : onset + round(2.5 * rate)]

@@ -12,7 +12,7 @@ from torch import Tensor
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.sources import Sources
 
@@ -64,11 +64,12 @@ class Checked:
             value: Any = getattr(self, field.name)
             problem = f"data.scene.{field.name} is {value}"
             if field.type == Share and not (isinstance(value, int | float) and 0 <= value <= 1):
-                raise InputError(f"{problem}; give a share from 0 to 1")
+                raise InputError(Message("bad_setting", problem, "give a share from 0 to 1"))
             if field.type == Range:
                 ends = value if isinstance(value, Sequence) else (value, value)
                 if len(ends) != 2 or not all(isinstance(end, int | float) for end in ends):
-                    raise InputError(f"{problem}; give a number, or a range as [low,high]")
+                    remedy = "give a number, or a range as [low,high]"
+                    raise InputError(Message("bad_setting", problem, remedy))
                 setattr(self, field.name, ends)
 
 

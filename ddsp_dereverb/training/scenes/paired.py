@@ -9,7 +9,7 @@ import torch
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import measure_file
 from ddsp_dereverb.io.audio import audio_info, read_audio
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
@@ -33,7 +33,8 @@ class Paired:
 
     def __post_init__(self) -> None:
         if (self.recorded is None) != (self.played is None):
-            raise InputError("give both data.scene.recorded and data.scene.played, or neither")
+            remedy = "give both data.scene.recorded and data.scene.played, or neither"
+            raise InputError(Message("bad_setting", "the sweep is given only in part", remedy))
         files = {"recorded": self.recorded, "played": self.played}
         self.sweeps = {name: read_audio(path) for name, path in files.items() if path}
         if self.recorded:
@@ -41,7 +42,8 @@ class Paired:
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         if not sources.pairs:
-            raise InputError("no paired recordings were given; set data.pairs=DIR")
+            cause = "no paired recordings were given"
+            raise InputError(Message("needs_recordings", cause, "set data.pairs=DIR"))
         piece = sources.pairs.pick(rng)
         partner = dry_partner(piece.path)
         ratio = audio_info(partner).rate / piece.rate
@@ -69,5 +71,5 @@ def dry_partner(path: Path) -> Path:
     others = [p for p in twin.parent.glob(f"{glob.escape(twin.stem)}.*") if p.stem == twin.stem]
     others = [other for other in others if other.suffix.lower() in AUDIO_SUFFIXES]
     if len(others) != 1:
-        raise FileError(path, f"has no dry version; put it at {twin}")
+        raise FileError(path, Message("needs_dry", "has no dry version", f"put it at {twin}"))
     return others[0]
