@@ -23,6 +23,10 @@ class Trial:
     def __init__(self, source: Any) -> None:
         self._source, self._picture = source, tracks.picture_of(source)
         self._opening = list(self._first_packets())
+        # A trimmed film opens with frames from before its start, which the trial would hide too.
+        hidden = (each for each in self._opening if each.is_discard and each.pts is not None)
+        times = (float(x.pts * x.time_base) for x in hidden if x.stream.type == "video")
+        self._start = min([(source.start_time or 0) / av.time_base, *times])
         self._is_visible = bool(self._picture) and _decodes(
             self._picture, (packet for packet, _ in self._packets([self._picture.index]))
         )
@@ -39,14 +43,13 @@ class Trial:
 
     def _packets(self, streams: list[int]) -> Iterator[Shifted]:
         """Copies, since writing changes them."""
-        start = (self._source.start_time or 0) / av.time_base
         for packet in self._opening:
             if packet.stream_index in streams:
                 copy: Any = av.Packet(packet.size)
                 copy.update(packet)
                 for name in ("stream", "time_base", "pts", "dts", "duration", "is_keyframe"):
                     setattr(copy, name, getattr(packet, name))
-                yield copy, -start
+                yield copy, -self._start
 
     def holds(self, plan: Remux) -> bool:
         file = io.BytesIO()

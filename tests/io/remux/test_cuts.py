@@ -55,6 +55,16 @@ def test_a_cut_film_plays_as_before(tmp_path, spans, codec, name):
         assert written.duration / av.time_base == pytest.approx(len(due) / RATE, abs=0.03)
 
 
+@pytest.mark.parametrize("picture", ["libx264", "mpeg4"])
+def test_a_film_that_starts_long_after_a_key_frame_plays_as_before(tmp_path, picture):
+    coding = {
+        "gop_size": 250,
+        "options": {"sc_threshold": "1000000000", "x264-params": "scenecut=0"},
+    }
+    source = film(tmp_path / "a.mov", [(3, 4.4)], picture=picture, coding=coding, other=OTHER)
+    assert pictures_of(copied(source, tmp_path / "b.mp4")) == pictures_of(source)
+
+
 @pytest.mark.parametrize("spans", SPANS.values(), ids=SPANS)
 def test_sound_is_cut_to_the_sample(tmp_path, spans):
     source = film(tmp_path / "a.mov", spans, "alac")
