@@ -71,6 +71,16 @@ def test_sound_is_cut_to_the_sample(tmp_path, spans):
     np.testing.assert_allclose(heard(source), played(SOUND, spans), atol=1e-4)
 
 
+def test_a_fragmented_film_with_an_open_ended_edit_keeps_its_last_frames(tmp_path):
+    options = {"movflags": "frag_keyframe+empty_moov+delay_moov"}
+    source = film(tmp_path / "a.mov", [(0, 0)], options=options)
+    content = source.read_bytes()
+    start = content.index(b"elst") + 16  # of the picture's one edit, in 12800ths of a second
+    later = int.from_bytes(content[start : start + 4]) + 12800
+    source.write_bytes(content[:start] + later.to_bytes(4) + content[start + 4 :])
+    assert len(pictures_of(copied(source, tmp_path / "b.mov"))) == 100
+
+
 def test_a_pause_between_edits_is_silent(tmp_path):
     source = film(tmp_path / "a.mov", [(1, 2), (None, 0.4), (3, 4)], "pcm_s16le")
     samples = heard(copied(source, tmp_path / "b.mov"))
