@@ -80,6 +80,7 @@ def command(
         raise click.UsageError("--method is the filter of a room; add --room")
 
     from ddsp_dereverb.from_files import build_dereverb
+    from ddsp_dereverb.io.audio import check_size
     from ddsp_dereverb.metrics.opinion import is_installed
     from ddsp_dereverb.metrics.scorecard import Listening
     from ddsp_dereverb.report.scoring import Scorecard, score_room
@@ -94,7 +95,10 @@ def command(
     responses = score_room(model, listening.channel) if model else None
 
     def score(path: Path) -> Scorecard:
-        card = Scorecard.of(path, references.of(path), originals.of(path), listening, responses)
+        reference, original = references.of(path), originals.of(path)
+        for each in filter(None, (path, reference, original)):
+            check_size(each)
+        card = Scorecard.of(path, reference, original, listening, responses)
         for scores in (card.scores, card.before):
             scores.reasons = {name: for_command(why) for name, why in scores.reasons.items()}
         return card

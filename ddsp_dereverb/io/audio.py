@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,7 @@ from ddsp_dereverb.io.writer import encoder
 
 # Frames per byte beyond which a header is more likely wrong than the file nearly silent.
 _BEST_COMPRESSION = 64
+MOST_SAMPLES_HELD = 2**30
 
 
 def audio_info(path: PathLike, *, track: int | None = None) -> AudioInfo:
@@ -40,6 +42,16 @@ def exact_info(reader: AudioReader) -> AudioInfo:
     if plausible and info.format != "MP3" and not reader.decoder:
         return info
     return replace(info, frames=sum(map(len, reader.pieces())))
+
+
+def check_size(path: PathLike) -> None:
+    """Refuse a file that is too long to be held whole, without holding any of it."""
+    with AudioReader(path) as reader:
+        most = MOST_SAMPLES_HELD // reader.info.channels
+        # A length that is stated can be wrong, or be stretched by a jump of the clock.
+        if not 0 < reader.info.frames <= most:
+            for frames in accumulate(map(len, reader.pieces())):
+                check_length(path, frames, reader.info.rate, most / reader.info.rate)
 
 
 def pass_on_warnings(reader: AudioReader) -> None:

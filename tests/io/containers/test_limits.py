@@ -5,9 +5,11 @@ import io
 import av
 import pytest
 from support.audio_files import save
+from support.measuring import run
 from support.media import RATE, edited, encode, sound
 
 from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.io import audio
 from ddsp_dereverb.io.containers import id3
 from ddsp_dereverb.io.reader import AudioReader
 
@@ -78,3 +80,10 @@ def test_an_edit_list_that_repeats_for_hours_is_refused_at_once(tmp_path):
 
 def test_a_tag_of_a_million_values_is_read():
     assert id3.texts(b"a\0" * 10**6, 0) == ["a"] * 10**6
+
+
+def test_score_refuses_what_it_cannot_hold_by_its_true_length(tmp_path, monkeypatch):
+    monkeypatch.setattr(audio, "MOST_SAMPLES_HELD", 30 * RATE)
+    audio.check_size(with_holes(tmp_path / "jump.mka", [7 * HOUR]))
+    result = run("score", with_holes(tmp_path / "pause.mka", [40]))
+    assert result.exit_code == 1 and "pause.mka: is longer than the limit of 30 s" in result.stderr
