@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -98,12 +99,14 @@ def build_dereverb(
     trust: Trust = (),
     noise_reduction: float | None = None,
     reverb_reduction: float | None = None,
+    **programme: Any,
 ) -> Dereverb:
+    """`programme` is `music` and `keep`, as for `Dereverb`."""
     profile = None if room is None else load_room(room)
     tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
     reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
     with blame(weights):
-        return Dereverb(profile, method, mix, tuned, **reductions)
+        return Dereverb(profile, method, mix, tuned, **reductions, **programme)
 
 
 def build_separator(model: PathLike | None = None) -> Separator:

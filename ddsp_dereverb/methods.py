@@ -58,6 +58,8 @@ METHODS = {row.method: next(x for x in TABLE if x.method == row.method) for row 
 NEED_A_ROOM = tuple(name for name, row in METHODS.items() if row.room == "needed")
 # Those that need no weights from the user.
 READY = tuple(name for name, row in METHODS.items() if row.shipped or row.bare)
+# What can be done with music.
+MUSIC = ("auto", "keep", "lower")
 
 
 def class_names(thing: object, *packages: str) -> list[str]:

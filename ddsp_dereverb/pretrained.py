@@ -65,6 +65,9 @@ class Dereverb(Chain):
             A `MAR`, or any module of your own that takes `(audio, rate)`, runs alone.
         noise_reduction, reverb_reduction: How far each is lowered, in dB; 0 leaves it as it is. By
             default the noise is lowered by 30 dB, and the reverberation as far as it can be.
+        music: `keep` or `lower` each piece of music for its whole run. By default, or with `auto`,
+            a piece is kept if it stands alone somewhere, and otherwise lowered like noise.
+        keep: `(from, to)` seconds of stretches that pass untouched, with any method.
 
     Example:
         >>> Dereverb()(0.1 * torch.randn(2, 16_000), 16_000).shape
@@ -80,11 +83,22 @@ class Dereverb(Chain):
         *,
         noise_reduction: float | None = None,
         reverb_reduction: float | None = None,
+        music: str | None = None,
+        keep: Sequence[tuple[float, float]] = (),
     ) -> None:
         if tuned is not None:
             method = method_for(tuned, method, has_room=room is not None)
-        reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
-        super().__init__(room, method, mix, tuned, shipped_beside(tuned, method), **reductions)
+        super().__init__(
+            room,
+            method,
+            mix,
+            tuned,
+            shipped_beside(tuned, method),
+            noise_reduction=noise_reduction,
+            reverb_reduction=reverb_reduction,
+            music=music,
+            keep=keep,
+        )
         for parameter in set(self.parameters()) - set(() if tuned is None else tuned.parameters()):
             parameter.requires_grad_(False)
         if room is not None and not self.uses_room:

@@ -1,15 +1,14 @@
-"""The level of a finished file: make-up gain, a target loudness, and room for the peaks."""
+"""The level of a finished file: a target loudness, or room for the peaks."""
 
 import math
 from collections.abc import Callable, Iterator
 from itertools import chain, pairwise
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.batches.take import Take
-from ddsp_dereverb.dsp.linking import makeup_gains
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.formats import FLOAT_BITS
 from ddsp_dereverb.io.reader import peak
@@ -23,55 +22,57 @@ _LOUDNESS_TOLERANCE, _LOUDNESS_PASSES = 0.1, 5
 Sound = Callable[[], Iterator[np.ndarray]]
 
 
-def makeup(take: Take) -> np.ndarray:
-    """For each processed channel, the gain that gives it, or its array, the input's energy."""
-    if not take.options.makeup or take.change.is_noise_alone:
-        return np.ones(len(take.channels))
-    measured = take.before.energies, take.after.energies, take.links
-    before, after, links = map(torch.from_numpy, measured)
-    scale = take.before.energy or 1.0
-    return makeup_gains(before / scale, after / scale, links).numpy()
+class Sum(NamedTuple):
+    """`sound` gives its pieces as often as it is asked. None of them peaks above `bound`."""
+
+    sound: Sound
+    bound: float = math.inf
+
+    def peak(self) -> float:
+        return max(map(peak, self.sound()))
 
 
-def blend(
-    take: Take, original: float, processed: float | np.ndarray
-) -> tuple[Iterator[np.ndarray], float]:
-    """A weighted sum of input and model output at its final level, and the gain that took."""
+def weighted(take: Take, original: float, processed: float | np.ndarray) -> Sum:
+    """Of the input and the model's output."""
 
-    def summed() -> Iterator[np.ndarray]:
+    def sound() -> Iterator[np.ndarray]:
         wet = (processed * piece for piece in take.processed())
         return map(np.add, wet, (original * piece for piece in take.chosen())) if original else wet
 
-    largest = float(
-        np.max(abs(original) * take.before.peaks + np.abs(processed) * take.after.peaks)
-    )
-    if take.options.loudness is not None and (result := _at_loudness(take, summed, largest)):
-        return result
+    peaks = abs(original) * take.before.peaks + np.abs(processed) * take.after.peaks
+    return Sum(sound, float(peaks.max()))
+
+
+def fit_input(take: Take) -> float:
+    """The gain at which the input itself fits the output. Float and lossy input can be too loud."""
+    return 1.0 if take.target.subtype in FLOAT_BITS else 1 / max(take.before.peak, 1)
+
+
+def unclipped(take: Take, mixed: Sum) -> tuple[Iterator[np.ndarray], float]:
+    """Lowered as far as its peaks need, and the gain that took."""
     ceiling = _ceiling(take, _SAFE_CEILING if take.is_lossy else CEILING)
-    if largest > ceiling and original:
-        largest = max(map(peak, summed()))
-    lowering = ceiling / largest if largest > ceiling else 1.0
-    if lowering < 10 ** (-1 / 20):
-        cause = f"lowered by {-20 * math.log10(lowering):.1f} dB so as not to clip"
+    lowering = ceiling / max(mixed.peak(), ceiling) if mixed.bound > ceiling else 1.0
+    warn_of_lowering(take, lowering, least_db=1.0)
+    return (lowering * piece for piece in mixed.sound()), lowering
+
+
+def warn_of_lowering(take: Take, lowering: float, least_db: float) -> None:
+    if (decibels := -20 * math.log10(lowering)) > least_db:
+        cause = f"lowered by {decibels:.{1 if decibels >= 0.1 else 2}f} dB so as not to clip"
         to_fit = Message("lowered_to_fit", cause, '`subtype="FLOAT"` keeps the level')
         take.warn(Message("lowered", cause) if take.is_lossy else to_fit)
-    return (lowering * piece for piece in summed()), lowering
 
 
 def _ceiling(take: Take, usual: float) -> float:
     return math.inf if take.target.subtype in FLOAT_BITS and not take.is_lossy else usual
 
 
-def _at_loudness(
-    take: Take, sound: Sound, largest: float
-) -> tuple[Iterator[np.ndarray], float] | None:
+def at_loudness(take: Take, mixed: Sum) -> tuple[Iterator[np.ndarray], float] | None:
+    """At the loudness that was asked for and with the gain that took, if that can be done."""
     target, ceiling, rate = take.options.loudness, _ceiling(take, _SAFE_CEILING), take.target.rate
-    assert target is not None
-
-    if take.change.is_noise_alone:
-        cause = "has no speech, so its noise is not raised to the loudness that was asked for"
-        take.warn(Message("loudness_not_set", cause))
+    if target is None:
         return None
+    sound, largest = mixed.sound, mixed.peak()
 
     def at(gain: float) -> Iterator[np.ndarray]:
         scaled = (gain * piece for piece in sound())
@@ -90,7 +91,6 @@ def _at_loudness(
         cause = "is too short or silent to have a loudness, so it keeps its level"
         take.warn(Message("loudness_not_set", cause))
         return None
-    largest = max(map(peak, sound()))
     highest = ceiling / largest * 10 ** (_MOST_LIMITING_DB / 20)
     slope = 1.0
     for _ in range(_LOUDNESS_PASSES):

@@ -4,10 +4,19 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
 from ddsp_dereverb.errors import InputError, Message
+
+
+class Piece(NamedTuple):
+    """Music from `start` to `end`, in seconds, whose `treatment` is "kept" or "lowered"."""
+
+    start: float
+    end: float
+    treatment: str
 
 
 @dataclass
@@ -18,7 +27,8 @@ class FileResult:
     or "failed", in which case `error` says why and there are no `outputs`.
     `channel_gains_db` has None for each channel that was left as it is, and `gain_db` is the gain
     of the first one that was processed. `change_db` is the level of what cleaning changed, against
-    the input. `notes` say in words if that is next to nothing, or if music was kept. `fit` is the
+    the input. `notes` say in words if that is next to nothing, and where there is music. `music`
+    lists each piece of it, and `music_seconds` is the length of those that were kept. `fit` is the
     share of the sound that the room profile fitted, from 0 to 1, or None if that was not judged.
     Warnings, notes and an `InputError` have a `code`, a `cause` and a `remedy`.
     """
@@ -35,6 +45,7 @@ class FileResult:
     music_seconds: float = 0.0
     notes: list[Message] = field(default_factory=list)
     fit: float | None = None
+    music: list[Piece] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

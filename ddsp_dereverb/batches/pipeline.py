@@ -1,5 +1,6 @@
 """Runs jobs through a model, in order, while one thread reads ahead and another writes behind."""
 
+import math
 import threading
 import traceback
 from collections import deque
@@ -16,10 +17,11 @@ from ddsp_dereverb.batches.agreement import precision
 from ddsp_dereverb.batches.blocks import BlockGrid, block_grid, cut
 from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
 from ddsp_dereverb.batches.heap import trim_heap
+from ddsp_dereverb.batches.levels import fit_input
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Processed, Take
-from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces, fit_input
+from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces
 from ddsp_dereverb.batches.workers import Workers
 from ddsp_dereverb.dsp.parallel import use_one_core
 from ddsp_dereverb.errors import FileError, InputError, Message
@@ -331,7 +333,8 @@ class Pipeline:
         decibels = np.broadcast_to(20 * np.log10(gain), len(take.channels)).tolist()
         job, gains = take.job, dict(zip(take.channels, decibels, strict=True))
         first, each = next(iter(decibels), 0.0), list(map(gains.get, range(take.target.channels)))
-        found = take.change.decibels, take.change.music_seconds, take.notes, take.fit
+        kept = math.fsum(x.end - x.start for x in take.pieces if x.treatment == "kept")
+        found = take.change.decibels, kept, take.notes, take.fit, take.pieces
         return FileResult(
             job.source, status, job.outputs, take.method, first, take.warnings, None, each, *found
         )

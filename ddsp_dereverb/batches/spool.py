@@ -1,5 +1,6 @@
 """Samples that wait in a nameless file, since a long take does not fit in memory."""
 
+import os
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -21,9 +22,12 @@ class Spool:
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, prefix=".", dir=folder)  # noqa: SIM115
 
     def add(self, samples: np.ndarray) -> None:
-        """Contiguous float32 `(time, channel)`."""
+        """Contiguous float32 `(time, channel)`. Silence takes no room on most disks."""
         try:
-            self._file.write(samples.data)
+            if samples.any():
+                self._file.write(samples.data)
+            elif self._file.seek(samples.nbytes, os.SEEK_CUR) > _BYTES_IN_MEMORY:
+                self._file.rollover()
             self._file.flush()
         except OSError as error:
             error.filename = str(self._output)
@@ -33,7 +37,8 @@ class Spool:
         """From the start, as float64 `(time, channel)`."""
         self._file.seek(0)
         for frames in lengths:
-            content = self._file.read(4 * frames * self._channels)
+            size = 4 * frames * self._channels
+            content = self._file.read(size).ljust(size, b"\0")
             yield np.frombuffer(content, np.float32).reshape(frames, -1).astype(np.float64)
 
     def close(self) -> None:

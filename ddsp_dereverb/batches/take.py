@@ -12,8 +12,9 @@ import numpy as np
 
 from ddsp_dereverb.batches.blocks import BlockGrid, Joiner
 from ddsp_dereverb.batches.changes import Change
+from ddsp_dereverb.batches.gathered import GatheredMusic
 from ddsp_dereverb.batches.meters import Meter
-from ddsp_dereverb.batches.options import BatchOptions
+from ddsp_dereverb.batches.options import BatchOptions, Piece
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.remarks import Remarks
 from ddsp_dereverb.batches.spool import Spool
@@ -31,13 +32,18 @@ _Item = TypeVar("_Item")
 
 @dataclass
 class Processed:
-    """What a model made of one block, `(channel, time)`. `fit` is as in `Cleaned`."""
+    """What a model made of one block, `(channel, time)`.
+
+    `fit` is as in `Cleaned`. With `timelines`, `audio` is the `talk` of `Layers`.
+    """
 
     audio: np.ndarray
     method: str | None = None
     warnings: Sequence[str] = field(default_factory=list)
     change: Change = field(default_factory=Change)
     fit: float = math.nan
+    music: np.ndarray | None = None
+    timelines: np.ndarray | None = None
 
 
 class Take:
@@ -69,7 +75,8 @@ class Take:
         self._remarks = Remarks(self.target.frames, self.target.rate)
         self._remarks.add([*reader.warnings, *survey.warnings(self.target, self.is_lossy)])
         self._remarks.add(self._left_behind())
-        self.change, self.notes = Change(), list[Message]()
+        self.change, self.notes, self.pieces = Change(), list[Message](), list[Piece]()
+        self.music: GatheredMusic | None = None
         self._methods: dict[str, None] = {}
         self._fits: list[tuple[float, int]] = []
         self._joiner: Joiner | None = None
@@ -107,6 +114,8 @@ class Take:
 
     def close(self) -> None:
         self._spool.close()
+        if self.music:
+            self.music.close()
 
     def warn(self, warning: str) -> None:
         self._remarks.add([warning])
@@ -115,6 +124,10 @@ class Take:
         """Take the next processed block."""
         self._joiner = self._joiner or Joiner(grid)
         self._keep(self._joiner.add(block.audio))
+        if block.timelines is not None:
+            form = self.job.outputs[0], len(self.channels), grid, self.target.rate
+            self.music = self.music or GatheredMusic(*form)
+            self.music.add(index, block.music, block.timelines)
         self._account_for(block, grid.kept(index))
 
     def _keep(self, samples: np.ndarray) -> None:
@@ -152,7 +165,7 @@ class Take:
         """The input again, as float64 `(time, channel)` in the same pieces as `processed`."""
         with self.reader() as reader:
             stream = Rechunker(reader, channels)
-            for frames in self._lengths():
+            for frames in self.lengths():
                 yield stream.fill(np.empty((frames, stream.channels)))
 
     def chosen(self) -> Iterator[np.ndarray]:
@@ -160,9 +173,9 @@ class Take:
         return self.original(self.channels)
 
     def processed(self) -> Iterator[np.ndarray]:
-        return self._spool.pieces(self._lengths())
+        return self._spool.pieces(self.lengths())
 
-    def _lengths(self) -> Iterator[int]:
+    def lengths(self) -> Iterator[int]:
         frames, step = self.target.frames, PIECE_SAMPLES // self.target.channels
         return self._until_stopped(min(step, frames - at) for at in range(0, frames, step))
 

@@ -7,15 +7,31 @@ import numpy as np
 from torch import Tensor
 
 from ddsp_dereverb.batches.changes import Change
-from ddsp_dereverb.batches.levels import blend, makeup
+from ddsp_dereverb.batches.levels import (
+    Sum,
+    at_loudness,
+    fit_input,
+    unclipped,
+    warn_of_lowering,
+    weighted,
+)
+from ddsp_dereverb.batches.mixdown import Mixdown
+from ddsp_dereverb.batches.notes import NO_SPEECH, notes_on, pieces_of, why_unchanged
 from ddsp_dereverb.batches.take import Processed, Take
+from ddsp_dereverb.dereverb.programme.plan import Wishes
+from ddsp_dereverb.dereverb.programme.stretches import beyond_the_end
+from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.io.formats import FLOAT_BITS, INTEGER_BITS
+from ddsp_dereverb.io.formats import INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
 
 Pieces = Iterable[Sequence[np.ndarray]]
 # One for all processed channels, or one for each.
 Gain = float | np.ndarray
+_NOT_RAISED = Message(
+    "loudness_not_set",
+    "has no speech, so its noise is not raised to the loudness that was asked for",
+)
 
 
 class FileTask(Protocol):
@@ -47,17 +63,43 @@ class DereverberationTask:
 
     def process(self, audio: Tensor, rate: int) -> list[Processed]:
         cleaned = self.model.process(audio, rate)
-        music, wordless = (getattr(cleaned, name, []) for name in ("music", "wordless"))
-        changes = Change.between(audio, cleaned.audio, rate, music, wordless)
-        blocks = _to_numpy(cleaned.audio)
+        changes, layers = (
+            Change.between(audio, cleaned.audio, rate),
+            getattr(cleaned, "layers", None),
+        )
+        blocks = _to_numpy(layers.talk if layers else cleaned.audio)
         fits = getattr(cleaned, "fit", []) or [np.nan] * len(blocks)
-        return list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes, fits))
+        items = list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes, fits))
+        for index, item in enumerate(items if layers else ()):
+            item.timelines = layers.timelines[index]
+            item.music = None if layers.music is None else _to_numpy(layers.music[index])
+        return items
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:
-        match, mix = makeup(take), float(self.model.mix)
-        take.notes = take.change.notes(getattr(self.model, "held_back", None))
-        pieces, gain = blend(take, original=1 - mix, processed=mix * match)
-        return ([piece] for piece in pieces), gain * (match if mix else 1.0)
+        wishes, mix = getattr(self.model, "wishes", Wishes()), float(self.model.mix)
+        for warning in beyond_the_end(wishes.keep, take.target.seconds):
+            take.warn(warning)
+        mixdown = Mixdown(take, wishes if take.options.makeup else wishes._replace(room_gain=None))
+        self._describe(take, mixdown)
+        mixed, raised = mixdown.mixed(mix), None
+        if NO_SPEECH not in take.notes:
+            raised = at_loudness(take, Sum(lambda: mixdown.with_kept(mixed.sound())))
+        elif take.options.loudness is not None:
+            take.warn(_NOT_RAISED)
+        pieces, gain = raised or unclipped(take, mixed)
+        if not raised:
+            pieces = mixdown.with_kept(pieces, fit_input(take))
+        return ([piece] for piece in pieces), gain * (mixdown.gains if mix else 1.0)
+
+    def _describe(self, take: Take, mixdown: Mixdown) -> None:
+        music, lowers = mixdown.plan.music(0), getattr(self.model, "reductions", Reductions())
+        take.change = mixdown.change
+        take.pieces = pieces_of(music, take.target.seconds, lowers.noise_db > 0)
+        if take.change.energy and mixdown.plan.is_noise_alone(0):
+            take.notes = [NO_SPEECH]
+            return
+        reason = why_unchanged(getattr(self.model, "held_back", None), mixdown.timelines)
+        take.notes = notes_on(take.change.decibels, take.pieces, music.kept.mean(), reason)
 
 
 class SeparationTask:
@@ -82,19 +124,16 @@ class SeparationTask:
     def render(self, take: Take) -> tuple[Pieces, Gain]:
         if self._background_db is not None:
             background = 10 ** (self._background_db / 20)
-            pieces, gain = blend(take, original=background, processed=1 - background)
+            mixed = weighted(take, original=background, processed=1 - background)
+            pieces, gain = at_loudness(take, mixed) or unclipped(take, mixed)
             return ([piece] for piece in pieces), gain
         lowering = fit_input(take)
+        warn_of_lowering(take, lowering, least_db=0.005)  # or the stems would not add up, unsaid
         pairs = zip(take.chosen(), take.processed(), strict=True)
         subtype = take.target.subtype
         return (
             _stems(lowering * mix, lowering * dialogue, subtype) for mix, dialogue in pairs
         ), lowering
-
-
-def fit_input(take: Take) -> float:
-    """The gain at which the input itself fits the output. Float and lossy input can be too loud."""
-    return 1.0 if take.target.subtype in FLOAT_BITS else 1 / max(take.before.peak, 1)
 
 
 def _to_numpy(audio: Tensor) -> np.ndarray:

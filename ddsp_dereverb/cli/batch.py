@@ -227,6 +227,7 @@ def _json_row(result: "FileResult") -> dict[str, Any]:
         "channel_gains_db": result.channel_gains_db,
         "change_db": result.change_db,
         "music_seconds": result.music_seconds,
+        "music": [piece._asdict() for piece in result.music],
         "fit": result.fit,
         "notes": result.notes,
         "warnings": result.warnings,

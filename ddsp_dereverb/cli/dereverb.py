@@ -1,5 +1,7 @@
 """`ddsp-dereverb dereverb`"""
 
+import math
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,26 @@ from ddsp_dereverb.cli.options import (
     report_option,
 )
 from ddsp_dereverb.cli.remedies import REMEDIES
-from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
+from ddsp_dereverb.methods import METHODS, MUSIC, NEED_A_ROOM
+
+_TIME = r"\s*((?:\d+:){0,2}\d+(?:\.\d*)?)\s*"
+
+
+def _seconds(time: str) -> float:
+    return sum(float(part) * 60.0**power for power, part in enumerate(reversed(time.split(":"))))
+
+
+def _stretches(
+    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
+) -> list[tuple[float, float]]:
+    stretches = []
+    for text in ",".join(texts).split(",") if texts else ():
+        times = re.fullmatch(f"{_TIME}[-\u2013](?:{_TIME})?", text)
+        stretch = times and (_seconds(times[1]), _seconds(times[2]) if times[2] else math.inf)
+        if not stretch or stretch[0] >= stretch[1]:
+            raise click.BadParameter(f"cannot read '{text}'; {REMEDIES['bad_stretch']}")
+        stretches.append(stretch)
+    return stretches
 
 
 @click.command("dereverb")
@@ -46,6 +67,19 @@ from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
     metavar="DB",
     help="How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
 )
+@click.option(
+    "--music",
+    type=click.Choice(MUSIC),
+    help="What is done with each piece of music, for its whole run. auto keeps those that stand "
+    "alone somewhere, and lowers the rest like noise.  [default: auto]",
+)
+@click.option(
+    "--keep",
+    multiple=True,
+    callback=_stretches,
+    metavar="FROM-TO",
+    help="Stretches to pass untouched, as in 0-12.5,1:05-1:30. 58:00- runs to the end.",
+)
 @click.option("--weights", type=PATH, help="Weights from `train`, or a shipped model's name.")
 @click.option(
     "--trust", multiple=True, metavar="CLASS", help="A class of yours that --weights may import."
@@ -62,6 +96,8 @@ def command(
     mix: float,
     noise_reduction: float | None,
     reverb_reduction: float | None,
+    music: str | None,
+    keep: list[tuple[float, float]],
     weights: Path | None,
     trust: tuple[str, ...],
     report: Path | None,
@@ -87,7 +123,8 @@ def command(
     from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.atomic import check_output
 
-    model = build_dereverb(room, method, mix, weights, trust, noise_reduction, reverb_reduction)
+    reductions = noise_reduction, reverb_reduction
+    model = build_dereverb(room, method, mix, weights, trust, *reductions, music=music, keep=keep)
     # A resumed run reports on the files that were finished before, too.
     replace_report = settings["overwrite"] or settings["resume"]
     if report:

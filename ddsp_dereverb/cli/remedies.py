@@ -26,6 +26,10 @@ REMEDIES = {
     "lowered_to_fit": "--subtype float keeps the level",
     "channel_clipped": "--subtype float keeps it whole",
     "all_music": "to dry that, use a sweep or --method mar",
+    "music_kept": "--music lower lowers it",
+    "music_lowered": "--music keep keeps it",
+    "no_music": "use the default, or name stretches with --keep",
+    "bad_stretch": "give FROM-TO in seconds or minutes, as in 0-12.5 or 1:05-1:30",
     # Methods, weights and devices
     "needs_room": "give one with --room",
     "needs_weights": "give its --weights",

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -12,12 +11,15 @@ from ddsp_dereverb.dereverb.algorithms.base import Algorithm
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.cleaned import Cleaned, as_one_batch
+from ddsp_dereverb.dereverb.programme.plan import Plan, Wishes
+from ddsp_dereverb.dereverb.programme.stretches import Stretch, beyond_the_end, checked, with_kept
+from ddsp_dereverb.dereverb.programme.timeline import step_count
 from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.dereverb.released import ReleasedNames
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.checks import check_audio, check_waveform
 from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
-from ddsp_dereverb.dsp.linking import match_levels
+from ddsp_dereverb.dsp.linking import matching_gains
 from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import AudioWarning, InputError, Message
@@ -39,11 +41,37 @@ def set_reductions(algorithm: Algorithm, **given: float | None) -> None:
     algorithm.reductions = algorithm.reductions._replace(**chosen)
 
 
+def set_music(algorithm: Algorithm, music: str | None) -> None:
+    if music is None:
+        return
+    if music not in methods.MUSIC:
+        cause, remedy = f"cannot {music!r} music", f"choose from {', '.join(methods.MUSIC)}"
+        raise InputError(Message("bad_setting", cause, remedy))
+    if algorithm.music is None:
+        cause = "this method or these weights cannot tell music from the rest"
+        raise InputError(Message("no_music", cause, "use the default, or name stretches in `keep`"))
+    algorithm.music = music
+
+
+class OfTheAlgorithm:
+    """A length in seconds that is the algorithm's, until a caller sets it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, chain: "Chain | None", owner: type) -> float:
+        seconds: float = getattr(Algorithm if chain is None else chain.algorithm, self.name)
+        return seconds
+
+
 class Chain(ReleasedNames):
     """`Dereverb` with only the weights that it is given. With no network, it is all DSP.
 
     The method and the classes of `linear` and `network` choose its `algorithm`.
     """
+
+    block, context, shortest = OfTheAlgorithm(), OfTheAlgorithm(), OfTheAlgorithm()
+    keep: Sequence[Stretch] = ()
 
     def __init__(
         self,
@@ -55,6 +83,8 @@ class Chain(ReleasedNames):
         *,
         noise_reduction: float | None = None,
         reverb_reduction: float | None = None,
+        music: str | None = None,
+        keep: Sequence[Stretch] = (),
     ) -> None:
         super().__init__()
         self.rooms = [] if room is None or isinstance(room, Room) else list(room)
@@ -83,6 +113,8 @@ class Chain(ReleasedNames):
         self.room, self.mix, self._method = room, mix, method
         self.algorithm = row.build(weights)
         set_reductions(self.algorithm, reverb_db=reverb_reduction, noise_db=noise_reduction)
+        set_music(self.algorithm, music)
+        self.keep = checked(keep)
 
     @property
     def method(self) -> str:
@@ -92,20 +124,6 @@ class Chain(ReleasedNames):
     def uses_room(self) -> bool:
         return methods.METHODS[self.method].room != "unused"
 
-    # These three are the algorithm's, until a caller sets them.
-
-    @cached_property
-    def block(self) -> float:
-        return self.algorithm.block
-
-    @cached_property
-    def context(self) -> float:
-        return self.algorithm.context
-
-    @cached_property
-    def shortest(self) -> float:
-        return self.algorithm.shortest
-
     @property
     def memory(self) -> Memory:
         """A profile's spectra take up what a shared heap would save."""
@@ -113,10 +131,14 @@ class Chain(ReleasedNames):
         return memory if self.room is None else memory._replace(more_in_a_shared_heap=1)
 
     @property
+    def wishes(self) -> Wishes:
+        return Wishes(self.algorithm.music or "auto", self.keep, self.reductions.gains[0])
+
+    @property
     def held_back(self) -> str | None:
         """Why a take that is not dry could come out as it went in, if there is such a reason."""
         if (reductions := self.algorithm.reductions) is None:
-            return "it is dry already, or this method finds nothing in it to remove"
+            return "this method finds nothing in it to remove"
         if not any(reductions):
             return "neither the room nor the noise was to be lowered"
         if any(db < usual for db, usual in zip(reductions, Reductions(), strict=True)):
@@ -150,25 +172,36 @@ class Chain(ReleasedNames):
         cleaned: Cleaned = self.algorithm(at_least_single(audio), rate, self.room)
         return cleaned
 
+    def at_its_level(self, cleaned: Cleaned, items: Tensor, rate: int) -> Tensor:
+        if layers := cleaned.layers:
+            plan, talk, music = Plan.of(layers.timelines, self.wishes), layers.talk, layers.music
+        else:
+            plan = Plan.blind(step_count(items.shape[-1], rate), self.wishes)
+            talk, music = cleaned.audio, None
+        parts = plan.parts(talk, music, items, rate)
+        gains = matching_gains(parts.found, parts.wanted, rate)
+        if not all(plan.has_voice):
+            gains = gains.where(torch.tensor(plan.has_voice).to(gains.device)[:, None, None], 1)
+        return gains * parts.talk + parts.music
+
     def forward(self, audio: Tensor, rate: int) -> Tensor:
         """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped.
 
-        An item in which the default finds only noise stays lowered.
+        An item in which the default finds only noise stays lowered, and music keeps its level.
         """
         check_audio(audio, rate)
         self.check(audio.shape[-2] if audio.ndim > 1 else 1, rate)
+        for late in beyond_the_end(self.keep, audio.shape[-1] / rate):
+            warnings.warn(late.but(cause=f"the audio {late.cause}"), AudioWarning, stacklevel=2)
         if audio.shape[-1] < self.shortest * rate:
             return audio
         items = torch.atleast_2d(at_least_single(audio))
         items = items.reshape(-1, *items.shape[-2:])
-        cleaned = self.process(items, rate)
-        dry = match_levels(cleaned.audio, items - items.mean(-1, keepdim=True), rate)
-        if any(cleaned.wordless):  # the make-up gain would bring all of their noise back
-            wordless = torch.tensor(cleaned.wordless, device=dry.device)[:, None, None]
-            dry = torch.where(wordless, cleaned.audio, dry)
+        dry = self.at_its_level(self.process(items, rate), items, rate)
         dry = dry if self.mix == 1 else items.lerp(dry, self.mix)
         # What comes in above full scale is float that was meant to be, and keeps its level.
-        return torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry)).reshape(audio.shape)
+        dry = torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry))
+        return with_kept(dry, items, self.keep, rate).reshape(audio.shape)
 
     def reported_linear(self) -> DecayedDeconvolution:
         return self.algorithm.reported_linear()

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, fields
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dereverb.programme.plan import Layers
+
 
 @dataclass
 class Cleaned:
@@ -14,6 +16,7 @@ class Cleaned:
     `music` is the share of each that was left as music, and `wordless` says if it has neither
     that nor a voice. `fit` is the share of its sound that the room profile fits, or NaN if too
     little rose above the noise to tell. These three are empty if the method does not look.
+    `layers` lets the music of a long file be decided once, and not block by block.
     """
 
     audio: Tensor
@@ -22,6 +25,7 @@ class Cleaned:
     music: list[float] = field(default_factory=list)
     wordless: list[bool] = field(default_factory=list)
     fit: list[float] = field(default_factory=list)
+    layers: Layers | None = None
 
     @classmethod
     def by(cls, method: str, audio: Tensor) -> "Cleaned":
@@ -30,6 +34,9 @@ class Cleaned:
 
 
 def as_one_batch(parts: Sequence[Cleaned]) -> Cleaned:
-    names = [each.name for each in fields(Cleaned)[1:]]
+    names = [each.name for each in fields(Cleaned)[1:-1]]
     lists = ([value for part in parts for value in getattr(part, name)] for name in names)
-    return Cleaned(torch.cat([part.audio for part in parts]), *lists)
+    joined = Cleaned(torch.cat([part.audio for part in parts]), *lists)
+    if layers := [part.layers for part in parts if part.layers]:
+        joined.layers = Layers.joined(layers)
+    return joined

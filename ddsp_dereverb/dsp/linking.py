@@ -63,10 +63,10 @@ def makeup_gains(before: Tensor, after: Tensor, links: Tensor) -> Tensor:
     return gains.minimum(_WIDEST_SPREAD * lowest).where(audible, lowest)
 
 
-def match_levels(audio: Tensor, reference: Tensor, rate: int) -> Tensor:
-    """`audio` as loud as `reference`: by one gain for an array, and one for each other channel."""
+def matching_gains(audio: Tensor, reference: Tensor, rate: int) -> Tensor:
+    """`(..., channel, 1)` to make `audio` as loud as `reference`: one for all of an array."""
     scale = peak_scale(reference)
     reference = reference / scale
     links = linked_channels(envelope_products(reference, rate))
     before, after = (each.square().mean(-1) for each in (reference, audio / scale))
-    return audio * makeup_gains(before, after + TINY, links)[..., None]
+    return makeup_gains(before, after + TINY, links)[..., None]

@@ -137,7 +137,7 @@ def about_lowering(what: str, decibels: float) -> list[str]:
 
 def about_take(note: Message) -> str:
     """Notes of a result follow the file's name, and most have it as their subject."""
-    return sentence(note if note.code == "music_kept" else f"this take {note}")
+    return sentence(note if note.code.startswith("music_") else f"this take {note}")
 
 
 @torch.no_grad()

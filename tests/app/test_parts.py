@@ -19,7 +19,7 @@ from ddsp_dereverb.app.interface import TABS  # noqa: E402
 from ddsp_dereverb.app.server import running_app  # noqa: E402
 from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
 from ddsp_dereverb.batches import FileResult, dereverb_files  # noqa: E402
-from ddsp_dereverb.batches.changes import Change  # noqa: E402
+from ddsp_dereverb.batches.notes import ALL_MUSIC  # noqa: E402
 from ddsp_dereverb.errors import FileError, InputError  # noqa: E402
 from ddsp_dereverb.from_files import read_at_rate  # noqa: E402
 from ddsp_dereverb.io.atomic import check_output  # noqa: E402
@@ -116,11 +116,10 @@ def test_the_page_words_a_remedy_for_its_own_user(tmp_path):
         describe_excitation(noise(1, 100), RATE)
     with pytest.raises(InputError) as taken:
         check_output(workspace.sweep)
-    (music,) = Change(5, 5, 1, 0).notes(None)
     line = workspace.explain(FileError(name, short.value.message))
     assert line == f"{name}: {short.value.cause}; drop in the sweep that was played"
     assert workspace.explain(taken.value) == "sweep.wav: already exists"
-    assert workspace.plainly([music])[0].endswith("measure the room on the Measure tab")
+    assert workspace.plainly([ALL_MUSIC])[0].endswith("measure the room on the Measure tab")
 
 
 def test_the_help_line_names_every_tab():

@@ -11,7 +11,7 @@ from ddsp_dereverb.batches import BatchOptions, separate_files
 from ddsp_dereverb.batches.levels import limited
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.batches.time_code import TimeCodeFinder
-from ddsp_dereverb.dsp.linking import match_levels
+from ddsp_dereverb.dsp.linking import matching_gains
 from ddsp_dereverb.errors import InputError
 
 RATE = 16000
@@ -52,6 +52,13 @@ def test_hot_float_keeps_its_level(tmp_path):
     np.testing.assert_allclose(output[:, 0], 40 * syllables(), atol=1e-5)
 
 
+def test_stems_that_must_be_lowered_say_so(tmp_path):
+    loud = 1.03 * syllables() / np.abs(syllables()).max()
+    source, options = save(tmp_path / "a.wav", loud, RATE), BatchOptions(subtype="PCM_24")
+    (result,) = separate_files(source, tmp_path / "out", StandInSeparator(), options)
+    assert "lowered by 0.3 dB" in result.warnings[0]
+
+
 def test_hot_float_is_lowered_for_an_integer_output_and_that_is_said(tmp_path):
     (result,) = run(save(tmp_path / "a.wav", 40 * syllables(), RATE), tmp_path / "b.flac")
     assert np.abs(load(tmp_path / "b.flac")).max() == pytest.approx(0.999, abs=1e-5)
@@ -77,7 +84,8 @@ def test_arrays_share_a_gain_and_other_microphones_keep_their_level(tmp_path, se
         assert output.var(0)[mine].sum() == pytest.approx(channels.var(1)[mine].sum(), rel=1e-4)
         assert np.ptp(np.array(result.channel_gains_db)[mine]) < 1e-6
     audio = torch.from_numpy(channels)
-    as_tensors = match_levels(audio * torch.tensor(losses)[:, None], audio, RATE)
+    lowered = audio * torch.tensor(losses)[:, None]
+    as_tensors = lowered * matching_gains(lowered, audio, RATE)
     np.testing.assert_allclose(as_tensors.T, output, atol=1e-4)
 
 

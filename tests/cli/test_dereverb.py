@@ -30,7 +30,7 @@ def stall(take):
         yield next(processed(take))[:1]
         print("writing", flush=True)
         time.sleep(0.05)
-        next(take._lengths())
+        next(take.lengths())
 
 processed, Take.processed = Take.processed, stall
 main()
@@ -46,7 +46,9 @@ def takes(tmp_path, monkeypatch):
 
 @pytest.fixture
 def stand_in(monkeypatch):
-    monkeypatch.setattr("ddsp_dereverb.from_files.build_dereverb", lambda *_: StandInDereverb())
+    monkeypatch.setattr(
+        "ddsp_dereverb.from_files.build_dereverb", lambda *_, **__: StandInDereverb()
+    )
 
 
 def dereverb(*arguments):
@@ -89,6 +91,7 @@ def test_bad_files_get_one_line_each_and_the_rest_go_on(stand_in):
         "channel_gains_db": [pytest.approx(5.3, abs=0.2)],
         "change_db": pytest.approx(-10.9, abs=0.3),
         "music_seconds": 0,
+        "music": [],
         "fit": None,
         "notes": [],
         "note_codes": [],

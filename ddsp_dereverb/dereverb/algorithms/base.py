@@ -19,6 +19,7 @@ class Algorithm(nn.Module):
         memory: How many samples it can work on at once.
         keeps_state: Whether a call depends on those before it, so that threads cannot share it.
         reductions: How far it lowers the room and the noise, if it can tell them apart.
+        music: What it does with music, from `methods.MUSIC`, if it can find that.
         response: Which of a room's responses it reads, `complex` or `cepstral`.
     """
 
@@ -27,6 +28,7 @@ class Algorithm(nn.Module):
     memory = Memory()
     keeps_state = False
     reductions: Reductions | None = None
+    music: str | None = None
     response = "complex"
 
     def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:

@@ -3,27 +3,34 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.arrays import Array, arrays
+from ddsp_dereverb.dereverb.blind.echo import without_echoes
 from ddsp_dereverb.dereverb.blind.guided import GuidedPrediction
 from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
+from ddsp_dereverb.dereverb.programme.music import FAR_FROM_MUSIC
+from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes
+from ddsp_dereverb.dereverb.programme.timeline import Timeline, step_count
 from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.dereverb.restoring.channels import voice_and_noise
-from ddsp_dereverb.dereverb.restoring.music import by_sample, music_weight
+from ddsp_dereverb.dereverb.restoring.listening import music_odds, step_powers
 from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import Tidied, tidied
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.curves import regrid
 from ddsp_dereverb.dsp.levels import TINY, remove_offset
-from ddsp_dereverb.dsp.stft import full_precision, power, waveform
+from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.music import RATE as MUSIC_RATE
 from ddsp_dereverb.networks.music import MusicNetwork
-from ddsp_dereverb.networks.restoration.description import FRAME
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 
 LEARNABLE = ("decay", "epsilon", "mar_epsilon", "network")
@@ -34,7 +41,7 @@ class Restored(NamedTuple):
     """`(batch, channel, time)` audio, and what was found in each item.
 
     Attributes:
-        music: The share of its length that was left as music.
+        music: The share of its length in which music was kept.
         inverse: What the inverse made of it, if there was a profile.
         voiced: The share of its energy that is voice, in the array where that is most.
     """
@@ -45,22 +52,19 @@ class Restored(NamedTuple):
     voiced: Tensor
 
 
-class Part(NamedTuple):
-    """An array's cleaned sound, and the `(item, 1)` shares that `Restored` reports."""
+class Layered(NamedTuple):
+    """The layers of a block, and what the inverse made of it if there was a profile."""
 
-    array: Array
-    sound: Tensor
-    music: Tensor
-    voiced: Tensor
+    layers: Layers
+    inverse: Inverted | None
 
 
-def assembled(parts: list[Part], like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The whole block, and each item's largest share of music and of voice."""
-    cleaned, (music, voiced) = torch.zeros_like(like), like.new_zeros(2, *like.shape[:2])
-    for part in parts:
-        at = part.array.at
-        cleaned[at], music[at], voiced[at] = part.sound, part.music, part.voiced.to(voiced)
-    return cleaned, music.amax(1), voiced.amax(1)
+class Separated(NamedTuple):
+    """An array's `talk`, the `bed` that it lacks if that was asked for, and two rows of powers."""
+
+    talk: Tensor
+    bed: Tensor | None
+    voice_and_noise: Tensor
 
 
 def calibrations(
@@ -83,11 +87,6 @@ def calibrations(
         return [Room.from_sweep(*each, rate).calibration("complex", rate, audio) for each in sweeps]
 
 
-def energy(spectrum: Tensor) -> Tensor:
-    """Of each item, from 125 Hz, since rumble can outweigh a clear voice many times."""
-    return power(spectrum.detach()[..., round(125 * FRAME) :, :]).sum((1, 2, 3))
-
-
 def sounding_arrays(audio: Tensor, rate: int) -> list[Array]:
     """Without dead channels. A GPU would take longer to say which those are than to clean them."""
     return [
@@ -102,16 +101,23 @@ def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
 
 
 def as_music(
-    audio: Tensor, tidy: Tidied, inverse: Inverted | None, array: Array, reductions: Reductions
+    audio: Tensor, tidy: Tidied, inverse: Inverted | None, reductions: Reductions
 ) -> Tensor:
-    """What is heard of an array where it is music: the take itself, not even declipped."""
-    at = array.at
-    kept = remove_offset(audio[at] / tidy.scale[array.items], tidy.sounding[at])
+    """What is heard where music stands alone: the take itself, not even declipped."""
+    kept = remove_offset(audio, tidy.sounding)
     if inverse is None:
         return kept
     # Music that was played in the room can still be dried.
-    played = (1 - reductions.gains[0]) * by_sample(inverse.local_fit[at], audio.shape[-1])
-    return kept.lerp(inverse.inverted[at], played)
+    played = (1 - reductions.gains[0]) * regrid(inverse.local_fit, audio.shape[-1])
+    return kept.lerp(inverse.inverted * tidy.gain_back, played)
+
+
+def fetched(timelines: Tensor, scale: Tensor) -> np.ndarray:
+    """In one wait, with the powers at the input's level, for which float32 lacks the range."""
+    both = torch.cat([timelines, scale[..., None].expand_as(timelines[:, :, :1])], 2)
+    rows = both.cpu().double().numpy()
+    rows[:, :, 2:] *= rows[:, :, -1:] ** 2
+    return rows[:, :, :-1]
 
 
 class RestoringChain(nn.Module):
@@ -119,7 +125,7 @@ class RestoringChain(nn.Module):
 
     A `GradedInverse` undoes the room if its response is known, and `GuidedPrediction` subtracts
     what the past predicts. The `RestorationNetwork` sees both results and gives the dry voice.
-    Stretches that the `MusicNetwork` takes for music alone stay as they were. A new chain has
+    Music that the `MusicNetwork` finds standing alone stays as it was. A new chain has
     random networks; `default_chain` gives the shipped one.
 
     Args:
@@ -169,11 +175,39 @@ class RestoringChain(nn.Module):
         return self
 
     def predicted(self, heard: Tensor, rate: int, wanted: list[bool]) -> Tensor:
-        """With prediction for the items that are `wanted`."""
+        """Without distinct echoes and with prediction, for the items that are `wanted`."""
         items = torch.tensor(wanted).nonzero()[:, 0]
         if not len(items):
             return heard
-        return heard.index_put((items,), self.prediction(heard[items], rate, one_array=True))
+        once = without_echoes(heard[items], rate)
+        return heard.index_put((items,), self.prediction(once, rate, one_array=True))
+
+    def _separated(
+        self,
+        heard: Tensor,
+        inverted: Tensor | None,
+        rate: int,
+        predict: list[bool],
+        reductions: Reductions,
+        with_bed: bool,
+    ) -> Separated:
+        transform, samples = self.network.transform, heard.shape[-1]
+        spectrum = transform(self.predicted(heard, rate, predict), rate)
+        other = None if inverted is None else transform(inverted, rate)
+        voice, noise = voice_and_noise(self.network, spectrum, other, rate)
+        del spectrum, other
+        powers = torch.stack([step_powers(x, transform, rate, samples) for x in (voice, noise)], 1)
+        # The reverberation is whatever is neither voice nor noise.
+        (reverb_gain, noise_gain), missed_gain, bed = reductions.gains, reductions.missed_gain, None
+        mixed = (voice * (1 - reverb_gain)).add_(noise, alpha=noise_gain - reverb_gain)
+        if with_bed or missed_gain != reverb_gain:
+            remainder = transform(heard, rate) - voice - noise
+            missed = missed_noise(voice, noise, remainder, transform.hop)
+            mixed = mixed.add_(missed, alpha=missed_gain - reverb_gain)
+        if with_bed:
+            lacking = (noise * (1 - noise_gain)).add_(missed, alpha=1 - missed_gain)
+            bed = transform.inverse(lacking, rate, samples)
+        return Separated(transform.inverse(mixed, rate, samples) + reverb_gain * heard, bed, powers)
 
     def one_array(
         self,
@@ -183,22 +217,13 @@ class RestoringChain(nn.Module):
         predict: list[bool],
         reductions: Reductions,
     ) -> tuple[Tensor, Tensor]:
-        """The cleaned audio, and the share of each item's energy that is voice."""
+        """The cleaned audio with all music lowered, and the share of each item that is voice."""
+        found = self._separated(heard, inverted, rate, predict, reductions, with_bed=False)
         transform = self.network.transform
-        spectrum = transform(self.predicted(heard, rate, predict), rate)
-        other = None if inverted is None else transform(inverted, rate)
-        voice, noise = voice_and_noise(self.network, spectrum, other, rate)
-        voiced = energy(voice) / (energy(spectrum) + TINY)
-        del spectrum, other
-        # The reverberation is whatever is neither voice nor noise.
-        reverb_gain, noise_gain = reductions.gains
-        mixed = (voice * (1 - reverb_gain)).add_(noise, alpha=noise_gain - reverb_gain)
-        if change := reductions.missed_gain - reverb_gain:
-            remainder = transform(heard, rate) - voice - noise
-            mixed = mixed + change * missed_noise(voice, noise, remainder, transform.hop)
-        return transform.inverse(mixed, rate, heard.shape[-1]) + reverb_gain * heard, voiced
+        whole = step_powers(transform(heard, rate), transform, rate, heard.shape[-1]).sum(-1)
+        return found.talk, found.voice_and_noise[:, 0].sum(-1) / (whole + TINY)
 
-    def _as_voice(
+    def _share_of_block(
         self,
         tidy: Tidied,
         inverse: Inverted | None,
@@ -206,15 +231,48 @@ class RestoringChain(nn.Module):
         rate: int,
         predict: list[bool],
         reductions: Reductions,
-    ) -> tuple[Tensor, Tensor]:
-        """`one_array` on its share of a block."""
+    ) -> tuple[Separated, Tensor]:
+        """`_separated` on an array of a block, and its `(item, row, step)` timeline."""
         heard, inverted, at = tidy.audio, None, array.at
+        low = resample(heard[at].detach(), rate, MUSIC_RATE)
+        odds, transform = music_odds(self.music, low), self.network.transform
+        level = step_powers(transform(low, MUSIC_RATE), transform, MUSIC_RATE, low.shape[-1])
         if inverse is not None:
             heard, inverted = inverse.heard, inverse.inverted[at] * inverse.useful[at][..., None]
         if (len(array.items), len(array.channels)) != heard.shape[:2]:  # or it needs no copy
             heard = heard[at]
         wanted = [predict[item] for item in array.items]
-        return self.one_array(heard, inverted, rate, wanted, reductions)
+        with_bed = not heard.is_cpu or bool(odds[:, 0].max() > FAR_FROM_MUSIC)  # a GPU would wait
+        found = self._separated(heard, inverted, rate, wanted, reductions, with_bed)
+        return found, torch.cat([odds, level[:, None], found.voice_and_noise], 1)
+
+    def layered(
+        self,
+        audio: Tensor,
+        rate: int,
+        calibration: Calibration | None = None,
+        reductions: Reductions | None = None,
+        predict: bool = True,
+    ) -> Layered:
+        """`restore`, with the music still undecided."""
+        tidy, reductions = tidied(audio, rate), reductions or Reductions()
+        inverse = None if calibration is None else self.inverse(tidy.audio, calibration, rate)
+        wanted = [predict and each for each in worth_predicting(inverse, len(audio))]
+        talk, bed, music = torch.zeros_like(audio), None, None
+        shape = (*audio.shape[:2], len(Timeline._fields), step_count(audio.shape[-1], rate))
+        timelines = audio.new_zeros(shape)
+        timelines[:, :, 0] = 2 * FAR_FROM_MUSIC  # for dead channels
+        for array in sounding_arrays(tidy.audio, rate):
+            found, timeline = self._share_of_block(tidy, inverse, array, rate, wanted, reductions)
+            talk[array.at], timelines[array.at] = found.talk, timeline[:, None].to(audio)
+            if found.bed is not None:
+                bed = torch.zeros_like(audio) if bed is None else bed
+                bed[array.at] = found.bed
+        if bed is not None:
+            drying = as_music(audio, tidy, inverse, reductions) - audio
+            music = torch.stack([bed * tidy.gain_back, drying], 1)
+        layers = Layers(talk * tidy.gain_back, music, fetched(timelines, tidy.scale))
+        return Layered(layers, inverse)
 
     def restore(
         self,
@@ -225,19 +283,12 @@ class RestoringChain(nn.Module):
         predict: bool = True,
     ) -> Restored:
         """Clean a `(batch, channel, time)` block, at its natural level."""
-        tidy, reductions = tidied(audio, rate), reductions or Reductions()
-        inverse = None if calibration is None else self.inverse(tidy.audio, calibration, rate)
-        wanted = [predict and each for each in worth_predicting(inverse, len(audio))]
-        parts = []
-        for array in sounding_arrays(tidy.audio, rate):
-            sound, voiced = self._as_voice(tidy, inverse, array, rate, wanted, reductions)
-            weight = music_weight(self.music, tidy.audio[array.at], rate)
-            if not audio.is_cpu or weight.any():  # a GPU is not waited for
-                kept = as_music(audio, tidy, inverse, array, reductions)
-                sound = sound.lerp(kept, by_sample(weight, audio.shape[-1]))
-            parts.append(Part(array, sound, weight.mean(-1), voiced[:, None]))
-        cleaned, music, voiced = assembled(parts, audio)
-        return Restored(cleaned * tidy.gain_back, music, inverse, voiced)
+        layers, inverse = self.layered(audio, rate, calibration, reductions, predict)
+        plan = Plan.of(layers.timelines, Wishes())
+        sums = Timeline(*np.moveaxis(layers.timelines.sum(-1), -1, 0))
+        shares = plan.shares_of_music, (sums.voice / (sums.heard + 1e-300)).max(1)
+        music, voiced = torch.from_numpy(np.stack(shares)).to(audio)
+        return Restored(plan.mixed(layers, audio, rate), music, inverse, voiced)
 
     def forward(
         self,

@@ -1,0 +1,160 @@
+"""How the layers of a cleaned recording are put together, for a tensor as for a long file."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dereverb.programme.music import Music, find_music
+from ddsp_dereverb.dereverb.programme.stretches import Stretch
+from ddsp_dereverb.dereverb.programme.talkers import talker_gains
+from ddsp_dereverb.dereverb.programme.timeline import (
+    STEPS_PER_SECOND,
+    Timeline,
+    around,
+    by_sample,
+    mean_around,
+)
+
+# The ends of a piece are known no better than this. A syllable left in its room does less harm.
+MARGIN = 0.2
+
+
+class Layers(NamedTuple):
+    """A cleaned block whose music is still undecided.
+
+    Attributes:
+        talk: `(batch, channel, time)`, with all music lowered as noise.
+        music: `(batch, 2, channel, time)`, or None where there is none. The first is the background
+            that `talk` lacks. The second is what cleaning adds to music that stands alone.
+        timelines: `(batch, channel, row, step)`, with the rows of `Timeline`.
+    """
+
+    talk: Tensor
+    music: Tensor | None
+    timelines: np.ndarray
+
+    @staticmethod
+    def joined(items: Sequence["Layers"]) -> "Layers":
+        talk, music = torch.cat([each.talk for each in items]), None
+        if any(each.music is not None for each in items):
+            none = talk.new_zeros(1, 2, *talk.shape[1:])
+            music = torch.cat([none if each.music is None else each.music for each in items])
+        return Layers(talk, music, np.concatenate([each.timelines for each in items]))
+
+
+class Parts(NamedTuple):
+    """The result is `talk`, times the gain that makes `found` as loud as `wanted`, plus `music`."""
+
+    talk: Tensor
+    music: Tensor | float
+    found: Tensor
+    wanted: Tensor
+
+
+class Wishes(NamedTuple):
+    """The settings that a plan follows. With no `room_gain`, talkers keep their natural levels."""
+
+    music: str = "auto"
+    keep: Sequence[Stretch] = ()
+    room_gain: float | None = None
+
+
+def softened(marked: np.ndarray, fade: float) -> np.ndarray:
+    """1 where marked and up to `MARGIN` seconds beyond, and then a fade of so many seconds."""
+    return mean_around(around(marked, 2 * MARGIN + fade).max(1).astype(float), fade)
+
+
+class Track:
+    """The plan for one channel. Without a timeline, there is only what the user keeps."""
+
+    def __init__(self, rows: np.ndarray | None, steps: int, wishes: Wishes) -> None:
+        timeline, seconds = (
+            rows is not None and Timeline(*rows),
+            np.arange(steps) / STEPS_PER_SECOND,
+        )
+        none = np.zeros(steps, bool)
+        self.music = find_music(timeline, wishes.music) if timeline else Music(none, none, none)
+        # Not up to their edges, where the fade would fall outside.
+        kept = [(seconds > start + 0.1) & (seconds < stop - 0.1) for start, stop in wishes.keep]
+        counted = ~np.any([softened(self.music.alone, 0.2) > 0, *kept], 0)
+        self.is_partly_kept = bool(np.any(kept))
+        self.has_voice = not timeline or timeline.has_voice(counted)
+        gains = np.ones(steps)
+        if timeline and self.has_voice and wishes.room_gain is not None:
+            gains = talker_gains(timeline, counted, wishes.room_gain)
+        alone = softened(self.music.kept & self.music.alone, 0.2)
+        bed = softened(self.music.kept, 0.6)
+        self.curves = np.stack([(1 - alone) * gains, bed, alone, counted])
+
+
+@dataclass
+class Plan:
+    """For `(batch, channel)` tracks. The channels of an array have one timeline, and one track."""
+
+    tracks: list[list[Track]]
+
+    @classmethod
+    def of(cls, timelines: np.ndarray, wishes: Wishes) -> "Plan":
+        known: dict[bytes, Track] = {}
+
+        def track(rows: np.ndarray) -> Track:
+            if (key := rows.tobytes()) not in known:
+                known[key] = Track(rows, rows.shape[-1], wishes)
+            return known[key]
+
+        return cls([[track(rows) for rows in item] for item in timelines])
+
+    @classmethod
+    def blind(cls, steps: int, wishes: Wishes) -> "Plan":
+        """For any batch, cleaned by a method that knows no music."""
+        return cls([[Track(None, steps, wishes)]])
+
+    @cached_property
+    def curves(self) -> np.ndarray:
+        """`(curve, batch, channel, step)`"""
+        return np.moveaxis(np.array([[x.curves for x in item] for item in self.tracks]), 2, 0)
+
+    @cached_property
+    def is_all_talk(self) -> bool:
+        """Whether `parts` leaves the talk as it is, and needs nothing else."""
+        return bool((self.curves.T == (1, 0, 0, 1)).all())
+
+    @property
+    def has_voice(self) -> list[bool]:
+        """Of each item. Without one, a make-up gain would bring all of the noise back."""
+        return [any(track.has_voice for track in item) for item in self.tracks]
+
+    @property
+    def shares_of_music(self) -> list[float]:
+        """How much of each item's length has music that is kept."""
+        return [float(self.music(item).kept.mean()) for item in range(len(self.tracks))]
+
+    def is_noise_alone(self, item: int) -> bool:
+        tracks = self.tracks[item]
+        return not any(x.has_voice or x.is_partly_kept or x.music.alone.any() for x in tracks)
+
+    def music(self, item: int) -> Music:
+        """In any of an item's channels."""
+        return Music(*np.any([track.music for track in self.tracks[item]], 0))
+
+    def parts(
+        self, talk: Tensor, music: Tensor | None, original: Tensor, rate: int, start: int = 0
+    ) -> Parts:
+        """Of `Layers` and their input, from sample `start` of the recording."""
+        centred = original - original.mean(-1, keepdim=True)
+        if self.is_all_talk:
+            return Parts(talk, 0.0, talk, centred)
+        gain, under, alone, counted = by_sample(self.curves, talk, rate, start)
+        bed, drying = (0.0, 0.0) if music is None else music.unbind(1)
+        talk, bed, whole = gain * talk, under * bed, original + drying
+        return Parts(talk, bed.lerp(whole, alone), counted * talk, counted * (centred - bed))
+
+    def mixed(self, layers: Layers, original: Tensor, rate: int) -> Tensor:
+        """With no make-up gain."""
+        parts = self.parts(layers.talk, layers.music, original, rate)
+        return parts.talk if self.is_all_talk else parts.talk + parts.music

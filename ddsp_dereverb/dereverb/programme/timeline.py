@@ -1,0 +1,76 @@
+"""What was heard in each tenth of a second. It is small enough to keep for a whole file."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+STEPS_PER_SECOND = 10
+# Of the energy. A voice 5 dB under the noise has about 0.3, and steady noise under 0.001.
+LEAST_VOICED, VOICED_SECONDS = 0.01, 30.0
+# A take that is dry and quiet has pauses this far under its words, and words that end this fast.
+QUIET_DB, DRY_DB_PER_STEP = 35.0, 13.0
+
+
+class Timeline(NamedTuple):
+    """One channel's `(step,)` rows: the log odds of music and of speech, and three powers.
+
+    Those are of what was `heard`, and of the `voice` and the `noise` that were found in it.
+    """
+
+    music: np.ndarray
+    speech: np.ndarray
+    heard: np.ndarray
+    voice: np.ndarray
+    noise: np.ndarray
+
+    def has_voice(self, counted: np.ndarray) -> bool:
+        """Whether any stretch of the `counted` steps has."""
+        voice, heard = (mean_around(counted * x, VOICED_SECONDS) for x in (self.voice, self.heard))
+        return bool((voice > LEAST_VOICED * heard).any())
+
+    @property
+    def is_dry_and_quiet(self) -> bool:
+        """By the input's level alone, so that a room which the network missed still counts."""
+        words = np.quantile(self.heard, 0.9)
+        level = decibels(self.heard, words)
+        falls = (level[:-1] - level[1:])[level[:-1] > -20]
+        is_quiet = np.quantile(level, 0.05) < -QUIET_DB
+        return bool(is_quiet and len(falls) and np.quantile(falls, 0.95) > DRY_DB_PER_STEP)
+
+
+def step_count(samples: int, rate: int) -> int:
+    """Step `n` is at `n / STEPS_PER_SECOND` seconds. This many lie before a sample."""
+    return -(-samples * STEPS_PER_SECOND // rate)
+
+
+def decibels(power: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
+    ratio = (power + 1e-300) / (reference + 1e-300)
+    return np.asarray(10 * np.log10(ratio.clip(1e-10, 1e10)))
+
+
+def around(values: np.ndarray, seconds: float) -> np.ndarray:
+    """`(step, neighbour)` windows of about that length, which repeat the first and last step."""
+    reach = round(seconds * STEPS_PER_SECOND / 2)
+    return np.lib.stride_tricks.sliding_window_view(np.pad(values, reach, "edge"), 2 * reach + 1)
+
+
+def mean_around(values: np.ndarray, seconds: float) -> np.ndarray:
+    return np.asarray(around(values, seconds).mean(1))
+
+
+def runs(marked: np.ndarray) -> list[slice]:
+    """The stretches in which a `(step,)` row is true."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
+    return [slice(*pair) for pair in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def by_sample(curves: np.ndarray, like: Tensor, rate: int, start: int = 0) -> Tensor:
+    """`(..., step)` curves at each sample of `like`, whose first is number `start`."""
+    first, last = start * STEPS_PER_SECOND // rate, step_count(start + like.shape[-1], rate)
+    part = curves.take(range(first, last + 1), -1, mode="clip")
+    points = torch.from_numpy(part).to(like.dtype).to(like.device)
+    places = (start + torch.arange(like.shape[-1], device=like.device)) * STEPS_PER_SECOND
+    before, share = places // rate - first, (places % rate).to(like.dtype) / rate
+    return points.index_select(-1, before).lerp(points.index_select(-1, before + 1), share)
