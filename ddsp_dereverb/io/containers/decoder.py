@@ -173,7 +173,7 @@ class Decoder:
                     continue
                 self.origin = float(time) if self.origin is None else self.origin
                 shift, at = float(time - edit.start) - self.origin, round(edit.start * rate)
-                first, stop = at, at + round(edit.length * min(edit.speed, 1) * rate)
+                first, stop = at, at + round(edit.heard * rate)
                 run_up = int(max(edit.start - _RUN_UP, 0) / track.time_base)
                 with suppress(av.FFmpegError):  # a track without packets
                     container.seek(run_up, stream=track)
@@ -239,7 +239,7 @@ class Decoder:
         track, name = self._track, self._container.format.name
         if self._edits:
             played = [(at, edit) for at, edit in self._edits.placed() if edit.start is not None]
-            return max(float(at + edit.length * min(edit.speed, 1)) for at, edit in played)
+            return max(float(at + edit.heard) for at, edit in played)
         if name.startswith(("mov", "flac", "wv", "ape", "tta")) and track.duration:
             return _seconds(track, track.duration + (track.start_time or 0))
         if name.startswith("matroska"):

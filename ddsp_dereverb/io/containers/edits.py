@@ -24,6 +24,11 @@ class Edit:
     length: Fraction
     speed: Fraction = Fraction(1)
 
+    @property
+    def heard(self) -> Fraction:
+        """How much of its sound fits in, at normal speed."""
+        return self.length * min(self.speed, Fraction(1))
+
 
 @dataclass(frozen=True)
 class EditList:
