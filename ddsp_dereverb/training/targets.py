@@ -64,8 +64,8 @@ def build(config: Any, **extra: Any) -> Any:
     """The object that a config node describes."""
     plain = as_plain(config)
     if not isinstance(plain, dict) or "_target_" not in plain:
-        cause = f"nothing can be built from {plain}"
-        raise InputError(Message("not_a_class", cause, "name a class under _target_"))
+        problem = f"nothing can be built from {plain}"
+        raise InputError(Message("not_a_class", problem, "name a class under _target_"))
     try:
         with allowing(plain):
             return hydra.utils.instantiate(plain, _convert_="all", **extra)
