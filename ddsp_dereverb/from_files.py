@@ -104,7 +104,7 @@ def build_dereverb(
     """`programme` is `music` and `keep`, as for `Dereverb`."""
     profile = None if room is None else load_room(room)
     tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
-    reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
+    reductions: Any = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
     with blame(weights):
         return Dereverb(profile, method, mix, tuned, **reductions, **programme)
 
