@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.excitation import describe_excitation
+from ddsp_dereverb.acoustics.kinds import KINDS, NOT_A_RESPONSE, Kind, identify_sound, wrong_kind
+from ddsp_dereverb.acoustics.mismatch import check_played
 from ddsp_dereverb.acoustics.response import Measurement, response_from_inverse, response_from_sweep
-from ddsp_dereverb.blind_t60.estimator import T60Estimator
+from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE, T60Estimator
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import remove_offset
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
@@ -23,6 +26,7 @@ from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.io.signatures import stored_kind
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.separation import NOT_A_SEPARATOR
@@ -57,14 +61,67 @@ def read_at_rate(path: PathLike, rate: int, seconds: float) -> Tensor:
     return torch.stack([resample(channel, reader.info.rate, rate) for channel in channels])
 
 
+def file_kind(path: PathLike) -> Kind:
+    """What a file holds, by its content. Of audio, the first minute counts."""
+    if stored := stored_kind(Path(path)):
+        return stored
+    with warnings.catch_warnings(action="ignore", category=AudioWarning):
+        opening = read_at_rate(path, LISTENED_RATE, LONGEST_RESPONSE_FILE_SECONDS)
+    return identify_sound(opening, LISTENED_RATE).kind
+
+
+def is_profile(path: PathLike) -> bool:
+    """One that is damaged is still known by its name."""
+    return Path(path).suffix.lower() == ".room" or stored_kind(Path(path)) == Kind.PROFILE
+
+
+@contextmanager
+def expecting(path: PathLike, denial: str, *kinds: Kind) -> Iterator[None]:
+    """A file that is refused unheard may be of none of these `kinds`, which matters more."""
+    try:
+        yield
+    except FileError as error:
+        if error.code in ("too_long", "bad_room_profile"):
+            kind = Kind.OTHER
+            with suppress(InputError):
+                kind = file_kind(path)
+            if kind in KINDS and kind not in kinds:
+                raise FileError(path, wrong_kind(kind, denial)) from error
+        raise
+
+
+def read_sweep_recording(path: PathLike) -> tuple[Tensor, int]:
+    with expecting(path, "this is not a sweep", Kind.SWEEP):
+        return read_audio(path, max_seconds=LONGEST_SWEEP_SECONDS)
+
+
+def read_response_file(path: PathLike, measurement: int | None = None) -> tuple[Tensor, int]:
+    limit = LONGEST_RESPONSE_FILE_SECONDS
+    with expecting(path, NOT_A_RESPONSE, Kind.IMPULSE, Kind.SWITCHED_NOISE):
+        return read_response(path, measurement=measurement, max_seconds=limit)
+
+
+def read_profile(path: PathLike) -> Room:
+    """To clean with. One that is not fit for that gets an `AudioWarning`."""
+    with expecting(path, "this is not a room profile", Kind.PROFILE):
+        room = load_room(path)
+    if (verdict := judge(room)).grade == "bad":
+        causes = " and ".join(each.cause for each in verdict.causes[:2])
+        cause = f"this profile is not usable ({causes})"
+        message = Message("unusable_room", cause, "measure the room again, or clean without it")
+        warnings.warn(message.about(path), AudioWarning, stacklevel=2)
+    return room
+
+
 def read_pair(recorded: PathLike, reference: PathLike | None) -> tuple[Tensor, Tensor, int]:
     """A recording, and its sweep or inverse filter at the recording's rate."""
     if reference is None:
         cause = "needs the sweep that was played"
         raise FileError(recorded, Message("needs_sweep", cause, "give it, or its inverse filter"))
-    heard, rate = read_audio(recorded, max_seconds=LONGEST_SWEEP_SECONDS)
-    sent, sent_rate = read_audio(reference, max_seconds=LONGEST_SWEEP_SECONDS)
+    heard, rate = read_sweep_recording(recorded)
+    sent, sent_rate = read_sweep_recording(reference)
     with blame(reference):
+        check_played(sent, sent_rate)
         describe_excitation(sent, sent_rate)
     return heard, resample(sent, sent_rate, rate), rate
 
@@ -86,9 +143,8 @@ def calibrate_file(
 
 
 def room_from_response_file(path: PathLike, measurement: int | None = None) -> Room:
-    limit = LONGEST_RESPONSE_FILE_SECONDS
     with blame(path):
-        return Room.from_response(*read_response(path, measurement=measurement, max_seconds=limit))
+        return Room.from_response(*read_response_file(path, measurement))
 
 
 def build_dereverb(
@@ -102,7 +158,7 @@ def build_dereverb(
     **programme: Any,
 ) -> Dereverb:
     """`programme` is `music` and `keep`, as for `Dereverb`."""
-    profile = None if room is None else load_room(room)
+    profile = None if room is None else read_profile(room)
     tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
     reductions: Any = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
     with blame(weights):

@@ -105,6 +105,14 @@ def find_jump(
     return None
 
 
+def breaks_off(pulses: Tensor, rate: int, hz: float) -> bool:
+    """Whether a response has next to nothing on one side of `hz`: the click of a cut, no more."""
+    density = power(torch.fft.rfft(pulses, fast_size(pulses.shape[-1]))).sum(0)
+    place = hz * 2 * (len(density) - 1) / rate
+    below, above = (density[round(a * place) : round(2 * a * place)].mean() for a in (0.35, 1.5))
+    return bool(above < 2e-3 * below or below < 2e-4 * above)
+
+
 def tone_at(sweep: Tensor, sample: int, rate: int) -> float:
     """The frequency in hertz that a sweep has reached."""
     sample = min(max(sample, 0), len(sweep) - 1)

@@ -1,6 +1,7 @@
 """The one decay to analyse in a recording of balloons, claps or switched-off noise."""
 
 import math
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from ddsp_dereverb.acoustics.clipping import has_crowded_peaks, has_flat_peaks
 from ddsp_dereverb.acoustics.decay import decibels
 from ddsp_dereverb.acoustics.interrupted import Burst
+from ddsp_dereverb.acoustics.shape import CLEAR_PITCH, FAINT_PITCH, Shape, for_listening, shape_of
 from ddsp_dereverb.dsp.curves import moving_mean
-from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import peak_scale, sounding_samples
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.errors import Message
@@ -22,14 +24,27 @@ RISE, QUIET_FRAMES = 16, 5
 # Seconds after a sound within which another is taken for its reflection or its echo.
 REFLECTION, ECHO = 0.12, 0.4
 SHORTEST_NOISE = 0.3  # seconds
+# Talk sets in gently: it is a new sound once it is this much stronger than the lull before it.
+SWELL = 8
+CLIPPED_IMPULSE = Message(
+    "clipped_impulse",
+    "the impulse is clipped, so clarity and the direct sound read too low, and EDT too long",
+    "lower the gain by 12 dB or stand further away, and record it again",
+)
 
 
 class Decay(NamedTuple):
-    """`audio` is a response, or a recording of these `bursts` of noise."""
+    """`audio` is a response, or a recording of these `bursts` of noise.
+
+    If it was cut out from among other sounds, `span` is its place and `onsets` are their starts,
+    in seconds.
+    """
 
     audio: Tensor
     notes: tuple[Message, ...] = ()
     bursts: tuple[Burst, ...] = ()
+    span: tuple[float, float] | None = None
+    onsets: tuple[float, ...] = ()
 
 
 class Event(NamedTuple):
@@ -68,6 +83,18 @@ def frame_energy(audio: Tensor, rate: int, size: int) -> Tensor:
     return avg_pool1d((audio - rumble.float()).square().sum(0, keepdim=True), size)[0]
 
 
+def gentle_onset(smooth: Tensor, floor: float) -> int | None:
+    """The frame at which the smoothed energy of a sound that has decayed begins to swell."""
+    skipped = int(smooth[: round(ECHO / FRAME)].argmax())
+    level = smooth[skipped:].clamp(min=2 * floor)
+    over_lull = level / level.cummin(0).values
+    over_lull[: round(ECHO / FRAME) - skipped] = 1
+    swelling = (over_lull > SWELL).nonzero()
+    if not len(swelling):
+        return None
+    return skipped + int((over_lull[: int(swelling[0])] < 1.5).nonzero()[-1])
+
+
 def find_events(energy: Tensor, peaks: Tensor) -> list[Event]:
     heard = energy[energy > 0]
     floor = max(float(moving_mean(heard, 5).quantile(0.1)), 1e-9 * float(energy.max()))
@@ -80,6 +107,12 @@ def find_events(energy: Tensor, peaks: Tensor) -> list[Event]:
             starts.append(frame)
     if not starts or energy[: starts[0]].sum() > 0.1 * energy.sum():
         starts.insert(0, 0)
+    smooth = moving_mean(energy, 5)
+    for start, stop in list(pairwise([*starts, len(energy)])):
+        # The smoothing reaches into the next sound.
+        if stop - start > ECHO / FRAME and (late := gentle_onset(smooth[start : stop - 9], floor)):
+            starts.append(start + late)
+    starts.sort()
 
     def event(start: int, stop: int) -> Event:
         above = (energy[start:stop] - 2 * floor).clamp(min=0)
@@ -137,7 +170,10 @@ def switch_offs(audio: Tensor, energy: Tensor, rate: int, size: int) -> list[Bur
         # A sweep is level too, but its spectrum moves.
         halves = audio[:, start * size : end * size].tensor_split(2, -1)
         change = octave_levels(halves[0], rate) - octave_levels(halves[1], rate)
-        if level.std() < 1.5 and level.mean().abs() < 2 and change.abs().max() < 5:
+        # The decay of a large hall is nearly level for a while, but falls from its very start.
+        early, late = (part.mean() for part in energy[start + 10 : end].tensor_split(2))
+        is_level = level.std() < 1.5 and level.mean().abs() < 2 and early < 1.35 * late
+        if is_level and change.abs().max() < 5:
             found.append(Burst((start + 10) * size, end * size, (following - 20) * size))
             held += float(smooth[start:stop].sum())
     return found if held > 0.5 * float(smooth.sum()) else []
@@ -156,6 +192,15 @@ def noise_decay(audio: Tensor, bursts: list[Burst]) -> Decay:
     return Decay(audio, (note,), whole)
 
 
+def is_clipped(impulse: Tensor, rate: int) -> bool:
+    impulse = (impulse.detach() / peak_scale(impulse)).cpu()
+    # The peaks of a tone that dies slowly are close together as well.
+    crowded = any(map(has_crowded_peaks, impulse))
+    return has_flat_peaks(impulse) or (
+        crowded and shape_of(for_listening(impulse, rate)).pitch < CLEAR_PITCH
+    )
+
+
 def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
     events = find_events(energy, max_pool1d(audio.detach().abs().amax(0)[None].cpu(), size)[0])
     loudest = max(event.energy for event in events)
@@ -171,24 +216,38 @@ def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
         stop = None if event is events[-1] else (event.stop - 3) * size
         return audio[:, max(event.start - 3, 0) * size : stop]
 
-    def merit(event: Event) -> tuple[bool, float]:
-        """Not clipped, and then the depth to which it decays before the next sound."""
-        last = moving_mean(energy[event.start : event.stop - 3], 5).min()
-        depth = event.energy / max(float(last), 2 * noise, 1e-9 * strongest)
-        return not clipped_samples(samples(event).detach()).any(), depth
+    @cache
+    def shape(event: Event) -> Shape:
+        return shape_of(for_listening(samples(event), rate))
 
+    def depth(event: Event) -> float:
+        """How far it decays before the next sound."""
+        last = moving_mean(energy[event.start : event.stop - 3], 5).min()
+        return event.energy / max(float(last), 2 * noise, 1e-9 * strongest)
+
+    def is_clap(event: Event) -> bool:
+        """Loud, and left to ring out: a consonant is neither."""
+        alone = (event.stop - event.start) * FRAME > 0.25 and depth(event) > 3000
+        return event.peak > 0.6 * highest and alone and impulsive(event) and shape(event).is_clap
+
+    highest = max(event.peak for event in sounds)
     impulses = [each for each in sounds if each.energy > 0.1 * strongest and impulsive(each)]
     impulses = [each for each in impulses if each.stop - each.start > 3]
-    if sum(each.energy for each in impulses) <= 0.7 * sum(each.energy for each in sounds):
+    mostly = 0.7 * sum(each.energy for each in sounds)
+    if sum(each.energy for each in impulses) > mostly and len(sounds) > 1:
+        impulses = [each for each in impulses if not shape(each).is_voiced]
+    if sum(each.energy for each in impulses) <= mostly:
+        impulses = [each for each in events if each.rings and is_clap(each)]
+    if not impulses:
         return Decay(audio)
-    chosen = max(impulses, key=merit)
+    chosen = max(impulses, key=lambda each: (not is_clipped(samples(each), rate), depth(each)))
     # Fainter sounds neither set time zero nor bend the curve, and are left to the noise floor.
     others = [
         each
         for each in events
         if each is not chosen
         and (
-            each.peak > 0.09 * chosen.peak
+            each.peak > 0.09 * chosen.peak or each.energy > 0.01 * chosen.energy
             if each.start < chosen.start
             else each.energy > 3e-5 * chosen.energy
         )
@@ -202,7 +261,9 @@ def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
         f"the impulse at {chosen.start * size / rate:.2f} s is used, and {len(others)} "
         f"{left_out}{'s are' if len(others) > 1 else ' is'} left out"
     )
-    return Decay(kept, (Message("sounds_left_out", cause),))
+    span = max(chosen.start - 3, 0) * size / rate, (end or len(energy)) * size / rate
+    onsets = tuple(each.start * size / rate for each in sounds)
+    return Decay(kept, (Message("sounds_left_out", cause),), span=span, onsets=onsets)
 
 
 def isolate_decay(audio: Tensor, rate: int) -> Decay:
@@ -211,6 +272,8 @@ def isolate_decay(audio: Tensor, rate: int) -> Decay:
     size = math.ceil(FRAME * rate)
     if audio.shape[-1] < 20 * size or not (energy := frame_energy(audio, rate, size)).any():
         return Decay(audio)
-    if bursts := switch_offs(audio, energy, rate, size):
+    bursts = switch_offs(audio, energy, rate, size)
+    # A held vowel or note is as steady as noise.
+    if bursts and shape_of(for_listening(audio, rate)).pitch < FAINT_PITCH:
         return noise_decay(audio, bursts)
     return impulse_decay(audio, energy, rate, size)

@@ -56,6 +56,8 @@ class Fault(IntEnum):
     DISTORTED = 9
     STEADY_SOURCE = 10
     SCATTER = 11
+    NOT_RECORDED = 12
+    NO_RESPONSE = 13
 
 
 REASONS = {
@@ -73,6 +75,8 @@ REASONS = {
     Fault.DISTORTED: "the sweep's distortion may reach these levels of the decay",
     Fault.STEADY_SOURCE: "needs an impulse or a sweep, not switched-off noise",
     Fault.SCATTER: "decays of noise scatter too much in this band; record more bursts",
+    Fault.NOT_RECORDED: "the recording holds too little of this band's decay",
+    Fault.NO_RESPONSE: "the file is not an impulse response",
 }
 
 Conditions = list[tuple[Fault, Tensor]]

@@ -6,33 +6,46 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.acoustics.clipping import HARD_SQUASH, LEAST_SQUASH, squash
 from ddsp_dereverb.acoustics.complex_response import around_direct, deconvolve, direct_index
+from ddsp_dereverb.acoustics.coverage import Rung, rung_seconds
 from ddsp_dereverb.acoustics.distortion import harmonic_shares, spill
-from ddsp_dereverb.acoustics.dropouts import Jump, find_jump, find_splices, tone_at
+from ddsp_dereverb.acoustics.dropouts import Jump, breaks_off, find_jump, find_splices, tone_at
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.acoustics.events import isolate_decay
-from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation, swept_band
+from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation
+from ddsp_dereverb.acoustics.kinds import (
+    LONGEST_RESPONSE_SECONDS,
+    Kind,
+    from_direct_sound,
+    identify_sound,
+    no_response,
+)
 from ddsp_dereverb.acoustics.loopback import WIRE_DB, loopback_channels, room_share_db
-from ddsp_dereverb.acoustics.survey import sole_channel
+from ddsp_dereverb.acoustics.mismatch import (
+    check_order,
+    check_played,
+    heard_band,
+    sounding_span,
+    why_not_the_sweep,
+)
+from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB, sole_channel
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
-from ddsp_dereverb.dsp.sweeps import fade
 from ddsp_dereverb.errors import InputError, Message
 
-LONGEST_RESPONSE_SECONDS = 10.0
 # Low notes come first in a sweep, so they have rung this long even if the recorder stopped early.
 LEAST_RESPONSE_SECONDS = 2.5
-PART_MISSED = Message(
-    "part_missed",
-    "part of the sweep was not recorded",
-    "start the recorder sooner and stop it later",
-)
 CLIPPED = Message(
     "clipped",
     "the recording seems clipped, which distorts the sweep",
+    "lower the volume or the gain by 6 dB and record it again",
+)
+SLIGHTLY_CLIPPED = Message(
+    "slightly_clipped",
+    "the loudest peaks of the recording seem clipped, which distorts the sweep a little",
     "lower the volume or the gain by 6 dB and record it again",
 )
 NO_ROOM = Message(
@@ -52,6 +65,8 @@ class Measurement:
     `latency` is the sample of the recording at which the sweep began, and `tail` the seconds that
     were recorded after it ended. `channels` are the recording's that it holds, if not all.
     `spill_db` bounds the energy that distortion adds to the tail of the 1 kHz octave.
+    `still_ringing` says that the recording ended before that octave had sunk into the noise,
+    and `rung` how long each band was heard.
     """
 
     response: Tensor
@@ -62,6 +77,8 @@ class Measurement:
     warnings: tuple[Message, ...] = ()
     channels: tuple[int, ...] | None = None
     spill_db: float = -math.inf
+    still_ringing: bool = False
+    rung: Rung = ()
 
 
 def prepare(recorded: Tensor) -> Tensor:
@@ -93,21 +110,29 @@ def clipping_warnings(recorded: Tensor, steady: bool = False) -> tuple[Message, 
     return (CLIPPED,) if (crowded.any() and not steady) or clipped_samples(recorded).any() else ()
 
 
-def level_warnings(recorded: Tensor, room_db: Tensor, distortion: float) -> tuple[Message, ...]:
-    """`room_db` is each channel's `room_share_db`."""
-    clean = distortion < MUCH_DISTORTION
+def level_warnings(
+    recorded: Tensor, room_db: Tensor, shares: tuple[float, float], squashed: float, spill_db: float
+) -> tuple[Message, ...]:
+    """`room_db` is each channel's `room_share_db`, and `squashed` the loudest one's `squash`."""
+    clean = sum(shares) < MUCH_DISTORTION
     if clean and room_db.max() < WIRE_DB - 12:
         return (NO_ROOM,)
-    clipped = clipping_warnings(recorded, steady=clean and bool(room_db.min() < -10))
-    return clipped if clean or clipped else (distorted(math.sqrt(distortion)),)
-
-
-def distorted(share: float) -> Message:
-    return Message(
-        "distorted",
-        f"the sweep is distorted ({share:.0%} harmonics), as when a player or an amplifier clips",
-        "lower the volume by 6 dB, switch the player's effects off, and record it again",
-    )
+    steady = clean and bool(room_db.min() < -10)
+    if squashed > HARD_SQUASH or clipping_warnings(recorded, steady or squashed < LEAST_SQUASH / 2):
+        return (CLIPPED,)
+    harmonics = f"({math.sqrt(sum(shares)):.0%} harmonics)"
+    remedy = "lower the volume by 6 dB, switch the player's effects off, and record it again"
+    if not clean:
+        cause = f"the sweep is distorted {harmonics}, as when a player or the recorder clips"
+        return (Message("distorted", cause, remedy),)
+    # Close to a loudspeaker, its own third harmonic flattens the peaks.
+    if squashed > max(LEAST_SQUASH, 3.5 * math.sqrt(shares[1])):
+        return (SLIGHTLY_CLIPPED,)
+    if spill_db > HARMFUL_SPILL_DB:
+        how = "as when a loudspeaker is driven hard or the recorder begins to clip"
+        cause = f"the sweep is a little distorted {harmonics}, {how}"
+        return (Message("slightly_distorted", cause, remedy),)
+    return ()
 
 
 def loopback_note(wires: list[int]) -> tuple[Message, ...]:
@@ -121,17 +146,22 @@ def splices_within(recorded: Tensor, rate: int, sent: Excitation, starts: list[i
     # A sweep that is not faded begins and ends with a break of its own.
     first, last = max(starts[0], 0), starts[-1] + len(sent.sweep)
     edges = [edge for start in starts for edge in (start, start + len(sent.sweep))]
+    edges += sounding_span(recorded)
     places = (first + place for place in find_splices(recorded[first:last], rate))
     return [at / rate for at in places if min(abs(at - edge) for edge in edges) > 0.03 * rate]
 
 
-def dropout(jump: Jump) -> InputError:
+def dropout(jump: Jump, pulses: Tensor, rate: int) -> Message:
+    hz = f"{float(f'{jump.hz:.2g}'):.0f} Hz"
+    if breaks_off(pulses, rate, jump.hz):
+        cause = f"the sweep breaks off near {hz}, as when the player is stopped or muted"
+        return Message("broken_off", cause, "record it again, and play all of the file")
     slip = "stalled for" if jump.seconds > 0 else "lost"
     cause = (
         f"a dropout: the player or the recorder {slip} about {1000 * abs(jump.seconds):.0f} ms as "
-        f"the sweep passed {float(f'{jump.hz:.2g}'):.0f} Hz"
+        f"the sweep passed {hz}"
     )
-    return InputError(Message("dropout", cause, ANOTHER_TAKE))
+    return Message("dropout", cause, ANOTHER_TAKE)
 
 
 def arrives_at_once(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> bool:
@@ -139,6 +169,8 @@ def arrives_at_once(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> 
     transform = STFT(0.016, 0.004)
     density, hz = power(transform(pulses, rate)).sum(0), transform.frequencies(rate, pulses)
     low, high = max(band_hz[0], 200), min(band_hz[1], 10_000)
+    if high < 1.5 * low:
+        return False
     edges = (low * (high / low) ** torch.linspace(0, 1, 11)).to(hz)[:, None]
     envelopes = ((hz >= edges[:-1]) & (hz < edges[1:])).to(density) @ density
     peak = envelopes.amax(-1, keepdim=True)
@@ -176,78 +208,101 @@ def undisturbed_seconds(response: Tensor, rate: int) -> float:
     return (5 + int(rises[0])) * step / rate if len(rises) else math.inf
 
 
+def period_arrivals(clear: Tensor, direct: int, spacing: int, rate: int) -> list[int]:
+    """Where each period's pulse lies in a deconvolved recording, given the strongest."""
+    pulse = cut(clear, torch.full((len(clear),), direct, device=clear.device), rate // 20)
+    likeness = correlate(clear, pulse).sum(0)[pulse.shape[-1] - 1 :]
+    arrivals, slack = [], rate // 100
+    for expected in range(direct % spacing, len(likeness), spacing):
+        start = max(expected - slack, 0)
+        score, offset = likeness[start : expected + slack].max(0)
+        # Periods that the recording caught only in part would dilute the mean.
+        if score > 0.7 * likeness[direct]:
+            arrivals.append(start + int(offset))
+    return arrivals
+
+
+def rings_on(clear: Tensor, rate: int, direct: int, seconds: float) -> bool:
+    """Whether the 1 kHz octave, `seconds` after `direct`, is above the noise that precedes it."""
+    end = direct + round(max(seconds, 0.05) * rate)
+    start, step = max(direct - rate // 3, 0), rate // 50
+    energy = in_band(clear[:, start:end], rate, (700, 1400)).square().sum(0)
+    before, after = energy.tensor_split([direct - start])
+    if min(len(before), len(after)) < 2 * step:
+        return False
+    noise = before.unfold(0, step, step).mean(-1).median()
+    return bool(after[-max(len(after) // 5, step) :].mean() > 3 * noise)
+
+
 def extract(
     pulses: Tensor, rate: int, sent: Excitation, recorded: Tensor, name: str
 ) -> Measurement:
     """Find the response in a deconvolved recording, and average it over the periods."""
-    clear, spacing = in_band(pulses.detach(), rate, sent.band_hz), sent.spacing
-    direct = int(direct_index(clear, rate))
+    clear, sweep, spacing = in_band(pulses.detach(), rate, sent.band_hz), sent.sweep, sent.spacing
+    direct, sweep = int(direct_index(clear, rate)), sweep.detach()
     reach = min(spacing // 2, 4 * rate) if sent.periods > 1 else 4 * rate
-    loudest = recorded.detach()[clear.square().sum(-1).argmax()]
-    loudest = without_offset(loudest)
+    loudest = without_offset(recorded.detach()[clear.square().sum(-1).argmax()])
+    # Beyond the band that was heard there is only the click of the cut, which is like a dropout.
+    band_hz, missed = heard_band(loudest, sent, rate, direct - len(sweep))
+    shares = harmonic_shares(loudest, sweep, rate, direct, sent.band_hz)
+    spill_db = 10 * math.log10(spill(shares, sweep, rate) + TINY)
+    room_db, squashed = (
+        room_share_db(clear, rate, sent.band_hz),
+        squash(loudest, sweep, rate, direct),
+    )
+    levels = level_warnings(recorded, room_db, shares, squashed, spill_db)
 
-    def jump_at(arrival: int, suspect_hz: float | None = None) -> Jump | None:
+    def check_timing(arrival: int, suspect_hz: float | None = None) -> None:
         near = pulses.detach()[:, max(arrival - reach, 0) : arrival + reach]
-        return find_jump(near / peak_scale(near), rate, sent.band_hz, suspect_hz)
+        near = near / peak_scale(near)
+        band, cuts = heard_band(loudest, sent, rate, arrival - len(sweep))
+        inside = (band[0] * 1.2, band[1] / 1.2) if cuts else band
+        if jump := find_jump(near, rate, inside, suspect_hz):
+            # Strong harmonics arrive ahead of their band.
+            raise InputError(CLIPPED if squashed > HARD_SQUASH else dropout(jump, near, rate))
 
-    if jump := jump_at(direct):
-        raise dropout(jump)
-    if not arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, sent.band_hz):
-        cause = f"the recording is not of this {name}, has dropouts, or is drowned in noise"
-        remedy = "give the matching file, or record the sweep again, louder or in a quieter room"
-        raise InputError(Message("not_the_sweep", cause, remedy))
-    arrivals = [direct]
-    if sent.periods > 1:
-        pulse = cut(clear, torch.full((len(clear),), direct, device=clear.device), rate // 20)
-        likeness = correlate(clear, pulse).sum(0)[pulse.shape[-1] - 1 :]
-        arrivals, slack = [], rate // 100
-        for expected in range(direct % spacing, len(likeness), spacing):
-            start = max(expected - slack, 0)
-            score, offset = likeness[start : expected + slack].max(0)
-            # Periods that the recording caught only in part would dilute the mean.
-            if score > 0.7 * likeness[direct]:
-                arrivals.append(start + int(offset))
-    latency, tail = arrivals[0] - len(sent.sweep), (recorded.shape[-1] - arrivals[-1]) / rate
-    shares = harmonic_shares(loudest, sent.sweep.detach(), rate, direct, sent.band_hz)
-    spill_db = 10 * math.log10(spill(shares, sent.sweep.detach(), rate) + TINY)
-    band_hz = sent.band_hz
-    warnings = level_warnings(recorded, room_share_db(clear, rate, band_hz), sum(shares))
-    starts = [arrival - len(sent.sweep) for arrival in arrivals]
-    if CLIPPED in warnings:
+    check_timing(direct)
+    if not arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, band_hz):
+        clipped = (CLIPPED,) if clipped_samples(recorded).any() else ()
+        raise InputError(why_not_the_sweep(loudest, rate, sent, name, clipped))
+    arrivals = period_arrivals(clear, direct, spacing, rate) if sent.periods > 1 else [direct]
+    latency, tail = arrivals[0] - len(sweep), (recorded.shape[-1] - arrivals[-1]) / rate
+    warnings, starts = levels + missed, [arrival - len(sweep) for arrival in arrivals]
+    if CLIPPED in levels:
         # Clipping after the room also mixes the sweep with its own echoes, and breaks the waveform.
         spill_db += 15
     elif splices := splices_within(loudest, rate, sent, starts):
         for seconds in splices[:3]:
             start = max([starts[0], *(at for at in starts if at <= seconds * rate)])
-            hz = tone_at(sent.sweep.detach(), round(seconds * rate) - start, rate)
-            if jump := jump_at(start + len(sent.sweep), hz):
-                raise dropout(jump)
-        cause = f"a dropout or a click at {splices[0]:.2f} s of the recording"
-        warnings += (Message("click", f"{cause} may have shifted the values", ANOTHER_TAKE),)
-    if jump := next(
-        filter(None, (jump_at(at) for at in arrivals if abs(at - direct) > reach)), None
-    ):
-        raise dropout(jump)
-    seconds = min(max(tail, LEAST_RESPONSE_SECONDS), LONGEST_RESPONSE_SECONDS)
+            check_timing(start + len(sweep), tone_at(sweep, round(seconds * rate) - start, rate))
+        if squashed < LEAST_SQUASH:
+            cause = f"a dropout or a click at {splices[0]:.2f} s of the recording"
+            warnings += (Message("click", f"{cause} may have shifted the values", ANOTHER_TAKE),)
+    for arrival in arrivals:
+        if abs(arrival - direct) > reach:
+            check_timing(arrival)
+    seconds, ringing = min(max(tail, LEAST_RESPONSE_SECONDS), LONGEST_RESPONSE_SECONDS), False
     if sent.periods > 1:
         seconds = min(seconds, 0.9 * spacing / rate)
     else:
-        heard = sent.sweep.detach()[max(-latency, 0) : recorded.shape[-1] - latency]
-        if len(heard) < len(sent.sweep):
-            low, high = swept_band(fade(heard, rate // 100, rate // 100), rate)
-            band_hz = max(low, band_hz[0]), min(high, band_hz[1])
-        if band_hz[0] > max(1.2 * sent.band_hz[0], 80) or band_hz[1] < sent.band_hz[1] / 1.2:
-            warnings += (PART_MISSED,)
         # Past the end of the recording there is no noise, which would pass for a deep decay.
-        middle = in_band(sent.sweep.detach(), rate, (1000, 1400)).abs().argmax()
-        seconds = min(seconds, max(tail + (len(sent.sweep) - int(middle)) / rate, 1.0))
-        seconds = min(seconds, undisturbed_seconds(clear[:, direct:], rate))
+        middle = in_band(sweep, rate, (1000, 1400)).abs().argmax()
+        heard = tail + (len(sweep) - int(middle)) / rate
+        undisturbed = undisturbed_seconds(clear[:, direct:], rate)
+        ringing = heard < undisturbed and rings_on(clear, rate, direct, heard)
+        seconds = min(seconds, max(heard, 1.0), undisturbed)
     first, *later = (
         around_direct(pulses, torch.tensor([at], device=pulses.device), rate, seconds)
         for at in arrivals
     )
     response = torch.stack([first, *(delayed_to_match(each, first) for each in later)]).mean(0)
-    return Measurement(response, rate, band_hz, latency, tail, warnings, spill_db=spill_db)
+    begins, ends = sounding_span(loudest)
+    # Digital silence after the sweep is a gate's or a simulation's, and no end of the recording.
+    ends = ends if ends < arrivals[0] else len(loudest)
+    rung = rung_seconds(sweep, rate, begins - latency if missed else 0, ends - latency)
+    return Measurement(
+        response, rate, band_hz, latency, tail, warnings, None, spill_db, ringing, rung
+    )
 
 
 def microphones(
@@ -278,7 +333,9 @@ def response_from_sweep(
     Loopback channels are left out. `distinct` keeps one channel if the rest are dead or copies.
     """
     recorded = prepare(recorded)
+    check_played(played, rate)
     sent = describe_excitation(played.to(recorded), rate)
+    check_order(recorded, played, rate)
     pulses = deconvolve(without_offset(recorded), sent.sweep, rate)
     return from_microphones(pulses, rate, sent, recorded, "sweep", distinct)
 
@@ -288,35 +345,19 @@ def response_from_inverse(
 ) -> Measurement:
     """From a recording and the filter that turns its sweep into a pulse."""
     recorded = prepare(recorded)
+    check_played(inverse, rate)
     sent = describe_excitation(inverse.to(recorded), rate)
     pulses = convolve(without_offset(recorded), sent.sweep)
     sent = sent._replace(sweep=sent.sweep.flip(0))
     return from_microphones(pulses, rate, sent, recorded, "inverse filter's sweep", distinct)
 
 
-def check_response(response: Tensor, rate: int) -> Tensor:
-    """The part of a response around and after its direct sound, if it is a response."""
-    response = prepare(response)
-    direct = direct_index(response, rate)
-    seconds = min((response.shape[-1] - int(direct)) / rate, LONGEST_RESPONSE_SECONDS)
-    kept = around_direct(response, direct, rate, max(seconds, 0.1))
-    energy = kept.square().sum(0)
-    early, late = energy.tensor_split([len(energy) // 2])
-    if energy.sum() < 0.9 * response.square().sum() or late.sum() > 0.25 * early.sum():
-        cause = "this is not an impulse response, which starts at once and decays"
-        remedy = "for the recording of a sweep, use `Room.from_sweep`"
-        raise InputError(Message("not_a_response", cause, remedy))
-    return kept
-
-
 def response_as_given(response: Tensor, rate: int, *, distinct: bool = False) -> Measurement:
     """From a response that another tool measured, or a recording of balloons or claps."""
     response, band_hz = prepare(response), (10.0, rate / 2)
     kept, notes = microphones(response, response, rate, band_hz, distinct)
-    decay = isolate_decay(response[kept], rate)
-    if decay.bursts:
-        cause = "this is switched-off noise, not an impulse response"
-        remedy = "`analyze_interrupted` gives its reverberation time, and a profile needs a sweep"
-        raise InputError(Message("noise_for_profile", cause, remedy))
-    taps = check_response(decay.audio, rate)
+    kind, decay, _ = identify_sound(response[kept], rate)
+    if decay is None or kind == Kind.SWITCHED_NOISE:
+        raise InputError(no_response(kind))
+    taps = from_direct_sound(decay.audio, rate)
     return Measurement(taps, rate, band_hz, warnings=decay.notes + notes, channels=tuple(kept))

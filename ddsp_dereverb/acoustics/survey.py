@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.acoustics.coverage import Rung, without_cut_decays
 from ddsp_dereverb.acoustics.decay import backward_sum
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
-from ddsp_dereverb.acoustics.parameters import LEAST_R2, analyze_response
+from ddsp_dereverb.acoustics.parameters import LEAST_R2, REASONS, Fault, analyze_response
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import running_minimum
@@ -77,7 +78,7 @@ def usable_band(response: Tensor, rate: int, swept: tuple[float, float]) -> tupl
     swept_here = (hz >= swept[0]) & (hz <= swept[1])
     good = hz[swept_here & (peak > 30 * noise[:, 0]) & (peak > 1e-5 * (peak * swept_here).max())]
     if len(good) < 10:
-        remedy = "record the sweep again, louder or in a quieter room"
+        remedy = "record it again, louder or in a quieter room"
         raise InputError(Message("drowned", "the response is drowned in noise", remedy))
     spacing = float(hz[1])
     return max(float(good[0]) - spacing, swept[0]), min(float(good[-1]) + spacing, swept[1])
@@ -88,7 +89,11 @@ def first_finite(values: Tensor) -> Tensor:
 
 
 def survey(
-    response: Tensor, rate: int, swept_hz: tuple[float, float], spill_db: float = -math.inf
+    response: Tensor,
+    rate: int,
+    swept_hz: tuple[float, float],
+    spill_db: float = -math.inf,
+    rung: Rung = (),
 ) -> Survey:
     """Of the loudest channel. Each octave takes the deepest decay fit that is sound."""
     band = usable_band(response, rate, swept_hz)
@@ -97,12 +102,20 @@ def survey(
     found = without_spoilt_fits(analyze_response(loudest, rate, rough=True), spill_db)
     names = ("t30", "t20") if spill_db > HARMFUL_SPILL_DB else ("t30", "t20", "t10")
     times = torch.stack([found.values[name][0] for name in names], -1)
-    straight = torch.stack([found.values[f"{name}_r2"][0] >= LEAST_R2 for name in names], -1)
+    whole = without_cut_decays(found, rung, response.shape[-1] / rate)
+    straight = torch.stack([whole.values[f"{name}_r2"][0] >= LEAST_R2 for name in names], -1)
     # Where T20 is crooked, T10 is the slope of the first piece only.
-    straight[:, 2:] &= times[:, 1:2].isnan()
+    straight[:, 2:] &= whole.values["t20"][0, :, None].isnan()
     rough, sound = first_finite(times), first_finite(times.masked_fill(~straight, math.nan))
     inside = [index for index, hz in enumerate(found.bands_hz) if band[0] <= hz <= band[1]]
-    middle = sorted(inside, key=lambda index: abs(math.log(found.bands_hz[index] / 707)))[:2]
+
+    def nearest(indices: list[int]) -> list[int]:
+        return sorted(indices, key=lambda index: abs(math.log(found.bands_hz[index] / 707)))[:2]
+
+    # Other octaves stand in for those that a loudspeaker cannot play, but not for those cut off.
+    unheard = REASONS[Fault.NOT_RECORDED]
+    cut = [index for index in range(len(rough)) if whole.reason("t10", 0, index) == unheard]
+    middle, timed = nearest(inside), nearest(sorted({*inside, *cut}))
     decay_range = float(found.values["decay_range"][0, middle].nan_to_num(0).mean())
     band_t60 = {found.bands_hz[i]: float(rough[i]) for i in inside if rough[i].isfinite()}
-    return Survey(band, float(sound[middle].nanmean()), band_t60, decay_range)
+    return Survey(band, float(sound[timed].nanmean()), band_t60, decay_range)

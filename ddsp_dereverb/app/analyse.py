@@ -5,6 +5,7 @@ from typing import Any
 
 import gradio as gr
 
+from ddsp_dereverb.app.remedies import REMEDIES
 from ddsp_dereverb.app.widgets import (
     Panel,
     Updates,
@@ -14,10 +15,11 @@ from ddsp_dereverb.app.widgets import (
     picture,
     shown,
 )
-from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS, RATE
+from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE, LISTENED_SECONDS
 from ddsp_dereverb.errors import FileError, InputError, Message
-from ddsp_dereverb.from_files import blame, read_at_rate
+from ddsp_dereverb.from_files import blame, is_profile, read_at_rate
 from ddsp_dereverb.io.audio import audio_info
+from ddsp_dereverb.io.signatures import stored_kind
 from ddsp_dereverb.pretrained import BlindT60
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
@@ -35,10 +37,6 @@ SOURCES = {
     "inverse": "A sweep, with its inverse filter",
     "range": "A sweep of known range",
 }
-OTHER_KIND = (
-    f"under “The file is”, choose “{SOURCES['speech']}” for talk, “{SOURCES['own']}” for the sweep "
-    "of the Measure tab, or one of the other sweeps. Then press Analyse again."
-)
 BANDS = [("Octave", "octave"), ("Third octave", "third")]
 SMOOTHINGS = [("Schroeder", "schroeder"), ("Moving median", "median")]
 WELCOME = (
@@ -99,18 +97,13 @@ class Form:
         ):
             remedy = "give a start below the end, and 0.1 to 300 s."
             raise InputError(Message("bad_setting", "That is no sweep", remedy))
-        try:
-            loaded = load_measured(
-                Path(upload),
-                sweep=Path(companion) if source == "sweep" else {"own": self.sweep}.get(source),
-                inverse=Path(companion) if source == "inverse" else None,
-                sweep_range=(start, end, duration) if source == "range" else None,
-                strict=True,
-            )
-        except FileError as error:
-            if source == "response" and error.code in ("not_a_response", "too_long"):
-                raise FileError(upload, Message("wrong_kind", error.cause, OTHER_KIND)) from error
-            raise
+        loaded = load_measured(
+            Path(upload),
+            sweep=Path(companion) if source == "sweep" else {"own": self.sweep}.get(source),
+            inverse=Path(companion) if source == "inverse" else None,
+            sweep_range=(start, end, duration) if source == "range" else None,
+            strict=True,
+        )
         options: dict[str, Any] = (
             {"median_window": (window_ms or 0) / 1000} if smoothing == "median" else {}
         )
@@ -201,7 +194,9 @@ class Results:
 
     def from_speech(self, path: Path) -> Updates:
         with blame(path):
-            found = BlindT60()(read_at_rate(path, RATE, LISTENED_SECONDS), RATE)
+            found = BlindT60()(read_at_rate(path, LISTENED_RATE, LISTENED_SECONDS), LISTENED_RATE)
+        if (reason := found.reason()) and reason.code in REMEDIES:
+            raise FileError(path, reason)
         lines, notes = [f"{path.name}: {about_estimate(found, 2)}"], map(sentence, found.notes())
         if found.reason():
             return {self.messages: paragraphs(lines, "warning")}
@@ -257,8 +252,10 @@ def analyse_tab(workspace: Workspace) -> None:
 
 
 def file_details(path: Path) -> str:
-    if path.suffix.lower() == ".room":
+    if is_profile(path):
         return f"{path.name}: a room profile"
+    if stored_kind(path):
+        return f"{path.name}: an impulse response"
     info = audio_info(path)
     channels = f"{info.channels} channel{'s' * (info.channels > 1)}"
     stored = f"{info.format} {info.subtype}"

@@ -16,6 +16,7 @@ from ddsp_dereverb.app.widgets import (
     shown,
 )
 from ddsp_dereverb.batches import FileResult
+from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.from_files import blame
 from ddsp_dereverb.report import excerpts, plots
 
@@ -80,11 +81,15 @@ def room_step(workspace: Workspace) -> gr.State:
         if upload is None:
             return {}
         room, path = room_from(workspace, Path(upload))
+        verdict = judge(room)
+        causes = paragraphs(workspace.plainly(verdict.causes), "warning")
+        if verdict.grade == "bad":
+            return {messages: paragraphs([f"{verdict.words}."], "error") + causes}
         lines = paragraphs(["The room is ready, and will be used to clean takes."])
         return {
             profile: path,
             keep: shown(str(path)),
-            messages: lines + paragraphs(workspace.plainly(room.warnings), "warning"),
+            messages: lines + causes,
         }
 
     Panel(workspace, messages, [keep, profile]).on([recording.change], calibrate, [recording])

@@ -10,6 +10,7 @@ from torch.func import functional_call
 
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
 from ddsp_dereverb.acoustics.identification import identify, plain_decay_time
+from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, identify_sound, wrong_kind
 from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.blind_t60.screening import find_speech, is_sustained, steepening
 from ddsp_dereverb.dereverb.prediction.mar import MAR
@@ -27,6 +28,8 @@ RATE = 8000
 SHORTEST_SECONDS = 3.0
 # Of a file. More adds little, and this bounds the memory.
 LISTENED_SECONDS = 120
+# Files are read at this rate, since a fast sweep is soon past 4 kHz.
+LISTENED_RATE = 16_000
 LEAST_SWING_DB = 6.0
 LONGEST_IDENTIFIED = 1.8
 # The confidence is the estimated chance that the truth lies within this factor.
@@ -51,6 +54,7 @@ REASONS = (
         "a noise gate or an expander cuts the decays short",
         "give the recording from before it",
     ),
+    *(wrong_kind(kind, NOT_SPEECH) for kind in TEST_SIGNALS),
 )
 # The `steepening` from which a gate is likely, and certain. Speech in rooms seldom passes 1.3.
 MAYBE_GATED, GATED, GATED_DRUMS = 1.4, 1.6, 2.2
@@ -60,7 +64,7 @@ MAYBE_GATED_NOTE = Message(
 NO_SPEECH_NOTE = Message(
     "no_speech",
     "no speech was heard",
-    "the estimate holds for drums or claps in the room, but not for music that was mixed in",
+    "the estimate holds for drums or applause in the room, but not for music that was mixed in",
 )
 
 
@@ -118,6 +122,15 @@ def obstacles(audio: Tensor) -> Tensor:
     reason = torch.where(swing > LEAST_SWING_DB, 0, 3)
     reason = torch.where(sounding.sum(-1) * BAND_STFT.hop < SHORTEST_SECONDS, 2, reason)
     return torch.where(sounding.sum(-1) == 0, 1, reason)
+
+
+def other_kinds(audio: Tensor, rate: int) -> Tensor:
+    """For `(batch, channel, time)`, the index in `REASONS` of a sweep or the like, or 0."""
+    if audio.shape[-1] < rate / 20:
+        return audio.new_zeros(len(audio), dtype=torch.long)
+    kinds = (identify_sound(item[:2, : LISTENED_SECONDS * rate], rate).kind for item in audio)
+    found = [REASONS.index(wrong_kind(k, NOT_SPEECH)) if k in TEST_SIGNALS else 0 for k in kinds]
+    return torch.tensor(found, device=audio.device)
 
 
 def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> Tensor:
@@ -229,6 +242,10 @@ class T60Estimator(nn.Module):
         reasons = reasons.masked_fill((reasons == 0) & ~(t60 > 0), 4)
         gated = gating > torch.where(has_speech, GATED, GATED_DRUMS)
         reasons = reasons.masked_fill((reasons == 0) & gated, 5)
+        if dry is None:
+            items = torch.atleast_2d(audio.detach())
+            wrong = other_kinds(items.reshape(-1, *items.shape[-2:]), rate)
+            reasons = torch.where((wrong > 0) & (reasons != 3), wrong, reasons)
         batch, failed = audio.shape[:-2], reasons > 0
         music = ~has_speech & is_sustained(reference.detach(), RATE) & (dry is None)
         doubts = {MAYBE_GATED_NOTE: gating > MAYBE_GATED, NO_SPEECH_NOTE: music}

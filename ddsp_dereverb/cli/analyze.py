@@ -11,6 +11,7 @@ from ddsp_dereverb.cli.options import (
     measurement_option,
     save_response_option,
 )
+from ddsp_dereverb.cli.remedies import REMEDIES
 from ddsp_dereverb.errors import Message
 
 POSITIVE = click.FloatRange(0, min_open=True)
@@ -100,12 +101,17 @@ def command(
         if save_response and loaded.bursts:
             cause = "switched-off noise gives no response"
             raise InputError(Message("no_response", cause, "leave --save-response out"))
+        if save_response and not loaded.has_decay:
+            raise InputError(loaded.notes[0])
         if save_response:
             write_response(save_response, loaded.response, loaded.rate, overwrite)
             click.echo(f"response: {save_response}", err=True)
         return Analysis.of(str(path), *loaded, **settings)
 
     def show(analysis: Analysis) -> None:
+        if not analysis.has_decay:
+            click.echo(f"{click.format_filename(analysis.name)}: no figures, see the warning\n")
+            return
         for channel in analysis.channels:
             which = f", channel {channel + 1}" * (len(analysis.channels) > 1)
             results.print_titled(
@@ -121,6 +127,6 @@ def command(
     if report and analyses:
         from ddsp_dereverb.report.pages import analysis_report
 
-        analysis_report(report, analyses, overwrite)
+        analysis_report(report, analyses, overwrite, REMEDIES)
         click.echo(f"report: {report}", err=True)
     console.exit_if_failed(rows)

@@ -15,7 +15,6 @@ from ddsp_dereverb.cli.options import (
     report_option,
     save_response_option,
 )
-from ddsp_dereverb.errors import Message
 
 
 @click.command("calibrate")
@@ -50,13 +49,16 @@ def command(
     """
     source = recorded or ir
     if source is None or [sweep, inverse, ir].count(None) != 2 or (recorded and ir):
-        raise click.UsageError("give RECORDED with --sweep or --inverse, or give --ir alone")
+        raise click.UsageError(
+            "give RECORDED with --sweep or --inverse, or a response or a clap with --ir alone"
+        )
     if measurement and not ir:
         raise click.UsageError("--measurement is for a SOFA file, given with --ir")
     outputs = list(filter(None, (output, report, save_response)))
     if len({path.resolve() for path in outputs}) < len(outputs):
         raise click.UsageError("two of the outputs have one name; give each its own")
     from ddsp_dereverb import from_files
+    from ddsp_dereverb.dereverb.verdict import judge
     from ddsp_dereverb.io.atomic import check_output
     from ddsp_dereverb.io.responses import write_response
     from ddsp_dereverb.io.saved.rooms import save_room
@@ -76,14 +78,17 @@ def command(
         from ddsp_dereverb.report import calibration_report
 
         calibration_report(report, room, source.name, overwrite)
-    for line in room.warnings:
-        warn(Message.of(line).about(source))
+    verdict = judge(room)
+    for cause in verdict.causes:
+        warn(cause.about(source))
     if as_json:
         keys = ("rate", "channels", "t60", "band_hz", "decay_range_db", "warnings")
-        print_json([{"file": source, "output": output} | {key: getattr(room, key) for key in keys}])
+        figures = {key: getattr(room, key) for key in keys}
+        print_json([{"file": source, "output": output, "verdict": verdict.grade} | figures])
         return
     t60 = f"{room.t60:.2f} s" if math.isfinite(room.t60) else "unknown: see the warnings"
     click.echo(
+        f"Verdict      {verdict.words}{': see the warnings' * bool(verdict.causes)}\n"
         f"T60          {t60}\n"
         f"Usable band  {room.band_hz[0]:.0f} to {room.band_hz[1]:.0f} Hz\n"
         f"Decay range  {room.decay_range_db:.0f} dB\n"

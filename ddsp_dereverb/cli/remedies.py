@@ -13,7 +13,11 @@ REMEDIES = {
     "short_sweep": "for an impulse response, use --ir",
     "narrow_sweep": "give the file that was played, or make one with `ddsp-dereverb sweep`",
     "not_a_response": "for the recording of a sweep, use --sweep",
-    "noise_for_profile": "`analyze` gives its reverberation time, and a profile needs a sweep",
+    "is_speech": "`dereverb` cleans it, and `t60` estimates its reverberation time",
+    "is_impulse": "`analyze` gives its parameters, and `calibrate --ir` makes a profile of it",
+    "is_sweep": "give its recording to `calibrate` or `analyze`, and the played file as --sweep",
+    "is_switched_noise": "`analyze` gives its reverberation time, and a profile needs a sweep",
+    "is_profile": "`analyze` gives its parameters, and `dereverb --room` cleans with it",
     # Formats and videos
     "several_tracks": "choose another with --track",
     "needs_wav": "use --format wav",

@@ -48,7 +48,8 @@ def command(
         raise click.UsageError("--dry and --method oracle go together")
     if weights and method != "auto":
         raise click.UsageError("--weights is for the default method; leave one of them out")
-    from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS, RATE
+    from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE as RATE
+    from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS
     from ddsp_dereverb.from_files import build_t60, read_at_rate
     from ddsp_dereverb.io.find import find_audio
     from ddsp_dereverb.metrics.intrusive import align

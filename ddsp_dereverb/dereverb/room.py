@@ -22,14 +22,21 @@ from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT, ratio_at_rate, t60_r
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.errors import Message
+from ddsp_dereverb.errors import InputError, Message
+
+# The codes of warnings. A sweep that is too loud must not also be called too quiet.
+TOO_LOUD = {"clipped", "slightly_clipped", "distorted", "slightly_distorted"}
+INCOMPLETE = {"stopped_early", "started_late", "short_tail"}
+SHALLOW_DB = 35
 
 
-def why_no_t60(measurement: Measurement, found: Survey) -> Message:
+def why_no_t60(measurement: Measurement, found: Survey, cut_short: bool) -> Message:
     if measurement.spill_db > HARMFUL_SPILL_DB:
         cause = "the sweep's distortion covers the decay"
         remedy = "play it more softly, and record it again"
-    elif not found.decay_range_db >= 35:
+    elif cut_short:
+        cause, remedy = "too little of the decay was recorded", ""
+    elif not found.decay_range_db >= SHALLOW_DB:
         cause, remedy = "too little of the decay stands above the noise", ""
     else:
         cause = "the decay is too crooked or too short to fit"
@@ -37,19 +44,43 @@ def why_no_t60(measurement: Measurement, found: Survey) -> Message:
     return Message("no_t60", f"no T60: {cause}", remedy)
 
 
-def advice(measurement: Measurement, found: Survey) -> tuple[str, ...]:
-    lines: list[str] = list(measurement.warnings)
-    if not found.decay_range_db >= 35:
-        cause = "the decay rises less than 35 dB above the noise"
-        remedy = "quieten the room, or play the sweep louder or longer"
-        lines.append(Message("noisy_decay", cause, remedy))
-    if math.isnan(found.t60):
-        lines.append(why_no_t60(measurement, found))
-    if measurement.tail < found.t60 / 2:
+def advice(measurement: Measurement, found: Survey) -> tuple[Message, ...]:
+    """The measurement's warnings, and what they leave unexplained of the figures."""
+    lines = list(map(Message.of, measurement.warnings))
+    codes = {line.code for line in lines}
+    shallow, unknown = not found.decay_range_db >= SHALLOW_DB, math.isnan(found.t60)
+    stopped = "stopped_early" in codes
+    cut_short = stopped or (measurement.still_ringing and (shallow or unknown))
+    if not stopped and (cut_short or measurement.tail < found.t60 / 2):
         cause = "the recording stops before the room has rung out"
-        remedy = f"next time, record {math.ceil(found.t60) + 1} s past the end of the sweep"
-        lines.append(Message("short_tail", cause, remedy))
-    return tuple(lines)
+        wait = "several seconds" if unknown else f"{math.ceil(found.t60) + 1} s"
+        lines.append(Message("short_tail", cause, f"next time, record {wait} past the sweep's end"))
+    if shallow and not cut_short and not codes & {"clipped", "started_late"}:
+        cause = f"the decay rises less than {SHALLOW_DB} dB above the noise"
+        if measurement.tail == math.inf:
+            remedy = "quieten the room, use a louder source, or record a sweep"
+        else:
+            louder = "" if codes & TOO_LOUD else "louder or "
+            remedy = f"quieten the room, or play the sweep {louder}longer"
+        lines.append(Message("noisy_decay", cause, remedy))
+    if unknown:
+        lines.append(why_no_t60(measurement, found, cut_short or bool(codes & INCOMPLETE)))
+    rung = list(measurement.rung)
+    return tuple(line.but(rung=rung) if line.code in INCOMPLETE else line for line in lines)
+
+
+def survey_of(measurement: Measurement) -> Survey:
+    response = measurement.response.detach()
+    limits = measurement.band_hz, measurement.spill_db, measurement.rung
+    return survey(response / peak_scale(response), measurement.rate, *limits)
+
+
+def recording_faults(measurement: Measurement) -> tuple[Message, ...]:
+    """The warnings that a profile made from it would have."""
+    try:
+        return advice(measurement, survey_of(measurement))
+    except InputError as drowned:
+        return (*measurement.warnings, drowned.message)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +145,7 @@ class Room:
         # With a positive direct sound, the output keeps the input's polarity and mixes with it.
         sign = -1 if direct[(direct.abs() >= 0.3 * direct.abs().max()).byte().argmax()] < 0 else 1
         response = sign * response / peak_scale(response)
-        found = survey(response.detach(), rate, measurement.band_hz, measurement.spill_db)
+        found = survey_of(measurement)
         # With no sweep to compare, these are what the paper's estimates tend to over many periods.
         frame = fit_length(response, 5 * rate)
         pulse = fit_length(response.new_ones(1, 1), 5 * rate)

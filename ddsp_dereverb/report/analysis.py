@@ -7,9 +7,10 @@ from typing import Any
 
 from torch import Tensor
 
+from ddsp_dereverb.acoustics.coverage import rung_of, without_cut_decays
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
 from ddsp_dereverb.acoustics.interrupted import Burst, analyze_interrupted
-from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
+from ddsp_dereverb.acoustics.parameters import Fault, RoomParameters, analyze_response
 from ddsp_dereverb.report.quantities import PARAMETERS
 from ddsp_dereverb.report.tables import Table, join_reasons
 
@@ -23,6 +24,8 @@ class Analysis:
     rate: int
     parameters: RoomParameters
     settings: dict[str, Any]
+    notes: Sequence[str] = ()
+    has_decay: bool = True
 
     @classmethod
     def of(
@@ -32,16 +35,23 @@ class Analysis:
         rate: int,
         spill_db: float = -math.inf,
         bursts: Sequence[Burst] = (),
+        notes: Sequence[str] = (),
+        has_decay: bool = True,
         **settings: Any,
     ) -> "Analysis":
         """Of the fields of a `Loaded`. `settings` are those of `analyze_response`."""
         response = response.detach().cpu()
-        if bursts:
+        if not has_decay:
+            found = analyze_response(response[:, : rate // 5], rate, **settings)
+            for key in found.values:
+                found = found.withheld(key, Fault.NO_RESPONSE)
+        elif bursts:
             found = analyze_interrupted(response, rate, bursts, **settings)
             response = response[:, bursts[0].end : bursts[0].stop]
         else:
             found = without_spoilt_fits(analyze_response(response, rate, **settings), spill_db)
-        return cls(name, response, rate, found, settings)
+            found = without_cut_decays(found, rung_of(notes), response.shape[-1] / rate)
+        return cls(name, response, rate, found, settings, notes, has_decay)
 
     @property
     def channels(self) -> range:

@@ -87,7 +87,8 @@ def about_the_ring(t60: float, digits: int) -> str:
 
 def about_estimate(found: T60Estimate, digits: int = 1) -> str:
     if reason := found.reason():
-        return f"How long the room rings could not be told: {reason}."
+        why = reason.cause if "`" in reason.remedy else reason
+        return f"How long the room rings could not be told: {why}."
     if SHORTEST_T60 <= (t60 := float(found.t60)) <= LONGEST_T60:
         return f"The room rings for about {about_the_ring(t60, digits)}."
     bound = f"under {SHORTEST_T60}" if t60 < SHORTEST_T60 else f"over {LONGEST_T60}"

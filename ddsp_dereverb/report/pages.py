@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.batches.options import FileResult
+from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.errors import Message, describe
 from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
 from ddsp_dereverb.report import excerpts, plots
@@ -91,9 +92,14 @@ def calibration_report(path: PathLike, room: "Room", name: str, overwrite: bool 
     write_page(path, f"Calibration of {name}", room_sections(Dereverb(room)), overwrite)
 
 
-def analysis_report(path: PathLike, analyses: Sequence[Analysis], overwrite: bool) -> None:
+def analysis_report(
+    path: PathLike,
+    analyses: Sequence[Analysis],
+    overwrite: bool,
+    remedies: Mapping[str, str] | None = None,
+) -> None:
     sections = [
-        analysis_section(analysis, illustrated=index < ILLUSTRATED_FILES)
+        analysis_section(analysis, index < ILLUSTRATED_FILES, remedies=remedies)
         for index, analysis in enumerate(analyses)
     ]
     write_page(path, "Room analysis", sections, overwrite)
@@ -133,14 +139,19 @@ def room_sections(model: "Dereverb") -> list[Section]:
     room = model.room
     if room is None:
         return []
-    analysis = Analysis.of("Room parameters", room.response, room.rate, room.spill_db)
-    parameters = analysis_section(analysis, illustrated=True, with_response=False)
+    verdict = judge(room)
+    limits = room.spill_db, (), verdict.causes
+    analysis = Analysis.of("Room parameters", room.response, room.rate, *limits)
     if not model.uses_room:
+        parameters = analysis_section(analysis, illustrated=True, with_response=False)
         parameters.text(f"The {model.method} method does not use this room's profile.", "warning")
         return [parameters]
     section = Section("The room's response, before and after the filter")
-    for warning in room.warnings:
-        section.text(warning, "warning")
+    section.text(
+        " ".join(map(sentence, [verdict.words, *verdict.causes])),
+        "warning" if verdict.causes else "note",
+    )
+    parameters = analysis_section(replace(analysis, notes=()), True, with_response=False)
     curves = {"Before": room.response[0], "After": model.filtered_response()[0]}
     section.figure(plots.responses(curves, room.rate), "The response before and after")
     section.table(score_table(*score_room(model, 0)))
@@ -150,8 +161,17 @@ def room_sections(model: "Dereverb") -> list[Section]:
     return [section, parameters]
 
 
-def analysis_section(analysis: Analysis, illustrated: bool, with_response: bool = True) -> Section:
+def analysis_section(
+    analysis: Analysis,
+    illustrated: bool,
+    with_response: bool = True,
+    remedies: Mapping[str, str] | None = None,
+) -> Section:
     section = Section(analysis.name)
+    for note in analysis.notes:
+        section.text(sentence(Message.of(note).worded(remedies)), "warning")
+    if not analysis.has_decay:
+        return section
     section.text(analysis.details)
     for channel in analysis.channels:
         section.text(f"Channel {channel + 1}" * (len(analysis.channels) > 1), "heading")

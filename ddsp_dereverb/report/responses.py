@@ -8,31 +8,35 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.events import isolate_decay
 from ddsp_dereverb.acoustics.interrupted import Burst
-from ddsp_dereverb.acoustics.response import check_response, response_from_sweep
+from ddsp_dereverb.acoustics.kinds import identify_sound, no_response
+from ddsp_dereverb.acoustics.response import response_from_sweep
+from ddsp_dereverb.dereverb.room import recording_faults
+from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.from_files import (
-    LONGEST_RESPONSE_FILE_SECONDS,
-    LONGEST_SWEEP_SECONDS,
+    is_profile,
     measure_file,
+    read_response_file,
+    read_sweep_recording,
 )
-from ddsp_dereverb.io.audio import read_audio
-from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved.rooms import load_room
 
 
 class Loaded(NamedTuple):
     """A `(channel, time)` response, and what limits the values that can be read from it.
 
-    With `bursts` it is no response, but the recording of noise that they are in.
+    With `bursts` it is no response, but the recording of noise that they are in. `notes`
+    say what is doubtful about it, or what it is in place of a response.
     """
 
     response: Tensor
     rate: int
     spill_db: float = -math.inf
     bursts: tuple[Burst, ...] = ()
+    notes: tuple[Message, ...] = ()
+    has_decay: bool = True
 
 
 def load_measured(
@@ -43,47 +47,54 @@ def load_measured(
     measurement: int | None = None,
     strict: bool = False,
 ) -> Loaded:
-    """What is doubtful about the response is an `AudioWarning`. `strict` refuses what is none.
+    """Each of its `notes` is also an `AudioWarning`. `strict` refuses what holds no decay.
 
     `path` is a `.room` profile, a response, or the recording of a sweep. That sweep is given as a
     file, by its inverse filter, or by its start and end in hertz and its duration in seconds.
     """
-    if path.suffix.lower() == ".room":
-        if measurement not in (None, 1):
-            cause = "a profile holds one measurement"
-            raise InputError(Message("one_measurement", cause, "leave `measurement` out"))
-        room = load_room(path)
-        caution(path, room.warnings)
-        return Loaded(room.response, room.rate, room.spill_db)
+    if is_profile(path):
+        loaded = load_profile(path, measurement)
+    elif sweep or inverse or sweep_range:
+        loaded = load_sweep(path, sweep, inverse, sweep_range)
+    else:
+        loaded = load_decay(path, measurement)
+    if strict and not loaded.has_decay:
+        raise FileError(path, loaded.notes[0])
+    caution(path, loaded.notes)
+    return loaded
+
+
+def load_profile(path: Path, measurement: int | None) -> Loaded:
+    if measurement not in (None, 1):
+        cause = "a profile holds one measurement"
+        raise InputError(Message("one_measurement", cause, "leave `measurement` out"))
+    room = load_room(path)
+    return Loaded(room.response, room.rate, room.spill_db, notes=judge(room).causes)
+
+
+def load_sweep(
+    path: Path,
+    sweep: Path | None,
+    inverse: Path | None,
+    sweep_range: tuple[float, float, float] | None,
+) -> Loaded:
     if sweep_range:
         start, end, duration = sweep_range
-        recorded, rate = read_audio(path, max_seconds=LONGEST_SWEEP_SECONDS)
-        measured = response_from_sweep(
-            recorded, exponential_sweep(rate, duration, start, end), rate
-        )
-    elif sweep or inverse:
-        measured = measure_file(path, sweep=sweep, inverse=inverse)
+        recorded, rate = read_sweep_recording(path)
+        played = exponential_sweep(rate, duration, start, end)
+        measured = response_from_sweep(recorded, played, rate)
     else:
-        return load_decay(path, measurement, strict)
-    caution(path, measured.warnings)
-    return Loaded(measured.response, measured.rate, measured.spill_db)
+        measured = measure_file(path, sweep=sweep, inverse=inverse)
+    notes = recording_faults(measured)
+    return Loaded(measured.response, measured.rate, measured.spill_db, notes=notes)
 
 
-def load_decay(path: Path, measurement: int | None, strict: bool = False) -> Loaded:
-    audio, rate = read_response(
-        path, measurement=measurement, max_seconds=LONGEST_RESPONSE_FILE_SECONDS
-    )
-    decay = isolate_decay(audio, rate)
-    caution(path, decay.notes)
-    if decay.bursts:
-        return Loaded(decay.audio, rate, bursts=decay.bursts)
-    try:
-        check_response(decay.audio, rate)
-    except InputError as doubt:
-        if strict:
-            raise FileError(path, doubt.message) from doubt
-        caution(path, [doubt.message])
-    return Loaded(decay.audio, rate)
+def load_decay(path: Path, measurement: int | None) -> Loaded:
+    audio, rate = read_response_file(path, measurement)
+    kind, decay, _ = identify_sound(audio, rate)
+    if decay is None:
+        return Loaded(audio, rate, notes=(no_response(kind),), has_decay=False)
+    return Loaded(decay.audio, rate, bursts=decay.bursts, notes=decay.notes)
 
 
 def load_response(

@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from ddsp_dereverb.from_files import blame
+from ddsp_dereverb.acoustics.kinds import TEST_SIGNALS, identify_sound, wrong_kind
+from ddsp_dereverb.from_files import LONGEST_RESPONSE_FILE_SECONDS, blame
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.metrics.scorecard import Clip, Listening, Scores, score_clip, score_response
 from ddsp_dereverb.metrics.statistics import note_name
 from ddsp_dereverb.report.quantities import SCORES
+from ddsp_dereverb.report.responses import caution
 from ddsp_dereverb.report.tables import Table, join_reasons
 
 if TYPE_CHECKING:
@@ -46,6 +48,9 @@ class Scorecard:
             return clip
 
         clip = load(file)
+        opening = clip.audio[:2, : LONGEST_RESPONSE_FILE_SECONDS * clip.rate]
+        if (kind := identify_sound(opening, clip.rate).kind) in TEST_SIGNALS:
+            caution(file, [wrong_kind(kind, "most scores are for speech, and this is not speech")])
         dry, first = (load(path) if path else None for path in (reference, original))
         scores, before = score_clip(clip, dry, first, listening)
         before = before or Scores()

@@ -4,16 +4,19 @@ import functools
 import math
 import random
 import re
+from dataclasses import replace
 
 import pytest
 import torch
 from support.decays import noise
+from support.measuring import through_aac
 from support.rooms import record, sweep, taps
 from torch.nn.functional import pad
 
 from ddsp_dereverb import InputError, Room
 from ddsp_dereverb.acoustics.response import response_from_sweep
-from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dereverb.verdict import judge
+from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, inverse_filter
 from ddsp_dereverb.io import load_room, save_room
 from ddsp_dereverb.report.analysis import Analysis
@@ -60,6 +63,73 @@ def test_a_clipped_sweep_gives_no_wrong_decay_time(take, tmp_path):
     assert load_room(tmp_path / "a.room").spill_db == room.spill_db
     for name in ("t20", "t30"):
         assert not (analysis.parameters.values[name][0, 3:] > 0.6).any()
+
+
+@pytest.mark.parametrize("overload", [1, 1.6, 2, 4])
+def test_clipping_is_named_after_a_codec_has_rounded_it(overload):
+    room = calibrate(through_aac((2 * overload * TAKE).clamp(-1, 1) / 2, RATE))
+    said = " ".join(room.warnings)
+    assert ("clip" in said) == (overload > 1) == (judge(room).grade != "good")
+    assert "dropout" not in said and "louder" not in said
+
+
+def test_a_profile_of_an_earlier_version_gets_a_cause_for_its_verdict():
+    clipped = "the recording seems clipped, which distorts the sweep; lower the volume"
+    for fields, grade, code in [
+        ({"warnings": (clipped,)}, "bad", "clipped"),
+        ({"t60": math.nan}, "bad", "no_t60"),
+        ({"spill_db": -40}, "fair", "slightly_distorted"),
+    ]:
+        verdict = judge(replace(good(), **fields))
+        assert (verdict.grade, [each.code for each in verdict.causes]) == (grade, [code])
+
+
+def said_of(recorded):
+    try:
+        room = calibrate(recorded)
+    except InputError as error:
+        return str(error), math.nan
+    return " ".join(room.warnings), room.t60
+
+
+@pytest.mark.parametrize("padded", [False, True])
+@pytest.mark.parametrize("seconds", [0.9, 1.3, 1.6, 1.9, 2.2])
+def test_a_recorder_that_was_stopped_early_is_told_so(seconds, padded):
+    take = TAKE[:, : round(seconds * RATE)]
+    said, t60 = said_of(fit_length(take, 4 * RATE) if padded else take)
+    assert "stopped before" in said and not re.search("dropout|louder|clip", said)
+    assert math.isnan(t60) or t60 == pytest.approx(good().t60, rel=0.15)
+
+
+@pytest.mark.parametrize("seconds", [1.4, 1.9, 2.2])
+def test_a_recorder_that_was_started_late_is_told_so(seconds):
+    said, t60 = said_of(TAKE[:, round(seconds * RATE) :])
+    assert "sooner" in said and not re.search("dropout|louder|clip", said)
+    assert math.isnan(t60) or t60 == pytest.approx(good().t60, rel=0.15)
+
+
+def test_a_player_that_was_stopped_is_no_dropout():
+    said, _ = said_of(record(fit_length(SWEEP[:, : 2 * RATE], 4 * RATE), TAPS, 60))
+    assert "player is stopped" in said
+
+
+def test_a_hall_that_was_not_left_to_ring_gives_no_short_time(tmp_path):
+    room = calibrate(record(SWEEP, simulated(3, -12), 60)[:, : round(2.5 * RATE)])
+    assert room.warnings[0].code == "short_tail" and "louder" not in " ".join(room.warnings)
+    save_room(room, tmp_path / "a.room")
+    with pytest.warns(UserWarning):
+        found = Analysis.of("", *load_measured(tmp_path / "a.room")).parameters
+    assert not room.t60 < 2.5 and not (found.values["t20"][0, 3:] < 2.5).any()
+    assert "too little" in found.reason("t30", 0, 6)
+
+
+def test_files_that_were_mixed_up_are_named():
+    with pytest.raises(InputError, match="swap the two"):
+        calibrate(SWEEP, TAKE)
+    with pytest.raises(InputError, match="inverse filter have not been mixed up"):
+        Room.from_inverse(TAKE, SWEEP, RATE)
+    with pytest.raises(InputError, match="another length or range"):
+        calibrate(TAKE, sweep(RATE, duration=6))
 
 
 def test_the_share_of_harmonics_is_measured():

@@ -373,7 +373,8 @@ def test_what_is_no_response_gets_the_choice_to_make_and_no_figures(page, tmp_pa
     drop(page, "response", save(tmp_path / "a.wav", sound.repeat(1, 9 if kind == "episode" else 1)))
     expect(page.locator("#analysis-messages")).to_contain_text("16000 Hz")
     press(page, "Analyse")
-    expect(tab.get_by_role("alert")).to_contain_text("choose “Ordinary speech” for talk")
+    choice = "choose one of the sweeps" if kind == "sweep" else "choose “Ordinary speech”"
+    expect(tab.get_by_role("alert")).to_contain_text(choice)
     expect(tab.locator("img:visible, #parameters:visible")).to_have_count(0)
     assert "--" not in tab.inner_text()
 

@@ -8,8 +8,8 @@ from concurrent.futures import CancelledError
 import pytest
 import torch
 from support.audio_files import StandInDereverb
-from support.decays import RATE, noise, save
-from support.measuring import record, room_file, room_response, run
+from support.decays import RATE, noise, save, syllables
+from support.measuring import record, room_file, room_response, run, run_json
 
 gr = pytest.importorskip("gradio")
 
@@ -20,9 +20,11 @@ from ddsp_dereverb.app.server import running_app  # noqa: E402
 from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
 from ddsp_dereverb.batches import FileResult, dereverb_files  # noqa: E402
 from ddsp_dereverb.batches.notes import ALL_MUSIC  # noqa: E402
+from ddsp_dereverb.dsp.sweeps import measurement_sweep  # noqa: E402
 from ddsp_dereverb.errors import FileError, InputError  # noqa: E402
 from ddsp_dereverb.from_files import read_at_rate  # noqa: E402
 from ddsp_dereverb.io.atomic import check_output  # noqa: E402
+from ddsp_dereverb.report.findings import sentence  # noqa: E402
 
 
 def test_the_app_starts_beside_a_proxy_and_never_calls_it(monkeypatch):
@@ -97,17 +99,34 @@ def test_the_plain_parts_serve_a_page_of_ones_own(tmp_path):
     assert "All &lt;done&gt;" in updates[comparison.messages]
 
 
-def test_only_a_file_without_the_sweep_is_sent_to_the_clean_tab(tmp_path):
-    def advice(audio):
+def test_the_measure_tab_says_what_a_file_is_and_where_to_take_it(tmp_path):
+    def advice(audio, here=False):
         path = save(tmp_path / "upload.wav", audio)
-        return measure.judge_room(workspace, {"path": str(path)})["advice"]
+        (line,) = measure.judge_room(workspace, {"path": str(path), "here": here})["advice"]
+        return line
 
     workspace = Workspace(tmp_path)
     heard = record(read_at_rate(workspace.sweep, RATE, 60), room_response())
-    (line,) = advice(torch.cat([heard[:, : 9 * RATE], heard[:, 9 * RATE + 800 :]], -1))
-    assert line.startswith("A dropout")
-    for seconds in (5, 301):
-        assert measure.WRONG_TAB in advice(0.1 * noise(1, seconds * RATE))
+    broken = torch.cat([heard[:, : 9 * RATE], heard[:, 9 * RATE + 800 :]], -1)
+    assert advice(broken).startswith("A dropout")
+    for times in (2, 101):
+        assert "drop it on the Clean tab" in advice(syllables().repeat(times))
+    assert "a clap or a .room” on the Analyse tab" in advice(room_response())
+    assert advice(syllables(), here=True) == measure.UNHEARD
+    assert advice(0.1 * noise(1, 15 * RATE)) == measure.OTHER_SOUND
+    assert advice(record(measurement_sweep(RATE, 2), room_response())) == measure.OTHER_SWEEP
+
+
+@pytest.mark.parametrize(("third", "grade"), [(0, "good"), (0.03, "fair"), (0.2, "bad")])
+def test_the_page_and_the_command_give_one_verdict_with_its_causes(tmp_path, third, grade):
+    workspace = Workspace(tmp_path)
+    played = 2 * read_at_rate(workspace.sweep, RATE, 60)
+    take = save(tmp_path / "take.wav", record(played - 4 * third * played**3, room_response()))
+    page = measure.judge_room(workspace, {"path": str(take)})
+    (row,) = run_json("calibrate", take, "--sweep", workspace.sweep, "-o", tmp_path / "a.room")
+    assert page["verdict"] == row["verdict"] == grade
+    assert page["advice"] == list(map(sentence, row["warnings"]))
+    assert ("distort" in str(page["advice"])) == (grade != "good")
 
 
 def test_the_page_words_a_remedy_for_its_own_user(tmp_path):

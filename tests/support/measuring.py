@@ -1,7 +1,11 @@
 """Files of a measured room, and a way to run commands on them."""
 
+import io
 import json
 
+import av
+import numpy as np
+import torch
 from click.testing import CliRunner
 from support.decays import RATE, noise, noise_decay
 from torch.nn.functional import pad
@@ -34,6 +38,18 @@ def room_response(t60=0.5, rate=RATE):
 def record(played, response):
     recorded = 0.05 * pad(convolve(played, response), (0, RATE))
     return recorded + 1e-6 * noise(*recorded.shape)
+
+
+def through_aac(audio, rate):
+    """Mono audio as it comes back from an M4A file."""
+    with av.open(file := io.BytesIO(), "w", "mp4") as container:
+        stream = container.add_stream("aac", rate, layout="mono", bit_rate=3 * rate)
+        frame = av.AudioFrame.from_ndarray(audio.contiguous().numpy(), "fltp", "mono")
+        frame.sample_rate, frame.pts = rate, 0
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    with av.open(io.BytesIO(file.getvalue())) as container:
+        pieces = [frame.to_ndarray() for frame in container.decode(audio=0)]
+    return torch.from_numpy(np.concatenate(pieces, -1))
 
 
 def room_file(folder):

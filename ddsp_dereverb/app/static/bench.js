@@ -58,7 +58,7 @@ export function start(page) {
   async function takeRoom(file) {
     const room = await ask("judge_room", { path: await send(file) });
     const advice = room.advice.map((line) => `${file.name}: ${line}`);
-    if (room.verdict === "bad") throw new Error(advice.join(" ") || `${file.name}: is not usable; measure the room again.`);
+    if (room.verdict === "bad") throw new Error(advice.join(" "));
     tell(advice);
     offerRoom(room);
   }

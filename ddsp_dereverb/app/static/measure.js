@@ -4,8 +4,6 @@ import { list, make, say } from "./elements.js";
 import { send } from "./files.js";
 import { openMicrophone, recordSweep } from "./recorder.js";
 
-const VERDICTS = { good: "A good recording", fair: "Usable, but it could be better", bad: "Not usable" };
-
 export function start({ settings, part, guarded, ask, recall, remember, offerRoom }) {
   let stopper = null;
 
@@ -48,7 +46,7 @@ export function start({ settings, part, guarded, ask, recall, remember, offerRoo
     if (!recall("measured")) return show("ready");
     const { room, name } = recall("measured");
     const usable = room.verdict !== "bad";
-    Object.assign(part("verdict"), { className: room.verdict, textContent: VERDICTS[room.verdict] });
+    Object.assign(part("verdict"), { className: room.verdict, textContent: settings.verdicts[room.verdict] });
     part("ring").hidden = !(usable && room.t60);
     part("t60").textContent = `${room.t60?.toFixed(2)} s`;
     part("place").textContent = `is how long this room rings (its T60), as ${room.place} does.`;

@@ -1,0 +1,59 @@
+"""How long each band had rung when a recorder stopped, and which values that is too short for."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.parameters import LEAST_RANGE, NEEDED_RANGE, Fault, RoomParameters
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.curves import over_log_frequency, smooth_over_octaves
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.errors import Message
+
+THIRDS_HZ = tuple(1000 * 2 ** (index / 3) for index in range(-15, 15))
+# A curve that is cut off falls too fast, so the time that it shows understates what it needed.
+MARGIN_DB = 5
+
+# Seconds at each of `THIRDS_HZ`. Empty if nothing is missing.
+Rung = tuple[float, ...]
+
+
+def rung_seconds(sweep: Tensor, rate: int, first: int, last: int) -> Rung:
+    """Of a recording from sample `first` of `sweep` to `last`; 0 for the tones that it missed."""
+    size, sweep = fast_size(len(sweep)), sweep.cpu()
+    plain, timed = (torch.fft.rfft(x, size) for x in (sweep, sweep * torch.arange(len(sweep))))
+    # The group delay says when the sweep passed each frequency.
+    moment, energy = (
+        smooth_over_octaves(x, 1 / 6) for x in ((timed * plain.conj()).real, power(plain))
+    )
+    bins = (torch.tensor(THIRDS_HZ) * size / rate).long().clamp(max=size // 2)
+    passed = (moment / (energy + TINY))[bins].clamp(0, len(sweep))
+    seconds = ((last - passed) / rate * (passed >= first)).clamp(min=0)
+    return tuple(round(each, 3) for each in seconds.tolist())
+
+
+def rung_of(warnings: Iterable[str]) -> Rung:
+    """It travels with the warning that a recording is incomplete, also into a saved profile."""
+    found = (Message.of(each).details.get("rung") for each in warnings)
+    return tuple(next(filter(None, found), ()))
+
+
+def without_cut_decays(found: RoomParameters, rung: Rung, seconds: float) -> RoomParameters:
+    """Withhold what needs more of a decay than was recorded, in a response of these `seconds`.
+
+    After the recording's end a response is silent, which would pass for a deep decay.
+    """
+    if len(rung) != len(THIRDS_HZ):
+        return found
+    times = torch.stack([found.with_broadband(name) for name in ("edt", "t10", "t20", "t30")])
+    longest = times.detach().nan_to_num(0).amax(0)
+    lows, highs = ([hz * share for hz in found.bands_hz] for share in (1 / 1.2, 1.2))
+    edges = longest.new_tensor([*lows, 500, *highs, 3000])
+    heard = over_log_frequency(longest.new_tensor(rung), THIRDS_HZ, edges).view(2, -1).amin(0)
+    for name in [name for name in found.values if not name.endswith("_r2")]:
+        needed = (longest * (NEEDED_RANGE.get(name, LEAST_RANGE) + MARGIN_DB) / 60).clamp(min=0.1)
+        cut = (heard < needed) & (heard < 0.8 * seconds)
+        found = found.withheld(name, Fault.NOT_RECORDED, cut)
+    return found

@@ -1,0 +1,148 @@
+"""Why a recording does not hold the sweep that it was given with, or not all of it."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from ddsp_dereverb.acoustics.excitation import Excitation, swept_band
+from ddsp_dereverb.acoustics.glides import Glide, find_glides
+from ddsp_dereverb.acoustics.kinds import Kind, identify_sound, wrong_kind
+from ddsp_dereverb.acoustics.shape import RATE, for_listening
+from ddsp_dereverb.dsp.curves import interpolate
+from ddsp_dereverb.dsp.declip import clipped_samples
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.dsp.sweeps import fade
+from ddsp_dereverb.errors import InputError, Message
+
+TONE_STFT = STFT(0.064, 0.032)
+STOPPED_EARLY = Message(
+    "stopped_early",
+    "the recorder was stopped before the sweep had ended",
+    "record it again, and stop a few seconds after the sound has died away",
+)
+STARTED_LATE = Message(
+    "started_late",
+    "the sweep had begun before the recording did",
+    "record it again, and start the recorder sooner",
+)
+
+
+def check_played(played: Tensor, rate: int) -> None:
+    """Refuse what cannot have been played to measure a room. Noise can."""
+    if (kind := identify_sound(played, rate).kind) in (Kind.IMPULSE, Kind.SPEECH):
+        raise InputError(wrong_kind(kind, "this is not the sweep that was played"))
+
+
+def unevenness_db(sweep: Tensor, rate: int) -> float:
+    """How much the level of `(channel, time)` audio varies while it sounds. A room adds 3 dB."""
+    peaks = max_pool1d(sweep.detach().abs().amax(0, keepdim=True), rate // 40, ceil_mode=True)[0]
+    low, high = peaks[peaks > 0.1 * peaks.max()].quantile(peaks.new_tensor([0.25, 0.75]))
+    return float(20 * (high / low).log10())
+
+
+def check_order(recorded: Tensor, played: Tensor, rate: int) -> None:
+    bare = unevenness_db(recorded, rate) < 0.1 and not clipped_samples(recorded).any()
+    if bare and unevenness_db(torch.atleast_2d(played), rate) > 1.5:
+        sounds = (identify_sound(each, rate).kind for each in (recorded, played))
+        if all(kind == Kind.SWEEP for kind in sounds):
+            cause = "this is the bare sweep, and what was given as the sweep is its recording"
+            raise InputError(Message("swapped", cause, "swap the two files"))
+
+
+def sounding_span(recorded: Tensor) -> tuple[int, int]:
+    """Without the digital silence that an editor or a codec puts around `(time,)` audio."""
+    sounding = (recorded.diff().abs() > 1e-7).nonzero()
+    return (int(sounding[0]), int(sounding[-1]) + 2) if len(sounding) else (0, len(recorded))
+
+
+def heard_band(
+    recorded: Tensor, sent: Excitation, rate: int, start: int
+) -> tuple[tuple[float, float], tuple[Message, ...]]:
+    """Of a sweep that began at sample `start` of `(time,)` audio, and what cut any of it off."""
+    sweep, (first, last) = sent.sweep.detach(), sounding_span(recorded)
+    whole, band, missed = sent.band_hz, sent.band_hz, []
+    kept = {
+        STARTED_LATE: sweep[max(first - start, 0) :],
+        STOPPED_EARLY: sweep[: max(last - start, 0)],
+    }
+    for message, part in kept.items():
+        if rate // 50 < len(part) < len(sweep):
+            low, high = swept_band(fade(part, rate // 100, rate // 100), rate)
+            band = max(low, band[0]), min(high, band[1])
+            if low > max(1.2 * whole[0], 80) or high < whole[1] / 1.2:
+                missed.append(message)
+    return band, tuple(missed)
+
+
+def cut_in_mid_tone(recorded: Tensor, rate: int) -> Message | None:
+    """If `(time,)` audio is one tone at a time, and is loud at one end and quiet at the other."""
+    density = power(TONE_STFT(recorded[slice(*sounding_span(recorded))].cpu(), rate))[1:]
+    hz = TONE_STFT.frequencies(rate, density)[1:]
+    tones, energy = hz[density.argmax(0)], density.sum(0)
+    near = (hz[:, None] - tones).abs() <= 0.3 * tones + 2 * hz[0]
+    if (density * near).sum() < 0.9 * energy.sum():
+        return None
+    opening, ending = energy[:4].max(), energy[-5:].max()
+    if ending > 10 * opening and ending > 0.01 * energy.max():
+        return STOPPED_EARLY
+    # A response is loudest at its start too, but stays on no tone for long.
+    moves = tones[energy > 0.03 * energy.max()].unique().numel() > 4
+    return (
+        STARTED_LATE if opening > 10 * ending and opening > 0.1 * energy.max() and moves else None
+    )
+
+
+def is_another(heard: Glide, played: Glide) -> bool:
+    """Whether two sweeps take a different time over the tones that they share."""
+    if heard.rises != played.rises:
+        return True
+    hz, order = played.hz.sort()
+    shared = (heard.hz > hz[0]) & (heard.hz < hz[-1])
+    if shared.sum() < 8:
+        return False
+    lag = heard.seconds[shared] - interpolate(played.seconds[order], hz, heard.hz[shared])
+    early, late = lag.quantile(torch.tensor([0.15, 0.85]))
+    return bool(late - early > 0.03 + 0.03 * (heard.seconds[-1] - heard.seconds[0]))
+
+
+def longest(glides: tuple[Glide, ...] | list[Glide]) -> Glide:
+    return max(glides, key=lambda glide: len(glide.hz))
+
+
+def stands_out(recorded: Tensor, rate: int) -> bool:
+    """Whether the loud moments of `(time,)` audio are 20 dB above the quiet ones."""
+    energy = power(TONE_STFT(recorded.cpu(), rate)).sum(0)
+    return bool(energy.quantile(0.9) / (energy.quantile(0.03) + TINY) > 100)
+
+
+def why_not_the_sweep(
+    recorded: Tensor, rate: int, sent: Excitation, name: str, clipped: tuple[Message, ...]
+) -> Message:
+    """For `(time,)` audio that `sent` does not turn into a pulse. The surest cause comes first."""
+    denial, sound = f"the recording is not of this {name}", identify_sound(recorded, rate)
+    played, _ = find_glides(for_listening(sent.sweep[None], rate), RATE)
+    if sound.glides and played and is_another(longest(sound.glides), longest(played)):
+        if longest(sound.glides).rises == longest(played).rises:
+            cause, remedy = "one with another length or range", "give the file that was played"
+        else:
+            cause = "one that runs the other way"
+            remedy = "check that a sweep and an inverse filter have not been mixed up"
+        return Message("another_sweep", f"{denial}, but of {cause}", remedy)
+    if cut := cut_in_mid_tone(recorded, rate):
+        return cut
+    if sound.kind not in (Kind.SWEEP, Kind.OTHER):
+        return wrong_kind(sound.kind, denial)
+    if clipped:
+        return clipped[0]
+    if len(recorded) < len(sent.sweep):
+        lengths = (
+            f"it lasts {len(recorded) / rate:.1f} s, and the sweep {len(sent.sweep) / rate:.1f} s"
+        )
+        remedy = "start the recorder before the sweep, and stop it a few seconds after"
+        return Message("part_missed", f"the recording is too short: {lengths}", remedy)
+    if sound.kind == Kind.SWEEP and stands_out(recorded, rate):
+        cause = f"{denial}, or its timing was changed by dropouts or by an effect"
+        return Message("another_sweep", cause, "give the matching file, or record another take")
+    remedy = "give the matching file, or record the sweep again, louder or in a quieter room"
+    return Message("not_the_sweep", f"{denial}, or is drowned in noise", remedy)

@@ -1,0 +1,29 @@
+"""Files that hold a room and no audio, known by their content whatever their name."""
+
+from pathlib import Path
+
+from ddsp_dereverb.acoustics.kinds import Kind
+from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
+from ddsp_dereverb.io.rew import is_rew_text
+from ddsp_dereverb.io.sofa import SIGNATURE
+
+# A profile's header is JSON within JSON, after eight bytes of length.
+_PROFILE_MARK = rb"\"kind\": \"room profile\""
+
+
+def stored_kind(path: Path) -> Kind | None:
+    """A profile, or a response as SOFA or REW's text. None for audio and all else."""
+    try:
+        if not path.is_file():
+            return None
+        with path.open("rb") as file:
+            opening = file.read(1024)
+    except OSError:
+        return None
+    if opening[8:9] == b"{" and _PROFILE_MARK in opening:
+        return Kind.PROFILE
+    if opening.startswith(SIGNATURE) or (
+        is_rew_text(opening) and path.suffix.lower() not in AUDIO_SUFFIXES
+    ):
+        return Kind.IMPULSE
+    return None
