@@ -9,6 +9,7 @@ from typing import BinaryIO, Self
 import numpy as np
 import soundfile
 
+from ddsp_dereverb.acoustics.kinds import wrong_kind
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
@@ -18,6 +19,7 @@ from ddsp_dereverb.io.containers.outline import outline_of
 from ddsp_dereverb.io.containers.tracks import check_track
 from ddsp_dereverb.io.containers.views import Stretched, mended_wave, open_ended_mp3
 from ddsp_dereverb.io.formats import AudioInfo, check_limits
+from ddsp_dereverb.io.signatures import stored_kind
 
 PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
@@ -227,6 +229,8 @@ def _check_is_file(path: Path) -> None:
         raise FileError(path, Message("not_a_file", f"is {kind}", "name an audio file"))
     if not size:
         raise FileError(path, Message("empty", "is empty", "record or copy it again"))
+    if kind := stored_kind(path):
+        raise FileError(path, wrong_kind(kind, "is not audio"))
 
 
 def _is_surround(ogg_head: bytes) -> bool:
