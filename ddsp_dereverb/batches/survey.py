@@ -1,13 +1,18 @@
 """The first pass over a file: its levels, which channels to process, and which share a gain."""
 
 import numpy as np
+import torch
 
+from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, Kind, identify_sound, wrong_kind
 from ddsp_dereverb.batches.meters import LinkMeter, Meter
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.batches.time_code import TimeCodeFinder
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo
+
+# A longer file is hardly a measurement that was given by mistake, and is not listened to.
+LONGEST_MEASUREMENT_SECONDS = 40
 
 
 class Survey:
@@ -22,10 +27,15 @@ class Survey:
         self.meter = Meter()
         self._links = LinkMeter(info.rate, info.channels)
         self._time_code = TimeCodeFinder(info.rate, info.channels)
+        self._rate, self._heard = info.rate, list[np.ndarray]()
 
     def add(self, piece: np.ndarray) -> None:
         self.meter.add(piece)
         self._time_code.add(piece)
+        if self.meter.frames <= LONGEST_MEASUREMENT_SECONDS * self._rate:
+            self._heard.append(piece[:, self._asked[:2]].T.astype(np.float32))
+        else:
+            self._heard.clear()
         if self._link is None:
             self._links.add(piece)
 
@@ -54,4 +64,10 @@ class Survey:
         elif passed.peak > 1 and target.subtype not in FLOAT_BITS:
             cause = "a channel that is left alone is clipped"
             found.append(Message("channel_clipped", cause, '`subtype="FLOAT"` keeps it whole'))
-        return found
+        return found + self._measurement()
+
+    def _measurement(self) -> list[Message]:
+        if not self._heard or self.meter.frames < self._rate / 4:
+            return []
+        kind = identify_sound(torch.from_numpy(np.concatenate(self._heard, 1)), self._rate).kind
+        return [wrong_kind(kind, NOT_SPEECH)] if kind in (Kind.SWEEP, Kind.IMPULSE) else []
