@@ -19,14 +19,15 @@ SUREST, START, TURN = 4.0, 2.5, 0.8
 CHANGES = np.array([[0, START, START], [START, 0, TURN], [START, TURN, 0]])
 # Added to the odds of music. Lowering it by mistake does more harm than leaving some noise.
 BENEFIT_OF_THE_DOUBT = 0.5
-# Talk hides a bed, so while any background is heard within so many dB, the odds against count less.
+# Talk hides a bed, so the odds against one count less while there is a background within so many dB.
+# Without that, they count more.
 AUDIBLE_DB, HIDDEN = -30.0, 0.15
 # In a song the band is about as loud as the voice. From here, each dB counts against talk.
 BAND_DB, ODDS_PER_DB = -9.0, 0.6
 # With less than this alone, a piece is more likely a radio in the room than part of the programme.
 LEAST_ALONE_SECONDS = 1.5
-# A block whose odds never rise above these is too long for a piece to run through it unheard.
-FAR_FROM_MUSIC = -2.0
+# A block whose odds never reach the first gets the second, so that no piece runs through it.
+FAINTEST, NOT_MUSIC = -1.0, -100.0
 
 
 class Music(NamedTuple):
@@ -44,11 +45,11 @@ def states(timeline: Timeline) -> np.ndarray:
     background_db = decibels(mean_around(timeline.noise, 3), mean_around(timeline.voice, 3))
     band = ODDS_PER_DB * (background_db - BAND_DB).clip(min=0) * (music / 2).clip(0, 1)
     talk = (timeline.speech.clip(max=SUREST) - band).clip(min=-SUREST)
-    is_hidden = (music < 0) & (talk > 0) & (background_db > AUDIBLE_DB)
-    costs = np.stack(
-        [np.where(is_hidden, HIDDEN * music, music), (-talk).clip(min=0), talk.clip(min=0)], 1
+    under_talk = np.where(
+        background_db > AUDIBLE_DB, music.clip(HIDDEN * music), music - SUREST / 2
     )
-    costs = costs / STEPS_PER_SECOND
+    music = np.where((talk > 0) & (timeline.music > NOT_MUSIC), under_talk, music)
+    costs = np.stack([music, (-talk).clip(min=0), talk.clip(min=0)], 1) / STEPS_PER_SECOND
     costs[0] += CHANGES[NO_MUSIC] / 2  # or a doubtful opening would be music for free
     costs[-1] += CHANGES[NO_MUSIC] / 2
     return cheapest_path(costs, CHANGES)

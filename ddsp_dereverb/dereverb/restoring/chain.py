@@ -14,7 +14,7 @@ from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dereverb.programme.music import FAR_FROM_MUSIC
+from ddsp_dereverb.dereverb.programme.music import NOT_MUSIC
 from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes
 from ddsp_dereverb.dereverb.programme.timeline import Timeline, step_count
 from ddsp_dereverb.dereverb.reductions import Reductions
@@ -25,7 +25,7 @@ from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import Tidied, tidied
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import regrid
-from ddsp_dereverb.dsp.levels import TINY, remove_offset
+from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -100,16 +100,14 @@ def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
     return [True] * items if inverse is None else [x < FITS_ALL for x in inverse.fit.tolist()]
 
 
-def as_music(
+def drying_of_music(
     audio: Tensor, tidy: Tidied, inverse: Inverted | None, reductions: Reductions
 ) -> Tensor:
-    """What is heard where music stands alone: the take itself, not even declipped."""
-    kept = remove_offset(audio, tidy.sounding)
+    """Music that stands alone is not even declipped, but a profile that fits can still dry it."""
     if inverse is None:
-        return kept
-    # Music that was played in the room can still be dried.
+        return torch.zeros_like(audio)
     played = (1 - reductions.gains[0]) * regrid(inverse.local_fit, audio.shape[-1])
-    return kept.lerp(inverse.inverted * tidy.gain_back, played)
+    return played * (inverse.inverted * tidy.gain_back - audio)
 
 
 def fetched(timelines: Tensor, scale: Tensor) -> np.ndarray:
@@ -242,7 +240,7 @@ class RestoringChain(nn.Module):
         if (len(array.items), len(array.channels)) != heard.shape[:2]:  # or it needs no copy
             heard = heard[at]
         wanted = [predict[item] for item in array.items]
-        with_bed = not heard.is_cpu or bool(odds[:, 0].max() > FAR_FROM_MUSIC)  # a GPU would wait
+        with_bed = not heard.is_cpu or bool(odds[:, 0].max() > NOT_MUSIC)  # a GPU would wait
         found = self._separated(heard, inverted, rate, wanted, reductions, with_bed)
         return found, torch.cat([odds, level[:, None], found.voice_and_noise], 1)
 
@@ -261,7 +259,7 @@ class RestoringChain(nn.Module):
         talk, bed, music = torch.zeros_like(audio), None, None
         shape = (*audio.shape[:2], len(Timeline._fields), step_count(audio.shape[-1], rate))
         timelines = audio.new_zeros(shape)
-        timelines[:, :, 0] = 2 * FAR_FROM_MUSIC  # for dead channels
+        timelines[:, :, 0] = NOT_MUSIC  # for dead channels
         for array in sounding_arrays(tidy.audio, rate):
             found, timeline = self._share_of_block(tidy, inverse, array, rate, wanted, reductions)
             talk[array.at], timelines[array.at] = found.talk, timeline[:, None].to(audio)
@@ -269,7 +267,7 @@ class RestoringChain(nn.Module):
                 bed = torch.zeros_like(audio) if bed is None else bed
                 bed[array.at] = found.bed
         if bed is not None:
-            drying = as_music(audio, tidy, inverse, reductions) - audio
+            drying = drying_of_music(audio, tidy, inverse, reductions)
             music = torch.stack([bed * tidy.gain_back, drying], 1)
         layers = Layers(talk * tidy.gain_back, music, fetched(timelines, tidy.scale))
         return Layered(layers, inverse)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dereverb.programme.music import FAINTEST, NOT_MUSIC
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, step_count
 from ddsp_dereverb.dsp.curves import interpolate, moving_mean
 from ddsp_dereverb.dsp.stft import STFT, power
@@ -16,7 +17,8 @@ def music_odds(network: MusicNetwork, low: Tensor) -> Tensor:
     """`(batch, 2, step)` log odds of music and of speech, in audio at the network's `RATE`."""
     with torch.no_grad():
         odds: Tensor = network(low, RATE)[..., :: RATE // STEPS_PER_SECOND]
-    return odds
+    music, speech = odds.split(1, 1)
+    return torch.cat([music.where(music.amax(-1, True) > FAINTEST, NOT_MUSIC), speech], 1)
 
 
 def step_powers(spectrum: Tensor, transform: STFT, rate: int, samples: int) -> Tensor:
