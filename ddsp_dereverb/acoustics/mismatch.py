@@ -29,7 +29,11 @@ STARTED_LATE = Message(
 
 
 def check_played(played: Tensor, rate: int) -> None:
-    """Refuse what cannot have been played to measure a room. Noise can."""
+    """Refuse what cannot have been played to measure a room. All that keeps one level can."""
+    played = torch.atleast_2d(played)
+    lasts = (played.abs().amax(0) > 0.5 * played.abs().max()).sum() > rate // 20
+    if not played.any() or (lasts and unevenness_db(played, rate) < 0.5):
+        return
     if (kind := identify_sound(played, rate).kind) in (Kind.IMPULSE, Kind.SPEECH):
         raise InputError(wrong_kind(kind, "this is not the sweep that was played"))
 

@@ -229,8 +229,8 @@ def _check_is_file(path: Path) -> None:
         raise FileError(path, Message("not_a_file", f"is {kind}", "name an audio file"))
     if not size:
         raise FileError(path, Message("empty", "is empty", "record or copy it again"))
-    if kind := stored_kind(path):
-        raise FileError(path, wrong_kind(kind, "is not audio"))
+    if stored := stored_kind(path):
+        raise FileError(path, wrong_kind(stored, "is not audio"))
 
 
 def _is_surround(ogg_head: bytes) -> bool:

@@ -123,6 +123,11 @@ def test_a_hall_that_was_not_left_to_ring_gives_no_short_time(tmp_path):
     assert "too little" in found.reason("t30", 0, 6)
 
 
+def test_a_sweep_of_little_over_an_octave_serves():
+    played = sweep(RATE, start_hz=450, end_hz=1300)
+    assert calibrate(record(played, TAPS, 60), played).t60 == pytest.approx(good().t60, rel=0.15)
+
+
 def test_files_that_were_mixed_up_are_named():
     with pytest.raises(InputError, match="swap the two"):
         calibrate(SWEEP, TAKE)
