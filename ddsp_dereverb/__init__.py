@@ -12,9 +12,10 @@ from ddsp_dereverb import moved
 if TYPE_CHECKING:
     from ddsp_dereverb.dereverb.room import Room
     from ddsp_dereverb.errors import InputError
-    from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator
+    from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator
+    from ddsp_dereverb.streams import Stream
 
-__all__ = ["BlindT60", "Dereverb", "InputError", "Room", "Separator"]
+__all__ = ["BlindT60", "Dereverb", "InputError", "LiveDereverb", "Room", "Separator", "Stream"]
 
 moved.install()
 
@@ -23,8 +24,10 @@ _HOMES = {
     "BlindT60": "pretrained",
     "Dereverb": "pretrained",
     "InputError": "errors",
+    "LiveDereverb": "pretrained",
     "Room": "dereverb.room",
     "Separator": "pretrained",
+    "Stream": "streams",
 }
 
 

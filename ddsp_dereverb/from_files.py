@@ -30,7 +30,7 @@ from ddsp_dereverb.io.signatures import stored_kind
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.separation import NOT_A_SEPARATOR
-from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator
+from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator
 from ddsp_dereverb.resources import MODELS, weights_path
 
 LONGEST_SWEEP_SECONDS = 300
@@ -163,6 +163,12 @@ def build_dereverb(
     reductions: Any = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
     with blame(weights):
         return Dereverb(profile, method, mix, tuned, **reductions, **programme)
+
+
+def build_live(rate: int, weights: PathLike = "live", **settings: Any) -> LiveDereverb:
+    network = load_weights(weights_path(Path(weights))).requires_grad_(False)
+    with blame(weights):
+        return LiveDereverb(rate, network, **settings)
 
 
 def build_separator(model: PathLike | None = None) -> Separator:

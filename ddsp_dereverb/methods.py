@@ -51,6 +51,7 @@ TABLE = (
     Row("mar", "mar:PredictionAlone", ("MAR",), bare=True),
     Row("neural", "restoring:RestoringAlone", RESTORING, "default"),
     Row("neural", "masked:MaskAlone", MASK, "dereverb"),
+    Row("live", "live:Live", ("LiveNetwork",), "live"),
     Row("own", "own:Own", ("Module",)),
     Row("quick", "masked:Quick", MASK, "dereverb"),
 )

@@ -8,16 +8,26 @@ from torch import nn
 
 from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.chain import Chain
+from ddsp_dereverb.dereverb.live import LiveChain
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import AudioWarning, FileError, Message
 from ddsp_dereverb.io.saved.weights import load_weights
 from ddsp_dereverb.methods import find_row, method_for, rows_of
+from ddsp_dereverb.networks.live.network import LiveNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.separation import Separation
 from ddsp_dereverb.resources import MODELS, weights_path
 
-__all__ = ["BlindT60", "Dereverb", "Separator", "default_chain", "load_shipped", "weights_path"]
+__all__ = [
+    "BlindT60",
+    "Dereverb",
+    "LiveDereverb",
+    "Separator",
+    "default_chain",
+    "load_shipped",
+    "weights_path",
+]
 
 
 def load_shipped(name: str) -> Any:
@@ -113,6 +123,38 @@ class Dereverb(Chain):
             self.algorithm = find_row(self.method, weights).build(weights)
             self.to(like).requires_grad_(False)
         super()._load_from_state_dict(state, prefix, *rest)
+
+
+class LiveDereverb(LiveChain):
+    """Takes the room and the noise out of sound while it arrives, at most 40 ms late.
+
+    `audio, state = live.step(chunk, state)` takes whole hops, `Stream(live)` takes chunks of any
+    size, and `live(audio)` a whole clip. All give the same sound.
+
+    Args:
+        network: A tuned one, in place of the shipped one.
+        noise_reduction, reverb_reduction: As for `Dereverb`. These attributes may be set between
+            any two chunks, and then fade to their new values within a hop.
+        makeup: Give the voice back the level that it had with its room, by a slow gain.
+
+    Example:
+        >>> live = LiveDereverb(16_000)
+        >>> audio, state = live.step(0.1 * torch.randn(1, live.hop))
+        >>> audio.shape, live.latency
+        (torch.Size([1, 256]), 0.04)
+    """
+
+    def __init__(
+        self,
+        rate: int,
+        network: LiveNetwork | None = None,
+        *,
+        noise_reduction: float | None = None,
+        reverb_reduction: float | None = None,
+        makeup: bool = True,
+    ) -> None:
+        reductions = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
+        super().__init__(rate, network or load_shipped("live"), makeup=makeup, **reductions)
 
 
 class Separator(Separation):

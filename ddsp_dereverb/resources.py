@@ -7,6 +7,7 @@ MODELS = {
     "default": "dereverb",
     "dereverb": "dereverb",
     "inverse": "dereverb",
+    "live": "dereverb",
     "dialogue": "separate",
     "dialogue_cnn": "separate",
     "dialogue_unet": "separate",

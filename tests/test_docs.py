@@ -14,6 +14,7 @@ from support.measuring import run
 
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import read_audio, save_room
+from ddsp_dereverb.metrics import si_sdr
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted(page for folder in (".", "docs", "models") for page in (ROOT / folder).glob("*.md"))
@@ -43,9 +44,13 @@ EXAMPLES = [page for page in PAGES if python_blocks(page) and "tutorial" not in 
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_python_examples_run(page, desk):
     names = {}
+    if page.name == "live.md":
+        assert run("export", "--rate", str(rooms.RATE), "-o", "live.onnx").exit_code == 0
     for block in python_blocks(page):
         exec(compile(block, page.name, "exec"), names)
     assert not any(torch.is_tensor(value) and value.isinf().any() for value in names.values())
+    if page.name == "live.md":
+        assert si_sdr(names["clean"], read_audio("live.wav")[0]) > 40
 
 
 def commands(page):

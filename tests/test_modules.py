@@ -77,6 +77,7 @@ STAGES = {
         lambda: networks.RestorationNetwork(16, 1, 8, 12, iterations=1),
         lambda m, x: m(x[..., :1, :], RATE, x[..., 1:, :]),
     ),
+    "live network": (lambda: networks.LiveNetwork(16, 1, 8, 12, iterations=2), plain),
     "decay time network": (lambda: networks.DecayTimeNetwork(16), plain),
 }
 LOSSES = {

@@ -2,7 +2,7 @@
 # The network of the default method. Give it the cleanest speech that you have.
 defaults:
   - override /data: everyday
-  - override /model: restoration
+  - override /model: wide_restoration
   - override /loss: natural
   - override /optimiser: muon
 
@@ -13,8 +13,6 @@ validation_batches: 12
 patience: null
 warm_up: 50
 cool_down: 0.5
-model:
-  wide_treble: true
 optimiser:
   lr: 0.0012
   half: false  # true where the processor has bfloat16

@@ -1,12 +1,6 @@
 # For a voice that keeps its timbre and sounds real, and not only near its target.
-defaults: [restoration, _self_]
+defaults: [true_timbre, _self_]
 
-phase:
-  weight: 0.3
-timbre:
-  weight: 0.1
-  loss:
-    _target_: ddsp_dereverb.metrics.timbre.TimbreLoss
 adversarial:
   weight: 1.0
   lr: 0.001  # of its own parameters

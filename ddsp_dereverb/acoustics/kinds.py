@@ -102,7 +102,7 @@ def is_rhythm(onsets: tuple[float, ...]) -> bool:
 def identify_sound(audio: Tensor, rate: int) -> Sound:
     """What finite `(channel, time)` audio mainly is. Silence, noise and drums are `OTHER`."""
     audio = at_least_single(torch.atleast_2d(audio))
-    if not audio.any():
+    if not audio.diff().any():  # the edges of a mere offset would pass for an impulse
         return Sound(Kind.OTHER)
     heard = for_listening(audio, rate)
     glides, share = find_glides(heard, RATE)

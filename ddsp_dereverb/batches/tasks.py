@@ -20,10 +20,10 @@ from ddsp_dereverb.batches.notes import NO_SPEECH, notes_on, pieces_of, why_unch
 from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.dereverb.programme.plan import Wishes
 from ddsp_dereverb.dereverb.programme.stretches import beyond_the_end
-from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.formats import INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
+from ddsp_dereverb.reductions import Reductions
 
 Pieces = Iterable[Sequence[np.ndarray]]
 # One for all processed channels, or one for each.
@@ -70,9 +70,10 @@ class DereverberationTask:
         blocks = _to_numpy(layers.talk if layers else cleaned.audio)
         fits = getattr(cleaned, "fit", []) or [np.nan] * len(blocks)
         items = list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes, fits))
-        for index, item in enumerate(items if layers else ()):
-            item.timelines = layers.timelines[index]
-            item.music = None if layers.music is None else _to_numpy(layers.music[index])
+        if layers:
+            for index, item in enumerate(items):
+                item.timelines = layers.timelines[index]
+                item.music = None if layers.music is None else _to_numpy(layers.music[index])
         return items
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:

@@ -128,7 +128,9 @@ def other_kinds(audio: Tensor, rate: int) -> Tensor:
     """For `(batch, channel, time)`, the index in `REASONS` of a sweep or the like, or 0."""
     if audio.shape[-1] < rate / 20:
         return audio.new_zeros(len(audio), dtype=torch.long)
-    kinds = (identify_sound(item[:2, : LISTENED_SECONDS * rate], rate).kind for item in audio)
+    # Telling the kind takes many small decisions, for each of which a GPU would be waited for.
+    openings = audio.detach()[:, :2, : LISTENED_SECONDS * rate].cpu()
+    kinds = (identify_sound(item, rate).kind for item in openings)
     found = [REASONS.index(wrong_kind(k, NOT_SPEECH)) if k in TEST_SIGNALS else 0 for k in kinds]
     return torch.tensor(found, device=audio.device)
 

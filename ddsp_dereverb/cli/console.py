@@ -105,7 +105,7 @@ def one_line_warnings() -> Iterator[None]:
         yield
 
 
-def guarded(run: Callable[..., None]) -> Callable[..., None]:
+def guarded(run: Callable[..., None], needs_torch: bool = True) -> Callable[..., None]:
     """Add `--debug` to a command, and turn what it raises into one line and exit status 1."""
 
     @click.option("--debug", is_flag=True, help="Show the traceback of an error.")
@@ -113,7 +113,8 @@ def guarded(run: Callable[..., None]) -> Callable[..., None]:
     def wrapper(*args: Any, debug: bool, **kwargs: Any) -> None:
         click.get_current_context().meta["debug"] = debug
         try:
-            import_torch()
+            if needs_torch:
+                import_torch()
             with stopping_on(signal.SIGINT, KeyboardInterrupt()), one_line_warnings():
                 run(*args, **kwargs)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
@@ -123,6 +124,9 @@ def guarded(run: Callable[..., None]) -> Callable[..., None]:
             raise SystemExit(1) from error
 
     return wrapper
+
+
+guarded_without_torch = functools.partial(guarded, needs_torch=False)
 
 
 def each_file(

@@ -2,7 +2,6 @@
 
 import math
 import re
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +12,11 @@ from ddsp_dereverb.cli.batch import batch, batch_options, makeup_options
 from ddsp_dereverb.cli.options import (
     PATH,
     check_report_name,
+    reduction_options,
     report_option,
 )
 from ddsp_dereverb.cli.remedies import REMEDIES
+from ddsp_dereverb.cli.standard_streams import DASH, spooled
 from ddsp_dereverb.methods import METHODS, MUSIC, NEED_A_ROOM
 
 _TIME = r"\s*((?:\d+:){0,2}\d+(?:\.\d*)?)\s*"
@@ -55,18 +56,7 @@ def _stretches(
     show_default=True,
     help="From 0, the input, to 1, the cleaned sound alone.",
 )
-@click.option(
-    "--noise-reduction",
-    type=click.FloatRange(min=0),
-    metavar="DB",
-    help="How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 30]",
-)
-@click.option(
-    "--reverb-reduction",
-    type=click.FloatRange(min=0),
-    metavar="DB",
-    help="How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
-)
+@reduction_options
 @click.option(
     "--music",
     type=click.Choice(MUSIC),
@@ -105,8 +95,8 @@ def command(
 ) -> None:
     """Take the room out of recordings.
 
-    INPUTS are files, folders or patterns. Each output has the format, length, loudness and
-    metadata of its input.
+    INPUTS are files, folders or patterns, and - is stdin or stdout. Each output has the format,
+    length, loudness and metadata of its input.
 
     \b
       ddsp-dereverb dereverb take.wav -o take.clean.wav
@@ -117,6 +107,8 @@ def command(
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
     if trust and weights is None:
         raise click.UsageError("--trust names the class of some weights; add --weights")
+    if report and DASH in (*inputs, output):
+        raise click.UsageError("--report reads the sound again, which - does not allow; name files")
     check_report_name(report)
 
     from ddsp_dereverb.batches import dereverb_files
@@ -130,7 +122,10 @@ def command(
     if report:
         report = _for_this_rank(report)
         check_output(report, [*inputs, *filter(None, (room, weights))], replace_report)
-    with batch(partial(dereverb_files, inputs, output, model), **settings) as results:
+    with (
+        spooled(dereverb_files, inputs, output, model) as run,
+        batch(run, **settings) as results,
+    ):
         pairs = [(result.file, result.outputs[0]) for result in results if not result.error]
         if report and pairs:
             from ddsp_dereverb.report import dereverb_report

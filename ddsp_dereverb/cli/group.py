@@ -16,6 +16,8 @@ COMMANDS = (
     "sweep",
     "calibrate",
     "dereverb",
+    "stream",
+    "export",
     "separate",
     "t60",
     "analyze",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -47,6 +47,36 @@ def stacked(*options: Decorator) -> Decorator:
         return command
 
     return decorate
+
+
+reduction_options = stacked(
+    click.option(
+        "--noise-reduction",
+        type=click.FloatRange(min=0),
+        metavar="DB",
+        help="How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 30]",
+    ),
+    click.option(
+        "--reverb-reduction",
+        type=click.FloatRange(min=0),
+        metavar="DB",
+        help="How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
+    ),
+)
+live_options = stacked(
+    click.option(
+        "--channels",
+        type=click.IntRange(1, MOST_CHANNELS),
+        default=1,
+        metavar="N",
+        help="How many, interleaved. They are cleaned as one pair or array.  [default: 1]",
+    ),
+    click.option(
+        "--makeup/--no-makeup",
+        default=True,
+        help="Give the voice back the level that it had with its room.  [default: do]",
+    ),
+)
 
 
 def files_argument(name: str = "files") -> Decorator:

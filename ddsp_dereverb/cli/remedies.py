@@ -46,6 +46,12 @@ REMEDIES = {
     "no_such_device": "use --device auto",
     "half_unused": "leave --half out",
     "out_of_memory": "close other programs, or use --device cpu",
+    # Live
+    "bad_device": "--list-devices shows the devices and their rates",
+    "dropouts": "close other programs, or raise --buffer",
+    "no_cache": "give a graph from `ddsp-dereverb export` as --weights",
+    "not_raw": "decode it with `ffmpeg -i FILE -f f32le -`, or use `ddsp-dereverb dereverb -`",
+    "bad_graph": "write one with `ddsp-dereverb export`",
     # Scores and training
     "beyond_hearing": "lower --full-scale-spl",
     "inaudible": "raise --full-scale-spl",

@@ -8,6 +8,7 @@ import click
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.batch import batch, batch_options
+from ddsp_dereverb.cli.standard_streams import DASH, spooled
 
 
 @click.command("separate")
@@ -40,10 +41,13 @@ def command(
       ddsp-dereverb separate programme.wav -o stems/
       ddsp-dereverb separate programme.wav -o clearer.wav --background-db -20
     """
+    if output == DASH and background_db is None:
+        raise click.UsageError("two stems cannot share stdout; give --background-db, or a folder")
+
     from ddsp_dereverb.batches import separate_files
     from ddsp_dereverb.from_files import build_separator
 
     separator = build_separator(model)
-    run = partial(separate_files, inputs, output, separator, background_db=background_db)
-    with batch(run, **settings):
+    separate = partial(separate_files, background_db=background_db)
+    with spooled(separate, inputs, output, separator) as run, batch(run, **settings):
         pass

@@ -14,7 +14,6 @@ from ddsp_dereverb.dereverb.cleaned import Cleaned, as_one_batch
 from ddsp_dereverb.dereverb.programme.plan import Plan, Wishes
 from ddsp_dereverb.dereverb.programme.stretches import Stretch, beyond_the_end, checked, with_kept
 from ddsp_dereverb.dereverb.programme.timeline import step_count
-from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.dereverb.released import ReleasedNames
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.checks import check_audio, check_waveform
@@ -24,21 +23,19 @@ from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import AudioWarning, InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.reductions import Reductions
 
 METHODS = methods.READY
 
 
-def set_reductions(algorithm: Algorithm, **given: float | None) -> None:
-    if not (chosen := {name: db for name, db in given.items() if db is not None}):
+def set_reductions(algorithm: Algorithm, reverb_db: float | None, noise_db: float | None) -> None:
+    if reverb_db is None and noise_db is None:
         return
     if algorithm.reductions is None:
         cause = "this method or these weights cannot set the noise apart from the room"
         remedy = "use the default, or leave out the noise and reverb reductions"
         raise InputError(Message("no_reductions", cause, remedy))
-    if not all(db >= 0 for db in chosen.values()):
-        cause = "a reduction is a number of decibels"
-        raise InputError(Message("bad_setting", cause, "give 0 (not lowered) or more"))
-    algorithm.reductions = algorithm.reductions._replace(**chosen)
+    algorithm.reductions = algorithm.reductions.but(reverb_db, noise_db)
 
 
 def set_music(algorithm: Algorithm, music: str | None) -> None:
@@ -147,7 +144,7 @@ class Chain(ReleasedNames):
 
     def check(self, channels: int, rate: int) -> None:
         """Refuse audio that a room profile has no sensible reading for."""
-        for room in self.rooms or [self.room]:
+        for room in (*self.rooms, self.room):
             if room and self.uses_room and room.channels not in (1, channels):
                 cause = (
                     f"the room profile has {room.channels} channels and the audio has {channels}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -35,8 +36,10 @@ class Cleaned:
 
 def as_one_batch(parts: Sequence[Cleaned]) -> Cleaned:
     names = [each.name for each in fields(Cleaned)[1:-1]]
-    lists = ([value for part in parts for value in getattr(part, name)] for name in names)
-    joined = Cleaned(torch.cat([part.audio for part in parts]), *lists)
+    lists: dict[str, Any] = {
+        name: [value for part in parts for value in getattr(part, name)] for name in names
+    }
+    joined = Cleaned(torch.cat([part.audio for part in parts]), **lists)
     if layers := [part.layers for part in parts if part.layers]:
         joined.layers = Layers.joined(layers)
     return joined

@@ -9,8 +9,8 @@ from ddsp_dereverb.dereverb.algorithms.base import Algorithm
 from ddsp_dereverb.dereverb.algorithms.masked import Masked
 from ddsp_dereverb.dereverb.calibrated.fit import told_of_fit
 from ddsp_dereverb.dereverb.cleaned import Cleaned
-from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.reductions import Reductions
 
 NAMES = ("restoring", "network", "linear", "prediction", "calibrated", "tail")
 _RESTORING = {
@@ -53,6 +53,8 @@ class ReleasedNames(nn.Module):
 
     algorithm: Algorithm
     room: Room | None
+    rooms: list[Room]
+    _method: str
 
     def _paths(self) -> dict[str, str]:
         parts = dict(self.algorithm.named_modules(remove_duplicate=False))
@@ -95,7 +97,8 @@ class ReleasedNames(nn.Module):
         super().__setstate__(state)  # type: ignore[no-untyped-call]
         if "algorithm" in self._modules:
             return
-        held, self._modules = vars(self) | self._modules, {}
+        held: dict[str, Any] = vars(self) | self._modules
+        self._modules = {}
         for name in (*NAMES, "method", "kind", "reductions"):
             vars(self).pop(name, None)
         self._method, self.rooms = held["method"], held.get("rooms", [])

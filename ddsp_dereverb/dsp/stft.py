@@ -2,7 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -63,7 +63,17 @@ def full_precision(like: Tensor) -> AbstractContextManager[object]:
     )
 
 
-def power(spectrum: Tensor) -> Tensor:
+class Parts(NamedTuple):
+    """A spectrum without complex numbers, which an ONNX graph lacks."""
+
+    real: Tensor
+    imag: Tensor
+
+
+Spectrum = Tensor | Parts
+
+
+def power(spectrum: Spectrum) -> Tensor:
     """Squared magnitude. Unlike `abs`, it has finite gradients at zero."""
     return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 

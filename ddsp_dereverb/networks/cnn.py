@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.stft import Spectrum
 from ddsp_dereverb.networks.features import compress, whiten
 
 
@@ -59,7 +60,7 @@ class CNNCore(nn.Module):
             last.get_parameter("norm.weight").copy_(signs)
             last.get_parameter("norm.bias").copy_(-signs * rest)
 
-    def forward(self, spectrum: Tensor, spacing_hz: float) -> Tensor:
+    def forward(self, spectrum: Spectrum, spacing_hz: float) -> Tensor:
         features = whiten(compress(spectrum)).contiguous(memory_format=torch.channels_last)
         masks: Tensor = self.blocks(features)
         return masks

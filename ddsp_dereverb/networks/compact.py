@@ -9,27 +9,29 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
-from ddsp_dereverb.dsp.stft import full_precision, power
+from ddsp_dereverb.dsp.stft import Parts, Spectrum, full_precision, power
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
 from ddsp_dereverb.networks.trunk import Trunk, width_last
 
 FLOOR = 1e-7
 
 
-def describe_bands(spectrum: Tensor, pool: Tensor) -> Tensor:
+def mid_and_side(pair: Tensor) -> Tensor:
+    left, right = pair.unbind(1)
+    return torch.stack([left + right, left - right], 1) / 2
+
+
+def describe_bands(spectrum: Spectrum, pool: Tensor) -> Tensor:
     """`(batch, feature, band, frame)`: log power, and for stereo where the sound sits."""
-    if spectrum.shape[1] == 2:
-        left, right = spectrum.unbind(1)
-        spectrum = torch.stack([left + right, left - right], 1) / 2
+    if is_stereo := spectrum.real.shape[1] == 2:
+        spectrum = Parts(mid_and_side(spectrum.real), mid_and_side(spectrum.imag))
     powers = pool @ power(spectrum) + FLOOR
     level = powers.log() / 4
     whitened = level - mean_over(level[:, :1], sounding_frames(powers - FLOOR))
     features = [level / 2 + 0.75, whitened]
-    if spectrum.shape[1] == 2:
-        cross, total = (
-            spectrum[:, :1] * spectrum[:, 1:].conj_physical(),
-            powers.sum(1, keepdim=True),
-        )
+    if is_stereo:
+        (a, c), (b, d) = spectrum.real.split(1, 1), spectrum.imag.split(1, 1)
+        cross, total = Parts(a * c + b * d, b * c - a * d), powers.sum(1, keepdim=True)
         parts = [2 * (pool @ cross.real), 2 * (pool @ cross.imag).abs(), 2 * powers[:, 1:]]
         features[1] = whitened.clamp(min=-2)
         features += [part / total for part in parts]
@@ -53,16 +55,17 @@ class CompactCore(Trunk):
         logits: Tensor = self.output(width_last(self.encoded(features)))
         return logits.permute(0, 3, 1, 2)
 
-    def forward(self, spectrum: Tensor, spacing_hz: float) -> Tensor:
-        spread = band_weights(spectrum.shape[-2], spacing_hz, self.nominal_hz, spectrum)
-        with full_precision(spectrum):
+    def forward(self, spectrum: Spectrum, spacing_hz: float) -> Tensor:
+        like = spectrum.real
+        spread = band_weights(like.shape[-2], spacing_hz, self.nominal_hz, like)
+        with full_precision(like):
             pool = spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
             features = describe_bands(spectrum, pool)
         logits = self.logits(features).to(features.dtype)
-        with full_precision(spectrum):
+        with full_precision(like):
             # Gains up to 1.5 can refill what a reflection cancelled; the shift starts them at 0.5.
             masks = 1.5 * torch.sigmoid(2 * logits[:, :1] - math.log(2))
-            if spectrum.shape[1] == 2:
+            if like.shape[1] == 2:
                 masks = mid_side_to_left_right(torch.cat([masks, masks * logits[:, 1:]], 1))
             # Frame by frame in memory, as the spectrum that they multiply is.
             return (masks.mT @ spread).mT

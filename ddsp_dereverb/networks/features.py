@@ -6,21 +6,26 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
-from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.dsp.stft import Parts, Spectrum, power
 
 # Every supported rate covers this band, so whatever is measured in it transfers between rates.
 SHARED_HZ = 4000.0
 LINEAR_HZ = 1600.0
 
 
-def normalise(spectrum: Tensor, spacing_hz: float) -> Tensor:
-    """Scale each item to unit mean power in the shared band."""
-    shared = power(spectrum[..., 2 : round(0.95 * SHARED_HZ / spacing_hz), :])
+def unit_gain(spectrum: Spectrum, spacing_hz: float) -> Tensor:
+    """What brings each item to unit mean power in the shared band."""
+    band = slice(2, round(0.95 * SHARED_HZ / spacing_hz))
+    shared = power(Parts(spectrum.real[..., band, :], spectrum.imag[..., band, :]))
     level = mean_over(shared.mean((-3, -2), keepdim=True), sounding_frames(shared))
-    return spectrum * (level + TINY).rsqrt()
+    return (level + TINY).rsqrt()
 
 
-def compress(spectrum: Tensor) -> Tensor:
+def normalise(spectrum: Tensor, spacing_hz: float) -> Tensor:
+    return spectrum * unit_gain(spectrum, spacing_hz)
+
+
+def compress(spectrum: Spectrum) -> Tensor:
     """Magnitudes become log(1 + magnitude); real and imaginary parts become channels."""
     magnitude = (power(spectrum) + 1e-12).sqrt()
     gain = magnitude.log1p() / magnitude

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.stft import STFT, complex_type, frame_sizes, waveform
+from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, complex_type, frame_sizes, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.cnn import CNNCore
 from ddsp_dereverb.networks.compact import CompactCore
-from ddsp_dereverb.networks.features import normalise
+from ddsp_dereverb.networks.features import normalise, unit_gain
 from ddsp_dereverb.networks.unet import UNetCore
 
 
@@ -65,10 +65,15 @@ class MaskNetwork(nn.Module):
         self.scale = nn.Parameter(torch.tensor(1.0 if core == "compact" else 0.25))
         self.offset = nn.Parameter(torch.tensor(0.0 if core == "compact" else 0.5 / channels))
 
-    def masks(self, spectrum: Tensor, rate: int) -> Tensor:
+    def masks(self, spectrum: Spectrum, rate: int) -> Tensor:
         """`(batch, output, input, freq, frame)` masks for a spectrum from `transform`."""
         spacing_hz = rate / frame_sizes(rate, self.transform.frame, self.transform.hop)[0]
-        seen = normalise(spectrum, spacing_hz).to(complex_type(self.scale))
+        seen: Spectrum
+        if isinstance(spectrum, Parts):
+            gain = unit_gain(spectrum, spacing_hz)
+            seen = Parts(gain * spectrum.real, gain * spectrum.imag)
+        else:
+            seen = normalise(spectrum, spacing_hz).to(complex_type(self.scale))
         masks: Tensor = self.core(seen, spacing_hz)
         masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
         return masks.unflatten(1, (self.channels, self.channels))

@@ -11,7 +11,10 @@ class Recurrent(nn.Module):
     """Runs the two-way LSTM `along_time`, which `add_recurrence` makes."""
 
     def add_recurrence(self, width: int) -> None:
-        self.along_time = nn.LSTM(width, width // 2, batch_first=True, bidirectional=True)
+        self.hold(nn.LSTM(width, width // 2, batch_first=True, bidirectional=True))
+
+    def hold(self, lstm: nn.LSTM) -> None:
+        self.along_time = lstm
         # The LSTM's own table, in a holder so that `torch.export` does not swap it for a copy.
         self.recurrent = SimpleNamespace(weights=self.along_time._parameters)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.stft import Spectrum
 from ddsp_dereverb.networks.features import compress, whiten
 
 
@@ -36,8 +37,8 @@ class UNetCore(nn.Module):
         )
         self.output = nn.Conv2d(masks, masks, 5, padding=2)
 
-    def forward(self, spectrum: Tensor, spacing_hz: float) -> Tensor:
-        bins, frames = spectrum.shape[-2:]
+    def forward(self, spectrum: Spectrum, spacing_hz: float) -> Tensor:
+        bins, frames = spectrum.real.shape[-2:]
         multiple = 2 ** len(self.encoders)
         features = pad(whiten(compress(spectrum)), (0, -frames % multiple, 0, -bins % multiple))
         features = features.contiguous(memory_format=torch.channels_last)

@@ -19,7 +19,7 @@ from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
-from ddsp_dereverb.networks import MaskNetwork, RestorationNetwork
+from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
 from ddsp_dereverb.pretrained import weights_path
 from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, best_loss, read_checkpoint
 from ddsp_dereverb.training.cluster import check_processes, process_settings
@@ -45,6 +45,8 @@ def make_model(config: DictConfig) -> nn.Module:
         raise InputError(Message("not_a_model", cause, "subclass torch.nn.Module"))
     if config.init:
         state = part_for(model, load_state(weights_path(config.init)))
+        if isinstance(model, LiveNetwork):
+            state = model.starting_state(state)
         if isinstance(model, RestoringChain):  # a network that is named beside `init` wins
             for name in ("network", "music"):
                 if isinstance(config.model.get(name), str):

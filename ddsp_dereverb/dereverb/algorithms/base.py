@@ -4,9 +4,9 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.cleaned import Cleaned
-from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.parallel import Memory
+from ddsp_dereverb.reductions import Reductions
 
 
 class Algorithm(nn.Module):

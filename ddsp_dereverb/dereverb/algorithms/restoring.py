@@ -7,11 +7,11 @@ from ddsp_dereverb.dereverb.calibrated.fit import told_of_fit
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.plan import Plan, Wishes
-from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.dereverb.restoring.chain import Layered, RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
+from ddsp_dereverb.reductions import Reductions
 
 # The doubt of a source that stays put, at which reports show the linear filter.
 REPORTED_DOUBT = 2e-4

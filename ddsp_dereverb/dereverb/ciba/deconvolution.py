@@ -18,6 +18,7 @@ from ddsp_dereverb.dereverb.ciba.fading import DecayMatrix, OverallDecay, t60_ra
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
 from ddsp_dereverb.dsp.stft import waveform
+from ddsp_dereverb.errors import InputError, Message
 
 
 class Calibration(NamedTuple):
@@ -83,7 +84,8 @@ class DecayedDeconvolution(nn.Module):
     ) -> None:
         super().__init__()
         if response not in ("cepstral", "complex"):
-            raise ValueError(f"unknown response {response!r}; use cepstral or complex")
+            cause = f"unknown response {response!r}"
+            raise InputError(Message("bad_setting", cause, "use cepstral or complex"))
         self.settings: dict[str, Any] = {"response": response, "frame": frame, "learn": list(learn)}
         self.response, self.frame = response, frame
         self.decay_matrix = DecayMatrix(decay)
@@ -91,7 +93,8 @@ class DecayedDeconvolution(nn.Module):
         self.overall_decay = OverallDecay(overall_decay)
         stages = dict(zip(("decay", "epsilon", "overall_decay"), self.children(), strict=True))
         if not set(learn) <= set(stages):
-            raise ValueError(f"cannot learn {list(learn)}; choose from {list(stages)}")
+            cause = f"cannot learn {list(learn)}"
+            raise InputError(Message("bad_setting", cause, f"choose from {list(stages)}"))
         for name, stage in stages.items():
             stage.requires_grad_(name in learn)
 

@@ -125,7 +125,8 @@ class OverallDecay(nn.Module):
     def __init__(self, per_second: float = 0.0) -> None:
         super().__init__()
         if not 0 <= per_second < math.inf:
-            raise ValueError(f"the overall decay must be 0 or more, not {per_second}")
+            cause = f"the overall decay must be 0 or more, not {per_second}"
+            raise InputError(Message("bad_setting", cause))
         self.per_second = nn.Parameter(torch.tensor(float(per_second)))
 
     def forward(self, response: Tensor, rate: int, lead: float = 0.0) -> Tensor:

@@ -11,6 +11,7 @@ from ddsp_dereverb.dsp.curves import Curve
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
 from ddsp_dereverb.dsp.stft import STFT, waveform
+from ddsp_dereverb.errors import InputError, Message
 
 # The cost grows with the square of channels times taps, and more channels need fewer taps.
 MOST_UNKNOWNS = 120
@@ -61,7 +62,8 @@ class MAR(nn.Module):
     ) -> None:
         super().__init__()
         if not (0 <= p <= 1 and min(delay, length) >= hop and iterations >= 1):
-            raise ValueError("p is from 0 to 1; delay and length are a hop or more; iterate once")
+            remedy = "p is from 0 to 1; delay and length are a hop or more; iterate once"
+            raise InputError(Message("bad_setting", "these settings cannot predict", remedy))
         self.transform, self.epsilon = STFT(frame, hop), Curve(epsilon)
         self.delay, self.length, self.p, self.taper = delay, length, p, taper
         self.iterations, self.tolerance, self.spatial = iterations, tolerance, spatial

@@ -19,7 +19,7 @@ SUREST, START, TURN = 4.0, 2.5, 0.8
 CHANGES = np.array([[0, START, START], [START, 0, TURN], [START, TURN, 0]])
 # Added to the odds of music. Lowering it by mistake does more harm than leaving some noise.
 BENEFIT_OF_THE_DOUBT = 0.5
-# Talk hides a bed, so the odds against one count less while there is a background within so many dB.
+# Talk hides a bed, so the odds against one count less while a background is within so many dB.
 # Without that, they count more.
 AUDIBLE_DB, HIDDEN = -30.0, 0.15
 # In a song the band is about as loud as the voice. From here, each dB counts against talk.

@@ -17,7 +17,6 @@ from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.programme.music import NOT_MUSIC
 from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes
 from ddsp_dereverb.dereverb.programme.timeline import Timeline, step_count
-from ddsp_dereverb.dereverb.reductions import Reductions
 from ddsp_dereverb.dereverb.restoring.channels import voice_and_noise
 from ddsp_dereverb.dereverb.restoring.listening import music_odds, step_powers
 from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
@@ -32,6 +31,7 @@ from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import RATE as MUSIC_RATE
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
+from ddsp_dereverb.reductions import Reductions
 
 LEARNABLE = ("decay", "epsilon", "mar_epsilon", "network")
 GUIDE: dict[str, Any] = {"channels": 1, "frame": 0.032, "target": "dry"}

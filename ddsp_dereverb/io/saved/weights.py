@@ -16,6 +16,7 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.saved.classes import Trust, full_name, needs_settings, rebuild
 from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors, unusable
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
+from ddsp_dereverb.networks.live.network import LiveNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
@@ -29,6 +30,7 @@ CLASSES: dict[str, type[nn.Module]] = {
     for cls in (
         DecayedDeconvolution,
         DecayTimeNetwork,
+        LiveNetwork,
         MAR,
         MaskNetwork,
         MusicNetwork,

@@ -27,6 +27,7 @@ from ddsp_dereverb.networks.restoration.phase_head import PhaseHead
 from ddsp_dereverb.networks.trunk import Trunk
 
 LINEAR_HZ = PHASE_BINS / FRAME
+SHARED_BANDS = int(band_position(0.98 * SHARED_HZ, 1 / FRAME, LINEAR_HZ))
 STEPS = len(NEIGHBOURS)
 # Gains above 1 can refill what a reflection cancelled.
 MOST_GAIN = 1.5
@@ -109,14 +110,13 @@ class RestorationNetwork(nn.Module):
             "wide_treble": wide_treble,
         }
         self.transform, self.iterations = STFT(FRAME, FRAME / 2, "sine"), iterations
-        shared_bands = int(band_position(0.98 * SHARED_HZ, 1 / FRAME, LINEAR_HZ))
-        self.trunk = Trunk(Conv3x3(FEATURES, fine), shared_bands, width, blocks)
+        self.trunk = Trunk(Conv3x3(FEATURES, fine), SHARED_BANDS, width, blocks)
         self.gains = nn.Linear(fine, 3)
         self.head = PhaseHead(fine + HEAD_FEATURES, head, 2 * STEPS + 4)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:
         if self.settings["wide_treble"]:
-            destination[f"{prefix}wide_treble"] = torch.ones(())
+            destination[f"{prefix}wide_treble"] = torch.tensor(1)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if f"{prefix}gains.weight" in state:

@@ -62,6 +62,13 @@ def test_version_1_files_still_work():
     assert checkpoint["global_step"] == 1
 
 
+def test_a_checkpoint_of_version_2_opens_with_its_losss_parameters():
+    checkpoint = read_checkpoint(SAVED / "v2.ckpt")
+    assert checkpoint["ddsp_dereverb_version"] == 2
+    assert checkpoint["state_dict"]["loss_adversarial_.calls"] == 1
+    assert len(checkpoint["optimizer_states"][0]["param_groups"]) == 2
+
+
 @settings(derandomize=True, deadline=None, max_examples=80)
 @given(st.one_of(st.integers(0, 900), st.integers(0, 10**6)), st.integers(1, 255), st.booleans())
 def test_damage_is_refused_or_harmless(tmp_path_factory, place, flip, truncate):

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ddsp_dereverb.errors import InputError, Message
+
 
 class Reductions(NamedTuple):
     """How far the reverberation and the noise are lowered, in dB. 0 leaves either as it is.
@@ -12,6 +14,15 @@ class Reductions(NamedTuple):
 
     reverb_db: float = float("inf")
     noise_db: float = 30.0
+
+    def but(self, reverb_db: float | None, noise_db: float | None) -> "Reductions":
+        """With those that are given."""
+        given = zip((reverb_db, noise_db), self, strict=True)
+        chosen = Reductions(*(usual if db is None else db for db, usual in given))
+        if not all(db >= 0 for db in chosen):
+            cause = "a reduction is a number of decibels"
+            raise InputError(Message("bad_setting", cause, "give 0 (not lowered) or more"))
+        return chosen
 
     @property
     def gains(self) -> tuple[float, float]:

@@ -1,0 +1,3 @@
+defaults: [restoration, _self_]
+
+wide_treble: true

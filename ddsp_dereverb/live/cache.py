@@ -1,0 +1,53 @@
+"""Exported graphs, kept in the user's cache so that a stream starts at once and without torch."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import platformdirs
+
+from ddsp_dereverb.errors import AudioWarning, FileError, Message
+from ddsp_dereverb.live.graph import Graph
+
+MOST_GRAPHS = 8
+# The code that a graph is traced from.
+SOURCES = ("dereverb/live.py", "dsp/*.py", "live/export.py", "networks/**/*.py", "reductions.py")
+
+
+def cache_path(weights: Path, *settings: object) -> Path:
+    package, digest = Path(__file__).parent.parent, hashlib.sha256(repr(settings).encode())
+    for path in (weights, *sorted(path for each in SOURCES for path in package.glob(each))):
+        digest.update(path.read_bytes())
+    return platformdirs.user_cache_path("ddsp_dereverb") / f"live-{digest.hexdigest()[:24]}.onnx"
+
+
+def store(path: Path, content: bytes) -> None:
+    temporary = path.with_suffix(f".{os.getpid()}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.write_bytes(content)
+        temporary.replace(path)
+        for old in sorted(path.parent.glob("live-*"), key=os.path.getmtime)[:-MOST_GRAPHS]:
+            old.unlink(missing_ok=True)
+    except OSError as error:
+        cause = f"cannot keep the prepared model ({error.strerror}), so each start will be slow"
+        problem = Message("no_cache", cause, "give a graph from `export` as the weights")
+        warnings.warn(problem.about(path.parent), AudioWarning, stacklevel=2)
+
+
+def cached_graph(
+    weights: Path, rate: int, channels: int, makeup: bool, before_export: Callable[[], None]
+) -> Graph:
+    path = cache_path(weights, rate, channels, makeup)
+    with suppress(FileError):  # not there, or damaged
+        return Graph(path)
+    from ddsp_dereverb.from_files import build_live
+    from ddsp_dereverb.live.export import live_graph
+
+    model = build_live(rate, weights, makeup=makeup)
+    before_export()
+    store(path, content := live_graph(model, channels))
+    return Graph(content)

@@ -1,0 +1,68 @@
+"""An exported live model on ONNX Runtime, whose cost per call is a fraction of torch's."""
+
+import os
+
+import numpy as np
+
+from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.reductions import Reductions
+from ddsp_dereverb.streams import check_hops
+
+# The first numbers of the state are added to the gains of the room and of the noise.
+CONTROLS = 2
+FORMAT_VERSION = 1
+
+
+class Graph:
+    """Runs what `ddsp-dereverb export` wrote on `(channel, time)` NumPy arrays, on one thread.
+
+    Like a `LiveDereverb`, it has a `step` for a `Stream`, and its `noise_reduction` and
+    `reverb_reduction` may be set at any time. While they are None, they are as exported.
+    """
+
+    def __init__(self, model: str | os.PathLike[str] | bytes) -> None:
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.log_severity_level = 1, 4
+        options.add_session_config_entry("session.set_denormal_as_zero", "1")
+        try:
+            self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
+            facts = self._session.get_modelmeta().custom_metadata_map
+            keys = ("sample_rate", "channels", "hop_samples", "latency_samples", "format_version")
+            self.rate, self.channels, self.hop, self.latency_samples, version = (
+                int(facts[key]) for key in keys
+            )
+            self._exported = Reductions(*(float(facts[key]) for key in Reductions._fields))
+        except Exception as error:  # the runtime's errors share no base
+            problem = Message(
+                "bad_graph", "is no live model", "write one with `ddsp-dereverb export`"
+            )
+            raise FileError("the graph" if isinstance(model, bytes) else model, problem) from error
+        if version > FORMAT_VERSION:
+            problem = Message("newer_format", "is from a later version", "upgrade ddsp-dereverb")
+            raise FileError("the graph" if isinstance(model, bytes) else model, problem)
+        self.noise_reduction: float | None = None
+        self.reverb_reduction: float | None = None
+
+    @property
+    def latency(self) -> float:
+        """The most seconds that a `Stream` holds back."""
+        return (self.latency_samples + self.hop) / self.rate
+
+    def step(
+        self, chunk: np.ndarray, state: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Whole hops of `(channel, time)`, `latency_samples` later, and the next state."""
+        check_hops(chunk.shape[-1], self.hop)
+        if chunk.shape[:-1] != (self.channels,):
+            problem = f"is for {self.channels} channel(s), and the audio is shaped {chunk.shape}"
+            raise FileError("the graph", Message("bad_shape", problem, "give (channel, time)"))
+        size = self._session.get_inputs()[1].shape if state is None else None
+        state = np.zeros(size or (), np.float32) if state is None else state.copy()
+        wanted = self._exported.but(self.reverb_reduction, self.noise_reduction)
+        state[:CONTROLS] = np.subtract(wanted.gains, self._exported.gains)
+        hops = np.array(chunk.T, np.float32, order="C").reshape(-1, self.hop * self.channels)
+        for hop in hops:
+            hop[:], state = self._session.run(None, {"audio": hop, "state": state})
+        return hops.reshape(-1, self.channels).T, state

@@ -1,0 +1,1 @@
+"""The causal network of the live method."""

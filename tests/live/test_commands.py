@@ -1,0 +1,164 @@
+import subprocess
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+import torch
+from click.testing import CliRunner
+from support.live import COMMAND, error_db, small_network
+from support.rooms import RATE, record, taps, voice
+
+from ddsp_dereverb import Dereverb, LiveDereverb, Separator, Stream
+from ddsp_dereverb.cli import main
+from ddsp_dereverb.io import read_audio, save_weights, write_audio
+from ddsp_dereverb.live import Graph, cache
+from ddsp_dereverb.networks import MaskNetwork
+
+TAKE = record(voice(1.5), taps(channels=2))
+RAW = TAKE.T.numpy().astype("<f4").tobytes()
+
+
+def expected(**settings):
+    return LiveDereverb(RATE, small_network(), **settings)(TAKE)
+
+
+def flags(weights):
+    return ["stream", "--rate", str(RATE), "--channels", "2", "--weights", str(weights)]
+
+
+def piped(weights, content, *more):
+    return CliRunner().invoke(main, [*flags(weights), *more], input=content)
+
+
+def samples(content, kind="<f4"):
+    return np.frombuffer(content, kind).reshape(-1, 2).T.astype(np.float32)
+
+
+def test_the_graph_is_flat_valid_and_free_of_paths(graph_file):
+    model = onnx.load(graph_file)
+    onnx.checker.check_model(model)
+    shapes = [[d.dim_value for d in x.type.tensor_type.shape.dim] for x in model.graph.input]
+    assert shapes[0] == [2 * 128] and len(shapes[1]) == 1
+    assert {x.key: x.value for x in model.metadata_props}["latency_samples"] == "192"
+    assert b".py" not in graph_file.read_bytes()
+
+
+@pytest.mark.parametrize("settings", [{}, {"noise_reduction": 6, "reverb_reduction": 10}])
+def test_the_graph_and_its_controls_agree_with_torch(graph_file, settings):
+    stream = Stream(Graph(graph_file))
+    vars(stream.model).update(settings)
+    found = [*map(stream, np.array_split(TAKE.numpy(), 7, -1)), stream.flush()]
+    assert error_db(np.concatenate(found, -1), expected(**settings)) < -60
+
+
+def test_the_graph_survives_silence_and_nan(graph_file):
+    flawed = np.concatenate([np.zeros((2, 1280)), np.full((2, 1280), np.nan), TAKE[:, :1280]], 1)
+    output, state = Graph(graph_file).step(flawed)
+    assert not output[:, :2400].any() and output.any() and np.isfinite(state).all()
+
+
+@pytest.mark.parametrize(
+    ("core", "sizes"),
+    [("compact", {"width": 16, "blocks": 1}), ("cnn", {"blocks": 1}), ("unet", {"levels": 2})],
+)
+def test_a_separators_graph_takes_any_length(core, sizes, tmp_path):
+    network, channels = MaskNetwork(core, **sizes).eval(), 1 + (core != "cnn")
+    save_weights(network, weights := tmp_path / "stems.safetensors")
+    form = ["--rate", "8000", "--channels", str(channels), "--weights", str(weights)]
+    assert CliRunner().invoke(main, ["export", *form, "-o", f"{weights}.onnx"]).exit_code == 0
+    session = onnxruntime.InferenceSession(f"{weights}.onnx")
+    for clip in (TAKE[:channels, :3001], TAKE[:channels, :3200], TAKE[:channels]):
+        stems = session.run(["dialogue", "background"], {"audio": clip.numpy()})
+        assert max(map(error_db, stems, Separator(network)(clip, RATE))) < -60
+
+
+def test_a_pipe_gives_floats_or_integers_aligned_and_as_long(graph_file):
+    result = piped(graph_file, RAW)
+    assert error_db(samples(result.stdout_bytes), expected()) < -60 and not result.stderr
+    integers = (TAKE.T * 32768).round().numpy().astype("<i2").tobytes()
+    result = piped(graph_file, integers, "--format", "s16le", "--noise-reduction", "3")
+    assert error_db(samples(result.stdout_bytes, "<i2") / 32768, expected(noise_reduction=3)) < -35
+
+
+@pytest.mark.parametrize(
+    ("content", "more", "code", "words"),
+    [
+        (RAW + b"abc", [], 0, "last 3 byte(s)"),
+        (b"", [], 0, "no samples"),
+        (RAW + b"\xff" * 8, [], 0, "NaN"),
+        (b"RIFF" + RAW, [], 1, "not raw samples"),
+        (RAW, ["--rate", "16000"], 1, "at 8000 Hz"),
+        (RAW, ["--weights", "dialogue"], 1, "cannot run live"),
+        (RAW, ["--weights", "missing.onnx"], 1, "missing.onnx"),
+        (RAW, ["--buffer", "20"], 2, "for devices"),
+        (RAW, ["--input", "1"], 2, "both --input and --output"),
+    ],
+    ids=range(9),
+)
+def test_what_is_wrong_with_a_pipe_is_said(graph_file, content, more, code, words):
+    result = piped(graph_file, content, *more)
+    assert result.exit_code == code and words in result.stderr
+
+
+def test_sound_comes_out_while_the_pipe_is_open_and_a_closed_one_ends_it_quietly(graph_file):
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([*COMMAND, *flags(graph_file)], **pipes) as child:
+        child.stdin.write(RAW[: 8 * 1000 + 3])
+        child.stdin.flush()
+        assert len(child.stdout.read(8 * (1000 - 320))) == 8 * (1000 - 320)
+        child.stdout.close()
+        child.stdin.write(RAW[8 * 1000 + 3 : 8 * 3000])
+        child.stdin.close()
+        assert (child.stderr.read(), child.wait()) == (b"", 0)
+
+
+def test_a_prepared_graph_is_kept_for_the_same_weights_and_settings(
+    weights, graph_file, tmp_path, monkeypatch
+):
+    exports = []
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda _: tmp_path)
+    monkeypatch.setattr(
+        "ddsp_dereverb.live.export.live_graph",
+        lambda *_: exports.append(1) or graph_file.read_bytes(),
+    )
+    first, second = (piped(weights, RAW) for _ in range(2))
+    assert first.stdout_bytes == second.stdout_bytes and len(exports) == 1
+    assert "preparing" in first.stderr and not second.stderr
+    next(tmp_path.iterdir()).write_bytes(b"damaged")
+    assert piped(weights, RAW).stdout_bytes == first.stdout_bytes
+    piped(weights, RAW, "--no-makeup")
+    assert len(exports) == 3 and len(list(tmp_path.iterdir())) == 2
+
+
+def test_streaming_a_graph_needs_no_torch(graph_file):
+    script = "import sys; sys.modules['torch'] = None; " + COMMAND[2]
+    result = subprocess.run(
+        [*COMMAND[:2], script, *flags(graph_file)], input=RAW, capture_output=True
+    )
+    assert len(result.stdout) == len(RAW), result.stderr
+
+
+def test_live_weights_choose_their_method_for_files():
+    model = Dereverb(tuned=small_network())
+    assert model.method == "live"
+    assert error_db(model.process(TAKE[None], RATE).audio[0], expected(makeup=False)) < -60
+
+
+def test_a_dash_stands_for_stdin_and_stdout(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_audio("take.flac", TAKE, RATE)
+
+    def run(*arguments):
+        content = (tmp_path / "take.flac").read_bytes()
+        return CliRunner().invoke(main, ["dereverb", *arguments, "--method", "mar"], input=content)
+
+    assert run("take.flac", "-o", "clean.flac").exit_code == run("-", "-o", "a.flac").exit_code == 0
+    for source in ("-", "take.flac"):
+        result = run(source, "-o", "-")
+        (tmp_path / "b.flac").write_bytes(result.stdout_bytes)
+        assert torch.equal(read_audio("b.flac")[0], read_audio("clean.flac")[0])
+        assert "done" in result.stderr
+    assert torch.equal(read_audio("a.flac")[0], read_audio("clean.flac")[0])
+    assert [run(*x, "-o", "-").exit_code for x in (["."], ["a.flac", "b.flac"])] == [2, 2]
+    assert not (tmp_path / "-").exists()
