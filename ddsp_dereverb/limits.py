@@ -2,3 +2,5 @@
 
 LOWEST_RATE, HIGHEST_RATE, MOST_CHANNELS = 8_000, 192_000, 64
 RATES = f"{LOWEST_RATE} to {HIGHEST_RATE}"
+# Far above any sound, even in the units of 16-bit samples.
+LARGEST_LIVE_SAMPLE = 1e6

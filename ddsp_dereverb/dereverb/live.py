@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from ddsp_dereverb.dereverb.restoring.listening import BAND_HZ
 from ddsp_dereverb.dereverb.restoring.remainder import LONGEST_T60, SUSPECTED, TAIL_ENERGY
 from ddsp_dereverb.dsp import pairs
+from ddsp_dereverb.dsp.checks import check_rate
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, finite
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.networks.live.network import FRAME, FRAMES_PER_CALL, HOP, Found, LiveNetwork
 from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.streams import check_hops
@@ -39,9 +39,7 @@ class LiveChain(nn.Module):
         makeup: bool = True,
     ) -> None:
         super().__init__()
-        if not LOWEST_RATE <= rate <= HIGHEST_RATE:
-            remedy = f"resample to one from {RATES}"
-            raise InputError(Message("bad_rate", f"the rate is {rate} Hz", remedy))
+        check_rate(rate)
         if not isinstance(network, LiveNetwork):
             cause = f"a {type(network).__name__} cannot run live"
             raise InputError(Message("wrong_weights", cause, "train with experiment=live"))

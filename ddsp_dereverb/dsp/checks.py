@@ -30,10 +30,14 @@ def check_waveform(audio: Tensor, axes: int = 1) -> None:
         raise InputError(Message("bad_shape", cause, "give (..., channel, time)"))
 
 
-def check_audio(audio: Tensor, rate: int) -> None:
+def check_rate(rate: int) -> None:
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         remedy = f"resample to one from {RATES}"
         raise InputError(Message("bad_rate", f"the rate is {rate} Hz", remedy))
+
+
+def check_audio(audio: Tensor, rate: int) -> None:
+    check_rate(rate)
     check_waveform(audio, 2 if getattr(audio, "ndim", 0) > 1 else 1)
     if can_look(audio) and not audio.detach().float().sum().isfinite():
         cause = "the audio holds NaN or infinite samples"

@@ -7,15 +7,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.stft import Window, frame_sizes, make_window, overlap_add
+from ddsp_dereverb.limits import LARGEST_LIVE_SAMPLE
 
 State = tuple[Tensor, ...]
-# Far above any sound, even in the units of 16-bit samples.
-LARGEST_SAMPLE = 1e6
 
 
 def finite(chunk: Tensor) -> Tensor:
     """With zeros for NaN and the like, which would stay in a state for ever."""
-    return torch.where(chunk.abs() < LARGEST_SAMPLE, chunk, 0)
+    return torch.where(chunk.abs() < LARGEST_LIVE_SAMPLE, chunk, 0)
 
 
 class Recall:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.limits import LARGEST_LIVE_SAMPLE
 from ddsp_dereverb.live.graph import Graph
 from ddsp_dereverb.streams import Stream
 
@@ -48,7 +49,7 @@ def run_pipe(
             raise InputError(NOT_RAW)
         if whole := len(waiting) - len(waiting) % size:
             samples = np.frombuffer(waiting[:whole], kind).reshape(-1, graph.channels).T
-            if scale == 1 and not np.abs(samples).max() < 1e6:
+            if scale == 1 and not np.abs(samples).max() < LARGEST_LIVE_SAMPLE:
                 warn(NOT_SOUND)
             write(encoded(stream(samples.astype(np.float32) / scale), format))
             waiting, started = waiting[whole:], True

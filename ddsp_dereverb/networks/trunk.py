@@ -36,22 +36,28 @@ class Residual(nn.Module):
         return features + silu(self.convolution(features))
 
 
+def band_mixer(width: int, shared_bands: int) -> tuple[nn.Linear, nn.Sequential, nn.Linear]:
+    """The layers that squeeze each band, mix the shared ones, and expand each again."""
+    squeezed = max(width // 8, 1)
+    squeeze = nn.Linear(width, squeezed)
+    across = nn.Sequential(
+        nn.Linear(shared_bands * squeezed, 3 * width),
+        nn.SiLU(),
+        nn.Linear(3 * width, shared_bands * squeezed + width),
+    )
+    return squeeze, across, nn.Linear(squeezed, width)
+
+
 class Bottleneck(Recurrent):
     """Works on `(batch, band, frame, width)`."""
 
     def __init__(self, width: int, shared_bands: int) -> None:
         super().__init__()
-        self.shared_bands, squeezed = shared_bands, max(width // 8, 1)
+        self.shared_bands = shared_bands
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.add_recurrence(width)
         self.after_time = nn.Linear(width, width)
-        self.squeeze = nn.Linear(width, squeezed)
-        self.across_bands = nn.Sequential(
-            nn.Linear(shared_bands * squeezed, 3 * width),
-            nn.SiLU(),
-            nn.Linear(3 * width, shared_bands * squeezed + width),
-        )
-        self.expand = nn.Linear(squeezed, width)
+        self.squeeze, self.across_bands, self.expand = band_mixer(width, shared_bands)
         self.convolution = Conv3x3(width, width)
 
     def mix_bands(self, features: Tensor) -> Tensor:

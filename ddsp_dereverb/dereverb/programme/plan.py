@@ -156,5 +156,7 @@ class Plan:
 
     def mixed(self, layers: Layers, original: Tensor, rate: int) -> Tensor:
         """With no make-up gain."""
+        if self.is_all_talk:
+            return layers.talk
         parts = self.parts(layers.talk, layers.music, original, rate)
-        return parts.talk if self.is_all_talk else parts.talk + parts.music
+        return parts.talk + parts.music

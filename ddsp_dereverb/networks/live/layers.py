@@ -10,8 +10,8 @@ from torch.nn.functional import pad, silu
 from ddsp_dereverb.dsp.streaming import Recall
 from ddsp_dereverb.networks.convolution import QuickConv2d
 from ddsp_dereverb.networks.recurrence import Recurrent
-from ddsp_dereverb.networks.restoration.description import PHASE_BINS
-from ddsp_dereverb.networks.trunk import BAND_STRIDE
+from ddsp_dereverb.networks.restoration.phase_head import bin_mixer
+from ddsp_dereverb.networks.trunk import BAND_STRIDE, band_mixer
 
 
 class CausalConv(QuickConv2d):
@@ -45,17 +45,11 @@ def in_halves(features: Tensor) -> Tensor:
 class Bottleneck(Recurrent):
     def __init__(self, width: int, shared_bands: int) -> None:
         super().__init__()
-        self.shared_bands, squeezed = shared_bands, max(width // 8, 1)
+        self.shared_bands = shared_bands
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2))
         self.hold(nn.LSTM(width, width))
         self.after_time = nn.Linear(width, width)
-        self.squeeze = nn.Linear(width, squeezed)
-        self.across_bands = nn.Sequential(
-            nn.Linear(shared_bands * squeezed, 3 * width),
-            nn.SiLU(),
-            nn.Linear(3 * width, shared_bands * squeezed + width),
-        )
-        self.expand = nn.Linear(squeezed, width)
+        self.squeeze, self.across_bands, self.expand = band_mixer(width, shared_bands)
         self.convolution = CausalConv(width, width)
 
     def over_time(self, features: Tensor, recall: Recall) -> Tensor:
@@ -125,14 +119,8 @@ class CausalTrunk(nn.Module):
 class CausalHead(nn.Module):
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
-        squeezed = max(width // 12, 1)
         self.stem = CausalConv(inputs, width)
-        self.squeeze, self.expand = nn.Linear(width, squeezed), nn.Linear(squeezed, width)
-        self.across_bins = nn.Sequential(
-            nn.Linear(PHASE_BINS * squeezed, 6 * width),
-            nn.SiLU(),
-            nn.Linear(6 * width, PHASE_BINS * squeezed),
-        )
+        self.squeeze, self.expand, self.across_bins = bin_mixer(width)
         self.refine = nn.ModuleList(Residual(width) for _ in range(2))
         self.output = nn.Linear(width, outputs)
 

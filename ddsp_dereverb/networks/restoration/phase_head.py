@@ -9,19 +9,25 @@ from ddsp_dereverb.networks.tiles import in_tiles
 from ddsp_dereverb.networks.trunk import Residual, as_image, width_last
 
 
+def bin_mixer(width: int) -> tuple[nn.Linear, nn.Linear, nn.Sequential]:
+    """The layers that squeeze and expand each bin, and the one that mixes all of them between."""
+    squeezed = max(width // 12, 1)
+    squeeze, expand = nn.Linear(width, squeezed), nn.Linear(squeezed, width)
+    across = nn.Sequential(
+        nn.Linear(PHASE_BINS * squeezed, 6 * width),
+        nn.SiLU(),
+        nn.Linear(6 * width, PHASE_BINS * squeezed),
+    )
+    return squeeze, expand, across
+
+
 class PhaseHead(nn.Module):
     """Works on the lowest `PHASE_BINS`. A dense layer lets all harmonics agree on one pitch."""
 
     def __init__(self, inputs: int, width: int, outputs: int) -> None:
         super().__init__()
-        squeezed = max(width // 12, 1)
         self.stem = Conv3x3(inputs, width)
-        self.squeeze, self.expand = nn.Linear(width, squeezed), nn.Linear(squeezed, width)
-        self.across_bins = nn.Sequential(
-            nn.Linear(PHASE_BINS * squeezed, 6 * width),
-            nn.SiLU(),
-            nn.Linear(6 * width, PHASE_BINS * squeezed),
-        )
+        self.squeeze, self.expand, self.across_bins = bin_mixer(width)
         self.refine = nn.Sequential(Residual(width), Residual(width))
         self.output = nn.Linear(width, outputs)
 
