@@ -18,7 +18,7 @@ from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.outline import outline_of
 from ddsp_dereverb.io.containers.tracks import check_track
 from ddsp_dereverb.io.containers.views import Stretched, mended_wave, open_ended_mp3
-from ddsp_dereverb.io.formats import AudioInfo, check_limits
+from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, AudioInfo, check_limits
 from ddsp_dereverb.io.signatures import stored_kind
 
 PIECE_SAMPLES = 1 << 18
@@ -109,17 +109,17 @@ class AudioReader:
         container = "RF64" if table and table.magic in (b"RF64", b"BW64") else sound.format
         return AudioInfo(sound.samplerate, sound.channels, frames, container, sound.subtype)
 
-    def pieces(self) -> Iterator[np.ndarray]:
-        """All samples, as finite float64 `(time, channel)` in WAV's channel order."""
-        size, position = PIECE_SAMPLES // self.info.channels, 0
-        for piece in self.decoder.pieces(size) if self.decoder else self._read(size):
+    def pieces(self, start: int = 0) -> Iterator[np.ndarray]:
+        """The samples from `start`, as finite float64 `(time, channel)` in WAV's channel order."""
+        size, position = PIECE_SAMPLES // self.info.channels, start
+        first = self._seek(start)
+        stream = self.decoder.pieces(size) if self.decoder else self._read(size, first)
+        for piece in _after(stream, start - first):
             if not len(piece):
                 continue
             if not peak(piece) <= _LARGEST_SAMPLE:
-                first = position + np.argmin((np.abs(piece) <= _LARGEST_SAMPLE).all(1))
-                problem = (
-                    f"has samples that are not finite (NaN or infinity) at {self._time(first)}"
-                )
+                at = position + np.argmin((np.abs(piece) <= _LARGEST_SAMPLE).all(1))
+                problem = f"has samples that are not finite (NaN or infinity) at {self._time(at)}"
                 raise FileError(self.path, Message("not_finite", problem, "export it again"))
             position += len(piece)
             yield piece
@@ -138,19 +138,30 @@ class AudioReader:
 
     def stretch(self, start: int, frames: int) -> np.ndarray:
         """Up to `frames` from `start`, as float32 `(time, channel)`. Plain files seek."""
-        # An MP3 that does not state its length seeks badly.
-        seeks = not (self.decoder or self._stream or self._mended or self._order)
-        if seeks and (samples := _read_directly(self.path, start, frames)) is not None:
+        if self.seeks() and (samples := _read_directly(self.path, start, frames)) is not None:
             return samples
         kept = [np.empty((0, self.info.channels), np.float32)]
-        for piece in _after(self.pieces(), start):
+        for piece in self.pieces(start):
             kept.append(piece[:frames].astype(np.float32))
             if (frames := frames - len(piece)) <= 0:
                 break
         return np.concatenate(kept)
 
-    def _read(self, size: int) -> Iterator[np.ndarray]:
-        position = 0
+    def seeks(self) -> bool:
+        """An MP3 that does not state its length seeks badly."""
+        return not (self.decoder or self._stream or self._mended or self._order)
+
+    def _seek(self, start: int) -> int:
+        """Go as near to `start` as is safe, and return where that is."""
+        # A lossy codec needs what came before, and a damaged file can fail to seek.
+        if self.info.format in LOSSY_SUBTYPES:
+            start -= self.info.rate
+        start = min(start, self.info.frames - 1)
+        if start > 0 and self.seeks() and _read_directly(self.path, start, 1) is not None:
+            return int(self._sound.seek(start))
+        return 0
+
+    def _read(self, size: int, position: int) -> Iterator[np.ndarray]:
         while True:
             buffer = np.full((size, self.info.channels), np.nan)
             try:

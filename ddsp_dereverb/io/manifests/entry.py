@@ -1,0 +1,123 @@
+"""One line of a manifest, whatever its kind."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ddsp_dereverb.errors import FileError, InputError, Message, describe
+
+COMMAND = Message(
+    "is_command", "is a command, which is never run", "write its audio to a file, and list that"
+)
+
+
+class Source(NamedTuple):
+    """A file as the manifest spells it, and which of its channels, from 0. None is all."""
+
+    name: str
+    channels: tuple[int, ...] | None = None
+
+
+@dataclass(slots=True)
+class Entry:
+    """`duration` seconds of audio from `offset` on, or with an `error` a line that is of no use.
+
+    Attributes:
+        manifest, line: Where it is written. Lines count from 1.
+        id: The manifest's, if `has_id`. Otherwise the file's stem, and any offset in milliseconds.
+        sources: The files whose channels it has, side by side. Only lhotse can name several.
+        duration: None is up to the end.
+        is_rounded: Whether a `duration` near the file's own stands for the whole file.
+        text: The transcript, if there is one.
+        record: All fields of a line of JSON.
+    """
+
+    manifest: Path
+    line: int
+    id: str = ""
+    has_id: bool = False
+    sources: tuple[Source, ...] = ()
+    offset: float = 0.0
+    duration: float | None = None
+    is_rounded: bool = False
+    text: str | None = None
+    record: dict[str, Any] | None = None
+    error: FileError | None = None
+
+    @property
+    def path(self) -> Path:
+        """The first file, or the manifest if the line names none."""
+        return Path(locate(self.sources[0].name, self.manifest)) if self.sources else self.manifest
+
+    @property
+    def files(self) -> list[str]:
+        return [locate(source.name, self.manifest) for source in self.sources]
+
+    @property
+    def channels(self) -> tuple[int, ...] | None:
+        """Those of `path`, from 0. None is all."""
+        return self.sources[0].channels if self.sources else None
+
+    @property
+    def place(self) -> str:
+        return f"{self.manifest}:{self.line}"
+
+    def blamed(self, error: Exception) -> FileError:
+        """`error` as one that starts with this line."""
+        if isinstance(error, FileError) and error.path == self.place:
+            return error
+        blamed = FileError(self.place, describe(error))
+        blamed.__cause__ = error
+        return blamed
+
+    def name_after_file(self) -> None:
+        stem = os.path.splitext(os.path.basename(self.sources[0].name))[0]  # noqa: PTH119, PTH122
+        self.id = f"{stem}-{round(1000 * self.offset):08d}" if self.offset else stem
+
+
+def locate(name: str, manifest: Path) -> str:
+    """From the working folder, as in Kaldi and lhotse, or else from the manifest's, as in NeMo.
+
+    In strings, since a million `Path`s take many seconds.
+    """
+    if os.path.isabs(name) or os.path.lexists(name):  # noqa: PTH117
+        return name
+    if name.startswith("~/"):
+        return os.path.expanduser(name)  # noqa: PTH111
+    beside = os.path.join(os.path.dirname(manifest), name)  # noqa: PTH118, PTH120
+    return beside if os.path.lexists(beside) else name
+
+
+def bad_line(cause: str, remedy: str = "correct or remove the line") -> InputError:
+    return InputError(Message("bad_line", cause, remedy))
+
+
+def file_name(value: object) -> str:
+    """`value` if it can name a file here, without the quotes of a path that was copied."""
+    if not isinstance(value, str) or not (name := value.strip()) or "\0" in name:
+        raise bad_line(f"has {value!r:.60} where the path of a file belongs")
+    if name.endswith("|") or name.startswith(("|", "pipe:")):
+        raise InputError(COMMAND)
+    if len(name) > 2 and name[0] == name[-1] and name[0] in "\"'":
+        name = name[1:-1]
+    if "://" in name:
+        raise bad_line("names a URL, which is never fetched", "download it, and list the file")
+    return name
+
+
+def seconds(value: Any, what: str) -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not 0 <= number < 1e9:
+        raise bad_line(f"its {what} is {value!r:.60}", "give seconds from 0 up, as in 1.25")
+    return number
+
+
+def length(value: Any) -> float:
+    if not (duration := seconds(value, "duration")):
+        raise bad_line("its duration is 0")
+    return duration

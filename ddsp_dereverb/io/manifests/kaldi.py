@@ -1,0 +1,101 @@
+"""Kaldi's wav.scp, with the `segments` and `text` beside it."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, seconds
+from ddsp_dereverb.io.manifests.lines import numbered_lines
+
+SCP = "wav.scp"
+_IN_ARCHIVE = re.compile(r"\.ark:\d+$")
+_TO_THE_END = re.compile(r"-1(\.0*)?")
+
+
+def companion(scp: Path, table: str) -> Path | None:
+    """The table of that name which goes with `scp`: dev_wav.scp has dev_segments."""
+    name = scp.name.removesuffix(".gz")
+    if not name.endswith(SCP):
+        return None
+    name = name.removesuffix(SCP) + table
+    return next(filter(Path.is_file, map(scp.with_name, (name, f"{name}.gz"))), None)
+
+
+def rows(table: Path) -> Iterator[tuple[int, str, str]]:
+    """The number, the key and the rest of each line."""
+    for number, line in numbered_lines(table):
+        key, *rest = line.split(None, 1) or [line]
+        yield number, key, rest[0] if rest else ""
+
+
+def entries(scp: Path, with_text: bool) -> Iterator[Entry]:
+    segments, text = companion(scp, "segments"), companion(scp, "text")
+    texts = {key: words for _, key, words in rows(text)} if text and with_text else {}
+    for entry in _segments(scp, segments) if segments else _recordings(scp):
+        entry.text = texts.get(entry.id)
+        yield entry
+
+
+def _recordings(scp: Path) -> Iterator[Entry]:
+    for number, key, rest in rows(scp):
+        yield _recording(scp, number, key, rest)
+
+
+def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
+    entry = Entry(scp, number, key, True)
+    try:
+        if not rest:
+            raise bad_line("has one field", "give an id and then a path")
+        if _IN_ARCHIVE.search(name := file_name(rest)):
+            raise bad_line("points into a Kaldi archive", "write its audio to a file with wav-copy")
+        entry.sources = (Source(name),)
+    except InputError as error:
+        entry.error = entry.blamed(error)
+    return entry
+
+
+def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
+    recordings: dict[str, tuple[int, str]] = {}
+    twice = set()
+    for number, key, rest in rows(scp):
+        if recordings.setdefault(key, (number, rest))[1] != rest:
+            twice.add(key)
+    unused = set(recordings)
+    for number, key, rest in rows(segments):
+        entry, fields = Entry(segments, number, key, True), rest.split()
+        try:
+            unused.difference_update(fields[:1])
+            channels = _read_times(entry, fields)
+            if (name := fields[0]) in twice or name not in recordings:
+                count = "several times" if name in twice else "nowhere"
+                raise bad_line(f"its recording {name} is {count} in {scp}", "list it there once")
+            recording = _recording(scp, recordings[name][0], name, recordings[name][1])
+            if recording.error:
+                raise recording.error
+            entry.sources = (Source(recording.sources[0].name, channels),)
+        except InputError as error:
+            entry.error = entry.blamed(error)
+        yield entry
+    idle = 0
+    for name in sorted(unused, key=recordings.__getitem__):
+        if (recording := _recording(scp, recordings[name][0], name, recordings[name][1])).error:
+            yield recording
+        else:
+            idle += 1
+    if idle:
+        cause = f"{idle} of its recordings have no line in {segments}, and are left out"
+        warnings.warn(Message("no_segments", cause).about(scp), AudioWarning, stacklevel=2)
+
+
+def _read_times(entry: Entry, fields: list[str]) -> tuple[int, ...] | None:
+    """Returns the channel, if the line has one."""
+    if len(fields) not in (3, 4) or not all(map(str.isdecimal, fields[3:])):
+        raise bad_line("is not a segment", "give an id, a recording, a start and an end")
+    entry.offset = seconds(fields[1], "start")
+    if not _TO_THE_END.fullmatch(fields[2]):
+        entry.duration = round(seconds(fields[2], "end") - entry.offset, 9)
+        if entry.duration <= 0:
+            raise bad_line(f"ends at {fields[2]} s, which is not after its start")
+    return tuple(map(int, fields[3:])) or None

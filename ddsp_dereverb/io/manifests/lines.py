@@ -1,0 +1,42 @@
+"""The lines of a text file, gzipped or not, as any system or editor saves it."""
+
+import codecs
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+from ddsp_dereverb.errors import FileError, Message
+
+_GZIP = b"\x1f\x8b"
+_BLANKS = " \t\n\r\f\v\ufeff\x1a"  # files that were joined keep their marks in the middle
+_DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError)
+
+
+def is_gzipped(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == _GZIP
+
+
+@contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """Bytes that are not UTF-8 survive, since they can still name a file."""
+    opener: Any = gzip.open if is_gzipped(path) else open
+    with opener(path, "rb") as file:
+        try:
+            wide = file.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+            yield io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", "surrogateescape")
+        except _DAMAGE as error:
+            problem = Message("damaged", "is damaged or cut short", "copy or write it again")
+            raise FileError(path, problem) from error
+
+
+def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Those that are neither blank nor a comment."""
+    with open_text(path) as file:
+        for number, line in enumerate(file, 1):
+            if (line := line.strip(_BLANKS)) and line[0] != "#":
+                yield number, line

@@ -1,0 +1,25 @@
+"""A line of NeMo's JSON Lines."""
+
+from typing import Any
+
+from ddsp_dereverb.io.manifests.entry import Entry, Source, file_name, length, seconds
+
+PATH_KEYS = ("audio_filepath", "audio_filename", "audio_file")
+
+
+def path_key(record: dict[str, Any]) -> str | None:
+    return next((key for key in PATH_KEYS if key in record), None)
+
+
+def read(entry: Entry, record: dict[str, Any], key: str) -> None:
+    names = record[key] if isinstance(record[key], list) and record[key] else [record[key]]
+    entry.sources = tuple(Source(file_name(name)) for name in names)
+    if record.get("offset") is not None:
+        entry.offset = seconds(record["offset"], "offset")
+    # NeMo reads to the end where the duration is 0.
+    if record.get("duration") not in (None, 0):
+        entry.duration, entry.is_rounded = length(record["duration"]), not entry.offset
+    if isinstance(text := record.get("text"), str):
+        entry.text = text
+    if not entry.has_id:
+        entry.name_after_file()
