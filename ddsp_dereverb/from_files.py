@@ -21,7 +21,8 @@ from ddsp_dereverb.dsp.levels import remove_offset
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import read_audio
-from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.manifests import Entry, open_audio
+from ddsp_dereverb.io.manifests.entry import said_of
 from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.rooms import load_room
@@ -49,13 +50,13 @@ def blame(path: PathLike | None) -> Iterator[None]:
         raise FileError(path, error.message) from error
 
 
-def read_at_rate(path: PathLike, rate: int, seconds: float) -> Tensor:
-    """The first `seconds` of a file of any length, resampled."""
-    with AudioReader(path) as reader:
+def read_at_rate(path: PathLike | Entry, rate: int, seconds: float) -> Tensor:
+    """The first `seconds` of a file of any length, or of a manifest's entry, resampled."""
+    with open_audio(path) as reader:
         wanted = round(min(seconds * reader.info.rate, MOST_SAMPLES / reader.info.channels))
         opening = torch.from_numpy(reader.opening(wanted))
     for warning in reader.warnings:
-        warnings.warn(Message.of(warning).about(path), AudioWarning, stacklevel=2)
+        warnings.warn(said_of(path, warning), AudioWarning, stacklevel=2)
     # Resampling would turn an offset into a thump at each end.
     channels = (remove_offset(channel) for channel in opening)
     return torch.stack([resample(channel, reader.info.rate, rate) for channel in channels])

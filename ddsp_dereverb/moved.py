@@ -75,6 +75,8 @@ NAMES = {
     "cli.console.PATH": "cli.options.PATH",
     "cli.console.json_option": "cli.options.json_option",
     "cli.results.check_report_name": "cli.options.check_report_name",
+    "cli.score.Partners": "cli.partners.Partners",
+    "cli.score.shared_ending": "cli.partners.shared_ending",
     "dereverb.T60Estimate": "blind_t60.estimator.T60Estimate",
     "dereverb.blind.DRY_CHANGE": "dereverb.blind.guided.DRY_CHANGE",
     "dereverb.blind.GuidedPrediction": "dereverb.blind.guided.GuidedPrediction",

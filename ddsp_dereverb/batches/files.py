@@ -1,4 +1,4 @@
-"""Dereverberate or separate files, folders and patterns, of any length."""
+"""Dereverberate or separate files, folders, patterns and manifests, of any length."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,19 +7,21 @@ from pathlib import Path
 from torch import nn
 
 from ddsp_dereverb.batches.agreement import trusted
+from ddsp_dereverb.batches.corpus import Corpus
 from ddsp_dereverb.batches.devices import choose_device
 from ddsp_dereverb.batches.half import can_halve
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
-from ddsp_dereverb.batches.plan import plan_jobs
+from ddsp_dereverb.batches.plan import Job, plan_jobs
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
+from ddsp_dereverb.io.manifests import Manifest
 
 
 def dereverb_files(
-    inputs: PathLike | Iterable[PathLike],
+    inputs: PathLike | Iterable[PathLike] | Manifest,
     output: PathLike,
     model: nn.Module,
     options: BatchOptions | None = None,
@@ -28,7 +30,8 @@ def dereverb_files(
 
     `output` is a folder, or for a single file the name of an audio or video file. A file that
     fails has its `error` set and the others go on. A mistake in the call itself, such as two
-    inputs with one output, raises `InputError` before any work is done.
+    inputs with one output, raises `InputError` before any work is done. `inputs` can also be a
+    `Manifest`, whose entries then stand for the files.
 
     Example:
         >>> results = dereverb_files("takes", "clean", Dereverb(), BatchOptions(resume=True))
@@ -37,7 +40,7 @@ def dereverb_files(
 
 
 def separate_files(
-    inputs: PathLike | Iterable[PathLike],
+    inputs: PathLike | Iterable[PathLike] | Manifest,
     output: PathLike,
     model: nn.Module,
     options: BatchOptions | None = None,
@@ -60,13 +63,29 @@ def separate_files(
 
 
 def _run(
-    task: FileTask, inputs: PathLike | Iterable[PathLike], output: PathLike, options: BatchOptions
+    task: FileTask,
+    inputs: PathLike | Iterable[PathLike] | Manifest,
+    output: PathLike,
+    options: BatchOptions,
 ) -> list[FileResult]:
-    device = choose_device(options.device)
-    jobs = plan_jobs(as_paths(inputs), Path(output), task.labels, options)
-    if str(options.device).lower() == "auto" and any(job.pending for job in jobs):
-        device = trusted(device, task.model)
-    if options.half and not can_halve(task.model, device):
-        options = replace(options, half=False)
-    task.model.to(device).eval()
-    return Pipeline(task, jobs, device, options).run()
+    run = _Runner(task, options)
+    if isinstance(inputs, Manifest):
+        return Corpus(inputs, Path(output), task.labels, options).run(run)
+    return run(plan_jobs(as_paths(inputs), Path(output), task.labels, options), options)
+
+
+class _Runner:
+    """Runs lists of jobs on one device, which it tests when there is first work for it."""
+
+    def __init__(self, task: FileTask, options: BatchOptions) -> None:
+        self._task, self._device = task, choose_device(options.device)
+        self._is_tested = self._half = False
+
+    def __call__(self, jobs: list[Job], options: BatchOptions) -> list[FileResult]:
+        model = self._task.model
+        if not self._is_tested and any(job.pending for job in jobs):
+            if str(options.device).lower() == "auto":
+                self._device = trusted(self._device, model)
+            self._is_tested, self._half = True, options.half and can_halve(model, self._device)
+            model.to(self._device).eval()
+        return Pipeline(self._task, jobs, self._device, replace(options, half=self._half)).run()

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 
 from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.io.manifests import Entry
 
 
 class Piece(NamedTuple):
@@ -30,7 +31,8 @@ class FileResult:
     the input. `notes` say in words if that is next to nothing, and where there is music. `music`
     lists each piece of it, and `music_seconds` is the length of those that were kept. `fit` is the
     share of the sound that the room profile fitted, from 0 to 1, or None if that was not judged.
-    Warnings, notes and an `InputError` have a `code`, a `cause` and a `remedy`.
+    Warnings, notes and an `InputError` have a `code`, a `cause` and a `remedy`. `entry` is the line
+    of the manifest that named the input, with its `id`, `offset` and `duration`.
     """
 
     file: Path
@@ -46,6 +48,7 @@ class FileResult:
     notes: list[Message] = field(default_factory=list)
     fit: float | None = None
     music: list[Piece] = field(default_factory=list)
+    entry: Entry | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +75,7 @@ class BatchOptions:
         on_progress: Called with the seconds of audio done, and the seconds in all.
         on_result: Called as each file ends.
         on_passed_over: Called with the files that a search has left out for their suffix.
+        on_manifest: Called with each manifest that is written, its entries, and the input's.
         cancel: Once it is set, from any thread, the run raises `CancelledError`.
 
     The callbacks run on the caller's thread. Finished files outlast a cancelled run.
@@ -96,6 +100,7 @@ class BatchOptions:
     on_progress: Callable[[float, float], None] | None = None
     on_result: Callable[[FileResult], None] | None = None
     on_passed_over: Callable[[list[Path]], None] | None = None
+    on_manifest: Callable[[Path, int, int], None] | None = None
     cancel: threading.Event | None = None
 
     def __post_init__(self) -> None:

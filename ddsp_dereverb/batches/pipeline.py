@@ -305,6 +305,7 @@ class Pipeline:
         except Exception as error:
             file.result = _failure(file.job, error)
         if file.result:
+            file.job.label(file.result)
             file.abandoned = True
             if file.take:
                 file.take.close()

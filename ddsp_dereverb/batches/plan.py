@@ -3,12 +3,12 @@
 import tempfile
 import unicodedata
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ddsp_dereverb.batches.options import BatchOptions
+from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import IS_AN_INPUT, check_output, identity, nearest_existing, real_path
 from ddsp_dereverb.io.audio import audio_info, exact_info
@@ -24,6 +24,7 @@ from ddsp_dereverb.io.formats import (
     output_format,
     suffix_of,
 )
+from ddsp_dereverb.io.manifests import Entry, open_audio
 from ddsp_dereverb.io.reader import CHANGED, AudioReader
 from ddsp_dereverb.io.remux import Remux, plan_remux
 from ddsp_dereverb.io.writer import is_signed
@@ -38,7 +39,8 @@ class Job:
 
     `pending` are the outputs still to be written: none, if an earlier run has finished them.
     `remux` is set if they are copies of the input with a new sound track. `stamp` is the size and
-    the date of the input for which all this was settled.
+    the date of the input for which all this was settled. With an `entry`, the input is the part of
+    `source` that a manifest names.
     """
 
     source: Path
@@ -49,12 +51,13 @@ class Job:
     error: Exception | None = None
     remux: Remux | None = None
     stamp: tuple[int, int] | None = None
+    entry: Entry | None = None
 
     def reader(self, track: int | None) -> AudioReader:
         """Each pass must find the same file, though a batch can take hours."""
         self.check_unchanged()
         with ExitStack() as resources:
-            reader = resources.enter_context(AudioReader(self.source, track))
+            reader = resources.enter_context(open_audio(self.entry or self.source, track))
             found, due = reader.info, self.target or reader.info
             if (found.rate, found.channels) != (due.rate, due.channels):
                 raise FileError(self.source, CHANGED)
@@ -64,6 +67,12 @@ class Job:
     def check_unchanged(self) -> None:
         if self.stamp and _stamp(self.source) not in (None, self.stamp):
             raise FileError(self.source, CHANGED)
+
+    def label(self, result: FileResult) -> None:
+        """Many entries can share a file, so the result and its error say which this was."""
+        result.entry = self.entry
+        if self.entry and result.error:
+            result.error = self.entry.blamed(result.error)
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
@@ -89,10 +98,14 @@ def plan_jobs(
         labels = [""]
     for job in found:
         if job.error is None:
-            try:
-                _name_outputs(job, output, to_file, labels, suffix, options)
-            except Exception as error:
-                job.error = error
+            with _failing(job):
+                ending = _choose_form(job, suffix, options, to_file, len(labels))
+                base = output
+                if not to_file:
+                    base = output / job.source.relative_to(job.root or job.source.parent)
+                    if ending and base.suffix.lower() != ending:
+                        base = base.with_suffix(ending)
+                job.outputs = [base.with_name(base.stem + label + base.suffix) for label in labels]
     jobs, bystanders = _set_results_aside(found, output, options)
     _check_distinct(jobs, output)
     if passed_over and options.on_passed_over:
@@ -100,17 +113,53 @@ def plan_jobs(
     protected = {identity(job.source) for job in jobs} - {None}
     # Every rank shares out the same list, whatever the others have finished in the meantime.
     jobs = jobs[options.rank :: options.world_size]
+    _find_pending(jobs, protected, bystanders, options)
+    return jobs
+
+
+def plan_entries(
+    named: Sequence[tuple[Entry, str]],
+    output: Path,
+    labels: Sequence[str],
+    options: BatchOptions,
+    protected: set[tuple[int, int] | None],
+) -> list[Job]:
+    """The jobs of some entries of a manifest. `protected` are the identities of all its files."""
+    suffix, jobs = _requested_suffix(None, options), []
+    for entry, name in named:
+        jobs.append(job := Job(entry.path, entry=entry))
+        with _failing(job):
+            # The name is new, so it cannot keep a suffix that says nothing of the format.
+            own = job.source.suffix.lower()
+            wanted = suffix or (None if own in CONTAINERS else ".wav")
+            ending = _choose_form(job, wanted, options, False, len(labels)) or own
+            job.outputs = [output / f"{name}{label}{ending}" for label in labels]
+    _find_pending(jobs, protected, set(), options)
+    return jobs
+
+
+@contextmanager
+def _failing(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        job.error = error
+
+
+def _find_pending(
+    jobs: list[Job],
+    protected: set[tuple[int, int] | None],
+    bystanders: set[Path],
+    options: BatchOptions,
+) -> None:
     for job in jobs:
         if job.error is None:
-            try:
+            with _failing(job):
                 job.pending = [
                     path
                     for path in job.outputs
                     if _is_due(path, job, protected, bystanders, options)
                 ]
-            except Exception as error:
-                job.error = error
-    return jobs
 
 
 def _names_a_file(inputs: Sequence[Path], output: Path) -> bool:
@@ -175,14 +224,10 @@ def _find(inputs: Sequence[Path]) -> tuple[list[Job], list[Path]]:
     return list(jobs.values()), list(unnamed.values())
 
 
-def _name_outputs(
-    job: Job,
-    output: Path,
-    to_file: bool,
-    labels: Sequence[str],
-    suffix: str | None,
-    options: BatchOptions,
-) -> None:
+def _choose_form(
+    job: Job, suffix: str | None, options: BatchOptions, to_file: bool, stems: int
+) -> str | None:
+    """Set the job's `target`. Returns the suffix of its outputs, unless that is the input's."""
     job.stamp = _stamp(job.source)
     with job.reader(options.track) as reader:
         source = reader.info
@@ -190,20 +235,15 @@ def _name_outputs(
             job.remux, suffix = _own_or_any_container(reader, options.subtype)
         elif suffix is not None and suffix in REMUX_FORMATS:
             job.remux = plan_remux(job.source, reader.decoder, suffix, options.subtype)
-    if len(labels) > 1 and source.subtype in ("ULAW", "ALAW"):
+    if stems > 1 and source.subtype in ("ULAW", "ALAW"):
         source = replace(source, subtype="PCM_16")  # companded stems would not sum to the input
     if job.remux:
         job.target = replace(source, format="WAV", subtype=job.remux.subtype)
     else:
         job.target = output_format(source, suffix, options.subtype)
-    base = output
-    if not to_file:
-        base = output / job.source.relative_to(job.root or job.source.parent)
-        if suffix or not keeps_container(source):
-            ending = ".wav" if suffix in (None, ".rf64") else str(suffix)
-            if base.suffix.lower() != ending:
-                base = base.with_suffix(ending)
-    job.outputs = [base.with_name(base.stem + label + base.suffix) for label in labels]
+    if suffix is None and keeps_container(source):
+        return None
+    return ".wav" if suffix in (None, ".rf64") else suffix
 
 
 def _own_or_any_container(reader: AudioReader, subtype: str | None) -> tuple[Remux, str]:
@@ -299,8 +339,10 @@ def _is_finished(path: Path, job: Job, track: int | None) -> bool:
         if reader.warnings or same_form != job.target or not _has_its_end(path, written.frames):
             return False
         # The input is decoded only if its header disagrees.
-        frames = written.frames
-        return frames == job.target.frames or frames == audio_info(job.source, track=track).frames
+        if written.frames == job.target.frames:
+            return True
+        with job.reader(track) as reader:
+            return written.frames == exact_info(reader).frames
     except FileError:
         return False
 

@@ -14,14 +14,14 @@ from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import (
-    files_argument,
+    files_or_manifest,
     json_option,
     output_option,
     overwrite_option,
     stacked,
 )
 from ddsp_dereverb.cli.remedies import for_command
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.interrupts import stopping_on
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ makeup_options = stacked(
     ),
 )
 batch_options = stacked(
-    files_argument("inputs"),
+    files_or_manifest("inputs"),
     output_option("A folder, or for one input file the name of an audio or video file."),
     click.option(
         "--format",
@@ -133,6 +133,11 @@ def batch(
     note_idle_tasks(rank)
     progress = _Progress(shown=rank.index == 0)
     passed_over: list[Path] = []
+    manifests: list[str] = []
+
+    def note_manifest(path: Path, entries: int, of: int) -> None:
+        manifests.append(f"manifest: {click.format_filename(path)} ({entries} of {of} entries)")
+
     options = BatchOptions(
         **settings,
         rank=rank.index,
@@ -140,6 +145,7 @@ def batch(
         on_progress=progress.update,
         on_result=progress.report,
         on_passed_over=passed_over.extend if rank.index == 0 else None,
+        on_manifest=note_manifest,
     )
     try:
         # Unwind as on Ctrl-C, so that unfinished output is removed.
@@ -149,6 +155,8 @@ def batch(
         progress.close()
     prefix = f"rank {rank.index} of {rank.count}: " if rank.count > 1 else ""
     _summarise(results, passed_over, as_json, prefix)
+    for line in manifests:
+        click.echo(line, err=True)
     try:
         yield results
         failed = any(result.error for result in results)
@@ -186,12 +194,15 @@ class _Progress:
         if self._bar is None and self._shown and total:
             self._bar = tqdm(total=total, bar_format=_BAR, leave=False, disable=None, smoothing=0)
         if self._bar is not None:
+            self._bar.total = total  # which for a manifest is an estimate
             self._bar.update(min(done, total) - self._bar.n)
 
     def report(self, result: "FileResult") -> None:
+        from ddsp_dereverb.io.manifests.entry import said_of
+
         with tqdm.external_write_mode(sys.stderr):
             for warning in result.warnings:
-                console.warn(Message.of(warning).about(result.file))
+                console.warn(said_of(result.entry or result.file, warning))
             if result.error:
                 console.complain(result.error, result.file)
 
@@ -206,20 +217,33 @@ def _summarise(
     if as_json:
         console.print_json([_json_row(result) for result in results])
     elif results:
-        headers = ("file", "status", "method", "gain", "warnings", "output")
+        headers = (
+            "id" if results[0].entry else "file",
+            "status",
+            "method",
+            "gain",
+            "warnings",
+            "output",
+        )
         console.print_table(map(_table_row, results), headers)
         for result in results:
             for note in result.notes:
-                click.echo(f"{click.format_filename(result.file)}: {for_command(note)}")
+                click.echo(f"{_title(result)}: {for_command(note)}")
     counts = Counter(result.status for result in results)
     tally = ", ".join(f"{count} {status}" for status, count in counts.items())
     rest = f", {console.describe_passed_over(passed_over)}" if passed_over else ""
     click.echo(prefix + (tally or "no files") + rest, err=True)
 
 
+def _title(result: "FileResult") -> str:
+    return console.title(result.entry or result.file)
+
+
 def _json_row(result: "FileResult") -> dict[str, Any]:
+    from ddsp_dereverb.io.manifests.entry import keys_of
+
     return {
-        "file": result.file,
+        **keys_of(result.entry or result.file),
         "status": result.status,
         "outputs": result.outputs,
         "method": result.method,
@@ -238,7 +262,7 @@ def _json_row(result: "FileResult") -> dict[str, Any]:
 def _table_row(result: "FileResult") -> tuple[Any, ...]:
     gains = ["-" if gain is None else f"{gain:+z.1f}" for gain in result.channel_gains_db]
     return (
-        click.format_filename(result.file),
+        _title(result),
         result.status,
         result.method,
         f"{' '.join(gains if len(set(gains)) > 1 else gains[:1])} dB" if gains else None,

@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 from tabulate import tabulate
@@ -22,6 +22,11 @@ from ddsp_dereverb import errors
 from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import AudioWarning, Message, MissingExtraError
 from ddsp_dereverb.interrupts import stopping_on
+
+if TYPE_CHECKING:
+    from ddsp_dereverb.io.manifests import Entry
+
+S = TypeVar("S", bound="Path | Entry")
 
 
 def allow_any_text() -> None:
@@ -129,18 +134,26 @@ def guarded(run: Callable[..., None], needs_torch: bool = True) -> Callable[...,
 guarded_without_torch = functools.partial(guarded, needs_torch=False)
 
 
-def each_file(
-    paths: Iterable[Path], work: Callable[[Path], dict[str, Any]]
-) -> list[dict[str, Any]]:
-    """One row per file. A file that fails gets an `error` and costs no other file its turn."""
+def title(source: "Path | Entry") -> str:
+    """A file's path or an entry's id, with whatever cannot be printed replaced."""
+    if isinstance(source, Path):
+        return click.format_filename(source)
+    return "".join(letter if letter.isprintable() else "?" for letter in str(source))
+
+
+def each_file(paths: Iterable[S], work: Callable[[S], dict[str, Any]]) -> list[dict[str, Any]]:
+    """One row per file or entry. One that fails gets an `error` and costs no other its turn."""
+    from ddsp_dereverb.io.manifests.entry import Entry, file_of, keys_of
+
     rows = []
-    for path in paths:
+    for source in paths:
         try:
-            rows.append({"file": str(path), **work(path)})
+            rows.append({**keys_of(source), **work(source)})
         except MissingExtraError:
             raise
         except Exception as error:
-            rows.append({"file": str(path), "error": complain(error, path)})
+            blamed = source.blamed(error) if isinstance(source, Entry) else error
+            rows.append({**keys_of(source), "error": complain(blamed, file_of(source))})
     return rows
 
 

@@ -11,6 +11,7 @@ from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.batch import batch, batch_options, makeup_options
 from ddsp_dereverb.cli.options import (
     PATH,
+    check_one_source,
     check_report_name,
     reduction_options,
     report_option,
@@ -80,6 +81,7 @@ def _stretches(
 @console.guarded
 def command(
     inputs: tuple[Path, ...],
+    manifest: Path | None,
     output: Path,
     room: Path | None,
     method: str,
@@ -102,7 +104,9 @@ def command(
       ddsp-dereverb dereverb take.wav -o take.clean.wav
       ddsp-dereverb dereverb takes/ -o clean/ --room studio.room
       ddsp-dereverb dereverb talk.mp4 -o talk.clean.mp4 --loudness -16
+      ddsp-dereverb dereverb --manifest data/dev/wav.scp -o data/dev_clean/
     """
+    check_one_source(inputs, manifest)
     if method in NEED_A_ROOM and room is None:
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
     if trust and weights is None:
@@ -121,12 +125,12 @@ def command(
     replace_report = settings["overwrite"] or settings["resume"]
     if report:
         report = _for_this_rank(report)
-        check_output(report, [*inputs, *filter(None, (room, weights))], replace_report)
+        check_output(report, [*inputs, *filter(None, (manifest, room, weights))], replace_report)
     with (
-        spooled(dereverb_files, inputs, output, model) as run,
+        spooled(dereverb_files, inputs, manifest, output, model) as run,
         batch(run, **settings) as results,
     ):
-        pairs = [(result.file, result.outputs[0]) for result in results if not result.error]
+        pairs = [(x.entry or x.file, x.outputs[0]) for x in results if not x.error]
         if report and pairs:
             from ddsp_dereverb.report import dereverb_report
 

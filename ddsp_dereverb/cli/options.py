@@ -1,6 +1,6 @@
 """The arguments and options that several commands take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import click
@@ -79,10 +79,23 @@ live_options = stacked(
 )
 
 
-def files_argument(name: str = "files") -> Decorator:
+def files_argument(name: str = "files", required: bool = True) -> Decorator:
     # Unreadable files are reported in their turn, so click must not check them.
     unchecked = click.Path(path_type=Path, readable=False)
-    return click.argument(name, nargs=-1, required=True, type=unchecked)
+    return click.argument(name, nargs=-1, required=required, type=unchecked)
+
+
+def files_or_manifest(name: str = "files") -> Decorator:
+    text = "Take the input from a list of paths, a Kaldi wav.scp, or a NeMo or lhotse manifest."
+    manifest = click.option("--manifest", type=PATH, metavar="FILE", help=text)
+    return stacked(files_argument(name, required=False), manifest)
+
+
+def check_one_source(files: Sequence[Path], manifest: Path | None) -> None:
+    if files and manifest:
+        raise click.UsageError(f"--manifest names all the input; leave out {files[0]}")
+    if not files and not manifest:
+        raise click.UsageError("Missing input: name files, folders or patterns, or give --manifest")
 
 
 def output_option(text: str) -> Decorator:

@@ -18,11 +18,14 @@ REMEDIES = {
     "is_sweep": "give its recording to `calibrate` or `analyze`, and the played file as --sweep",
     "is_switched_noise": "`analyze` gives its reverberation time, and a profile needs a sweep",
     "is_profile": "`analyze` gives its parameters, and `dereverb --room` cleans with it",
+    "is_manifest": "give it to `dereverb`, `separate`, `t60` or `score` with --manifest",
     # Formats and videos
     "several_tracks": "choose another with --track",
     "needs_wav": "use --format wav",
     # Batches
     "format_of_video": "drop --keep-video or --format",
+    "video_of_manifest": "drop --keep-video",
+    "manifest_exists": "use --resume to carry on, or --overwrite to start again",
     "two_formats": "change it, or drop --format",
     "holds_no_picture": "name a video, or drop --keep-video",
     "no_such_channel": "change --channels",

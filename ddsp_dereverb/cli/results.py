@@ -1,7 +1,7 @@
 """What `analyze` and `score` share: finding the inputs, and a table, CSV or JSON of each."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -20,6 +20,7 @@ from ddsp_dereverb.cli.options import (
 from ddsp_dereverb.errors import Message
 
 if TYPE_CHECKING:
+    from ddsp_dereverb.io.manifests import Entry
     from ddsp_dereverb.report.tables import Table
 
 
@@ -31,13 +32,13 @@ class Result(Protocol):
 
 R = TypeVar("R", bound=Result)
 
-result_options = stacked(
-    files_argument(),
+output_options = stacked(
     report_option("Also write a web page."),
     overwrite_option("Replace existing output."),
     click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV."),
     json_option,
 )
+result_options = stacked(files_argument(), output_options)
 
 
 def check_usage(report: Path | None, as_csv: bool, as_json: bool) -> None:
@@ -55,8 +56,8 @@ def print_titled(title: str, table: "Table") -> None:
 
 
 def run_each(
-    files: Sequence[Path],
-    work: Callable[[Path], R],
+    files: Iterable[console.S],
+    work: Callable[[console.S], R],
     show: Callable[[R], None],
     as_csv: bool,
     as_json: bool,
@@ -68,7 +69,7 @@ def run_each(
     results: list[R] = []
     lines: list[dict[str, Any]] = []
 
-    def one(path: Path) -> dict[str, Any]:
+    def one(path: console.S) -> dict[str, Any]:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             result = work(path)
@@ -102,3 +103,20 @@ def find_inputs(files: Iterable[Path], report: Path | None, overwrite: bool) -> 
     if report:
         check_output(report, found, overwrite)
     return found
+
+
+def find_sources(
+    files: Iterable[Path],
+    manifest: Path | None,
+    report: Path | None = None,
+    overwrite: bool = False,
+) -> Iterable["Path | Entry"]:
+    """`find_inputs`, or the entries of a manifest."""
+    from ddsp_dereverb.io.atomic import check_output
+    from ddsp_dereverb.io.manifests import read_manifest
+
+    if manifest is None:
+        return find_inputs(files, report, overwrite)
+    if report:
+        check_output(report, [manifest], overwrite)
+    return read_manifest(manifest)

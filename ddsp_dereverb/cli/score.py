@@ -7,9 +7,11 @@ import click
 from ddsp_dereverb.cli import console, results
 from ddsp_dereverb.cli.options import (
     PATH,
+    check_one_source,
+    files_or_manifest,
 )
 from ddsp_dereverb.cli.remedies import for_command
-from ddsp_dereverb.errors import FileError, Message, require
+from ddsp_dereverb.errors import require
 
 
 @click.command("score")
@@ -49,10 +51,12 @@ from ddsp_dereverb.errors import FileError, Message, require
     default=None,
     help="Predict listeners' opinion of speech.  [default: if the opinion extra is installed]",
 )
-@results.result_options
+@files_or_manifest()
+@results.output_options
 @console.guarded
 def command(
     files: tuple[Path, ...],
+    manifest: Path | None,
     reference: Path | None,
     before: Path | None,
     room: Path | None,
@@ -68,24 +72,29 @@ def command(
 ) -> None:
     """Judge recordings: level, reverberation, intelligibility and quality.
 
-    FILES are files, folders or patterns. --reference and --before are each a file, or a folder
-    of files with the same names. Signals are aligned and resampled for you.
+    FILES are files, folders or patterns. --reference and --before are each a file, a folder of
+    files with the same names, or a manifest with the same ids. Signals are aligned and resampled
+    for you.
 
     \b
       ddsp-dereverb score clean.wav --before take.wav
       ddsp-dereverb score clean/ --before takes/ --reference dry/ --csv
+      ddsp-dereverb score --manifest clean/wav.scp --before data/dev/wav.scp --csv
     """
+    check_one_source(files, manifest)
     results.check_usage(report, as_csv, as_json)
     if method and not room:
         raise click.UsageError("--method is the filter of a room; add --room")
 
+    from ddsp_dereverb.cli.partners import Partners
     from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.audio import check_size
+    from ddsp_dereverb.io.manifests import Entry, open_audio
     from ddsp_dereverb.metrics.opinion import is_installed
     from ddsp_dereverb.metrics.scorecard import Listening
     from ddsp_dereverb.report.scoring import Scorecard, score_room
 
-    paths = results.find_inputs(files, report, overwrite)
+    paths = results.find_sources(files, manifest, report, overwrite)
     references, originals = Partners(reference), Partners(before)
     if opinion:
         require("distillmos", "opinion")
@@ -94,17 +103,20 @@ def command(
     model = build_dereverb(room, method or "inverse") if room else None
     responses = score_room(model, listening.channel) if model else None
 
-    def score(path: Path) -> Scorecard:
+    def score(path: Path | Entry) -> Scorecard:
+        if isinstance(path, Entry) and path.error:
+            raise path.error
         reference, original = references.of(path), originals.of(path)
         for each in filter(None, (path, reference, original)):
-            check_size(each)
+            with open_audio(each) as reader:
+                check_size(reader)
         card = Scorecard.of(path, reference, original, listening, responses)
         for scores in (card.scores, card.before):
             scores.reasons = {name: for_command(why) for name, why in scores.reasons.items()}
         return card
 
     def show(card: Scorecard) -> None:
-        results.print_titled(str(card.file), card.table())
+        results.print_titled(console.title(card.file), card.table())
 
     cards, rows = results.run_each(paths, score, show, as_csv, as_json, keep=bool(report))
     if report and cards:
@@ -113,33 +125,3 @@ def command(
         score_report(report, cards, model, overwrite)
         click.echo(f"report: {report}", err=True)
     console.exit_if_failed(rows)
-
-
-class Partners:
-    """The file that goes with each input: one for all, or its namesake in a folder."""
-
-    def __init__(self, source: Path | None) -> None:
-        from ddsp_dereverb.io.find import find_audio
-
-        self.source = source
-        self.namesakes: dict[str, list[Path]] = {}
-        for file in find_audio([source]) if source and source.is_dir() else []:
-            self.namesakes.setdefault(file.stem, []).append(file)
-
-    def of(self, path: Path) -> Path | None:
-        if not self.namesakes:
-            return self.source
-        # Subfolders can repeat a name; the one whose path ends most like the input's is meant.
-        candidates = self.namesakes.get(path.stem, [])
-        likeness = [shared_ending(path, candidate) for candidate in candidates]
-        if not candidates or likeness.count(max(likeness)) > 1:
-            count = "several files" if candidates else "no file"
-            cause = f"{self.source} has {count} of this name"
-            raise FileError(path, Message("no_namesake", cause, "name the one to use"))
-        return candidates[likeness.index(max(likeness))]
-
-
-def shared_ending(first: Path, second: Path) -> tuple[int, bool]:
-    """How many folders two paths end in alike, and whether their suffixes agree."""
-    folders = zip(first.parent.parts[::-1], second.parent.parts[::-1], strict=False)
-    return [*(a == b for a, b in folders), False].index(False), first.suffix == second.suffix

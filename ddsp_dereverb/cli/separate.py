@@ -8,6 +8,7 @@ import click
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.batch import batch, batch_options
+from ddsp_dereverb.cli.options import check_one_source
 from ddsp_dereverb.cli.standard_streams import DASH, spooled
 
 
@@ -27,6 +28,7 @@ from ddsp_dereverb.cli.standard_streams import DASH, spooled
 @console.guarded
 def command(
     inputs: tuple[Path, ...],
+    manifest: Path | None,
     output: Path,
     background_db: float | None,
     model: str | None,
@@ -40,7 +42,9 @@ def command(
     \b
       ddsp-dereverb separate programme.wav -o stems/
       ddsp-dereverb separate programme.wav -o clearer.wav --background-db -20
+      ddsp-dereverb separate --manifest cuts.jsonl.gz -o stems/
     """
+    check_one_source(inputs, manifest)
     if output == DASH and background_db is None:
         raise click.UsageError("two stems cannot share stdout; give --background-db, or a folder")
 
@@ -49,5 +53,5 @@ def command(
 
     separator = build_separator(model)
     separate = partial(separate_files, background_db=background_db)
-    with spooled(separate, inputs, output, separator) as run, batch(run, **settings):
+    with spooled(separate, inputs, manifest, output, separator) as run, batch(run, **settings):
         pass

@@ -36,11 +36,21 @@ def _sent(result: "FileResult", sink: BinaryIO) -> "FileResult":
 
 @contextmanager
 def spooled(
-    run: Callable[..., list["FileResult"]], inputs: Sequence[Path], output: Path, model: object
+    run: Callable[..., list["FileResult"]],
+    inputs: Sequence[Path],
+    manifest: Path | None,
+    output: Path,
+    model: object,
 ) -> Iterator[Callable[["BatchOptions"], list["FileResult"]]]:
     """`run` on these, for any options. While the sound goes to stdout, the summary does not."""
+    from ddsp_dereverb.io.manifests import Manifest
+
+    if manifest and DASH in (manifest, output):
+        raise click.UsageError("--manifest needs a file and an output folder, and - is neither")
     if DASH not in (*inputs, output):
-        yield lambda options: run(inputs, output, model, options)
+        yield lambda options: run(
+            Manifest(manifest) if manifest else inputs, output, model, options
+        )
         return
     _check_usage(inputs, output)
     sink = sys.stdout.buffer

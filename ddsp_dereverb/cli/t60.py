@@ -6,10 +6,11 @@ from typing import Any
 
 import click
 
-from ddsp_dereverb.cli import console
+from ddsp_dereverb.cli import console, results
 from ddsp_dereverb.cli.options import (
     PATH,
-    files_argument,
+    check_one_source,
+    files_or_manifest,
     json_option,
 )
 from ddsp_dereverb.errors import Message
@@ -22,7 +23,7 @@ def shown(value: float, pattern: str = ".2f") -> str:
 
 
 @click.command("t60")
-@files_argument()
+@files_or_manifest()
 @click.option(
     "--method",
     type=click.Choice(["auto", "mar", "baseline", "oracle"]),
@@ -34,6 +35,7 @@ def shown(value: float, pattern: str = ".2f") -> str:
 @console.guarded
 def command(
     files: tuple[Path, ...],
+    manifest: Path | None,
     method: str | None,
     dry: Path | None,
     weights: Path | None,
@@ -43,6 +45,7 @@ def command(
 
     It listens to the first two minutes of each, and needs speech or drums, 10 s or more at best.
     """
+    check_one_source(files, manifest)
     method = method or ("oracle" if dry else "auto")
     if (method == "oracle") != (dry is not None):
         raise click.UsageError("--dry and --method oracle go together")
@@ -51,43 +54,45 @@ def command(
     from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE as RATE
     from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS
     from ddsp_dereverb.from_files import build_t60, read_at_rate
-    from ddsp_dereverb.io.find import find_audio
+    from ddsp_dereverb.io.manifests.entry import Entry, said_of
     from ddsp_dereverb.metrics.intrusive import align
 
+    sources = results.find_sources(files, manifest)
     estimator = build_t60(method, weights)
     source = read_at_rate(dry, RATE, LISTENED_SECONDS)[:1] if dry else None
+    titles: list[str] = []
 
-    def estimate(path: Path) -> dict[str, Any]:
+    def estimate(path: Path | Entry) -> dict[str, Any]:
         audio = read_at_rate(path, RATE, LISTENED_SECONDS)
         doubts = [MAR_ON_MONO] * (method == "mar" and len(audio) == 1)
         loudest = audio[audio.square().sum(-1).argmax(), None]
         found = estimator(audio, RATE, None if source is None else align(loudest, source, RATE))
+        reason, doubts = found.reason(), doubts + found.notes()
+        for line in doubts:
+            console.warn(said_of(path, line))
+        if reason:
+            console.warn(said_of(path, reason.but(cause=f"no estimate: {reason.cause}")))
+        titles.append(console.title(path))
         return {
             "method": method,
             "t60": float(found.t60),
             "confidence": float(found.confidence),
             "bands_hz": found.bands_hz,
             "octaves": found.octaves.tolist(),
-            "reason": found.reason(),
-            "warnings": doubts + found.notes(),
+            "reason": reason,
+            "warnings": doubts,
         }
 
-    found = [path for each in files for path in find_audio([each], console.note_passed_over)]
-    rows = console.each_file(found, estimate)
+    rows = console.each_file(sources, estimate)
     done = [row for row in rows if "error" not in row]
-    for row in done:
-        for line in row["warnings"]:
-            console.warn(line.about(row["file"]))
-        if reason := row["reason"]:
-            console.warn(reason.but(cause=f"no estimate: {reason.cause}").about(row["file"]))
     if as_json:
         console.print_json(rows)
     elif done:
         cells = [
-            [click.format_filename(row["file"]), shown(row["t60"]), shown(row["confidence"], ".0%")]
+            [title, shown(row["t60"]), shown(row["confidence"], ".0%")]
             + [shown(value) for value in row["octaves"]]
-            for row in done
+            for title, row in zip(titles, done, strict=True)
         ]
         bands = [f"{hz:g} Hz" for hz in done[0]["bands_hz"]]
-        console.print_table(cells, ["file", "T60 (s)", "confidence", *bands])
+        console.print_table(cells, ["id" if manifest else "file", "T60 (s)", "confidence", *bands])
     console.exit_if_failed(rows)

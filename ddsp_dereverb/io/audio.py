@@ -44,14 +44,13 @@ def exact_info(reader: AudioReader) -> AudioInfo:
     return replace(info, frames=sum(map(len, reader.pieces())))
 
 
-def check_size(path: PathLike) -> None:
+def check_size(reader: AudioReader) -> None:
     """Refuse a file that is too long to be held whole, without holding any of it."""
-    with AudioReader(path) as reader:
-        most = MOST_SAMPLES_HELD // reader.info.channels
-        # A length that is stated can be wrong, or be stretched by a jump of the clock.
-        if not 0 < reader.info.frames <= most:
-            for frames in accumulate(map(len, reader.pieces())):
-                check_length(path, frames, reader.info.rate, most / reader.info.rate)
+    most = MOST_SAMPLES_HELD // reader.info.channels
+    # A length that is stated can be wrong, or be stretched by a jump of the clock.
+    if not 0 < reader.info.frames <= most:
+        for frames in accumulate(map(len, reader.pieces())):
+            check_length(reader.path, frames, reader.info.rate, most / reader.info.rate)
 
 
 def pass_on_warnings(reader: AudioReader) -> None:

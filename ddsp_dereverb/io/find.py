@@ -12,6 +12,7 @@ from pathlib import Path
 from ddsp_dereverb.errors import AudioWarning, FileError, Message
 from ddsp_dereverb.io.atomic import PathLike, real_path
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
+from ddsp_dereverb.io.signatures import IS_A_MANIFEST
 
 PassedOver = Callable[[list[Path]], None]
 
@@ -68,6 +69,8 @@ def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
     audio = sorted(file for file in files if file.suffix.lower() in AUDIO_SUFFIXES)
     if on_passed_over and (others := sorted(files.difference(audio))):
         on_passed_over(others)
+    if not audio and path / "wav.scp" in files:
+        raise FileError(path, IS_A_MANIFEST.but(cause="has no audio files in it, but a wav.scp"))
     if not audio:
         remedy = "check the path" + ", or name the files" * bool(files)
         raise FileError(path, Message("no_audio_files", problem, remedy))

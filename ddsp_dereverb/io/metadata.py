@@ -100,6 +100,14 @@ def mislabelled(output: str) -> Message:
 
 def read_metadata(reader: AudioReader) -> Metadata:
     """Damaged tags cost a warning, never the audio."""
+    metadata = _read_all(reader)
+    if reader.is_whole:
+        return metadata
+    # The time code, markers, chapters and track names of the whole would be wrong for a part.
+    return Metadata(layout=metadata.layout if reader.has_all_channels else ChannelLayout())
+
+
+def _read_all(reader: AudioReader) -> Metadata:
     metadata, info = Metadata(), reader.info
     if reader.decoder:
         metadata.layout = reader.decoder.layout

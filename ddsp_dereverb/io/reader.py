@@ -16,10 +16,10 @@ from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.outline import outline_of
-from ddsp_dereverb.io.containers.tracks import check_track
+from ddsp_dereverb.io.containers.tracks import NOT_AUDIO, check_track
 from ddsp_dereverb.io.containers.views import Stretched, mended_wave, open_ended_mp3
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, AudioInfo, check_limits
-from ddsp_dereverb.io.signatures import stored_kind
+from ddsp_dereverb.io.signatures import IS_A_MANIFEST, stored_kind
 
 PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
@@ -42,6 +42,9 @@ class AudioReader:
     libsndfile reads plain files. `decoder` reads the others, and takes over where it stops early.
     `track` counts the sound tracks from 1. `warnings` is complete after the last piece.
     """
+
+    # A reader of a part of a file says otherwise.
+    is_whole = has_all_channels = True
 
     def __init__(self, path: PathLike, track: int | None = None) -> None:
         self.path, self._track = Path(path), track
@@ -72,7 +75,14 @@ class AudioReader:
             if self._track is not None:
                 check_track(self.path, self._track, 1)
             return info
-        self.decoder = Decoder(self.path, resources, self._track)
+        try:
+            self.decoder = Decoder(self.path, resources, self._track)
+        except FileError as error:
+            from ddsp_dereverb.io.manifests import is_manifest  # which is built on this module
+
+            if error.code == NOT_AUDIO.code and is_manifest(self.path):
+                raise FileError(self.path, IS_A_MANIFEST) from error
+            raise
         self.warnings = self.decoder.warnings
         return self.decoder.info
 
@@ -109,13 +119,16 @@ class AudioReader:
         container = "RF64" if table and table.magic in (b"RF64", b"BW64") else sound.format
         return AudioInfo(sound.samplerate, sound.channels, frames, container, sound.subtype)
 
-    def pieces(self, start: int = 0) -> Iterator[np.ndarray]:
-        """The samples from `start`, as finite float64 `(time, channel)` in WAV's channel order."""
+    def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
+        """Frames `start` to `stop`, as finite float64 `(time, channel)` in WAV's channel order."""
         size, position = PIECE_SAMPLES // self.info.channels, start
         first = self._seek(start)
+        size = size if stop is None else min(size, max(stop - first, 1))
         stream = self.decoder.pieces(size) if self.decoder else self._read(size, first)
+        # Near the end it reads on, since the warnings come last.
+        ends_early = stop is not None and stop < self.info.frames - self.info.rate
         for piece in _after(stream, start - first):
-            if not len(piece):
+            if not len(piece := piece if stop is None else piece[: stop - position]):
                 continue
             if not peak(piece) <= _LARGEST_SAMPLE:
                 at = position + np.argmin((np.abs(piece) <= _LARGEST_SAMPLE).all(1))
@@ -123,6 +136,8 @@ class AudioReader:
                 raise FileError(self.path, Message("not_finite", problem, "export it again"))
             position += len(piece)
             yield piece
+            if ends_early and position == stop:
+                break
         if not position:
             raise FileError(self.path, _NO_AUDIO)
 

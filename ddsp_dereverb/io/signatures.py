@@ -1,12 +1,18 @@
-"""Files that hold a room and no audio, known by their content whatever their name."""
+"""Files that hold a room or a list, and no audio, known by their content whatever their name."""
 
 from pathlib import Path
 
 from ddsp_dereverb.acoustics.kinds import Kind
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.rew import is_rew_text
 from ddsp_dereverb.io.sofa import SIGNATURE
 
+IS_A_MANIFEST = Message(
+    "is_manifest",
+    "is not audio, but a manifest",
+    "give it as `Manifest(path)`, or open it with `read_manifest`",
+)
 # A profile's header is JSON within JSON, after eight bytes of length.
 _PROFILE_MARK = rb"\"kind\": \"room profile\""
 

@@ -14,6 +14,8 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.io.formats import CONTAINERS
+from ddsp_dereverb.io.manifests import Entry, open_audio
+from ddsp_dereverb.io.manifests.entry import file_of
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.metrics.intrusive import find_delay
 from ddsp_dereverb.metrics.psychoacoustic import loudest_stretch
@@ -39,10 +41,10 @@ class Excerpts(NamedTuple):
 
 
 def read_stretch_of(
-    path: Path, start: float, seconds: float, track: int | None = None
+    path: Path | Entry, start: float, seconds: float, track: int | None = None
 ) -> tuple[Tensor, int]:
     """Mono and stereo as they are; of more channels, the first."""
-    with AudioReader(path, track) as reader:
+    with open_audio(path, track) as reader:
         rate, kept = reader.info.rate, 2 if reader.info.channels == 2 else 1
         if not start:
             return torch.from_numpy(reader.opening(round(seconds * rate), kept)), rate
@@ -78,13 +80,13 @@ def busiest_start(path: Path, seconds: float, track: int | None = None) -> float
     return float(np.convolve(levels, np.ones(round(seconds)), "valid").argmax())
 
 
-def track_of(output: Path, track: int | None) -> int | None:
+def track_of(output: Path | Entry, track: int | None) -> int | None:
     """A video keeps all its sound tracks, and an audio file holds only the one that was chosen."""
-    return None if output.suffix.lower() in CONTAINERS else track
+    return None if file_of(output).suffix.lower() in CONTAINERS else track
 
 
 def read_excerpts(
-    paths: Mapping[str, Path],
+    paths: Mapping[str, Path | Entry],
     align: bool = False,
     seconds: float = EXCERPT,
     track: int | None = None,

@@ -146,7 +146,7 @@ def findings(result: FileResult, room: Room | None = None, track: int | None = N
     """Sentences on a finished take. The figures are measured on one minute of it."""
     output: Path = result.outputs[0]
     start = busiest_start(output, EXAMINED_SECONDS, track_of(output, track))
-    before, rate = read_stretch_of(result.file, start, EXAMINED_SECONDS, track)
+    before, rate = read_stretch_of(result.entry or result.file, start, EXAMINED_SECONDS, track)
     after, _ = read_stretch_of(output, start, EXAMINED_SECONDS, track_of(output, track))
     length = min(before.shape[-1], after.shape[-1])
     fell = lowered(before[:, :length], after[:, :length], rate)

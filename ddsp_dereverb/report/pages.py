@@ -12,6 +12,7 @@ from ddsp_dereverb.batches.options import FileResult
 from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.errors import Message, describe
 from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
+from ddsp_dereverb.io.manifests.entry import Entry, file_of
 from ddsp_dereverb.report import excerpts, plots
 from ddsp_dereverb.report.analysis import Analysis
 from ddsp_dereverb.report.document import Section, write_page
@@ -41,7 +42,7 @@ def before_after_picture(
 
 def dereverb_report(
     path: PathLike,
-    pairs: Sequence[tuple[Path, Path]],
+    pairs: Sequence[tuple[Path | Entry, Path]],
     model: "Dereverb",
     overwrite: bool = False,
     track: int | None = None,
@@ -57,12 +58,12 @@ def dereverb_report(
     def worded(lines: Sequence[str]) -> list[Message]:
         return [Message.of(line).worded(remedies) for line in lines]
 
-    known = {result.file: result for result in results}
-    check_output(path, [file for pair in pairs for file in pair], overwrite)
+    known = {result.entry or result.file: result for result in results}
+    check_output(path, [file_of(file) for pair in pairs for file in pair], overwrite)
     sections = []
     for source, result in pairs[:ILLUSTRATED_FILES]:
         section = Section(str(source))
-        run = known.get(source) or FileResult(source, "done", [result])
+        run = known.get(source) or FileResult(file_of(source), "done", [result])
         section.text(" ".join(findings(replace(run, notes=worded(run.notes)), model.room, track)))
         for warning in worded(run.warnings):
             section.text(sentence(warning), "warning")
@@ -120,7 +121,7 @@ def score_report(
 
 def add_sounds(
     section: Section,
-    paths: Mapping[str, Path],
+    paths: Mapping[str, Path | Entry],
     align: bool = False,
     track: int | None = None,
     near: float | None = None,

@@ -1,6 +1,7 @@
 """The scores of one file, as JSON, CSV rows and a table."""
 
 import math
+import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from ddsp_dereverb.acoustics.kinds import TEST_SIGNALS, identify_sound, wrong_kind
+from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.from_files import LONGEST_RESPONSE_FILE_SECONDS, blame
 from ddsp_dereverb.io.audio import read_audio
+from ddsp_dereverb.io.manifests import Entry, read_entry
+from ddsp_dereverb.io.manifests.entry import file_of, keys_of, said_of
 from ddsp_dereverb.metrics.scorecard import Clip, Listening, Scores, score_clip, score_response
 from ddsp_dereverb.metrics.statistics import note_name
 from ddsp_dereverb.report.quantities import SCORES
-from ddsp_dereverb.report.responses import caution
 from ddsp_dereverb.report.tables import Table, join_reasons
 
 if TYPE_CHECKING:
@@ -24,8 +27,8 @@ if TYPE_CHECKING:
 class Scorecard:
     """`before` holds the scores of the original, and of the room's unfiltered response."""
 
-    file: Path
-    original: Path | None
+    file: Path | Entry
+    original: Path | Entry | None
     scores: Scores
     before: Scores
     listening: Listening
@@ -33,24 +36,25 @@ class Scorecard:
     @classmethod
     def of(
         cls,
-        file: Path,
-        reference: Path | None,
-        original: Path | None,
+        file: Path | Entry,
+        reference: Path | Entry | None,
+        original: Path | Entry | None,
         listening: Listening,
         responses: tuple[Scores, Scores] | None = None,
     ) -> "Scorecard":
         """`responses` is what `score_room` gives."""
 
-        def load(path: Path) -> Clip:
-            clip = Clip(*read_audio(path))
-            with blame(path):
+        def load(source: Path | Entry) -> Clip:
+            clip = Clip(*read_entry(source) if isinstance(source, Entry) else read_audio(source))
+            with blame(file_of(source)):
                 clip.row(listening.channel)
             return clip
 
         clip = load(file)
         opening = clip.audio[:2, : LONGEST_RESPONSE_FILE_SECONDS * clip.rate]
         if (kind := identify_sound(opening, clip.rate).kind) in TEST_SIGNALS:
-            caution(file, [wrong_kind(kind, "most scores are for speech, and this is not speech")])
+            doubt = wrong_kind(kind, "most scores are for speech, and this is not speech")
+            warnings.warn(said_of(file, doubt), AudioWarning, stacklevel=2)
         dry, first = (load(path) if path else None for path in (reference, original))
         scores, before = score_clip(clip, dry, first, listening)
         before = before or Scores()
@@ -75,7 +79,7 @@ class Scorecard:
         before = {f"before_{key}": value for key, value in self.before.values.items()}
         reasons = self.scores.reasons | {f"before_{k}": r for k, r in self.before.reasons.items()}
         why = "; ".join(join_reasons(reasons))
-        return [{"file": str(self.file), **self.scores.values, **before, "reasons": why}]
+        return [{**keys_of(self.file), **self.scores.values, **before, "reasons": why}]
 
     def table(self) -> Table:
         table = score_table(self.before, self.scores)

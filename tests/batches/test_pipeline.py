@@ -33,7 +33,7 @@ class Saboteur:
         self.faults, self.rng, self.real_cut = faults, rng, pipeline.cut
         self.pauses = {stage: rng.choice([0, 0, 0.001, 0.005]) for stage in STAGES}
         for owner, name, stage, job_of in (
-            (plan, "_name_outputs", "plan", lambda job, *_: job),
+            (plan, "_choose_form", "plan", lambda job, *_: job),
             (Take, "__init__", "survey", lambda _, job, *rest: job),
             (Take, "add", "gather", lambda take, *_: take.job),
             (Take, "write", "write", lambda take, *_: take.job),

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import exact_info
 from ddsp_dereverb.io.formats import check_limits
-from ddsp_dereverb.io.manifests.entry import Entry
+from ddsp_dereverb.io.manifests.entry import Entry, said_of
 from ddsp_dereverb.io.reader import AudioReader
 
 # Seconds. Manifests round their times, and Kaldi lets a segment end this far beyond its file.
@@ -21,7 +22,7 @@ _ROUNDING, _MOST_OVERSHOOT = 0.05, 0.5
 
 
 class EntryReader(AudioReader):
-    """Reads an entry as if it were a file. `is_whole` says whether it is just that."""
+    """Reads an entry as if it were a file."""
 
     def __init__(self, entry: Entry, track: int | None = None) -> None:
         if entry.error:
@@ -53,22 +54,19 @@ class EntryReader(AudioReader):
             return None
         return max(_frames(duration, reader.info.rate), 1)
 
-    def pieces(self, start: int = 0) -> Iterator[np.ndarray]:
+    def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
+        ends = [self._start + end for end in (stop, self._frames) if end is not None]
         position = start
-        for piece in self._side_by_side(self._start + start):
-            piece = piece[: None if self._frames is None else max(self._frames - position, 0)]
+        for piece in self._side_by_side(self._start + start, min(ends, default=None)):
             position += len(piece)
-            if len(piece):
-                yield piece
-            if self._frames is not None and position >= self._frames:
-                break
+            yield piece
         for reader in self._readers[1:]:
             self.warnings += [Message.of(each).about(reader.path) for each in reader.warnings]
-        if not start:
+        if not start and stop is None:
             self._check_end(position)
 
-    def _side_by_side(self, start: int) -> Iterator[np.ndarray]:
-        streams = [reader.pieces(start) for reader in self._readers]
+    def _side_by_side(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
+        streams = [reader.pieces(start, stop) for reader in self._readers]
         held = [np.empty((0, len(columns))) for columns in self._columns]
         while True:
             for at, columns in enumerate(self._columns):
@@ -117,14 +115,17 @@ def _columns(reader: AudioReader, channels: tuple[int, ...] | None, rate: int) -
     return list(channels or range(reader.info.channels))
 
 
+def open_audio(source: PathLike | Entry, track: int | None = None) -> AudioReader:
+    return EntryReader(source, track) if isinstance(source, Entry) else AudioReader(source, track)
+
+
 def read_entry(entry: Entry) -> tuple[Tensor, int]:
     """Like `read_audio`, for an entry of a manifest. A `FileError` starts with its line."""
     try:
         with EntryReader(entry) as reader:
             pieces = [piece.T.astype(np.float32, order="C") for piece in reader.pieces()]
     except InputError as error:
-        raise entry.blamed(error) from error.__cause__
+        raise entry.blamed(error) from None
     for warning in reader.warnings:
-        message = Message.of(warning).about(reader.path).about(entry.place)
-        warnings.warn(message, AudioWarning, stacklevel=2)
+        warnings.warn(said_of(entry, warning), AudioWarning, stacklevel=2)
     return torch.from_numpy(np.concatenate(pieces, axis=1)), reader.info.rate

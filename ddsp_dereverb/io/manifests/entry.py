@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ddsp_dereverb.errors import FileError, InputError, Message, describe
+from ddsp_dereverb.io.atomic import PathLike
 
 COMMAND = Message(
     "is_command", "is a command, which is never run", "write its audio to a file, and list that"
@@ -20,7 +21,20 @@ class Source(NamedTuple):
     channels: tuple[int, ...] | None = None
 
 
-@dataclass(slots=True)
+class Written(NamedTuple):
+    """The file that was made from an entry. `name` is its own within the output folder."""
+
+    name: str
+    path: str
+    rate: int
+    frames: int
+
+    @property
+    def seconds(self) -> float:
+        return self.frames / self.rate
+
+
+@dataclass(slots=True, eq=False)
 class Entry:
     """`duration` seconds of audio from `offset` on, or with an `error` a line that is of no use.
 
@@ -46,6 +60,9 @@ class Entry:
     record: dict[str, Any] | None = None
     error: FileError | None = None
 
+    def __str__(self) -> str:
+        return self.id or self.place
+
     @property
     def path(self) -> Path:
         """The first file, or the manifest if the line names none."""
@@ -68,13 +85,35 @@ class Entry:
         """`error` as one that starts with this line."""
         if isinstance(error, FileError) and error.path == self.place:
             return error
-        blamed = FileError(self.place, describe(error))
-        blamed.__cause__ = error
+        blamed = FileError(self.place, describe(error, self.path if self.sources else None))
+        if not isinstance(error, InputError):  # only a surprise is worth the memory of a traceback
+            blamed.__cause__ = error
         return blamed
+
+    def fail(self, error: InputError) -> None:
+        self.error = FileError(self.place, error.message)
 
     def name_after_file(self) -> None:
         stem = os.path.splitext(os.path.basename(self.sources[0].name))[0]  # noqa: PTH119, PTH122
         self.id = f"{stem}-{round(1000 * self.offset):08d}" if self.offset else stem
+
+
+def file_of(source: Path | Entry) -> Path:
+    return source.path if isinstance(source, Entry) else source
+
+
+def said_of(source: PathLike | Entry, message: str) -> Message:
+    """`message`, starting with the file, and before that with the line that names it."""
+    if isinstance(source, Entry):
+        return Message.of(message).about(source.path).about(source.place)
+    return Message.of(message).about(source)
+
+
+def keys_of(source: Path | Entry) -> dict[str, Any]:
+    """What a row of results starts with."""
+    if isinstance(source, Entry):
+        return {"file": str(source.path), "id": source.id or None, "entry": source.place}
+    return {"file": str(source)}
 
 
 def locate(name: str, manifest: Path) -> str:
@@ -92,6 +131,11 @@ def locate(name: str, manifest: Path) -> str:
 
 def bad_line(cause: str, remedy: str = "correct or remove the line") -> InputError:
     return InputError(Message("bad_line", cause, remedy))
+
+
+def out_of_step(field: str) -> Message:
+    cause = f"the audio now starts at 0 s, and the file in {field} still needs the old offset"
+    return Message("out_of_step", cause, "cut that file too")
 
 
 def file_name(value: object) -> str:

@@ -52,7 +52,7 @@ def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
             raise bad_line("points into a Kaldi archive", "write its audio to a file with wav-copy")
         entry.sources = (Source(name),)
     except InputError as error:
-        entry.error = entry.blamed(error)
+        entry.fail(error)
     return entry
 
 
@@ -76,7 +76,7 @@ def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
                 raise recording.error
             entry.sources = (Source(recording.sources[0].name, channels),)
         except InputError as error:
-            entry.error = entry.blamed(error)
+            entry.fail(error)
         yield entry
     idle = 0
     for name in sorted(unused, key=recordings.__getitem__):

@@ -1,19 +1,29 @@
 """A line of lhotse's recordings or cuts."""
 
+from collections.abc import Iterator
 from typing import Any
 
-from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.manifests.entry import (
     COMMAND,
     Entry,
     Source,
+    Written,
     bad_line,
     file_name,
     length,
+    out_of_step,
     seconds,
 )
 
 _SAVE = "write its audio to a file first, with lhotse's save_audios"
+_OLD_FEATURES = Message(
+    "not_carried", "the features of the old audio are left out", "compute them again"
+)
+_BEFORE_THE_START = Message(
+    "out_of_step",
+    "an array or an alignment now starts before 0 s, which lhotse loads but does not validate",
+)
 
 
 def is_lhotse(record: dict[str, Any]) -> bool:
@@ -52,8 +62,11 @@ def _read_cut(entry: Entry, cut: dict[str, Any]) -> None:
         raise bad_line("is a cut without a recording", "list cuts that have their audio")
     entry.sources = _sources(cut["recording"], channel_ids(cut))
     entry.offset, entry.duration = seconds(cut["start"], "start"), length(cut["duration"])
-    spoken = sorted(cut.get("supervisions") or (), key=lambda each: each["start"] + 0)
+    supervisions = cut.get("supervisions") or ()
+    spoken = sorted(supervisions, key=lambda each: each["start"] + 0.0)
     entry.text = " ".join(each["text"] for each in spoken if each.get("text")) or None
+    # What `rewrite` could not move must fail its own line now, and not the whole manifest then.
+    sum(holder[key] for holder, key in _recording_times(cut))
 
 
 def _sources(recording: dict[str, Any], wanted: list[int]) -> tuple[Source, ...]:
@@ -61,6 +74,8 @@ def _sources(recording: dict[str, Any], wanted: list[int]) -> tuple[Source, ...]
     for transform in recording.get("transforms") or ():
         if transform["name"] != "Resample":
             raise bad_line(f"has the transform {transform['name']}, which is not applied", _SAVE)
+        if not recording["sampling_rate"] > 0:
+            raise TypeError
     sources = []
     for each in recording["sources"]:
         if channels := tuple(at for at, id in enumerate(each["channels"]) if id in wanted):
@@ -72,3 +87,51 @@ def _sources(recording: dict[str, Any], wanted: list[int]) -> tuple[Source, ...]
     if not sources:
         raise bad_line("names no audio")
     return tuple(sources)
+
+
+def _recording_times(cut: dict[str, Any]) -> Iterator[tuple[Any, str | int]]:
+    """Where a cut has times that count from its recording's start, and not from its own."""
+    for supervision in cut.get("supervisions") or ():
+        for items in (supervision.get("alignment") or {}).values():
+            yield from ((item, "start" if isinstance(item, dict) else 1) for item in items)
+    for value in (cut.get("custom") or {}).values():
+        if isinstance(value, dict) and "temporal_dim" in value:
+            yield value, "start"
+
+
+def rewrite(entry: Entry, record: dict[str, Any], written: Written) -> list[Message]:
+    """Make `record` that of the new file. Returns what its user should know.
+
+    Channels keep their numbers, so whatever refers to them stays right.
+    """
+    channels = channel_ids(record)
+    recording = record if "sources" in record else record["recording"]
+    rate = recording["sampling_rate"] if recording.get("transforms") else written.rate
+    recording.update(
+        id=record["id"],
+        sources=[{"type": "file", "channels": channels, "source": written.path}],
+        sampling_rate=rate,
+        num_samples=int(written.frames * rate / written.rate + 0.5),
+        duration=written.seconds,
+        channel_ids=sorted(channels),
+    )
+    if recording is record:
+        return []
+    record.update(start=0.0, duration=written.seconds)
+    for supervision in record.get("supervisions") or ():
+        supervision["recording_id"] = record["id"]
+    remarks = [_OLD_FEATURES] if record.pop("features", None) else []
+    if entry.offset:
+        for holder, key in _recording_times(record):
+            holder[key] = round(holder[key] - entry.offset, 8)
+        if any(holder[key] < 0 for holder, key in _recording_times(record)):
+            remarks.append(_BEFORE_THE_START)
+        custom = record.get("custom") or {}
+        for name, value in custom.items():
+            if (
+                isinstance(value, dict)
+                and "sources" in value
+                and not custom.get(f"{name}_unaligned")
+            ):
+                remarks.append(out_of_step(name))
+    return remarks

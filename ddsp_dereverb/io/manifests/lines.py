@@ -4,19 +4,20 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
 from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.io.atomic import atomic_file
 
 _GZIP = b"\x1f\x8b"
 _BLANKS = " \t\n\r\f\v\ufeff\x1a"  # files that were joined keep their marks in the middle
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError)
 
 
-def is_gzipped(path: Path) -> bool:
+def _is_gzipped(path: Path) -> bool:
     with path.open("rb") as file:
         return file.read(2) == _GZIP
 
@@ -24,7 +25,7 @@ def is_gzipped(path: Path) -> bool:
 @contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
     """Bytes that are not UTF-8 survive, since they can still name a file."""
-    opener: Any = gzip.open if is_gzipped(path) else open
+    opener: Any = gzip.open if _is_gzipped(path) else open
     with opener(path, "rb") as file:
         try:
             wide = file.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
@@ -40,3 +41,13 @@ def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
         for number, line in enumerate(file, 1):
             if (line := line.strip(_BLANKS)) and line[0] != "#":
                 yield number, line
+
+
+@contextmanager
+def line_writer(path: Path) -> Iterator[Callable[[str], object]]:
+    """UTF-8 and LF, which every toolkit reads. The file is replaced once it is complete."""
+    with atomic_file(path, overwrite=True) as file, ExitStack() as packing:
+        sink: Any = file
+        if path.suffix == ".gz":
+            sink = packing.enter_context(gzip.GzipFile("", "wb", 6, file, mtime=0))
+        yield lambda line: sink.write(f"{line}\n".encode(errors="surrogateescape"))

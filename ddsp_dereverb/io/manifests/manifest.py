@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
@@ -29,18 +28,16 @@ class Layout(Enum):
     JSON_ARRAY = auto()
 
 
-@dataclass(frozen=True)
 class Manifest:
-    """Stands for the entries of the file at `path`, where files and folders are taken too."""
+    """A corpus, to give to `dereverb_files` or `separate_files` in place of files and folders.
 
-    path: Path
-    layout: Layout
+    `path` is as for `read_manifest`. The outputs are named by their ids, and get a manifest of
+    the same kind and name.
+    """
 
-    @classmethod
-    def open(cls, path: PathLike) -> "Manifest":
-        """A Kaldi data folder, or its `segments`, stands for its wav.scp."""
-        path = _main_file(Path(path))
-        return cls(path, _layout(path, _opening(path)))
+    def __init__(self, path: PathLike) -> None:
+        self.path = _main_file(Path(path))
+        self.layout = _layout(self.path, _opening(self.path))
 
     def entries(self, with_text: bool = True) -> Iterator[Entry]:
         """Without text, Kaldi's transcripts need not be held in memory."""
@@ -49,7 +46,7 @@ class Manifest:
             for entry in self._entries(with_text):
                 yield entry
         except FileError as error:  # the lines before the damage are of use
-            rest = Entry(entry.manifest, entry.line + 1)
+            rest = Entry(Path(error.path), entry.line + 1 if entry.manifest == error.path else 1)
             rest.error = FileError(rest.place, error.problem)
             yield rest
 
@@ -63,7 +60,7 @@ class Manifest:
             try:
                 (read or _read_record)(entry, line)
             except InputError as error:
-                entry.error = entry.blamed(error)
+                entry.fail(error)
             yield entry
 
 
@@ -74,7 +71,7 @@ def read_manifest(path: PathLike) -> Iterator[Entry]:
     Lines, or lhotse's recordings or cuts, gzipped or not. A line that is of no use gives an entry
     with an `error`. A file that is no manifest raises `FileError` at once.
     """
-    return Manifest.open(path).entries()
+    return Manifest(path).entries()
 
 
 def is_manifest(path: PathLike) -> bool:
@@ -94,6 +91,7 @@ def _names_audio(line: str) -> bool:
 
 
 def _main_file(path: Path) -> Path:
+    """A Kaldi data folder, or its `segments`, stands for its wav.scp."""
     if os.path.isdir(path):  # noqa: PTH112
         folder = path
     elif path.name in ("segments", "segments.gz"):

@@ -2,7 +2,16 @@
 
 from typing import Any
 
-from ddsp_dereverb.io.manifests.entry import Entry, Source, file_name, length, seconds
+from ddsp_dereverb.errors import Message
+from ddsp_dereverb.io.manifests.entry import (
+    Entry,
+    Source,
+    Written,
+    file_name,
+    length,
+    out_of_step,
+    seconds,
+)
 
 PATH_KEYS = ("audio_filepath", "audio_filename", "audio_file")
 
@@ -23,3 +32,14 @@ def read(entry: Entry, record: dict[str, Any], key: str) -> None:
         entry.text = text
     if not entry.has_id:
         entry.name_after_file()
+
+
+def rewrite(entry: Entry, record: dict[str, Any], written: Written) -> list[Message]:
+    """Make `record` that of the new file. Returns what its user should know."""
+    own = str(path_key(record))
+    record[own], record["duration"] = written.path, written.seconds
+    if not entry.offset:
+        return []
+    record["offset"] = 0.0
+    others = (key for key in record if key.endswith("_filepath") and key != own and record[key])
+    return list(map(out_of_step, others))

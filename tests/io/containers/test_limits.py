@@ -84,6 +84,7 @@ def test_a_tag_of_a_million_values_is_read():
 
 def test_score_refuses_what_it_cannot_hold_by_its_true_length(tmp_path, monkeypatch):
     monkeypatch.setattr(audio, "MOST_SAMPLES_HELD", 30 * RATE)
-    audio.check_size(with_holes(tmp_path / "jump.mka", [7 * HOUR]))
+    with AudioReader(with_holes(tmp_path / "jump.mka", [7 * HOUR])) as reader:
+        audio.check_size(reader)
     result = run("score", with_holes(tmp_path / "pause.mka", [40]))
     assert result.exit_code == 1 and "pause.mka: is longer than the limit of 30 s" in result.stderr

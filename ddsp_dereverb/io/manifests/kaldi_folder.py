@@ -1,0 +1,82 @@
+"""The Kaldi data folder of the outputs, in which each utterance is a recording of its own."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import ExitStack
+from pathlib import Path
+
+from ddsp_dereverb.errors import AudioWarning, Message
+from ddsp_dereverb.io.manifests.entry import Entry, Written
+from ddsp_dereverb.io.manifests.kaldi import SCP, companion, rows
+from ddsp_dereverb.io.manifests.lines import line_writer
+
+_DURATIONS = ("utt2dur", "reco2dur")
+# These describe the old samples, or count time from the start of the old recordings.
+_STALE = ("feats.scp", "cmvn.scp", "vad.scp", "utt2num_frames", "stm", "ctm", "rttm")
+
+
+def _tables(scp: Path) -> dict[str, Path]:
+    """Those that go with `scp`, by their usual names."""
+    prefix = scp.name.removesuffix(".gz").removesuffix(SCP)
+    names = (each.name.removesuffix(".gz").removeprefix(prefix) for each in scp.parent.iterdir())
+    known = ("utt2", "spk2", "reco2", "text.", "text_")
+    wanted = (x for x in names if x in ("segments", "text", *_STALE) or x.startswith(known))
+    return {name: table for name in sorted(wanted) if (table := companion(scp, name))}
+
+
+def _is_stale(name: str, is_cut: bool) -> bool:
+    return name in _STALE or (is_cut and name.startswith("reco2") and name not in _DURATIONS)
+
+
+def _carried(scp: Path, folder: Path) -> dict[str, Path]:
+    tables = _tables(scp)
+    carried = {name: x for name, x in tables.items() if not _is_stale(name, "segments" in tables)}
+    # One that an earlier run has left there would cut the new files.
+    if left := companion(folder / scp.name, "segments"):
+        carried.setdefault("segments", scp.with_name(left.name))
+    return carried
+
+
+def files_of(scp: Path, folder: Path) -> dict[Path, Path]:
+    return {folder / table.name: table for table in (scp, *_carried(scp, folder).values())}
+
+
+def write(scp: Path, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
+    tables, utterances = _carried(scp, folder), set()
+    if stale := [name for name in _tables(scp) if name not in tables]:
+        cause = f"lacks {', '.join(stale)}, which would describe the old files"
+        message = Message("not_carried", cause, "make them again if you need them")
+        warnings.warn(message.about(folder), AudioWarning, stacklevel=2)
+    with ExitStack() as files:
+        # The first to be opened is the last to appear, when all its tables are there.
+        write_scp = files.enter_context(line_writer(folder / scp.name))
+        timed = {
+            name: files.enter_context(line_writer(folder / tables.pop(name).name))
+            for name in ("segments", *_DURATIONS)
+            if name in tables
+        }
+        for entry, written in made:
+            is_again = entry.id in utterances and "segments" in timed
+            recording = written.name if is_again else entry.id
+            utterances.add(entry.id)
+            write_scp(f"{recording} {written.path}")
+            seconds = f"{written.seconds:.7f}".rstrip("0").rstrip(".")
+            keys = {"segments": f"{entry.id} {recording} 0", "reco2dur": recording}
+            for name, write_table in timed.items():
+                write_table(f"{keys.get(name, entry.id)} {seconds}")
+        _copy(tables, folder, utterances)
+
+
+def _copy(tables: dict[str, Path], folder: Path, utterances: set[str]) -> None:
+    """Kaldi refuses a folder whose tables have utterances or speakers that the others lack."""
+    speakers = None
+    if "utt2spk" in tables:
+        speakers = {speaker for _, key, speaker in rows(tables["utt2spk"]) if key in utterances}
+    for name, table in tables.items():
+        kept = speakers if name.startswith("spk2") else utterances
+        with line_writer(folder / table.name) as write_table:
+            for _, key, rest in rows(table):
+                if name == "spk2utt":
+                    rest = " ".join(filter(utterances.__contains__, rest.split()))
+                if (kept is None or key in kept) and (rest or name != "spk2utt"):
+                    write_table(f"{key} {rest}".rstrip(" "))
