@@ -5,6 +5,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    checked_lengths,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.portable import running_minimum
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
@@ -42,10 +48,11 @@ class FreeDecayT60(nn.Module):
         self.slope = nn.Parameter(torch.tensor(float(slope)))
         self.intercept = nn.Parameter(torch.tensor(float(intercept)))
 
-    def median_decay(self, audio: Tensor, rate: int) -> Tensor:
+    def median_decay(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
         """Of the first channel of `(..., channel, time)` audio, up to 4 kHz."""
         spectrum = self.transform((audio / peak_scale(audio))[..., 0, :], rate)
         energy = power(spectrum[..., 1 : round(4000 * self.transform.frame), :])
+        energy = within(energy, self.transform.frames(lengths, rate))
         windows = pad(energy, (0, LONGEST_FRAMES - 1), value=1e9).unfold(-1, LONGEST_FRAMES, 1)
         falling = (windows[..., 1:] < windows[..., :-1]) & (windows[..., 1:] > 0)
         run = 1 + running_minimum(falling.byte(), -1).sum(-1)
@@ -61,9 +68,10 @@ class FreeDecayT60(nn.Module):
         seconds = -60 * self.transform.seconds_per_frame(rate) / line.slope.clamp(max=-1e-3)
         return lower_median(lower_median(seconds.masked_fill(found == 0, torch.nan)))
 
-    def forward(self, audio: Tensor, rate: int) -> Tensor:
+    def forward(self, audio: Tensor, rate: int, *, lengths: GivenLengths = None) -> Tensor:
         audio = waveform(audio, 2)
-        median = self.median_decay(audio, rate)
+        own = checked_lengths(lengths, audio)
+        median = self.median_decay(within(audio, own), rate, own)
         # One item's NaN must not reach the gradients of the map.
         mapped = self.slope.to(audio) * median.nan_to_num() + self.intercept.to(audio)
         return mapped.masked_fill(median.isnan(), torch.nan)

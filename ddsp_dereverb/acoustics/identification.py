@@ -5,19 +5,33 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
 from ddsp_dereverb.dsp.convolution import fit_length
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import power
 
 
 def identify(
-    dry: Tensor, heard: Tensor, rate: int, frame: float = 8.0, hop: float = 0.5, length: float = 1.0
+    dry: Tensor,
+    heard: Tensor,
+    rate: int,
+    frame: float = 8.0,
+    hop: float = 0.5,
+    length: float = 1.0,
+    lengths: Lengths = None,
 ) -> Tensor:
     """A least-squares fit in each bin of long rectangular frames; Pérez-López's equation 14."""
-    size = min(round(frame * rate), heard.shape[-1])
-    source, sink = (
-        torch.fft.rfft(fit_length(x, heard.shape[-1]).unfold(-1, size, round(hop * rate)))
-        for x in (dry, heard)
-    )
+    size, step = round(frame * rate), round(hop * rate)
+    whole_frames = None if lengths is None else (lengths - size).clamp(min=0) // step + 1
+
+    def spectra(sound: Tensor) -> Tensor:
+        sound = within(fit_length(sound, heard.shape[-1]), lengths)
+        frames = fit_length(sound, max(sound.shape[-1], size)).unfold(-1, size, step)
+        return torch.fft.rfft(within(frames.mT, whole_frames).mT)
+
+    source, sink = spectra(dry), spectra(heard)
     density = power(source).sum(-2)
     floor = 1e-6 * density.mean(-1, keepdim=True) + TINY
     transfer = (source.conj_physical() * sink).sum(-2) / (density + floor)

@@ -6,6 +6,8 @@ from dataclasses import astuple, dataclass
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
+from ddsp_dereverb.dsp.levels import mean_square
 from ddsp_dereverb.dsp.linking import frame_spectra
 from ddsp_dereverb.dsp.stft import power
 
@@ -26,15 +28,18 @@ class Change:
     changed: float = 0.0
 
     @classmethod
-    def between(cls, before: Tensor, after: Tensor, rate: int) -> list["Change"]:
+    def between(
+        cls, before: Tensor, after: Tensor, rate: int, lengths: Lengths = None
+    ) -> list["Change"]:
         """Per second, for each item of `(batch, channel, time)` audio."""
-        before, after = (x - x.mean(-1, keepdim=True) for x in (before, after))
+        before, after = (within(x - mean_within(x, lengths), lengths) for x in (before, after))
         peaks = before.abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
         before, after = before / peaks, after / peaks
         alike = torch.cosine_similarity(
             magnitudes(before, rate), magnitudes(after, rate), eps=1e-12
         )
-        measured = [peaks.flatten(), before.square().mean((1, 2)), (1 - alike**2).clamp(min=0)]
+        energies = mean_square(before, lengths).flatten()
+        measured = [peaks.flatten(), energies, (1 - alike**2).clamp(min=0)]
         rows = torch.stack(measured, 1).tolist()
         return [cls(peak**2 * energy, peak**2 * energy * unlike) for peak, energy, unlike in rows]
 

@@ -5,31 +5,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ddsp_dereverb.batches.blocks import BlockGrid, Joiner
+from ddsp_dereverb.batches.blocks import Joiner
 from ddsp_dereverb.batches.spool import Spool
-from ddsp_dereverb.dereverb.programme.timeline import step_count
+from ddsp_dereverb.dereverb.programme.timeline import kept_steps
+from ddsp_dereverb.dsp.blocks import BlockGrid
 
 
 class GatheredMusic:
     """The `music` and the `timelines` of a file's `Layers`."""
 
     def __init__(self, output: Path, channels: int, grid: BlockGrid, rate: int) -> None:
-        self._grid, self._rate, self._shape = grid, rate, (2 * channels, grid.padded)
+        self._grid, self._rate, self._rows = grid, rate, 2 * channels
         self._joiner, self._spool = Joiner(grid), Spool(output, 2 * channels)
         self._timelines: list[np.ndarray] = []
 
     def add(self, index: int, music: np.ndarray | None, timelines: np.ndarray) -> None:
         """The next block's `(2, channel, time)` and `(channel, row, step)`."""
-        rows = np.zeros(self._shape, np.float32) if music is None else music.reshape(self._shape)
+        shape = (self._rows, self._grid.length(index))
+        rows = np.zeros(shape, np.float32) if music is None else music.reshape(shape)
         self._spool.add(self._joiner.add(rows))
-        kept = self._grid.kept(index)
-        first, last, origin = (
-            step_count(frame, self._rate)
-            for frame in (kept.start, kept.stop, index * self._grid.stride)
-        )
-        self._timelines.append(
-            timelines.take(range(first - origin, last - origin), -1, mode="clip")
-        )
+        self._timelines.append(kept_steps(timelines, self._grid, index, self._rate))
 
     def timelines(self, links: np.ndarray) -> np.ndarray:
         """Linked channels share theirs, since a block alone may take them for separate ones."""

@@ -34,7 +34,7 @@ class Mixdown:
         if self.timelines is None:
             self.plan = Plan.blind(step_count(take.target.frames, self._rate), wishes)
         else:
-            self.plan = Plan.of(self.timelines[None], wishes)
+            self.plan = Plan.of([self.timelines], wishes)
         self.change, self._found, self._wanted = take.change, take.after, take.before
         if not self.plan.is_all_talk:
             self._measure()

@@ -8,13 +8,14 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import takewhile
 from typing import TypeVar
 
 import numpy as np
 import torch
 
 from ddsp_dereverb.batches.agreement import precision
-from ddsp_dereverb.batches.blocks import BlockGrid, block_grid, cut
+from ddsp_dereverb.batches.blocks import block_grid, cut
 from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
 from ddsp_dereverb.batches.heap import trim_heap
 from ddsp_dereverb.batches.levels import fit_input
@@ -22,7 +23,9 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces
-from ddsp_dereverb.batches.workers import Workers
+from ddsp_dereverb.batches.workers import Workers, is_built_in
+from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dsp.lengths import Lengths, stacked
 from ddsp_dereverb.dsp.parallel import use_one_core
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.interrupts import uninterrupted
@@ -79,7 +82,7 @@ class Pipeline:
             _File(job, job.target.seconds if job.target and job.pending else 0) for job in jobs
         ]
         self._done, self._total = 0.0, sum(file.seconds for file in self._files)
-        self._batch_size = options.batch_size
+        self._batch_size, self._can_pad = options.batch_size, is_built_in(task.model)
         self._unread = deque((file, self._read(file)) for file in self._files)
         self._waiting: dict[tuple[int, ...], list[_Block]] = {}
         self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
@@ -178,8 +181,8 @@ class Pipeline:
         return file.result
 
     def _queue(self, block: _Block) -> None:
-        # All blocks of a file have one shape, so they stay in order.
-        shape = (block.rate, *block.audio.shape)
+        # All blocks of a file are of one class, so they stay in order.
+        shape = (block.rate, len(block.audio), block.grid.padded)
         self._waiting.setdefault(shape, []).append(block)
         if len(self._waiting[shape]) >= self._batch_size:
             self._run_waiting(shape)
@@ -194,8 +197,13 @@ class Pipeline:
     def _batches(self, blocks: list[_Block]) -> Iterator[list[_Block]]:
         """Cut as they are asked for, since the one before may change the size or end a file."""
         while blocks := [block for block in blocks if not block.file.abandoned]:
-            batch, blocks = blocks[: self._batch_size], blocks[self._batch_size :]
+            batch = list(takewhile(partial(self._can_join, blocks[0]), blocks[: self._batch_size]))
+            blocks = blocks[len(batch) :]
             yield batch
+
+    def _can_join(self, first: _Block, block: _Block) -> bool:
+        """A user's own model may know nothing of padding."""
+        return self._can_pad or block.audio.shape == first.audio.shape
 
     def _start(self, batch: list[_Block]) -> Future[_Outcome]:
         audio, call = batch[0].audio, partial(self._call_model, batch)
@@ -236,11 +244,19 @@ class Pipeline:
 
     # The workers
 
+    def _padded(self, batch: list[_Block]) -> tuple[torch.Tensor, Lengths]:
+        """An accelerator plans anew for each size, so it gets only those of the classes."""
+        samples = [block.audio.shape[-1] for block in batch]
+        is_classed = self._can_pad and self._device.type != "cpu"
+        size = batch[0].grid.padded if is_classed else max(samples)
+        audio = stacked([torch.from_numpy(block.audio) for block in batch], size).to(self._device)
+        return audio, None if min(samples) == size else torch.tensor(samples).to(self._device)
+
     def _call_model(self, batch: list[_Block]) -> _Outcome:
         try:
             with torch.inference_mode(), precision(self._device, self._options.half):
-                audio = torch.from_numpy(np.stack([block.audio for block in batch]))
-                processed = self._task.process(audio.to(self._device), batch[0].rate)
+                audio, lengths = self._padded(batch)
+                processed = self._task.process(audio, batch[0].rate, lengths)
             if len(processed) != len(batch):
                 raise RuntimeError(f"the model gave {len(processed)} results for {len(batch)}")
             return processed

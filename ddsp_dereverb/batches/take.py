@@ -10,7 +10,7 @@ from typing import BinaryIO, TypeVar
 
 import numpy as np
 
-from ddsp_dereverb.batches.blocks import BlockGrid, Joiner
+from ddsp_dereverb.batches.blocks import Joiner
 from ddsp_dereverb.batches.changes import Change
 from ddsp_dereverb.batches.gathered import GatheredMusic
 from ddsp_dereverb.batches.meters import Meter
@@ -19,6 +19,7 @@ from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.remarks import Remarks
 from ddsp_dereverb.batches.spool import Spool
 from ddsp_dereverb.batches.survey import Survey
+from ddsp_dereverb.dsp.blocks import BlockGrid
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, check_writable

@@ -20,6 +20,7 @@ from ddsp_dereverb.batches.notes import NO_SPEECH, notes_on, pieces_of, why_unch
 from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.dereverb.programme.plan import Wishes
 from ddsp_dereverb.dereverb.programme.stretches import beyond_the_end
+from ddsp_dereverb.dsp.lengths import Lengths, if_padded, listed
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.formats import INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
@@ -43,8 +44,8 @@ class FileTask(Protocol):
     def check(self, channels: int, rate: int) -> None:
         """Raise `InputError` for audio that the model cannot take."""
 
-    def process(self, audio: Tensor, rate: int) -> list[Processed]:
-        """Run `(batch, channel, time)` through the model."""
+    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Processed]:
+        """Run `(batch, channel, time)` through the model. Each result has its item's length."""
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:
         """The pieces of each output's processed channels, and the gain that was applied to them."""
@@ -61,19 +62,19 @@ class DereverberationTask:
     def check(self, channels: int, rate: int) -> None:
         self.model.check(channels, rate)
 
-    def process(self, audio: Tensor, rate: int) -> list[Processed]:
-        cleaned = self.model.process(audio, rate)
-        changes, layers = (
-            Change.between(audio, cleaned.audio, rate),
-            getattr(cleaned, "layers", None),
-        )
-        blocks = _to_numpy(layers.talk if layers else cleaned.audio)
+    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Processed]:
+        cleaned = self.model.process(audio, rate, **if_padded(lengths))
+        changes = Change.between(audio, cleaned.audio, rate, lengths)
+        layers = getattr(cleaned, "layers", None)
+        blocks = _unpadded(layers.talk if layers else cleaned.audio, lengths)
         fits = getattr(cleaned, "fit", []) or [np.nan] * len(blocks)
         items = list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes, fits))
         if layers:
-            for index, item in enumerate(items):
-                item.timelines = layers.timelines[index]
-                item.music = None if layers.music is None else _to_numpy(layers.music[index])
+            music = (
+                [None] * len(items) if layers.music is None else _unpadded(layers.music, lengths)
+            )
+            for item, timelines, its_music in zip(items, layers.timelines, music, strict=True):
+                item.timelines, item.music = timelines, its_music
         return items
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:
@@ -118,9 +119,9 @@ class SeparationTask:
     def check(self, channels: int, rate: int) -> None:
         """A separator takes any audio."""
 
-    def process(self, audio: Tensor, rate: int) -> list[Processed]:
-        dialogue, _ = self.model(audio, rate)
-        return [Processed(item, "separation") for item in _to_numpy(dialogue)]
+    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Processed]:
+        dialogue, _ = self.model(audio, rate, **if_padded(lengths))
+        return [Processed(item, "separation") for item in _unpadded(dialogue, lengths)]
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:
         if self._background_db is not None:
@@ -137,8 +138,9 @@ class SeparationTask:
         ), lowering
 
 
-def _to_numpy(audio: Tensor) -> np.ndarray:
-    return audio.float().cpu().numpy()
+def _unpadded(audio: Tensor, lengths: Lengths) -> list[np.ndarray]:
+    items = zip(audio.float().cpu().numpy(), listed(lengths, audio), strict=False)
+    return [item[..., :samples] for item, samples in items]
 
 
 def _stems(mixture: np.ndarray, dialogue: np.ndarray, subtype: str) -> list[np.ndarray]:

@@ -15,9 +15,18 @@ from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.blind_t60.screening import find_speech, is_sustained, steepening
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp.bands import band_filter
-from ddsp_dereverb.dsp.checks import check_audio
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    as_batch,
+    at_rate,
+    checked_audio,
+    if_padded,
+    listed,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_frames
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError, Message
@@ -103,46 +112,52 @@ def octave_bands(audio: Tensor) -> Tensor:
     return torch.cat([band_filter(audio, RATE, OCTAVES_HZ[:-1]), top], -2)
 
 
-def identified_t60(dry: Tensor, heard: Tensor, early: float = 0.0) -> Tensor:
+def identified_t60(
+    dry: Tensor, heard: Tensor, early: float = 0.0, lengths: Lengths = None
+) -> Tensor:
     """T10 per octave of the first channels' response. The dry signal may lag by `early` seconds."""
     lead = round(early * RATE)
     delayed = nn.functional.pad(heard[..., 0, :], (lead, -lead))
-    response = identify(dry[..., 0, :], delayed, RATE, length=1.0 + early)
+    response = identify(dry[..., 0, :], delayed, RATE, length=1.0 + early, lengths=lengths)
     return plain_decay_time(octave_bands(response), RATE, 10)
 
 
 @torch.no_grad()
-def obstacles(audio: Tensor) -> Tensor:
+def obstacles(audio: Tensor, lengths: Lengths = None) -> Tensor:
     """For `(batch, channel, time)` at 8 kHz, the index in `REASONS` of what rules out an answer."""
-    powers = band_powers(audio, RATE)
+    powers, counts = band_powers(audio, RATE), BAND_STFT.frames(lengths, RATE)
     sounding = sounding_frames(powers)[:, 0, 0]
-    level = moving_mean(10 * (powers[:, 0] + 1e-5).log10().mean(1), 2)
-    level = level.masked_fill(moving_mean(sounding, 5) < 0.99, math.nan)
+    level = moving_mean(10 * (powers[:, 0] + 1e-5).log10().mean(1), 2, counts)
+    level = level.masked_fill(moving_mean(sounding, 5, counts) < 0.99, math.nan)
     swing = level.nanquantile(0.98, -1) - level.nanquantile(0.05, -1)
     reason = torch.where(swing > LEAST_SWING_DB, 0, 3)
     reason = torch.where(sounding.sum(-1) * BAND_STFT.hop < SHORTEST_SECONDS, 2, reason)
     return torch.where(sounding.sum(-1) == 0, 1, reason)
 
 
-def other_kinds(audio: Tensor, rate: int) -> Tensor:
+def other_kinds(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
     """For `(batch, channel, time)`, the index in `REASONS` of a sweep or the like, or 0."""
-    if audio.shape[-1] < rate / 20:
-        return audio.new_zeros(len(audio), dtype=torch.long)
     # Telling the kind takes many small decisions, for each of which a GPU would be waited for.
     openings = audio.detach()[:, :2, : LISTENED_SECONDS * rate].cpu()
-    kinds = (identify_sound(item, rate).kind for item in openings)
-    found = [REASONS.index(wrong_kind(k, NOT_SPEECH)) if k in TEST_SIGNALS else 0 for k in kinds]
+    found = []
+    for item, samples in zip(openings, listed(lengths, audio), strict=True):
+        kind = identify_sound(item[:, :samples], rate).kind if samples >= rate / 20 else None
+        found.append(REASONS.index(wrong_kind(kind, NOT_SPEECH)) if kind in TEST_SIGNALS else 0)
     return torch.tensor(found, device=audio.device)
 
 
-def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor) -> Tensor:
+def refined(
+    octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor, lengths: Lengths = None
+) -> Tensor:
     """The network's estimates, replaced by T10 of the identified response where that is sound.
 
     Identification is the more exact of the two, but reads far too high once prediction fails: in
     long or noisy rooms, or with channels that are copies. Lundeby's range and the network tell.
     """
     lead = round(0.01 * RATE)
-    response = identify(dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0)
+    response = identify(
+        dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0, lengths=lengths
+    )
     found = analyze_response(response, RATE, rough=True)
     columns = [found.bands_hz.index(hz) for hz in OCTAVES_HZ[:-1]]
     t10, t20, span = (found.values[key][:, 0, columns] for key in ("t10", "t20", "decay_range"))
@@ -189,64 +204,72 @@ class T60Estimator(nn.Module):
         self._separators = () if separator is None else (separator,)
 
     @torch.no_grad()
-    def dialogue(self, audio: Tensor) -> Tensor:
+    def dialogue(self, audio: Tensor, lengths: Lengths = None) -> Tensor:
         """Of audio at 8 kHz. With no separator, all of it counts as speech."""
         for separator in self._separators:
             state = chain(separator.named_parameters(), separator.named_buffers())
             moved = {name: tensor.to(audio.device) for name, tensor in state}
-            return functional_call(separator, moved, (audio.float(), RATE))[0].to(audio)
+            return functional_call(separator, moved, (audio.float(), RATE), if_padded(lengths))[
+                0
+            ].to(audio)
         return audio
 
-    def forward(self, audio: Tensor, rate: int, dry: Tensor | None = None) -> T60Estimate:
+    def forward(
+        self, audio: Tensor, rate: int, dry: Tensor | None = None, *, lengths: GivenLengths = None
+    ) -> T60Estimate:
         """`dry`, for the oracle, is the source of the `(..., channel, time)` audio, aligned."""
-        check_audio(audio, rate)
+        audio, given = checked_audio(audio, rate, lengths)
+        items, given = as_batch(audio, given)
+        at_least_a_second = None if given is None else given.clamp(min=rate)
+        own = at_rate(at_least_a_second, rate, RATE)
         if (dry is None) == (self.method == "oracle"):
             cause = "the oracle method needs the dry signal, and no other takes one"
             raise InputError(Message("bad_setting", cause))
 
         def prepared(signal: Tensor) -> Tensor:
-            signal = torch.atleast_2d(at_least_single(signal))
-            signal = signal.reshape(-1, *signal.shape[-2:])
+            signal = within(as_batch(at_least_single(signal), None)[0], given)
             signal = nn.functional.pad(signal, (0, max(rate - signal.shape[-1], 0)))
             signal = remove_offset(signal)
-            return resample(signal / peak_scale(signal), rate, RATE)
+            return resample(signal / peak_scale(signal), rate, RATE, at_least_a_second)
 
-        heard = prepared(audio)
+        heard = prepared(items)
         # The first channel is the omnidirectional one of ambisonics, unless it is dead.
         energy = heard.detach().square().sum(-1, keepdim=True)
         first = (energy >= 1e-3 * energy.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
         reference = heard.take_along_dim(first, 1)
         # With the dry signal known, any sound in the room serves.
-        spoken = self.dialogue(reference) if dry is None else reference
-        kept, has_speech = find_speech(reference.detach(), spoken.detach(), RATE)
-        gating = steepening(reference.detach(), RATE, kept) * (dry is None)
+        spoken = self.dialogue(reference, own) if dry is None else reference
+        kept, has_speech = find_speech(reference.detach(), spoken.detach(), RATE, own)
+        gating = steepening(reference.detach(), RATE, kept, own) * (dry is None)
         heard, reference = heard * kept, reference * kept
         octaves = heard.new_full((len(heard), len(OCTAVES_HZ)), math.nan)
         confidence = octaves[:, 0]
         if self.method == "auto":
             assert self.network is not None, "the default method needs a network"
-            octaves, error = self.network(reference, RATE).exp().unbind(1)
+            octaves, error = self.network(reference, RATE, **if_padded(own)).exp().unbind(1)
             confidence = -torch.expm1(-math.log(TOLERANCE) / error[:, MIDDLE])
             if heard.shape[1] > 1:
-                drier = self.prediction(heard, RATE).take_along_dim(first, 1)
-                octaves = refined(octaves, reference, drier, heard)
+                drier = self.prediction(heard, RATE, lengths=own).take_along_dim(first, 1)
+                octaves = refined(octaves, reference, drier, heard, own)
         elif self.method == "mar":
-            octaves = identified_t60(self.mar(heard, RATE).take_along_dim(first, 1), reference)
+            drier = self.mar(heard, RATE, lengths=own).take_along_dim(first, 1)
+            octaves = identified_t60(drier, reference, lengths=own)
         elif dry is not None:
-            octaves = identified_t60(prepared(dry), reference, early=0.05)
+            octaves = identified_t60(prepared(dry), reference, early=0.05, lengths=own)
             # An unrelated signal identifies noise, which seems to decay only where it is cut off.
             octaves = octaves.masked_fill(octaves > LONGEST_IDENTIFIED, math.nan)
-        t60 = self.baseline(reference, RATE) if self.method == "baseline" else octaves[:, MIDDLE]
+        t60 = octaves[:, MIDDLE]
+        if self.method == "baseline":
+            t60 = self.baseline(reference, RATE, lengths=own)
 
-        reasons = obstacles(reference)
+        reasons = obstacles(reference, own)
         # With the dry signal known, even steady noise identifies the room.
         reasons = reasons.masked_fill((reasons == 3) & (dry is not None), 0)
         reasons = reasons.masked_fill((reasons == 0) & ~(t60 > 0), 4)
         gated = gating > torch.where(has_speech, GATED, GATED_DRUMS)
         reasons = reasons.masked_fill((reasons == 0) & gated, 5)
         if dry is None:
-            items = torch.atleast_2d(audio.detach())
-            wrong = other_kinds(items.reshape(-1, *items.shape[-2:]), rate)
+            wrong = other_kinds(items, rate, given)
             reasons = torch.where((wrong > 0) & (reasons != 3), wrong, reasons)
         batch, failed = audio.shape[:-2], reasons > 0
         music = ~has_speech & is_sustained(reference.detach(), RATE) & (dry is None)
@@ -258,6 +281,6 @@ class T60Estimator(nn.Module):
             octaves.masked_fill(failed[:, None], math.nan).reshape(*batch, -1),
             confidence.masked_fill(failed, math.nan).reshape(batch),
             reasons.reshape(batch),
-            left_out=((1 - kept).sum((1, 2)) * ~failed / RATE).reshape(batch),
+            left_out=(within(1 - kept, own).sum((1, 2)) * ~failed / RATE).reshape(batch),
             _doubts={note: (holds & ~failed).reshape(batch) for note, holds in doubts.items()},
         )

@@ -8,6 +8,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from ddsp_dereverb.dsp.curves import moving_mean
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+    in_steps,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, power
 
@@ -34,39 +39,43 @@ def widened(marks: Tensor, reach: int) -> Tensor:
     return max_pool1d(marks, 2 * reach + 1, 1, reach)
 
 
+def mean_squares(audio: Tensor, size: int) -> Tensor:
+    return avg_pool1d(pad(audio.square(), (0, -audio.shape[-1] % size)), size)
+
+
 def is_sustained(audio: Tensor, rate: int) -> Tensor:
     """Whether `(batch, 1, time)` audio is mostly near its mean level, as drums are not."""
-    energy = avg_pool1d(audio.square(), rate // 50)[:, 0]
+    energy = mean_squares(audio, rate // 50)[:, 0]
     energy = energy.masked_fill(energy == 0, math.nan)
     return energy.nanquantile(0.5, -1) > 0.5 * energy.nanmean(-1)
 
 
-def find_speech(audio: Tensor, dialogue: Tensor, rate: int) -> Programme:
+def find_speech(audio: Tensor, dialogue: Tensor, rate: int, lengths: Lengths = None) -> Programme:
     """Of `(batch, 1, time)` audio and its separated dialogue. With no speech, all is kept."""
     size = round(STEP_SECONDS * rate)
+    steps = in_steps(lengths, size)
     whole, spoken = (
-        moving_mean(avg_pool1d(x.square(), size, ceil_mode=True), STEPS_EITHER_WAY)
-        for x in (audio, dialogue)
+        moving_mean(mean_squares(x, size), STEPS_EITHER_WAY, steps) for x in (audio, dialogue)
     )
     share = spoken / (whole + TINY)
     speech = ((share > SPEECH_SHARE) & (whole > 1e-4 * whole.amax(-1, keepdim=True))).to(audio)
     # A pause is not speech either, but it is where the room is heard.
     other = (share < MUSIC_SHARE) & (whole > 0.01 * mean_over(whole, speech))
     # The separator misses a word now and then, so only long stretches count.
-    other = 1 - widened(1 - other.to(audio), STEPS_EITHER_WAY + 1)
+    other = within(1 - widened(within(1 - other.to(audio), steps), STEPS_EITHER_WAY + 1), steps)
     other = widened(other, 2 * STEPS_EITHER_WAY + 2)
     has_speech = (speech * (1 - other)).sum(-1, keepdim=True) * STEP_SECONDS >= LEAST_SPEECH_SECONDS
     kept = (1 - other * has_speech)[..., None].expand(-1, -1, -1, size).flatten(-2)
     return Programme(kept[..., : audio.shape[-1]], has_speech[:, 0, 0])
 
 
-def steepening(audio: Tensor, rate: int, kept: Tensor) -> Tensor:
+def steepening(audio: Tensor, rate: int, kept: Tensor, lengths: Lengths = None) -> Tensor:
     """How many times faster `(batch, 1, time)` audio can fall when quiet than when loud.
 
     A room's decay keeps its pace or slows down, which gives about 1. A gate or an expander
     hurries it below a threshold.
     """
-    density = power(FALL_STFT(audio * kept, rate))
+    density = within(power(FALL_STFT(audio * kept, rate)), FALL_STFT.frames(lengths, rate))
     # The end of the sound and the edges of what is `kept` are cuts, not falls.
     ended = (audio != 0).flip(-1).cumsum(-1).flip(-1) == 0
     step = round(FALL_STFT.hop * rate)

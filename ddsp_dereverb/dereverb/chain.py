@@ -10,17 +10,25 @@ from ddsp_dereverb import methods
 from ddsp_dereverb.dereverb.algorithms.base import Algorithm
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dereverb.cleaned import Cleaned, as_one_batch
+from ddsp_dereverb.dereverb.cleaned import Cleaned, end_to_end
 from ddsp_dereverb.dereverb.programme.plan import Plan, Wishes
 from ddsp_dereverb.dereverb.programme.stretches import Stretch, beyond_the_end, checked, with_kept
 from ddsp_dereverb.dereverb.programme.timeline import step_count
 from ddsp_dereverb.dereverb.released import ReleasedNames
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dsp.checks import check_audio, check_waveform
+from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    as_batch,
+    beside,
+    checked_audio,
+    if_padded,
+)
 from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
 from ddsp_dereverb.dsp.linking import matching_gains
 from ddsp_dereverb.dsp.parallel import Memory
-from ddsp_dereverb.dsp.stft import at_least_single
+from ddsp_dereverb.dsp.stft import at_least_single, waveform
 from ddsp_dereverb.errors import AudioWarning, InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.reductions import Reductions
@@ -109,6 +117,9 @@ class Chain(ReleasedNames):
             raise InputError(Message("needs_room", cause, "give one as `room`"))
         self.room, self.mix, self._method = room, mix, method
         self.algorithm = row.build(weights)
+        if room is not None:  # an inverse rings about as long as its room
+            longest = max(each.response.shape[-1] / each.rate for each in self.rooms or [room])
+            self.algorithm.context = min(max(self.algorithm.context, longest), Algorithm.context)
         set_reductions(self.algorithm, reverb_db=reverb_reduction, noise_db=noise_reduction)
         set_music(self.algorithm, music)
         self.keep = checked(keep)
@@ -152,53 +163,71 @@ class Chain(ReleasedNames):
                 remedy = "calibrate with the same microphones, or with a single one"
                 raise InputError(Message("other_channels", cause, remedy))
 
-    def each_in_its_room(self, audio: Tensor, rate: int) -> Cleaned:
-        if len(audio) != len(self.rooms):
+    def process(self, audio: Tensor, rate: int, lengths: GivenLengths = None) -> Cleaned:
+        """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
+        audio, own = as_batch(waveform(audio, 3), lengths)
+        self.check(audio.shape[-2], rate)
+        if self.rooms and len(audio) != len(self.rooms):
             cause = f"there are {len(self.rooms)} rooms for a batch of {len(audio)}"
             remedy = "give one room for each item, or a single one for all"
             raise InputError(Message("bad_shape", cause, remedy))
-        items = zip(audio.split(1), self.rooms, strict=True)
-        return as_one_batch([self.algorithm(item, rate, room) for item, room in items])
-
-    def process(self, audio: Tensor, rate: int) -> Cleaned:
-        """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
-        check_waveform(audio, 3)
-        self.check(audio.shape[-2], rate)
-        if self.rooms:
-            return self.each_in_its_room(at_least_single(audio), rate)
-        cleaned: Cleaned = self.algorithm(at_least_single(audio), rate, self.room)
+        if self.rooms and self.uses_room:
+            return self.algorithm.in_rooms(audio, rate, self.rooms, own)
+        cleaned: Cleaned = self.algorithm(audio, rate, self.room, own)
         return cleaned
 
-    def at_its_level(self, cleaned: Cleaned, items: Tensor, rate: int) -> Tensor:
+    def at_its_level(self, cleaned: Cleaned, items: Tensor, rate: int, lengths: Lengths) -> Tensor:
         if layers := cleaned.layers:
             plan, talk, music = Plan.of(layers.timelines, self.wishes), layers.talk, layers.music
         else:
             plan = Plan.blind(step_count(items.shape[-1], rate), self.wishes)
             talk, music = cleaned.audio, None
-        parts = plan.parts(talk, music, items, rate)
-        gains = matching_gains(parts.found, parts.wanted, rate)
+        parts = plan.parts(talk, music, items, rate, lengths=lengths)
+        gains = matching_gains(parts.found, parts.wanted, rate, lengths)
         if not all(plan.has_voice):
             gains = gains.where(torch.tensor(plan.has_voice).to(gains.device)[:, None, None], 1)
         return gains * parts.talk + parts.music
 
-    def forward(self, audio: Tensor, rate: int) -> Tensor:
-        """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped.
-
-        An item in which the default finds only noise stays lowered, and music keeps its level.
-        """
-        check_audio(audio, rate)
-        self.check(audio.shape[-2] if audio.ndim > 1 else 1, rate)
-        for late in beyond_the_end(self.keep, audio.shape[-1] / rate):
-            warnings.warn(late.but(cause=f"the audio {late.cause}"), AudioWarning, stacklevel=2)
-        if audio.shape[-1] < self.shortest * rate:
-            return audio
-        items = torch.atleast_2d(at_least_single(audio))
-        items = items.reshape(-1, *items.shape[-2:])
-        dry = self.at_its_level(self.process(items, rate), items, rate)
+    def finished(self, cleaned: Cleaned, items: Tensor, rate: int, lengths: Lengths) -> Tensor:
+        dry = self.at_its_level(cleaned, items, rate, lengths)
         dry = dry if self.mix == 1 else items.lerp(dry, self.mix)
         # What comes in above full scale is float that was meant to be, and keeps its level.
         dry = torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry))
-        return with_kept(dry, items, self.keep, rate).reshape(audio.shape)
+        dry = with_kept(dry, items, self.keep, rate)
+        if lengths is None:
+            return dry
+        return torch.where(beside(lengths, dry) < self.shortest * rate, items, dry)
+
+    def _checked(self, audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
+        audio, own = checked_audio(audio, rate, lengths)
+        self.check(audio.shape[-2] if audio.ndim > 1 else 1, rate)
+        samples = int(own.min()) if self.keep and own is not None else audio.shape[-1]
+        for late in beyond_the_end(self.keep, samples / rate):
+            warnings.warn(late.but(cause=f"the audio {late.cause}"), AudioWarning, stacklevel=3)
+        return audio, own
+
+    def forward(self, audio: Tensor, rate: int, lengths: GivenLengths = None) -> Tensor:
+        """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped.
+
+        An item in which the default finds only noise stays lowered, and music keeps its level.
+        With `lengths`, in samples, each item of a padded batch comes out as it would alone.
+        """
+        audio, own = self._checked(audio, rate, lengths)
+        if audio.shape[-1] < self.shortest * rate:
+            return audio
+        items, own = as_batch(at_least_single(audio), own)
+        cleaned = self.process(items, rate, **if_padded(own))
+        return self.finished(cleaned, items, rate, own).reshape(audio.shape)
+
+    def in_blocks(self, audio: Tensor, rate: int) -> Tensor:
+        """`forward` for long audio, cut into the blocks that `dereverb_files` would use."""
+        audio, _ = self._checked(audio, rate, None)
+        if audio.shape[-1] < self.shortest * rate:
+            return audio
+        items, _ = as_batch(at_least_single(audio), None)
+        grid = BlockGrid.of(items.shape[-1], items.shape[-2], rate, self.block, self.context)
+        blocks = [self.process(block, rate) for block in grid.split(items)]
+        return self.finished(end_to_end(blocks, grid, rate), items, rate, None).reshape(audio.shape)
 
     def reported_linear(self) -> DecayedDeconvolution:
         return self.algorithm.reported_linear()

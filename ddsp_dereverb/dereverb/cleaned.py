@@ -4,10 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.programme.plan import Layers
+from ddsp_dereverb.dereverb.programme.timeline import kept_steps
+from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dsp.lengths import stacked
 
 
 @dataclass
@@ -34,12 +38,23 @@ class Cleaned:
         return cls(audio, [method] * len(audio), [[] for _ in audio])
 
 
-def as_one_batch(parts: Sequence[Cleaned]) -> Cleaned:
+def as_one_batch(parts: Sequence[Cleaned], samples: int) -> Cleaned:
+    """Items that were cleaned alone, by a method that has no layers, padded to one length."""
     names = [each.name for each in fields(Cleaned)[1:-1]]
     lists: dict[str, Any] = {
         name: [value for part in parts for value in getattr(part, name)] for name in names
     }
-    joined = Cleaned(torch.cat([part.audio for part in parts]), **lists)
-    if layers := [part.layers for part in parts if part.layers]:
-        joined.layers = Layers.joined(layers)
-    return joined
+    return Cleaned(stacked([part.audio[0] for part in parts], samples), **lists)
+
+
+def end_to_end(blocks: Sequence[Cleaned], grid: BlockGrid, rate: int) -> Cleaned:
+    """The sound and the layers of whole recordings, from those of their blocks."""
+    whole = Cleaned.by("", grid.joined([block.audio for block in blocks]))
+    if layers := [block.layers for block in blocks if block.layers]:
+        music = [torch.stack([0 * x.talk] * 2, 1) if x.music is None else x.music for x in layers]
+        timelines = [
+            np.concatenate([kept_steps(rows, grid, n, rate) for n, rows in enumerate(item)], -1)
+            for item in zip(*(each.timelines for each in layers), strict=True)
+        ]
+        whole.layers = Layers(grid.joined([x.talk for x in layers]), grid.joined(music), timelines)
+    return whole

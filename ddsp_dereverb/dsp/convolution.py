@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
+from ddsp_dereverb.dsp.lengths import Lengths, at_rate, within
 from ddsp_dereverb.dsp.stft import at_least_single
 
 
@@ -41,7 +42,7 @@ def convolve(audio: Tensor, taps: Tensor) -> Tensor:
     return long_irfft(first * second, size)[..., :length]
 
 
-def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
+def resample(audio: Tensor, rate: int, new_rate: int, lengths: Lengths = None) -> Tensor:
     """Band-limited resampling without delay. The top 4 % of the shared band is faded out."""
     if rate == new_rate:
         return audio
@@ -54,7 +55,9 @@ def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
     position = torch.linspace(1, 0, shared + 1, device=audio.device, dtype=spectrum.real.dtype)
     fade = torch.sin(math.pi / 2 * (position / 0.04).clamp(max=1)).square()
     resampled = long_irfft(spectrum * (fade * up / down), periods * up)
-    return resampled[..., : math.ceil(audio.shape[-1] * up / down)]
+    return within(
+        resampled[..., : math.ceil(audio.shape[-1] * up / down)], at_rate(lengths, down, up)
+    )
 
 
 def long_filter(audio: Tensor, taps: Tensor, delay: int = 0) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.lengths import Lengths, held, marks, within
 from ddsp_dereverb.dsp.portable import pooled
 from ddsp_dereverb.errors import InputError, Message
 
@@ -73,7 +74,7 @@ class Curve(nn.Module):
         return over_log_frequency(self.log_values, self.points_hz, hz).exp()
 
 
-def band_weight(hz: Tensor, low_hz: float, high_hz: float) -> Tensor:
+def band_weight(hz: Tensor, low_hz: float | Tensor, high_hz: float | Tensor) -> Tensor:
     """1 within a band and 0 outside, with smooth edges just inside it."""
     rise, fall = (hz - low_hz) / (0.2 * low_hz), (high_hz - hz) / (0.03 * high_hz)
     return torch.sin(math.pi / 2 * torch.minimum(rise, fall).clamp(0, 1)).square()
@@ -91,8 +92,27 @@ def regrid(values: Tensor, bins: int) -> Tensor:
     return rows.reshape(*values.shape[:-1], bins)
 
 
-def moving_mean(values: Tensor, reach: int) -> Tensor:
+def by_samples(
+    values: Tensor, step: int, samples: int, first: int, lengths: Lengths = None
+) -> Tensor:
+    """`(..., point)` values, `step` samples apart from sample `first`, at every sample.
+
+    They stay level beyond the ends. `lengths` count points.
+    """
+    skipped = step // 2 - first
+    spare = max(math.ceil((samples + skipped) / step) - values.shape[-1], 0)
+    rows = pad(held(values, lengths).reshape(-1, 1, values.shape[-1]), (0, spare), "replicate")
+    between = nn.functional.interpolate(rows, rows.shape[-1] * step, mode="linear")
+    return between[..., skipped : skipped + samples].reshape(*values.shape[:-1], samples)
+
+
+def moving_mean(values: Tensor, reach: int, lengths: Lengths = None) -> Tensor:
     """The mean of the `reach` neighbours either way along the last axis, fewer at the ends."""
-    rows, reach = values.reshape(-1, 1, values.shape[-1]), min(reach, (values.shape[-1] - 1) // 2)
-    means = nn.functional.avg_pool1d(rows, 2 * reach + 1, 1, reach, count_include_pad=False)
-    return means.reshape(values.shape)
+
+    def with_zeros(rows: Tensor) -> Tensor:
+        padded = pad(rows.reshape(-1, 1, rows.shape[-1]), (reach, reach))
+        return nn.functional.avg_pool1d(padded, 2 * reach + 1, 1).reshape(rows.shape)
+
+    counted = values.new_ones(values.shape[-1]) if lengths is None else marks(lengths, values)
+    share = with_zeros(counted.to(values.dtype)).clamp(min=0.5 / (2 * reach + 1))
+    return within(with_zeros(within(values, lengths)) / share, lengths)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.levels import mean_over, sounding_samples
 from ddsp_dereverb.dsp.stft import STFT, power
 
 DECLIP_STFT = STFT(0.064, 0.032, "sine")
@@ -22,7 +23,7 @@ def clipped_samples(audio: Tensor) -> Tensor:
 def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
     """The sparsest spectrogram that agrees with the sound samples and exceeds the clipped ones."""
     estimate = ahead = audio
-    level = audio.square().mean(-1, keepdim=True)[..., None] * DECLIP_STFT.frame * rate
+    level = mean_over(audio.square(), sounding_samples(audio))[..., None] * DECLIP_STFT.frame * rate
     for step in range(ITERATIONS):
         spectrum = DECLIP_STFT(ahead, rate)
         threshold = 3 * level * 10 ** (-3 * step / ITERATIONS)

@@ -2,8 +2,10 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within
 
 # Small enough to be far below any audio, large enough that its square is a normal float32.
 TINY = 1e-18
@@ -27,14 +29,14 @@ def peak_scale(audio: Tensor) -> Tensor:
 
 
 def sounding_samples(audio: Tensor) -> Tensor:
-    """0 within runs of 32 or more zeros, and 1 elsewhere."""
+    """0 within runs of 32 or more zeros and in any at the end, and 1 elsewhere."""
     muted = audio == 0
     if can_look(audio) and not muted.any():
         return audio.new_ones(()).expand(audio.shape)
     for shift in (1, 2, 4, 8, 16):
-        muted = muted & muted.roll(shift, -1)
+        muted = muted & pad(muted, (0, shift), value=True)[..., shift:]
     for shift in (1, 2, 4, 8, 16):
-        muted = muted | muted.roll(-shift, -1)
+        muted = muted | pad(muted, (shift, 0))[..., :-shift]
     return (~muted).to(audio.dtype)
 
 
@@ -44,9 +46,14 @@ def remove_offset(audio: Tensor, sounding: Tensor | None = None) -> Tensor:
     return torch.addcmul(audio, mean_over(audio, sounding), sounding, value=-1)
 
 
-def rms(audio: Tensor) -> Tensor:
+def mean_square(audio: Tensor, lengths: Lengths = None) -> Tensor:
+    """Of each `(..., channel, time)` item, keeping both axes."""
+    return mean_within(audio.square(), lengths).mean(-2, keepdim=True)
+
+
+def rms(audio: Tensor, lengths: Lengths = None) -> Tensor:
     """The root mean square of each `(..., channel, time)` item, keeping both axes."""
-    return (audio.square().mean((-2, -1), keepdim=True) + TINY**2).sqrt()
+    return (mean_square(audio, lengths) + TINY**2).sqrt()
 
 
 def match_level(audio: Tensor, reference: Tensor) -> Tensor:

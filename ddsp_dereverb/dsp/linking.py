@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 
 FRAME_SECONDS = 0.032
@@ -26,7 +27,7 @@ def frame_spectra(audio: Tensor, rate: int) -> Tensor:
     return torch.fft.rfft(frames * torch.hann_window(size, dtype=audio.dtype, device=audio.device))
 
 
-def envelope_products(audio: Tensor, rate: int) -> Tensor:
+def envelope_products(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
     """`(..., band, channel + 1, channel + 1)`, which add up over the pieces of a long recording.
 
     They are the inner products of the channels' compressed envelopes and of a row of ones.
@@ -35,7 +36,8 @@ def envelope_products(audio: Tensor, rate: int) -> Tensor:
     spectrum = torch.view_as_real(frame_spectra(audio.detach(), rate)[..., : edges[-1]])
     bands = spectrum.square().sum(-1).tensor_split(edges[:-1], -1)[1:]
     envelopes = torch.stack([band.sum(-1) for band in bands], -3) ** 0.25
-    envelopes = pad(envelopes, (0, 0, 0, 1), value=1.0)
+    frames = in_steps(lengths, round(FRAME_SECONDS * rate))
+    envelopes = within(pad(envelopes, (0, 0, 0, 1), value=1.0), frames)
     return envelopes @ envelopes.mT
 
 
@@ -63,10 +65,10 @@ def makeup_gains(before: Tensor, after: Tensor, links: Tensor) -> Tensor:
     return gains.minimum(_WIDEST_SPREAD * lowest).where(audible, lowest)
 
 
-def matching_gains(audio: Tensor, reference: Tensor, rate: int) -> Tensor:
+def matching_gains(audio: Tensor, reference: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
     """`(..., channel, 1)` to make `audio` as loud as `reference`: one for all of an array."""
     scale = peak_scale(reference)
     reference = reference / scale
-    links = linked_channels(envelope_products(reference, rate))
+    links = linked_channels(envelope_products(reference, rate, lengths))
     before, after = (each.square().mean(-1) for each in (reference, audio / scale))
     return makeup_gains(before, after + TINY, links)[..., None]

@@ -87,21 +87,25 @@ def reweighted_fit(
     rows = stack_rows(history(basis, settings.delay, taps), heard)
     predict = predictor(basis, rows[:, : taps * channels], settings.delay)
     lag = torch.arange(taps, 0, -1, device=heard.device).repeat_interleave(channels)
-    affordable = lag * (channels * FRAMES_PER_UNKNOWN) <= count[:, 0]
-    loading = torch.where(affordable, settings.loading, 1e6)
+    # An item with few frames goes without the oldest taps, exactly as if there were none.
+    affordable = lag * (channels * FRAMES_PER_UNKNOWN) <= count - settings.delay
+    affordable = affordable.to(count.dtype)
+    loading = settings.loading / affordable.mean(-1).clamp(min=1e-3) + 1 - affordable[:, 0]
+
+    def energy(frames: Tensor) -> Tensor:
+        return (power(frames).sum(1, keepdim=True) * sounding).sum(2, keepdim=True)
 
     dry, measured, active = guess, guess, torch.ones_like(count, dtype=torch.bool)
     for iteration in range(1, settings.iterations + 1):
         weights = sounding * (power(measured).sum(1, keepdim=True) + epsilon) ** (
             settings.p / 2 - 1
         )
-        filters = solve(*normal_equations(rows, weights, channels), loading)
+        matrix, targets = normal_equations(rows, weights, channels)
+        filters = solve(matrix * (affordable * affordable.mT), targets * affordable.mT, loading)
         previous, dry = dry, heard - predict(filters)
         if settings.tolerance:
             dry = torch.where(active, dry, previous)
-            change, size = (
-                power(x.detach()).sum((1, 2), keepdim=True) for x in (dry - previous, dry)
-            )
+            change, size = (energy(x.detach()) for x in (dry - previous, dry))
             active = active & (change >= settings.tolerance**2 * size)
             # On a GPU, waiting for the answer would cost more than the iterations it saves.
             if can_look(heard) and not active.any():
@@ -110,8 +114,7 @@ def reweighted_fit(
         if settings.spatial and iteration < settings.iterations:
             measured = decorrelate(dry, (dry * weights) @ adjoint(dry) / count)
             # For p > 0, equation 12 keeps shrinking the covariance, which would wear epsilon away.
-            before, after = (power(x).sum((1, 2), keepdim=True) + TINY for x in (dry, measured))
-            measured = measured * (before / after).sqrt()
+            measured = measured * ((energy(dry) + TINY) / (energy(measured) + TINY)).sqrt()
     return dry
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_waveform
+from ddsp_dereverb.dsp.lengths import Lengths, in_steps, lengthened
 from ddsp_dereverb.errors import InputError, Message
 
 Window = Literal["hann", "sine", "rectangular"]
@@ -157,6 +158,10 @@ class STFT(nn.Module):
         """The centre of each bin in hertz, with the device and precision of `like`."""
         size, _ = frame_sizes(rate, self.frame, self.hop)
         return bin_frequencies(size, rate, like)
+
+    def frames(self, lengths: Lengths, rate: float) -> Lengths:
+        """How many frames each item of a padded batch would have alone."""
+        return lengthened(in_steps(lengths, frame_sizes(rate, self.frame, self.hop)[1]), 1)
 
     def seconds_per_frame(self, rate: float) -> float:
         """The hop as rounded to whole samples."""

@@ -7,9 +7,17 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.functional import leaky_relu, pad
 
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    in_steps,
+    mean_within,
+    of_rows,
+    within,
+)
 from ddsp_dereverb.dsp.phase import unit
 from ddsp_dereverb.dsp.stft import STFT, power
-from ddsp_dereverb.metrics.losses import pair, random_excerpts
+from ddsp_dereverb.metrics.losses import padded_pair, random_excerpts
 from ddsp_dereverb.metrics.restoration import SPEECH_DENSITY, loudness, nearer_in_level
 from ddsp_dereverb.networks.features import SHARED_HZ
 
@@ -31,7 +39,7 @@ def picture(audio: Tensor, rate: int, frame: float) -> Tensor:
 
 
 class Discriminator(nn.Module):
-    """Gives each layer's features. The last are scores: 1 for a real voice, 0 for a restored."""
+    """Each layer's features and frames. The last are scores: 1 for real, 0 for restored."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -41,12 +49,18 @@ class Discriminator(nn.Module):
         )
         self.score = nn.Conv2d(width, 1, 1)
 
-    def forward(self, image: Tensor) -> list[Tensor]:
+    def forward(self, image: Tensor, counts: Lengths = None) -> list[tuple[Tensor, Lengths]]:
         features = []
         for layer in self.layers:
-            image = leaky_relu(layer(image), 0.2)
-            features.append(image)
-        return [*features, self.score(image)]
+            assert isinstance(layer, nn.Conv2d)
+            image = leaky_relu(layer(within(image, counts)), 0.2)
+            counts = in_steps(counts, layer.stride[1])
+            features.append((image, counts))
+        return [*features, (self.score(image), counts)]
+
+
+def mean(values: Tensor, counts: Lengths) -> Tensor:
+    return mean_within(values, counts).mean()
 
 
 class AdversarialLoss(nn.Module):
@@ -87,29 +101,37 @@ class AdversarialLoss(nn.Module):
         self.discriminators = nn.ModuleList(Discriminator(width) for _ in frames)
         self.register_buffer("calls", torch.tensor(0))
 
-    def contest(self, judge: nn.Module, restored: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    def contest(
+        self, judge: nn.Module, restored: Tensor, real: Tensor, counts: Lengths
+    ) -> tuple[Tensor, Tensor]:
         """The model's loss and the discriminator's. Neither passes gradients to the other side."""
-        of_real, refused = judge(real), judge(restored.detach())[-1]
-        own = (of_real[-1] - 1).square().mean() + refused.square().mean()
+        *of_real, (accepted, last) = judge(real, counts)
+        refused, _ = judge(restored.detach(), counts)[-1]
+        own = mean((accepted - 1).square() + refused.square(), last)
         frozen = {name: value.detach() for name, value in judge.named_parameters()}
-        *features, scores = functional_call(judge, frozen, restored)
+        *features, (scores, _) = functional_call(judge, frozen, (restored, counts))
         distances = [
-            (found - wanted.detach()).abs().mean() / (wanted.detach().abs().mean() + 1e-6)
-            for found, wanted in zip(features, of_real[:-1], strict=True)
+            mean((found - wanted.detach()).abs(), n) / (mean(wanted.detach().abs(), n) + 1e-6)
+            for (found, n), (wanted, _) in zip(features, of_real, strict=True)
         ]
-        return (scores - 1).square().mean() + self.matching * torch.stack(distances).mean(), own
+        fooling = mean((scores - 1).square(), last)
+        return fooling + self.matching * torch.stack(distances).mean(), own
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, samples = padded_pair(estimate, target, lengths)
         if not self.training:
             return estimate.new_zeros(())
         # Level says nothing of how real a voice is.
-        estimate = nearer_in_level(estimate, target, 1.0)
-        both = random_excerpts(torch.stack([estimate, target]), round(self.seconds * rate))
+        estimate = nearer_in_level(estimate, target, 1.0, samples)
+        both = torch.stack([estimate, target], 1)
+        both, samples = random_excerpts(both, round(self.seconds * rate), samples)
         losses = []
         for judge, frame in zip(self.discriminators, self.frames, strict=True):
-            pictures = picture(both[0], rate, frame), picture(both[1].detach(), rate, frame)
-            losses.append(torch.stack(self.contest(judge, *pictures)))
+            restored, real = (picture(x, rate, frame) for x in (both[:, 0], both[:, 1].detach()))
+            counts = STFT(frame, frame / HOPS_PER_FRAME).frames(of_rows(samples, len(real)), rate)
+            losses.append(torch.stack(self.contest(judge, restored, real, counts)))
         fooling, own = torch.stack(losses).mean(0)
         self.calls += 1
         return fooling * (self.calls > self.head_start) + (own - own.detach())

@@ -1,4 +1,7 @@
-"""Training losses on `(batch, channel, time)` audio. All are sized in seconds and hertz."""
+"""Training losses on `(batch, channel, time)` audio. All are sized in seconds and hertz.
+
+With `lengths`, the loss of a padded batch is the mean of the losses that its items have alone.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +11,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    as_batch,
+    beside,
+    in_steps,
+    lengthened,
+    mean_within,
+    within,
+)
+from ddsp_dereverb.dsp.levels import mean_square
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 from ddsp_dereverb.errors import InputError, Message
 
@@ -33,15 +47,29 @@ def pair(estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     return estimate, target
 
 
-def random_excerpts(audio: Tensor, samples: int, random: bool = True) -> Tensor:
-    """The same stretch of all items, for a loss that is costly. Without `random`, the middle."""
-    spare = max(audio.shape[-1] - samples, 0)
-    start = int(torch.randint(spare + 1, ())) if random else spare // 2
-    return audio[..., start : start + samples]
+def padded_pair(
+    estimate: Tensor, target: Tensor, lengths: GivenLengths
+) -> tuple[Tensor, Tensor, Lengths]:
+    """`pair`, as batches with zeros for padding."""
+    estimate, target = pair(estimate, target)
+    return as_batch(estimate, lengths)[0], *as_batch(target, lengths)
 
 
-def energy(audio: Tensor) -> Tensor:
-    return audio.square().mean((-2, -1), keepdim=True) + 1e-12
+def random_excerpts(
+    audio: Tensor, samples: int, lengths: Lengths, random: bool = True
+) -> tuple[Tensor, Lengths]:
+    """A stretch of each item and its length, for a costly loss. Without `random`, the middle."""
+    place = float(torch.rand(())) if random else 0.5
+    if lengths is None:
+        start = int(place * max(audio.shape[-1] - samples, 0))
+        return audio[..., start : start + samples], None
+    starts = beside((place * (lengths - samples).clamp(min=0)).long(), audio)
+    index = starts + torch.arange(min(samples, audio.shape[-1]), device=audio.device)
+    return audio.take_along_dim(index, -1), lengths.clamp(max=samples)
+
+
+def energy(audio: Tensor, lengths: Lengths = None) -> Tensor:
+    return mean_square(audio, lengths) + 1e-12
 
 
 def spectrogram(transform: STFT, audio: Tensor, rate: int) -> Tensor:
@@ -59,9 +87,11 @@ class MAELoss(nn.Module):
         0.25
     """
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
-        return (estimate - target).abs().mean()
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
+        return mean_within((estimate - target).abs(), own).mean()
 
 
 class SISDRLoss(nn.Module):
@@ -76,10 +106,13 @@ class SISDRLoss(nn.Module):
         -50
     """
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
-        scaled = target * (estimate * target).mean((-2, -1), keepdim=True) / energy(target)
-        return 10 * (energy(estimate - scaled) / energy(scaled) + 1e-5).log10().mean()
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
+        shared = mean_within(estimate * target, own).mean(-2, keepdim=True)
+        scaled = target * shared / energy(target, own)
+        return 10 * (energy(estimate - scaled, own) / energy(scaled, own) + 1e-5).log10().mean()
 
 
 class ErrorLevelLoss(nn.Module):
@@ -97,9 +130,11 @@ class ErrorLevelLoss(nn.Module):
         super().__init__()
         self.floor_db = floor_db
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
-        return 10 * (energy(estimate - target) + 10 ** (self.floor_db / 10)).log10().mean()
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
+        return 10 * (energy(estimate - target, own) + 10 ** (self.floor_db / 10)).log10().mean()
 
 
 class MultiResolutionSTFTLoss(nn.Module):
@@ -127,21 +162,26 @@ class MultiResolutionSTFTLoss(nn.Module):
         self.transforms = [STFT(frame, frame / 2) for frame in frames]
         self.exponent, self.match_level = exponent, match_level
 
-    def distance(self, transform: STFT, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+    def distance(
+        self, transform: STFT, estimate: Tensor, target: Tensor, rate: int, lengths: Lengths = None
+    ) -> Tensor:
         weight = (4000 / transform.frequencies(rate, target).clamp(min=4000))[:, None].square()
-        floor = 1e-6 * energy(target)[..., None] / 4000
+        floor = 1e-6 * energy(target, lengths)[..., None] / 4000
         found, wanted = (
             ((spectrogram(transform, audio, rate) + floor).log() * (self.exponent / 2)).exp()
             for audio in (estimate, target)
         )
+        found, wanted = (within(x, transform.frames(lengths, rate)) for x in (found, wanted))
         error = (weight * (found - wanted).square()).sum((-3, -2, -1))
         return (error / (weight * wanted.square()).sum((-3, -2, -1)) + 1e-6).sqrt().mean()
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
         if self.match_level:
-            estimate = estimate * (energy(target) / energy(estimate)).sqrt()
-        distances = [self.distance(each, estimate, target, rate) for each in self.transforms]
+            estimate = estimate * (energy(target, own) / energy(estimate, own)).sqrt()
+        distances = [self.distance(each, estimate, target, rate, own) for each in self.transforms]
         return torch.stack(distances).mean()
 
 
@@ -178,8 +218,10 @@ class HearingLoss(nn.Module):
         super().__init__()
         self.transform, self.envelope_weight = STFT(0.032, 0.016), envelope_weight
 
-    def loudness_term(self, found: Tensor, wanted: Tensor, centres: Tensor) -> Tensor:
-        colour = (found.mean(-1, keepdim=True) + 1e3) / (wanted.mean(-1, keepdim=True) + 1e3)
+    def loudness_term(
+        self, found: Tensor, wanted: Tensor, centres: Tensor, counts: Lengths = None
+    ) -> Tensor:
+        colour = (mean_within(found, counts) + 1e3) / (mean_within(wanted, counts) + 1e3)
         wanted = wanted * colour.clamp(0.1, 10)
         gain = (wanted.sum(-2, keepdim=True) + 5e3) / (found.sum(-2, keepdim=True) + 5e3)
         found = found * gain.clamp(0.01, 5).sqrt()
@@ -191,22 +233,30 @@ class HearingLoss(nn.Module):
         per_frame = 2.1 * (audible.square().mean(-2) + 1e-6).sqrt()
         per_frame = per_frame + 0.2 * (audible * added).mean(-2)
         # The worst moments of each syllable decide how it sounds.
-        syllables = avg_pool1d(pad(per_frame, (10, 10)) ** 4, 20, 10) + 1e-12
-        return syllables.sqrt().mean(-1).sqrt().mean()
+        syllables = avg_pool1d(pad(within(per_frame, counts), (10, 10)) ** 4, 20, 10) + 1e-12
+        return mean_within(syllables.sqrt(), in_steps(lengthened(counts, 1), 10)).sqrt().mean()
 
-    def envelope_term(self, found: Tensor, wanted: Tensor) -> Tensor:
+    def envelope_term(self, found: Tensor, wanted: Tensor, counts: Lengths = None) -> Tensor:
         def unit(values: Tensor, axis: int) -> Tensor:
             values = values - values.mean(axis, keepdim=True)
             return values * (values.square().sum(axis, keepdim=True) + 1e-6).rsqrt()
 
-        span = min(24, found.shape[-1])
-        first, second = ((x + 1e3).sqrt().unfold(-1, span, 6) for x in (found, wanted))
+        span, step = 24, 6
+        first, second = (
+            (pad(x, (0, max(span - x.shape[-1], 0))) + 1e3).sqrt().unfold(-1, span, step)
+            for x in (found, wanted)
+        )
+        windows = None if counts is None else (counts - span).clamp(min=0) // step + 1
         agreement = (unit(unit(first, -1), -3) * unit(unit(second, -1), -3)).sum(-3)
         speaking = (second.square().sum(-3) > 1e5).to(agreement.dtype)
-        return ((1 - agreement) * speaking).sum() / speaking.sum().clamp(min=1)
+        speaking = within(speaking.mT, windows).flatten(1)
+        wrong = ((1 - agreement).mT.flatten(1) * speaking).sum(1)
+        return (wrong / speaking.sum(1).clamp(min=1)).mean()
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
         # A silent target has no level to hear it at, so such an item is compared with itself.
         silent = ~target.flatten(-2).any(-1)[..., None, None]
         estimate = estimate.masked_fill(silent, 0)
@@ -217,13 +267,14 @@ class HearingLoss(nn.Module):
         centres = bands @ hz / bands.sum(1)
         found, wanted = (bands @ spectrogram(self.transform, x, rate) for x in (estimate, target))
         # As if heard at a conversational 85 dB over the threshold at 1 kHz.
+        counts = self.transform.frames(own, rate)
         found, wanted = (
-            3e8 * x / (x[..., 4:30, :].sum(-2, keepdim=True).mean(-1, keepdim=True) + 1e-16)
+            3e8 * x / (mean_within(x[..., 4:30, :].sum(-2, keepdim=True), counts) + 1e-16)
             for x in (found, wanted)
         )
         pairs = (x[..., :32, :].unflatten(-2, (16, 2)).sum(-2) for x in (found, wanted))
-        envelopes = self.envelope_term(*pairs)
-        return self.loudness_term(found, wanted, centres) + self.envelope_weight * envelopes
+        envelopes = self.envelope_term(*pairs, counts=counts)
+        return self.loudness_term(found, wanted, centres, counts) + self.envelope_weight * envelopes
 
 
 class LevelLoss(nn.Module):
@@ -237,9 +288,11 @@ class LevelLoss(nn.Module):
         4.0
     """
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
-        return (energy(estimate) / energy(target)).log().square().mean()
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
+        return (energy(estimate, own) / energy(target, own)).log().square().mean()
 
 
 class DecayTimeLoss(nn.Module):
@@ -272,5 +325,9 @@ class DetectionLoss(nn.Module):
         0.69
     """
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        return nn.functional.binary_cross_entropy_with_logits(*pair(estimate, target))
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        odds, labels, own = padded_pair(estimate, target, lengths)
+        errors = nn.functional.binary_cross_entropy_with_logits(odds, labels, reduction="none")
+        return mean_within(errors, own).mean()

@@ -9,9 +9,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    mean_within,
+    within,
+)
 from ddsp_dereverb.dsp.phase import at_neighbours, phase_steps, unit
 from ddsp_dereverb.dsp.stft import STFT, power
-from ddsp_dereverb.metrics.losses import energy, spectrogram
+from ddsp_dereverb.metrics.losses import energy, padded_pair, spectrogram
 from ddsp_dereverb.networks.restoration.description import FRAME, PHASE_BINS
 from ddsp_dereverb.networks.restoration.network import RestoredAudio
 
@@ -26,20 +32,22 @@ def loudness(density: Tensor) -> Tensor:
     return ((density / SPEECH_DENSITY + 1e-7).log() * 0.15).exp()
 
 
-def nearer_in_level(estimate: Tensor, target: Tensor, share: float) -> Tensor:
+def nearer_in_level(
+    estimate: Tensor, target: Tensor, share: float, lengths: Lengths = None
+) -> Tensor:
     """The estimate, moved that share of the way to the target's level in dB."""
     quiet = SPEECH_RMS**2 / 10
-    ratio = (energy(target) + quiet) / (energy(estimate.detach()) + quiet)
+    ratio = (energy(target, lengths) + quiet) / (energy(estimate.detach(), lengths) + quiet)
     return estimate * ratio ** (share / 2)
 
 
-def root_mean(errors: Tensor, hz: Tensor) -> Tensor:
+def root_mean(errors: Tensor, hz: Tensor, counts: Lengths) -> Tensor:
     """The mean over items of each one's RMS, so that items that are nearly right still count.
 
     Above 4 kHz, weights fall with frequency, or the band that only high rates have would dominate.
     """
     weight = (4000 / hz.clamp(min=4000)).square()[:, None] / (hz <= 4000).sum()
-    return ((errors * weight).sum(-2).flatten(1).mean(-1) + 1e-4).sqrt().mean()
+    return (mean_within((errors * weight).sum(-2), counts).flatten(1).mean(-1) + 1e-4).sqrt().mean()
 
 
 class SpectrumLoss(nn.Module):
@@ -56,14 +64,18 @@ class SpectrumLoss(nn.Module):
         self.transforms = [STFT(frame, frame / 2) for frame in frames]
         self.lost_weight = lost_weight
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
         # How loud the direct sound was can only be guessed, so most of a wrong level is forgiven.
-        estimate = nearer_in_level(estimate, target, 0.6)
+        estimate = nearer_in_level(estimate, target, 0.6, own)
         distances = []
         for transform in self.transforms:
             found, wanted = (loudness(spectrogram(transform, x, rate)) for x in (estimate, target))
             errors = (found - wanted).square() * torch.where(found < wanted, self.lost_weight, 1)
-            distances.append(root_mean(errors, transform.frequencies(rate, target)))
+            hz, counts = transform.frequencies(rate, target), transform.frames(own, rate)
+            distances.append(root_mean(errors, hz, counts))
         return torch.stack(distances).mean()
 
 
@@ -73,36 +85,52 @@ class PhaseLoss(nn.Module):
     Unlike a distance of complex values, it gives no reason to turn down what is uncertain.
     """
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
         scale = (SPEECH_DENSITY * FRAME) ** -0.5 / rate
         found, wanted = (NETWORK_STFT(x * scale, rate) for x in (estimate, target))
         errors = power(unit(found, 1e-3) - unit(wanted, 1e-3))
         weights = loudness(power(wanted) * SPEECH_DENSITY).square()
-        return root_mean(errors * weights, NETWORK_STFT.frequencies(rate, target))
+        hz, counts = NETWORK_STFT.frequencies(rate, target), NETWORK_STFT.frames(own, rate)
+        return root_mean(errors * weights, hz, counts)
 
 
 class DetailLoss(nn.Module):
     """A loss on what a model's `in_detail` gives, against any of a batch's targets."""
 
-    def forward(self, details: RestoredAudio, targets: dict[str, Tensor], rate: int) -> Tensor:
+    def forward(
+        self, details: RestoredAudio, targets: dict[str, Tensor], rate: int, lengths: Lengths = None
+    ) -> Tensor:
         raise NotImplementedError
 
 
 class PhaseStepLoss(DetailLoss):
     """The squared error of the predicted phase steps. An uncertain step is best made short."""
 
-    def forward(self, details: RestoredAudio, targets: dict[str, Tensor], rate: int) -> Tensor:
+    def forward(
+        self, details: RestoredAudio, targets: dict[str, Tensor], rate: int, lengths: Lengths = None
+    ) -> Tensor:
         scale = (SPEECH_DENSITY * FRAME) ** -0.5 / rate
-        wanted = NETWORK_STFT(targets["target"][:, 0] * scale, rate)[:, :PHASE_BINS].contiguous()
+        target, counts = (
+            within(targets["target"][:, 0], lengths),
+            NETWORK_STFT.frames(lengths, rate),
+        )
+        wanted = NETWORK_STFT(target * scale, rate)[:, :PHASE_BINS].contiguous()
         level = power(wanted) ** 0.15
         weights = level[:, None] * at_neighbours(level)
-        return (weights * power(details.steps - phase_steps(wanted))).mean()
+        return mean_within(weights * power(details.steps - phase_steps(wanted)), counts).mean()
 
 
 class NoiseLoss(DetailLoss):
     """The distance of the noise that was found from `target_noise`, in compressed magnitudes."""
 
-    def forward(self, details: RestoredAudio, targets: dict[str, Tensor], rate: int) -> Tensor:
+    def forward(
+        self, details: RestoredAudio, targets: dict[str, Tensor], rate: int, lengths: Lengths = None
+    ) -> Tensor:
         found = loudness(power(details.noise) / (FRAME * rate**2))
-        wanted = loudness(spectrogram(NETWORK_STFT, targets["target_noise"][:, 0], rate))
-        return root_mean((found - wanted).square(), NETWORK_STFT.frequencies(rate, found))
+        noise = within(targets["target_noise"][:, 0], lengths)
+        wanted = loudness(spectrogram(NETWORK_STFT, noise, rate))
+        hz, counts = NETWORK_STFT.frequencies(rate, found), NETWORK_STFT.frames(lengths, rate)
+        return root_mean((found - wanted).square(), hz, counts)

@@ -8,12 +8,23 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, gelu, layer_norm
 
 from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    at_rate,
+    in_steps,
+    lengthened,
+    mean_within,
+    of_rows,
+    within,
+)
 from ddsp_dereverb.errors import FileError, Message, require
-from ddsp_dereverb.metrics.losses import pair, random_excerpts
+from ddsp_dereverb.metrics.losses import padded_pair, random_excerpts
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS, nearer_in_level
 
 RATE = 16_000
 LAYERS, FIRST_STRIDE, STRIDE = 7, 5, 2
+SEEN_SAMPLES = 400  # by each frame of the last layer
 WEIGHTS_FILE = "model.safetensors"
 
 
@@ -64,12 +75,16 @@ class SpeechFeatureLoss(nn.Module):
         for name, value in read_front(find_weights(model)).items():
             self.register_buffer(name, value, persistent=False)
 
-    def first_layer(self, target: Tensor) -> tuple[Tensor, Tensor]:
+    def first_layer(self, target: Tensor, lengths: Lengths = None) -> tuple[Tensor, Tensor]:
         """For `(item, time)` audio, each item's kernels and shifts with the norm folded in."""
         kernels = self.get_buffer("kernel_0")[:, 0].T
         windows = target.unfold(-1, len(kernels), FIRST_STRIDE)
-        mean = windows.mean(1, keepdim=True)
-        covariance = (windows - mean).mT @ (windows - mean) / windows.shape[1]
+        counts = in_steps(lengthened(lengths, 1 - len(kernels)), FIRST_STRIDE)
+        mean = mean_within(windows.mT, counts).mT
+        centred = within((windows - mean).mT, counts)
+        covariance = (
+            centred @ centred.mT / (windows.shape[1] if counts is None else counts[:, None, None])
+        )
         variance = (kernels * (covariance @ kernels)).sum(1, keepdim=True).relu()
         kernels = kernels * (self.get_buffer("gain") * (variance + 1e-5).rsqrt())
         return kernels, self.get_buffer("shift") - mean @ kernels
@@ -81,11 +96,15 @@ class SpeechFeatureLoss(nn.Module):
                 hidden = conv1d(gelu(hidden), self.get_buffer(f"kernel_{layer}"), stride=STRIDE)
         return layer_norm(gelu(hidden.to(audio.dtype)).mT, hidden.shape[1:2])
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
-        both = torch.stack([nearer_in_level(estimate, target, 1.0), target]).flatten(1, -2)
-        both = resample(both / SPEECH_RMS, rate, RATE)
-        first, sounding = self.first_layer(both[1].detach()), both[1].any(-1)
-        both = random_excerpts(both, round(self.seconds * RATE), estimate.requires_grad)
-        found, wanted = self.features(both[0], *first), self.features(both[1].detach(), *first)
-        return ((found - wanted).abs().mean((1, 2)) * sounding).mean()
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
+        both = torch.stack([nearer_in_level(estimate, target, 1.0, own), target], 2).flatten(0, 1)
+        own = of_rows(own, len(both))
+        both, own = resample(both / SPEECH_RMS, rate, RATE, own), at_rate(own, rate, RATE)
+        first, sounding = self.first_layer(both[:, 1].detach(), own), both[:, 1].any(-1)
+        both, own = random_excerpts(both, round(self.seconds * RATE), own, estimate.requires_grad)
+        found, wanted = (self.features(x, *first) for x in (both[:, 0], both[:, 1].detach()))
+        counts = in_steps(lengthened(own, 1 - SEEN_SAMPLES), FIRST_STRIDE * STRIDE ** (LAYERS - 1))
+        return (mean_within((found - wanted).abs().mean(2), counts)[:, 0] * sounding).mean()

@@ -3,9 +3,12 @@
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+)
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import STFT
-from ddsp_dereverb.metrics.losses import pair, spectrogram
+from ddsp_dereverb.metrics.losses import padded_pair, pair, spectrogram
 
 LONG_STFT = STFT(0.064, 0.032)
 # Bands this far under a sound's loudest are too faint to have a colour.
@@ -53,8 +56,10 @@ class TimbreLoss(nn.Module):
         0.0
     """
 
-    def forward(self, estimate: Tensor, target: Tensor, rate: int) -> Tensor:
-        estimate, target = pair(estimate, target)
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, _ = padded_pair(estimate, target, lengths)
         thirds = [hz for n in range(21) if (hz := 125 * 2 ** (n / 3)) < 0.44 * rate]
         centres = torch.tensor(thirds, dtype=target.dtype).to(target.device)
         found, wanted = (long_term_spectrum(x, rate, centres, 1 / 3) for x in (estimate, target))

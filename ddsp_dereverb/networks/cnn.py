@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.lengths import Lengths, within
 from ddsp_dereverb.dsp.stft import Spectrum
 from ddsp_dereverb.networks.features import compress, whiten
 
@@ -60,7 +61,8 @@ class CNNCore(nn.Module):
             last.get_parameter("norm.weight").copy_(signs)
             last.get_parameter("norm.bias").copy_(-signs * rest)
 
-    def forward(self, spectrum: Spectrum, spacing_hz: float) -> Tensor:
+    def forward(self, spectrum: Spectrum, spacing_hz: float, lengths: Lengths = None) -> Tensor:
         features = whiten(compress(spectrum)).contiguous(memory_format=torch.channels_last)
-        masks: Tensor = self.blocks(features)
-        return masks
+        for block in self.blocks:
+            features = block(within(features, lengths))
+        return features

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import Parts, Spectrum, full_precision, power
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
@@ -51,17 +52,17 @@ class CompactCore(Trunk):
         self.nominal_hz = 1 / frame
         self.output = nn.Linear(width // 4, channels**2)
 
-    def logits(self, features: Tensor) -> Tensor:
-        logits: Tensor = self.output(width_last(self.encoded(features)))
+    def logits(self, features: Tensor, counts: Lengths = None) -> Tensor:
+        logits: Tensor = self.output(width_last(self.encoded(features, counts)))
         return logits.permute(0, 3, 1, 2)
 
-    def forward(self, spectrum: Spectrum, spacing_hz: float) -> Tensor:
+    def forward(self, spectrum: Spectrum, spacing_hz: float, lengths: Lengths = None) -> Tensor:
         like = spectrum.real
         spread = band_weights(like.shape[-2], spacing_hz, self.nominal_hz, like)
         with full_precision(like):
             pool = spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
             features = describe_bands(spectrum, pool)
-        logits = self.logits(features).to(features.dtype)
+        logits = self.logits(features, lengths).to(features.dtype)
         with full_precision(like):
             # Gains up to 1.5 can refill what a reflection cancelled; the shift starts them at 0.5.
             masks = 1.5 * torch.sigmoid(2 * logits[:, :1] - math.log(2))

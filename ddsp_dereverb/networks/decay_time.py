@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from ddsp_dereverb.dsp.lengths import GivenLengths, as_batch, in_steps, marks, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 
@@ -57,20 +58,25 @@ class DecayTimeNetwork(nn.Module):
             nn.Linear(4 * width, 2 * width), nn.SiLU(), nn.Linear(2 * width, 2 * len(OCTAVES_HZ))
         )
 
-    def forward(self, audio: Tensor, rate: int) -> Tensor:
+    def forward(self, audio: Tensor, rate: int, *, lengths: GivenLengths = None) -> Tensor:
+        items, own = as_batch(waveform(audio, 2), lengths)
         with full_precision(audio):
-            powers = band_powers(waveform(audio, 2).reshape(-1, *audio.shape[-2:]), rate)
+            powers, counts = band_powers(items, rate), BAND_STFT.frames(own, rate)
         sounding, level = sounding_frames(powers), (powers + 1e-7).log() / 4
         features = torch.cat([level / 2 + 0.5, level - mean_over(level, sounding)], 1)
         # Leaving out the moments around a cut keeps it from passing for a very fast decay.
-        clear = 1 - nn.functional.max_pool1d(1 - sounding[:, 0], 49, 16, 24).to(
-            self.attention.weight
-        )
+        cuts = within(1 - sounding[:, 0], counts)
+        clear = 1 - nn.functional.max_pool1d(cuts, 49, 16, 24).to(self.attention.weight)
         features = features.to(self.attention.weight.dtype, memory_format=torch.channels_last)
         for convolution, norm in zip(self.convolutions, self.norms, strict=True):
-            features = silu(norm(convolution(features).permute(0, 2, 3, 1))).permute(0, 3, 1, 2)
-        moments = silu(self.context(features.flatten(1, 2))).mT
-        weights = (self.attention(moments) + 20 * (clear.mT - 1)).softmax(1)
+            features = convolution(within(features, counts))
+            features = silu(norm(features.permute(0, 2, 3, 1))).permute(0, 3, 1, 2)
+            counts = in_steps(counts, convolution.stride[1])
+        moments = silu(self.context(within(features, counts).flatten(1, 2))).mT
+        attention, clear = self.attention(moments) + 20 * (clear.mT - 1), within(clear, counts)
+        if counts is not None:
+            attention = attention.masked_fill(~marks(counts, clear).mT, -torch.inf)
+        weights = attention.softmax(1)
         pooled = torch.cat([(moments * weights).sum(1), mean_over(moments.mT, clear)[..., 0]], 1)
         estimate: Tensor = self.head(pooled).to(powers.dtype)
         return estimate.reshape(*audio.shape[:-2], 2, len(OCTAVES_HZ)) - 0.5

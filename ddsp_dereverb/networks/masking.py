@@ -5,6 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    as_batch,
+    checked_lengths,
+    if_padded,
+    of_rows,
+    within,
+)
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, complex_type, frame_sizes, waveform
 from ddsp_dereverb.errors import InputError, Message
@@ -65,8 +74,8 @@ class MaskNetwork(nn.Module):
         self.scale = nn.Parameter(torch.tensor(1.0 if core == "compact" else 0.25))
         self.offset = nn.Parameter(torch.tensor(0.0 if core == "compact" else 0.5 / channels))
 
-    def masks(self, spectrum: Spectrum, rate: int) -> Tensor:
-        """`(batch, output, input, freq, frame)` masks for a spectrum from `transform`."""
+    def masks(self, spectrum: Spectrum, rate: int, lengths: Lengths = None) -> Tensor:
+        """`(batch, output, input, freq, frame)` masks for `transform` of audio with `lengths`."""
         spacing_hz = rate / frame_sizes(rate, self.transform.frame, self.transform.hop)[0]
         seen: Spectrum
         if isinstance(spectrum, Parts):
@@ -74,29 +83,36 @@ class MaskNetwork(nn.Module):
             seen = Parts(gain * spectrum.real, gain * spectrum.imag)
         else:
             seen = normalise(spectrum, spacing_hz).to(complex_type(self.scale))
-        masks: Tensor = self.core(seen, spacing_hz)
+        masks: Tensor = self.core(
+            seen, spacing_hz, **if_padded(self.transform.frames(lengths, rate))
+        )
         masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
         return masks.unflatten(1, (self.channels, self.channels))
 
-    def on_mono(self, audio: Tensor, rate: int) -> Tensor:
+    def on_mono(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
         """The mean output for `(..., time)` audio that is on all its channels alike."""
-        items = waveform(audio).reshape(-1, 1, audio.shape[-1])
+        items = within(waveform(audio), lengths).reshape(-1, 1, audio.shape[-1])
+        own = of_rows(lengths, len(items))
         scale = peak_scale(items)
         spectrum = self.transform(items / scale, rate)
-        masks = self.masks(spectrum.expand(-1, self.channels, -1, -1), rate)
+        masks = self.masks(spectrum.expand(-1, self.channels, -1, -1), rate, **if_padded(own))
         kept = masks.mT.sum((1, 2)).mT[:, None] / self.channels * spectrum
-        return (self.transform.inverse(kept, rate, audio.shape[-1]) * scale).reshape(audio.shape)
+        sound = self.transform.inverse(kept, rate, audio.shape[-1]) * scale
+        return within(sound, own).reshape(audio.shape)
 
-    def forward(self, audio: Tensor, rate: int, *, as_mono: bool = False) -> Tensor:
+    def forward(
+        self, audio: Tensor, rate: int, *, as_mono: bool = False, lengths: GivenLengths = None
+    ) -> Tensor:
         """With `as_mono`, it gives `on_mono` of each channel."""
         if as_mono:
-            return self.on_mono(audio, rate)
+            return self.on_mono(audio, rate, checked_lengths(lengths, audio))
         audio = waveform(audio, 2)
         if audio.shape[-2] != self.channels:
             cause = f"this network takes {self.channels} channels, not {audio.shape[-2]}"
             raise InputError(Message("bad_shape", cause, "give that many, or use other weights"))
-        items = audio.reshape(-1, *audio.shape[-2:])
+        items, own = as_batch(audio, lengths)
         scale = peak_scale(items)
         spectrum = self.transform(items / scale, rate)
-        kept = (self.masks(spectrum, rate) * spectrum[:, None]).sum(2)
-        return (self.transform.inverse(kept, rate, audio.shape[-1]) * scale).reshape(audio.shape)
+        kept = (self.masks(spectrum, rate, **if_padded(own)) * spectrum[:, None]).sum(2)
+        sound = self.transform.inverse(kept, rate, audio.shape[-1]) * scale
+        return within(sound, own).reshape(audio.shape)

@@ -5,9 +5,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, interpolate, normalize, pad
+from torch.nn.functional import avg_pool1d, normalize, pad
 
 from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.curves import by_samples
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    as_batch,
+    at_rate,
+    held,
+    in_steps,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.networks.recurrence import Recurrent
@@ -32,12 +42,13 @@ def likeness(frames: Tensor, lags: int) -> Tensor:
     return skewed.flatten(1, 2)[:, :count].mT
 
 
-def repetition(whitened: Tensor) -> Tensor:
+def repetition(whitened: Tensor, counts: Lengths = None) -> Tensor:
     """`(batch, REPEAT_FEATURES, step)`: how far the sound holds and repeats, in any genre."""
     found = []
     both_ways = torch.cat([whitened, whitened.flip(-1)])
     later, earlier = likeness(both_ways, LAG_EDGES[-1]).chunk(2)
-    alike = pad(torch.cat([later, earlier.flip(-1)]), (LIKENESS_FRAMES // 2,) * 2, "replicate")
+    alike = torch.cat([held(later, counts), held(earlier.flip(-1), counts)])
+    alike = pad(alike, (LIKENESS_FRAMES // 2,) * 2, "replicate")
     alike = avg_pool1d(alike, LIKENESS_FRAMES, FRAME_STRIDE)
     for low, high in pairwise(LAG_EDGES):
         part = alike[:, low:high]
@@ -73,21 +84,27 @@ class MusicNetwork(Recurrent):
         self.add_recurrence(2 * width)
         self.output = nn.Linear(2 * width, 2)
 
-    def describe(self, audio: Tensor, rate: int) -> Tensor:
-        low = resample(audio / peak_scale(audio), rate, RATE)
+    def describe(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
+        low = resample(audio / peak_scale(audio), rate, RATE, lengths)
         density = power(MUSIC_STFT(low, RATE)[..., BINS, :]).mean(1)
         sounding = sounding_frames(density[:, None])[:, 0]
         loudness = local_mean(density.mean(1, keepdim=True), sounding) + TINY
         level = (density / loudness + 1e-5).log() / 4
         return torch.stack([level + 1, 2 * (level - local_mean(level, sounding))], 1)
 
-    def forward(self, audio: Tensor, rate: int) -> Tensor:
-        audio, dtype = waveform(audio, 3), self.output.weight.dtype
+    def forward(self, audio: Tensor, rate: int, *, lengths: GivenLengths = None) -> Tensor:
+        (audio, own), dtype = as_batch(waveform(audio, 3), lengths), self.output.weight.dtype
+        counts = MUSIC_STFT.frames(at_rate(own, rate, RATE), RATE)
         with full_precision(audio):
-            features = self.describe(audio, rate)
-            repeats = repetition(features[:, 1].clamp(min=-1.5))
-        found = self.patterns(features.to(dtype).contiguous(memory_format=torch.channels_last))
+            features = within(self.describe(audio, rate, own), counts)
+            repeats = repetition(features[:, 1].clamp(min=-1.5), counts)
+        found = features.to(dtype).contiguous(memory_format=torch.channels_last)
+        for layer in self.patterns:
+            if isinstance(layer, nn.Conv2d):
+                found, counts = within(found, counts), in_steps(counts, layer.stride[1])
+            found = layer(found)
         frames = self.summary(torch.cat([found.mean(2), found.amax(2)], 1).mT)
         frames = frames + self.repeats(repeats.mT.to(dtype))
-        odds = self.output(self.recur(frames)).mT.to(audio.dtype)
-        return interpolate(odds, audio.shape[-1], mode="linear")
+        odds = self.output(self.recur(frames, counts)).mT.to(audio.dtype)
+        step = round(FRAME_STRIDE * MUSIC_STFT.hop * rate)
+        return within(by_samples(odds, step, audio.shape[-1], 0, counts), own)

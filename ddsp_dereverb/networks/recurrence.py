@@ -6,6 +6,8 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.lengths import Lengths
+
 
 class Recurrent(nn.Module):
     """Runs the two-way LSTM `along_time`, which `add_recurrence` makes."""
@@ -23,8 +25,20 @@ class Recurrent(nn.Module):
         super().train(mode).along_time.train()
         return self
 
-    def recur(self, rows: Tensor) -> Tensor:
-        """From `(row, frame, width)` to the same shape."""
+    def recur(self, rows: Tensor, counts: Lengths = None) -> Tensor:
+        """From `(row, frame, width)` to the same shape, for rows that have `counts` frames."""
+        if counts is None:
+            return self.both_ways(rows)
+        # The backward half must start at a row's own end. Packing would do that, but it waits for
+        # a GPU and is several times as slow on a CPU, so the rows also run with their ends aligned.
+        frames, half = rows.shape[1], rows.shape[2] // 2
+        index, counts = torch.arange(frames, device=rows.device)[:, None], counts[:, None, None]
+        aligned = rows.take_along_dim((index + counts) % frames, 1)
+        onward, backward = self.both_ways(torch.cat([rows, aligned])).chunk(2)
+        backward = backward[..., half:].take_along_dim((index - counts) % frames, 1)
+        return torch.cat([onward[..., :half], backward], -1)
+
+    def both_ways(self, rows: Tensor) -> Tensor:
         if not torch.compiler.is_dynamo_compiling():
             history: Tensor = self.along_time(rows)[0]
             return history

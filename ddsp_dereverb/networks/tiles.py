@@ -3,6 +3,7 @@
 A CPU otherwise spends a third of its time on fetching fresh memory for the layers' results.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -12,11 +13,13 @@ from ddsp_dereverb.dsp.parallel import is_plain
 
 # Values of the largest input in one tile. A few such tensors fit in a cache.
 TILE_ELEMENTS = 2**19
+# An LSTM takes half as long again on 8 rows at a time.
+FEWEST_STEPS = 12
 
 
 def in_tiles(
     layers: Callable[..., Sequence[Tensor]],
-    inputs: Sequence[Tensor],
+    inputs: Sequence[Tensor | None],
     axis: int,
     steps: int,
     reach: int = 0,
@@ -26,11 +29,13 @@ def in_tiles(
     That axis of every input and output holds a whole multiple of `steps`. GPUs, traced graphs and
     whatever needs gradients take it in one piece.
     """
-    if not is_plain(*inputs) or torch.is_grad_enabled():
+    given = [x for x in inputs if x is not None]
+    if not is_plain(*given) or torch.is_grad_enabled():
         return layers(*inputs)
-    size = max(TILE_ELEMENTS * steps // max(x.numel() for x in inputs), 16 * reach, 8)
+    size = max(TILE_ELEMENTS * steps // max(x.numel() for x in given), 16 * reach, FEWEST_STEPS)
     if steps < 2 * size:
         return layers(*inputs)
+    size = math.ceil(steps / (steps // size))  # so that the last is no sliver
 
     def part(values: Tensor, start: int, stop: int, of: int = steps) -> Tensor:
         each = values.shape[axis] // of
@@ -40,7 +45,7 @@ def in_tiles(
     for start in range(0, steps, size):
         stop = min(start + size, steps)
         low, high = max(start - reach, 0), min(stop + reach, steps)
-        results = layers(*(part(x, low, high).contiguous() for x in inputs))
+        results = layers(*(x if x is None else part(x, low, high).contiguous() for x in inputs))
         for result in results[len(outputs) :]:
             shape = list(result.shape)
             shape[axis] = shape[axis] // (high - low) * steps

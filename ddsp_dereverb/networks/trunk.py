@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
+from ddsp_dereverb.dsp.lengths import Lengths, held, in_steps, of_rows
 from ddsp_dereverb.networks.convolution import Conv3x3
 from ddsp_dereverb.networks.recurrence import Recurrent
 from ddsp_dereverb.networks.tiles import in_tiles
@@ -27,13 +28,25 @@ def width_last(image: Tensor) -> Tensor:
     return image.permute(0, 2, 3, 1)
 
 
+def frame_marks(counts: Lengths, frames: int) -> Tensor | None:
+    """`(batch, 1, frame, 1)`: which frames are an item's own, and not its padding."""
+    if counts is None:
+        return None
+    return torch.arange(frames, device=counts.device)[:, None] < counts[:, None, None, None]
+
+
+def own_frames(image: Tensor, marked: Tensor | None) -> Tensor:
+    """With the zeros that a convolution would find beyond the end of each item alone."""
+    return image if marked is None else image * marked.mT
+
+
 class Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.convolution = Conv3x3(width, width)
 
-    def forward(self, features: Tensor) -> Tensor:
-        return features + silu(self.convolution(features))
+    def forward(self, features: Tensor, marked: Tensor | None = None) -> Tensor:
+        return features + silu(self.convolution(own_frames(features, marked)))
 
 
 def band_mixer(width: int, shared_bands: int) -> tuple[nn.Linear, nn.Sequential, nn.Linear]:
@@ -70,18 +83,19 @@ class Bottleneck(Recurrent):
         mixed: Tensor = self.expand(own) + message[:, None, :, :width]
         return mixed
 
-    def over_time(self, rows: Tensor) -> tuple[Tensor]:
-        return (rows + self.after_time(self.recur(self.norms[0](rows))),)
+    def over_time(self, rows: Tensor, counts: Lengths) -> tuple[Tensor]:
+        return (rows + self.after_time(self.recur(self.norms[0](rows), counts)),)
 
-    def over_bands(self, features: Tensor) -> tuple[Tensor]:
+    def over_bands(self, features: Tensor, marked: Tensor | None) -> tuple[Tensor]:
         normed = self.norms[1](features)
-        normed = normed + self.mix_bands(normed)
-        return (features + width_last(silu(self.convolution(as_image(normed)))),)
+        mixed = own_frames(as_image(normed + self.mix_bands(normed)), marked)
+        return (features + width_last(silu(self.convolution(mixed))),)
 
-    def forward(self, features: Tensor) -> Tensor:
-        rows = features.flatten(0, 1)
-        features = in_tiles(self.over_time, [rows], 0, len(rows))[0].view_as(features)
-        return in_tiles(self.over_bands, [features], 2, features.shape[2], reach=1)[0]
+    def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
+        rows, frames = features.flatten(0, 1), features.shape[2]
+        (rows,) = in_tiles(self.over_time, [rows, of_rows(counts, len(rows))], 0, len(rows))
+        inputs = [rows.view_as(features), frame_marks(counts, frames)]
+        return in_tiles(self.over_bands, inputs, 2, frames, reach=1)[0]
 
 
 class Trunk(nn.Module):
@@ -104,24 +118,32 @@ class Trunk(nn.Module):
         self.unhalve = nn.ConvTranspose2d(middle, fine, (2, 1), stride=(2, 1))
         self.finish = Residual(fine)
 
-    def down(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        fine = silu(self.stem(as_image(features)))
-        middle = self.encode(silu(self.halve(fine)))
+    def down(self, features: Tensor, marked: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        fine = silu(self.stem(own_frames(as_image(features), marked)))
+        middle = self.encode(silu(self.halve(fine)), marked)
         coarse = width_last(self.quarter(middle))
         rows = torch.arange(coarse.shape[1], device=coarse.device).clamp(max=self.shared_bands - 1)
         place = self.place.index_select(0, rows).to(coarse.dtype)
         return width_last(fine), width_last(middle), coarse + place
 
-    def up(self, fine: Tensor, middle: Tensor, coarse: Tensor) -> tuple[Tensor]:
-        middle = self.decode(as_image(middle) + self.unquarter(as_image(coarse)))
-        return (width_last(self.finish(silu(as_image(fine) + self.unhalve(middle)))),)
+    def up(
+        self, fine: Tensor, middle: Tensor, coarse: Tensor, marked: Tensor | None
+    ) -> tuple[Tensor]:
+        middle = self.decode(as_image(middle) + self.unquarter(as_image(coarse)), marked)
+        return (width_last(self.finish(silu(as_image(fine) + self.unhalve(middle)), marked)),)
 
-    def encoded(self, features: Tensor) -> Tensor:
+    def encoded(self, features: Tensor, counts: Lengths = None) -> Tensor:
+        """`counts` are the frames of each item of a padded batch."""
         bands, frames = features.shape[-2:]
+        features, counts = held(features, counts), in_steps(counts, FRAME_STRIDE)
         features = pad(features, (0, -frames % FRAME_STRIDE, 0, -bands % BAND_STRIDE), "replicate")
         steps = features.shape[-1] // FRAME_STRIDE
-        *skips, features = in_tiles(self.down, [width_last(features)], 2, steps, reach=1)
-        (features,) = in_tiles(self.up, [*skips, self.bottleneck(features)], 2, steps, reach=1)
+        marked = None if counts is None else frame_marks(counts * FRAME_STRIDE, features.shape[-1])
+        *skips, features = in_tiles(self.down, [width_last(features), marked], 2, steps, reach=1)
+        *blocks, norm = self.bottleneck
+        for block in blocks:
+            features = block(features, counts)
+        (features,) = in_tiles(self.up, [*skips, norm(features), marked], 2, steps, reach=1)
         return features.permute(0, 3, 1, 2)[..., :bands, :frames]
 
     forward: Callable[..., Tensor] = encoded

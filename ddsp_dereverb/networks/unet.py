@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
 from ddsp_dereverb.dsp.stft import Spectrum
 from ddsp_dereverb.networks.features import compress, whiten
 
@@ -37,18 +38,25 @@ class UNetCore(nn.Module):
         )
         self.output = nn.Conv2d(masks, masks, 5, padding=2)
 
-    def forward(self, spectrum: Spectrum, spacing_hz: float) -> Tensor:
+    def forward(self, spectrum: Spectrum, spacing_hz: float, lengths: Lengths = None) -> Tensor:
         bins, frames = spectrum.real.shape[-2:]
         multiple = 2 ** len(self.encoders)
-        features = pad(whiten(compress(spectrum)), (0, -frames % multiple, 0, -bins % multiple))
+        features = within(whiten(compress(spectrum)), lengths)
+        features = pad(features, (0, -frames % multiple, 0, -bins % multiple))
         features = features.contiguous(memory_format=torch.channels_last)
+        deepest, whole = in_steps(lengths, multiple), features.shape[-1] // multiple
+
+        def own(level: Tensor) -> Tensor:
+            """Each item ends where it would alone, which is at a whole frame of the deepest."""
+            return level if deepest is None else within(level, deepest * (level.shape[-1] // whole))
+
         skips = []
         for encode in self.encoders:
-            features = encode(features)
+            features = own(encode(features))
             skips.append(features)
         skips.pop()
         for decode in self.decoders:
-            features = decode(features)
+            features = own(decode(features))
             if skips:
                 features = torch.cat([features, skips.pop()], 1)
         return torch.tanh(self.output(features))[..., :bins, :frames]

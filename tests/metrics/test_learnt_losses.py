@@ -28,7 +28,9 @@ def test_the_discriminators_learn_during_a_head_start_and_the_model_only_after_i
         loss(estimate, VOICE, 16_000).backward()
         optimiser.step()
     assert not estimate.grad.any()
-    real, restored = (loss.discriminators[0](picture(x, 16_000, 0.008))[-1] for x in (VOICE, NOISY))
+    real, restored = (
+        loss.discriminators[0](picture(x, 16_000, 0.008))[-1][0] for x in (VOICE, NOISY)
+    )
     assert real.mean() > restored.mean() + 0.3
     before = loss(estimate, VOICE, 16_000)
     before.backward()

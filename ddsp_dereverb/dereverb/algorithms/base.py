@@ -1,10 +1,16 @@
 """What `Chain` asks of an algorithm."""
 
+from collections.abc import Sequence
+
 from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
-from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dereverb.cleaned import Cleaned, as_one_batch
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+    listed,
+)
 from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.reductions import Reductions
 
@@ -31,9 +37,28 @@ class Algorithm(nn.Module):
     music: str | None = None
     response = "complex"
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
-        """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
+        """Clean a `(batch, channel, time)` block, without restoring its level or mixing.
+
+        Beyond `lengths`, the audio and the result are zeros.
+        """
         raise NotImplementedError
+
+    def in_rooms(
+        self, audio: Tensor, rate: int, rooms: Sequence[Room], lengths: Lengths
+    ) -> Cleaned:
+        """`forward` with a room for each item."""
+        return self.one_by_one(audio, rate, rooms, lengths)
+
+    def one_by_one(
+        self, audio: Tensor, rate: int, rooms: Sequence[Room | None], lengths: Lengths
+    ) -> Cleaned:
+        """For what cannot be masked."""
+        items = zip(audio.split(1), rooms, listed(lengths, audio), strict=True)
+        parts = [self(item[..., :samples], rate, room) for item, room, samples in items]
+        return as_one_batch(parts, audio.shape[-1])
 
     def reported_linear(self) -> DecayedDeconvolution:
         """The fixed filter that stands for its inverse in reports."""

@@ -6,6 +6,10 @@ from ddsp_dereverb.dereverb.algorithms.base import Algorithm
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.live import LiveChain
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+    within,
+)
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.networks.live.network import LiveNetwork
 from ddsp_dereverb.reductions import Reductions
@@ -19,7 +23,9 @@ class Live(Algorithm):
         super().__init__()
         self.network = network
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
         chain, scale = LiveChain(rate, self.network, makeup=False), peak_scale(audio)
         chain.reverb_reduction, chain.noise_reduction = self.reductions
-        return Cleaned.by(self.name, chain(audio / scale) * scale)
+        return Cleaned.by(self.name, within(chain(audio / scale) * scale, lengths))

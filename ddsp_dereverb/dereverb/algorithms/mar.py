@@ -7,6 +7,10 @@ from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import tidied
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+    if_padded,
+)
 
 
 class PredictionAlone(Algorithm):
@@ -16,6 +20,9 @@ class PredictionAlone(Algorithm):
         super().__init__()
         self.prediction = prediction or MAR()
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
         tidy = tidied(audio, rate)
-        return Cleaned.by(self.name, self.prediction(tidy.audio, rate) * tidy.gain_back)
+        dry = self.prediction(tidy.audio, rate, **if_padded(lengths))
+        return Cleaned.by(self.name, dry * tidy.gain_back)

@@ -16,6 +16,10 @@ from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import tidied
 from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+    if_padded,
+)
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
 
@@ -51,21 +55,25 @@ class Masked(Algorithm):
     def network(self) -> MaskNetwork | None:
         return getattr(self.prediction, "network", None)
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
+        if room and lengths is not None:
+            return self.one_by_one(audio, rate, [room] * len(audio), lengths)
         tidy = tidied(audio, rate)
         if room:
             result = self.with_profile(tidy.audio, rate, room)
         else:
             label = "mar" if not self.network else "mar+neural" if audio.shape[1] > 1 else "blind"
-            result = Cleaned.by(label, self.blind(tidy.audio, rate, room))
+            result = Cleaned.by(label, self.blind(tidy.audio, rate, room, lengths))
         if self.network:
-            result.audio = apply_network(self.network, result.audio, rate)
+            result.audio = apply_network(self.network, result.audio, rate, lengths=lengths)
         result.audio = result.audio * tidy.gain_back
         return result
 
-    def blind(self, audio: Tensor, rate: int, room: Room | None) -> Tensor:
+    def blind(self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None) -> Tensor:
         """What comes before the network when no response can be inverted."""
-        predicted: Tensor = self.prediction(audio, rate)
+        predicted: Tensor = self.prediction(audio, rate, **if_padded(lengths))
         if self.network is None and room and room.band_t60:
             predicted = self.tail(predicted, rate, room.band_t60)
         return predicted
@@ -96,9 +104,11 @@ class MaskAlone(Algorithm):
         super().__init__()
         self.network = checked(network)
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
         tidy = tidied(audio, rate)
-        dry = apply_network(self.network, tidy.audio, rate)
+        dry = apply_network(self.network, tidy.audio, rate, lengths=lengths)
         return Cleaned.by(self.label, dry * tidy.gain_back)
 
 

@@ -6,6 +6,12 @@ from ddsp_dereverb.dereverb.algorithms.base import Algorithm
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import tidied
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+    if_padded,
+    of_rows,
+    takes_lengths,
+)
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.errors import InputError, Message, is_out_of_memory
 
@@ -15,7 +21,8 @@ TRAINING_RMS = 0.05
 class Own(Algorithm):
     """Calls `module(audio, rate)` with `(batch, channel, time)` audio, as loud as in training.
 
-    A module whose attribute `channels` is 1 gets each channel as an item of its own.
+    A module whose attribute `channels` is 1 gets each channel as an item of its own. It gets a
+    padded batch only if its `forward` takes `lengths`, and else each item alone.
     """
 
     name = "own"
@@ -24,15 +31,19 @@ class Own(Algorithm):
         super().__init__()
         self.module = module
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
+        if lengths is not None and not takes_lengths(self.module.forward):
+            return self.one_by_one(audio, rate, [room] * len(audio), lengths)
         module, tidy = self.module, tidied(audio, rate)
-        gain = TRAINING_RMS / rms(tidy.audio).clamp(min=1e-9)
+        gain = TRAINING_RMS / rms(tidy.audio, lengths).clamp(min=1e-9)
         items = tidy.audio * gain
         if getattr(module, "channels", None) == 1:
             items = items.flatten(0, 1)[:, None]
         name, shape = type(module).__name__, tuple(items.shape)
         try:
-            dry = module(items, rate)
+            dry = module(items, rate, **if_padded(of_rows(lengths, len(items))))
         except (RuntimeError, TypeError) as error:
             if is_out_of_memory(error):
                 raise

@@ -1,5 +1,7 @@
 """The default, which runs a `RestoringChain`, and that chain's networks alone."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.algorithms.base import Algorithm
@@ -9,6 +11,9 @@ from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.plan import Plan, Wishes
 from ddsp_dereverb.dereverb.restoring.chain import Layered, RestoringChain
 from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dsp.lengths import (
+    Lengths,
+)
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 from ddsp_dereverb.reductions import Reductions
@@ -22,6 +27,8 @@ class Restoring(Algorithm):
 
     name = "restoring"
     reductions, music = Reductions(), "auto"
+    # The network's clips are a few seconds long, and prediction reaches back 0.7 s.
+    context = 1.5
 
     def __init__(
         self,
@@ -46,9 +53,17 @@ class Restoring(Algorithm):
         result.layers = found.layers
         return result
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
-        calibration = room.calibration(self.response, rate, audio) if room else None
-        found = self.chain.layered(audio, rate, calibration, self.reductions)
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
+        return self.in_rooms(audio, rate, [room] * len(audio) if room else [], lengths)
+
+    def in_rooms(
+        self, audio: Tensor, rate: int, rooms: Sequence[Room], lengths: Lengths
+    ) -> Cleaned:
+        known = {room: room.calibration(self.response, rate, audio) for room in set(rooms)}
+        calibrations = [known[room] for room in rooms]
+        found = self.chain.layered(audio, rate, calibrations, self.reductions, lengths=lengths)
         return self.described(found, audio, rate, "mar+neural" if audio.shape[1] > 1 else "blind")
 
     def reported_linear(self) -> DecayedDeconvolution:
@@ -60,6 +75,10 @@ class RestoringAlone(Restoring):
 
     name = "restoring alone"
 
-    def forward(self, audio: Tensor, rate: int, room: Room | None) -> Cleaned:
-        found = self.chain.layered(audio, rate, None, self.reductions, predict=False)
+    def forward(
+        self, audio: Tensor, rate: int, room: Room | None, lengths: Lengths = None
+    ) -> Cleaned:
+        found = self.chain.layered(
+            audio, rate, None, self.reductions, predict=False, lengths=lengths
+        )
         return self.described(found, audio, rate, "neural")

@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dereverb.calibrated.fit import above_noise
 from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, SPARSITY_STFT, LowBand, fullness
-from ddsp_dereverb.dsp.curves import band_weight
+from ddsp_dereverb.dsp.curves import band_weight, by_samples
+from ddsp_dereverb.dsp.lengths import Lengths, held, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, sounding_frames
 from ddsp_dereverb.dsp.stft import power
 
@@ -22,7 +23,7 @@ FLOOR = 0.1
 # Each band's evidence reaches this many octaves either way.
 REACH_OCTAVES = 1.2
 # The fit is judged over 3.5 s, every 0.5 s.
-STEP_SECONDS, WINDOW_STEPS = 0.5, 7
+STEP_FRAMES, WINDOW_STEPS = 31, 7
 # A profile fits fully up to this doubt in the bass, as found for a talker 8 cm off its spot.
 FITTING_DOUBT = 0.1
 MOST_RISE, RISE_FLOOR = 4.0, 0.003
@@ -54,20 +55,25 @@ class Verdict(NamedTuple):
     audible: Tensor
 
 
-def band_weights(hz: Tensor, band_hz: tuple[float, float]) -> Tensor:
-    """`(band, freq)` weights that sum to 1. A band with no evidence takes the nearest band's."""
-    usable = band_weight(hz, max(band_hz[0], EDGES_HZ[0]), min(band_hz[1], EDGES_HZ[-1])) + 1e-12
+def band_weights(hz: Tensor, low_hz: Tensor, high_hz: Tensor) -> Tensor:
+    """`(room, band, freq)` weights that sum to 1. A band with no evidence takes the nearest's."""
+    usable = band_weight(hz, low_hz.clamp(min=EDGES_HZ[0]), high_hz.clamp(max=EDGES_HZ[-1])) + 1e-12
     octaves = (hz.clamp(min=1) / hz.new_tensor(DOUBT_HZ)[:, None]).log2().abs()
     weights = usable * ((1 - octaves / REACH_OCTAVES).relu() + 1e-3 * (-4 * octaves).exp())
-    return weights / weights.sum(1, keepdim=True)
+    return weights / weights.sum(-1, keepdim=True)
 
 
 def in_windows(values: Tensor) -> Tensor:
     """Means of `(..., frame)` values over `WINDOW_STEPS` steps, centred on each step."""
-    step = round(STEP_SECONDS / SPARSITY_STFT.hop)
-    steps = pad(values, (0, -values.shape[-1] % step)).unflatten(-1, (-1, step)).mean(-1)
+    steps = pad(values, (0, -values.shape[-1] % STEP_FRAMES))
+    steps = steps.unflatten(-1, (-1, STEP_FRAMES)).mean(-1)
     reach = WINDOW_STEPS // 2
     return pad(steps, (reach, reach)).unfold(-1, WINDOW_STEPS, 1).mean(-1)
+
+
+def at_each_sample(local_fit: Tensor, rate: int, samples: int) -> Tensor:
+    step = round(STEP_FRAMES * SPARSITY_STFT.hop * rate)
+    return by_samples(local_fit, step, samples, step // 2)
 
 
 def likeliest(fullnesses: Tensor) -> Tensor:
@@ -90,30 +96,36 @@ def unbiased(doubt: Tensor) -> Tensor:
 
 @torch.no_grad()
 def find_doubt(
-    heard: Tensor, paths: Paths, rate: int, length: int, band_hz: tuple[float, float]
+    heard: Tensor,
+    paths: Paths,
+    rate: int,
+    length: int,
+    band_hz: tuple[Tensor, Tensor],
+    lengths: Lengths = None,
 ) -> Verdict:
     """Tries each of `TRIED_DOUBTS`, and sees whose inverse leaves the sparsest spectrogram.
 
     Too much doubt leaves the room in, and too little makes the inverse ring. Both fill the gaps.
     """
-    low, scores = LowBand(heard, rate, length, EDGES_HZ[-1]), []
+    low, scores = LowBand(heard, rate, length, EDGES_HZ[-1], lengths), []
     before, hz = low.spectrogram()
-    bands, sounding = band_weights(hz, band_hz), sounding_frames(before)
+    bands, sounding = band_weights(hz, *band_hz)[:, None], sounding_frames(before)
     direct, tail, tail_power, colour = (path[..., : low.bins] for path in paths)
     for doubt in TRIED_DOUBTS:
         expected = direct + (1 - doubt) ** 0.5 * tail
         total = power(expected).sum(-2, keepdim=True) + doubt * (tail_power + 0.1 * colour)
         density, _ = low.spectrogram(expected.conj_physical() / total)
-        scores.append(bands @ fullness(density * sounding, FLOOR) * sounding)
+        scores.append(bands @ fullness(density * sounding, FLOOR, low.counts) * sounding)
     fullnesses = in_windows(torch.cat(scores, 1))
     level = before[..., : round(EDGES_HZ[-2] * SPARSITY_STFT.frame), :].sum(-2).sqrt()
     activity, audible = above_noise(level)
-    activity = in_windows(activity)
+    windows = in_steps(low.counts, STEP_FRAMES)
+    activity = within(in_windows(activity), windows)
 
     bass = likeliest(fullnesses[:, :, :2]).amin(1, keepdim=True)
-    local_fit = (bass.log() / math.log(FITTING_DOUBT)).clamp(0, 1)
+    local_fit = held((bass.log() / math.log(FITTING_DOUBT)).clamp(0, 1), windows)
     # Pauses, and talkers elsewhere, have no say in the doubt.
     say = activity / (activity.amax(-1, keepdim=True) + TINY)
-    say = (say.clamp(max=0.3) * (local_fit + 0.02))[:, None] + TINY
+    say = within((say.clamp(max=0.3) * (local_fit + 0.02))[:, None] + TINY, windows)
     overall = likeliest((fullnesses * say).sum(-1) / say.sum(-1))
     return Verdict(unbiased(overall), local_fit, activity, audible)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, LowBand, band_means
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
+from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.portable import take_complex
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 
@@ -29,14 +30,16 @@ def stretched(transfer: Tensor, stretch: Tensor, bins: int) -> Tensor:
 
 
 @torch.no_grad()
-def find_stretch(heard: Tensor, inverse: Tensor, rate: int, length: int) -> Tensor:
+def find_stretch(
+    heard: Tensor, inverse: Tensor, rate: int, length: int, lengths: Lengths = None
+) -> Tensor:
     """The `(batch, 1, 1)` stretch whose inverse leaves the sparsest spectrogram.
 
     `heard` and `inverse` are `(batch, channel, freq)` spectra; the audio has `length` samples.
     """
     best = heard.real.new_zeros(len(heard), 1, 1)
     for top_hz, step, reach in SEARCHES:
-        low = LowBand(heard, rate, length, top_hz)
+        low = LowBand(heard, rate, length, top_hz, lengths)
         scores = []
         for offset in range(-reach, reach + 1):
             levels, hz = low.fullness(stretched(inverse, best + offset * step, low.bins))

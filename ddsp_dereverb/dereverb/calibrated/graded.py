@@ -1,15 +1,18 @@
 """The inverse of a measured room, applied in each band as far as the take bears it out."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.complex_response import direct_index
 from ddsp_dereverb.dereverb.calibrated.doubt import DOUBT_HZ, Paths, Verdict, find_doubt
 from ddsp_dereverb.dereverb.calibrated.drift import find_stretch, stretched
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.calibrated.transfer import GAIN_BAND_HZ, channel_gains, fft_size
+from ddsp_dereverb.dereverb.calibrated.stacks import Stack, stacks
+from ddsp_dereverb.dereverb.calibrated.transfer import GAIN_BAND_HZ, channel_gains
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.division import (
     boost_limit,
@@ -18,8 +21,10 @@ from ddsp_dereverb.dereverb.ciba.division import (
     transfer_function,
 )
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
+from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
 from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
+from ddsp_dereverb.dsp.lengths import Lengths, listed, of_items, of_rows, within
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power
 from ddsp_dereverb.simulation.movement import split_direct
@@ -63,8 +68,10 @@ class Bins(NamedTuple):
     lead: int
     rate: int
     hz: Tensor
-    band_hz: tuple[float, float]
+    band_hz: tuple[Tensor, Tensor]
     measured: Tensor
+    length: int
+    lengths: Lengths
 
     def spectrum(self, taps: Tensor) -> Tensor:
         return transfer_function(taps, self.size, self.lead)
@@ -92,11 +99,11 @@ def total(transfer: Tensor) -> Tensor:
 def split_room(heard: Tensor, response: Tensor, bins: Bins) -> tuple[SplitRoom, Tensor]:
     """The room in parts, and its whole transfer function."""
     lead, rate, hz = bins.lead, bins.rate, bins.hz
-    arrival = direct_index(response[:, None, : lead + round(SPREAD_SECONDS * rate)], rate)
-    late = arrival - lead if len(response) > 1 else torch.zeros_like(arrival)
-    whole = bins.spectrum(response)[None]
+    arrival = direct_index(response[..., None, : lead + round(SPREAD_SECONDS * rate)], rate)
+    late = arrival - lead if response.shape[-2] > 1 else torch.zeros_like(arrival)
+    whole = bins.spectrum(response)
     gains = speech_band_mean(total(whole), hz, bins.band_hz).rsqrt()
-    if len(response) > 1:
+    if response.shape[-2] > 1:
         gains = gains * channel_gains(heard, whole * gains, band_weight(hz, *GAIN_BAND_HZ))
     direct_taps, tail_taps = split_direct(response, rate, (lead + late) / rate)
     whole, direct = whole * gains, bins.spectrum(direct_taps) * gains
@@ -106,24 +113,41 @@ def split_room(heard: Tensor, response: Tensor, bins: Bins) -> tuple[SplitRoom, 
 
 
 def find_change(
-    heard: Tensor, room: SplitRoom, whole: Tensor, bins: Bins, length: int
+    heard: Tensor, room: SplitRoom, whole: Tensor, bins: Bins
 ) -> tuple[Tensor, Verdict]:
     """How far the room has stretched, and how much of it is still as measured."""
     plain = whole.conj_physical() * (bins.measured / (total(whole) + EPSILON * room.colour))
-    stretch = find_stretch(heard, plain, bins.rate, length)
+    stretch = find_stretch(heard, plain, bins.rate, bins.length, bins.lengths)
     tail = stretched(whole - room.direct, stretch, len(bins.hz))
     paths = Paths(room.direct, tail, room.tail_power, room.colour)
-    return stretch, find_doubt(heard, paths, bins.rate, length, bins.band_hz)
+    return stretch, find_doubt(heard, paths, bins.rate, bins.length, bins.band_hz, bins.lengths)
 
 
 def both_versions(
-    heard: Tensor, source: Tensor, image: Tensor, doubt: Tensor, bins: Bins, length: int
-) -> Tensor:
-    """The two sounds of `Inverted`, stacked. What the sweep did not cover passes as heard."""
+    heard: Tensor, source: Tensor, image: Tensor, doubt: Tensor, bins: Bins
+) -> tuple[Tensor, Tensor]:
+    """The two sounds of `Inverted`. What the sweep did not cover passes as heard."""
     measured = bins.measured
     flatten = without_colour(image, doubt, bins.hz, bins.band_hz) * measured + (1 - measured)
     versions = heard, source * image * measured + heard * (1 - measured)
-    return torch.stack([long_irfft(each * flatten, bins.size)[..., :length] for each in versions])
+    first, second = (long_irfft(x * flatten, bins.size)[..., : bins.length] for x in versions)
+    return within(first, bins.lengths), within(second, bins.lengths)
+
+
+def in_order(parts: Sequence[Inverted], items: Sequence[int], samples: int) -> Inverted:
+    """As one batch, from parts that hold these `items` one after another."""
+    if len(parts) == 1 and parts[0].heard.shape[-1] == samples:
+        return parts[0]
+    windows, order = max(x.local_fit.shape[-1] for x in parts), torch.tensor(items).argsort()
+    padded = [
+        part._replace(
+            heard=fit_length(part.heard, samples),
+            inverted=fit_length(part.inverted, samples),
+            local_fit=pad(part.local_fit, (0, windows - part.local_fit.shape[-1]), "replicate"),
+        )
+        for part in parts
+    ]
+    return Inverted(*(torch.cat(field)[order] for field in zip(*padded, strict=True)))
 
 
 class GradedInverse(nn.Module):
@@ -156,35 +180,51 @@ class GradedInverse(nn.Module):
         slower = over_log_frequency(-doubt.log() / 2, DOUBT_HZ, hz).exp()[:, None]
         return self.linear.decayed(Calibration(tail, ratio * slower), rate)
 
-    def forward(self, audio: Tensor, calibration: Calibration, rate: int) -> Inverted:
-        """`calibration` has the channels of the `(batch, channel, time)` audio, or serves each."""
-        rows = audio.reshape(-1, len(calibration.response), audio.shape[-1])
-        with full_precision(audio):
-            versions, found = self.invert(rows, calibration, rate)
-        heard, inverted = versions.reshape(2, *audio.shape).unbind()
-        by_channel = (*audio.shape[:2], -1)
-        local, activity = (x.expand(*rows.shape[:2], -1).reshape(by_channel) for x in found[1:3])
-        useful = (found.doubt.amin(1, keepdim=True) < USELESS_DOUBT).expand(rows.shape[:2])
-        fit = ((local * activity).sum((1, 2)) + TINY) / (activity.sum((1, 2)) + TINY)
-        audible = found.audible.reshape(len(audio), -1).any(1)
-        return Inverted(heard, inverted, useful.reshape(audio.shape[:2]), local, fit, audible)
+    def forward(
+        self,
+        audio: Tensor,
+        calibration: Calibration | list[Calibration],
+        rate: int,
+        lengths: Lengths = None,
+    ) -> Inverted:
+        """`calibration` has the channels of the `(batch, channel, time)` audio, or serves each.
 
-    def invert(self, audio: Tensor, calibration: Calibration, rate: int) -> tuple[Tensor, Verdict]:
-        """The two versions of `Inverted`, stacked. The channels are inverted jointly."""
-        response, lead, length = calibration.response, self.linear.lead(rate), audio.shape[-1]
-        size = fft_size(length, response.shape[-1], rate)
-        hz, band_hz = bin_frequencies(size, rate, audio), calibration.band_hz or (10.0, rate / 2)
-        bins = Bins(size, lead, rate, hz, band_hz, band_weight(hz, *band_hz))
-        heard = long_rfft(audio, size)
+        A list has one for each item.
+        """
+        rooms = calibration if isinstance(calibration, list) else [calibration] * len(audio)
+        samples, parts, order = listed(lengths, audio), [], []
+        for stack in stacks(rooms, samples, audio.shape[1], rate):
+            items = audio[stack.items, :, : max(samples[item] for item in stack.items)]
+            with full_precision(audio):
+                parts.append(self.invert(items, stack, rate, of_items(lengths, stack.items)))
+            order += stack.items
+        return in_order(parts, order, audio.shape[-1])
+
+    def invert(self, audio: Tensor, stack: Stack, rate: int, lengths: Lengths) -> Inverted:
+        """The channels that a response has are inverted jointly."""
+        _, size, response, ratio, band_hz = stack
+        rows, lead = audio.reshape(-1, response.shape[-2], audio.shape[-1]), self.linear.lead(rate)
+        hz, ends = bin_frequencies(size, rate, audio), (rows.shape[-1], of_rows(lengths, len(rows)))
+        bins = Bins(size, lead, rate, hz, band_hz, band_weight(hz, *band_hz), *ends)
+        heard = long_rfft(rows, size)
 
         room, whole = split_room(heard, response, bins)
-        stretch, found = find_change(heard, room, whole, bins, length)
+        stretch, found = find_change(heard, room, whole, bins)
         del whole  # each spectrum is as large as the audio
-        inverse = self.graded(room, calibration.ratio, stretch, found.doubt, bins)
+        inverse = self.graded(room, ratio, stretch, found.doubt, bins)
         source = (inverse * heard).sum(-2, keepdim=True)
         image = direct_image(response, size, rate, lead, room.late) * room.gains
         del room, inverse
-        return both_versions(heard, source, image, found.doubt, bins, length), found
+        versions = both_versions(heard, source, image, found.doubt, bins)
+
+        useful = found.doubt.amin(1)[:, None, None] < USELESS_DOUBT
+        heard, inverted, useful, local, activity = (
+            x.expand(*rows.shape[:2], -1).reshape(*audio.shape[:2], -1)
+            for x in (*versions, useful, found.local_fit, found.activity)
+        )
+        fit = ((local * activity).sum((1, 2)) + TINY) / (activity.sum((1, 2)) + TINY)
+        audible = found.audible.reshape(len(audio), -1).any(1)
+        return Inverted(heard, inverted, useful[..., 0], local, fit, audible)
 
     def graded(
         self, room: SplitRoom, ratio: Tensor, stretch: Tensor, band_doubt: Tensor, bins: Bins
@@ -202,7 +242,7 @@ class GradedInverse(nn.Module):
 
 
 def without_colour(
-    image: Tensor, doubt: Tensor, hz: Tensor, band_hz: tuple[float, float]
+    image: Tensor, doubt: Tensor, hz: Tensor, band_hz: tuple[Tensor, Tensor]
 ) -> Tensor:
     """The `(batch, 1, freq)` filter that undoes `image`, for items that fit their profile closely.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.fourier import long_irfft
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, power
 
@@ -15,9 +16,9 @@ SPARSITY_STFT = STFT(0.032, 0.016, "sine")
 EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
 
 
-def fullness(density: Tensor, floor: float = 1e-3) -> Tensor:
+def fullness(density: Tensor, floor: float = 1e-3, counts: Lengths = None) -> Tensor:
     """log(power / the bin's mean power + floor). Its mean is lower for sparser sound."""
-    return (density / (density.mean(-1, keepdim=True) + TINY) + floor).log()
+    return (density / (mean_within(density, counts) + TINY) + floor).log()
 
 
 def band_means(hz: Tensor, within_hz: tuple[float, float]) -> tuple[Tensor, list[float]]:
@@ -34,22 +35,26 @@ def band_means(hz: Tensor, within_hz: tuple[float, float]) -> tuple[Tensor, list
 class LowBand:
     """The part of a spectrum below `top_hz`, on which many filters can be tried cheaply."""
 
-    def __init__(self, heard: Tensor, rate: int, length: int, top_hz: float) -> None:
+    def __init__(
+        self, heard: Tensor, rate: int, length: int, top_hz: float, lengths: Lengths = None
+    ) -> None:
         whole = 2 * (heard.shape[-1] - 1)
         self.size = min(fast_size(round(2 * top_hz * whole / rate)), whole)
         self.rate, self.bins = rate * self.size / whole, self.size // 2 + 1
         self.length = length * self.size // whole + 1
+        self.lengths = None if lengths is None else lengths * self.size // whole + 1
+        self.counts = SPARSITY_STFT.frames(self.lengths, self.rate)
         hz = bin_frequencies(self.size, self.rate, heard)
         self.heard = heard[..., : self.bins] * band_weight(hz, 100, top_hz)
 
     def spectrogram(self, gain: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Of the channels as they are, or of their sum after `gain`."""
         spectrum = self.heard if gain is None else (self.heard * gain).sum(-2, keepdim=True)
-        audio = long_irfft(spectrum, self.size)[..., : self.length]
+        audio = within(long_irfft(spectrum, self.size)[..., : self.length], self.lengths)
         density = power(SPARSITY_STFT(audio, self.rate)).mean(-3, keepdim=True)
         return density, SPARSITY_STFT.frequencies(self.rate, audio)
 
     def fullness(self, gain: Tensor) -> tuple[Tensor, Tensor]:
         """Per bin, the mean fullness after `gain`; and the frequencies."""
         density, hz = self.spectrogram(gain)
-        return fullness(density).mean(-1), hz
+        return mean_within(fullness(density, counts=self.counts), self.counts)[..., 0], hz

@@ -1,5 +1,7 @@
 """Laying a measured response on a take's spectrum: the bins, and each channel's gain."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -30,5 +32,10 @@ def channel_gains(heard: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
 
 
 def fft_size(length: int, taps: int, rate: int) -> int:
-    """Long enough for stretching, and for the inverse to ring both ways without wrapping."""
-    return fast_size(max(length + 2 * taps, LEAST_FFT_RESPONSES * taps, LEAST_FFT_SECONDS * rate))
+    """Long enough for stretching, and for the inverse to ring both ways without wrapping.
+
+    It has four sizes to the octave, so that clips of about one length can share it.
+    """
+    seconds = max((length + 2 * taps) / rate, LEAST_FFT_RESPONSES * taps / rate, LEAST_FFT_SECONDS)
+    step = 2 ** (math.floor(math.log2(seconds)) - 2)
+    return fast_size(math.ceil(seconds / step) * step * rate)

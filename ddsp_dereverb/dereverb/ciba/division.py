@@ -28,12 +28,12 @@ def envelope(density: Tensor, rate: float) -> Tensor:
     return regrid(smooth_over_octaves(coarse, 2 / 3, least_bins=4), density.shape[-1]) + TINY
 
 
-def speech_band_mean(density: Tensor, hz: Tensor, band_hz: Band) -> Tensor:
+def speech_band_mean(density: Tensor, hz: Tensor, band_hz: Band | tuple[Tensor, Tensor]) -> Tensor:
     """The mean over the octaves from 200 Hz to 3.6 kHz that were measured."""
     weight = band_weight(hz, 200, 3600) / hz.clamp(min=1)
     if band_hz:
         weight = weight * (band_weight(hz, *band_hz) + 1e-6)
-    return (density * weight).sum(-1, keepdim=True) / weight.sum() + TINY
+    return (density * weight).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True) + TINY
 
 
 def boost_limit(shape: Tensor) -> Tensor:

@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.curves import Curve
+from ddsp_dereverb.dsp.lengths import GivenLengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
-from ddsp_dereverb.dsp.stft import STFT, waveform
+from ddsp_dereverb.dsp.stft import STFT, frame_sizes, waveform
 from ddsp_dereverb.errors import InputError, Message
 
 # The cost grows with the square of channels times taps, and more channels need fewer taps.
@@ -85,12 +87,21 @@ class MAR(nn.Module):
         delay = round(self.delay / hop)
         return Prediction(delay, taps, self.p, self.iterations, self.tolerance, self.spatial)
 
-    def forward(self, audio: Tensor, rate: int, guide: Tensor | None = None) -> Tensor:
+    def forward(
+        self, audio: Tensor, rate: int, guide: Tensor | None = None, *, lengths: GivenLengths = None
+    ) -> Tensor:
         """`guide` is an estimate of the dry audio, which gives the first weights."""
         audio = waveform(audio, 2)
-        scale = peak_scale(audio)
-        spectrum = self.transform(audio / scale, rate)
-        guess = None if guide is None else self.transform(guide / scale, rate)
+        own = checked_lengths(lengths, audio)
+        scale = peak_scale(within(audio, own))
+        size, step = frame_sizes(rate, self.transform.frame, self.transform.hop)
+
+        def all_frames(sound: Tensor) -> Tensor:
+            """With every frame that reaches the clip, so that padding adds only silent ones."""
+            beyond = max(size // 2 - step, 0)
+            return self.transform.forward(pad(within(sound, own) / scale, (0, beyond)), rate)
+
+        spectrum, guess = all_frames(audio), None if guide is None else all_frames(guide)
         epsilon = self.epsilon(self.transform.frequencies(rate, spectrum))
         edges = [0, *(round(hz * self.transform.frame) + 1 for hz in TAPER)]
         bands = [
@@ -107,4 +118,5 @@ class MAR(nn.Module):
             )
             for band, share in bands
         ]
-        return self.transform.inverse(torch.cat(parts, -2), rate, audio.shape[-1]) * scale
+        dry = self.transform.inverse(torch.cat(parts, -2), rate, audio.shape[-1])
+        return within(dry * scale, own)

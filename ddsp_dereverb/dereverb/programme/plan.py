@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.programme.music import Music, find_music
@@ -19,6 +18,7 @@ from ddsp_dereverb.dereverb.programme.timeline import (
     by_sample,
     mean_around,
 )
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 
 # The ends of a piece are known no better than this. A syllable left in its room does less harm.
 MARGIN = 0.2
@@ -31,20 +31,12 @@ class Layers(NamedTuple):
         talk: `(batch, channel, time)`, with all music lowered as noise.
         music: `(batch, 2, channel, time)`, or None where there is none. The first is the background
             that `talk` lacks. The second is what cleaning adds to music that stands alone.
-        timelines: `(batch, channel, row, step)`, with the rows of `Timeline`.
+        timelines: Each item's `(channel, row, step)` to its own end, with the rows of `Timeline`.
     """
 
     talk: Tensor
     music: Tensor | None
-    timelines: np.ndarray
-
-    @staticmethod
-    def joined(items: Sequence["Layers"]) -> "Layers":
-        talk, music = torch.cat([each.talk for each in items]), None
-        if any(each.music is not None for each in items):
-            none = talk.new_zeros(1, 2, *talk.shape[1:])
-            music = torch.cat([none if each.music is None else each.music for each in items])
-        return Layers(talk, music, np.concatenate([each.timelines for each in items]))
+    timelines: list[np.ndarray]
 
 
 class Parts(NamedTuple):
@@ -99,7 +91,7 @@ class Plan:
     tracks: list[list[Track]]
 
     @classmethod
-    def of(cls, timelines: np.ndarray, wishes: Wishes) -> "Plan":
+    def of(cls, timelines: Sequence[np.ndarray], wishes: Wishes) -> "Plan":
         known: dict[bytes, Track] = {}
 
         def track(rows: np.ndarray) -> Track:
@@ -116,8 +108,10 @@ class Plan:
 
     @cached_property
     def curves(self) -> np.ndarray:
-        """`(curve, batch, channel, step)`"""
-        return np.moveaxis(np.array([[x.curves for x in item] for item in self.tracks]), 2, 0)
+        """`(curve, batch, channel, step)`, level beyond the end of an item that is padded."""
+        steps = range(max(item[0].curves.shape[-1] for item in self.tracks))
+        curves = [[x.curves.take(steps, -1, mode="clip") for x in item] for item in self.tracks]
+        return np.moveaxis(np.array(curves), 2, 0)
 
     @cached_property
     def is_all_talk(self) -> bool:
@@ -143,10 +137,16 @@ class Plan:
         return Music(*np.any([track.music for track in self.tracks[item]], 0))
 
     def parts(
-        self, talk: Tensor, music: Tensor | None, original: Tensor, rate: int, start: int = 0
+        self,
+        talk: Tensor,
+        music: Tensor | None,
+        original: Tensor,
+        rate: int,
+        start: int = 0,
+        lengths: Lengths = None,
     ) -> Parts:
         """Of `Layers` and their input, from sample `start` of the recording."""
-        centred = original - original.mean(-1, keepdim=True)
+        centred = within(original - mean_within(original, lengths), lengths)
         if self.is_all_talk:
             return Parts(talk, 0.0, talk, centred)
         gain, under, alone, counted = by_sample(self.curves, talk, rate, start)

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.blocks import BlockGrid
+
 STEPS_PER_SECOND = 10
 # Of the energy. A voice 5 dB under the noise has about 0.3, and steady noise under 0.001.
 LEAST_VOICED, VOICED_SECONDS = 0.01, 30.0
@@ -43,6 +45,15 @@ class Timeline(NamedTuple):
 def step_count(samples: int, rate: int) -> int:
     """Step `n` is at `n / STEPS_PER_SECOND` seconds. This many lie before a sample."""
     return -(-samples * STEPS_PER_SECOND // rate)
+
+
+def kept_steps(rows: np.ndarray, grid: BlockGrid, index: int, rate: int) -> np.ndarray:
+    """The steps of a block's `(..., step)` rows that the whole recording takes from it."""
+    kept = grid.kept(index)
+    first, last, origin = (
+        step_count(x, rate) for x in (kept.start, kept.stop, index * grid.stride)
+    )
+    return rows.take(range(first - origin, last - origin), -1, mode="clip")
 
 
 def decibels(power: np.ndarray, reference: np.ndarray | float) -> np.ndarray:

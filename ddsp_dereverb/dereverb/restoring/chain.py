@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.arrays import Array, arrays
 from ddsp_dereverb.dereverb.blind.echo import without_echoes
-from ddsp_dereverb.dereverb.blind.guided import GuidedPrediction
+from ddsp_dereverb.dereverb.blind.gated import GatedPrediction
+from ddsp_dereverb.dereverb.calibrated.doubt import at_each_sample
 from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
@@ -23,7 +24,16 @@ from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import Tidied, tidied
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.dsp.curves import regrid
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    as_batch,
+    at_rate,
+    if_padded,
+    listed,
+    of_items,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.errors import InputError, Message
@@ -87,13 +97,14 @@ def calibrations(
         return [Room.from_sweep(*each, rate).calibration("complex", rate, audio) for each in sweeps]
 
 
-def sounding_arrays(audio: Tensor, rate: int) -> list[Array]:
+def sounding_arrays(audio: Tensor, rate: int, lengths: Lengths) -> list[Array]:
     """Without dead channels. A GPU would take longer to say which those are than to clean them."""
-    return [
-        array
-        for array in arrays(audio, rate)
-        if not audio.is_cpu or len(array.channels) == audio.shape[1] or audio[array.at].any()
-    ]
+    found = arrays(audio, rate, lengths)
+    if not audio.is_cpu:
+        return found
+    sounding = [array for array in found if audio[array.at].any()]
+    # Silence too must give a result that gradients can pass.
+    return sounding or (found if torch.is_grad_enabled() else [])
 
 
 def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
@@ -101,12 +112,12 @@ def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
 
 
 def drying_of_music(
-    audio: Tensor, tidy: Tidied, inverse: Inverted | None, reductions: Reductions
+    audio: Tensor, tidy: Tidied, inverse: Inverted | None, rate: int, reductions: Reductions
 ) -> Tensor:
     """Music that stands alone is not even declipped, but a profile that fits can still dry it."""
     if inverse is None:
         return torch.zeros_like(audio)
-    played = (1 - reductions.gains[0]) * regrid(inverse.local_fit, audio.shape[-1])
+    played = (1 - reductions.gains[0]) * at_each_sample(inverse.local_fit, rate, audio.shape[-1])
     return played * (inverse.inverted * tidy.gain_back - audio)
 
 
@@ -121,7 +132,7 @@ def fetched(timelines: Tensor, scale: Tensor) -> np.ndarray:
 class RestoringChain(nn.Module):
     """The default method with all its parameters. `Dereverb(tuned=chain)` runs it on files.
 
-    A `GradedInverse` undoes the room if its response is known, and `GuidedPrediction` subtracts
+    A `GradedInverse` undoes the room if its response is known, and `GatedPrediction` subtracts
     what the past predicts. The `RestorationNetwork` sees both results and gives the dry voice.
     Music that the `MusicNetwork` finds standing alone stays as it was. A new chain has
     random networks; `default_chain` gives the shipped one.
@@ -129,7 +140,7 @@ class RestoringChain(nn.Module):
     Args:
         learn: Which of `decay`, `epsilon`, `mar_epsilon` and `network` get gradients.
         network, music, guide: Arguments of the restoring network, of the music network, and of the
-            small `MaskNetwork` that guides prediction.
+            small `MaskNetwork` that guides prediction across channels.
 
     Example:
         >>> chain = RestoringChain(learn=["network"], network={"width": 16, "blocks": 1})
@@ -148,7 +159,7 @@ class RestoringChain(nn.Module):
     ) -> None:
         super().__init__()
         self.inverse = GradedInverse(DecayedDeconvolution(decay=1.0, epsilon=1.0))
-        self.prediction = GuidedPrediction(MaskNetwork(**GUIDE | (guide or {})))
+        self.prediction = GatedPrediction(MaskNetwork(**GUIDE | (guide or {})))
         self.network, self.music = RestorationNetwork(**network or {}), MusicNetwork(**music or {})
         self.learn(learn)
 
@@ -172,13 +183,17 @@ class RestoringChain(nn.Module):
         self.learnt = list(names)
         return self
 
-    def predicted(self, heard: Tensor, rate: int, wanted: list[bool]) -> Tensor:
+    def predicted(
+        self, heard: Tensor, rate: int, wanted: list[bool], lengths: Lengths = None
+    ) -> Tensor:
         """Without distinct echoes and with prediction, for the items that are `wanted`."""
         items = torch.tensor(wanted).nonzero()[:, 0]
         if not len(items):
             return heard
-        once = without_echoes(heard[items], rate)
-        return heard.index_put((items,), self.prediction(once, rate, one_array=True))
+        own = of_items(lengths, items)
+        once = without_echoes(heard[items], rate, own)
+        late_gone = self.prediction(once, rate, one_array=True, **if_padded(own))
+        return heard.index_put((items,), late_gone)
 
     def _separated(
         self,
@@ -188,13 +203,16 @@ class RestoringChain(nn.Module):
         predict: list[bool],
         reductions: Reductions,
         with_bed: bool,
+        lengths: Lengths = None,
     ) -> Separated:
         transform, samples = self.network.transform, heard.shape[-1]
-        spectrum = transform(self.predicted(heard, rate, predict), rate)
+        spectrum = transform(self.predicted(heard, rate, predict, lengths), rate)
         other = None if inverted is None else transform(inverted, rate)
-        voice, noise = voice_and_noise(self.network, spectrum, other, rate)
+        counts = transform.frames(lengths, rate)
+        voice, noise = voice_and_noise(self.network, spectrum, other, rate, counts)
+        voice = within(voice, counts)
         del spectrum, other
-        powers = torch.stack([step_powers(x, transform, rate, samples) for x in (voice, noise)], 1)
+        powers = [step_powers(x, transform, rate, samples, lengths) for x in (voice, noise)]
         # The reverberation is whatever is neither voice nor noise.
         (reverb_gain, noise_gain), missed_gain, bed = reductions.gains, reductions.missed_gain, None
         mixed = (voice * (1 - reverb_gain)).add_(noise, alpha=noise_gain - reverb_gain)
@@ -205,7 +223,8 @@ class RestoringChain(nn.Module):
         if with_bed:
             lacking = (noise * (1 - noise_gain)).add_(missed, alpha=1 - missed_gain)
             bed = transform.inverse(lacking, rate, samples)
-        return Separated(transform.inverse(mixed, rate, samples) + reverb_gain * heard, bed, powers)
+        talk = transform.inverse(mixed, rate, samples) + reverb_gain * heard
+        return Separated(talk, bed, torch.stack(powers, 1))
 
     def one_array(
         self,
@@ -229,61 +248,72 @@ class RestoringChain(nn.Module):
         rate: int,
         predict: list[bool],
         reductions: Reductions,
+        lengths: Lengths,
     ) -> tuple[Separated, Tensor]:
         """`_separated` on an array of a block, and its `(item, row, step)` timeline."""
         heard, inverted, at = tidy.audio, None, array.at
-        low = resample(heard[at].detach(), rate, MUSIC_RATE)
-        odds, transform = music_odds(self.music, low), self.network.transform
-        level = step_powers(transform(low, MUSIC_RATE), transform, MUSIC_RATE, low.shape[-1])
+        lengths, transform = of_items(lengths, array.items), self.network.transform
+        low = resample(heard[at].detach(), rate, MUSIC_RATE, lengths)
+        own = at_rate(lengths, rate, MUSIC_RATE)
+        odds = music_odds(self.music, low, own)
+        level = step_powers(transform(low, MUSIC_RATE), transform, MUSIC_RATE, low.shape[-1], own)
         if inverse is not None:
             heard, inverted = inverse.heard, inverse.inverted[at] * inverse.useful[at][..., None]
         if (len(array.items), len(array.channels)) != heard.shape[:2]:  # or it needs no copy
             heard = heard[at]
         wanted = [predict[item] for item in array.items]
         with_bed = not heard.is_cpu or bool(odds[:, 0].max() > NOT_MUSIC)  # a GPU would wait
-        found = self._separated(heard, inverted, rate, wanted, reductions, with_bed)
+        found = self._separated(heard, inverted, rate, wanted, reductions, with_bed, lengths)
         return found, torch.cat([odds, level[:, None], found.voice_and_noise], 1)
 
     def layered(
         self,
         audio: Tensor,
         rate: int,
-        calibration: Calibration | None = None,
+        calibration: Calibration | list[Calibration] | None = None,
         reductions: Reductions | None = None,
         predict: bool = True,
+        lengths: Lengths = None,
     ) -> Layered:
         """`restore`, with the music still undecided."""
         tidy, reductions = tidied(audio, rate), reductions or Reductions()
-        inverse = None if calibration is None else self.inverse(tidy.audio, calibration, rate)
+        inverse = self.inverse(tidy.audio, calibration, rate, lengths) if calibration else None
         wanted = [predict and each for each in worth_predicting(inverse, len(audio))]
         talk, bed, music = torch.zeros_like(audio), None, None
         shape = (*audio.shape[:2], len(Timeline._fields), step_count(audio.shape[-1], rate))
         timelines = audio.new_zeros(shape)
         timelines[:, :, 0] = NOT_MUSIC  # for dead channels
-        for array in sounding_arrays(tidy.audio, rate):
-            found, timeline = self._share_of_block(tidy, inverse, array, rate, wanted, reductions)
+        for array in sounding_arrays(tidy.audio, rate, lengths):
+            found, timeline = self._share_of_block(
+                tidy, inverse, array, rate, wanted, reductions, lengths
+            )
             talk[array.at], timelines[array.at] = found.talk, timeline[:, None].to(audio)
             if found.bed is not None:
                 bed = torch.zeros_like(audio) if bed is None else bed
                 bed[array.at] = found.bed
         if bed is not None:
-            drying = drying_of_music(audio, tidy, inverse, reductions)
+            drying = drying_of_music(audio, tidy, inverse, rate, reductions)
             music = torch.stack([bed * tidy.gain_back, drying], 1)
-        layers = Layers(talk * tidy.gain_back, music, fetched(timelines, tidy.scale))
+        steps = [step_count(samples, rate) for samples in listed(lengths, audio)]
+        rows = [
+            item[..., :n] for item, n in zip(fetched(timelines, tidy.scale), steps, strict=True)
+        ]
+        layers = Layers(talk * tidy.gain_back, music, rows)
         return Layered(layers, inverse)
 
     def restore(
         self,
         audio: Tensor,
         rate: int,
-        calibration: Calibration | None = None,
+        calibration: Calibration | list[Calibration] | None = None,
         reductions: Reductions | None = None,
         predict: bool = True,
+        lengths: Lengths = None,
     ) -> Restored:
-        """Clean a `(batch, channel, time)` block, at its natural level."""
-        layers, inverse = self.layered(audio, rate, calibration, reductions, predict)
+        """Clean a `(batch, channel, time)` block, at its natural level. Its padding is zeros."""
+        layers, inverse = self.layered(audio, rate, calibration, reductions, predict, lengths)
         plan = Plan.of(layers.timelines, Wishes())
-        sums = Timeline(*np.moveaxis(layers.timelines.sum(-1), -1, 0))
+        sums = Timeline(*np.moveaxis([item.sum(-1) for item in layers.timelines], -1, 0))
         shares = plan.shares_of_music, (sums.voice / (sums.heard + 1e-300)).max(1)
         music, voiced = torch.from_numpy(np.stack(shares)).to(audio)
         return Restored(plan.mixed(layers, audio, rate), music, inverse, voiced)
@@ -295,13 +325,15 @@ class RestoringChain(nn.Module):
         response: Tensor | None = None,
         recorded: Tensor | None = None,
         played: Tensor | None = None,
+        *,
+        lengths: GivenLengths = None,
     ) -> Tensor:
         """Dry `(batch, channel, time)` audio.
 
         `response` is each item's room, as `(batch, channel, time)` taps like `Room.response`. In
         its place, `recorded` and `played` can give each item's sweep, as for `Room.from_sweep`.
         """
-        audio = waveform(audio, 3)
+        audio, own = as_batch(waveform(audio, 3), lengths)
         room = recorded if response is None else response
         if isinstance(room, Room):
             cause = "the chain takes a room's taps"
@@ -310,11 +342,8 @@ class RestoringChain(nn.Module):
             cause = "the room does not match the audio"
             remedy = "give audio, and any response, shaped (batch, channel, time) alike"
             raise InputError(Message("bad_shape", cause, remedy))
-        if rooms := calibrations(audio, rate, response, recorded, played):
-            items = zip(audio.split(1), rooms, strict=True)
-            dry = torch.cat([self.restore(item, rate, each).audio for item, each in items])
-        else:
-            dry = self.restore(audio, rate).audio
+        rooms = calibrations(audio, rate, response, recorded, played)
+        dry = self.restore(audio, rate, rooms, lengths=own).audio
         # Prediction is skipped where a profile fits. Its gradient is then 0, and not missing.
         learning = [each for each in self.prediction.parameters() if each.requires_grad]
         return sum((0 * each.sum() for each in learning), dry)

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.phase import unit
 from ddsp_dereverb.dsp.stft import power
@@ -16,11 +17,16 @@ def as_one(spectrum: Tensor) -> Tensor:
 
 
 def voice_and_noise(
-    network: RestorationNetwork, heard: Tensor, inverted: Tensor | None, rate: int
+    network: RestorationNetwork,
+    heard: Tensor,
+    inverted: Tensor | None,
+    rate: int,
+    counts: Lengths = None,
 ) -> tuple[Tensor, Tensor]:
     """The dry voice and the noise in an array's `(batch, channel, freq, frame)` spectra.
 
     The channels share the network's controls, which keeps the voice's direction.
     """
-    controls = network.controls(as_one(heard), rate, None if inverted is None else as_one(inverted))
+    other = None if inverted is None else as_one(inverted)
+    controls = network.controls(as_one(heard), rate, other, counts)
     return network.voice(controls, heard, inverted)[0], heard * controls.masks[:, 2:]

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp import pairs
+from ddsp_dereverb.dsp.lengths import GivenLengths, as_batch, within
 from ddsp_dereverb.dsp.pairs import constant, power, unit
 from ddsp_dereverb.dsp.stft import frame_sizes, full_precision, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, StreamingSTFT
@@ -225,6 +226,6 @@ class LiveNetwork(nn.Module):
         steps = torch.cat([steps[:, :1], pad(steps[:, 1:], (-1, 1))], 1)
         return RestoredAudio(dry, noise, steps)
 
-    def forward(self, audio: Tensor, rate: int) -> Tensor:
-        items = waveform(audio, 2).reshape(-1, *audio.shape[-2:])
-        return self._whole(items, rate)[0].reshape(audio.shape)
+    def forward(self, audio: Tensor, rate: int, *, lengths: GivenLengths = None) -> Tensor:
+        items, own = as_batch(waveform(audio, 2), lengths)
+        return within(self._whole(items, rate)[0], own).reshape(audio.shape)

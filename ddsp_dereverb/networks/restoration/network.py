@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
 from ddsp_dereverb.dsp.checks import check_waveform
+from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, within
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_precision, power
@@ -123,8 +124,10 @@ class RestorationNetwork(nn.Module):
             self.settings["wide_treble"] = state.pop(f"{prefix}wide_treble", None) is not None
         super()._load_from_state_dict(state, prefix, *rest)
 
-    def controls(self, heard: Tensor, rate: int, inverted: Tensor | None = None) -> Controls:
-        """From `(batch, freq, frame)` spectra that `transform` made."""
+    def controls(
+        self, heard: Tensor, rate: int, inverted: Tensor | None = None, counts: Lengths = None
+    ) -> Controls:
+        """From `(batch, freq, frame)` spectra that `transform` made, of `counts` frames each."""
         spacing_hz = rate / frame_sizes(rate, FRAME, FRAME / 2)[0]
         wide_treble, bins = self.settings["wide_treble"], range(heard.shape[-2])
         spread = triangles([position(index * spacing_hz, wide_treble) for index in bins], heard)
@@ -136,7 +139,7 @@ class RestorationNetwork(nn.Module):
             # Only these bins are needed again, and the trunk needs the memory.
             heard = heard[:, :PHASE_BINS].contiguous()
             inverted = None if inverted is None else inverted[:, :PHASE_BINS].contiguous()
-        seen = self.trunk(features.to(self.gains.weight.dtype))
+        seen = self.trunk(features.to(self.gains.weight.dtype), counts)
         logits = self.gains(seen.permute(0, 2, 3, 1)).permute(0, 3, 2, 1).to(level.dtype)
         with full_precision(heard):
             # The shift starts the gains at 0.5. They lie frame by frame in memory, as spectra do.
@@ -147,7 +150,7 @@ class RestorationNetwork(nn.Module):
             levels = log_level(torch.stack([power(masked), power(heard)], 1))
             features = torch.cat([as_channels(phase_steps(masked)), levels], 1).detach()
             features = pad(features, (0, 0, 0, 0, 0, HEAD_FEATURES - features.shape[1]))
-        low = self.head(torch.cat([seen[:, :, :PHASE_BINS], features.to(seen.dtype)], 1))
+        low = self.head(torch.cat([seen[:, :, :PHASE_BINS], features.to(seen.dtype)], 1), counts)
         return Controls(masks, low.to(level.dtype).contiguous(), scale)
 
     def with_phase_restored(self, masked: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -179,22 +182,34 @@ class RestorationNetwork(nn.Module):
             low, steps = self.with_phase_restored(lowest, controls.low)
             return torch.cat([(low / scale).mT, masked[..., PHASE_BINS:, :].mT], -1).mT, steps
 
-    def in_detail(self, audio: Tensor, rate: int, inverted: Tensor | None = None) -> RestoredAudio:
+    def in_detail(
+        self, audio: Tensor, rate: int, inverted: Tensor | None = None, lengths: Lengths = None
+    ) -> RestoredAudio:
         """`forward` for `(batch, 1, time)`, with what else the network is trained to give."""
+        audio, counts = within(audio, lengths), self.transform.frames(lengths, rate)
         scale = peak_scale(audio)
         heard = self.transform(audio / scale, rate)
-        other = None if inverted is None else self.transform(inverted / scale, rate)
-        controls = self.controls(heard[:, 0], rate, None if other is None else other[:, 0])
+        other = (
+            None if inverted is None else self.transform(within(inverted, lengths) / scale, rate)
+        )
+        controls = self.controls(heard[:, 0], rate, None if other is None else other[:, 0], counts)
         voice, steps = self.voice(controls, heard, other)
-        dry = self.transform.inverse(voice, rate, audio.shape[-1]) * scale
+        dry = within(self.transform.inverse(voice, rate, audio.shape[-1]) * scale, lengths)
         return RestoredAudio(dry, heard[:, 0] * (controls.masks[:, 2] * scale), steps[:, 0])
 
-    def forward(self, audio: Tensor, rate: int, inverted: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        audio: Tensor,
+        rate: int,
+        inverted: Tensor | None = None,
+        *,
+        lengths: GivenLengths = None,
+    ) -> Tensor:
         """`inverted` is the same take after the inverse of its room, however stale that is."""
         check_waveform(audio, 2)
         if audio.shape[-2] != 1:
             cause = f"the audio is shaped {tuple(audio.shape)}"
             raise InputError(Message("bad_shape", cause, "give (..., 1, time)"))
-        items = at_least_single(audio).reshape(-1, 1, audio.shape[-1])
+        items, own = as_batch(at_least_single(audio), lengths)
         other = None if inverted is None else inverted.to(items).reshape(items.shape)
-        return self.in_detail(items, rate, other).audio.reshape(audio.shape)
+        return self.in_detail(items, rate, other, own).audio.reshape(audio.shape)

@@ -3,10 +3,11 @@
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.networks.convolution import Conv3x3
 from ddsp_dereverb.networks.restoration.description import PHASE_BINS
 from ddsp_dereverb.networks.tiles import in_tiles
-from ddsp_dereverb.networks.trunk import Residual, as_image, width_last
+from ddsp_dereverb.networks.trunk import Residual, as_image, frame_marks, own_frames, width_last
 
 
 def bin_mixer(width: int) -> tuple[nn.Linear, nn.Linear, nn.Sequential]:
@@ -31,13 +32,16 @@ class PhaseHead(nn.Module):
         self.refine = nn.Sequential(Residual(width), Residual(width))
         self.output = nn.Linear(width, outputs)
 
-    def predict(self, features: Tensor) -> tuple[Tensor]:
-        hidden = width_last(silu(self.stem(as_image(features))))
+    def predict(self, features: Tensor, marked: Tensor | None) -> tuple[Tensor]:
+        hidden = width_last(silu(self.stem(own_frames(as_image(features), marked))))
         frames = self.squeeze(hidden).transpose(1, 2)
         message = self.across_bins(frames.flatten(2)).view_as(frames).transpose(1, 2)
-        hidden = self.refine(as_image(hidden + self.expand(message.contiguous())))
+        hidden = as_image(hidden + self.expand(message.contiguous()))
+        for layer in self.refine:
+            hidden = layer(hidden, marked)
         return (self.output(width_last(hidden)),)
 
-    def forward(self, features: Tensor) -> Tensor:
-        (outputs,) = in_tiles(self.predict, [width_last(features)], 2, features.shape[-1], reach=3)
+    def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
+        inputs = [width_last(features), frame_marks(counts, features.shape[-1])]
+        (outputs,) = in_tiles(self.predict, inputs, 2, features.shape[-1], reach=3)
         return outputs.permute(0, 3, 1, 2)

@@ -1,0 +1,94 @@
+"""Cutting a recording into overlapping blocks, and joining the processed blocks without a seam.
+
+    block 0   |-------------- kept --------------\\fade\\ context |
+    block 1                            | context /fade/-------------- kept --------------|
+
+The cut depends on nothing but its length, so neither does the result.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FADE_SECONDS = 0.25
+# Blocks of many channels or at high rates shrink to about this many samples in all.
+SAMPLE_BUDGET = 1 << 23
+_SHORTEST_STRIDE_SECONDS = 4.0
+# As parts of the longest block. Blocks of one class share a call, and need little padding.
+_LENGTH_CLASSES = (1 / 32, 1 / 16, *(eighths / 8 for eighths in range(1, 9)))
+
+
+@dataclass(frozen=True)
+class BlockGrid:
+    """`count` blocks, `stride` apart, of the class that `padded` holds. All are in frames."""
+
+    frames: int
+    count: int
+    stride: int
+    context: int
+    fade: int
+    padded: int
+
+    @classmethod
+    def of(cls, frames: int, channels: int, rate: int, block: float, context: float) -> "BlockGrid":
+        """Equal blocks that advance by at most `block` seconds. A short last one adapts poorly."""
+        longest_stride, margin, fade = _spacing(channels, rate, block, context)
+        overlap = 2 * margin + fade
+        count = max(math.ceil((frames - overlap) / longest_stride), 1)
+        stride = max(math.ceil((frames - overlap) / count), 0)
+        needed = min(stride + overlap, frames)
+        sizes = (math.ceil(part * (longest_stride + overlap)) for part in _LENGTH_CLASSES)
+        return cls(frames, count, stride, margin, fade, next(x for x in sizes if x >= needed))
+
+    @property
+    def rise(self) -> np.ndarray:
+        """The two sides of a fade are nearly the same signal, so their weights sum to one."""
+        return np.sin(np.pi / 2 * (np.arange(self.fade) + 0.5) / self.fade) ** 2
+
+    @property
+    def overlap(self) -> int:
+        return 2 * self.context + self.fade
+
+    def length(self, index: int) -> int:
+        """The frames of the file in a block."""
+        return min(self.stride + self.overlap, self.frames - index * self.stride)
+
+    def kept(self, index: int) -> range:
+        """The frames of the file that are final once this block is in."""
+        start = index * self.stride + self.context
+        return range(
+            start if index else 0, start + self.stride if index < self.count - 1 else self.frames
+        )
+
+    def split(self, audio: Tensor) -> list[Tensor]:
+        return [audio.narrow(-1, n * self.stride, self.length(n)) for n in range(self.count)]
+
+    def joined(self, blocks: Sequence[Tensor]) -> Tensor:
+        """Of what became of the blocks of `split`."""
+        rise, parts = torch.from_numpy(self.rise).to(blocks[0].dtype).to(blocks[0].device), []
+        for index, block in enumerate(blocks):
+            kept = self.kept(index)
+            part = block.narrow(-1, kept.start - index * self.stride, len(kept))
+            if index:
+                fading = blocks[index - 1].narrow(-1, self.context + self.stride, self.fade)
+                parts.append(fading.lerp(part[..., : self.fade], rise))
+            parts.append(part[..., self.fade if index else 0 :])
+        return torch.cat(parts, -1)
+
+
+def _spacing(channels: int, rate: int, block: float, context: float) -> tuple[int, int, int]:
+    """The longest stride, the context and the fade, in frames."""
+    affordable = SAMPLE_BUDGET / (channels * rate) - 2 * context
+    block = min(block, max(affordable, 2 * context, _SHORTEST_STRIDE_SECONDS))
+    stride = max(round(block * rate), 4)
+    return stride, math.ceil(context * rate), min(round(FADE_SECONDS * rate), stride // 4)
+
+
+def longest_block(channels: int, rate: int, block: float, context: float) -> int:
+    """The most frames that a model is ever given."""
+    stride, margin, fade = _spacing(channels, rate, block, context)
+    return stride + 2 * margin + fade
