@@ -117,9 +117,10 @@ class Chain(ReleasedNames):
             raise InputError(Message("needs_room", cause, "give one as `room`"))
         self.room, self.mix, self._method = room, mix, method
         self.algorithm = row.build(weights)
-        if room is not None:  # an inverse rings about as long as its room
-            longest = max(each.response.shape[-1] / each.rate for each in self.rooms or [room])
-            self.algorithm.context = min(max(self.algorithm.context, longest), Algorithm.context)
+        for each in self.rooms or filter(None, [room]):
+            # An inverse rings longer than its room. A T60 that is NaN counts as long.
+            ringing = min(Algorithm.context, 2 * each.t60)
+            self.algorithm.context = max(self.algorithm.context, ringing)
         set_reductions(self.algorithm, reverb_db=reverb_reduction, noise_db=noise_reduction)
         set_music(self.algorithm, music)
         self.keep = checked(keep)

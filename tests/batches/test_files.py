@@ -24,7 +24,8 @@ from support.audio_files import (
 )
 
 from ddsp_dereverb.batches import BatchOptions, separate_files
-from ddsp_dereverb.batches.blocks import SAMPLE_BUDGET, block_grid
+from ddsp_dereverb.batches.blocks import block_grid
+from ddsp_dereverb.dsp.blocks import SAMPLE_BUDGET
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io import AudioInfo
 

@@ -9,8 +9,8 @@ from support.audio_files import StandInDereverb, echoes, noise, run, save
 from support.rooms import profile
 
 from ddsp_dereverb import Dereverb
-from ddsp_dereverb.batches.blocks import longest_block
 from ddsp_dereverb.batches.workers import Workers, samples_at_once
+from ddsp_dereverb.dsp.blocks import longest_block
 from ddsp_dereverb.dsp.parallel import Memory
 
 CPU = torch.device("cpu")

@@ -20,8 +20,8 @@ CHANGES = np.array([[0, START, START], [START, 0, TURN], [START, TURN, 0]])
 # Added to the odds of music. Lowering it by mistake does more harm than leaving some noise.
 BENEFIT_OF_THE_DOUBT = 0.5
 # Talk hides a bed, so the odds against one count less while a background is within so many dB.
-# Without that, they count more.
-AUDIBLE_DB, HIDDEN = -30.0, 0.15
+# Without that, they count more. A faint bed seldom gets odds below the last, and hiss mostly does.
+AUDIBLE_DB, HIDDEN, NO_BED = -30.0, 0.15, -1.5
 # In a song the band is about as loud as the voice. From here, each dB counts against talk.
 BAND_DB, ODDS_PER_DB = -9.0, 0.6
 # With less than this alone, a piece is more likely a radio in the room than part of the programme.
@@ -45,9 +45,8 @@ def states(timeline: Timeline) -> np.ndarray:
     background_db = decibels(mean_around(timeline.noise, 3), mean_around(timeline.voice, 3))
     band = ODDS_PER_DB * (background_db - BAND_DB).clip(min=0) * (music / 2).clip(0, 1)
     talk = (timeline.speech.clip(max=SUREST) - band).clip(min=-SUREST)
-    under_talk = np.where(
-        background_db > AUDIBLE_DB, music.clip(HIDDEN * music), music - SUREST / 2
-    )
+    hidden = music - (1 - HIDDEN) * music.clip(NO_BED, 0)
+    under_talk = np.where(background_db > AUDIBLE_DB, hidden, music - SUREST / 2)
     music = np.where((talk > 0) & (timeline.music > NOT_MUSIC), under_talk, music)
     costs = np.stack([music, (-talk).clip(min=0), talk.clip(min=0)], 1) / STEPS_PER_SECOND
     costs[0] += CHANGES[NO_MUSIC] / 2  # or a doubtful opening would be music for free
