@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Whole processes, from file to file, beside nara_wpe. Run it on an idle Linux machine.
+"""Whole processes, from file to file, beside nara_wpe and a release. It needs idle Linux.
 
 python scripts/benchmark_commands.py                          # every row; exits 1 if one misses
 python scripts/benchmark_commands.py blind cores --repeats 5
@@ -24,7 +24,8 @@ import soundfile
 from benchmark_long_files import COMMAND, reverberant_loop, room_response, write_recording
 from tabulate import tabulate
 
-RATE, STEREO_MOST_MB = 48_000, 2000
+RATE, MONO_MOST_MB, STEREO_MOST_MB = 48_000, 1200, 2000
+RELEASE, CLIPS, CLIP_RATE = "f3b2e0b", 200, 16_000
 PEER = (sys.executable, str(Path(__file__).with_name("benchmark_peer.py")))
 Words = Sequence[str | Path]
 Settings = Sequence[Sequence[str]]
@@ -99,6 +100,7 @@ class Bench:
     scale: float
     repeats: int
     speech: Path | None
+    with_peer: bool
 
     def take(self, channels: int, minutes: float) -> Path:
         path = self.folder / f"{channels}-{minutes}.wav"
@@ -124,6 +126,34 @@ class Bench:
         output = ("-o", self.folder / "out", "--overwrite", "--device", "cpu")
         return (*COMMAND, command, take, *output, *options)
 
+    def clips(self) -> Path:
+        """A folder of clips of 2 to 8 s."""
+        folder, random = self.folder / "clips", np.random.default_rng(0)
+        folder.mkdir()
+        sound = soundfile.read(self.take(1, 3))[0]
+        frames = len(sound) * CLIP_RATE // RATE
+        sound = np.fft.irfft(np.fft.rfft(sound), frames) * (CLIP_RATE / RATE)
+        for number in range(max(round(CLIPS * self.scale), 1)):
+            places = random.integers(frames) + np.arange(round(random.uniform(2, 8) * CLIP_RATE))
+            soundfile.write(folder / f"{number}.wav", sound.take(places, mode="wrap"), CLIP_RATE)
+        return folder
+
+    def beside_release(self, work: str, take: Path, bar: float, *options: str | Path) -> Row:
+        """Start-up, the time that half a second of sound takes, is left out on both sides."""
+        source = self.folder / RELEASE
+        if not source.exists():
+            source.mkdir()
+            archive = ("git", "-C", Path(__file__).parents[1], "archive", RELEASE)
+            subprocess.run(
+                ("tar", "-xC", source), input=subprocess.check_output(archive), check=True
+            )
+        earlier = ("env", f"PYTHONPATH={source}", "PYTHONSAFEPATH=1")
+        commands = [self.ours("dereverb", each, *options) for each in (take, self.take(1, 0))]
+        jobs = [((*prefix, *each), self.cores) for prefix in ((), earlier) for each in commands]
+        runs = self.medians(*jobs)
+        ours, theirs = (runs[at].seconds - runs[at + 1].seconds for at in (0, 2))
+        return Row(f"{work}, start-up aside", RELEASE, ours, theirs, bar, runs[0].megabytes)
+
     def medians(self, *jobs: tuple[Words, Sequence[int]]) -> list[Run]:
         """The jobs take turns, so that a slow spell of the machine falls on all of them."""
         rounds = [[run_once(*job) for job in jobs] for _ in range(self.repeats)]
@@ -135,6 +165,8 @@ class Bench:
     def beside_peer(
         self, work: str, command: Words, settings: Settings, take: Path, taps: int, bar: float
     ) -> Iterator[Row]:
+        if not self.with_peer:
+            return
         peer = (*PEER, take, self.folder / "peer.wav", str(taps))
         commands = [peer, *((*command, *options) for options in settings)]
         theirs, *runs = self.medians(*((each, self.cores) for each in commands))
@@ -157,11 +189,21 @@ def profile(bench: Bench) -> Iterator[Row]:
     take, room = bench.take(1, 3), bench.folder / "test.room"
     response = bench.folder / "response-1.wav"
     run_once((*COMMAND, "calibrate", "--ir", response, "-o", room, "--overwrite"), bench.cores)
-    yield from bench.default_and_quicker("3 min of mono, with a profile", take, 40, 5, room)
+    work = "3 min of mono, with a profile"
+    yield bench.beside_release(work, take, 1.5, "--room", room)._replace(
+        most_megabytes=MONO_MOST_MB
+    )
+    yield from bench.default_and_quicker(work, take, 40, 5, room)
 
 
 def blind(bench: Bench) -> Iterator[Row]:
-    yield from bench.default_and_quicker("3 min of mono, blind", bench.take(1, 3), 40, 5)
+    work, take = "3 min of mono, blind", bench.take(1, 3)
+    yield bench.beside_release(work, take, 1.7)._replace(most_megabytes=MONO_MOST_MB)
+    yield from bench.default_and_quicker(work, take, 40, 5)
+
+
+def clips(bench: Bench) -> Iterator[Row]:
+    yield bench.beside_release(f"{CLIPS} clips at 16 kHz", bench.clips(), 1.7)
 
 
 def separate(bench: Bench) -> Iterator[Row]:
@@ -171,12 +213,18 @@ def separate(bench: Bench) -> Iterator[Row]:
 
 
 def stereo(bench: Bench) -> Iterator[Row]:
-    for row in bench.default_and_quicker("2 min of stereo", bench.take(2, 2), 20, 6):
+    work, take = "2 min of stereo", bench.take(2, 2)
+    for row in (
+        bench.beside_release(work, take, 1.5),
+        *bench.default_and_quicker(work, take, 20, 5),
+    ):
         yield row._replace(most_megabytes=STEREO_MOST_MB)
 
 
 def ambisonics(bench: Bench) -> Iterator[Row]:
-    yield from bench.default_and_quicker("1 min of ambisonics", bench.take(4, 1), 20, 6)
+    work, take = "1 min of ambisonics", bench.take(4, 1)
+    yield bench.beside_release(work, take, 1.5)
+    yield from bench.default_and_quicker(work, take, 20, 5)
 
 
 def cores(bench: Bench) -> Iterator[Row]:
@@ -207,7 +255,8 @@ def wpe(bench: Bench) -> Iterator[Row]:
 
 
 PARTS: dict[str, Callable[[Bench], Iterator[Row]]] = {
-    part.__name__: part for part in (profile, blind, separate, stereo, ambisonics, cores, busy, wpe)
+    part.__name__: part
+    for part in (profile, blind, clips, separate, stereo, ambisonics, cores, busy, wpe)
 }
 
 
@@ -222,12 +271,15 @@ PARTS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Dry speech to repeat in the room.  [default: bursts of noise]",
 )
-def main(parts: tuple[str, ...], repeats: int, scale: float, speech: Path | None) -> None:
+@click.option("--no-peer", is_flag=True, help="Leave out the rows beside nara_wpe.")
+def main(
+    parts: tuple[str, ...], repeats: int, scale: float, speech: Path | None, no_peer: bool
+) -> None:
     allowed, rows = sorted(os.sched_getaffinity(0))[:2], []
     if len(allowed) < 2 or scale != 1:
         click.echo("The bars are for two cores and whole lengths; this run is not.", err=True)
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), allowed, scale, repeats, speech)
+        bench = Bench(Path(scratch), allowed, scale, repeats, speech, not no_peer)
         for name in parts or PARTS:
             for row in PARTS[name](bench):
                 click.echo(f"{row.work}: {row.ours:.2f} s beside {row.theirs:.2f} s", err=True)

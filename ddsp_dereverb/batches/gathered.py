@@ -22,7 +22,7 @@ class GatheredMusic:
     def add(self, index: int, music: np.ndarray | None, timelines: np.ndarray) -> None:
         """The next block's `(2, channel, time)` and `(channel, row, step)`."""
         shape = (self._rows, self._grid.length(index))
-        rows = np.zeros(shape, np.float32) if music is None else music.reshape(shape)
+        rows = np.zeros(shape, np.float32) if music is None else music.reshape(self._rows, -1)
         self._spool.add(self._joiner.add(rows))
         self._timelines.append(kept_steps(timelines, self._grid, index, self._rate))
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import takewhile
 from typing import TypeVar
 
 import numpy as np
@@ -23,7 +22,7 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Processed, Take
 from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces
-from ddsp_dereverb.batches.workers import Workers, is_built_in
+from ddsp_dereverb.batches.workers import Workers, can_mask
 from ddsp_dereverb.dsp.blocks import BlockGrid
 from ddsp_dereverb.dsp.lengths import Lengths, stacked
 from ddsp_dereverb.dsp.parallel import use_one_core
@@ -82,7 +81,7 @@ class Pipeline:
             _File(job, job.target.seconds if job.target and job.pending else 0) for job in jobs
         ]
         self._done, self._total = 0.0, sum(file.seconds for file in self._files)
-        self._batch_size, self._can_pad = options.batch_size, is_built_in(task.model)
+        self._batch_size, self._can_mask = options.batch_size, can_mask(task.model)
         self._unread = deque((file, self._read(file)) for file in self._files)
         self._waiting: dict[tuple[int, ...], list[_Block]] = {}
         self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
@@ -197,13 +196,8 @@ class Pipeline:
     def _batches(self, blocks: list[_Block]) -> Iterator[list[_Block]]:
         """Cut as they are asked for, since the one before may change the size or end a file."""
         while blocks := [block for block in blocks if not block.file.abandoned]:
-            batch = list(takewhile(partial(self._can_join, blocks[0]), blocks[: self._batch_size]))
-            blocks = blocks[len(batch) :]
+            batch, blocks = blocks[: self._batch_size], blocks[self._batch_size :]
             yield batch
-
-    def _can_join(self, first: _Block, block: _Block) -> bool:
-        """A user's own model may know nothing of padding."""
-        return self._can_pad or block.audio.shape == first.audio.shape
 
     def _start(self, batch: list[_Block]) -> Future[_Outcome]:
         audio, call = batch[0].audio, partial(self._call_model, batch)
@@ -245,12 +239,17 @@ class Pipeline:
     # The workers
 
     def _padded(self, batch: list[_Block]) -> tuple[torch.Tensor, Lengths]:
-        """An accelerator plans anew for each size, so it gets only those of the classes."""
+        """The size of the class spares an accelerator from planning anew for each call.
+
+        A model that cannot mask gets it too, or its result would depend on the rest of the batch.
+        """
         samples = [block.audio.shape[-1] for block in batch]
-        is_classed = self._can_pad and self._device.type != "cpu"
-        size = batch[0].grid.padded if is_classed else max(samples)
+        is_tight = self._can_mask and self._device.type == "cpu"
+        size = max(samples) if is_tight else batch[0].grid.padded
         audio = stacked([torch.from_numpy(block.audio) for block in batch], size).to(self._device)
-        return audio, None if min(samples) == size else torch.tensor(samples).to(self._device)
+        if min(samples) == size or not self._can_mask:
+            return audio, None
+        return audio, torch.tensor(samples).to(self._device)
 
     def _call_model(self, batch: list[_Block]) -> _Outcome:
         try:

@@ -45,7 +45,7 @@ class FileTask(Protocol):
         """Raise `InputError` for audio that the model cannot take."""
 
     def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Processed]:
-        """Run `(batch, channel, time)` through the model. Each result has its item's length."""
+        """Run `(batch, channel, time)` through the model."""
 
     def render(self, take: Take) -> tuple[Pieces, Gain]:
         """The pieces of each output's processed channels, and the gain that was applied to them."""

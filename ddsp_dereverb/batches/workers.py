@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from ddsp_dereverb.batches import heap
+from ddsp_dereverb.dsp.lengths import takes_lengths
 from ddsp_dereverb.dsp.parallel import MOST_WORKERS, Memory, use_one_core
 from ddsp_dereverb.errors import InputError, Message
 
@@ -25,6 +26,13 @@ def is_built_in(model: nn.Module) -> bool:
     ours = type(model).__module__.startswith("ddsp_dereverb.")
     homes = {type(part).__module__.partition(".")[0] for part in model.modules()}
     return ours and homes <= {"ddsp_dereverb", "torch"}
+
+
+def can_mask(model: nn.Module) -> bool:
+    """Whether it may be given `lengths`. A user's own part says so by taking them."""
+    if type(model).__module__.partition(".")[0] not in ("ddsp_dereverb", "torch"):
+        return takes_lengths(getattr(model, "process", model.forward))
+    return getattr(model, "unpads_for_its_parts", False) or all(map(can_mask, model.children()))
 
 
 def keeps_state(model: nn.Module) -> bool:

@@ -24,6 +24,7 @@ from ddsp_dereverb.dsp.lengths import (
     beside,
     checked_audio,
     if_padded,
+    takes_lengths,
 )
 from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
 from ddsp_dereverb.dsp.linking import matching_gains
@@ -174,7 +175,9 @@ class Chain(ReleasedNames):
             raise InputError(Message("bad_shape", cause, remedy))
         if self.rooms and self.uses_room:
             return self.algorithm.in_rooms(audio, rate, self.rooms, own)
-        cleaned: Cleaned = self.algorithm(audio, rate, self.room, own)
+        if own is not None and not takes_lengths(self.algorithm.forward):
+            return self.algorithm.one_by_one(audio, rate, [self.room] * len(audio), own)
+        cleaned: Cleaned = self.algorithm(audio, rate, self.room, **if_padded(own))
         return cleaned
 
     def at_its_level(self, cleaned: Cleaned, items: Tensor, rate: int, lengths: Lengths) -> Tensor:

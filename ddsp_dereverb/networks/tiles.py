@@ -14,7 +14,7 @@ from ddsp_dereverb.dsp.parallel import is_plain
 # Values of the largest input in one tile. A few such tensors fit in a cache.
 TILE_ELEMENTS = 2**19
 # An LSTM takes half as long again on 8 rows at a time.
-FEWEST_STEPS = 12
+FEWEST_STEPS = 16
 
 
 def in_tiles(
@@ -33,9 +33,9 @@ def in_tiles(
     if not is_plain(*given) or torch.is_grad_enabled():
         return layers(*inputs)
     size = max(TILE_ELEMENTS * steps // max(x.numel() for x in given), 16 * reach, FEWEST_STEPS)
-    if steps < 2 * size:
+    if steps < 1.5 * size:
         return layers(*inputs)
-    size = math.ceil(steps / (steps // size))  # so that the last is no sliver
+    size = math.ceil(steps / math.ceil(steps / size))  # so that the last is no sliver
 
     def part(values: Tensor, start: int, stop: int, of: int = steps) -> Tensor:
         each = values.shape[axis] // of

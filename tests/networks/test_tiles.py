@@ -19,4 +19,4 @@ def test_tiles_give_what_one_piece_gives(make, monkeypatch):
             layer.register_forward_hook(lambda _, rows, __: calls.append(len(rows[0])))
     with torch.no_grad():
         torch.testing.assert_close(network(audio, 8000), whole, rtol=0, atol=1e-9)
-    assert max(calls) == 8
+    assert 1 < max(calls) <= tiles.FEWEST_STEPS

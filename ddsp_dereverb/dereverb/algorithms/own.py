@@ -25,7 +25,7 @@ class Own(Algorithm):
     padded batch only if its `forward` takes `lengths`, and else each item alone.
     """
 
-    name = "own"
+    name, unpads_for_its_parts = "own", True
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()

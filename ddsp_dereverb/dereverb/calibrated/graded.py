@@ -47,18 +47,23 @@ class Inverted(NamedTuple):
     Attributes:
         heard: The take, with the colour of the path taken out if that is surely the sweep's.
         inverted: The take after the inverse.
-        useful: `(batch, channel)`: whether the profile fits anywhere.
         local_fit: `(batch, channel, window)`: from 0 to 1, how well it fits over time.
         fit: `(batch,)`: the mean of that over the sound.
         audible: `(batch,)`: whether any sound rose above the noise.
+        doubt: `(batch, channel, band)`, as in `Verdict`.
     """
 
     heard: Tensor
     inverted: Tensor
-    useful: Tensor
     local_fit: Tensor
     fit: Tensor
     audible: Tensor
+    doubt: Tensor
+
+    @property
+    def useful(self) -> Tensor:
+        """`(batch, channel)`: whether the profile fits anywhere."""
+        return self.doubt.amin(-1) < USELESS_DOUBT
 
 
 class Bins(NamedTuple):
@@ -217,14 +222,13 @@ class GradedInverse(nn.Module):
         del room, inverse
         versions = both_versions(heard, source, image, found.doubt, bins)
 
-        useful = found.doubt.amin(1)[:, None, None] < USELESS_DOUBT
-        heard, inverted, useful, local, activity = (
+        heard, inverted, doubt, local, activity = (
             x.expand(*rows.shape[:2], -1).reshape(*audio.shape[:2], -1)
-            for x in (*versions, useful, found.local_fit, found.activity)
+            for x in (*versions, found.doubt[:, None], found.local_fit, found.activity)
         )
         fit = ((local * activity).sum((1, 2)) + TINY) / (activity.sum((1, 2)) + TINY)
         audible = found.audible.reshape(len(audio), -1).any(1)
-        return Inverted(heard, inverted, useful[..., 0], local, fit, audible)
+        return Inverted(heard, inverted, local, fit, audible, doubt)
 
     def graded(
         self, room: SplitRoom, ratio: Tensor, stretch: Tensor, band_doubt: Tensor, bins: Bins

@@ -36,9 +36,9 @@ def test_the_image_of_a_late_inverted_pulse_is_that_pulse():
 
 def test_the_doubt_follows_the_distance():
     take, room = moved(0.04)[None], profile()
-    _, found = INVERSE.invert(take, room.calibration("complex", RATE, take), RATE)
+    found = INVERSE(take, room.calibration("complex", RATE, take), RATE)
     true = 1 - tail_coherence(torch.tensor([500.0, 1000.0]), 0.04).square()
-    assert ((found.doubt[0, 1:3] / true).log2().abs() < 2).all()
+    assert ((found.doubt[0, 0, 1:3] / true).log2().abs() < 2).all()
 
 
 def test_the_gain_shrinks_with_distance_and_never_turns_to_harm():
