@@ -272,8 +272,8 @@ class HearingLoss(nn.Module):
             3e8 * x / (mean_within(x[..., 4:30, :].sum(-2, keepdim=True), counts) + 1e-16)
             for x in (found, wanted)
         )
-        pairs = (x[..., :32, :].unflatten(-2, (16, 2)).sum(-2) for x in (found, wanted))
-        envelopes = self.envelope_term(*pairs, counts=counts)
+        first, second = (x[..., :32, :].unflatten(-2, (16, 2)).sum(-2) for x in (found, wanted))
+        envelopes = self.envelope_term(first, second, counts)
         return self.loudness_term(found, wanted, centres, counts) + self.envelope_weight * envelopes
 
 

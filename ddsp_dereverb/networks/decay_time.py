@@ -69,6 +69,7 @@ class DecayTimeNetwork(nn.Module):
         clear = 1 - nn.functional.max_pool1d(cuts, 49, 16, 24).to(self.attention.weight)
         features = features.to(self.attention.weight.dtype, memory_format=torch.channels_last)
         for convolution, norm in zip(self.convolutions, self.norms, strict=True):
+            assert isinstance(convolution, nn.Conv2d)
             features = convolution(within(features, counts))
             features = silu(norm(features.permute(0, 2, 3, 1))).permute(0, 3, 1, 2)
             counts = in_steps(counts, convolution.stride[1])

@@ -313,7 +313,7 @@ class RestoringChain(nn.Module):
         """Clean a `(batch, channel, time)` block, at its natural level. Its padding is zeros."""
         layers, inverse = self.layered(audio, rate, calibration, reductions, predict, lengths)
         plan = Plan.of(layers.timelines, Wishes())
-        sums = Timeline(*np.moveaxis([item.sum(-1) for item in layers.timelines], -1, 0))
+        sums = Timeline(*np.stack([item.sum(-1).T for item in layers.timelines], 1))
         shares = plan.shares_of_music, (sums.voice / (sums.heard + 1e-300)).max(1)
         music, voiced = torch.from_numpy(np.stack(shares)).to(audio)
         return Restored(plan.mixed(layers, audio, rate), music, inverse, voiced)
