@@ -31,6 +31,9 @@ def job(config: Any) -> tuple[dict[str, Any], float]:
         both: list[Any] = [start, load_weights(row["weights"])]
         curves = [x.inverse.linear if isinstance(x, RestoringChain) else x for x in both]
         learned_curves(row["run_dir"] / "curves.png", *curves)
+    if type(start) is DecayedDeconvolution:
+        hint = "experiment=own_room or curves_8k tunes the default"
+        click.echo(f"note: these weights are for the paper's chain; {hint}", err=True)
     return row, row["validation_loss"]
 
 
@@ -40,7 +43,8 @@ def command(as_json: bool, **options: Any) -> None:
     """Train or fine-tune a model from a Hydra config.
 
     \b
-      ddsp-dereverb train experiment=decay_8k data.speech=DIR data.rooms=DIR
+      ddsp-dereverb train experiment=own_room data.rooms=ROOM data.takes=DIR data.speech=DIR
+      ddsp-dereverb train experiment=curves_8k --manifest FILE data.rooms=DIR
 
     With no data given, it trains on generated signals and simulated rooms. The same command
     resumes a run that was stopped.
@@ -54,9 +58,12 @@ def command(as_json: bool, **options: Any) -> None:
         print_json(rows)
     else:
         cells = [
-            [row["weights"], row["steps"], f"{row['seconds']:.0f}", f"{row['validation_loss']:.4f}"]
+            [row["weights"], row["steps"], f"{row['seconds']:.0f}"]
+            + [f"{row[key]:.4f}" for key in ("initial_validation_loss", "validation_loss")]
             for row in rows
             if "error" not in row
         ]
-        print_table(cells, ["weights", "steps", "seconds", "validation loss"])
+        print_table(
+            cells, ["weights", "steps", "seconds", "initial validation loss", "validation loss"]
+        )
     exit_if_failed(rows)

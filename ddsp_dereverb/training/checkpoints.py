@@ -1,4 +1,4 @@
-"""`best.ckpt` and `last.ckpt`, and stopping when the best has stood for too long."""
+"""`start.pt`, `best.ckpt` and `last.ckpt`, and stopping when the best has stood for too long."""
 
 import math
 import warnings
@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import LightningModule, Trainer
+from lightning import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
+from lightning.pytorch.trainer.states import TrainerFn
 
 from ddsp_dereverb.errors import AudioWarning, FileError, Message
+from ddsp_dereverb.io.atomic import atomic_path
 from ddsp_dereverb.training.task import CHECKPOINT_VERSION
 
 MONITOR = "validation/loss"
@@ -37,8 +39,25 @@ def best_loss(checkpoint: dict[str, Any]) -> float:
     return math.inf
 
 
+def validate_start(
+    trainer: Trainer, task: LightningModule, data: LightningDataModule, path: Path
+) -> float:
+    """The loss of the weights that `task` starts with. It is measured once, and saved with them."""
+    if path.exists():
+        return float(read_checkpoint(path)[MONITOR])
+    # Tensors that are cached in inference mode could not be trained with afterwards.
+    trainer.validate_loop.inference_mode = False
+    results = trainer.validate(task, data, verbose=False)
+    loss = float(results[0][MONITOR]) if results else math.nan
+    if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+        start = {"ddsp_dereverb_version": CHECKPOINT_VERSION, "state_dict": task.state_dict()}
+        with atomic_path(path, overwrite=True) as temporary:
+            torch.save(start | {MONITOR: loss}, temporary)
+    return loss
+
+
 class Keeper(Checkpoint):
-    """Writes both checkpoints, and stops after `patience` epochs without a better loss.
+    """Writes the best and the last checkpoint, and stops after `patience` epochs without a gain.
 
     All that it remembers comes from `best.ckpt`, so the folder can move and patience can change.
     Lightning's `ModelCheckpoint` and `EarlyStopping` allow neither. It keeps to `max_steps` too,
@@ -73,7 +92,7 @@ class Keeper(Checkpoint):
             self.save(trainer, self.last)  # saved now, it resumes within the epoch
 
     def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
-        if trainer.sanity_checking:
+        if trainer.sanity_checking or trainer.state.fn != TrainerFn.FITTING:
             return
         loss = float(trainer.callback_metrics[MONITOR])
         if loss < self.best_loss:
@@ -95,10 +114,13 @@ class Keeper(Checkpoint):
             trainer.should_stop = True
 
     def on_train_end(self, trainer: Trainer, task: LightningModule) -> None:
-        """Stochastic weight averaging hands over its result only now, after the last validation."""
+        """Stochastic weight averaging hands over its result only now, after the last validation.
+
+        A run that was too short for any validation gets one too, to be held against its start.
+        """
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         averaged = any(isinstance(each, StochasticWeightAveraging) for each in callbacks)
-        if not averaged or self.diverged or not trainer.enable_validation:
+        if not (averaged or self.best_epoch < 0) or self.diverged or not trainer.enable_validation:
             return
         trainer.validating = True
         trainer.fit_loop.epoch_loop.val_loop.run()

@@ -53,6 +53,9 @@ class Task(LightningModule):
         for name, loss in self.learners.items():  # a `ModuleDict` would refuse names such as "type"
             self.add_module(f"loss_{name}_", loss)
 
+    def on_validation_start(self) -> None:
+        self.on_fit_start()  # the start is validated before any fitting
+
     def on_fit_start(self) -> None:
         for _, loss in self.losses.values():
             if isinstance(loss, nn.Module):

@@ -2,7 +2,6 @@
 
 import math
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +15,16 @@ from omegaconf import DictConfig
 from torch import nn
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
 from ddsp_dereverb.pretrained import weights_path
-from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, best_loss, read_checkpoint
+from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, validate_start
+from ddsp_dereverb.training.checkpoints import read_checkpoint as read_checkpoint  # released here
 from ddsp_dereverb.training.cluster import check_processes, process_settings
 from ddsp_dereverb.training.data import Batch, SceneData, make_batches
+from ddsp_dereverb.training.outcome import load_best, progress
 from ddsp_dereverb.training.run_folder import check_folder, claim_folder
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
 from ddsp_dereverb.training.task import Task
@@ -173,12 +174,8 @@ def planned_steps(trainer: lightning.Trainer, config: DictConfig) -> int:
     return steps if most < 0 else min(steps, most)
 
 
-def learnable_values(model: nn.Module) -> list[torch.Tensor]:
-    return [each.detach().cpu().clone() for each in model.parameters() if each.requires_grad]
-
-
 def train(config: DictConfig) -> dict[str, Any]:
-    """Run or resume an experiment, and export the weights that validated best."""
+    """Run or resume an experiment, and export the weights that validated best, start included."""
     counts = ["epochs", "steps_per_epoch", "validation_batches"]
     for key in counts + ["patience"] * bool(config.patience):
         if not isinstance(config[key], int) or config[key] < 1:
@@ -210,48 +207,26 @@ def train(config: DictConfig) -> dict[str, Any]:
     trainer = make_trainer(config, folder)
     task.steps = planned_steps(trainer, config)
     claim_folder(config)
+    initial = validate_start(trainer, task, data, folder / "start.pt")
     if config.trainer.get("fast_dev_run"):
         trainer.fit(task, data)
         loss = float(trainer.callback_metrics.get(MONITOR, math.nan))
         row = {"weights": None, "steps": trainer.max_steps, "seconds": math.nan}
-        return {"run_dir": folder, **row, "validation_loss": loss}
-    last, start = folder / "last.ckpt", learnable_values(task.model)
+        return {
+            "run_dir": folder,
+            **row,
+            "initial_validation_loss": initial,
+            "validation_loss": loss,
+        }
+    last = folder / "last.ckpt"
     if not last.exists():
         trainer.fit(task, data)
     elif not Keeper(folder, config.patience, config.trainer.get("max_steps", -1)).has_stopped():
         trainer.fit(task, data, ckpt_path=last, weights_only=True)
     if torch.distributed.is_initialized():
         trainer.strategy.barrier()
-    result = export(task, as_plain(config.model), folder, trainer.is_global_zero)
-    if all(map(torch.equal, start, learnable_values(task.model))):
-        cause = "training changed no weight"
-        remedy = "check optimiser.lr, and that the data needs these parts"
-        message = Message("nothing_learnt", cause, remedy)
-        warnings.warn(message, AudioWarning, stacklevel=1)
-    return result
-
-
-def export(task: Task, settings: dict[str, Any], folder: Path, write: bool) -> dict[str, Any]:
-    best, last = folder / "best.ckpt", folder / "last.ckpt"
-    if not last.exists() and not best.exists():
-        cause = "training left nothing to keep"
-        remedy = "check optimiser.lr and the limits"
-        raise FileError(folder, Message("nothing_to_keep", cause, remedy))
-    if not best.exists():
-        cause = "no validation ran, so these are the last weights"
-        message = Message("not_validated", cause, "check the trainer's limits")
-        warnings.warn(message, AudioWarning, stacklevel=1)
-    kept = read_checkpoint(best if best.exists() else last)
-    final = read_checkpoint(last) if last.exists() else kept
-    task.on_load_checkpoint(kept)
-    task.load_state_dict(kept["state_dict"])
-    weights = folder / "weights.safetensors"
-    if write:
-        save_weights(task.model, weights, overwrite=True, settings=settings)
-    return {
-        "run_dir": folder,
-        "weights": weights,
-        "steps": final["global_step"],
-        "seconds": final["callbacks"]["Timer"]["time_elapsed"]["train"],
-        "validation_loss": best_loss(kept) if best.exists() else math.nan,
-    }
+    loss, weights = load_best(task, folder, initial), folder / "weights.safetensors"
+    if trainer.is_global_zero:
+        save_weights(task.model, weights, overwrite=True, settings=as_plain(config.model))
+    losses = {"initial_validation_loss": initial, "validation_loss": loss}
+    return {"run_dir": folder, "weights": weights, **progress(folder), **losses}

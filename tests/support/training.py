@@ -1,10 +1,13 @@
 """Runs that take a moment, and a user's own code to run."""
 
+from pathlib import Path
+
 import torch
 from safetensors.torch import save_file
 from support.measuring import run, run_json
 
 from ddsp_dereverb.io.saved.weights import load_state
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 
 TINY = [
     "epochs=1",
@@ -60,6 +63,12 @@ def attempt(*overrides):
 
 def weights(row):
     return load_state(row["weights"])
+
+
+def last_weights(row):
+    """Where training ended, which a step or two may have made worse than the start."""
+    state = read_checkpoint(Path(row["run_dir"], "last.ckpt"))["state_dict"]
+    return {key.removeprefix("model."): value for key, value in state.items()}
 
 
 def small_recogniser(folder):

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 import torch
 from support import rooms
-from support.training import attempt, train, weights
+from support.training import attempt, last_weights, train
 
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.pretrained import default_chain
@@ -23,7 +23,7 @@ CURVES = ["experiment=curves_8k", "data.seconds=3", "steps_per_epoch=2", "cool_d
 )
 def test_each_part_trains_alone_from_a_config(part, data, prefix):
     (run,) = train(*CURVES, f"model.learn=[{part}]", f"data={data}", "optimiser.lr=0.0001")
-    tuned, shipped = weights(run), default_chain().state_dict()
+    tuned, shipped = last_weights(run), default_chain().state_dict()
     moved = [key for key, values in tuned.items() if not torch.equal(values, shipped[key])]
     assert moved and all(key.startswith(prefix) for key in moved)
     assert Path(run["run_dir"], "curves.png").read_bytes().startswith(b"\x89PNG")

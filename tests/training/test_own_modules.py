@@ -44,7 +44,8 @@ def test_a_users_module_is_imported_only_when_it_is_trusted():
 
 
 def test_mar_tuned_at_8_khz_cleans_ambisonics_at_48():
-    (row,) = train("experiment=mar_8k", "model.length=0.05", "model.iterations=2")
+    unjudged = "+trainer.limit_val_batches=0"  # one step need not beat the start
+    (row,) = train("experiment=mar_8k", "model.length=0.05", "model.iterations=2", unjudged)
     tuned = load_weights(row["weights"])
     assert tuned.length == 0.05 and (tuned.epsilon.log_values.exp() - 1e-4).abs().min() > 1e-5
     take = torch.cat(

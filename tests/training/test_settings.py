@@ -7,7 +7,7 @@ import torch
 from support import rooms
 from support.decays import save
 from support.measuring import run
-from support.training import OWN, attempt, train, weights
+from support.training import OWN, attempt, last_weights, train, weights
 
 from ddsp_dereverb.io import save_weights
 from ddsp_dereverb.networks import RestorationNetwork
@@ -53,7 +53,7 @@ def more_code(elsewhere):
 
 
 def test_a_layer_in_evaluation_mode_keeps_its_statistics():
-    state = weights(*train(*OWN, "model._target_=mine.Frozen"))
+    state = last_weights(*train(*OWN, "model._target_=mine.Frozen"))
     assert (state["after.num_batches_tracked"], state["learning.num_batches_tracked"]) == (0, 1)
 
 

@@ -9,7 +9,7 @@ from support import rooms
 from support.decays import save
 from support.measuring import run, run_json
 from support.rooms import RATE
-from support.training import QUIET, TINY, small_recogniser, train, weights
+from support.training import QUIET, TINY, last_weights, small_recogniser, train, weights
 
 from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.resources import shipped
@@ -38,7 +38,8 @@ def test_every_experiment_runs_on_generated_data(name):
 
 def test_a_run_learns_and_keeps_its_config_logs_and_curves():
     (row,) = train(
-        "logger=both", "steps_per_epoch=6", "loss=si_sdr", "model.epsilon=1e-5", "data.seconds=2"
+        *("logger=both", "steps_per_epoch=6", "validation_batches=4"),
+        *("loss=si_sdr", "model.epsilon=1e-5", "data.seconds=2"),
     )
     folder = Path(row["run_dir"])
     assert weights(row)["division.epsilon.log_values"].exp().median() > 1.1e-5
@@ -64,6 +65,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(monkeypatch):
     (resumed,) = train(*settings, "run_dir=broken")
     assert done == [0, 1, 2, 3, 2, 3, 4, 5]
     torch.testing.assert_close(weights(resumed), weights(whole), atol=0, rtol=0)
+    torch.testing.assert_close(last_weights(resumed), last_weights(whole), atol=0, rtol=0)
     assert "other settings" in run("train", *TINY, "seed=1", "run_dir=whole").stderr
 
 
