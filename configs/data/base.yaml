@@ -1,4 +1,4 @@
-# Each is a folder or a list of folders. What is left out is generated.
+# Each is a folder, a manifest or a list of those. What is left out is generated.
 speech: null
 rooms: null
 backgrounds: null

@@ -16,6 +16,14 @@ from ddsp_dereverb.errors import require
 
 _options = stacked(
     click.argument("overrides", nargs=-1),
+    click.option(
+        "--manifest",
+        "manifests",
+        metavar="FILE",
+        type=PATH,
+        multiple=True,
+        help="A manifest of dry speech, as data.speech. With data=recordings, of those to judge.",
+    ),
     click.option("-m", "--multirun", is_flag=True, help="Run every combination of KEY=A,B,C."),
     click.option("-cd", "--config-dir", type=PATH, help="A folder with config groups of your own."),
     click.option("-cn", "--config-name", help="Another main config, such as a run's own."),
@@ -78,6 +86,7 @@ def run_jobs(
     name: str,
     job: Callable[[Any], tuple[dict[str, Any], float]],
     overrides: tuple[str, ...],
+    manifests: tuple[Path, ...],
     multirun: bool,
     config_dir: Path | None,
     config_name: str | None,
@@ -93,15 +102,22 @@ def run_jobs(
     if sum(map(bool, (cfg, info, show_config or multirun))) > 1:
         raise click.UsageError("--cfg and --info print one config; for a sweep, use --show-config")
     primary = config_name or name
-    if show_config:
-        configs(primary, overrides, multirun, config_dir, show_config)
     require("hydra", "train")
+    from ddsp_dereverb.training.config import with_manifests
     from ddsp_dereverb.training.launch import launch, show
 
+    if manifests:
+        overrides = with_manifests(primary, overrides, config_dir, manifests)
+    if show_config:
+        configs(primary, overrides, multirun, config_dir, show_config)
     if cfg or info:
         show(name, overrides, config_dir, primary, cfg, package, resolve, info)
         raise click.exceptions.Exit()
     require("lightning", "train")
+    from ddsp_dereverb.io.manifests import Manifest
+
+    for path in manifests:
+        Manifest(path)  # or a file that is none would be read as audio
     rows = launch(name, job, overrides, multirun, config_dir, primary)
     for row in rows:
         if "error" in row:

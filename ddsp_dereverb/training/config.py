@@ -40,6 +40,8 @@ PATH_KEYS = {"run_dir", "init", "room", "hydra.run.dir", "hydra.sweep.dir"} | {
         "backgrounds",
         "drums",
         "noises",
+        "singing",
+        "takes",
         "extra_speech",
         "pairs",
         "folder",
@@ -258,3 +260,19 @@ def compose(
         overrides = completed(hydra, name, overrides, config_dir)
         several = len(expand(overrides, multirun)) > 1
         return list(job_configs(hydra, name, overrides, several))
+
+
+def with_manifests(
+    name: str, overrides: Sequence[str], config_dir: Path | None, manifests: Sequence[Path]
+) -> tuple[str, ...]:
+    """The manifests as the main audio of the data: its dry speech, or its recordings."""
+    with opened(name, config_dir) as hydra:
+        data = controller(hydra, name, completed(hydra, name, overrides, config_dir)).get(
+            "data", ()
+        )
+        key = "data.folder" if "folder" in data else "data.speech"
+    if any(each.lstrip("+").partition("=")[0] == key for each in overrides):
+        cause = f"{key} is given beside a manifest that would take its place"
+        raise InputError(Message("bad_setting", cause, f"list both, as {key}=[DIR,FILE]"))
+    paths = [QuotedString(str(path), Quote.double).with_quotes() for path in manifests]
+    return (*overrides, f"{key}={paths[0]}" if len(paths) == 1 else f"{key}=[{','.join(paths)}]")

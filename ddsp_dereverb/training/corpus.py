@@ -1,81 +1,63 @@
-"""Folders of audio at mixed rates, read piece by piece, and split by speaker or room."""
+"""Folders and manifests of audio at mixed rates, in pieces, and split by speaker or room."""
 
 import hashlib
 import math
 import os
 import random
-import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
-import cachetools
-import torch
-from torch import Tensor
-
-from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
 from ddsp_dereverb.io.find import find_audio
-from ddsp_dereverb.io.reader import AudioReader, read_stretch
+from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.training.manifests import manifest_pieces, names_manifest
+from ddsp_dereverb.training.pieces import Piece, group_of
+from ddsp_dereverb.training.pieces import load as load
 
 PIECE_SECONDS = 30
-CACHE_BYTES = 2**32
 VALIDATION_SHARE = 0.1
+LATE_SHARE, SHORTEST_PART_SECONDS = 0.2, 0.1
 Folders = str | Sequence[str] | None
 
 
-@dataclass(frozen=True)
-class Piece:
-    """At most 30 s of a file, so that no file has to fit in memory."""
-
-    path: Path
-    group: str
-    rate: int
-    start: int
-    frames: int
-
-    @property
-    def seconds(self) -> float:
-        return self.frames / self.rate
+def cut_up(whole: Piece) -> list[Piece]:
+    """Into 30 s, so that no file has to fit in memory. A remainder under a second is left out."""
+    step, starts_before = PIECE_SECONDS * whole.rate, max(whole.frames - whole.rate, 1)
+    starts = range(0, starts_before, step)
+    return [replace(whole, start=at, frames=min(step, whole.frames - at)) for at in starts]
 
 
-@cachetools.cached(cachetools.LRUCache(CACHE_BYTES, lambda audio: audio.nbytes))
-def load(piece: Piece, rate: int) -> Tensor:
-    """`(channel, time)` audio of two channels at most. It is cached: do not change it in place."""
-    samples = read_stretch(piece.path, piece.start, piece.frames)
-    audio = torch.from_numpy(samples[:, :2].T.copy())
-    if not audio.numel():
-        raise FileError(piece.path, Message("cut_short", "is cut short", "remove it from the data"))
-    return resample(audio, piece.rate, rate).contiguous()
-
-
-def group_of(path: Path, folder: Path) -> str:
-    """The speaker or room: the first sub-folder, or else the name up to `-` or `_pos`."""
-    parts = Path(os.path.relpath(path, folder)).parts
-    return parts[0] if len(parts) > 1 else re.split(r"-|_pos", path.stem)[0]
+def file_piece(path: Path, group: str) -> Piece:
+    with AudioReader(path) as reader:
+        info = exact_info(reader)
+    pass_on_warnings(reader)
+    return Piece(path, group, info.rate, 0, info.frames)
 
 
 def list_pieces(folder: Path, by_file: bool) -> list[Piece]:
+    """Those of a folder, a single file or a manifest."""
     if not folder.exists():
-        cause = "does not exist"
-        raise FileError(folder, Message("no_such_folder", cause, "give a folder of audio files"))
-    pieces = []
-    for path in find_audio([folder]):
-        with AudioReader(path) as reader:
-            info = exact_info(reader)
-        pass_on_warnings(reader)
-        group = os.path.relpath(path, folder) if by_file else group_of(path, folder)
-        step = PIECE_SECONDS * info.rate
-        # A remainder under a second is left out unless it is the whole file.
-        for start in range(0, max(info.frames - info.rate, 1), step):
-            pieces.append(Piece(path, group, info.rate, start, min(step, info.frames - start)))
-    if not pieces:
+        remedy = "give a folder of audio files, or a manifest"
+        raise FileError(folder, Message("no_such_folder", "does not exist", remedy))
+    if names_manifest(folder):
+        wholes = manifest_pieces(folder, by_file)
+    else:
+        wholes = [
+            file_piece(path, os.path.relpath(path, folder) if by_file else group_of(path, folder))
+            for path in find_audio([folder])
+        ]
+    if not wholes:
         cause = "holds no audio files"
         remedy = "give a folder with WAV, FLAC or Ogg files"
         raise FileError(folder, Message("no_audio_files", cause, remedy))
-    return pieces
+    return [piece for whole in wholes for piece in cut_up(whole)]
+
+
+def is_one_group(pieces: list[Piece]) -> bool:
+    return len({piece.group for piece in pieces}) == 1
 
 
 def in_split(pieces: list[Piece], split: str) -> list[Piece]:
@@ -84,9 +66,9 @@ def in_split(pieces: list[Piece], split: str) -> list[Piece]:
         return pieces
     groups = sorted({p.group for p in pieces}, key=lambda g: hashlib.sha256(g.encode()).digest())
     if len(groups) == 1:
-        cause = "holds one speaker or room, so none is left to validate on"
-        remedy = "put at least two in sub-folders of their own"
-        raise FileError(pieces[0].path.parent, Message("one_group", cause, remedy))
+        cause = "holds one speaker or source, so none is left to validate on"
+        remedy = "put at least two in sub-folders of their own, or name each line's speaker"
+        raise FileError(pieces[0].listed_in, Message("one_group", cause, remedy))
     held_out = set(groups[: math.ceil(VALIDATION_SHARE * len(groups))])
     return [piece for piece in pieces if (piece.group in held_out) == (split == "validation")]
 
@@ -101,7 +83,7 @@ class Corpus:
     def __init__(self, folders: Folders, split: str, by_file: bool = False) -> None:
         names = folder_names(folders)
         self.pieces = [
-            p for name in names for p in in_split(list_pieces(Path(name), by_file), split)
+            p for name in names for p in self.in_split(self.listed(Path(name), by_file), split)
         ]
         seconds: Counter[str] = Counter()
         for piece in self.pieces:
@@ -109,6 +91,12 @@ class Corpus:
         # A group's share grows with the root of its length, so that no voice dominates.
         self.weights = [piece.seconds / math.sqrt(seconds[piece.group]) for piece in self.pieces]
         self.highest_rate = max((piece.rate for piece in self.pieces), default=0)
+
+    def listed(self, folder: Path, by_file: bool) -> list[Piece]:
+        return list_pieces(folder, by_file)
+
+    def in_split(self, pieces: list[Piece], split: str) -> list[Piece]:
+        return in_split(pieces, split)
 
     def add(self, other: "Corpus", share: float) -> None:
         """Take in the pieces of `other`, to be picked that share of the time."""
@@ -125,3 +113,25 @@ class Corpus:
         least = 0.6 * min(rate, self.highest_rate)
         weights = [w * (p.rate >= least) for p, w in zip(self.pieces, self.weights, strict=True)]
         return rng.choices(self.pieces, weights)[0]
+
+
+def split_in_time(pieces: list[Piece], split: str) -> list[Piece]:
+    """The last fifth of the sound goes to `validation`, and the rest to `train`."""
+    if split == "all":
+        return pieces
+    kept, seconds = [], (1 - LATE_SHARE) * sum(piece.seconds for piece in pieces)
+    for piece in pieces:
+        early = min(max(round(seconds * piece.rate), 0), piece.frames)
+        if min(early, piece.frames - early) < SHORTEST_PART_SECONDS * piece.rate:
+            early = piece.frames * (2 * early > piece.frames)
+        start, frames = (0, early) if split == "train" else (early, piece.frames - early)
+        kept += [replace(piece, start=piece.start + start, frames=frames)] * bool(frames)
+        seconds -= piece.seconds
+    return kept or pieces
+
+
+class Noises(Corpus):
+    """A single noise, such as that of one room, is validated on a later stretch of it."""
+
+    def in_split(self, pieces: list[Piece], split: str) -> list[Piece]:
+        return (split_in_time if is_one_group(pieces) else in_split)(pieces, split)

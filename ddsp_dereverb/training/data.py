@@ -13,7 +13,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from ddsp_dereverb.errors import AudioWarning, InputError, Message
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
-from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.corpus import Corpus, Noises
+from ddsp_dereverb.training.pauses import Pauses
+from ddsp_dereverb.training.rooms import Rooms
 from ddsp_dereverb.training.scenes import Scene
 from ddsp_dereverb.training.scenes.paired import dry_partner, reverberant_folders
 from ddsp_dereverb.training.sources import Sources
@@ -48,6 +50,17 @@ class Batches(Dataset[Batch]):
         return {"rate": rate} | {key: torch.stack([i[key] for i in items]) for key in items[0]}
 
 
+def warn_of_sources(data: DictConfig, scene: Scene) -> None:
+    """Of those that the scene does not read, and those that it is of little use without."""
+    wanted = getattr(scene, "wanted", {})
+    for key in filter(data.get, [*getattr(scene, "unused", ()), *{"takes"} - wanted.keys()]):
+        cause = f"data.{key} is not used by {type(scene).__name__} scenes"
+        warnings.warn(Message("unused", cause, "leave it out"), AudioWarning, stacklevel=3)
+    for key in (key for key in wanted if not data.get(key)):
+        cause = f"data.{key} is not given, so a generated stand-in is used"
+        warnings.warn(Message("stand_in", cause, f"give {wanted[key]}"), AudioWarning, stacklevel=3)
+
+
 def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches:
     """Batches of the `train`, `validation` or `all` split, as the `data` config describes them."""
     if "folder" in data:
@@ -58,11 +71,11 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     ):
         cause = f"data.rate is {data.rate}"
         raise InputError(Message("bad_rate", cause, f"give whole rates from {RATES}"))
-    if data.seconds < 0.5 or data.batch_size < 1:
+    if not isinstance(data.seconds, int | float) or data.seconds < 0.5 or data.batch_size < 1:
         cause = "data.seconds must be at least 0.5, and data.batch_size at least 1"
         raise InputError(Message("bad_setting", cause, "raise the one that is not"))
-    folders = (data.speech, data.rooms, data.backgrounds, data.drums)
-    speech, rooms, backgrounds, drums = (Corpus(folder, split) for folder in folders)
+    folders = (data.speech, data.backgrounds, data.drums, data.get("singing"))
+    speech, backgrounds, drums, singing = (Corpus(folder, split) for folder in folders)
     pairs = Corpus(reverberant_folders(data.get("pairs")), split, by_file=True)
     for piece in pairs.pieces:
         dry_partner(piece.path)
@@ -72,13 +85,11 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
             raise InputError(Message("bad_setting", cause, "give a share between 0 and 1"))
         speech.add(extra, data.extra_share)
     augment = data.augment and split == "train"
-    noises, singing = (Corpus(data.get(key), split) for key in ("noises", "singing"))
-    sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises, singing)
+    rooms, noises = Rooms(data.rooms, split), Noises(data.get("noises"), split)
+    takes = Pauses(data.get("takes"), split)
+    sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises, singing, takes)
     scene = build(data.scene)
-    for key in filter(data.get, getattr(scene, "unused", ())):
-        cause = f"data.{key} is not used by {type(scene).__name__} scenes"
-        message = Message("unused", cause, "leave it out")
-        warnings.warn(message, AudioWarning, stacklevel=2)
+    warn_of_sources(data, scene)
     return Batches(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
 
 

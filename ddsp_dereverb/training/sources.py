@@ -13,7 +13,9 @@ from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import bin_frequencies
 from ddsp_dereverb.simulation import rooms, sounds
+from ddsp_dereverb.simulation.movement import split_direct, tail_elsewhere
 from ddsp_dereverb.training.corpus import Corpus, load
+from ddsp_dereverb.training.pauses import Pauses
 
 
 def at_level(audio: Tensor, db: float) -> Tensor:
@@ -38,6 +40,16 @@ def replay(audio: Tensor, samples: int, rate: int, gains_db: list[float], cut_hz
     return torch.fft.irfft(fit_length(torch.fft.rfft(audio), len(hz)) * gain, samples)
 
 
+def from_direct_sound(taps: Tensor, rate: int, elsewhere: bool, rng: random.Random) -> Tensor:
+    """A new tensor that starts 2 ms before it. `elsewhere` gives it another spot's reflections."""
+    onset = int((taps[0].abs() >= 0.5 * taps[0].abs().max()).nonzero()[0])
+    taps = pad(taps, (round(rooms.DIRECT_SECONDS * rate), 0))[:, onset : onset + round(2.5 * rate)]
+    if not elsewhere:
+        return taps.clone()
+    direct, tail = split_direct(taps, rate)
+    return direct + tail_elsewhere(tail, rate, rng)
+
+
 @dataclass
 class Sources:
     """Each method draws `(channel, time)` audio. `augment` varies the speed and the timbre."""
@@ -50,6 +62,7 @@ class Sources:
     augment: bool
     noises: Corpus = field(default_factory=lambda: Corpus(None, "all"))
     singing: Corpus = field(default_factory=lambda: Corpus(None, "all"))
+    takes: Pauses = field(default_factory=lambda: Pauses(None, "all"))
 
     def varied(
         self, audio: Tensor, seconds: float, rate: int, rng: random.Random, voice: bool
@@ -97,15 +110,15 @@ class Sources:
 
     def measured_response(self, rate: int, rng: random.Random) -> Tensor:
         """One channel of a measured room, from 2 ms before its direct sound."""
-        taps = load(self.rooms.pick(rng), rate)
+        piece = self.rooms.pick(rng)
+        taps = load(piece, rate)
         taps = taps[rng.randrange(2) % len(taps)][None, : 4 * rate]
         if self.augment:
             size = fast_size(taps.shape[-1] + rate // 10)
             samples = fast_size(round(size * rooms.log_uniform(rng, 0.75, 1.5)))
             taps = replay(fit_length(taps, size), samples, rate, [0.0] * len(rooms.BANDS_HZ), 1)
-        onset = int((taps[0].abs() >= 0.5 * taps.abs().max()).nonzero()[0])
+        taps = from_direct_sound(taps, rate, piece.elsewhere, rng)
         lead = round(rooms.DIRECT_SECONDS * rate)
-        taps = pad(taps, (lead, 0))[:, onset : onset + round(2.5 * rate)].clone()
         if self.augment:
             taps[:, 2 * lead :] *= 10 ** (rng.uniform(-6, 6) / 20)
         return taps / rooms.speech_band_gain(taps, rate)

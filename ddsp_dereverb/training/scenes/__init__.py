@@ -7,6 +7,7 @@ from ddsp_dereverb.training.scenes.everyday import Everyday
 from ddsp_dereverb.training.scenes.labelled_decay import LabelledDecay
 from ddsp_dereverb.training.scenes.live_talker import LiveTalker
 from ddsp_dereverb.training.scenes.music_or_not import MusicOrNot
+from ddsp_dereverb.training.scenes.own_room import OwnRoom
 from ddsp_dereverb.training.scenes.paired import Paired
 from ddsp_dereverb.training.scenes.programme import Programme
 from ddsp_dereverb.training.scenes.reverberant import Reverberant
@@ -19,6 +20,7 @@ __all__ = [
     "LabelledDecay",
     "LiveTalker",
     "MusicOrNot",
+    "OwnRoom",
     "Paired",
     "Programme",
     "Reverberant",

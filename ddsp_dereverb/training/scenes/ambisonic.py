@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.convolution import convolve, resample
+from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.simulation import rooms
+from ddsp_dereverb.training.corpus import load
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
-from ddsp_dereverb.training.sources import Sources
+from ddsp_dereverb.training.sources import Sources, from_direct_sound
 
 # Reflections this soon after the direct sound belong to the target, as prediction keeps them.
 EARLY_SECONDS = 0.016
@@ -33,15 +32,13 @@ class Ambisonic(RoomScene):
     def response(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
         lead = round(rooms.DIRECT_SECONDS * rate)
         if rng.random() < self.measured and sources.rooms:
-            path = sources.rooms.pick(rng).path
-            taps, native = read_audio(path)
+            piece = sources.rooms.pick(rng)
+            taps = load(piece, rate, None)
             if len(taps) != 4:
                 cause = "is not B-format"
                 remedy = "give data.rooms with four channels"
-                raise FileError(path, Message("wrong_kind", cause, remedy))
-            taps = resample(taps[:, : 4 * native], native, rate)
-            onset = int((taps[0].abs() >= 0.5 * taps[0].abs().max()).nonzero()[0])
-            return pad(taps, (lead, 0))[:, onset : onset + round(2.5 * rate)]
+                raise FileError(piece.path, Message("wrong_kind", cause, remedy))
+            return from_direct_sound(taps[:, : 4 * rate], rate, piece.elsewhere, rng)
         taps = rooms.SimulatedRoom.draw(rng, self.t60, self.drr_db).response(rate, rng, 4)
         # In a diffuse field, each figure of eight has a third of the power of W.
         taps[1:] /= math.sqrt(3)

@@ -25,7 +25,8 @@ class Scene(Protocol):
     """Gives `input` and `target`. Keys that start with `target` are for the losses.
 
     Any other key is passed by name to a model that takes it. A scene may list under `unused` the
-    folders of `data` that it does not read, so that giving one brings a warning.
+    folders of `data` that it does not read, so that giving one brings a warning. Under `wanted` it
+    may say what belongs in those that it should not go without.
     """
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item: ...

@@ -58,6 +58,9 @@ class Paired:
 
 
 def reverberant_folders(pairs: Folders) -> list[str]:
+    for path in filter(Path.is_file, map(Path, folder_names(pairs))):
+        remedy = "give a folder that holds reverberant/ and dry/"
+        raise FileError(path, Message("no_such_folder", "is a file, and names no pairs", remedy))
     return [str(Path(folder, "reverberant")) for folder in folder_names(pairs)]
 
 
