@@ -9,28 +9,37 @@ from tabulate import tabulate
 from ddsp_dereverb.cli.console import exit_if_failed, print_json
 from ddsp_dereverb.cli.experiments import experiment_options, in_job, run_jobs
 
+CHANGES = ("_gain", "_difference")
+
 
 def cell(figure: dict[str, float], key: str) -> str:
     if not math.isfinite(figure["mean"]):
         return "-"
-    digits, sign = 3 if "stoi" in key or key == "time" else 2, "+" if key.endswith("_gain") else ""
+    # A paired difference is small, and so is its interval.
+    digits = 3 if "stoi" in key or key == "time" or key.endswith("_difference") else 2
+    sign = "+" if key.endswith(CHANGES) else ""
     spread = f" ± {figure['ci95']:.{digits}f}" if math.isfinite(figure["ci95"]) else ""
     return f"{figure['mean']:{sign}.{digits}f}{spread}"
 
 
-def table(summary: dict[str, dict[str, Any]]) -> str:
-    """Markdown, with the scores first and then each one's gain over the input."""
+def columns(summary: dict[str, dict[str, Any]], keys: list[str]) -> str:
+    rows = [[name, *(cell(row[key], key) for key in keys)] for name, row in summary.items()]
+    return tabulate(rows, ["method", *keys], "github", disable_numparse=True)
+
+
+def table(summary: dict[str, dict[str, Any]], baseline: str | None = None) -> str:
+    """Markdown: the scores, their gains over the input, and their differences from `baseline`."""
     keys = list(next(iter(summary.values())))
-    gains = [key for key in keys if key.endswith("_gain")]
-    parts = []
-    for shown in ([key for key in keys if key not in gains], gains):
-        rows = [[name, *(cell(row[key], key) for key in shown)] for name, row in summary.items()]
-        parts.append(tabulate(rows, ["method", *shown], "github", disable_numparse=True))
+    scores = [key for key in keys if not key.endswith(CHANGES)]
+    gains, differences = ([key for key in keys if key.endswith(end)] for end in CHANGES)
+    parts = [columns(summary, scores), columns(summary, gains)]
+    if baseline and (others := {name: row for name, row in summary.items() if name != baseline}):
+        parts += [f"Each item's score minus that of {baseline}:", columns(others, differences)]
     missing = [
         f"- {name}: {key} is missing for {figure['missing']} of {figure['missing'] + figure['n']}"
         for name, row in summary.items()
         for key, figure in row.items()
-        if figure.get("missing") and key not in (*gains, "time")
+        if figure.get("missing") and key in scores and key != "time"
     ]
     if missing:
         parts.append("\n".join(["The means leave out these; items.csv says why.", "", *missing]))
@@ -45,7 +54,8 @@ def job(config: Any) -> tuple[dict[str, Any], float]:
 
     with in_job():
         result = evaluate(config)
-    files = {"items.csv": to_csv(result["items"]), "table.md": table(result["methods"]) + "\n"}
+    text = table(result["methods"], result["baseline"])
+    files = {"items.csv": to_csv(result["items"]), "table.md": text + "\n"}
     for name, content in files.items():
         with atomic_path(result["run_dir"] / name, overwrite=True) as path:
             path.write_text(content, "utf-8")
@@ -60,9 +70,10 @@ def command(as_json: bool, **options: Any) -> None:
 
     \b
       ddsp-dereverb evaluate experiment=compare data.speech=DIR data.rooms=DIR
-      ddsp-dereverb evaluate 'methods=[inverse,inverse:RUN/weights.safetensors]'
+      ddsp-dereverb evaluate 'methods=[blind:RUN/weights.safetensors]' baseline=blind
       ddsp-dereverb evaluate data=paired data.pairs=DIR
       ddsp-dereverb evaluate data=recordings data.folder=DIR
+      ddsp-dereverb evaluate data=recordings --manifest FILE 'metrics=[wer,mos]'
 
     It prints means with 95 % intervals, and writes them and each item's scores to the run's folder.
     """
@@ -71,6 +82,6 @@ def command(as_json: bool, **options: Any) -> None:
         print_json(results)
     for result in [] if as_json else results:
         if "methods" in result:
-            text = table(result["methods"])
+            text = table(result["methods"], result["baseline"])
             click.echo(f"{text}\n\nWrote items.csv and table.md in {result['run_dir']}")
     exit_if_failed([*results, *(row for result in results for row in result.get("items", ()))])

@@ -48,8 +48,8 @@ def dereverberator(name: str, weights: str | None, trust: Trust = ()) -> Method:
 
     def with_room(audio: Tensor, rate: int, room: Room | None) -> Tensor:
         if room is None:
-            cause = f"{name} needs scenes with a sweep"
-            raise InputError(Message("needs_sweep", cause, "use data=calibrated"))
+            cause = f"{name} needs scenes with a sweep or a response"
+            raise InputError(Message("needs_sweep", cause, "use data=calibrated or own_room"))
         dry: Tensor = Dereverb(room, WITH_ROOM[name], tuned=tuned)(audio, rate)
         return dry
 

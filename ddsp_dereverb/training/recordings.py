@@ -12,15 +12,17 @@ from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.from_files import calibrate_file
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.find import find_audio
+from ddsp_dereverb.io.manifests import Entry, read_entry, read_manifest
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training.corpus import Corpus, folder_names
 from ddsp_dereverb.training.data import Batch
+from ddsp_dereverb.training.manifests import EntryPiece, names_manifest
 from ddsp_dereverb.training.scenes.paired import Paired, dry_partner, reverberant_folders
 
 # Settings that shape mixed scenes, and have no bearing on whole files.
-FOR_SCENES = ("seconds", *Paired.unused)
+FOR_SCENES = ("seconds", "takes", *Paired.unused)
 
 
 def is_own(data: DictConfig) -> bool:
@@ -53,7 +55,7 @@ def own_room(config: DictConfig) -> Room | None:
 class Recordings:
     """`files` with their dry versions if `paired`, at `rate` or else at their own."""
 
-    files: list[Path]
+    files: list[Path | Entry]
     paired: bool
     rate: int | None
     room: Room | None
@@ -81,26 +83,46 @@ class Recordings:
         for folder in folders:
             if not Path(folder).exists():
                 cause = "does not exist"
-                remedy = "give a folder of audio files"
+                remedy = "give a folder of audio files, or a manifest"
                 raise FileError(folder, Message("no_such_folder", cause, remedy))
-        if config.split == "all":
-            files = find_audio(folders)
-            if paired:
-                warn_of_spare(files, [Path(folder).with_name("dry") for folder in folders])
-        else:
-            files = list({p.path: None for p in Corpus(folders, config.split, by_file=True).pieces})
+        files = whole_files(folders, config.split)
+        if paired and config.split == "all":
+            paths = [file for file in files if isinstance(file, Path)]
+            warn_of_spare(paths, [Path(folder).with_name("dry") for folder in folders])
         return cls(files, paired, data.rate, own_room(config))
 
+    def label(self, index: int) -> dict[str, str]:
+        file = self.files[index]
+        if isinstance(file, Entry):
+            return {"file": str(file.path), "id": file.id}
+        return {"file": str(file)}
+
+    @property
+    def has_text(self) -> bool:
+        return any(isinstance(file, Entry) and file.text for file in self.files)
+
     def __getitem__(self, index: int) -> Batch:
-        heard, native = read_audio(self.files[index])
+        file = self.files[index]
+        heard, native = read_entry(file) if isinstance(file, Entry) else read_audio(file)
         rate = self.rate or native
         heard = resample(heard, native, rate)
         batch: Batch = {"input": heard[None], "rate": rate, "room": self.room}
-        if self.paired:
-            dry = resample(*read_audio(dry_partner(self.files[index])), rate)
+        if isinstance(file, Entry):
+            batch["text"] = file.text
+        elif self.paired:
+            dry = resample(*read_audio(dry_partner(file)), rate)
             dry = dry if len(dry) == len(heard) else dry[:1].expand(len(heard), -1)
             batch["target"] = align(heard, dry, rate)[None]
         return batch
+
+
+def whole_files(folders: list[str], split: str) -> list[Path | Entry]:
+    if split != "all":
+        firsts = (p for p in Corpus(folders, split, by_file=True).pieces if not p.start)
+        return [p.entry if isinstance(p, EntryPiece) else p.path for p in firsts]
+    manifests = [folder for folder in folders if names_manifest(Path(folder))]
+    files = find_audio(folder for folder in folders if folder not in manifests)
+    return [*files, *(entry for path in manifests for entry in read_manifest(path))]
 
 
 def warn_of_spare(files: list[Path], dry_folders: list[Path]) -> None:

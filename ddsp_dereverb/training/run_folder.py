@@ -15,7 +15,7 @@ from ddsp_dereverb.io.atomic import atomic_path
 # These may change between the start of a run and its resumption.
 FREE_KEYS = ("run_dir", "trainer", "logger", "callbacks", "epochs", "patience", "workers", "trust")
 # Keys that earlier releases lacked. They count only when they are set.
-ADDED_KEYS = ("room",)
+ADDED_KEYS = ("room", "baseline")
 # A class counts under the path that it was released with, so moving it changes no run's identity.
 RELEASED_TARGETS = {
     f"ddsp_dereverb.training.scenes.{name}": f"ddsp_dereverb.training.calibration_scenes.{name}"
