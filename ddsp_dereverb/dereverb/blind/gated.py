@@ -26,8 +26,8 @@ def emptying_db(before: Tensor, after: Tensor, rate: int) -> Tensor:
 class GatedPrediction(GuidedPrediction):
     """For one microphone, prediction needs no guide, and counts only as far as it opens gaps.
 
-    The restoring network follows it, and removes early reflections itself. So the frames can be
-    long and few, and for one microphone the band above 4 kHz adds nothing.
+    The restoring network follows it, and does as well there with early reflections and above 4 kHz,
+    so the frames are long and few. An array can cancel early reflections, and gets a short delay.
     """
 
     rate_of_singles = 8000
@@ -35,7 +35,7 @@ class GatedPrediction(GuidedPrediction):
     def __init__(self, network: MaskNetwork) -> None:
         super().__init__(network)
         self.mono = MAR(0.096, 0.032, delay=0.064, length=0.7, iterations=2, tolerance=0)
-        self.multichannel = MAR(0.048, 0.016, delay=0.032, length=0.4, iterations=2, tolerance=0)
+        self.multichannel = MAR(0.04, 0.01, delay=0.01, length=0.3, iterations=1)
 
     def late_in_singles(self, audio: Tensor, rate: int, lengths: Lengths) -> Tensor:
         dry: Tensor = self.mono(audio, rate, **if_padded(lengths))
