@@ -78,13 +78,17 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
             write(line)
 
 
-def plan(manifest: Path, output: Path) -> tuple[float, float]:
-    """Seconds and megabytes."""
-    start = time.perf_counter()
+def plan(manifest: Path, output: Path) -> tuple[float, float, float]:
+    """Seconds on the clock and of the processor, and megabytes."""
+    start, busy = time.perf_counter(), time.process_time()
     corpus = Corpus(Manifest(manifest), output, [""], BatchOptions(resume=True))
     assert all(job.pending for job in next(corpus.jobs()))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return seconds, peak * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return (
+        seconds,
+        time.process_time() - busy,
+        peak * (1 if sys.platform == "darwin" else 1024) / 1e6,
+    )
 
 
 @click.command(help=__doc__)
@@ -104,7 +108,9 @@ def main(lines: int, kinds: tuple[str, ...]) -> None:
                 write_lines(manifest.with_name("segments"), segments)
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 rows.append((kind, lines, *pool.apply(plan, (manifest, output))))
-    click.echo(tabulate(rows, ("manifest", "lines", "seconds", "peak MB"), floatfmt=".1f"))
+    click.echo(
+        tabulate(rows, ("manifest", "lines", "seconds", "CPU seconds", "peak MB"), floatfmt=".1f")
+    )
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import tempfile
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -122,7 +122,7 @@ def plan_entries(
     output: Path,
     labels: Sequence[str],
     options: BatchOptions,
-    protected: set[tuple[int, int] | None],
+    protected: Container[object],
 ) -> list[Job]:
     """The jobs of some entries of a manifest. `protected` are the identities of all its files."""
     suffix, jobs = _requested_suffix(None, options), []
@@ -148,7 +148,7 @@ def _failing(job: Job) -> Iterator[None]:
 
 def _find_pending(
     jobs: list[Job],
-    protected: set[tuple[int, int] | None],
+    protected: Container[object],
     bystanders: set[Path],
     options: BatchOptions,
 ) -> None:
@@ -307,7 +307,7 @@ def _ignores_case(folder: Path) -> bool:
 def _is_due(
     path: Path,
     job: Job,
-    protected: set[tuple[int, int] | None],
+    protected: Container[object],
     bystanders: set[Path],
     options: BatchOptions,
 ) -> bool:

@@ -25,7 +25,7 @@ def real_path(path: Path) -> Path:
 def identity(path: PathLike) -> tuple[int, int] | None:
     """What all names of one file have in common, or None if there is no such file."""
     try:
-        status = Path(path).stat()
+        status = os.stat(path)  # noqa: PTH116 (a `Path` takes longer than the call)
     except OSError:
         return None
     return status.st_dev, status.st_ino

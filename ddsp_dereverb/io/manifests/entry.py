@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 from ddsp_dereverb.errors import FileError, InputError, Message, describe
 from ddsp_dereverb.io.atomic import PathLike
@@ -94,7 +95,8 @@ class Entry:
         self.error = FileError(self.place, error.message)
 
     def name_after_file(self) -> None:
-        stem = os.path.splitext(os.path.basename(self.sources[0].name))[0]  # noqa: PTH119, PTH122
+        stem = split(self.sources[0].name)[1]
+        stem = stem.rpartition(".")[0] or stem
         self.id = f"{stem}-{round(1000 * self.offset):08d}" if self.offset else stem
 
 
@@ -116,17 +118,22 @@ def keys_of(source: Path | Entry) -> dict[str, Any]:
     return {"file": str(source)}
 
 
-def locate(name: str, manifest: Path) -> str:
-    """From the working folder, as in Kaldi and lhotse, or else from the manifest's, as in NeMo.
+def split(name: str) -> tuple[str, str]:
+    """The folder and the rest. In strings, since a million `Path`s take many seconds."""
+    at = max(name.rfind("/"), name.rfind(os.sep)) + 1
+    return name[:at], name[at:]
 
-    In strings, since a million `Path`s take many seconds.
-    """
-    if os.path.isabs(name) or os.path.lexists(name):  # noqa: PTH117
-        return name
+
+def locate(name: str, manifest: Path) -> str:
+    """From the working folder, as in Kaldi and lhotse, or else from the manifest's, as in NeMo."""
     if name.startswith("~/"):
-        return os.path.expanduser(name)  # noqa: PTH111
-    beside = os.path.join(os.path.dirname(manifest), name)  # noqa: PTH118, PTH120
-    return beside if os.path.lexists(beside) else name
+        name = os.path.expanduser(name)  # noqa: PTH111
+    places = [name]
+    if not name.isascii():  # macOS spells an accent in two characters, and others in one
+        places += [x for x in (normalize("NFC", name), normalize("NFD", name)) if x != name]
+    if not (name.startswith("/") or os.path.isabs(name)):  # noqa: PTH117
+        places += [split(str(manifest))[0] + each for each in places]
+    return next(filter(os.path.lexists, places), name) if places[1:] else name
 
 
 def bad_line(cause: str, remedy: str = "correct or remove the line") -> InputError:
@@ -140,7 +147,7 @@ def out_of_step(field: str) -> Message:
 
 def file_name(value: object) -> str:
     """`value` if it can name a file here, without the quotes of a path that was copied."""
-    if not isinstance(value, str) or not (name := value.strip()) or "\0" in name:
+    if not isinstance(value, str) or not (name := value.strip()) or not _is_path(name):
         raise bad_line(f"has {value!r:.60} where the path of a file belongs")
     if name.endswith("|") or name.startswith(("|", "pipe:")):
         raise InputError(COMMAND)
@@ -149,6 +156,13 @@ def file_name(value: object) -> str:
     if "://" in name:
         raise bad_line("names a URL, which is never fetched", "download it, and list the file")
     return name
+
+
+def _is_path(name: str) -> bool:
+    try:
+        return "\0" not in name and (name.isascii() or bool(os.fsencode(name)))
+    except UnicodeError:
+        return False
 
 
 def seconds(value: Any, what: str) -> float:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, seconds
 from ddsp_dereverb.io.manifests.lines import numbered_lines
 
@@ -46,46 +46,69 @@ def _recordings(scp: Path) -> Iterator[Entry]:
 def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
     entry = Entry(scp, number, key, True)
     try:
-        if not rest:
-            raise bad_line("has one field", "give an id and then a path")
-        if _IN_ARCHIVE.search(name := file_name(rest)):
-            raise bad_line("points into a Kaldi archive", "write its audio to a file with wav-copy")
-        entry.sources = (Source(name),)
+        entry.sources = (Source(_file_of(rest)),)
     except InputError as error:
         entry.fail(error)
     return entry
 
 
+def _file_of(rest: str) -> str:
+    if not rest:
+        raise bad_line("has one field", "give an id and then a path")
+    if _IN_ARCHIVE.search(name := file_name(rest)):
+        raise bad_line("points into a Kaldi archive", "write its audio to a file with wav-copy")
+    return name
+
+
+class _Recordings:
+    """A wav.scp by its keys. There can be millions, so each line is held as one string."""
+
+    def __init__(self, scp: Path) -> None:
+        self._scp, self._lines, self._twice, number = scp, dict[str, str](), set[str](), 0
+        for number, key, rest in rows(scp):
+            if key not in self._lines:
+                self._lines[key] = f"{number} {rest}"
+            elif self._lines[key].partition(" ")[2] != rest:
+                self._twice.add(key)
+        self._used = bytearray(number + 1)
+
+    def source(self, key: str) -> str:
+        if key not in self._lines:
+            raise bad_line(f"its recording {key} is nowhere in {self._scp}", "list it there")
+        number, _, rest = self._lines[key].partition(" ")
+        self._used[int(number)] = True
+        if key in self._twice:
+            raise bad_line(f"its recording {key} has several files in {self._scp}", "keep one")
+        try:
+            return _file_of(rest)
+        except InputError as error:
+            raise FileError(f"{self._scp}:{number}", error.message) from None
+
+    def unused(self) -> Iterator[Entry]:
+        for key, line in self._lines.items():
+            number, _, rest = line.partition(" ")
+            if not self._used[int(number)]:
+                yield _recording(self._scp, int(number), key, rest)
+
+
 def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
-    recordings: dict[str, tuple[int, str]] = {}
-    twice = set()
-    for number, key, rest in rows(scp):
-        if recordings.setdefault(key, (number, rest))[1] != rest:
-            twice.add(key)
-    unused = set(recordings)
+    recordings = _Recordings(scp)
     for number, key, rest in rows(segments):
         entry, fields = Entry(segments, number, key, True), rest.split()
         try:
-            unused.difference_update(fields[:1])
             channels = _read_times(entry, fields)
-            if (name := fields[0]) in twice or name not in recordings:
-                count = "several times" if name in twice else "nowhere"
-                raise bad_line(f"its recording {name} is {count} in {scp}", "list it there once")
-            recording = _recording(scp, recordings[name][0], name, recordings[name][1])
-            if recording.error:
-                raise recording.error
-            entry.sources = (Source(recording.sources[0].name, channels),)
+            entry.sources = (Source(recordings.source(fields[0]), channels),)
         except InputError as error:
             entry.fail(error)
         yield entry
     idle = 0
-    for name in sorted(unused, key=recordings.__getitem__):
-        if (recording := _recording(scp, recordings[name][0], name, recordings[name][1])).error:
+    for recording in recordings.unused():
+        if recording.error:
             yield recording
         else:
             idle += 1
     if idle:
-        cause = f"{idle} of its recordings have no line in {segments}, and are left out"
+        cause = f"{idle} of its recordings are left out, having no usable line in {segments}"
         warnings.warn(Message("no_segments", cause).about(scp), AudioWarning, stacklevel=2)
 
 

@@ -1,6 +1,7 @@
 """A line of lhotse's recordings or cuts."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import Any
 
 from ddsp_dereverb.errors import InputError, Message
@@ -40,7 +41,7 @@ def read(entry: Entry, record: dict[str, Any]) -> None:
             _read_cut(entry, record)
     except KeyError as error:
         raise bad_line(f"lacks the field {error}") from error
-    except (TypeError, AttributeError) as error:
+    except (TypeError, AttributeError, IndexError) as error:
         raise bad_line("has a field that is not as lhotse writes it") from error
 
 
@@ -50,6 +51,8 @@ def channel_ids(record: dict[str, Any]) -> list[int]:
     if "sources" in record:
         return stored
     wanted = record["channel"] if isinstance(record["channel"], list) else [record["channel"]]
+    if wanted == stored:
+        return stored
     if missing := [id for id in wanted if id not in stored]:
         raise bad_line(f"its recording has no channel {missing[0]!r}")
     return [id for id in stored if id in wanted]
@@ -62,11 +65,12 @@ def _read_cut(entry: Entry, cut: dict[str, Any]) -> None:
         raise bad_line("is a cut without a recording", "list cuts that have their audio")
     entry.sources = _sources(cut["recording"], channel_ids(cut))
     entry.offset, entry.duration = seconds(cut["start"], "start"), length(cut["duration"])
-    supervisions = cut.get("supervisions") or ()
-    spoken = sorted(supervisions, key=lambda each: each["start"] + 0.0)
-    entry.text = " ".join(each["text"] for each in spoken if each.get("text")) or None
+    if spoken := cut.get("supervisions"):
+        spoken = sorted(spoken, key=itemgetter("start"))
+        entry.text = " ".join([each["text"] for each in spoken if each.get("text")]) or None
     # What `rewrite` could not move must fail its own line now, and not the whole manifest then.
-    sum(holder[key] for holder, key in _recording_times(cut))
+    for holder, key in _recording_times(cut):
+        holder[key] += 0
 
 
 def _sources(recording: dict[str, Any], wanted: list[int]) -> tuple[Source, ...]:
@@ -78,11 +82,11 @@ def _sources(recording: dict[str, Any], wanted: list[int]) -> tuple[Source, ...]
             raise TypeError
     sources = []
     for each in recording["sources"]:
-        if channels := tuple(at for at, id in enumerate(each["channels"]) if id in wanted):
+        if channels := tuple([at for at, id in enumerate(each["channels"]) if id in wanted]):
             if each["type"] == "command":
                 raise InputError(COMMAND)
             if each["type"] != "file":
-                raise bad_line(f"its audio is of the type {each['type']}, not a file", _SAVE)
+                raise bad_line(f"its audio is of the type {each['type']!r}, not a file", _SAVE)
             sources.append(Source(file_name(each["source"]), channels))
     if not sources:
         raise bad_line("names no audio")

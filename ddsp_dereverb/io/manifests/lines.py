@@ -35,11 +35,16 @@ def open_text(path: Path) -> Iterator[TextIO]:
             raise FileError(path, problem) from error
 
 
+def is_comment(line: str) -> bool:
+    """Not every line that starts with #, since an id or a file's name can."""
+    return line[0] == "#" and (not line.lstrip("#")[:1].strip() or line.startswith("#EXT"))
+
+
 def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
     """Those that are neither blank nor a comment."""
     with open_text(path) as file:
         for number, line in enumerate(file, 1):
-            if (line := line.strip(_BLANKS)) and line[0] != "#":
+            if (line := line.strip(_BLANKS)) and not is_comment(line):
                 yield number, line
 
 

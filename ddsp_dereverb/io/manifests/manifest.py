@@ -14,7 +14,7 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.manifests import kaldi, lhotse, nemo
 from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, locate
-from ddsp_dereverb.io.manifests.lines import numbered_lines, open_text
+from ddsp_dereverb.io.manifests.lines import is_comment, numbered_lines, open_text
 
 _OPENING, _SAMPLED_LINES = 1 << 13, 20
 _BINARY = re.compile("[\0-\x08]")
@@ -38,6 +38,8 @@ class Manifest:
     def __init__(self, path: PathLike) -> None:
         self.path = _main_file(Path(path))
         self.layout = _layout(self.path, _opening(self.path))
+        if self.layout == Layout.KALDI and (segments := kaldi.companion(self.path, "segments")):
+            _opening(segments)  # which refuses one that is empty
 
     def entries(self, with_text: bool = True) -> Iterator[Entry]:
         """Without text, Kaldi's transcripts need not be held in memory."""
@@ -114,21 +116,21 @@ def _opening(path: Path) -> list[str]:
             lines: list[str] = []
             with suppress(EOFError):  # which is reported at its line
                 while len(lines) < _SAMPLED_LINES and (line := file.readline(_OPENING)):
-                    if _BINARY.search(line) and not lines:
-                        raise FileError(path, Message("bad_manifest", "is not text", _KINDS))
-                    if (line := line.strip()) and line[0] != "#":
+                    if (line := line.strip()) and not is_comment(line):
                         lines.append(line)
     except FileNotFoundError as error:
         raise FileError(path, Message("no_such_file", "no such file", "check the path")) from error
     except OSError as error:
         raise FileError(path, describe(error).but(path="")) from error
-    if not lines:
+    if 2 * sum(bool(_BINARY.search(line)) for line in lines) > len(lines):
+        raise FileError(path, Message("bad_manifest", "is not text", _KINDS))
+    if "".join(lines[:3]).replace(" ", "") in ("", "[]"):
         raise FileError(path, Message("empty", "lists nothing", _KINDS))
     return lines
 
 
 def _layout(path: Path, lines: list[str]) -> Layout:
-    if re.match(r"\[\s*({|\]?$)", lines[0]):
+    if re.match(r"\[\s*({|$)", lines[0]):
         return Layout.JSON_ARRAY
     if any(re.match(r'{\s*("|$)', line) for line in lines):
         return Layout.JSON_LINES

@@ -9,7 +9,7 @@ from collections import Counter
 from itertools import takewhile
 from pathlib import Path
 
-from ddsp_dereverb.io.manifests.entry import Entry
+from ddsp_dereverb.io.manifests.entry import Entry, split
 
 # What some disk refuses, or takes for another name, a hidden file or a device.
 _UNSAFE = re.compile(
@@ -17,21 +17,24 @@ _UNSAFE = re.compile(
     r"|(?<![^/])(?=(?:con|prn|aux|nul|com\d|lpt\d)(?![^./]))",
     re.IGNORECASE,
 )
+_PLAIN = re.compile(r"[\w-]{5,}", re.ASCII)  # much quicker to rule in
 # Bytes. A disk takes 255, and a mark, a label and a suffix are still to come.
 _LONGEST = 200
 
 
 def digest(entry: Entry) -> int:
     """Of what the line says and not of where it is, so that a name outlasts edits to the rest."""
-    files = [tuple(source) for source in entry.sources]
-    return zlib.crc32(ascii((entry.id, files, entry.offset, entry.duration)).encode())
+    said = f"{entry.id} {entry.offset} {entry.duration}"
+    for name, channels in entry.sources:
+        said += f" {name} {channels}"
+    return zlib.crc32(said.encode(errors="surrogatepass"))
 
 
 class Names:
     """Is shown every entry, and then gives their names, without a suffix and in their order."""
 
     def __init__(self) -> None:
-        self.digests = array("L")
+        self.digests = array("I")
         self._ids: list[str] = []
         self._folders: list[str | None] = []
         self._known: dict[str, str] = {}
@@ -39,7 +42,7 @@ class Names:
     def add(self, entry: Entry) -> None:
         folder = None
         if entry.sources and not entry.has_id:
-            folder = os.path.dirname(entry.files[0])  # noqa: PTH120
+            folder = split(entry.files[0])[0]
             if folder not in self._known:
                 self._known[folder] = os.path.abspath(folder)  # noqa: PTH100
             folder = self._known[folder]
@@ -87,7 +90,7 @@ def _folded(name: str) -> str:
 
 
 def _safe(id: str) -> str:
-    name = _UNSAFE.sub("_", id)
+    name = id if _PLAIN.fullmatch(id) else _UNSAFE.sub("_", id)
     if len(name.encode()) <= _LONGEST:
         return name
     parts = (part.encode()[:_LONGEST].decode(errors="ignore") for part in name.split("/"))

@@ -17,12 +17,12 @@ PATH_KEYS = ("audio_filepath", "audio_filename", "audio_file")
 
 
 def path_key(record: dict[str, Any]) -> str | None:
-    return next((key for key in PATH_KEYS if key in record), None)
+    return next(filter(record.__contains__, PATH_KEYS), None)
 
 
 def read(entry: Entry, record: dict[str, Any], key: str) -> None:
     names = record[key] if isinstance(record[key], list) and record[key] else [record[key]]
-    entry.sources = tuple(Source(file_name(name)) for name in names)
+    entry.sources = tuple(map(Source, map(file_name, names)))
     if record.get("offset") is not None:
         entry.offset = seconds(record["offset"], "offset")
     # NeMo reads to the end where the duration is 0.

@@ -94,6 +94,14 @@ def test_files_as_windows_saves_them(tmp_path, line, encoding):
     assert (entry.path, entry.line) == (tmp_path / "é b.wav", 2) and is_manifest(path)
 
 
+def test_comments_and_accents_in_a_list(tmp_path):
+    for name in ("#1.wav", "\xe9.wav"):
+        write_noise(tmp_path / name, 0.1)
+    lines = ("# a comment", "#1.wav", "e\u0301.wav")
+    entries = list(read_manifest(write_lines(tmp_path / "list.txt", *lines)))
+    assert [(each.line, each.path.exists()) for each in entries] == [(2, True), (3, True)]
+
+
 def test_a_gzip_that_is_cut_short_fails_where_it_ends(tmp_path):
     packed = gzip.compress("".join(f"{n}.wav\n" for n in range(20000)).encode())
     (path := tmp_path / "list.gz").write_bytes(packed[: len(packed) // 2])
@@ -105,7 +113,8 @@ def test_a_gzip_that_is_cut_short_fails_where_it_ends(tmp_path):
 def test_what_is_no_manifest(tmp_path):
     write_noise(tmp_path / "a.wav")
     write_lines(tmp_path / "empty.txt", "")
-    for name in ("a.wav", "empty.txt", "missing.txt", "."):
+    write_lines(tmp_path / "empty.json", "[", "]")
+    for name in ("a.wav", "empty.txt", "empty.json", "missing.txt", "."):
         assert not is_manifest(tmp_path / name)
         with pytest.raises(FileError):
             read_manifest(tmp_path / name)
