@@ -129,11 +129,11 @@ def find_change(
 
 
 def both_versions(
-    heard: Tensor, source: Tensor, image: Tensor, doubt: Tensor, bins: Bins
+    heard: Tensor, source: Tensor, image: Tensor, flatten: Tensor, bins: Bins
 ) -> tuple[Tensor, Tensor]:
     """The two sounds of `Inverted`. What the sweep did not cover passes as heard."""
     measured = bins.measured
-    flatten = without_colour(image, doubt, bins.hz, bins.band_hz) * measured + (1 - measured)
+    flatten = flatten * measured + (1 - measured)
     versions = heard, source * image * measured + heard * (1 - measured)
     first, second = (long_irfft(x * flatten, bins.size)[..., : bins.length] for x in versions)
     return within(first, bins.lengths), within(second, bins.lengths)
@@ -219,8 +219,9 @@ class GradedInverse(nn.Module):
         inverse = self.graded(room, ratio, stretch, found.doubt, bins)
         source = (inverse * heard).sum(-2, keepdim=True)
         image = direct_image(response, size, rate, lead, room.late) * room.gains
+        flatten = without_colour(image, room.colour, found.doubt, hz, band_hz)
         del room, inverse
-        versions = both_versions(heard, source, image, found.doubt, bins)
+        versions = both_versions(heard, source, image, flatten, bins)
 
         heard, inverted, doubt, local, activity = (
             x.expand(*rows.shape[:2], -1).reshape(*audio.shape[:2], -1)
@@ -246,18 +247,21 @@ class GradedInverse(nn.Module):
 
 
 def without_colour(
-    image: Tensor, doubt: Tensor, hz: Tensor, band_hz: tuple[Tensor, Tensor]
+    image: Tensor, whole: Tensor, doubt: Tensor, hz: Tensor, band_hz: tuple[Tensor, Tensor]
 ) -> Tensor:
     """The `(batch, 1, freq)` filter that undoes `image`, for items that fit their profile closely.
 
     Only the loudspeaker itself fits so closely. A live talker does not share its colour.
+    `whole` is the smoothed power of the whole response.
     """
     sure, unsure = LOUDSPEAKER_DOUBTS
-    middle = doubt[:, 1:4].log().mean(1).exp()[:, None, None]
+    # A talker's doubt is 16 times as large at 4 kHz as at 1 kHz. One that hardly rises is noise.
+    middle = doubt[:, 1:4].log().mean(1).exp().minimum(doubt[:, 4] / 8)[:, None, None]
     share = ((unsure - middle) / (unsure - sure)).clamp(0, 1)
     colour = power(image).mean(-2, keepdim=True) + 1e-12
     shape = colour / speech_band_mean(colour, hz, band_hz)
-    gain = (boost_limit(shape) * shape.rsqrt()) ** share
+    # A bass that is weak in the first wave may be strong in the room, and so far above the noise.
+    gain = (boost_limit(shape.maximum(whole)) * shape.rsqrt()) ** share
     if image.shape[-2] > 1:
         return gain
     return gain * torch.where(share > 0.5, image.conj_physical() * colour.rsqrt(), 1)

@@ -117,7 +117,9 @@ def drying_of_music(
     """Music that stands alone is not even declipped, but a profile that fits can still dry it."""
     if inverse is None:
         return torch.zeros_like(audio)
-    played = (1 - reductions.gains[0]) * at_each_sample(inverse.local_fit, rate, audio.shape[-1])
+    # Music can hide its room for a moment. Where a profile fits all the rest, it fits there too.
+    fit = inverse.local_fit.masked_fill(inverse.fit[:, None, None] >= FITS_ALL, 1)
+    played = (1 - reductions.gains[0]) * at_each_sample(fit, rate, audio.shape[-1])
     return played * (inverse.inverted * tidy.gain_back - audio)
 
 

@@ -6,7 +6,7 @@ from support.rooms import RATE, closeness, profile, record, taps, voice
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse
+from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, without_colour
 from ddsp_dereverb.simulation.movement import heard_moving, tail_coherence
 
 DRY = voice(6)
@@ -77,3 +77,14 @@ def test_mixed_precision_does_not_reach_the_searches():
     with torch.autocast("cpu"):
         mixed = invert(take).inverted
     torch.testing.assert_close(mixed, invert(take).inverted)
+
+
+@pytest.mark.parametrize(
+    ("doubt", "gain"),
+    [((0.2, 0.02, 0.02, 0.02, 0.03, 0.06), 1), ((0, 0.01, 0.03, 0.1, 0.4, 1), 0.1)],
+)
+def test_colour_goes_only_where_the_doubt_does_not_rise_as_a_talkers_would(doubt, gain):
+    hz = torch.linspace(0, 4000, 401)
+    image = torch.where(hz < 150, 0.1, 1.0).to(torch.complex64)[None, None]
+    flatten = without_colour(image, torch.ones(401), torch.tensor([doubt]), hz, (20, 4000))
+    assert (image * flatten)[0, 0, 5].abs() == pytest.approx(gain, rel=0.01)
