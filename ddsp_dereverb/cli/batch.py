@@ -120,7 +120,10 @@ _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} le
 
 @contextmanager
 def batch(
-    run: Callable[["BatchOptions"], list["FileResult"]], as_json: bool, **settings: Any
+    run: Callable[["BatchOptions"], list["FileResult"]],
+    as_json: bool,
+    chain: str | None = None,
+    **settings: Any,
 ) -> Iterator[list["FileResult"]]:
     """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed."""
     from ddsp_dereverb.batches import BatchOptions
@@ -154,7 +157,7 @@ def batch(
     finally:
         progress.close()
     prefix = f"rank {rank.index} of {rank.count}: " if rank.count > 1 else ""
-    _summarise(results, passed_over, as_json, prefix)
+    _summarise(results, passed_over, as_json, prefix, {"chain": chain} if chain else {})
     for line in manifests:
         click.echo(line, err=True)
     try:
@@ -212,10 +215,14 @@ class _Progress:
 
 
 def _summarise(
-    results: list["FileResult"], passed_over: list[Path], as_json: bool, prefix: str
+    results: list["FileResult"],
+    passed_over: list[Path],
+    as_json: bool,
+    prefix: str,
+    of_all: dict[str, str],
 ) -> None:
     if as_json:
-        console.print_json([_json_row(result) for result in results])
+        console.print_json([_json_row(result) | of_all for result in results])
     elif results:
         headers = (
             "id" if results[0].entry else "file",

@@ -121,6 +121,7 @@ def command(
 
     reductions = noise_reduction, reverb_reduction
     model = build_dereverb(room, method, mix, weights, trust, *reductions, music=music, keep=keep)
+    algorithm = getattr(model, "algorithm", None)
     # A resumed run reports on the files that were finished before, too.
     replace_report = settings["overwrite"] or settings["resume"]
     if report:
@@ -128,8 +129,10 @@ def command(
         check_output(report, [*inputs, *filter(None, (manifest, room, weights))], replace_report)
     with (
         spooled(dereverb_files, inputs, manifest, output, model) as run,
-        batch(run, **settings) as results,
+        batch(run, chain=algorithm and algorithm.name, **settings) as results,
     ):
+        if weights and algorithm:
+            click.echo(f"{click.format_filename(weights)} ran in {algorithm.title}", err=True)
         pairs = [(x.entry or x.file, x.outputs[0]) for x in results if not x.error]
         if report and pairs:
             from ddsp_dereverb.report import dereverb_report

@@ -55,6 +55,18 @@ def dereverb(*arguments):
     return CliRunner().invoke(main, ["dereverb", *arguments], catch_exceptions=False)
 
 
+@pytest.mark.parametrize(
+    ("weights", "chain", "words"),
+    [
+        ("default", "restoring", "in the default chain"),
+        ("dereverb", "masked", "not in the default"),
+    ],
+)
+def test_the_summary_says_which_chain_the_weights_ran_in(weights, chain, words):
+    result = dereverb("in/a.wav", "-o", "b.wav", "--weights", weights, "--json")
+    assert json.loads(result.stdout)[0]["chain"] == chain and words in result.stderr
+
+
 def test_bad_files_get_one_line_each_and_the_rest_go_on(stand_in):
     Path("in/0.wav").write_text("<html>404</html>")
     save(Path("in/1.wav"), [float("nan")])

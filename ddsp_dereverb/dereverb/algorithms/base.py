@@ -20,6 +20,7 @@ class Algorithm(nn.Module):
 
     Attributes:
         name: How results say that it ran.
+        title: The same for a reader who gave it weights.
         block, context, shortest: In seconds, the block that a long file is cut into, the context
             on each side of that, and the shortest clip that it takes.
         memory: How many samples it can work on at once.
@@ -30,6 +31,7 @@ class Algorithm(nn.Module):
     """
 
     name: str
+    title = "a method of its own, and not in the default"
     block, context, shortest = 30.0, 3.0, 0.25
     memory = Memory()
     keeps_state = False

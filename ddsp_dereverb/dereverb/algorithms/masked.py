@@ -41,6 +41,7 @@ class Masked(Algorithm):
     """
 
     name = "masked"
+    title = "the simpler chain of the mask networks, and not in the default"
 
     def __init__(
         self, network: MaskNetwork | None = None, linear: DecayedDeconvolution | None = None

@@ -1,5 +1,6 @@
 """The restoring network's causal sibling."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -50,6 +51,7 @@ def band_count(rate: int) -> int:
     return int(position(rate / 2, True)) + 1
 
 
+@functools.cache
 def bands(rate: int) -> np.ndarray:
     """`(band, bin)` triangles, with empty bands up to a multiple of the trunk's stride."""
     size = frame_sizes(rate, FRAME, HOP)[0]
@@ -59,6 +61,7 @@ def bands(rate: int) -> np.ndarray:
     return np.asarray(np.maximum(1 - np.abs(np.minimum(places, count - 1) - rows), 0))
 
 
+@functools.cache
 def pooling(rate: int) -> np.ndarray:
     """`(bin, band)` means. An empty band repeats the last that has bins."""
     spread = bands(rate)
