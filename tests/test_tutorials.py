@@ -1,5 +1,6 @@
 """The tutorials, followed step by step."""
 
+import json
 import re
 import shlex
 import sys
@@ -10,9 +11,13 @@ import torch
 from support import rooms
 from support.decays import save
 from support.measuring import run
+from support.speech import RATE, WHISPER, fetched, spoken
+from support.training import TINY
+from torch.nn.functional import pad
 
-from ddsp_dereverb.io import load_weights, read_audio
+from ddsp_dereverb.io import load_weights, read_audio, save_room
 from ddsp_dereverb.metrics import si_sdr
+from ddsp_dereverb.metrics.word_errors import word_errors
 
 DOCS = Path(__file__).parents[1] / "docs"
 STEP = re.compile(
@@ -24,7 +29,8 @@ STEP = re.compile(
 
 @pytest.fixture
 def follow(tmp_path, monkeypatch):
-    def steps(page):
+    def steps(page, **briefer):
+        """`briefer` has more arguments for a command, to cut its work short."""
         names = {}
         for step in STEP.finditer((DOCS / page).read_text("utf-8").replace("\\\n", " ")):
             if step["file"]:
@@ -35,7 +41,7 @@ def follow(tmp_path, monkeypatch):
             elif (words := shlex.split(step["command"]))[0] == "cd":
                 monkeypatch.chdir(words[1])
             else:
-                result = run(*words[1:])
+                result = run(*words[1:], *briefer.get(words[1], ()))
                 assert result.exit_code == 0, result.output
         return names
 
@@ -61,3 +67,24 @@ def test_a_model_and_a_loss_of_ones_own(follow):
     assert si_sdr(found["clean"], read_audio("../clean.wav")[0]) > 15
     assert not torch.allclose(found["clean"], found["take"], atol=1e-2)
     assert "validation/envelope" in next(Path("../tail/csv").glob("*/metrics.csv")).read_text()
+
+
+def test_from_a_manifest_and_a_profile_to_a_recogniser(follow):
+    fetched(WHISPER)
+    said = {"rms": "the children went home after school", "slt": "please open the window"}
+    taps = rooms.taps(rate=RATE)
+    with Path("speech.jsonl").open("w") as file:
+        for voice, text in said.items():
+            save(Path(f"dry/{voice}.wav"), dry := spoken(text, voice), RATE)
+            save(Path(f"takes/{voice}.wav"), rooms.record(pad(dry, (0, 2 * RATE)), taps, 30), RATE)
+            print(json.dumps({"audio_filepath": f"dry/{voice}.wav", "text": text}), file=file)
+    save_room(rooms.profile(rate=RATE), "studio.room")
+    found = follow("tutorial-own-room.md", train=TINY, evaluate=["scenes=2"])
+    differences = Path("comparison/table.md").read_text("utf-8").partition("minus that")[2]
+    assert differences.count("±") == 2
+    assert (
+        sum(word_errors(*pair)[0] for pair in zip(said.values(), found["texts"], strict=True)) <= 1
+    )
+    alone = found["front_end"](found["clips"][1], RATE)
+    assert found["lengths"][1] < found["lengths"][0]
+    assert si_sdr(alone[0], found["dry"][1, : alone.shape[-1]]) > 60
