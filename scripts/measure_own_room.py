@@ -30,7 +30,7 @@ from ddsp_dereverb.training.scenes.everyday import in_room
 from ddsp_dereverb.training.sources import Sources, at_level, excerpt
 
 RATE, METRES, TAKES = 16_000, (0.01, 1.0), 6
-METRICS = {"pesq": 3, "estoi": 3, "si_sdr": 2, "mos": 3}  # and their digits
+METRICS = {"pesq": 3, "estoi": 3, "si_sdr": 2, "colouring": 2, "mos": 3}  # and their digits
 
 
 def record(

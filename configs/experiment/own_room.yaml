@@ -16,8 +16,11 @@ cool_down: 0.6
 model:
   learn: [network]
 loss:
-  timbre:  # without it, the hearing term makes a voice boxy
-    weight: 0.1
+  # With more of the hearing term or less of the timbre, a voice gains PESQ by turning boxy.
+  hearing:
+    weight: 0.5
+  timbre:
+    weight: 0.2
     loss:
       _target_: ddsp_dereverb.metrics.timbre.TimbreLoss
 optimiser:
