@@ -99,8 +99,18 @@ def is_rhythm(onsets: tuple[float, ...]) -> bool:
     return len(onsets) >= LEAST_BEATS and median(gaps) < LONGEST_BEAT
 
 
-def identify_sound(audio: Tensor, rate: int) -> Sound:
-    """What finite `(channel, time)` audio mainly is. Silence, noise and drums are `OTHER`."""
+def stays_loud(heard: Tensor) -> bool:
+    """Whether audio from `for_listening` is within 15 dB of its peak for longer than claps are."""
+    levels = heard[: len(heard) // 800 * 800].view(-1, 800).square().mean(1)
+    loud = int((levels > 0.03 * levels.max()).sum()) if len(levels) else 0
+    return loud * 800 > max(RATE, 0.45 * len(heard))
+
+
+def identify_sound(audio: Tensor, rate: int, quick: bool = False) -> Sound:
+    """What finite `(channel, time)` audio mainly is. Silence, noise and drums are `OTHER`.
+
+    With `quick`, so may anything be that is neither a sweep nor an impulse.
+    """
     audio = at_least_single(torch.atleast_2d(audio))
     if not audio.diff().any():  # the edges of a mere offset would pass for an impulse
         return Sound(Kind.OTHER)
@@ -108,6 +118,8 @@ def identify_sound(audio: Tensor, rate: int) -> Sound:
     glides, share = find_glides(heard, RATE)
     if share > 0.5:
         return Sound(Kind.SWEEP, glides=tuple(glides))
+    if quick and stays_loud(heard):
+        return Sound(Kind.OTHER)
     decay = isolate_decay(audio, rate)
     if decay.bursts:
         return Sound(Kind.SWITCHED_NOISE, decay)

@@ -69,5 +69,6 @@ class Survey:
     def _measurement(self) -> list[Message]:
         if not self._heard or self.meter.frames < self._rate / 4:
             return []
-        kind = identify_sound(torch.from_numpy(np.concatenate(self._heard, 1)), self._rate).kind
+        heard = torch.from_numpy(np.concatenate(self._heard, 1))
+        kind = identify_sound(heard, self._rate, quick=True).kind
         return [wrong_kind(kind, NOT_SPEECH)] if kind in (Kind.SWEEP, Kind.IMPULSE) else []

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.lengths import Lengths, held, marks, within
+from ddsp_dereverb.dsp.lengths import Lengths, beside, held, within
 from ddsp_dereverb.dsp.portable import pooled
 from ddsp_dereverb.errors import InputError, Message
 
@@ -108,11 +108,9 @@ def by_samples(
 
 def moving_mean(values: Tensor, reach: int, lengths: Lengths = None) -> Tensor:
     """The mean of the `reach` neighbours either way along the last axis, fewer at the ends."""
-
-    def with_zeros(rows: Tensor) -> Tensor:
-        padded = pad(rows.reshape(-1, 1, rows.shape[-1]), (reach, reach))
-        return nn.functional.avg_pool1d(padded, 2 * reach + 1, 1).reshape(rows.shape)
-
-    counted = values.new_ones(values.shape[-1]) if lengths is None else marks(lengths, values)
-    share = with_zeros(counted.to(values.dtype)).clamp(min=0.5 / (2 * reach + 1))
-    return within(with_zeros(within(values, lengths)) / share, lengths)
+    rows = pad(within(values, lengths).reshape(-1, 1, values.shape[-1]), (reach, reach))
+    sums = nn.functional.avg_pool1d(rows, 2 * reach + 1, 1).reshape(values.shape) * (2 * reach + 1)
+    index = torch.arange(values.shape[-1], device=values.device)
+    ends = values.shape[-1] if lengths is None else beside(lengths, values)
+    counts = index.clamp(max=reach) + (ends - index).clamp(1, reach + 1)
+    return within(sums / counts, lengths)

@@ -10,11 +10,14 @@ from ddsp_dereverb.dsp.stft import power
 LONGEST_T60, TAIL_ENERGY = 2.5, 3.0
 # This share of the remainder counts as noise even where the network has found none.
 SUSPECTED = 0.03
+BAND_BINS = 3
 
 
-def smoothed(spectrum: Tensor) -> Tensor:
-    """The power around each point, shared by all channels so that directions are kept."""
-    return avg_pool2d(power(spectrum).mean(1, keepdim=True), (3, 5), 1, (1, 2))
+def smoothed(density: Tensor) -> Tensor:
+    """The power in each band around each frame. Channels share it, so that directions are kept."""
+    frames = pad(density.mean(1, keepdim=True).mT, (0, -density.shape[-2] % BAND_BINS))
+    bands = frames.unflatten(-1, (-1, BAND_BINS)) @ frames.new_ones(BAND_BINS)
+    return avg_pool2d(bands.mT, (1, 5), 1, (0, 2))
 
 
 def ringing(density: Tensor, hop: float) -> Tensor:
@@ -32,5 +35,7 @@ def missed_noise(voice: Tensor, noise: Tensor, remainder: Tensor, hop: float) ->
     The network's estimate of the noise is cautious, and prediction takes hum away before it looks.
     But reverberation only follows a voice, so the rest is noise unless a voice has just sounded.
     """
-    suspected = smoothed(noise) + SUSPECTED * smoothed(remainder)
-    return remainder * (suspected / (suspected + ringing(smoothed(voice), hop) + TINY))
+    suspected = smoothed(power(noise).add(power(remainder), alpha=SUSPECTED))
+    share = suspected / (suspected + ringing(smoothed(power(voice)), hop) + TINY)
+    # Frame by frame in memory, as spectra are.
+    return remainder * share.mT.repeat_interleave(BAND_BINS, -1)[..., : remainder.shape[-2]].mT
