@@ -11,10 +11,12 @@ from ddsp_dereverb.acoustics.complex_response import direct_index
 from ddsp_dereverb.dereverb.calibrated.doubt import DOUBT_HZ, Paths, Verdict, find_doubt
 from ddsp_dereverb.dereverb.calibrated.drift import find_stretch, stretched
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
+from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ
 from ddsp_dereverb.dereverb.calibrated.stacks import Stack, stacks
 from ddsp_dereverb.dereverb.calibrated.transfer import GAIN_BAND_HZ, channel_gains
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.division import (
+    ENVELOPE_HZ,
     boost_limit,
     envelope,
     speech_band_mean,
@@ -22,7 +24,7 @@ from ddsp_dereverb.dereverb.ciba.division import (
 )
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dsp.convolution import fit_length
-from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
+from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency, regrid
 from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.lengths import Lengths, listed, of_items, of_rows, within
 from ddsp_dereverb.dsp.levels import TINY
@@ -121,10 +123,14 @@ def find_change(
     heard: Tensor, room: SplitRoom, whole: Tensor, bins: Bins
 ) -> tuple[Tensor, Verdict]:
     """How far the room has stretched, and how much of it is still as measured."""
-    plain = whole.conj_physical() * (bins.measured / (total(whole) + EPSILON * room.colour))
+    # Both searches look only at this band, a little of which a stretch moves out of their sight.
+    seen = min(round(1.1 * EDGES_HZ[-1] * bins.size / bins.rate), len(bins.hz))
+    whole, measured, direct, tail_power, colour = (
+        x[..., :seen] for x in (whole, bins.measured, room.direct, room.tail_power, room.colour)
+    )
+    plain = whole.conj_physical() * (measured / (total(whole) + EPSILON * colour))
     stretch = find_stretch(heard, plain, bins.rate, bins.length, bins.lengths)
-    tail = stretched(whole - room.direct, stretch, len(bins.hz))
-    paths = Paths(room.direct, tail, room.tail_power, room.colour)
+    paths = Paths(direct, stretched(whole - direct, stretch, seen), tail_power, colour)
     return stretch, find_doubt(heard, paths, bins.rate, bins.length, bins.band_hz, bins.lengths)
 
 
@@ -235,14 +241,20 @@ class GradedInverse(nn.Module):
         self, room: SplitRoom, ratio: Tensor, stretch: Tensor, band_doubt: Tensor, bins: Bins
     ) -> Tensor:
         """The `(batch, channel, freq)` inverse of the room to expect."""
-        hz, rate = bins.hz, bins.rate
+        # All but the tail itself is smooth, and is worked out on far fewer bins.
+        rate, fine = bins.rate, len(bins.hz)
+        hz = torch.linspace(0, rate / 2, round(rate / 2 / ENVELOPE_HZ) + 1).to(bins.hz)
         doubt = over_log_frequency(band_doubt.log(), DOUBT_HZ, hz).exp()[:, None]
         faded = bins.spectrum(self.faded_tail(room.tail_taps, ratio, band_doubt, rate)) * room.gains
         coherence = (1 - doubt).clamp(min=1e-6) ** (0.5 / self.linear.decay_matrix.decay(hz))
-        known = coherence.square() * envelope(power(faded).mean(-2, keepdim=True), rate)
-        unknown = (room.tail_power - known).relu() + FLOOR * doubt.sqrt() * room.colour
-        regulariser = self.linear.division.epsilon(hz) * unknown
-        faded = stretched(faded, stretch, len(hz))
+        left, tail_power, colour = (
+            regrid(x, len(hz))
+            for x in (power(faded).mean(-2, keepdim=True), room.tail_power, room.colour)
+        )
+        known = coherence.square() * envelope(left, rate)
+        unknown = (tail_power - known).relu() + FLOOR * doubt.sqrt() * colour
+        regulariser = regrid(self.linear.division.epsilon(hz) * unknown, fine)
+        faded, coherence = stretched(faded, stretch, fine), regrid(coherence, fine)
         return expected_inverse(room.direct, faded, coherence, regulariser, rate)
 
 
