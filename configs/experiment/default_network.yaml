@@ -18,8 +18,8 @@ optimiser:
   half: false  # true where the processor has bfloat16
 data:
   rate: [16000, 16000, 16000, 48000, 16000, 16000, 16000, 8000, 16000]
-  seconds: 4.0
-  batch_size: 3
+  seconds: 6.0
+  batch_size: 2
   extra_share: 0.12
   scene:
     dry: 0.14
@@ -29,4 +29,5 @@ data:
     device: 0.5
     typing: 0.08
     popping: 0.06
-    spliced: 0.15
+    spliced: 0.25
+    two_talkers: 0.12

@@ -49,6 +49,8 @@ class MAR(nn.Module):
         True
     """
 
+    most_unknowns = MOST_UNKNOWNS
+
     def __init__(
         self,
         frame: float = 0.032,
@@ -83,7 +85,7 @@ class MAR(nn.Module):
 
     def prediction(self, channels: int, share: float = 1.0) -> Prediction:
         hop = self.transform.hop
-        taps = max(round(share * min(self.length / hop, MOST_UNKNOWNS // channels)), 1)
+        taps = max(round(share * min(self.length / hop, self.most_unknowns // channels)), 1)
         delay = round(self.delay / hop)
         return Prediction(delay, taps, self.p, self.iterations, self.tolerance, self.spatial)
 
