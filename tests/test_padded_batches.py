@@ -22,6 +22,7 @@ from ddsp_dereverb.networks import MaskNetwork
 from ddsp_dereverb.pretrained import default_chain, load_shipped
 from ddsp_dereverb.simulation.rooms import SimulatedRoom
 from ddsp_dereverb.simulation.sounds import synthetic_music
+from ddsp_dereverb.training.task import Task
 
 # They end in the middle of a sound, on odd and even frames, and one 10 ms before the batch does.
 SAMPLES = (9_137, 23_920, 14_336, 24_000)
@@ -201,6 +202,17 @@ def test_the_discriminators_do_not_see_padding():
     estimate, lengths = target.roll(40), [SAMPLES[0]]
     longer = (pad(x, (0, 5000), value=1.0) for x in (estimate, target))
     torch.testing.assert_close(loss(*longer, RATE, lengths=lengths), loss(estimate, target, RATE))
+
+
+def test_training_gives_a_batchs_lengths_to_the_model_and_the_losses():
+    task = Task(MAR(), {"error": (1.0, losses.MAELoss())}, torch.optim.Adam, steps=1)
+
+    def term(audio, **more):
+        return task.terms({"input": audio, "target": audio, "rate": RATE, **more})["error"]
+
+    audio, lengths = padded(clips())
+    alone = torch.stack([term(x[None]) for x in clips()]).mean()
+    torch.testing.assert_close(term(audio, lengths=lengths), alone, rtol=1e-3, atol=0)
 
 
 class Centred(nn.Module):

@@ -9,6 +9,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.lengths import if_padded
 from ddsp_dereverb.metrics.restoration import DetailLoss
 from ddsp_dereverb.training.data import Batch
 
@@ -81,12 +82,12 @@ class Task(LightningModule):
         extras = {key: batch[key] for key in names}
         output = run(batch["input"], batch["rate"], **extras)
         plain = (output.audio if detailed else output, batch["target"])
+        terms, padding = {}, if_padded(batch.get("lengths"))
         with torch.autocast(self.device.type, enabled=False):
-            return {
-                name: weight
-                * loss(*(output, targets) if isinstance(loss, DetailLoss) else plain, batch["rate"])
-                for name, (weight, loss) in self.losses.items()
-            }
+            for name, (weight, loss) in self.losses.items():
+                judged = (output, targets) if isinstance(loss, DetailLoss) else plain
+                terms[name] = weight * loss(*judged, batch["rate"], **padding)
+        return terms
 
     def loss(self, batch: Batch, stage: str) -> Tensor:
         terms = self.terms(batch)
