@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb.dereverb.calibrated.fit import above_noise
 from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, SPARSITY_STFT, LowBand, fullness
 from ddsp_dereverb.dsp.curves import band_weight, by_samples
-from ddsp_dereverb.dsp.lengths import Lengths, held, in_steps, within
+from ddsp_dereverb.dsp.lengths import Lengths, beside, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, sounding_frames
 from ddsp_dereverb.dsp.stft import power
 
@@ -71,6 +71,14 @@ def in_windows(values: Tensor) -> Tensor:
     return pad(steps, (reach, reach)).unfold(-1, WINDOW_STEPS, 1).mean(-1)
 
 
+def of_whole_windows(values: Tensor, counts: Lengths) -> Tensor:
+    """A window that an end cuts short can fit by luck, so it takes the nearest whole one."""
+    index, reach = torch.arange(values.shape[-1], device=values.device), WINDOW_STEPS // 2
+    last = index[-1] if counts is None else beside(counts, values) - 1
+    margin = (last // 2).clamp(max=reach)
+    return values.take_along_dim(index.clamp(margin, last - margin).expand_as(values), -1)
+
+
 def at_each_sample(local_fit: Tensor, rate: int, samples: int) -> Tensor:
     step = round(STEP_FRAMES * SPARSITY_STFT.hop * rate)
     return by_samples(local_fit, step, samples, step // 2)
@@ -123,7 +131,7 @@ def find_doubt(
     activity = within(in_windows(activity), windows)
 
     bass = likeliest(fullnesses[:, :, :2]).amin(1, keepdim=True)
-    local_fit = held((bass.log() / math.log(FITTING_DOUBT)).clamp(0, 1), windows)
+    local_fit = of_whole_windows((bass.log() / math.log(FITTING_DOUBT)).clamp(0, 1), windows)
     # Pauses, and talkers elsewhere, have no say in the doubt.
     say = activity / (activity.amax(-1, keepdim=True) + TINY)
     say = within((say.clamp(max=0.3) * (local_fit + 0.02))[:, None] + TINY, windows)

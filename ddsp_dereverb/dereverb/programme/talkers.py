@@ -14,7 +14,7 @@ from ddsp_dereverb.dereverb.programme.timeline import (
 
 OFFSETS_DB = np.arange(-12.0, 12.5)
 # In dB times seconds of speech. One talker's words differ by less, and so get one gain.
-CHANGE = 3.0
+CHANGE = 2.0
 # Beyond this, a loss is more likely a sound that is no voice than another talker.
 FARTHEST_DB = 6.0
 
