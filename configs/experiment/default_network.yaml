@@ -13,6 +13,11 @@ validation_batches: 12
 patience: null
 warm_up: 50
 cool_down: 0.5
+loss:
+  hearing:
+    weight: 0.75
+  timbre:
+    weight: 0.16  # it must rise with the hearing term, or the voice turns boxy
 optimiser:
   lr: 0.0012
   half: false  # true where the processor has bfloat16
@@ -20,7 +25,7 @@ data:
   rate: [16000, 16000, 16000, 48000, 16000, 16000, 16000, 8000, 16000]
   seconds: 6.0
   batch_size: 2
-  extra_share: 0.12
+  extra_share: 0.1
   scene:
     dry: 0.14
     call_echo: 0.2
@@ -30,5 +35,5 @@ data:
     typing: 0.15
     profiled: 0.35
     popping: 0.06
-    spliced: 0.25
+    spliced: 0.35
     two_talkers: 0.12
