@@ -14,20 +14,25 @@ from huggingface_hub import hf_hub_download
 from piper import PiperVoice
 
 CLIP = Path(__file__).parents[1] / "ddsp_dereverb/report/demo_voice.flac"
-REPOSITORY, VOICE = "rhasspy/piper-voices", "en/en_US/ljspeech/medium/en_US-ljspeech-medium"
+REPOSITORY, VOICE = "rhasspy/piper-voices", "ljspeech"
 TEXT = "This voice was made by a computer. Listen to how the room rings after each word."
 PAUSE_SECONDS = 0.4
 
 
+def piper_voice(name: str) -> PiperVoice:
+    stem = f"en/en_US/{name}/medium/en_US-{name}-medium"
+    model, config = (hf_hub_download(REPOSITORY, stem + end) for end in (".onnx", ".onnx.json"))
+    return PiperVoice.load(model, config)
+
+
 def main() -> None:
-    model, config = (hf_hub_download(REPOSITORY, VOICE + end) for end in (".onnx", ".onnx.json"))
-    voice = PiperVoice.load(model, config)
+    voice = piper_voice(VOICE)
     rate = voice.config.sample_rate
     pause = (round(PAUSE_SECONDS * rate), 0)
     audio = np.concatenate([np.pad(x.audio_float_array, pause) for x in voice.synthesize(TEXT)])
     with soundfile.SoundFile(CLIP, "w", rate, 1, "PCM_16") as file:
         file.title = TEXT
-        file.comment = f"Synthetic speech, by Piper's voice {Path(VOICE).name}"
+        file.comment = f"Synthetic speech, by Piper's voice en_US-{VOICE}-medium"
         file.write(0.5 * audio / np.abs(audio).max())
 
 
