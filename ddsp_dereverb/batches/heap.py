@@ -7,12 +7,13 @@ import sys
 
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
 _TRIM, _MALLOPT = (getattr(_LIBC, name, None) for name in ("malloc_trim", "mallopt"))
-# Larger tensors do not grow the heap. The holes that they leave would take stereo over 2 GB.
+# Larger tensors do not grow the heap, since they would leave holes in it. A block's spectrum of
+# one channel just fits. Twice the size would take mono over 1.2 GB.
 LARGEST_KEPT = 2**24
-# From malloc.h: M_ARENA_MAX, M_MMAP_THRESHOLD and M_TRIM_THRESHOLD.
-_ONE_KEPT_HEAP = {-8: 1, -3: LARGEST_KEPT, -1: 2**31 - 1}
-# M_MMAP_MAX and M_TRIM_THRESHOLD.
-_NOTHING_RETURNED = {-4: 0, -1: 2**31 - 1}
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8  # from malloc.h
+_NEVER_TRIMMED = {_M_TRIM_THRESHOLD: 2**31 - 1}
+_ONE_KEPT_HEAP = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: LARGEST_KEPT} | _NEVER_TRIMMED
+_NOTHING_RETURNED = {_M_MMAP_MAX: 0} | _NEVER_TRIMMED
 BLOCKS_PER_TRIM = 8
 
 _blocks = itertools.count(1)
@@ -35,6 +36,12 @@ def share_heap() -> None:
     """
     global _shared
     _shared = _configure(_ONE_KEPT_HEAP)
+
+
+def keep_spectra_of(channels: int) -> None:
+    """Let a shared heap hold the larger tensors of several channels, which saves a tenth."""
+    if _shared:
+        _configure({_M_MMAP_THRESHOLD: LARGEST_KEPT * min(channels, 2)})
 
 
 def keep_all_memory() -> None:

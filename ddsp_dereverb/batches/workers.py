@@ -80,6 +80,7 @@ class Workers:
             done: Future[_Value] = Future()
             done.set_result(call())
             return done
+        heap.keep_spectra_of(channels)
         share = samples / samples_at_once(self._model, channels) if self._by_memory else 0.0
         ticket = object()
         with self._change:

@@ -7,24 +7,27 @@ import pytest
 
 pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
 
-# Prints whether the heap is shared, and whether a thread's middling and huge blocks stay in it.
+# Prints whether the heap is shared, and whether a thread's blocks of three sizes stay in it.
 PROGRAM = """
-import threading, numpy
+import sys, threading, numpy
 from ddsp_dereverb.batches import heap
 heap.share_heap()
+heap.keep_spectra_of(int(sys.argv[1]))
 def is_kept(size):
     at = numpy.empty(size, "u1").ctypes.data
     spans = [line.split()[0].split("-") for line in open("/proc/self/maps") if "[heap]" in line]
     return any(int(start, 16) <= at + size // 2 < int(stop, 16) for start, stop in spans)
 def allocate():
-    print(heap.is_shared(), is_kept(heap.LARGEST_KEPT // 2), is_kept(4 * heap.LARGEST_KEPT))
+    print(heap.is_shared(), *(is_kept(int(x * heap.LARGEST_KEPT)) for x in (0.5, 1.5, 4)))
 threading.Thread(target=allocate).start()
 """
 
 
+@pytest.mark.parametrize("channels", [1, 2, 8])
 @pytest.mark.parametrize(("own", "shared"), [({}, True), ({"MALLOC_ARENA_MAX": "4"}, False)])
-def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared):
+def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared, channels):
     tuning = ("MALLOC_", "GLIBC_TUNABLES", "LD_PRELOAD")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(tuning)}
-    said = subprocess.check_output([sys.executable, "-c", PROGRAM], env=plain | own, text=True)
-    assert said.split() == [str(shared), str(shared), "False"]
+    command = [sys.executable, "-c", PROGRAM, str(channels)]
+    said = subprocess.check_output(command, env=plain | own, text=True)
+    assert said.split() == [str(x) for x in (shared, shared, shared and channels > 1, False)]
