@@ -1,5 +1,6 @@
 """What was heard in each tenth of a second. It is small enough to keep for a whole file."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -79,9 +80,18 @@ def runs(marked: np.ndarray) -> list[slice]:
 
 def by_sample(curves: np.ndarray, like: Tensor, rate: int, start: int = 0) -> Tensor:
     """`(..., step)` curves at each sample of `like`, whose first is number `start`."""
-    first, last = start * STEPS_PER_SECOND // rate, step_count(start + like.shape[-1], rate)
-    part = curves.take(range(first, last + 1), -1, mode="clip")
-    points = torch.from_numpy(part).to(like.dtype).to(like.device)
-    places = (start + torch.arange(like.shape[-1], device=like.device)) * STEPS_PER_SECOND
-    before, share = places // rate - first, (places % rate).to(like.dtype) / rate
-    return points.index_select(-1, before).lerp(points.index_select(-1, before + 1), share)
+    # Steps and samples meet again after each period, so no sample needs an index of its own.
+    common, samples = math.gcd(rate, STEPS_PER_SECOND), like.shape[-1]
+    steps, period = STEPS_PER_SECOND // common, rate // common
+    first, last = start // period, (start + samples) // period + 1
+    part = curves.take(range(first * steps, last * steps + 1), -1, mode="clip")
+    points = torch.from_numpy(part).to(like.dtype).to(like.device)[..., None]
+    places = torch.arange(period, device=like.device) * steps
+    edges = [math.ceil(step * period / steps) for step in range(1, steps)]
+    shares = ((places % period).to(like.dtype) / period).tensor_split(edges)
+    runs = [
+        points[..., step:-1:steps, :].lerp(points[..., step + 1 :: steps, :], share)
+        for step, share in enumerate(shares)
+    ]
+    joined = torch.cat(runs, -1) if steps > 1 else runs[0]
+    return joined.flatten(-2).narrow(-1, start % period, samples)

@@ -97,7 +97,7 @@ def test_only_low_pauses_and_quick_ends_make_a_take_dry_and_quiet():
     assert found == [True, False, False]
 
 
-@pytest.mark.parametrize("rate", [8000, 11025])
+@pytest.mark.parametrize("rate", [8000, 11_025, 22_051, 44_102])
 def test_curves_reach_each_sample_alike_however_the_sound_is_cut(rate):
     curve = np.random.default_rng(0).random(21)
     expected = np.interp(np.arange(2 * rate + 77) / rate, np.arange(21) / 10, curve)
