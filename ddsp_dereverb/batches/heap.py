@@ -15,6 +15,9 @@ _NEVER_TRIMMED = {_M_TRIM_THRESHOLD: 2**31 - 1}
 _ONE_KEPT_HEAP = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: LARGEST_KEPT} | _NEVER_TRIMMED
 _NOTHING_RETURNED = {_M_MMAP_MAX: 0} | _NEVER_TRIMMED
 BLOCKS_PER_TRIM = 8
+# From these frames on, one channel's tensors leave holes that the next block only adds to. A trim
+# after each such block keeps mono under 1.2 GB.
+LONG_BLOCK = 2**20
 
 _blocks = itertools.count(1)
 _shared = False
@@ -53,7 +56,8 @@ def is_shared() -> bool:
     return _shared
 
 
-def trim_heap() -> None:
+def trim_heap(channels: int = 1, frames: int = 0) -> None:
     """After a block: hand freed memory back. glibc would keep it, in ever more fragments."""
-    if _TRIM and (not _shared or next(_blocks) % BLOCKS_PER_TRIM == 0):
+    always = not _shared or (channels == 1 and frames >= LONG_BLOCK)
+    if _TRIM and (always or next(_blocks) % BLOCKS_PER_TRIM == 0):
         _TRIM(0)

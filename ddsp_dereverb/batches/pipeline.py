@@ -265,7 +265,7 @@ class Pipeline:
                 empty_cache(self._device)
             return error
         finally:
-            trim_heap()
+            trim_heap(*batch[0].audio.shape)
 
     # The calling thread again
 

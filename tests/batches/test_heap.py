@@ -5,6 +5,8 @@ import sys
 
 import pytest
 
+from ddsp_dereverb.batches import heap
+
 pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
 
 # Prints whether the heap is shared, and whether a thread's blocks of three sizes stay in it.
@@ -31,3 +33,16 @@ def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared, channel
     command = [sys.executable, "-c", PROGRAM, str(channels)]
     said = subprocess.check_output(command, env=plain | own, text=True)
     assert said.split() == [str(x) for x in (shared, shared, shared and channels > 1, False)]
+
+
+@pytest.mark.parametrize(
+    ("shared", "channels", "seconds", "trims"),
+    [(True, 1, 30, 16), (True, 1, 5, 2), (True, 2, 30, 2), (False, 2, 5, 16)],
+)
+def test_how_often_memory_is_handed_back(monkeypatch, shared, channels, seconds, trims):
+    calls = []
+    monkeypatch.setattr(heap, "_TRIM", calls.append)
+    monkeypatch.setattr(heap, "_shared", shared)
+    for _ in range(16):
+        heap.trim_heap(channels, seconds * 48_000)
+    assert len(calls) == trims

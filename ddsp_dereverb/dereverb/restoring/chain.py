@@ -291,14 +291,16 @@ class RestoringChain(nn.Module):
         tidy, reductions = tidied(audio, rate), reductions or Reductions()
         inverse = self.inverse(tidy.audio, calibration, rate, lengths) if calibration else None
         wanted = [predict and each for each in worth_predicting(inverse, len(audio))]
+        shares = [
+            (array, *self._share_of_block(tidy, inverse, array, rate, wanted, reductions, lengths))
+            for array in sounding_arrays(tidy.audio, rate, lengths)
+        ]
         talk, bed, music = torch.zeros_like(audio), None, None
         shape = (*audio.shape[:2], len(Timeline._fields), step_count(audio.shape[-1], rate))
         timelines = audio.new_zeros(shape)
         timelines[:, :, 0] = NOT_MUSIC  # for dead channels
-        for array in sounding_arrays(tidy.audio, rate, lengths):
-            found, timeline = self._share_of_block(
-                tidy, inverse, array, rate, wanted, reductions, lengths
-            )
+        while shares:
+            array, found, timeline = shares.pop()
             talk[array.at], timelines[array.at] = found.talk, timeline[:, None].to(audio)
             if found.bed is not None:
                 bed = torch.zeros_like(audio) if bed is None else bed
