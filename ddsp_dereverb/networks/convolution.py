@@ -1,15 +1,20 @@
 """Convolutions and dense layers in the forms that a CPU runs fastest. Results are the same."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.parallel import is_plain
-from ddsp_dereverb.dsp.products import linear
+from ddsp_dereverb.dsp.products import INSTRUCTIONS, ON_INTEL, is_inference, linear
+from ddsp_dereverb.networks.winograd import RUN_ELEMENTS, winograd
 
 # There, oneDNN's gradient for the weights takes 1.7 times as long with the channels last.
-SLOW_CHANNELS_LAST = torch.backends.cpu.get_cpu_capability() == "AVX2"
+SLOW_CHANNELS_LAST = INSTRUCTIONS == "AVX2"
+# From this width on, `winograd` saves more than its transforms cost. It needs a BLAS that is as
+# fast as oneDNN.
+WINOGRAD_WIDTH = {"AVX2": 48, "AVX512": 96 if ON_INTEL else math.inf}.get(INSTRUCTIONS, math.inf)
 
 
 class GradientsApart(torch.autograd.Function):
@@ -66,6 +71,14 @@ class Conv3x3(FrameConv):
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 3, padding=1)
+
+    def forward(self, image: Tensor) -> Tensor:
+        wide = min(self.in_channels, self.out_channels) >= WINOGRAD_WIDTH
+        quick = wide and image.ndim == 4 and is_inference(image, self.weight, self.bias)
+        if quick and image[:1].numel() >= RUN_ELEMENTS:
+            assert self.bias is not None
+            return winograd(image.mT, self.weight.mT, self.bias).mT
+        return super().forward(image)
 
 
 class Dense(nn.Linear):

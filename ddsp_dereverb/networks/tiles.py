@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import silu
 
 from ddsp_dereverb.dsp.parallel import is_plain
 
@@ -20,6 +21,17 @@ Inputs = Sequence[Tensor | None]
 def runs_in_tiles(*inputs: Tensor) -> bool:
     """GPUs, traced graphs and whatever needs gradients take their input in one piece."""
     return is_plain(*inputs) and not torch.is_grad_enabled()
+
+
+def activated(fresh: Tensor) -> Tensor:
+    """SiLU of a layer's result. On a CPU it is taken in place, which keeps a tile in the cache."""
+    return silu(fresh, inplace=runs_in_tiles(fresh))
+
+
+def plus(fresh: Tensor, other: Tensor) -> Tensor:
+    """The sum, which likewise may take the place of `fresh`."""
+    in_place = runs_in_tiles(fresh, other) and fresh.dtype == other.dtype
+    return fresh.add_(other) if in_place else fresh + other
 
 
 class Tiles:

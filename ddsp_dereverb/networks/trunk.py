@@ -13,12 +13,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, silu
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.lengths import Lengths, held, in_steps, of_rows
 from ddsp_dereverb.networks.convolution import Conv3x3, Dense, FrameConv, FrameUpsampling
 from ddsp_dereverb.networks.recurrence import Recurrent
-from ddsp_dereverb.networks.tiles import Tiles, in_tiles
+from ddsp_dereverb.networks.tiles import Tiles, activated, in_tiles, plus
 
 BAND_STRIDE, FRAME_STRIDE = 4, 2
 
@@ -49,7 +49,7 @@ class Residual(nn.Module):
         self.convolution = Conv3x3(width, width)
 
     def forward(self, features: Tensor, marked: Tensor | None = None) -> Tensor:
-        return features + silu(self.convolution(own_frames(features, marked)))
+        return plus(activated(self.convolution(own_frames(features, marked))), features)
 
 
 def band_mixer(width: int, shared_bands: int) -> tuple[Dense, nn.Sequential, Dense]:
@@ -70,8 +70,7 @@ def band_messages(block: Any, features: Tensor) -> Tensor:
     message = block.across_bands(block.squeeze(features[:, :, : block.shared_bands]).flatten(2))
     own = message[..., width:].unflatten(2, (block.shared_bands, -1))
     own = pad(own, (0, 0, 0, bands - block.shared_bands))
-    mixed: Tensor = block.expand(own) + message[:, :, None, :width]
-    return mixed
+    return plus(block.expand(own), message[:, :, None, :width])
 
 
 class Bottleneck(Recurrent):
@@ -97,10 +96,10 @@ class Bottleneck(Recurrent):
         return self.recur(rows, of_rows(counts, len(rows))).reshape(by_band.shape).transpose(1, 2)
 
     def over_bands(self, features: Tensor, history: Tensor, marked: Tensor | None) -> tuple[Tensor]:
-        features = features + self.after_time(history)
+        features = plus(self.after_time(history), features)
         normed = self.norms[1](features)
-        mixed = own_frames(as_image(normed + band_messages(self, normed)), marked)
-        return (features + width_last(silu(self.convolution(mixed))),)
+        mixed = own_frames(as_image(plus(band_messages(self, normed), normed)), marked)
+        return (plus(width_last(activated(self.convolution(mixed))), features),)
 
     def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
         features, frames = features.transpose(1, 2), features.shape[2]
@@ -129,8 +128,8 @@ class Trunk(nn.Module):
         self.finish = Residual(fine)
 
     def down(self, features: Tensor, marked: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        fine = silu(self.stem(own_frames(as_image(features), marked)))
-        middle = self.encode(silu(self.halve(fine)), marked)
+        fine = activated(self.stem(own_frames(as_image(features), marked)))
+        middle = self.encode(activated(self.halve(fine)), marked)
         coarse = width_last(self.quarter(middle))
         rows = torch.arange(coarse.shape[2], device=coarse.device).clamp(max=self.shared_bands - 1)
         place = self.place.index_select(0, rows)[:, 0].to(coarse.dtype)
@@ -138,8 +137,9 @@ class Trunk(nn.Module):
 
     def up(self, fine: Tensor, middle: Tensor, coarse: Tensor, marked: Tensor | None) -> Tensor:
         coarse = self.bottleneck[-1](coarse)
-        middle = self.decode(as_image(middle) + self.unquarter(as_image(coarse)), marked)
-        return width_last(self.finish(silu(as_image(fine) + self.unhalve(middle)), marked))
+        middle = self.decode(plus(self.unquarter(as_image(coarse)), as_image(middle)), marked)
+        fine = activated(plus(self.unhalve(middle), as_image(fine)))
+        return width_last(self.finish(fine, marked))
 
     def through(
         self, last: Callable[[Tensor], Sequence[Tensor]], features: Tensor, counts: Lengths = None

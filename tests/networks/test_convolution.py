@@ -2,7 +2,13 @@ import pytest
 import torch
 from torch import nn
 
-from ddsp_dereverb.networks.convolution import Dense, FrameConv, FrameUpsampling, GradientsApart
+from ddsp_dereverb.networks.convolution import (
+    Conv3x3,
+    Dense,
+    FrameConv,
+    FrameUpsampling,
+    GradientsApart,
+)
 
 
 def test_the_gradients_are_those_of_a_convolution():
@@ -29,3 +35,11 @@ def test_the_quick_layers_are_torchs_own(ours, plain):
         torch.testing.assert_close(ours(image), plain(image))
     gradients = [torch.autograd.grad(x(image).square().mean(), x.weight) for x in (ours, plain)]
     torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("layer", [Dense(96, 48), Conv3x3(96, 96)])
+def test_a_bias_learns_beside_frozen_weights(layer):
+    layer.weight.requires_grad_(False)
+    result = layer(torch.ones(1, 96, 32, 96))
+    (gradient,) = torch.autograd.grad(result.sum(), layer.bias)
+    assert gradient.tolist() == [result.numel() / len(gradient)] * len(gradient)
