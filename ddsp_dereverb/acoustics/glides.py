@@ -50,19 +50,17 @@ def runs(seconds: list[float], hz: list[float], sign: int) -> list[list[int]]:
     octaves = [sign * math.log2(tone + 250) for tone in hz]
     found: list[list[int]] = []
     growing: list[list[int]] = []
-
-    def last_chance(run: list[int]) -> float:
-        begun, ended = seconds[run[0]], seconds[run[-1]]
-        return ended + min(0.12 + 0.15 * (ended - begun) + 80 / hz[run[-1]], LONGEST_WAIT)
-
+    last_chance: list[float] = []  # for the series that each tone ends
     for index, (time, pitch) in enumerate(zip(seconds, octaves, strict=True)):
-        growing = [run for run in growing if time <= last_chance(run)]
+        growing = [run for run in growing if time <= last_chance[run[-1]]]
         fitting = [run for run in growing if -STEP_BACK <= pitch - octaves[run[-1]] <= LONGEST_STEP]
-        if fitting:
-            max(fitting, key=len).append(index)
-        else:
-            found.append([index])
-            growing.append(found[-1])
+        longest: list[int] = max(fitting, key=len, default=[])
+        if not longest:
+            found.append(longest)
+            growing.append(longest)
+        longest.append(index)
+        wait = 0.12 + 0.15 * (time - seconds[longest[0]]) + 80 / hz[index]
+        last_chance.append(time + min(wait, LONGEST_WAIT))
     return found
 
 

@@ -17,7 +17,7 @@ _NOTHING_RETURNED = {_M_MMAP_MAX: 0} | _NEVER_TRIMMED
 BLOCKS_PER_TRIM = 8
 # From these frames on, one channel's tensors leave holes that the next block only adds to. A trim
 # after each such block keeps mono under 1.2 GB.
-LONG_BLOCK = 2**20
+LONG_BLOCK = 1_350_000
 
 _blocks = itertools.count(1)
 _shared = False

@@ -10,7 +10,7 @@ from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.parallel import is_plain
 from ddsp_dereverb.dsp.precision import exact_products
-from ddsp_dereverb.dsp.products import ON_INTEL, linear, suits_onednn
+from ddsp_dereverb.dsp.products import linear, suits_onednn
 from ddsp_dereverb.errors import Message
 
 CACHE_ELEMENTS = 2**18
@@ -21,7 +21,7 @@ RESCUE_LOADING = 1e-2
 def row_products(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right.mT` for batches of a few long real rows."""
     with exact_products():
-        if not ON_INTEL and left.shape[-1] >= 1000 and suits_onednn(left, right):
+        if left.shape[-1] >= 1000 and suits_onednn(left, right):
             return torch.stack([linear(*pair, None, 0) for pair in zip(left, right, strict=True)])
         return left @ right.mT
 

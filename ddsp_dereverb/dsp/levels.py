@@ -24,6 +24,8 @@ def mean_over(values: Tensor, frames: Tensor) -> Tensor:
 
 def over_channels(density: Tensor) -> Tensor:
     """The `(..., 1, freq, frame)` mean. It lies frame by frame in memory, as spectra do."""
+    if density.shape[-3] == 1:
+        return density.mT.contiguous().mT
     return density.mT.mean(-3, keepdim=True).mT
 
 

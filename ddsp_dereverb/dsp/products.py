@@ -14,8 +14,8 @@ _CPU = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") el
 ON_INTEL = "Intel" in _CPU.get("cpu_name", "")
 
 _ONEDNN_LINEAR = getattr(torch.ops.mkldnn, "_linear_pointwise", None)
-# With AVX-512 it is up to 2.5 times as fast. Without, it leads only with few outputs.
-_MOST_OUTPUTS = math.inf if INSTRUCTIONS == "AVX512" else 64
+# Elsewhere oneDNN is up to 2.5 times as fast with AVX-512, and without leads only with few outputs.
+_MOST_OUTPUTS = 0 if ON_INTEL else math.inf if INSTRUCTIONS == "AVX512" else 64
 # It writes new code for each new shape, which takes as long as this many multiplications.
 LEAST_WORK = 2**22
 

@@ -2,6 +2,8 @@ import pytest
 import torch
 from torch import nn
 
+from ddsp_dereverb.dsp import least_squares, products
+from ddsp_dereverb.networks import convolution
 from ddsp_dereverb.networks.convolution import (
     Conv3x3,
     Dense,
@@ -9,6 +11,19 @@ from ddsp_dereverb.networks.convolution import (
     FrameUpsampling,
     GradientsApart,
 )
+
+
+@pytest.fixture(autouse=True)
+def every_quick_form(monkeypatch):
+    """Whichever processor runs the tests."""
+    monkeypatch.setattr(products, "_MOST_OUTPUTS", 1000)
+    monkeypatch.setattr(convolution, "WINOGRAD_WIDTH", 48)
+
+
+def test_products_of_long_rows_are_torchs_own():
+    left, right = torch.randn(2, 3, 5, 1200, generator=torch.Generator().manual_seed(0))
+    found = least_squares.row_products(left, right)
+    torch.testing.assert_close(found, left @ right.mT, rtol=0, atol=1e-3)
 
 
 def test_the_gradients_are_those_of_a_convolution():

@@ -8,7 +8,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dereverb.calibrated.fit import above_noise
-from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, SPARSITY_STFT, LowBand, fullness
+from ddsp_dereverb.dereverb.calibrated.sparsity import (
+    EDGES_HZ,
+    SPARSITY_STFT,
+    LowBand,
+    fullness,
+    summed,
+)
 from ddsp_dereverb.dsp.curves import band_weight, by_samples
 from ddsp_dereverb.dsp.lengths import Lengths, beside, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, sounding_frames
@@ -119,10 +125,11 @@ def find_doubt(
     before, hz = low.spectrogram()
     bands, sounding = band_weights(hz, *band_hz)[:, None], sounding_frames(before)
     direct, tail, tail_power, colour = (path[..., : low.bins] for path in paths)
+    unknown = tail_power + 0.1 * colour
     for doubt in TRIED_DOUBTS:
-        expected = direct + (1 - doubt) ** 0.5 * tail
-        total = power(expected).sum(-2, keepdim=True) + doubt * (tail_power + 0.1 * colour)
-        density, _ = low.spectrogram(expected.conj_physical() / total)
+        expected = direct.add(tail, alpha=(1 - doubt) ** 0.5)
+        total = summed(power(expected)).add(unknown, alpha=doubt)
+        density, _ = low.spectrogram(expected.conj_physical() * total.reciprocal())
         scores.append(bands @ fullness(density * sounding, FLOOR, low.counts) * sounding)
     fullnesses = in_windows(torch.cat(scores, 1))
     level = before[..., : round(EDGES_HZ[-2] * SPARSITY_STFT.frame), :].sum(-2).sqrt()

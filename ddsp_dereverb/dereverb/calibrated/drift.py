@@ -24,8 +24,8 @@ def stretched(transfer: Tensor, stretch: Tensor, bins: int) -> Tensor:
     index = torch.arange(bins, device=transfer.device)
     shift = index * stretch
     whole = shift.floor()
-    lower = (index + whole.long()).clamp(0, transfer.shape[-1] - 2)
-    below, above = (take_complex(transfer, at) for at in (lower, lower + 1))
+    lower = whole.long().add_(index).clamp_(0, transfer.shape[-1] - 2)
+    below, above = (take_complex(x, lower) for x in (transfer, transfer[..., 1:]))
     return below + (above - below) * (shift - whole)
 
 
@@ -43,8 +43,8 @@ def find_stretch(
         scores = []
         for offset in range(-reach, reach + 1):
             levels, hz = low.fullness(stretched(inverse, best + offset * step, low.bins))
-            scores.append((levels * band_weight(hz, 150, top_hz)).mean(-1))
-        score = torch.stack(scores, -1)
+            scores.append(levels)
+        score = (torch.stack(scores, -2) * band_weight(hz, 150, top_hz)).mean(-1)
         lowest = score.argmin(-1, keepdim=True).clamp(1, 2 * reach - 1)
         before, at, after = (score.gather(-1, lowest + side) for side in (-1, 0, 1))
         vertex = (before - after) / (2 * (before + after - 2 * at).clamp(min=1e-9))

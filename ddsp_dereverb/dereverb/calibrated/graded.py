@@ -11,7 +11,7 @@ from ddsp_dereverb.acoustics.complex_response import direct_index
 from ddsp_dereverb.dereverb.calibrated.doubt import DOUBT_HZ, Paths, Verdict, find_doubt
 from ddsp_dereverb.dereverb.calibrated.drift import find_stretch, stretched
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ
+from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, summed
 from ddsp_dereverb.dereverb.calibrated.stacks import Stack, stacks
 from ddsp_dereverb.dereverb.calibrated.transfer import GAIN_BAND_HZ, channel_gains
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
@@ -100,7 +100,7 @@ class SplitRoom(NamedTuple):
 
 
 def total(transfer: Tensor) -> Tensor:
-    return power(transfer).sum(-2, keepdim=True)
+    return summed(power(transfer))
 
 
 def split_room(heard: Tensor, response: Tensor, bins: Bins) -> tuple[SplitRoom, Tensor]:
@@ -223,7 +223,7 @@ class GradedInverse(nn.Module):
         stretch, found = find_change(heard, room, whole, bins)
         del whole  # each spectrum is as large as the audio
         inverse = self.graded(room, ratio, stretch, found.doubt, bins)
-        source = (inverse * heard).sum(-2, keepdim=True)
+        source = summed(inverse * heard)
         image = direct_image(response, size, rate, lead, room.late) * room.gains
         flatten = without_colour(image, room.colour, found.doubt, hz, band_hz)
         del room, inverse

@@ -9,11 +9,16 @@ from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.fourier import long_irfft
 from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
-from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.levels import TINY, over_channels
 from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, frame_sizes, power
 
 SPARSITY_STFT = STFT(0.032, 0.016, "sine")
 EDGES_HZ = (150.0, 600.0, 1500.0, 3500.0, 7500.0)
+
+
+def summed(values: Tensor) -> Tensor:
+    """The sum of `(..., channel, freq)` values over the channels. A single one is not copied."""
+    return values if values.shape[-2] == 1 else values.sum(-2, keepdim=True)
 
 
 def fullness(density: Tensor, floor: float = 1e-3, counts: Lengths = None) -> Tensor:
@@ -60,9 +65,9 @@ class LowBand:
 
     def spectrogram(self, gain: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Of the channels as they are, or of their sum after `gain`."""
-        spectrum = self.heard if gain is None else (self.heard * gain).sum(-2, keepdim=True)
+        spectrum = self.heard if gain is None else summed(self.heard * gain)
         audio = within(long_irfft(spectrum, self.size)[..., : self.length], self.lengths)
-        density = power(SPARSITY_STFT(audio, self.rate)).mean(-3, keepdim=True)
+        density = over_channels(power(SPARSITY_STFT(audio, self.rate)))
         return density, SPARSITY_STFT.frequencies(self.rate, audio)
 
     def fullness(self, gain: Tensor) -> tuple[Tensor, Tensor]:
