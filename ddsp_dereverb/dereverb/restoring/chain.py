@@ -214,15 +214,17 @@ class RestoringChain(nn.Module):
         counts = transform.frames(lengths, rate)
         voice, noise = voice_and_noise(self.network, spectrum, other, rate, counts)
         voice = within(voice, counts)
-        del spectrum, other
+        del other
         powers = [step_powers(x, transform, rate, samples, lengths) for x in (voice, noise)]
         # The reverberation is whatever is neither voice nor noise.
         (reverb_gain, noise_gain), missed_gain, bed = reductions.gains, reductions.missed_gain, None
         missed = None
         if with_bed or missed_gain != reverb_gain:
-            remainder = (transform(heard, rate) - voice).sub_(noise)
+            spectrum = transform(heard, rate) if any(predict) else spectrum
+            remainder = (spectrum - voice).sub_(noise)
             missed = missed_noise(voice, noise, remainder, transform.hop)
             del remainder
+        del spectrum
         mixed = (voice * (1 - reverb_gain)).add_(noise, alpha=noise_gain - reverb_gain)
         del voice
         if missed is not None and missed_gain != reverb_gain:

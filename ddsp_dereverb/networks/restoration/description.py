@@ -14,6 +14,7 @@ FRAME = 0.032
 # Phase is restored in these bins, which reach to 2 kHz. Above, listeners hardly hear it.
 PHASE_BINS = 64
 FEATURES = 16
+LEVEL_BINS = round(0.95 * SHARED_HZ * FRAME)
 # Levels are judged against the 2 s either way, so a long block looks like a training clip.
 REACH_FRAMES, COARSE_FRAMES = 128, 8
 # A pause is lifted to within 20 dB of the whole block's level, and no further.
@@ -33,7 +34,7 @@ def local_mean(values: Tensor, sounding: Tensor) -> Tensor:
 
 def local_level(density: Tensor) -> tuple[Tensor, Tensor]:
     """`(batch, 1, frame)`: the mean power in the shared band, and which frames are not silent."""
-    shared = density[:, 2 : round(0.95 * SHARED_HZ * FRAME)].mean(1, keepdim=True)
+    shared = density[:, 2:LEVEL_BINS].mean(1, keepdim=True)
     sounding = sounding_frames(shared[:, None])[:, 0]
     return local_mean(shared, sounding) + BLOCK_SHARE * mean_over(shared, sounding) + TINY, sounding
 
@@ -48,15 +49,24 @@ def as_channels(values: Tensor) -> Tensor:
     return torch.cat([values.real, values.imag], 1)
 
 
-def describe(heard: Tensor, inverted: Tensor | None, pool: Tensor, sounding: Tensor) -> Tensor:
-    """`(batch, FEATURES, band, frame)` from `(batch, freq, frame)` spectra of unit local level."""
+def describe(
+    heard: Tensor,
+    inverted: Tensor | None,
+    pool: Tensor,
+    sounding: Tensor,
+    scale: Tensor | float = 1,
+) -> Tensor:
+    """`(batch, FEATURES, band, frame)` from `(batch, freq, frame)` spectra.
+
+    `scale` brings each of their frames to unit local level.
+    """
 
     def steps(spectrum: Tensor) -> Tensor:
-        low = as_channels(phase_steps(spectrum[:, :PHASE_BINS].detach())[:, :2])
+        low = as_channels(phase_steps((spectrum[:, :PHASE_BINS] * scale).detach())[:, :2])
         return pad(low, (0, 0, 0, len(pool) - PHASE_BINS))
 
     def pooled(values: Tensor) -> Tensor:
-        return linear(values.mT, pool).mT
+        return linear(values.mT, pool).mT * scale * scale
 
     density = pooled(power(heard))
     level = log_level(density)
@@ -67,7 +77,7 @@ def describe(heard: Tensor, inverted: Tensor | None, pool: Tensor, sounding: Ten
         return pad(features, (0, 0, 0, 0, 0, FEATURES - features.shape[1]))
     other, cross = pooled(power(inverted)), inverted * heard.conj_physical()
     given = (other > 0).to(other.dtype)
-    scale = ((density + FLOOR) * (other + FLOOR)).rsqrt()
+    by_size = ((density + FLOOR) * (other + FLOOR)).rsqrt()
     beside = [given, given * log_level(other), 3 * given * (log_level(other) - level)]
-    beside += [scale * pooled(cross.real), scale * pooled(cross.imag)]
+    beside += [by_size * pooled(cross.real), by_size * pooled(cross.imag)]
     return torch.cat([features, torch.stack(beside, 1), steps(inverted)], 1)

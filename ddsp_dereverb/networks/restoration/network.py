@@ -19,6 +19,7 @@ from ddsp_dereverb.networks.features import SHARED_HZ, band_position, triangles
 from ddsp_dereverb.networks.restoration.description import (
     FEATURES,
     FRAME,
+    LEVEL_BINS,
     PHASE_BINS,
     as_channels,
     describe,
@@ -133,15 +134,12 @@ class RestorationNetwork(nn.Module):
         wide_treble, bins = self.settings["wide_treble"], range(heard.shape[-2])
         spread = triangles([position(index * spacing_hz, wide_treble) for index in bins], heard)
         with full_precision(heard):
-            level, sounding = local_level(power(heard))
+            level, sounding = local_level(power(heard[:, :LEVEL_BINS]))
             scale, pool = level.rsqrt(), spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
-
-        def scaled(bins: int | None) -> tuple[Tensor, Tensor | None]:
-            return heard[:, :bins] * scale, None if inverted is None else inverted[:, :bins] * scale
 
         def described() -> Tensor:
             with full_precision(heard):
-                return describe(*scaled(None), pool, sounding).to(self.gains.weight.dtype)
+                return describe(heard, inverted, pool, sounding, scale).to(self.gains.weight.dtype)
 
         # Nothing here holds the features, so that the trunk can free them.
         logits, seen = self.trunk.through(
@@ -151,10 +149,10 @@ class RestorationNetwork(nn.Module):
         with full_precision(heard):
             # The shift starts the gains at 0.5. They lie frame by frame in memory, as spectra do.
             masks = linear(torch.sigmoid(2 * logits - math.log(2)), MOST_GAIN * spread.T).mT
-            lowest, other = scaled(PHASE_BINS)
+            lowest = heard[:, :PHASE_BINS] * scale
             masked = lowest * masks[:, 0, :PHASE_BINS]
-            if other is not None:
-                masked = masked + other * masks[:, 1, :PHASE_BINS]
+            if inverted is not None:
+                masked = masked + inverted[:, :PHASE_BINS] * scale * masks[:, 1, :PHASE_BINS]
             masked = masked.contiguous()
             levels = log_level(torch.stack([power(masked), power(lowest)], 1))
             features = torch.cat([as_channels(phase_steps(masked)), levels], 1).detach()
