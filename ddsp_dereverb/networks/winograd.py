@@ -27,26 +27,42 @@ def _evaluation(terms: int) -> Tensor:
 
 @cache
 def _transforms(dtype: torch.dtype) -> tuple[Tensor, ...]:
-    """For flattened patches, kernels and products. This is Toom-Cook multiplication, transposed."""
-    along_one = _evaluation(PATCH).inverse().T, _evaluation(3), _evaluation(STEP).T
-    return tuple(torch.kron(x.contiguous(), x.contiguous()).to(dtype) for x in along_one)
+    """For an axis of the patches, for flattened kernels, and for an axis of the products.
+
+    This is Toom-Cook multiplication, transposed.
+    """
+    of_kernels = torch.kron(_evaluation(3), _evaluation(3))
+    transforms = _evaluation(PATCH).inverse().T, of_kernels, _evaluation(STEP).T
+    return tuple(x.contiguous().to(dtype) for x in transforms)
+
+
+def _convolve_strips(strips: Tensor, kernels: Tensor, bias: Tensor, result: Tensor) -> None:
+    """From `(strip, PATCH, column * input)` into `(strip, STEP, column * output)`.
+
+    The rows of a strip are transformed where they lie, which saves a copy on either side.
+    """
+    of_patches, _, of_products = _transforms(strips.dtype)
+    count, (inputs, outputs) = len(strips), kernels.shape[1:]
+    rows = torch.bmm(of_patches.expand(count, -1, -1), strips).view(count, PATCH, -1, inputs)
+    values = of_patches @ rows.unfold(2, PATCH, STEP).permute(4, 1, 0, 2, 3).reshape(PATCH, -1)
+    products = values.view(PATCH**2, -1, inputs) @ kernels
+    products[PATCH + 1].add_(bias)  # what lies at (1, 1) reaches all 16 results unchanged
+    columns = (of_products @ products.view(PATCH, -1)).view(STEP, PATCH, count, -1, outputs)
+    rows = columns.permute(2, 1, 3, 0, 4).reshape(count, PATCH, -1)
+    torch.bmm(of_products.expand(count, -1, -1), rows, out=result)
 
 
 def winograd(image: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
     """`conv2d(image, weight, bias, padding=1)`, with the channels last in memory. No gradients."""
-    of_patches, of_kernels, of_products = _transforms(image.dtype)
     (items, inputs, rows, columns), outputs = image.shape, len(weight)
-    margins = 0, 0, 1, 1 + -columns % STEP, 1, 1 + -rows % STEP
-    patches = pad(image.permute(0, 2, 3, 1), margins).unfold(1, PATCH, STEP).unfold(2, PATCH, STEP)
-    down, across = patches.shape[1:3]
-    result = image.new_empty(items, down, STEP, across, STEP, outputs)
-    size = max(RUN_ELEMENTS // (items * STEP * columns * inputs), 1)
+    below, beside = -rows % STEP, -columns % STEP
+    padded = pad(image.permute(0, 2, 3, 1), (0, 0, 1, 1 + beside, 1, 1 + below))
+    strips = padded.flatten(2).unfold(1, PATCH, STEP).mT
+    result = image.new_empty(items, rows + below, columns + beside, outputs)
+    size = max(RUN_ELEMENTS // (STEP * columns * inputs), 1)
     with exact_products():
-        kernels = (of_kernels @ weight.permute(2, 3, 1, 0).reshape(9, -1)).view(-1, inputs, outputs)
-        for run, part in zip(patches.split(size, 1), result.split(size, 1), strict=True):
-            values = of_patches @ run.permute(4, 5, 0, 1, 2, 3).reshape(PATCH**2, -1)
-            products = values.view(PATCH**2, -1, inputs) @ kernels
-            products[PATCH + 1] += bias  # what lies at (1, 1) reaches all 16 results unchanged
-            found = of_products @ products.flatten(1)
-            part.copy_(found.view(STEP, STEP, items, -1, across, outputs).permute(2, 3, 0, 4, 1, 5))
-    return result.flatten(3, 4).flatten(1, 2)[:, :rows, :columns].permute(0, 3, 1, 2)
+        kernels = _transforms(image.dtype)[1] @ weight.permute(3, 2, 1, 0).reshape(9, -1)
+        for item, found in zip(strips, result.view(*strips.shape[:2], STEP, -1), strict=True):
+            for run, part in zip(item.split(size), found.split(size), strict=True):
+                _convolve_strips(run, kernels.view(-1, inputs, outputs), bias, part)
+    return result[:, :rows, :columns].permute(0, 3, 1, 2)
