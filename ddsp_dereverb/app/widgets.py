@@ -1,16 +1,15 @@
 """What the tabs share: a folder for results, and a place for messages and errors."""
 
-import html
 import logging
 import re
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import gradio as gr
@@ -21,9 +20,7 @@ from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.errors import AudioWarning, InputError, Message, MissingExtraError
 from ddsp_dereverb.io.audio import write_audio
 from ddsp_dereverb.report.plots import encode
-from ddsp_dereverb.report.tables import printable
 
-Updates = dict[Any, Any]
 SWEEP_RATE = 48_000
 STATIC = Path(__file__).with_name("static")
 
@@ -104,72 +101,3 @@ class Workspace:
             return self.plainly([Message.of(error)])[0]
         logging.getLogger(__name__).error("An action of the app failed", exc_info=error)
         return self.without_folders(f"Unexpected {type(error).__name__}: {error}")
-
-
-def paragraphs(lines: Iterable[str], kind: str = "note") -> str:
-    role = "alert" if kind == "error" else "status"
-    return "".join(
-        f'<p class="message {kind}" role="{role}">{html.escape(printable(line))}</p>'
-        for line in lines
-    )
-
-
-def drop_zone(label: str, elem_id: str) -> gr.File:
-    """Unlike Gradio's audio input, this hands over the file untouched, whatever its format."""
-    return gr.File(label=label, elem_id=elem_id, height=150)
-
-
-def picture(elem_id: str) -> gr.Image:
-    return gr.Image(show_label=False, buttons=["download"], visible=False, elem_id=elem_id)
-
-
-def shown(value: Any, **properties: Any) -> dict[str, Any]:
-    return gr.update(value=value, visible=True, **properties)
-
-
-class Panel:
-    """Results under a line of messages. An action that fails hides them and says why."""
-
-    def __init__(self, workspace: Workspace, messages: gr.HTML, results: Sequence[Any]) -> None:
-        self.workspace, self.messages, self.results = workspace, messages, results
-
-    def emptied(self) -> Updates:
-        hidden = {
-            result: None if isinstance(result, gr.State) else gr.update(visible=False)
-            for result in self.results
-        }
-        return {**hidden, self.messages: ""}
-
-    def on(
-        self, triggers: Sequence[Any], action: Callable[..., Updates], inputs: Sequence[Any] = ()
-    ) -> None:
-        """Run `action`, which returns the results to show, whenever a trigger fires."""
-
-        def run(*values: Any) -> Updates:
-            try:
-                with self.workspace.cautions() as lines:
-                    updates = self.emptied() | action(*values)
-            except Exception as error:
-                return self.failed(self.workspace.explain(error))
-            updates[self.messages] += paragraphs(lines, "warning")
-            return updates
-
-        gr.on(
-            triggers,
-            run,
-            list(inputs),
-            [self.messages, *self.results],
-            show_progress_on=self.messages,
-            trigger_mode="always_last",
-            # Actions take turns, so a take waits for the room that is still being measured.
-            concurrency_id="actions",
-            concurrency_limit=1,
-            api_visibility="private",
-        )
-
-    def empty_on(self, trigger: Any) -> None:
-        self.on([trigger], lambda: {})
-
-    def failed(self, problem: str) -> Updates:
-        line = self.workspace.without_folders(problem)
-        return self.emptied() | {self.messages: paragraphs([line], "error")}

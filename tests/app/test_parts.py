@@ -8,22 +8,21 @@ from concurrent.futures import CancelledError
 import pytest
 import torch
 from support.decays import RATE, noise, save, syllables
-from support.measuring import record, room_file, room_response, run, run_json
+from support.measuring import record, room_response, run, run_json
 
-gr = pytest.importorskip("gradio")
+pytest.importorskip("gradio")
 
-from ddsp_dereverb.acoustics.excitation import describe_excitation  # noqa: E402
-from ddsp_dereverb.app import analyse, listening, measure, plain, plain_analysis, runs  # noqa: E402
-from ddsp_dereverb.app.interface import TABS  # noqa: E402
-from ddsp_dereverb.app.server import running_app  # noqa: E402
-from ddsp_dereverb.app.widgets import Workspace  # noqa: E402
-from ddsp_dereverb.batches import FileResult  # noqa: E402
-from ddsp_dereverb.batches.notes import ALL_MUSIC  # noqa: E402
-from ddsp_dereverb.dsp.sweeps import measurement_sweep  # noqa: E402
-from ddsp_dereverb.errors import FileError, InputError  # noqa: E402
-from ddsp_dereverb.from_files import read_at_rate  # noqa: E402
-from ddsp_dereverb.io.atomic import check_output  # noqa: E402
-from ddsp_dereverb.report.findings import sentence  # noqa: E402
+from ddsp_dereverb.acoustics.excitation import describe_excitation
+from ddsp_dereverb.app import analyse, listening, measure, runs
+from ddsp_dereverb.app.interface import TABS
+from ddsp_dereverb.app.server import running_app
+from ddsp_dereverb.app.widgets import Workspace
+from ddsp_dereverb.batches.notes import ALL_MUSIC
+from ddsp_dereverb.dsp.sweeps import measurement_sweep
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.from_files import read_at_rate
+from ddsp_dereverb.io.atomic import check_output
+from ddsp_dereverb.report.findings import sentence
 
 
 def test_the_app_starts_beside_a_proxy_and_never_calls_it(monkeypatch):
@@ -78,17 +77,6 @@ def test_versions_are_played_equally_loud_but_a_cleaned_pause_stays_quiet():
     assert quiet.std() < sound.std() / 20 and not silent.any()
 
 
-def test_the_plain_parts_serve_a_page_of_ones_own(tmp_path):
-    workspace, take = Workspace(tmp_path), save(tmp_path / "take.wav", 0.1 * noise(RATE))
-    with gr.Blocks() as page:
-        profile = plain.room_step(workspace)
-        comparison = plain.Comparison(workspace, "mine", ["Before", "After"])
-    (calibrate,) = page.fns.values()
-    assert calibrate.fn(str(room_file(tmp_path)))[profile] == tmp_path / "studio.room"
-    updates = comparison.show(FileResult(take, "done", [take]), "All <done>")
-    assert "All &lt;done&gt;" in updates[comparison.messages]
-
-
 def test_the_measure_tab_says_what_a_file_is_and_where_to_take_it(tmp_path):
     def advice(audio, here=False):
         path = save(tmp_path / "upload.wav", audio)
@@ -134,15 +122,6 @@ def test_the_page_words_a_remedy_for_its_own_user(tmp_path):
 def test_the_help_line_names_every_tab():
     (line,) = (line for line in run("--help").output.splitlines() if line.startswith("  app "))
     assert all(name.lower() in line.lower() for name in TABS)
-
-
-def test_the_plain_form_and_results_serve_a_page_of_ones_own(tmp_path):
-    workspace, hall = Workspace(tmp_path), save(tmp_path / "hall.wav", room_response())
-    with gr.Blocks():
-        form, results = plain_analysis.Form(workspace.sweep), plain_analysis.Results(workspace)
-    analysis = form.analyse(str(hall), *(field.value for field in form.fields[1:]))
-    assert analysis.value("t30", 0, None) == pytest.approx(0.5, rel=0.05)
-    assert "hall.wav: 16000 Hz" in results.show(analysis, 1, None)[results.messages]
 
 
 @pytest.mark.parametrize("title", ["* Impulse Response data saved by REW V5.31", "* Kitchen"])
