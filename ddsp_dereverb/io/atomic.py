@@ -1,10 +1,16 @@
-"""Writing a file so that it is either complete or absent, and never in place of an input."""
+"""Writing a file: complete or absent, never in place of an input, and no more open than one.
+
+An output gets no permission that one of its `sources` lacks, or the file that it replaces. Where
+no `sources` are given, they are all that has been read inside `guarding_inputs`, as every command
+is, so that to forget them errs on the private side.
+"""
 
 import errno
 import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
@@ -72,20 +78,100 @@ def _is_short_enough(name: str, folder: Path) -> bool:
     return True
 
 
+@dataclass
+class _Access:
+    """What all of some files allow to the members of their `groups`, and to others, as rwx bits."""
+
+    members: int = 0o7
+    others: int = 0o7
+    groups: set[int] = field(default_factory=set)
+
+    def limit_to(self, path: PathLike) -> None:
+        try:
+            status = os.stat(path)  # noqa: PTH116
+        except OSError:
+            return
+        members, others = status.st_mode >> 3 & 0o7, status.st_mode & 0o7
+        if members != others and _has_access_list(path):
+            members &= others  # these bits are then those of the list's most trusted entry
+        if members != others:
+            self.groups.add(status.st_gid)
+        self.members &= members
+        self.others &= others
+
+    @property
+    def mode(self) -> int:
+        return 0o700 | self.members << 3 | self.others
+
+    def impose(self, path: PathLike) -> None:
+        """Give `path` the sources' group. Failing that, its group counts as anyone else."""
+        status, mode = os.stat(path), self.mode  # noqa: PTH116
+        if self.groups - {status.st_gid}:
+            try:
+                (group,) = self.groups
+                os.chown(path, -1, group)
+            except (ValueError, OSError):
+                mode = 0o700 | 0o011 * (self.members & self.others)
+        if status.st_mode & 0o777 & ~mode:
+            with suppress(OSError):  # FAT and the like have one mode for all their files
+                os.chmod(path, status.st_mode & (mode | 0o7000))  # noqa: PTH101
+
+
+def _has_access_list(path: PathLike) -> bool:
+    with suppress(AttributeError, OSError):
+        return "system.posix_acl_access" in os.listxattr(path)
+    return False
+
+
+# Not a context variable, which the threads that read would not share.
+_guards: dict[int, _Access] = {}
+
+
 @contextmanager
-def atomic_path(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
+def guarding_inputs() -> Iterator[None]:
+    """Within it, every file that has been read is a source of outputs that name none."""
+    guard = _Access()
+    _guards[id(guard)] = guard
+    try:
+        yield
+    finally:
+        del _guards[id(guard)]
+
+
+def note_input(path: PathLike) -> None:
+    """For whatever opens a user's file to read it."""
+    for guard in list(_guards.values()):
+        guard.limit_to(path)
+
+
+def _access_of(sources: Iterable[PathLike] | None, *replaced: Path) -> _Access:
+    access = _Access()
+    if sources is None and (guard := next(iter(_guards.values()), None)):
+        access = _Access(guard.members, guard.others, set(guard.groups))
+    for path in (*(sources or ()), *replaced):
+        access.limit_to(path)
+    return access
+
+
+def make_folder(folder: Path, like: Iterable[PathLike]) -> None:
+    """Create `folder` if it is missing, no more open than the folders that it is `like`."""
+    if not folder.is_dir():
+        access = _access_of(like)
+        folder.mkdir(access.mode, parents=True, exist_ok=True)
+        access.impose(folder)
+
+
+@contextmanager
+def _renamed(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a hidden name with the same suffix, and rename it to `path` if the block succeeds."""
-    path = Path(path)
     check_output(path, overwrite=overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
     with removed_on_quitting(temporary):
         try:
             yield temporary
-            # Without this, a power cut can leave the new name on a file with no content.
-            with temporary.open("r+b") as file:
-                os.fsync(file.fileno())
-            check_output(path, overwrite=overwrite)
+            if os.path.lexists(path):
+                check_output(path, overwrite=overwrite)
             temporary.replace(path)
         except OSError as error:
             if error.errno and error.filename in (None, str(temporary), temporary):
@@ -96,22 +182,45 @@ def atomic_path(path: PathLike, overwrite: bool = False) -> Iterator[Path]:
 
 
 @contextmanager
-def atomic_file(path: PathLike, overwrite: bool = False) -> Iterator[BinaryIO]:
+def atomic_path(
+    path: PathLike, overwrite: bool = False, *, sources: Iterable[PathLike] | None = None
+) -> Iterator[Path]:
+    """Yield an empty hidden file, which becomes `path` if the block succeeds."""
+    access = _access_of(sources, Path(path))
+    with _renamed(Path(path), overwrite) as temporary:
+        temporary.touch(access.mode & 0o666, exist_ok=False)
+        access.impose(temporary)
+        yield temporary
+        access.impose(temporary)  # some libraries put a file of their own in its place
+        # Without this, a power cut can leave the new name on a file with no content.
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+
+
+@contextmanager
+def atomic_file(
+    path: PathLike, overwrite: bool = False, *, sources: Iterable[PathLike] | None = None
+) -> Iterator[BinaryIO]:
     """Like `atomic_path`, but an open file. On Linux, not even `kill -9` leaves a trace of it."""
-    with atomic_path(path, overwrite) as temporary:
-        nameless = _open_nameless(temporary.parent)
+    access = _access_of(sources, Path(path))
+    mode = access.mode & 0o666
+    with _renamed(Path(path), overwrite) as temporary:
+        if (nameless := _open_nameless(temporary.parent, mode)) is None:
+            temporary.touch(mode, exist_ok=False)
+        name = temporary if nameless is None else f"/proc/self/fd/{nameless}"
         with temporary.open("w+b") if nameless is None else os.fdopen(nameless, "w+b") as file:
+            access.impose(name)
             yield file
             file.flush()
+            os.fsync(file.fileno())
             if nameless is not None:
-                os.fsync(nameless)
                 # Any `src_dir_fd` selects linkat(), which unlike link() follows the /proc entry.
-                os.link(f"/proc/self/fd/{nameless}", temporary, src_dir_fd=nameless)
+                os.link(name, temporary, src_dir_fd=nameless)
 
 
-def _open_nameless(folder: Path) -> int | None:
+def _open_nameless(folder: Path, mode: int) -> int | None:
     """A descriptor of a file that has no name yet, where the file system offers that."""
     if hasattr(os, "O_TMPFILE") and Path("/proc/self/fd").is_dir():
         with suppress(OSError):
-            return os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666)
+            return os.open(folder, os.O_TMPFILE | os.O_RDWR, mode)
     return None

@@ -1,6 +1,7 @@
 """Whole audio files as tensors."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import accumulate
 from pathlib import Path
@@ -9,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import AudioWarning as AudioWarning
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
 from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.formats import (
@@ -77,12 +77,19 @@ def read_audio(
 
 
 def write_audio(
-    path: PathLike, audio: Tensor, rate: int, *, subtype: str | None = None, overwrite: bool = False
+    path: PathLike,
+    audio: Tensor,
+    rate: int,
+    *,
+    subtype: str | None = None,
+    overwrite: bool = False,
+    sources: Iterable[PathLike] | None = None,
 ) -> None:
     """Write `(channel, time)` or `(time,)` atomically, in the format that the suffix names.
 
     The default subtype is float where the format has it. Audio that would clip in another
-    subtype is turned down as a whole, with an `AudioWarning`.
+    subtype is turned down as a whole, with an `AudioWarning`. The file gets no permission that
+    one of the files in `sources` lacks.
     """
     if audio.ndim not in (1, 2) or not audio.numel():
         cause = f"cannot hold the shape {tuple(audio.shape)}"
@@ -107,6 +114,9 @@ def write_audio(
         samples = samples / largest
     metadata = Metadata(layout=ChannelLayout(ambisonic=suffix == ".amb"))
     step = PIECE_SAMPLES // channels
-    with atomic_file(path, overwrite) as file, encoder(file, info, metadata) as write:
+    with (
+        atomic_file(path, overwrite, sources=sources) as file,
+        encoder(file, info, metadata) as write,
+    ):
         for start in range(0, frames, step):
             write(samples[start : start + step])

@@ -11,7 +11,7 @@ import soundfile
 
 from ddsp_dereverb.acoustics.kinds import wrong_kind
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.atomic import PathLike, note_input
 from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.decoder import Decoder
@@ -54,6 +54,7 @@ class AudioReader:
         self._order: list[int] | None = None
         self._stream: Stretched | None = None
         _check_is_file(self.path)
+        note_input(self.path)
         with ExitStack() as resources:
             self.info = self._open(resources)
             check_limits(self.path, self.info.rate, self.info.channels)
