@@ -5,6 +5,7 @@ dry = Dereverb(room)(audio, rate)
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from ddsp_dereverb import moved
@@ -18,6 +19,15 @@ if TYPE_CHECKING:
 __all__ = ["BlindT60", "Dereverb", "InputError", "LiveDereverb", "Room", "Separator", "Stream"]
 
 moved.install()
+
+# These libraries report to their makers unless told otherwise before they are imported. The last
+# switch keeps transformers from sending a recogniser's name to a public conversion service.
+for _switch in (
+    "ORT_DISABLE_TELEMETRY",
+    "HF_HUB_DISABLE_TELEMETRY",
+    "DISABLE_SAFETENSORS_CONVERSION",
+):
+    os.environ.setdefault(_switch, "1")
 
 # Imported on first use, so that the command line's help does not wait for torch.
 _HOMES = {

@@ -2,7 +2,7 @@
 
     raise InputError(Message("bad_setting", f"the mix is {mix}", "give 0 to 1"))
     raise FileError(path, Message("exists", "already exists", "pass `overwrite=True`"))
-    warnings.warn(Message("lowered", "lowered by 3 dB").about(path), AudioWarning, stacklevel=2)
+    warn(Message("lowered", "lowered by 3 dB").about(path))
     reader.warnings.append(Message("tags_lost", "its APE tag is not carried over"))
 
 A cause suits every user, so it names neither a flag nor an argument. A remedy speaks to a Python
@@ -13,6 +13,7 @@ use `about` or `but`.
 """
 
 import importlib
+import warnings
 from collections.abc import Mapping
 from functools import cached_property, partial
 from os import PathLike
@@ -131,6 +132,10 @@ class MissingExtraError(_Explained, ImportError):
 
 class AudioWarning(_Explained, UserWarning):
     """A file that could be used, but that its owner should know something about."""
+
+
+def warn(message: Message) -> None:
+    warnings.warn(message, AudioWarning, stacklevel=3)
 
 
 # The allocators, cuFFT, cuBLAS and cuDNN raise a `RuntimeError` with one of these. A batch that is

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console
+from ddsp_dereverb.io.atomic import guarding_inputs
 
 # Each is the attribute `command` of the module of the same name in this package.
 COMMANDS = (
@@ -35,7 +36,8 @@ class Commands(click.Group):
         if args is None and os.name == "nt":
             # Click would also expand patterns there, which loses the tree below them.
             args = [os.path.expanduser(each) for each in sys.argv[1:]]  # noqa: PTH111
-        return super().main(args, *rest, **{**options, "windows_expand_args": False})
+        with guarding_inputs():
+            return super().main(args, *rest, **{**options, "windows_expand_args": False})
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)

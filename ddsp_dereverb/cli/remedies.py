@@ -21,6 +21,7 @@ REMEDIES = {
     "is_manifest": "give it to `dereverb`, `separate`, `t60` or `score` with --manifest",
     # Formats and videos
     "several_tracks": "choose another with --track",
+    "location_left_out": "--keep-location keeps it",
     "needs_wav": "use --format wav",
     # Batches
     "format_of_video": "drop --keep-video or --format",
