@@ -60,6 +60,7 @@ class BatchOptions:
         subtype: As in soundfile, such as "PCM_24". By default the closest to the input's.
         track: Which sound track of a file, counted from 1. By default, the one a player takes.
         keep_video: Write each video back with its new sound, and not the sound alone.
+        keep_location: Carry over where the input was recorded, from its tags and data tracks.
         channels: Which to process, counted from 1. The others pass unchanged, as time code does.
         makeup: Give dereverberated sound the energy of its input.
         link: Whether all channels share one make-up gain. By default, arrays and pairs do.
@@ -85,6 +86,7 @@ class BatchOptions:
     subtype: str | None = None
     track: int | None = None
     keep_video: bool = False
+    keep_location: bool = False
     channels: Sequence[int] | None = None
     makeup: bool = True
     link: bool | None = None

@@ -345,6 +345,7 @@ class Pipeline:
         return self._write(take, "copied", pieces, gain)
 
     def _write(self, take: Take, status: str, pieces: Pieces, gain: Gain) -> FileResult:
+        take.job.make_folders()
         take.write(pieces, self._options.overwrite)
         decibels = np.broadcast_to(20 * np.log10(gain), len(take.channels)).tolist()
         job, gains = take.job, dict(zip(take.channels, decibels, strict=True))

@@ -10,7 +10,14 @@ from pathlib import Path
 
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
-from ddsp_dereverb.io.atomic import IS_AN_INPUT, check_output, identity, nearest_existing, real_path
+from ddsp_dereverb.io.atomic import (
+    IS_AN_INPUT,
+    check_output,
+    identity,
+    make_folder,
+    nearest_existing,
+    real_path,
+)
 from ddsp_dereverb.io.audio import audio_info, exact_info
 from ddsp_dereverb.io.find import full_name, search, search_root
 from ddsp_dereverb.io.formats import (
@@ -52,6 +59,19 @@ class Job:
     remux: Remux | None = None
     stamp: tuple[int, int] | None = None
     entry: Entry | None = None
+
+    @property
+    def sources(self) -> list[Path]:
+        """The files that no output may be more open than."""
+        return [*map(Path, self.entry.files), self.entry.manifest] if self.entry else [self.source]
+
+    def make_folders(self) -> None:
+        """A private folder guards the files in it, so its counterpart is as private."""
+        if self.outputs[0].parent.is_dir():
+            return
+        paths = (path.absolute().parents for path in (self.outputs[0], *self.sources))
+        for folder, *counterparts in reversed(list(zip(*paths, strict=False))):
+            make_folder(folder, counterparts)
 
     def reader(self, track: int | None) -> AudioReader:
         """Each pass must find the same file, though a batch can take hours."""

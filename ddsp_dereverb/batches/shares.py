@@ -25,7 +25,7 @@ class Shares:
         if len(self._files) == 1:
             yield own
             return
-        with atomic_file(self._files[self._rank], overwrite=True) as file:
+        with atomic_file(self._files[self._rank], overwrite=True, sources=[]) as file:
             file.write(json.dumps(own).encode())
         used = None
         while (shares := self._read()) and shares != used:

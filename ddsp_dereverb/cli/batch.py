@@ -69,6 +69,11 @@ batch_options = stacked(
         "--keep-video", is_flag=True, help="Write videos back as videos, with the new sound."
     ),
     click.option(
+        "--keep-location",
+        is_flag=True,
+        help="Carry over where the input was recorded, such as a phone's GPS position.",
+    ),
+    click.option(
         "--track",
         type=click.IntRange(min=1),
         metavar="N",

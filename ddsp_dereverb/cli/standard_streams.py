@@ -1,10 +1,12 @@
 """`-` as an input or output of the commands that need whole files, by way of a temporary one."""
 
+import os
 import shutil
+import stat
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -24,6 +26,16 @@ def _check_usage(inputs: Sequence[Path], output: Path) -> None:
         raise click.UsageError(f"-o - needs one file as its input, which {inputs[0]} is not")
     if (inputs[0] == DASH and sys.stdin.isatty()) or (output == DASH and sys.stdout.isatty()):
         raise click.UsageError("- stands for a pipe or a redirected file, not a terminal")
+
+
+def _receive(copy: Path) -> None:
+    """A file that is redirected hands on its permissions, as it would if it were named."""
+    copy.parent.mkdir()
+    with copy.open("wb") as file:
+        shutil.copyfileobj(sys.stdin.buffer, file)
+    with suppress(OSError):
+        if stat.S_ISREG(mode := os.fstat(sys.stdin.fileno()).st_mode):
+            copy.chmod(0o600 | 0o011 * (mode >> 3 & mode & 0o7))
 
 
 def _sent(result: "FileResult", sink: BinaryIO) -> "FileResult":
@@ -58,10 +70,9 @@ def spooled(
         tempfile.TemporaryDirectory() as folder,
         redirect_stdout(sys.stderr if output == DASH else sys.stdout),
     ):
-        source = Path(folder, "stdin") if inputs[0] == DASH else inputs[0]
+        source = Path(folder, "in", "stdin") if inputs[0] == DASH else inputs[0]
         if inputs[0] == DASH:
-            with source.open("wb") as file:
-                shutil.copyfileobj(sys.stdin.buffer, file)
+            _receive(source)
 
         def run_spooled(options: "BatchOptions") -> list["FileResult"]:
             target = Path(folder, "out") if output == DASH else output

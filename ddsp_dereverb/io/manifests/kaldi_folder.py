@@ -49,9 +49,10 @@ def write(scp: Path, folder: Path, made: Iterable[tuple[Entry, Written]]) -> Non
         warnings.warn(message.about(folder), AudioWarning, stacklevel=2)
     with ExitStack() as files:
         # The first to be opened is the last to appear, when all its tables are there.
-        write_scp = files.enter_context(line_writer(folder / scp.name))
+        sources = [scp, *filter(None, [tables.get("segments")])]
+        write_scp = files.enter_context(line_writer(folder / scp.name, sources))
         timed = {
-            name: files.enter_context(line_writer(folder / tables.pop(name).name))
+            name: files.enter_context(line_writer(folder / tables.pop(name).name, sources))
             for name in ("segments", *_DURATIONS)
             if name in tables
         }
@@ -74,7 +75,7 @@ def _copy(tables: dict[str, Path], folder: Path, utterances: set[str]) -> None:
         speakers = {speaker for _, key, speaker in rows(tables["utt2spk"]) if key in utterances}
     for name, table in tables.items():
         kept = speakers if name.startswith("spk2") else utterances
-        with line_writer(folder / table.name) as write_table:
+        with line_writer(folder / table.name, [table]) as write_table:
             for _, key, rest in rows(table):
                 if name == "spk2utt":
                     rest = " ".join(filter(utterances.__contains__, rest.split()))

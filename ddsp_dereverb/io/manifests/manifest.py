@@ -14,7 +14,7 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.manifests import kaldi, lhotse, nemo
 from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, locate
-from ddsp_dereverb.io.manifests.lines import is_comment, numbered_lines, open_text
+from ddsp_dereverb.io.manifests.lines import is_comment, numbered_lines, open_unpacked
 
 _OPENING, _SAMPLED_LINES = 1 << 13, 20
 _BINARY = re.compile("[\0-\x08]")
@@ -112,7 +112,7 @@ def _opening(path: Path) -> list[str]:
         if path.exists() and not path.is_file():
             cause = "is not a plain file, and a manifest is read more than once"
             raise FileError(path, Message("not_a_file", cause, "write it to a file"))
-        with open_text(path) as file:
+        with open_unpacked(path) as file:
             lines: list[str] = []
             with suppress(EOFError):  # which is reported at its line
                 while len(lines) < _SAMPLED_LINES and (line := file.readline(_OPENING)):
@@ -149,7 +149,7 @@ def _layout(path: Path, lines: list[str]) -> Layout:
 
 
 def _items(path: Path) -> Iterator[tuple[int, Any]]:
-    with open_text(path) as file:
+    with open_unpacked(path) as file:
         try:
             return enumerate(json.load(file), 1)
         except json.JSONDecodeError as error:

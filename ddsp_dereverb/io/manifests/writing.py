@@ -27,7 +27,7 @@ def write_manifest(manifest: Manifest, folder: Path, made: Iterable[tuple[Entry,
         kaldi_folder.write(manifest.path, folder, made)
         return target
     remarks = Counter[Message]()
-    with line_writer(target) as write:
+    with line_writer(target, [manifest.path]) as write:
         lines = (_line(entry, written, remarks) for entry, written in made)
         for line in _as_array(lines) if manifest.layout == Layout.JSON_ARRAY else lines:
             write(line)
