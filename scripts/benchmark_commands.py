@@ -1,8 +1,9 @@
 #!/usr/bin/env python3
-"""Whole processes, from file to file, beside nara_wpe and a release. It needs idle Linux.
+"""Whole processes, from file to file, beside nara_wpe or a revision. It needs idle Linux.
 
 python scripts/benchmark_commands.py                          # every row; exits 1 if one misses
 python scripts/benchmark_commands.py blind cores --repeats 5
+python scripts/benchmark_commands.py --revision main --no-peer # is this checkout any slower?
 python scripts/benchmark_commands.py --scale 0.01 --repeats 1  # only to see that it runs
 """
 
@@ -25,7 +26,9 @@ from benchmark_long_files import COMMAND, reverberant_loop, room_response, write
 from tabulate import tabulate
 
 RATE, MONO_MOST_MB, STEREO_MOST_MB = 48_000, 1200, 2000
-RELEASE, CLIPS, CLIP_RATE = "f3b2e0b", 200, 16_000
+CLIPS, CLIP_RATE = 200, 16_000
+# Timings of the same code differ by this much.
+NO_SLOWER = 0.95
 PEER = (sys.executable, str(Path(__file__).with_name("benchmark_peer.py")))
 Words = Sequence[str | Path]
 Settings = Sequence[Sequence[str]]
@@ -102,6 +105,7 @@ class Bench:
     repeats: int
     speech: Path | None
     with_peer: bool
+    revision: str | None
 
     def take(self, channels: int, minutes: float) -> Path:
         path = self.folder / f"{channels}-{minutes}.wav"
@@ -139,12 +143,14 @@ class Bench:
             soundfile.write(folder / f"{number}.wav", sound.take(places, mode="wrap"), CLIP_RATE)
         return folder
 
-    def beside_release(self, work: str, take: Path, bar: float, *options: str | Path) -> Row:
+    def beside_revision(self, work: str, take: Path, *options: str | Path) -> Iterator[Row]:
         """Start-up, the time that half a second of sound takes, is left out on both sides."""
-        source = self.folder / RELEASE
+        if self.revision is None:
+            return
+        source = self.folder / "revision"
         if not source.exists():
             source.mkdir()
-            archive = ("git", "-C", Path(__file__).parents[1], "archive", RELEASE)
+            archive = ("git", "-C", Path(__file__).parents[1], "archive", self.revision)
             subprocess.run(
                 ("tar", "-xC", source), input=subprocess.check_output(archive), check=True
             )
@@ -153,7 +159,9 @@ class Bench:
         jobs = [((*prefix, *each), self.cores) for prefix in ((), earlier) for each in commands]
         runs = self.medians(*jobs)
         ours, theirs = (runs[at].seconds - runs[at + 1].seconds for at in (0, 2))
-        return Row(f"{work}, start-up aside", RELEASE, ours, theirs, bar, runs[0].megabytes)
+        yield Row(
+            f"{work}, start-up aside", self.revision, ours, theirs, NO_SLOWER, runs[0].megabytes
+        )
 
     def medians(self, *jobs: tuple[Words, Sequence[int]]) -> list[Run]:
         """The jobs take turns, so that a slow spell of the machine falls on all of them."""
@@ -180,7 +188,7 @@ class Bench:
     ) -> Iterator[Row]:
         command = self.ours("dereverb", take, *(("--room", room) if room else ()))
         if room:
-            settings = [*also_halved((), ("--weights", "dereverb")), ("--method", "inverse")]
+            settings = [*also_halved(()), ("--method", "inverse")]
         else:
             settings = [*also_halved((), ("--method", "quick"))]
         return self.beside_peer(work, command, settings, take, taps, bar)
@@ -191,20 +199,21 @@ def profile(bench: Bench) -> Iterator[Row]:
     response = bench.folder / "response-1.wav"
     run_once((*COMMAND, "calibrate", "--ir", response, "-o", room, "--overwrite"), bench.cores)
     work = "3 min of mono, with a profile"
-    yield bench.beside_release(work, take, 1.5, "--room", room)._replace(
-        most_megabytes=MONO_MOST_MB
-    )
-    yield from bench.default_and_quicker(work, take, 40, 5, room)
+    for row in (
+        *bench.beside_revision(work, take, "--room", room),
+        *bench.default_and_quicker(work, take, 40, 5, room),
+    ):
+        yield row._replace(most_megabytes=MONO_MOST_MB)
 
 
 def blind(bench: Bench) -> Iterator[Row]:
     work, take = "3 min of mono, blind", bench.take(1, 3)
-    yield bench.beside_release(work, take, 1.7)._replace(most_megabytes=MONO_MOST_MB)
-    yield from bench.default_and_quicker(work, take, 40, 5)
+    for row in (*bench.beside_revision(work, take), *bench.default_and_quicker(work, take, 40, 5)):
+        yield row._replace(most_megabytes=MONO_MOST_MB)
 
 
 def clips(bench: Bench) -> Iterator[Row]:
-    yield bench.beside_release(f"{CLIPS} clips at 16 kHz", bench.clips(), 1.7)
+    yield from bench.beside_revision(f"{CLIPS} clips at 16 kHz", bench.clips())
 
 
 def separate(bench: Bench) -> Iterator[Row]:
@@ -216,7 +225,7 @@ def separate(bench: Bench) -> Iterator[Row]:
 def stereo(bench: Bench) -> Iterator[Row]:
     work, take = "2 min of stereo", bench.take(2, 2)
     for row in (
-        bench.beside_release(work, take, 1.5),
+        *bench.beside_revision(work, take),
         *bench.default_and_quicker(work, take, 20, 5),
     ):
         yield row._replace(most_megabytes=STEREO_MOST_MB)
@@ -224,7 +233,7 @@ def stereo(bench: Bench) -> Iterator[Row]:
 
 def ambisonics(bench: Bench) -> Iterator[Row]:
     work, take = "1 min of ambisonics", bench.take(4, 1)
-    yield bench.beside_release(work, take, 1.5)
+    yield from bench.beside_revision(work, take)
     yield from bench.default_and_quicker(work, take, 20, 5)
 
 
@@ -273,14 +282,20 @@ PARTS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     help="Dry speech to repeat in the room.  [default: bursts of noise]",
 )
 @click.option("--no-peer", is_flag=True, help="Leave out the rows beside nara_wpe.")
+@click.option("--revision", help="A commit, tag or branch to compare this checkout with.")
 def main(
-    parts: tuple[str, ...], repeats: int, scale: float, speech: Path | None, no_peer: bool
+    parts: tuple[str, ...],
+    repeats: int,
+    scale: float,
+    speech: Path | None,
+    no_peer: bool,
+    revision: str | None,
 ) -> None:
     allowed, rows = sorted(os.sched_getaffinity(0))[:2], []
     if len(allowed) < 2 or scale != 1:
         click.echo("The bars are for two cores and whole lengths; this run is not.", err=True)
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), allowed, scale, repeats, speech, not no_peer)
+        bench = Bench(Path(scratch), allowed, scale, repeats, speech, not no_peer, revision)
         for name in parts or PARTS:
             for row in PARTS[name](bench):
                 click.echo(f"{row.work}: {row.ours:.2f} s beside {row.theirs:.2f} s", err=True)

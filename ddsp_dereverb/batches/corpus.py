@@ -3,20 +3,16 @@
 import os
 import warnings
 import zlib
-from array import array
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
-from ddsp_dereverb.batches.plan import Job, plan_entries
+from ddsp_dereverb.batches.plan import Job, identities, plan_entries
 from ddsp_dereverb.batches.shares import Made, Shares
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
-from ddsp_dereverb.io.atomic import check_output, identity
+from ddsp_dereverb.io.atomic import check_output
 from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.manifests import Entry, Manifest
@@ -41,11 +37,12 @@ class Corpus:
         # Kaldi's tables have fixed names, so the manifest of each stem needs a folder.
         self._folders = [output / label[1:] for label in labels] if labels[1:] else [output]
         self._check_call()
-        names, self._inputs, may_hold_inputs = Names(), _Inputs(), output.exists()
+        names, may_hold_inputs = Names(), output.exists()
+        self._inputs = set[int]()
         for entry in manifest.entries(with_text=False):
             names.add(entry)
             if may_hold_inputs:
-                self._inputs.add(entry)
+                self._inputs |= identities(entry.files)
         self._names, repeated = names.settled()
         self._digests = names.digests
         if repeated:
@@ -113,26 +110,6 @@ class Corpus:
         path = write_manifest(self._manifest, folder, written)
         if self._options.on_manifest:
             self._options.on_manifest(path, count, len(made))
-
-
-class _Inputs:
-    """The identities of a manifest's files, in eight bytes each."""
-
-    def __init__(self) -> None:
-        self._hashes = array("q")
-
-    def add(self, entry: Entry) -> None:
-        for file in entry.files:
-            if found := identity(file):
-                self._hashes.append(hash(found))
-
-    @cached_property
-    def _sorted(self) -> np.ndarray:
-        return np.sort(self._hashes)
-
-    def __contains__(self, found: object) -> bool:
-        at = np.searchsorted(self._sorted, hash(found))
-        return hash(found) in self._sorted[at : at + 1]
 
 
 def _made(result: FileResult) -> Made:

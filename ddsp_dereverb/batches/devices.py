@@ -1,13 +1,15 @@
-"""Choosing a device, and emptying its cache."""
+"""Choosing a device, and what it can do."""
 
 import re
 
 import torch
 
-from ddsp_dereverb.batches.heap import trim_heap as trim_heap
 from ddsp_dereverb.batches.ranks import current_rank
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.errors import is_out_of_memory as is_out_of_memory
+
+# What torch calls the instructions, on x86 and on ARM. Without them it imitates the type, slowly.
+_CPU_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")
 
 
 def choose_device(name: str | torch.device = "auto") -> torch.device:
@@ -17,18 +19,27 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
         cause = f"there is no device '{name}'"
         raise InputError(Message("bad_setting", cause, "choose auto, cpu, cuda, cuda:N or mps"))
     gpus = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
+    has_mps = torch.backends.mps.is_available()
     if name == "auto":
-        name = "cuda" if gpus else "mps" if torch.backends.mps.is_available() else "cpu"
+        name = "cuda" if gpus else "mps" if has_mps else "cpu"
     if name == "cuda" and gpus:
         name = f"cuda:{current_rank().local % gpus}"
     device = torch.device(name)
-    if device.type == "cuda" and (device.index or 0) >= gpus:
-        cause = f"{name} is not available, as PyTorch sees {gpus} GPUs"
-        raise InputError(Message("no_such_device", cause, "use `device='auto'`"))
-    if device.type == "mps" and not torch.backends.mps.is_available():
-        cause = "mps is not available on this machine"
+    is_there = {"cpu": True, "cuda": (device.index or 0) < gpus, "mps": has_mps}
+    if not is_there[device.type]:
+        cause = f"{name} is not available, as PyTorch sees {gpus} GPUs with CUDA"
         raise InputError(Message("no_such_device", cause, "use `device='auto'`"))
     return device
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    if device.type != "cpu":
+        return False
+    if hasattr(torch.cpu, "get_capabilities"):
+        return any(map(torch.cpu.get_capabilities().get, _CPU_FEATURES))
+    return torch.cpu._is_avx512_bf16_supported()
 
 
 def empty_cache(device: torch.device) -> None:

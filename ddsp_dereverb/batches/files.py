@@ -1,20 +1,22 @@
 """Dereverberate or separate files, folders, patterns and manifests, of any length."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import torch
 from torch import nn
 
-from ddsp_dereverb.batches.agreement import trusted
+from ddsp_dereverb.batches.agreement import known_fault, trusted
 from ddsp_dereverb.batches.corpus import Corpus
-from ddsp_dereverb.batches.devices import choose_device
-from ddsp_dereverb.batches.half import can_halve
+from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import Job, plan_jobs
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.batches.workers import is_built_in
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
 from ddsp_dereverb.io.manifests import Manifest
@@ -89,3 +91,18 @@ class _Runner:
             self._is_tested, self._half = True, options.half and can_halve(model, self._device)
             model.to(self._device).eval()
         return Pipeline(self._task, jobs, self._device, replace(options, half=self._half)).run()
+
+
+def can_halve(model: nn.Module, device: torch.device) -> bool:
+    """Whether bfloat16 can save time, and is safe. If not, a warning says why."""
+    if is_built_in(model) and not any(isinstance(part, nn.Conv2d) for part in model.modules()):
+        problem = "this method has no network to run in bfloat16"
+    elif not has_bfloat16(device):
+        problem = f"this {device.type} device has no fast bfloat16"
+    elif fault := known_fault(model, device, half=True):
+        problem = f"in bfloat16, {device} {fault}"
+    else:
+        return True
+    message = Message("half_unused", f"{problem}, so float32 is used", "leave `half` out")
+    warnings.warn(message, AudioWarning, stacklevel=2)
+    return False

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 
 from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.io.formats import CONTAINERS, check_subtype, suffix_of
 from ddsp_dereverb.io.manifests import Entry
 
 
@@ -106,27 +107,28 @@ class BatchOptions:
     cancel: threading.Event | None = None
 
     def __post_init__(self) -> None:
-        if self.track is not None and self.track < 1:
-            cause = f"there is no sound track {self.track}"
-            raise InputError(Message("bad_setting", cause, "count from 1"))
+        for name in ("track", "batch_size", "workers"):
+            if (number := getattr(self, name)) is not None and number < 1:
+                raise _bad(f"{name} is {number}", "give 1 or more")
         if self.channels is not None and min(self.channels, default=0) < 1:
-            cause = f"cannot process the channels {list(self.channels)}"
-            raise InputError(Message("bad_setting", cause, "count from 1"))
+            raise _bad(f"cannot process the channels {list(self.channels)}", "count from 1")
         if self.loudness is not None and not -60 <= self.loudness <= -5:
-            cause = f"cannot reach {self.loudness:g} LUFS"
-            raise InputError(Message("bad_setting", cause, "give -60 to -5, such as -16"))
+            raise _bad(f"cannot reach {self.loudness:g} LUFS", "give -60 to -5, such as -16")
         if self.link is not None and not self.makeup:
-            cause = "there is no gain to link or unlink without make-up gain"
-            raise InputError(Message("bad_setting", cause, "drop one"))
+            raise _bad("there is no gain to link or unlink without make-up gain", "drop one")
+        if not 0 <= self.rank < self.world_size:
+            raise _bad(f"there is no rank {self.rank} among {self.world_size}", "count from 0")
         if self.keep_video and self.format is not None:
             cause = "a video that is kept has its own format"
             raise InputError(Message("format_of_video", cause, "drop `keep_video` or `format`"))
-        if self.batch_size < 1:
-            cause = f"the batch size is {self.batch_size}"
-            raise InputError(Message("bad_setting", cause, "it must be at least 1"))
-        if self.workers is not None and self.workers < 1:
-            cause = f"cannot run on {self.workers} workers"
-            raise InputError(Message("bad_setting", cause, "give at least 1"))
-        if not 0 <= self.rank < self.world_size:
-            cause = f"there is no rank {self.rank} among {self.world_size}"
-            raise InputError(Message("bad_setting", cause, "count from 0"))
+        container = self.suffix and CONTAINERS[self.suffix]
+        if self.subtype is not None:
+            check_subtype(self.subtype, container)
+
+    @property
+    def suffix(self) -> str | None:
+        return None if self.format is None else suffix_of(self.format)
+
+
+def _bad(cause: str, remedy: str) -> InputError:
+    return InputError(Message("bad_setting", cause, remedy))

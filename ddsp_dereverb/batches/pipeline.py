@@ -221,8 +221,9 @@ class Pipeline:
                 self._hand_over(block.file, partial(self._gather, block, processed))
                 self._advance(block.file, block.grid.kept(block.index).stop / block.grid.frames)
         elif is_out_of_memory(outcome) and beside_others:
-            if self._workers.go_one_at_a_time() and (take := file.take):
+            if not self._workers.one_at_a_time and (take := file.take):
                 take.warn(_coping("blocks now run one at a time"))
+            self._workers.one_at_a_time = True
             self._run_again(batch)
         elif len(batch) == 1:
             file.abandoned = True

@@ -3,7 +3,7 @@
 import tempfile
 import unicodedata
 import warnings
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,6 +12,7 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import (
     IS_AN_INPUT,
+    PathLike,
     check_output,
     identity,
     make_folder,
@@ -29,7 +30,6 @@ from ddsp_dereverb.io.formats import (
     check_subtype,
     keeps_container,
     output_format,
-    suffix_of,
 )
 from ddsp_dereverb.io.manifests import Entry, open_audio
 from ddsp_dereverb.io.reader import CHANGED, AudioReader
@@ -104,6 +104,11 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return status.st_size, status.st_mtime_ns
 
 
+def identities(paths: Iterable[PathLike]) -> set[int]:
+    """Of those that exist. As numbers, since a corpus can have millions."""
+    return {device << 128 | inode for device, inode in filter(None, map(identity, paths))}
+
+
 def plan_jobs(
     inputs: Sequence[Path], output: Path, labels: Sequence[str], options: BatchOptions
 ) -> list[Job]:
@@ -112,7 +117,7 @@ def plan_jobs(
     What is wrong with one input becomes its `error`. What is wrong with the call is raised.
     """
     to_file = _names_a_file(inputs, output)
-    suffix = _requested_suffix(output if to_file else None, options)
+    suffix = _suffix_of_file(output, options) if to_file else options.suffix
     found, passed_over = _find(inputs)
     if to_file and len(labels) == 1:
         labels = [""]
@@ -130,7 +135,7 @@ def plan_jobs(
     _check_distinct(jobs, output)
     if passed_over and options.on_passed_over:
         options.on_passed_over(passed_over)
-    protected = {identity(job.source) for job in jobs} - {None}
+    protected = identities(job.source for job in jobs)
     # Every rank shares out the same list, whatever the others have finished in the meantime.
     jobs = jobs[options.rank :: options.world_size]
     _find_pending(jobs, protected, bystanders, options)
@@ -142,16 +147,16 @@ def plan_entries(
     output: Path,
     labels: Sequence[str],
     options: BatchOptions,
-    protected: Container[object],
+    protected: set[int],
 ) -> list[Job]:
     """The jobs of some entries of a manifest. `protected` are the identities of all its files."""
-    suffix, jobs = _requested_suffix(None, options), []
+    jobs = []
     for entry, name in named:
         jobs.append(job := Job(entry.path, entry=entry))
         with _failing(job):
             # The name is new, so it cannot keep a suffix that says nothing of the format.
             own = job.source.suffix.lower()
-            wanted = suffix or (None if own in CONTAINERS else ".wav")
+            wanted = options.suffix or (None if own in CONTAINERS else ".wav")
             ending = _choose_form(job, wanted, options, False, len(labels)) or own
             job.outputs = [output / f"{name}{label}{ending}" for label in labels]
     _find_pending(jobs, protected, set(), options)
@@ -168,7 +173,7 @@ def _failing(job: Job) -> Iterator[None]:
 
 def _find_pending(
     jobs: list[Job],
-    protected: Container[object],
+    protected: set[int],
     bystanders: set[Path],
     options: BatchOptions,
 ) -> None:
@@ -196,37 +201,22 @@ def _names_a_file(inputs: Sequence[Path], output: Path) -> bool:
     return True
 
 
-def _requested_suffix(file: Path | None, options: BatchOptions) -> str | None:
-    suffix = None if options.format is None else suffix_of(options.format)
-    if file is not None and file.suffix.lower() in REMUX_FORMATS:
-        if suffix:
-            raise _two_formats(file, options)
-        if options.subtype is not None:
-            check_subtype(options.subtype)
-        return file.suffix.lower()
-    if file is not None:
+def _suffix_of_file(file: Path, options: BatchOptions) -> str:
+    named, asked = file.suffix.lower(), options.suffix
+    if named not in REMUX_FORMATS:
         if options.keep_video:
             remedy = "name a video, or drop `keep_video`"
             raise FileError(file, Message("holds_no_picture", "cannot hold a picture", remedy))
-        if file.suffix.lower() not in CONTAINERS:
+        if named not in CONTAINERS:
             remedy = "end the name in .wav, .flac, .mp4 or .mkv"
             raise FileError(file, Message("bad_output", "cannot be written", remedy))
-        named = suffix_of(file.suffix)
-        if suffix and _family(suffix) != _family(named):
-            raise _two_formats(file, options)
-        suffix = suffix or named
-    if options.subtype is not None:
-        check_subtype(options.subtype, suffix and CONTAINERS[suffix])
-    return suffix
-
-
-def _two_formats(file: Path, options: BatchOptions) -> FileError:
-    cause = f"its suffix contradicts the format {options.format}"
-    return FileError(file, Message("two_formats", cause, "change it, or drop `format`"))
-
-
-def _family(suffix: str) -> str:
-    return "WAV" if CONTAINERS[suffix] in WAVE_FAMILY else CONTAINERS[suffix]
+        if options.subtype is not None:
+            check_subtype(options.subtype, CONTAINERS[named])
+    containers = {CONTAINERS.get(each) for each in (named, asked or named)}
+    if len(containers) > 1 and not containers.issubset(WAVE_FAMILY):
+        cause = f"its suffix contradicts the format {options.format}"
+        raise FileError(file, Message("two_formats", cause, "change it, or drop `format`"))
+    return asked or named
 
 
 def _find(inputs: Sequence[Path]) -> tuple[list[Job], list[Path]]:
@@ -327,12 +317,12 @@ def _ignores_case(folder: Path) -> bool:
 def _is_due(
     path: Path,
     job: Job,
-    protected: Container[object],
+    protected: set[int],
     bystanders: set[Path],
     options: BatchOptions,
 ) -> bool:
     """Whether `path` is to be written. Raises if it may not be."""
-    if identity(path) in protected:
+    if identities([path]) & protected:
         raise FileError(path, IS_AN_INPUT)
     if options.resume and identity(path) and path.is_file():
         if _is_finished(path, job, options.track):

@@ -4,11 +4,9 @@ Threads that share each operation wait for one another after it, and all of them
 program takes one core. Whole blocks need no such waiting, and round alike however many there are.
 """
 
-import threading
-from collections import deque
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
@@ -70,57 +68,34 @@ class Workers:
         # Calls beyond those that run let a quick worker go on while a slow one holds up the output.
         self.ahead = 2 * count - 1 if count else 0
         self._pool = ThreadPoolExecutor(count, initializer=use_one_core) if count else None
-        self._change = threading.Condition()
-        self._queue: deque[object] = deque()
-        self._shares: list[float] = []
-        self.one_at_a_time, self._closed = count in (None, 1), False
+        self._shares: dict[Future[Any], float] = {}
+        self.one_at_a_time = count in (None, 1)
 
     def submit(self, call: Callable[[], _Value], samples: int, channels: int) -> Future[_Value]:
+        """Returns once the calls before have left memory for this one."""
         if self._pool is None:
             done: Future[_Value] = Future()
             done.set_result(call())
             return done
         heap.keep_spectra_of(channels)
         share = samples / samples_at_once(self._model, channels) if self._by_memory else 0.0
-        ticket = object()
-        with self._change:
-            self._queue.append(ticket)
-        return self._pool.submit(self._in_turn, call, ticket, share)
-
-    def _in_turn(self, call: Callable[[], _Value], ticket: object, share: float) -> _Value:
-        def may_start() -> bool:
-            fits = not self.one_at_a_time and sum(self._shares) + share <= 1
-            return self._closed or (self._queue[0] is ticket and (fits or not self._shares))
-
-        with self._change:
-            self._change.wait_for(may_start)
-            if self._closed:
-                raise CancelledError
-            self._queue.popleft()
-            self._shares.append(share)
-            self._change.notify_all()
-        try:
-            # A call that leaves no memory for another like it would leave the other cores idle.
-            if (threads := self._cores if share > 0.5 else 1) != torch.get_num_threads():
-                torch.set_num_threads(threads)
-            return call()
-        finally:
-            with self._change:
-                self._shares.remove(share)
-                self._change.notify_all()
-
-    def go_one_at_a_time(self) -> bool:
-        """From now on. Returns whether that is a change."""
-        before, self.one_at_a_time = self.one_at_a_time, True
-        return not before
+        while unfinished := {each: x for each, x in self._shares.items() if not each.done()}:
+            if not self.one_at_a_time and sum(unfinished.values()) + share <= 1:
+                break
+            wait(unfinished, 0.1, FIRST_COMPLETED)
+        # A call that leaves no memory for another like it would leave the other cores idle.
+        future = self._pool.submit(_on_threads, call, self._cores if share > 0.5 else 1)
+        self._shares = unfinished | {future: share}
+        return future
 
     def close(self) -> None:
         """Drop the calls that wait, and wait for those that run."""
-        with self._change:
-            self._closed = True
-            self._change.notify_all()
-        try:
-            if self._pool:
-                self._pool.shutdown(cancel_futures=True)
-        finally:
-            torch.set_num_threads(self._cores)  # new threads take the last setting of any
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(self._cores)  # new threads take the last setting of any
+
+
+def _on_threads(call: Callable[[], _Value], threads: int) -> _Value:
+    if threads != torch.get_num_threads():
+        torch.set_num_threads(threads)
+    return call()

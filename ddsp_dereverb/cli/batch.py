@@ -120,6 +120,7 @@ batch_options = stacked(
     ),
     json_option,
 )
+_HEADERS = ("status", "method", "gain", "warnings", "output")
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} left"
 
 
@@ -132,11 +133,11 @@ def batch(
 ) -> Iterator[list["FileResult"]]:
     """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed."""
     from ddsp_dereverb.batches import BatchOptions
+    from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.batches.heap import share_heap
     from ddsp_dereverb.batches.ranks import current_rank, leave, note_idle_tasks
 
     share_heap()
-    _check_usage(settings)
     rank, failed = current_rank(), True
     note_idle_tasks(rank)
     progress = _Progress(shown=rank.index == 0)
@@ -146,15 +147,19 @@ def batch(
     def note_manifest(path: Path, entries: int, of: int) -> None:
         manifests.append(f"manifest: {click.format_filename(path)} ({entries} of {of} entries)")
 
-    options = BatchOptions(
-        **settings,
-        rank=rank.index,
-        world_size=rank.count,
-        on_progress=progress.update,
-        on_result=progress.report,
-        on_passed_over=passed_over.extend if rank.index == 0 else None,
-        on_manifest=note_manifest,
-    )
+    try:
+        options = BatchOptions(
+            **settings,
+            rank=rank.index,
+            world_size=rank.count,
+            on_progress=progress.update,
+            on_result=progress.report,
+            on_passed_over=passed_over.extend if rank.index == 0 else None,
+            on_manifest=note_manifest,
+        )
+        choose_device(options.device)
+    except InputError as error:
+        raise click.UsageError(console.describe(error)) from error
     try:
         # Unwind as on Ctrl-C, so that unfinished output is removed.
         with stopping_on(signal.SIGTERM, SystemExit(128 + signal.SIGTERM)):
@@ -172,23 +177,6 @@ def batch(
         leave(rank, failed)
     if failed:
         raise SystemExit(1)
-
-
-def _check_usage(settings: dict[str, Any]) -> None:
-    from ddsp_dereverb.batches import BatchOptions
-    from ddsp_dereverb.batches.devices import choose_device
-    from ddsp_dereverb.io.formats import CONTAINERS, check_subtype, suffix_of
-
-    try:
-        BatchOptions(**settings)
-        choose_device(settings["device"])
-        container = (
-            None if settings["format"] is None else CONTAINERS[suffix_of(settings["format"])]
-        )
-        if settings["subtype"] is not None:
-            check_subtype(settings["subtype"], container)
-    except InputError as error:
-        raise click.UsageError(console.describe(error)) from error
 
 
 class _Progress:
@@ -229,15 +217,8 @@ def _summarise(
     if as_json:
         console.print_json([_json_row(result) | of_all for result in results])
     elif results:
-        headers = (
-            "id" if results[0].entry else "file",
-            "status",
-            "method",
-            "gain",
-            "warnings",
-            "output",
-        )
-        console.print_table(map(_table_row, results), headers)
+        first = "id" if results[0].entry else "file"
+        console.print_table(map(_table_row, results), (first, *_HEADERS))
         for result in results:
             for note in result.notes:
                 click.echo(f"{_title(result)}: {for_command(note)}")

@@ -15,6 +15,8 @@ from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.signatures import IS_A_MANIFEST
 
 PassedOver = Callable[[list[Path]], None]
+# `Path.is_dir` raises for a name that is too long or closed to us, which reading will say.
+_is_folder = os.path.isdir
 
 
 def find_audio(paths: Iterable[PathLike], on_passed_over: PassedOver | None = None) -> list[Path]:
@@ -81,9 +83,9 @@ def _matches(root: Path, pattern: Iterable[str]) -> list[Path]:
     """As `glob` finds them, which would follow links in circles and not say what it cannot read."""
     found = [root]
     for part in pattern:
-        folders = _each_once(filter(_is_folder, found))
+        folders = list(_each_once(filter(_is_folder, found), root, and_below=part == "**"))
         if part == "**":
-            found = list(_folders_below(folders, root))
+            found = folders
         elif glob.has_magic(part):
             entries = (each for folder in folders for each in _entries(folder, part))
             found = [each for each in entries if not _leads_up(each, root)]
@@ -92,23 +94,16 @@ def _matches(root: Path, pattern: Iterable[str]) -> list[Path]:
     return found
 
 
-def _each_once(folders: Iterable[Path]) -> list[Path]:
-    first: dict[Path, Path] = {}
-    for folder in sorted(folders, key=Path.is_symlink):
-        first.setdefault(real_path(folder), folder)
-    return list(first.values())
-
-
-def _folders_below(tops: list[Path], root: Path) -> Iterator[Path]:
-    """Each once. Links come last, so that a folder keeps its own name if it has one here."""
+def _each_once(folders: Iterable[Path], root: Path, and_below: bool) -> Iterator[Path]:
+    """Links come last, so that a folder keeps its own name if it has one here."""
     seen: set[Path] = set()
-    waiting, links = deque(tops), deque[Path]()
+    waiting, links = deque(sorted(folders, key=Path.is_symlink)), deque[Path]()
     while waiting or links:
         folder = (waiting or links).popleft()
         if (real := real_path(folder)) not in seen:
             seen.add(real)
             yield folder
-            for each in _entries(folder):
+            for each in _entries(folder) if and_below else ():
                 if _is_folder(each) and not _leads_up(each, root):
                     (links if each.is_symlink() else waiting).append(each)
 
@@ -141,8 +136,3 @@ def _entries(folder: Path, pattern: str = "*") -> list[Path]:
         warnings.warn(message.about(folder), AudioWarning, stacklevel=2)
         return []
     return [folder / name for name in names if pattern[0] == "." or name[0] != "."]
-
-
-def _is_folder(path: Path) -> bool:
-    """`Path.is_dir` raises for a name that is too long or closed to us, which reading will say."""
-    return os.path.isdir(path)  # noqa: PTH112

@@ -46,7 +46,7 @@ def test_each_local_rank_gets_its_own_gpu(monkeypatch, gpus, name, expected):
 
 @pytest.mark.parametrize("name", ["gpu", "cuda:99", "cuda:-1", "meta"])
 def test_device_that_is_not_there_is_refused(name):
-    with pytest.raises(InputError, match=f"{name}.*auto"):
+    with pytest.raises(InputError, match=name):
         choose_device(name)
 
 

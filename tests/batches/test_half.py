@@ -7,12 +7,12 @@ from support.audio_files import load, run, save
 from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Separator
-from ddsp_dereverb.batches import BatchOptions, half, separate_files
+from ddsp_dereverb.batches import BatchOptions, files, separate_files
 from ddsp_dereverb.batches.agreement import LEAST_AGREEMENT_DB, agreement_db
 from ddsp_dereverb.io import AudioWarning
 
 needs_bfloat16 = pytest.mark.skipif(
-    not half.has_bfloat16(torch.device("cpu")), reason="needs a processor with bfloat16"
+    not files.has_bfloat16(torch.device("cpu")), reason="needs a processor with bfloat16"
 )
 
 
@@ -44,13 +44,11 @@ def test_separation_differs_only_by_rounding(tmp_path, take):
     assert LEAST_AGREEMENT_DB < agreement(*runs) < 100
 
 
-@pytest.mark.parametrize(
-    ("method", "capable", "reason"),
-    [("quick", False, "no fast bfloat16"), ("mar", True, "no network")],
-)
-def test_where_it_cannot_help_it_says_so(monkeypatch, tmp_path, take, method, capable, reason):
-    monkeypatch.setattr(half, "has_bfloat16", lambda device: capable)
-    with pytest.warns(AudioWarning, match=f"{reason}.*leave `half` out"):
+@pytest.mark.parametrize(("method", "capable"), [("quick", False), ("mar", True)])
+def test_where_it_cannot_help_it_says_so(monkeypatch, tmp_path, take, method, capable):
+    monkeypatch.setattr(files, "has_bfloat16", lambda device: capable)
+    with pytest.warns(AudioWarning) as said:
         asked = run(take, tmp_path / "half", Dereverb(method=method), half=True)
+    assert said[0].message.code == "half_unused"
     plain = run(take, tmp_path / "full", Dereverb(method=method))
     assert agreement(asked, plain) == float("inf")

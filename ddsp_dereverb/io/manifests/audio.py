@@ -15,7 +15,9 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import exact_info
 from ddsp_dereverb.io.formats import check_limits
 from ddsp_dereverb.io.manifests.entry import Entry, said_of
+from ddsp_dereverb.io.manifests.manifest import is_manifest
 from ddsp_dereverb.io.reader import AudioReader
+from ddsp_dereverb.io.signatures import IS_A_MANIFEST
 
 # Seconds. Manifests round their times, and Kaldi lets a segment end this far beyond its file.
 _ROUNDING, _MOST_OVERSHOOT = 0.05, 0.5
@@ -116,7 +118,14 @@ def _columns(reader: AudioReader, channels: tuple[int, ...] | None, rate: int) -
 
 
 def open_audio(source: PathLike | Entry, track: int | None = None) -> AudioReader:
-    return EntryReader(source, track) if isinstance(source, Entry) else AudioReader(source, track)
+    if isinstance(source, Entry):
+        return EntryReader(source, track)
+    try:
+        return AudioReader(source, track)
+    except FileError as error:
+        if error.code == "not_audio" and is_manifest(source):
+            raise FileError(source, IS_A_MANIFEST) from error
+        raise
 
 
 def read_entry(entry: Entry) -> tuple[Tensor, int]:
