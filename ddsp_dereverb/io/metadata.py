@@ -3,12 +3,13 @@
 import os
 import re
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from ddsp_dereverb.errors import Message
+from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import flac, id3, ogg
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
@@ -59,6 +60,33 @@ class Metadata:
             return container in ("WAV", "WAVEX")
         return bool(self.magic) and container in WAVE_FAMILY
 
+    def leave_out_location(self) -> None:
+        """With a warning that says where it was."""
+        places, tags = [], self.tags
+
+        def blanked(place: str, body: bytes, blank: Callable[[bytes], bytes]) -> bytes:
+            if (new := blank(body)) != body:
+                places.append(place)
+            return new
+
+        for name, values in list(tags.text.items()):
+            if location.is_location(name, *values):
+                places.append(f"{name} tag")
+                del tags.text[name]
+        for at, chapter in enumerate(tags.chapters):
+            title = blanked("chapter title", chapter.title.encode(), location.blank_text)
+            tags.chapters[at] = chapter._replace(title=title.decode(errors="ignore"))
+        for picture in tags.pictures:
+            picture.data = blanked("notes of a picture", picture.data, location.blank_picture)
+        tags.frames = tags.frames and blanked("ID3 frames", tags.frames, _id3_without_location)
+        for chunks in (self.before, self.after):
+            for at, (name, body) in enumerate(chunks):
+                blank = _id3_without_location if name.upper() == b"ID3 " else _without_location
+                chunks[at] = name, blanked(f"{name.decode().strip()} fields", body, blank)
+        for at, (kind, body) in enumerate(self.flac_blocks):
+            self.flac_blocks[at] = kind, blanked(_FLAC_BLOCKS[kind], body, _without_location)
+        self.warnings += location.left_out(places)
+
     def losses(self, container: str, target: AudioInfo | None = None) -> list[str]:
         """Warnings about what `container` has no place for. Ogg's depend on its `target`."""
         lost = []
@@ -85,6 +113,27 @@ class Metadata:
         return [*lacking(container, lost), *[mislabelled("Vorbis")] * invents_labels]
 
 
+def _without_location(body: bytes) -> bytes:
+    return location.blank_text(location.blank_picture(body))
+
+
+def _id3_without_location(tag: bytes) -> bytes:
+    def change(name: str, body: bytes) -> bytes:
+        if name in ("APIC", "PIC"):
+            return location.blank_picture(body)
+        if name[0] == "T" or name in ("COMM", "USLT", "WXXX"):
+            texts = id3.texts(body[4 if name in ("COMM", "USLT") else 1 :], body[0])
+            label = "".join(texts[:1]) if name in ("TXXX", "COMM", "WXXX") else ""
+            return b"" if location.is_location(label, *texts) else body
+        is_named = name == "PRIV" and location.is_location(id3.take_text(body, 0)[0])
+        return b"" if is_named else _without_location(body)
+
+    try:
+        return id3.rewritten(tag, change)
+    except ValueError:
+        return _without_location(tag)
+
+
 def lacking(output: str, lost: Iterable[str]) -> list[Message]:
     """One warning about all that is lost, if anything is."""
     listed = ", ".join(dict.fromkeys(lost))
@@ -98,10 +147,12 @@ def mislabelled(output: str) -> Message:
     return Message("mislabelled", cause, "write .wav if they are microphones")
 
 
-def read_metadata(reader: AudioReader) -> Metadata:
+def read_metadata(reader: AudioReader, keep_location: bool = False) -> Metadata:
     """Damaged tags cost a warning, never the audio."""
     metadata = _read_all(reader)
     if reader.is_whole:
+        if not keep_location:
+            metadata.leave_out_location()
         return metadata
     # The time code, markers, chapters and track names of the whole would be wrong for a part.
     return Metadata(layout=metadata.layout if reader.has_all_channels else ChannelLayout())

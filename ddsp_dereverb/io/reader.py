@@ -16,10 +16,10 @@ from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.outline import outline_of
-from ddsp_dereverb.io.containers.tracks import NOT_AUDIO, check_track
+from ddsp_dereverb.io.containers.tracks import check_track
 from ddsp_dereverb.io.containers.views import Stretched, mended_wave, open_ended_mp3
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, AudioInfo, check_limits
-from ddsp_dereverb.io.signatures import IS_A_MANIFEST, stored_kind
+from ddsp_dereverb.io.signatures import stored_kind
 
 PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
@@ -76,14 +76,7 @@ class AudioReader:
             if self._track is not None:
                 check_track(self.path, self._track, 1)
             return info
-        try:
-            self.decoder = Decoder(self.path, resources, self._track)
-        except FileError as error:
-            from ddsp_dereverb.io.manifests import is_manifest  # which is built on this module
-
-            if error.code == NOT_AUDIO.code and is_manifest(self.path):
-                raise FileError(self.path, IS_A_MANIFEST) from error
-            raise
+        self.decoder = Decoder(self.path, resources, self._track)
         self.warnings = self.decoder.warnings
         return self.decoder.info
 

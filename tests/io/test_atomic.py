@@ -2,14 +2,15 @@ import errno
 import os
 import signal
 from contextlib import contextmanager
+from unittest.mock import Mock
 
 import pytest
 import torch
 from support.audio_files import noise, run, save, tree
 
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import write_response
-from ddsp_dereverb.io.atomic import atomic_file, atomic_path, check_output
+from ddsp_dereverb.io import read_audio, write_audio, write_response
+from ddsp_dereverb.io.atomic import atomic_file, atomic_path, check_output, guarding_inputs
 
 
 @contextmanager
@@ -75,3 +76,64 @@ def test_batch_goes_on_after_a_file_fills_the_disk(tmp_path):
         results = run(inputs, tmp_path / "out")
     assert [result.status for result in results] == ["failed", "done"]
     assert tree(tmp_path / "out") == ["small.wav"]
+
+
+def mode_of(path):
+    return path.stat().st_mode & 0o777
+
+
+def file_with(path, mode):
+    save(path).chmod(mode)
+    return path
+
+
+@pytest.fixture
+def usual_umask():
+    before = os.umask(0o022)
+    yield
+    os.umask(before)
+
+
+@pytest.mark.parametrize("writing", [atomic_file, atomic_path])
+@pytest.mark.parametrize(
+    ("modes", "expected"),
+    [([], 0o644), ([0o600], 0o600), ([0o444], 0o644), ([0o777], 0o644), ([0o644, 0o640], 0o640)],
+)
+def test_no_output_is_more_open_than_its_sources(
+    tmp_path, usual_umask, monkeypatch, writing, modes, expected
+):
+    monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    sources = [file_with(tmp_path / f"{at}.wav", mode) for at, mode in enumerate(modes)]
+    with writing(tmp_path / "out" / "a", sources=sources):
+        assert [mode_of(partial) for partial in (tmp_path / "out").iterdir()] == [expected]
+    assert mode_of(tmp_path / "out" / "a") == expected
+
+
+def test_a_private_file_that_is_replaced_stays_private(tmp_path, usual_umask):
+    write_audio(file_with(tmp_path / "a.wav", 0o600), torch.zeros(9), 8000, overwrite=True)
+    assert mode_of(tmp_path / "a.wav") == 0o600
+
+
+def test_what_a_command_has_read_is_a_source_unless_others_are_named(tmp_path, usual_umask):
+    private, public = file_with(tmp_path / "a.wav", 0o600), file_with(tmp_path / "b.wav", 0o644)
+    with guarding_inputs():
+        audio, rate = read_audio(private)
+        write_audio(tmp_path / "c.wav", audio, rate)
+        write_audio(tmp_path / "d.wav", audio, rate, sources=[public])
+    write_audio(tmp_path / "e.wav", audio, rate)
+    assert [mode_of(tmp_path / f"{name}.wav") for name in "cde"] == [0o600, 0o644, 0o644]
+
+
+@pytest.mark.parametrize("is_member", [True, False])
+def test_what_one_group_may_read_is_not_opened_to_another(
+    tmp_path, usual_umask, monkeypatch, is_member
+):
+    others = {12345} if os.geteuid() == 0 else set(os.getgroups()) - {tmp_path.stat().st_gid}
+    if not others:
+        pytest.skip("needs a second group")
+    os.chown(source := file_with(tmp_path / "a.wav", 0o640), -1, group := others.pop())
+    if not is_member:
+        monkeypatch.setattr(os, "chown", Mock(side_effect=PermissionError))
+    write_audio(output := tmp_path / "b.wav", torch.zeros(9), 8000, sources=[source])
+    assert mode_of(output) == (0o640 if is_member else 0o600)
+    assert (output.stat().st_gid == group) == is_member

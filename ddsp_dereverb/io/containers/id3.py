@@ -45,13 +45,18 @@ def read_frames(tag: bytes) -> Iterator[Frame]:
     return frames_in(body, tag[3])
 
 
-def without_frames(tag: bytes, is_unwanted: Callable[[str, bytes], bool]) -> bytes:
-    """A tag of the same version, whose other frames keep their bytes."""
-    found = list(_stored_frames(_body(tag), tag[3]))
-    kept = [stored for name, content, stored in found if not is_unwanted(name, content)]
-    if len(kept) == len(found):
+def rewritten(tag: bytes, change: Callable[[str, bytes], bytes]) -> bytes:
+    """A tag of the same version. `change` gives each frame's content, or nothing to drop it."""
+    body, is_changed = b"", False
+    for name, content, stored in _stored_frames(_body(tag), tag[3]):
+        if (new := change(name, content)) != content:
+            size = _to_seven_bits(len(new)) if tag[3] == 4 else len(new).to_bytes(4)
+            head = stored[:3] + size[1:] if tag[3] == 2 else stored[:4] + size + bytes(2)
+            stored, is_changed = new and head + new, True
+        body += stored
+    if not is_changed:
         return tag
-    flags, body = tag[5] & _UNSYNCHRONISED if tag[3] == 4 else 0, b"".join(kept)
+    flags = tag[5] & _UNSYNCHRONISED if tag[3] == 4 else 0
     return body and tag[:5] + bytes([flags]) + _to_seven_bits(len(body)) + body
 
 

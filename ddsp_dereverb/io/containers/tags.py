@@ -61,7 +61,7 @@ def is_stale(name: str) -> bool:
 
 def fresh_id3(tag: bytes) -> bytes:
     """A whole ID3v2 tag without its stale frames, or nothing if it has no others."""
-    return id3.without_frames(tag, _is_stale_frame)
+    return id3.rewritten(tag, lambda name, body: b"" if _is_stale_frame(name, body) else body)
 
 
 def _is_stale_frame(name: str, body: bytes) -> bool:

@@ -37,7 +37,9 @@ def losses(file: BinaryIO, plan: Remux) -> list[Message]:
         before, after = _labels(source, written, plan)
         lost += ["channel layout"] * bool(before and before != after)
         kept = {name.lower() for holder in (written, *written.streams) for name in holder.metadata}
-        if names := [name for name in kept_tags(source) if name.lower() not in {*kept, "timecode"}]:
+        if names := [
+            name for name in kept_tags(source, plan) if name.lower() not in {*kept, "timecode"}
+        ]:
             lost.append(f"tags ({', '.join(names)})")
     return lacking(plan.muxer, lost) + [mislabelled(plan.muxer)] * bool(after and not before)
 

@@ -15,6 +15,7 @@ from ddsp_dereverb.io.containers.coding import add_encoder, coded
 from ddsp_dereverb.io.containers.decoder import CONTAINER_FIELDS
 from ddsp_dereverb.io.containers.matroska import ROOM_FOR_SHAPE
 from ddsp_dereverb.io.containers.tags import is_stale
+from ddsp_dereverb.io.location import blank_picture, without_location
 from ddsp_dereverb.io.metadata import SIGNATURE
 from ddsp_dereverb.io.remux.recipe import Remux
 from ddsp_dereverb.io.writer import Write, on_grid
@@ -40,10 +41,10 @@ def muxing(
 ) -> Iterator[Write]:
     """Yields a function for sound at `rate`. Chapters are moved so that `origin` is time zero."""
     with _opened(file, plan, source, options) as output:
-        output.metadata.update(kept_tags(source))
+        output.metadata.update(kept_tags(source, plan))
         if not plan.is_mp4:
             output.metadata.setdefault("encoded_by", SIGNATURE[:-1].decode())
-        output.set_chapters([_moved(chapter, origin) for chapter in source.chapters()])
+        output.set_chapters([_moved(chapter, origin, plan) for chapter in source.chapters()])
         sound, copies = _add_streams(output, plan, source)
         output.start_encoding()
         position, reached, step = 0, -np.inf, round(_INTERLEAVE_SECONDS * rate)
@@ -70,12 +71,16 @@ def muxing(
         copy_until(np.inf)
 
 
-def kept_tags(source: Any) -> dict[str, str]:
+def kept_tags(source: Any, plan: Remux) -> dict[str, str]:
     return {
         name: value
-        for name, value in source.metadata.items()
+        for name, value in _allowed(source.metadata, plan).items()
         if name.lower() not in CONTAINER_FIELDS and not is_stale(name)
     }
+
+
+def _allowed(tags: dict[str, str], plan: Remux) -> dict[str, str]:
+    return tags if plan.keep_location else without_location(tags)
 
 
 def unshaped(plan: Remux, source: Any) -> dict[int, Fraction]:
@@ -85,14 +90,15 @@ def unshaped(plan: Remux, source: Any) -> dict[int, Fraction]:
     return {at: shape for at, shape in shapes.items() if shape and shape != 1}
 
 
-def _moved(chapter: Any, origin: float) -> Any:
+def _moved(chapter: Any, origin: float, plan: Remux) -> Any:
     ticks = round(origin / chapter["time_base"])
+    chapter["metadata"] = _allowed(chapter["metadata"], plan)
     return chapter | {key: max(chapter[key] - ticks, 0) for key in ("start", "end")}
 
 
 @contextmanager
 def _opened(file: BinaryIO, plan: Remux, source: Any, options: dict[str, str]) -> Iterator[Any]:
-    # A phone's place and model are under Apple's keys, which a cover cannot be stored beside.
+    # A phone's model and settings are under Apple's keys, which a cover cannot be stored beside.
     has_keys = any(name.startswith("com.") for name in source.metadata)
     keeps_keys = has_keys and not any(map(tracks.is_cover, source.streams))
     options["strict"] = "unofficial"  # or Dolby Vision and spherical video lose their boxes
@@ -116,7 +122,7 @@ def _add_streams(output: Any, plan: Remux, source: Any) -> tuple[Any, dict[int, 
     """The new sound track, and the copies by the index of their originals."""
     track, copies = source.streams.audio[plan.track - 1], {}
     for stream in source.streams:
-        tags = stream.metadata
+        tags = _allowed(stream.metadata, plan)
         if stream is track:
             new = sound = add_encoder(output, plan.codec, plan.rate, plan.layout)
             if plan.codec in ("flac", "alac"):
@@ -128,6 +134,7 @@ def _add_streams(output: Any, plan: Remux, source: Any) -> tuple[Any, dict[int, 
             new = copies[stream.index].stream
         else:
             continue
+        new.metadata.clear()
         new.metadata.update(tags)
         new.disposition = stream.disposition
         if plan.is_mp4:
@@ -148,12 +155,19 @@ def _reframing(picture: Any, muxer: str) -> str | None:
     return "dump_extra" if codec == "mpeg4" and is_apart and muxer in ("mpegts", "vob") else None
 
 
+def has_stills(stream: Any) -> bool:
+    """Whether each packet is a picture file, with notes of its own."""
+    context = stream.type == "video" and stream.codec_context
+    return bool(context) and context.name in ("mjpeg", "png", "webp")
+
+
 class _Copy:
     """A stream of the output that takes the packets of `original`."""
 
     def __init__(self, output: Any, original: Any, plan: Remux) -> None:
         self._filter: Any = None
         self._last = -(2**62)
+        self._is_blanked = has_stills(original) and not plan.keep_location
         # MP4 takes data of one kind only. `graft_data` later says what it really is.
         if original.type == "data" and plan.muxer == "mp4":
             self.stream = output.add_data_stream("bin_data")
@@ -184,6 +198,8 @@ class _Copy:
         """The packet, `shift` seconds later on the output's clock."""
         tick = packet.time_base
         ticks, scale = round(shift / tick), tick / self.stream.time_base
+        if self._is_blanked:
+            packet.update(blank_picture(bytes(packet)))
         packets = self._filter.filter(packet) if self._filter else [packet]
         for each in packets:
             pts, dts = (

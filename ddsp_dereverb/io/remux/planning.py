@@ -1,14 +1,17 @@
 """Settling what an output keeps of a video, before any work is done."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 import av
 
 from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.containers.boxes import Box, sample_kind, tracks_by_id
+from ddsp_dereverb.io.containers.boxes import Box, descriptions, sample_kind, tracks_by_id
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.edits import edit_lists, index_of
 from ddsp_dereverb.io.containers.matroska import has_ordered_chapters
@@ -17,6 +20,7 @@ from ddsp_dereverb.io.metadata import lacking
 from ddsp_dereverb.io.remux.codings import PCM, coding_warnings, codings
 from ddsp_dereverb.io.remux.cuts import needs_edit_list
 from ddsp_dereverb.io.remux.grafts import can_graft
+from ddsp_dereverb.io.remux.muxing import has_stills
 from ddsp_dereverb.io.remux.recipe import Remux
 from ddsp_dereverb.io.remux.trial import Trial
 
@@ -25,18 +29,25 @@ _SOUND_ONLY = (".m4a", ".m4b", ".mka")
 _CHAPTER_SLACK = 0.1
 
 
-def plan_remux(path: Path, decoder: Decoder | None, suffix: str, subtype: str | None) -> Remux:
+def plan_remux(
+    path: Path,
+    decoder: Decoder | None,
+    suffix: str,
+    subtype: str | None,
+    keep_location: bool = False,
+) -> Remux:
     """Find by trial what the container of this suffix can hold, before any work is done."""
     if decoder is None or (suffix not in _SOUND_ONLY and not decoder.has_picture):
         cause = f"has nothing to copy into {suffix}"
         raise FileError(path, Message("nothing_to_copy", cause, "write .wav or .flac instead"))
     info = decoder.info
     stored = subtype.upper() if subtype else info.subtype if info.subtype in PCM else "PCM_24"
-    plan = Remux(path, decoder.track, REMUX_FORMATS[suffix], stored)
+    plan = Remux(path, decoder.track, REMUX_FORMATS[suffix], stored, keep_location)
     with tracks.open_file(path) as source:
         index, trial = index_of(path, source), Trial(source)
         track, picture = source.streams.audio[decoder.track - 1], tracks.picture_of(source)
         plan, lost = _with_codec(plan, source, trial, info, bool(subtype)), []
+        places = [] if keep_location else list(_places_in_tags(source))
         # The picture goes first, as some containers take no other stream without one.
         for stream in sorted(source.streams, key=lambda each: each is not picture):
             described = tracks_by_id(index).get(stream.id, Box(b"trak"))
@@ -46,7 +57,9 @@ def plan_remux(path: Path, decoder: Decoder | None, suffix: str, subtype: str | 
             if stream is picture and suffix in _SOUND_ONLY:
                 lost.append("picture")
             elif _keeps_meaning(stream, described, plan) and trial.holds(wider):
-                plan = wider
+                place = None if keep_location else _place_in(path, stream, described)
+                places += filter(None, [place])
+                plan = plan if place and stream.type != "video" else wider
             elif stream is picture:
                 other = ".mkv" if plan.muxer != "matroska" else "its sound alone"
                 cause = f"its picture cannot be copied into {suffix}"
@@ -56,6 +69,7 @@ def plan_remux(path: Path, decoder: Decoder | None, suffix: str, subtype: str | 
                 kind = sample_kind(described) if stream.type == "data" else ""
                 lost.append("cover" if tracks.is_cover(stream) else f"{kind or stream.type} track")
         _check_cuts(plan, source, index, suffix)
+        plan.warnings.extend(location.left_out(places))
         plan.warnings.extend([*lacking(suffix, lost), *coding_warnings(plan, track, info, suffix)])
     return plan
 
@@ -72,6 +86,28 @@ def _with_codec(
     both = f"its picture with {sound}" if companions else f"this file with {sound}"
     cause = f"{plan.muxer} cannot hold {both}"
     raise InputError(Message("cannot_hold", cause, "write .mkv or .mov"))
+
+
+def _places_in_tags(source: Any) -> Iterator[str]:
+    holders = [each.metadata for each in (source, *source.streams)]
+    for tags in (*holders, *(chapter["metadata"] for chapter in source.chapters())):
+        yield from (f"{name} tag" for name in tags if location.is_location(name, tags[name]))
+
+
+def _place_in(path: Path, stream: Any, described: Box) -> str | None:
+    """What to call the location in a stream's content, if it has one."""
+    if stream.type in ("audio", "video") and not has_stills(stream):
+        return None
+    with tracks.open_file(path) as source:
+        found = tracks.timed_packets(source, [source.streams[stream.index]])
+        packets = (bytes(packet) for packet, _ in found if packet)
+        if stream.type == "video":
+            tells = any(location.blank_picture(each) != each for each in islice(packets, 1))
+            return "notes of a picture" if tells else None
+        kind = (sample_kind(described) or stream.name) if stream.type == "data" else stream.type
+        content = [stream.data] if kind == "attachment" else packets
+        tells = location.track_tells(kind, chain([descriptions(described).body], content))
+        return f"{kind or stream.type} track" if tells else None
 
 
 def _is_rebuilt(stream: Any, described: Box) -> bool:

@@ -17,6 +17,7 @@ class Remux:
     track: int
     muxer: str
     subtype: str
+    keep_location: bool
     codec: str = ""
     rate: int = 0
     layout: str = ""

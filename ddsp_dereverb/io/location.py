@@ -1,0 +1,99 @@
+"""Finding where a recording was made, in tags, chunks, pictures and tracks, to leave that out.
+
+What has a fixed layout is blanked in place, so that no size or offset around it changes.
+"""
+
+import re
+import zlib
+from collections.abc import Iterable, Mapping
+
+from ddsp_dereverb.errors import Message
+
+_NAME = (
+    r"(?<!al)location|gps|geo(?:tag|loc|pos|coord|graph)|latitude|longt?itude|altitude|iso6709"
+    r"|coordinates|photoshop:(?:state|country)"
+    r"|(?<![a-z])(?:geo|lat|lon|lng|loc|loci|xyz|city|place|venue)(?![a-z])"
+)
+_DEGREES = r"[-+]?\d{1,3}\.\d{3,17}"
+_ANGLE = r"""\d[\d.,'" \x80-\uffff]{3,24}"""
+_POSITION = (
+    r"[-+]\d{1,6}\.\d{2,17}[-+]\d{1,7}\.\d\d[-+\d./]*"  # ISO 6709
+    rf"|\b(?:gps|geo|home|lat|lon|lng)[a-z_]{{0,9}}\W{{1,4}}{_DEGREES}(?:[,; ]+{_DEGREES})*"
+    rf"|{_DEGREES}\d, ?{_DEGREES}\d"
+    rf"|{_ANGLE}(?-i:[NS])[,; ]+{_ANGLE}(?-i:[EW])\b"
+    rf"|\b(?-i:[NS]):? ?{_ANGLE}(?-i:[EW]):? ?{_ANGLE}"
+)
+_FIELD = rf"(?=[\w:.-]{{0,40}}?(?:{_NAME}))[\w:.-]+"
+_NAMED = re.compile(_NAME, re.IGNORECASE)
+_POSITIONED = re.compile(_POSITION, re.IGNORECASE)
+_STATED = re.compile(
+    rf"<({_FIELD})(?:\s[^<>]*)?(?:/>|>.{{0,9999}}?</\1>)"  # in XML, an element or an attribute
+    rf"""|(?<=\s){_FIELD}=(?:"[^"]*"|'[^']*')"""
+    rf"|(?<![^\n\0])(?:\w+\|)?{_FIELD}[\w ]{{0,20}}[:=][^\r\n\0]+"  # a line, as in bext or GUANO
+    rf"|{_POSITION}",
+    re.IGNORECASE | re.DOTALL,
+)
+# How the notes of a JPEG, a PNG and a WebP start, and EXIF's or IPTC's signs of a place in them.
+_PICTURE_NOTES = re.compile(
+    rb"\xff[\xe1\xed](?P<jpeg>..)(?=Exif|http|Photoshop)"
+    rb"|(?P<png>\0...)(?:eXIf|[tzi][EXT]Xt)|(?:EXIF|XMP )(?P<webp>...\0)",
+    re.DOTALL,
+)
+_PICTURE_PLACE = re.compile(
+    rb"\x88\x25\0[\4\r]|\x25\x88[\4\r]\0|\x1c\x02[\x5a\x5c]|Raw profile type (?!ic[cm])|xmp\0\x01"
+)
+# The data tracks that can be looked into, and the start of a position in a packet of each.
+_TRACK_PLACE = {
+    "gpmd": rb"GPS[59]",
+    "camm": rb"^..[\5\6]\0",
+    "rtmd": rb"\x85[\2\4]\x00\x18",
+    "mebx": rb"quicktime.location",
+    **dict.fromkeys(("subtitle", "attachment", "timed_id3", "scte_35"), rb"\blat=.-?\d"),
+}
+
+
+def left_out(places: Iterable[str]) -> list[Message]:
+    """One warning about all the `places` in which it was found, if there are any."""
+    listed = ", ".join(dict.fromkeys(places))
+    cause = f"what may tell where it was recorded is left out: {listed}"
+    remedy = "pass `keep_location=True` to keep it"
+    return [Message("location_left_out", cause, remedy)] if listed else []
+
+
+def is_location(name: str, *values: str) -> bool:
+    """Whether a tag is named for a place, or holds coordinates."""
+    return bool(_NAMED.search(name)) or any(map(_POSITIONED.search, values))
+
+
+def without_location(tags: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in tags.items() if not is_location(name, value)}
+
+
+def blank_text(content: bytes) -> bytes:
+    """XML, lines of fields, or any bytes with text among them."""
+    return _STATED.sub(lambda found: " " * len(found[0]), content.decode("latin-1")).encode(
+        "latin-1"
+    )
+
+
+def blank_picture(content: bytes) -> bytes:
+    """A picture, or bytes that hold one. Each note that gives a place becomes an empty one."""
+    result = bytearray(content)
+    for found in _PICTURE_NOTES.finditer(content):
+        size = int.from_bytes(found[found.lastgroup or 0], "little" if found["webp"] else "big")
+        start, size = found.end(), size - 2 * bool(found["jpeg"])
+        note = content[start : start + size]
+        if len(note) == size and (_PICTURE_PLACE.search(note) or blank_text(note) != note):
+            result[start : start + size] = empty = bytes(size)
+            if found["png"]:
+                chunk = b"juNk" + empty
+                result[start - 4 : start + size + 4] = chunk + zlib.crc32(chunk).to_bytes(4)
+    return bytes(result)
+
+
+def track_tells(kind: str, packets: Iterable[bytes]) -> bool:
+    """Whether a track that is neither sound nor picture may. An unknown `kind`, as DJI's, does."""
+    return kind not in _TRACK_PLACE or any(
+        re.search(_TRACK_PLACE[kind], each, re.DOTALL) or _POSITIONED.search(each.decode("latin-1"))
+        for each in packets
+    )

@@ -1,0 +1,235 @@
+"""No output tells where it was recorded unless that is asked for, and all else stays."""
+
+import io
+import struct
+from fractions import Fraction
+from xml.etree import ElementTree
+
+import av
+import mutagen
+import pytest
+from mutagen import id3
+from mutagen.flac import FLAC, Picture
+from PIL import Image
+from support.audio_files import (
+    chunk,
+    chunks_in,
+    fmt_chunk,
+    noise,
+    pass_through,
+    pcm,
+    riff,
+    run,
+    save,
+)
+from support.media import encode, renamed, sound
+
+from ddsp_dereverb.io.location import blank_picture, blank_text, is_location
+
+SOUND, HERE, MARK = sound(0.4), "+12.3456+065.4321/", b"12.3456"
+XMP = (
+    b'<x xmlns:exif="e" xmlns:dm="d"><d exif:GPSLatitude="12.3456N" dm:scene="4">'
+    b"<dm:shotLocation>Oslo</dm:shotLocation></d></x>"
+)
+
+
+def cleaned(source, name, **options):
+    """The output's bytes, and whether the user was told."""
+    (result,) = run(source, source.with_name(name), **options)
+    assert result.error is None
+    return result.outputs[0].read_bytes(), "location_left_out" in [w.code for w in result.warnings]
+
+
+def photo(kind, place=True):
+    exif, file = Image.Exif(), io.BytesIO()
+    exif[0x010F] = "Maker"
+    if place:
+        exif[0x8825] = {1: "N", 2: (12.0, 20.0, 44.0), 18: MARK.decode()}
+    Image.new("RGB", (16, 16), "teal").save(file, kind, exif=exif)
+    return file.getvalue()
+
+
+def with_stream(content, muxer, add):
+    """The same file with the stream and the packet that `add` returns."""
+    file = io.BytesIO()
+    with av.open(io.BytesIO(content)) as source, av.open(file, "w", muxer) as output:
+        copies = [output.add_stream_from_template(each, opaque=True) for each in source.streams]
+        if extra := add(output):
+            packet = av.Packet(extra[1])
+            packet.stream, packet.time_base = extra[0], Fraction(1, 1000)
+            packet.pts, packet.dts, packet.duration = 0, 0, 100
+            output.mux(packet)
+        for packet in source.demux():
+            if packet.size:
+                packet.stream = copies[packet.stream_index]
+                output.mux(packet)
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        HERE,
+        "geo:12.345,-65.432",
+        "at 12.3456, -65.4321",
+        "12°20'44\"N 65°25'55\"W",
+        "$GPGGA,123519,4807.038,N,01131.000,E",
+        "[latitude: 12.3456] [longitude: 65.4321]",
+        "N12.3456 E65.4321",
+    ],
+)
+def test_coordinates_are_known_in_any_tag(text):
+    assert is_location("comment", text)
+    assert b"12.34" not in blank_text(text.encode()) != text.encode()
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("title", "Location: Paris, by GPS"),
+        ("artist", "George"),
+        ("channel_allocation", "1-2"),
+        ("latency", "-3.50+1.2 dB"),
+        ("musicbrainz album release country", "NO"),
+        ("creation_time", "2024-05-06T12:34:56.000000Z"),
+        ("comment", "1990s, 2000s and 23.976, 48.000 or 12.50 N of force"),
+    ],
+)
+def test_other_tags_are_no_location(name, text):
+    assert not is_location(name, text)
+
+
+@pytest.mark.parametrize(
+    ("muxer", "key", "options"),
+    [
+        ("mov", "com.apple.quicktime.location.ISO6709", {"movflags": "use_metadata_tags"}),
+        ("mov", "location", {}),
+        ("mp4", "location", {}),
+        ("matroska", "RECORDING_LOCATION", {}),
+    ],
+)
+@pytest.mark.parametrize("name", ["b.mp3", "b.wav", "b.opus", "b.mov", "b.mp4", "b.mkv"])
+def test_a_phones_position_is_left_out(tmp_path, muxer, key, options, name):
+    tags = {key: HERE, "title": "Talk"}
+    content = encode(muxer, "aac", SOUND, picture="mpeg4", tags=tags, options=options)
+    (tmp_path / "a").write_bytes(content)
+    written, told = cleaned(tmp_path / "a", name)
+    assert told and b"Talk" in written
+    assert not any(sign in written for sign in (b"12.345", b"loci", b"\xa9xyz"))
+
+
+def test_tags_of_streams_and_chapters(tmp_path):
+    def tag(output):
+        for stream in output.streams:
+            stream.metadata.update({"GPS": MARK.decode(), "title": "Kept"})
+        times = {"id": 1, "start": 0, "end": 400, "time_base": Fraction(1, 1000)}
+        output.set_chapters([times | {"metadata": {"title": f"At {HERE}"}}])
+
+    content = encode("matroska", "flac", SOUND, picture="mpeg4")
+    (tmp_path / "a").write_bytes(with_stream(content, "matroska", tag))
+    written, told = cleaned(tmp_path / "a", "b.mkv")
+    assert told and MARK not in written and written.count(b"Kept") == 2
+    assert MARK not in cleaned(tmp_path / "a", "b.mp3")[0]
+
+
+@pytest.mark.parametrize(
+    ("kind", "packet"),
+    [
+        (b"gpmd", b"DEVC" + bytes(8) + b"GPS5l\x14\0\1" + struct.pack(">2i", 123456000, 654321000)),
+        (b"camm", struct.pack("<HH3d", 0, 5, 12.3456, 65.4321, 9)),
+        (b"rtmd", bytes(28) + b"\x85\2\0\x18" + struct.pack(">6I", 12, 1, 20, 1, 44, 1)),
+        (b"mebx", b"\0\0\0\x1a\0\0\0\1" + HERE.encode()),
+        (b"djmd", b"\x0a\x12" + struct.pack("<2d", 0.2154, 1.142)),
+    ],
+    ids=lambda value: value.decode() if len(value) == 4 else "",
+)
+def test_a_data_track_with_positions_is_left_out(tmp_path, kind, packet):
+    content = encode("mp4", "aac", SOUND, picture="mpeg4", data=packet)
+    (tmp_path / "a").write_bytes(renamed(content, b"gpmd", kind))
+    written, told = cleaned(tmp_path / "a", "b.mp4")
+    assert told and packet not in written
+
+
+@pytest.mark.parametrize(("line", "tells"), [(b"GPS (12.3456, 65.4321, 19)", 1), (b"No GPS!", 0)])
+@pytest.mark.parametrize("kind", ["subtitle", "attachment"])
+def test_a_drones_subtitles_are_left_out_and_others_stay(tmp_path, kind, line, tells):
+    def add(output):
+        if kind == "subtitle":
+            return output.add_mux_stream("subrip"), line
+        output.add_attachment("log.txt", "text/plain", line)
+
+    content = encode("matroska", "flac", SOUND, picture="mpeg4")
+    (tmp_path / "a").write_bytes(with_stream(content, "matroska", add))
+    written, told = cleaned(tmp_path / "a", "b.mkv")
+    assert (told, line not in written) == (tells, tells)
+
+
+@pytest.mark.parametrize("kind", ["JPEG", "PNG", "WEBP"])
+def test_a_picture_loses_its_place_and_no_pixel(kind):
+    before, after = photo(kind), blank_picture(photo(kind))
+    assert MARK in before and MARK not in after
+    assert Image.open(io.BytesIO(after)).tobytes() == Image.open(io.BytesIO(before)).tobytes()
+    Image.open(io.BytesIO(after)).verify()
+    assert blank_picture(photo(kind, place=False)) == photo(kind, place=False)
+
+
+@pytest.mark.parametrize("name", ["b.m4a", "b.mka", "b.mp3"])
+def test_the_cover_of_an_m4a(tmp_path, name):
+    (source := tmp_path / "a.m4a").write_bytes(encode("mp4", "aac", SOUND))
+    tagged = mutagen.File(source)
+    tagged["covr"] = [photo("JPEG")]
+    tagged.save()
+    written, told = cleaned(source, name)
+    assert told and blank_picture(photo("JPEG")) in written and MARK not in written
+
+
+@pytest.mark.parametrize("name", ["b.flac", "b.ogg", "b.aiff"])
+def test_vorbis_comments_and_pictures(tmp_path, name):
+    tagged, cover = FLAC(source := save(tmp_path / "a.flac")), Picture()
+    cover.data = photo("JPEG")
+    tagged.add_picture(cover)
+    tagged.update(location="Oslo", geo_latitude="12.3456", title="Talk")
+    tagged.save()
+    written, told = cleaned(source, name)
+    assert told and b"Talk" in written and MARK not in written and b"Oslo" not in written
+
+
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("name", ["a.mp3", "a.wav", "a.aiff"])
+def test_id3_frames(tmp_path, name, version):
+    tagged = mutagen.File(source := save(tmp_path / name))
+    tagged.add_tags()
+    for frame in (
+        id3.TXXX(encoding=id3.Encoding.UTF16, desc="Location", text="Oslo"),
+        id3.COMM(encoding=id3.Encoding.UTF16, text=HERE),
+        id3.APIC(data=photo("JPEG")),
+        id3.PRIV(owner="XMP", data=XMP),
+        id3.POPM(email="a", rating=3),
+    ):
+        tagged.tags.add(frame)
+    tagged.save(v2_version=version)
+    written, told = cleaned(source, f"b{source.suffix}")
+    kept = {each.FrameID: each for each in mutagen.File(source.with_stem("b")).tags.values()}
+    assert told and sorted(kept) == ["APIC", "POPM", "PRIV"] and MARK not in written
+    assert kept["APIC"].data == blank_picture(photo("JPEG"))
+
+
+def test_a_recorders_chunks_keep_all_but_the_place(tmp_path):
+    ixml = b"<BWFXML><SCENE>4</SCENE><LOCATION><LOCATION_NAME>Oslo</LOCATION_NAME></LOCATION>"
+    stated = {
+        b"bext": b"sSCENE=4\r\nsLOCATION=Oslo\r\n".ljust(338, b"\0") + b"timecode" + bytes(256),
+        b"iXML": ixml + b"</BWFXML>",
+        b"_PMX": XMP,
+        b"guan": b"GUANO|Version: 1.0\nLoc Position: 12.3456 65.4321\nMake: Bat",
+        b"LIST": b"INFO" + chunk(b"ICMT", f"Owl at {HERE}\0".encode()),
+    }
+    chunks = (chunk(*each) for each in stated.items())
+    (tmp_path / "a.wav").write_bytes(riff(fmt_chunk(), *chunks, chunk(b"data", pcm(noise()))))
+    result = pass_through(tmp_path / "a.wav")
+    found, written = chunks_in(result.outputs[0]), result.outputs[0].read_bytes()
+    assert [each.code for each in result.warnings] == ["location_left_out"]
+    assert MARK not in written and b"Oslo" not in written
+    assert found[b"bext"].startswith(b"sSCENE=4\r\n") and found[b"bext"][338:346] == b"timecode"
+    assert [each.tag for each in ElementTree.fromstring(found[b"iXML"])] == ["SCENE"]
+    assert ElementTree.fromstring(found[b"_PMX"])[0].attrib == {"{d}scene": "4"}
+    assert found[b"guan"].endswith(b"\nMake: Bat") and b"Owl at" in found[b"LIST"]
