@@ -1,4 +1,4 @@
-"""From a response to its energy over time in each band, counted from the direct sound."""
+"""A response in bands, from its direct sound on: its energy over time, and how its ears agree."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,6 +17,8 @@ from ddsp_dereverb.dsp.stft import power
 STEP = 0.0005  # seconds per value of the envelope
 LEAD = 0.01  # seconds kept before the onset, for the rise of the direct sound
 DIRECT = 0.0025  # seconds after the onset that count as direct sound
+# Seconds: where the early and the late sound of IACC end, and the longest lag between the ears.
+EARLY, LATEST, LONGEST_LAG = 0.08, 1.0, 0.001
 
 
 @dataclass(frozen=True)
@@ -120,3 +122,32 @@ def band_envelopes(aligned: Tensor, bank: Filterbank, hilbert: bool) -> Envelope
         alone = direct.square().sum(-1)
         rows.append((steps, energy[..., :onset].sum(-1), alone, alone - 2 * overlap))
     return Envelope(*(torch.stack(parts, aligned.ndim - 1) for parts in zip(*rows, strict=True)))
+
+
+def peak_correlation(ears: Tensor, rate: float) -> Tensor:
+    """max |sum l(t) r(t + lag)| / sqrt(sum l² sum r²) of `(..., 2, time)`, within 1 ms of lag."""
+    lag = max(round(LONGEST_LAG * rate), 1)
+    size = fast_size(ears.shape[-1] + lag)
+    unit = ears * ears.square().sum(-1, keepdim=True).clamp(min=1e-20).rsqrt()
+    left, right = torch.fft.rfft(unit, size).unbind(-2)
+    correlation = torch.fft.irfft(left.conj() * right, size)
+    return torch.cat([correlation[..., -lag:], correlation[..., : lag + 1]], -1).abs().amax(-1)
+
+
+def interaural_correlation(
+    ears: Tensor, onset: Tensor, end: Tensor, bank: Filterbank
+) -> tuple[Tensor, Tensor]:
+    """Early and late IACC `(..., band)` of `(..., 2, time)`, both ears cut at the earlier onset.
+
+    The late part runs from 80 ms to `end` `(..., band)`, in samples, and for 1 s at most.
+    """
+    start = onset.amin(-1, keepdim=True).expand_as(onset) - bank.lead
+    split, latest = round(EARLY * bank.rate), round(LATEST * bank.rate)
+    early, late = [], []
+    bands = bank.split(cut(ears, start, bank.lead + latest))
+    for (band, zero), stop in zip(bands, end.unbind(-1), strict=True):
+        early.append(peak_correlation(band[..., : zero + split], bank.rate))
+        tail = band[..., zero + split : zero + latest]
+        above_noise = steps_of(tail) + split < stop[..., None, None]
+        late.append(peak_correlation(tail * above_noise, bank.rate))
+    return torch.stack(early, -1), torch.stack(late, -1)

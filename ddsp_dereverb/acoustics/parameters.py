@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from enum import IntEnum
+from enum import Enum
 from typing import Literal, NamedTuple
 
 import torch
@@ -12,15 +12,16 @@ from torch.nn.functional import pad
 from ddsp_dereverb.acoustics import decay
 from ddsp_dereverb.acoustics.decay import Line, NoiseFloor, decibels, falls_to, fit_line, value_at
 from ddsp_dereverb.acoustics.envelope import (
+    EARLY,
     Envelope,
     Filterbank,
     band_envelopes,
     cut,
     find_extent,
+    interaural_correlation,
     step_size,
     unit_peak,
 )
-from ddsp_dereverb.acoustics.interaural import EARLY, interaural_correlation
 from ddsp_dereverb.dsp.bands import band_centres, bandwidth
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError, Message
@@ -41,43 +42,30 @@ LEAST_R2 = 0.85
 ROUNDING_FLOOR = 1e-12
 
 
-class Fault(IntEnum):
-    """Why a value is NaN."""
+class Fault(Enum):
+    """Why a value is NaN. Tensors hold its `number`, and 0 where there is no fault."""
 
-    NONE = 0
-    SILENT = 1
-    NO_DECAY = 2
-    RANGE = 3
-    TOO_FAST = 4
-    FILTER = 5
-    NO_LATE_SOUND = 6
-    NOT_TWO_CHANNELS = 7
-    CROOKED = 8
-    DISTORTED = 9
-    STEADY_SOURCE = 10
-    SCATTER = 11
-    NOT_RECORDED = 12
-    NO_RESPONSE = 13
-
-
-REASONS = {
-    Fault.SILENT: "the channel is silent",
-    Fault.NO_DECAY: "no decay stands out from the noise (Lundeby's iteration failed)",
-    Fault.RANGE: "needs {needed} dB of decay above the noise",
-    Fault.TOO_FAST: "the curve has no slope to fit between these levels",
-    Fault.FILTER: (
+    SILENT = "the channel is silent"
+    NO_DECAY = "no decay stands out from the noise (Lundeby's iteration failed)"
+    RANGE = "needs {needed} dB of decay above the noise"
+    TOO_FAST = "the curve has no slope to fit between these levels"
+    FILTER = (
         "the decay is too short for this band's filter (bandwidth × time must pass "
         f"{LEAST_PRODUCT}, or {LEAST_PRODUCT_REVERSED} with time-reversed filters)"
-    ),
-    Fault.NO_LATE_SOUND: "the late sound is below the noise",
-    Fault.NOT_TWO_CHANNELS: "needs exactly two channels",
-    Fault.CROOKED: f"the curve is too far from straight to have one slope (r² under {LEAST_R2})",
-    Fault.DISTORTED: "the sweep's distortion may reach these levels of the decay",
-    Fault.STEADY_SOURCE: "needs an impulse or a sweep, not switched-off noise",
-    Fault.SCATTER: "decays of noise scatter too much in this band; record more bursts",
-    Fault.NOT_RECORDED: "the recording holds too little of this band's decay",
-    Fault.NO_RESPONSE: "the file is not an impulse response",
-}
+    )
+    NO_LATE_SOUND = "the late sound is below the noise"
+    NOT_TWO_CHANNELS = "needs exactly two channels"
+    CROOKED = f"the curve is too far from straight to have one slope (r² under {LEAST_R2})"
+    DISTORTED = "the sweep's distortion may reach these levels of the decay"
+    STEADY_SOURCE = "needs an impulse or a sweep, not switched-off noise"
+    SCATTER = "decays of noise scatter too much in this band; record more bursts"
+    NOT_RECORDED = "the recording holds too little of this band's decay"
+    NO_RESPONSE = "the file is not an impulse response"
+
+    @property
+    def number(self) -> int:
+        return list(Fault).index(self) + 1
+
 
 Conditions = list[tuple[Fault, Tensor]]
 Measured = dict[str, tuple[Tensor, Conditions]]
@@ -110,9 +98,9 @@ class RoomParameters:
 
     def reason(self, name: str, channel: int | tuple[int, ...], band: int | None) -> str | None:
         """Why a value is NaN, if it is. Band None is broadband; a batch takes an index tuple."""
-        fault = Fault(int(self._faults[name][channel][-1 if band is None else band]))
+        number = int(self._faults[name][channel][-1 if band is None else band])
         needed = NEEDED_RANGE.get(name.removesuffix("_r2"), LEAST_RANGE)
-        return REASONS[fault].format(needed=needed) if fault else None
+        return list(Fault)[number - 1].value.format(needed=needed) if number else None
 
     def with_broadband(self, name: str) -> Tensor:
         """`(..., channel, band + 1)`, with broadband last."""
@@ -131,7 +119,7 @@ class RoomParameters:
     def withheld(self, name: str, fault: Fault, where: Tensor | bool = True) -> "RoomParameters":
         """A copy in which `name` and its r² are NaN for this reason."""
         found, faults = self, self._faults[name]
-        faults = faults.masked_fill(torch.as_tensor(where, device=faults.device), int(fault))
+        faults = faults.masked_fill(torch.as_tensor(where, device=faults.device), fault.number)
         for key in {name, f"{name}_r2"} & self.values.keys():
             found = found.with_values(key, self.with_broadband(key), faults)
         return found
@@ -252,7 +240,7 @@ def check_settings(
 def first_fault(value: Tensor, conditions: Conditions) -> Tensor:
     fault = torch.zeros_like(value, dtype=torch.uint8)
     for kind, holds in reversed(conditions):
-        fault = fault.masked_fill(holds, int(kind))
+        fault = fault.masked_fill(holds, kind.number)
     return fault
 
 

@@ -20,7 +20,7 @@ from ddsp_dereverb.acoustics.kinds import (
     identify_sound,
     no_response,
 )
-from ddsp_dereverb.acoustics.loopback import WIRE_DB, loopback_channels, room_share_db
+from ddsp_dereverb.acoustics.microphones import WIRE_DB, microphones, room_share_db
 from ddsp_dereverb.acoustics.mismatch import (
     check_order,
     check_played,
@@ -28,7 +28,7 @@ from ddsp_dereverb.acoustics.mismatch import (
     sounding_span,
     why_not_the_sweep,
 )
-from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB, sole_channel
+from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.declip import clipped_samples
@@ -133,12 +133,6 @@ def level_warnings(
         cause = f"the sweep is a little distorted {harmonics}, {how}"
         return (Message("slightly_distorted", cause, remedy),)
     return ()
-
-
-def loopback_note(wires: list[int]) -> tuple[Message, ...]:
-    return tuple(
-        Message("loopback", f"channel {wire + 1} is a loopback, and is left out") for wire in wires
-    )
 
 
 def splices_within(recorded: Tensor, rate: int, sent: Excitation, starts: list[int]) -> list[float]:
@@ -246,10 +240,8 @@ def extract(
     band_hz, missed = heard_band(loudest, sent, rate, direct - len(sweep))
     shares = harmonic_shares(loudest, sweep, rate, direct, sent.band_hz)
     spill_db = 10 * math.log10(spill(shares, sweep, rate) + TINY)
-    room_db, squashed = (
-        room_share_db(clear, rate, sent.band_hz),
-        squash(loudest, sweep, rate, direct),
-    )
+    room_db = room_share_db(clear, rate, sent.band_hz)
+    squashed = squash(loudest, sweep, rate, direct)
     levels = level_warnings(recorded, room_db, shares, squashed, spill_db)
 
     def check_timing(arrival: int, suspect_hz: float | None = None) -> None:
@@ -303,17 +295,6 @@ def extract(
     return Measurement(
         response, rate, band_hz, latency, tail, warnings, None, spill_db, ringing, rung
     )
-
-
-def microphones(
-    audio: Tensor, pulses: Tensor, rate: int, band_hz: tuple[float, float], distinct: bool
-) -> tuple[list[int], tuple[Message, ...]]:
-    """The channels of `audio` to keep, going by their response, and a note on each loopback."""
-    wires = loopback_channels(pulses, rate, band_hz)
-    kept = [channel for channel in range(len(audio)) if channel not in wires]
-    # Loopbacks go first, since a microphone can be faint enough beside one to pass for dead.
-    sole = sole_channel(audio[kept]) if distinct else None
-    return kept if sole is None else [kept[sole]], loopback_note(wires)
 
 
 def from_microphones(

@@ -9,7 +9,7 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.coverage import Rung, without_cut_decays
 from ddsp_dereverb.acoustics.decay import backward_sum
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
-from ddsp_dereverb.acoustics.parameters import LEAST_R2, REASONS, Fault, analyze_response
+from ddsp_dereverb.acoustics.parameters import LEAST_R2, Fault, analyze_response
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import running_minimum
@@ -37,20 +37,6 @@ def loudest_and_sole(audio: Tensor) -> tuple[Tensor, Tensor]:
     own = energy - shared.square() / (most + TINY)
     # An unused input still hisses.
     return loudest[..., 0], ((own <= 1e-5 * most) | (energy <= 1e-3 * most)).all(-1)
-
-
-def sole_channel(audio: Tensor) -> int | None:
-    """The loudest channel, if the others are dead or copies of it."""
-    if audio.ndim != 2 or audio.shape[-1] < 2:
-        return None
-    loudest, sole = loudest_and_sole(audio)
-    return int(loudest) if sole else None
-
-
-def distinct_channels(audio: Tensor) -> Tensor:
-    """One channel, if the others are dead or copies of it; otherwise all of them."""
-    sole = sole_channel(audio)
-    return audio if sole is None else audio[sole, None]
 
 
 def decay_and_noise(spectrum: Tensor) -> tuple[Tensor, Tensor]:
@@ -113,7 +99,7 @@ def survey(
         return sorted(indices, key=lambda index: abs(math.log(found.bands_hz[index] / 707)))[:2]
 
     # Other octaves stand in for those that a loudspeaker cannot play, but not for those cut off.
-    unheard = REASONS[Fault.NOT_RECORDED]
+    unheard = Fault.NOT_RECORDED.value
     cut = [index for index in range(len(rough)) if whole.reason("t10", 0, index) == unheard]
     middle, timed = nearest(inside), nearest(sorted({*inside, *cut}))
     decay_range = float(found.values["decay_range"][0, middle].nan_to_num(0).mean())

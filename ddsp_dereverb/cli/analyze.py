@@ -9,8 +9,7 @@ from ddsp_dereverb.cli import console, results
 from ddsp_dereverb.cli.options import (
     PATH,
     measurement_option,
-    save_response_option,
-)
+    save_response_option)
 from ddsp_dereverb.cli.remedies import REMEDIES
 from ddsp_dereverb.errors import Message
 

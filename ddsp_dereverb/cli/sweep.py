@@ -8,8 +8,7 @@ from ddsp_dereverb.cli.console import describe, guarded
 from ddsp_dereverb.cli.options import (
     PATH,
     RATE,
-    overwrite_option,
-)
+    overwrite_option)
 
 
 @click.command("sweep", context_settings={"show_default": True})

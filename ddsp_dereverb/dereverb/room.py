@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,71 +17,13 @@ from ddsp_dereverb.acoustics.response import (
     response_from_inverse,
     response_from_sweep,
 )
-from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB, Survey, survey, without_noise
+from ddsp_dereverb.acoustics.survey import without_noise
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT, ratio_at_rate, t60_ratio
+from ddsp_dereverb.dereverb.verdict import advice, survey_of
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.errors import InputError, Message
-
-# The codes of warnings. A sweep that is too loud must not also be called too quiet.
-TOO_LOUD = {"clipped", "slightly_clipped", "distorted", "slightly_distorted"}
-INCOMPLETE = {"stopped_early", "started_late", "short_tail"}
-SHALLOW_DB = 35
-
-
-def why_no_t60(measurement: Measurement, found: Survey, cut_short: bool) -> Message:
-    if measurement.spill_db > HARMFUL_SPILL_DB:
-        cause = "the sweep's distortion covers the decay"
-        remedy = "play it more softly, and record it again"
-    elif cut_short:
-        cause, remedy = "too little of the decay was recorded", ""
-    elif not found.decay_range_db >= SHALLOW_DB:
-        cause, remedy = "too little of the decay stands above the noise", ""
-    else:
-        cause = "the decay is too crooked or too short to fit"
-        remedy = "if the sweep was distorted or another sound fell into it, record it again"
-    return Message("no_t60", f"no T60: {cause}", remedy)
-
-
-def advice(measurement: Measurement, found: Survey) -> tuple[Message, ...]:
-    """The measurement's warnings, and what they leave unexplained of the figures."""
-    lines = list(map(Message.of, measurement.warnings))
-    codes = {line.code for line in lines}
-    shallow, unknown = not found.decay_range_db >= SHALLOW_DB, math.isnan(found.t60)
-    stopped = "stopped_early" in codes
-    cut_short = stopped or (measurement.still_ringing and (shallow or unknown))
-    if not stopped and (cut_short or measurement.tail < found.t60 / 2):
-        cause = "the recording stops before the room has rung out"
-        wait = "several seconds" if unknown else f"{math.ceil(found.t60) + 1} s"
-        lines.append(Message("short_tail", cause, f"next time, record {wait} past the sweep's end"))
-    if shallow and not cut_short and not codes & {"clipped", "started_late"}:
-        cause = f"the decay rises less than {SHALLOW_DB} dB above the noise"
-        if measurement.tail == math.inf:
-            remedy = "quieten the room, use a louder source, or record a sweep"
-        else:
-            louder = "" if codes & TOO_LOUD else "louder or "
-            remedy = f"quieten the room, or play the sweep {louder}longer"
-        lines.append(Message("noisy_decay", cause, remedy))
-    if unknown:
-        lines.append(why_no_t60(measurement, found, cut_short or bool(codes & INCOMPLETE)))
-    rung = list(measurement.rung)
-    return tuple(line.but(rung=rung) if line.code in INCOMPLETE else line for line in lines)
-
-
-def survey_of(measurement: Measurement) -> Survey:
-    response = measurement.response.detach()
-    limits = measurement.band_hz, measurement.spill_db, measurement.rung
-    return survey(response / peak_scale(response), measurement.rate, *limits)
-
-
-def recording_faults(measurement: Measurement) -> tuple[Message, ...]:
-    """The warnings that a profile made from it would have."""
-    try:
-        return advice(measurement, survey_of(measurement))
-    except InputError as drowned:
-        return (*measurement.warnings, drowned.message)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,6 +100,11 @@ class Room:
     @property
     def channels(self) -> int:
         return len(self.response)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Room":
+        """A copy with its tensors on another device or in another precision, as `Tensor.to`."""
+        tensors = (x.to(*args, **kwargs) for x in (self.response, self.cepstral, self.ratio))
+        return replace(self, response=next(tensors), cepstral=next(tensors), ratio=next(tensors))
 
     def calibration(self, kind: str, rate: int, like: Tensor) -> Calibration:
         """The `complex` or `cepstral` response at `rate`, with the device and dtype of `like`."""

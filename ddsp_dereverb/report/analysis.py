@@ -142,11 +142,11 @@ class Analysis:
             for row in self.csv_rows()
         ]
 
-    def table(self, channel: int, marks: bool = True) -> Table:
-        """A row for each band. With `marks`, an asterisk follows a decay time that fits poorly."""
+    def table(self, channel: int) -> Table:
+        """A row for each band. An asterisk follows a decay time that fits poorly."""
 
         def cell(key: str, band: int | None) -> str:
-            fitted = marks and f"{key}_r2" in self.parameters.values
+            fitted = f"{key}_r2" in self.parameters.values
             poor = fitted and self.value(f"{key}_r2", channel, band) < POOR_FIT
             return PARAMETERS[key].show(self.value(key, channel, band)) + "*" * poor
 

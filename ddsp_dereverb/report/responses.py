@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,17 +9,11 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.interrupted import Burst
 from ddsp_dereverb.acoustics.kinds import identify_sound, no_response
-from ddsp_dereverb.acoustics.response import response_from_sweep
-from ddsp_dereverb.dereverb.room import recording_faults
-from ddsp_dereverb.dereverb.verdict import judge
+from ddsp_dereverb.acoustics.response import Measurement, response_from_sweep
+from ddsp_dereverb.dereverb.verdict import judge, recording_faults
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
-from ddsp_dereverb.from_files import (
-    is_profile,
-    measure_file,
-    read_response_file,
-    read_sweep_recording,
-)
+from ddsp_dereverb.from_files import is_profile, measure_file, read_response_file, read_sweep_recording
 from ddsp_dereverb.io.saved.rooms import load_room
 
 
@@ -53,60 +46,32 @@ def load_measured(
     file, by its inverse filter, or by its start and end in hertz and its duration in seconds.
     """
     if is_profile(path):
-        loaded = load_profile(path, measurement)
-    elif sweep or inverse or sweep_range:
-        loaded = load_sweep(path, sweep, inverse, sweep_range)
+        if measurement not in (None, 1):
+            cause = "a profile holds one measurement"
+            raise InputError(Message("one_measurement", cause, "leave `measurement` out"))
+        room = load_room(path)
+        loaded = Loaded(room.response, room.rate, room.spill_db, notes=judge(room).causes)
+    elif sweep_range:
+        recorded, rate = read_sweep_recording(path)
+        played = exponential_sweep(rate, sweep_range[2], *sweep_range[:2])
+        loaded = of_sweep(response_from_sweep(recorded, played, rate))
+    elif sweep or inverse:
+        loaded = of_sweep(measure_file(path, sweep, inverse))
     else:
-        loaded = load_decay(path, measurement)
+        loaded = of_decay(*read_response_file(path, measurement))
     if strict and not loaded.has_decay:
         raise FileError(path, loaded.notes[0])
-    caution(path, loaded.notes)
+    for note in loaded.notes:
+        warnings.warn(note.about(path), AudioWarning, stacklevel=2)
     return loaded
 
 
-def load_profile(path: Path, measurement: int | None) -> Loaded:
-    if measurement not in (None, 1):
-        cause = "a profile holds one measurement"
-        raise InputError(Message("one_measurement", cause, "leave `measurement` out"))
-    room = load_room(path)
-    return Loaded(room.response, room.rate, room.spill_db, notes=judge(room).causes)
+def of_sweep(found: Measurement) -> Loaded:
+    return Loaded(found.response, found.rate, found.spill_db, notes=recording_faults(found))
 
 
-def load_sweep(
-    path: Path,
-    sweep: Path | None,
-    inverse: Path | None,
-    sweep_range: tuple[float, float, float] | None,
-) -> Loaded:
-    if sweep_range:
-        start, end, duration = sweep_range
-        recorded, rate = read_sweep_recording(path)
-        played = exponential_sweep(rate, duration, start, end)
-        measured = response_from_sweep(recorded, played, rate)
-    else:
-        measured = measure_file(path, sweep=sweep, inverse=inverse)
-    notes = recording_faults(measured)
-    return Loaded(measured.response, measured.rate, measured.spill_db, notes=notes)
-
-
-def load_decay(path: Path, measurement: int | None) -> Loaded:
-    audio, rate = read_response_file(path, measurement)
+def of_decay(audio: Tensor, rate: int) -> Loaded:
     kind, decay, _ = identify_sound(audio, rate)
     if decay is None:
         return Loaded(audio, rate, notes=(no_response(kind),), has_decay=False)
     return Loaded(decay.audio, rate, bursts=decay.bursts, notes=decay.notes)
-
-
-def load_response(
-    path: Path,
-    sweep: Path | None = None,
-    inverse: Path | None = None,
-    sweep_range: tuple[float, float, float] | None = None,
-) -> tuple[Tensor, int]:
-    """The response and the rate of `load_measured`."""
-    return load_measured(path, sweep, inverse, sweep_range)[:2]
-
-
-def caution(path: Path, lines: Iterable[str]) -> None:
-    for line in lines:
-        warnings.warn(Message.of(line).about(path), AudioWarning, stacklevel=3)

@@ -74,9 +74,7 @@ def test_clipping_is_named_after_a_codec_has_rounded_it(overload):
 
 
 def test_a_profile_of_an_earlier_version_gets_a_cause_for_its_verdict():
-    clipped = "the recording seems clipped, which distorts the sweep; lower the volume"
     for fields, grade, code in [
-        ({"warnings": (clipped,)}, "bad", "clipped"),
         ({"t60": math.nan}, "bad", "no_t60"),
         ({"spill_db": -40}, "fair", "slightly_distorted"),
     ]:

@@ -135,3 +135,11 @@ def test_clipping_is_noticed_after_a_converter_has_rounded_it():
     clipped = (8 * record(sweep(2 * RATE, end_hz=3900), taps(rate=2 * RATE))).clamp(-1, 1)
     room = Room.from_sweep(resample(clipped, 2 * RATE, RATE), sweep(end_hz=3900), RATE)
     assert "clipped" in room.warnings[0]
+
+
+def test_a_profile_moves_as_a_tensor_does():
+    room = rooms.profile()
+    moved = room.to("meta", torch.float64)
+    for tensor in (moved.response, moved.cepstral, moved.ratio):
+        assert (tensor.device.type, tensor.dtype) == ("meta", torch.float64)
+    assert moved.t60 == room.t60 and room.response.dtype == torch.float32

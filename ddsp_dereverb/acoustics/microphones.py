@@ -1,12 +1,14 @@
-"""Channels that were wired straight from the player, as a timing reference."""
+"""Which channels are microphones, and not loopbacks from the player, dead inputs or copies."""
 
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.survey import loudest_and_sole
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies
+from ddsp_dereverb.errors import Message
 
 # Even in a booth, a microphone hears more than this after the direct sound.
 WIRE_DB = -38.0
@@ -35,3 +37,16 @@ def loopback_channels(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -
     if not (live & (share > WIRE_DB + 8)).any():
         return []
     return (share < WIRE_DB).nonzero()[:, 0].tolist()
+
+
+def microphones(
+    audio: Tensor, pulses: Tensor, rate: int, band_hz: tuple[float, float], distinct: bool
+) -> tuple[list[int], tuple[Message, ...]]:
+    """The channels of `audio` to keep, going by their response, and a note on each loopback."""
+    wires = loopback_channels(pulses, rate, band_hz)
+    kept = [channel for channel in range(len(audio)) if channel not in wires]
+    # Loopbacks go first, since a microphone can be faint enough beside one to pass for dead.
+    loudest, sole = loudest_and_sole(audio[kept])
+    causes = (f"channel {wire + 1} is a loopback, and is left out" for wire in wires)
+    notes = tuple(Message("loopback", cause) for cause in causes)
+    return [kept[loudest]] if distinct and sole else kept, notes
