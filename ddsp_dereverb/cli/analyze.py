@@ -6,10 +6,7 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console, results
-from ddsp_dereverb.cli.options import (
-    PATH,
-    measurement_option,
-    save_response_option)
+from ddsp_dereverb.cli.options import PATH, measurement_option, save_response_option
 from ddsp_dereverb.cli.remedies import REMEDIES
 from ddsp_dereverb.errors import Message
 

@@ -5,10 +5,7 @@ from pathlib import Path
 import click
 
 from ddsp_dereverb.cli.console import describe, guarded
-from ddsp_dereverb.cli.options import (
-    PATH,
-    RATE,
-    overwrite_option)
+from ddsp_dereverb.cli.options import PATH, RATE, overwrite_option
 
 
 @click.command("sweep", context_settings={"show_default": True})

@@ -1,6 +1,5 @@
 """Impulse responses that Room EQ Wizard exported as text."""
 
-import codecs
 import io
 import re
 from collections.abc import Iterable
@@ -10,6 +9,7 @@ import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.text import as_text, open_text
 
 LARGEST_BYTES, MOST_LINES = 2**28, 2**24
 REMEDY = "in REW, choose File, Export, Export impulse response as text, and keep the headers"
@@ -22,19 +22,9 @@ DOUBTS = {
 }
 
 
-def decode(content: bytes) -> str:
-    """Only digits and English labels matter, so any one-byte code page will do."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return content.decode("utf-32", "replace")
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
-    return content.decode("utf-8", "replace")
-
-
 def is_rew_text(opening: bytes) -> bool:
-    return bool(re.search(r"(saved|measured) by REW", decode(opening), re.IGNORECASE))
+    text = as_text(io.BytesIO(opening), "replace").read()
+    return bool(re.search(r"(saved|measured) by REW", text, re.IGNORECASE))
 
 
 def number(text: str) -> float | None:
@@ -45,9 +35,11 @@ def number(text: str) -> float | None:
 
 def _lines(path: Path) -> Iterable[str]:
     if path.stat().st_size <= LARGEST_BYTES:
-        text = decode(path.read_bytes())
-        if max(map(text.count, "\r\n")) <= MOST_LINES:
-            return (line.removesuffix("\n") for line in io.StringIO(text, newline=None))
+        # Only digits and English labels matter, so any one-byte code page will do.
+        with open_text(path, "replace") as file:
+            text = file.read()
+        if text.count("\n") <= MOST_LINES:
+            return (line.removesuffix("\n") for line in io.StringIO(text))
     limits = f"{LARGEST_BYTES >> 20} MiB or {MOST_LINES} lines"
     cause = f"is too large for an impulse response, at over {limits}"
     raise FileError(path, Message("too_long", cause, "export a shorter one"))

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.atomic import PathLike, atomic_file
+from ddsp_dereverb.io.atomic import PathLike, atomic_file, note_input
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 MOST_SAMPLES = 2**26
@@ -29,6 +29,7 @@ def read_sofa(path: PathLike, index: int = 0) -> tuple[np.ndarray, float, int]:
     """
     import netCDF4  # slow to load, and seldom needed
 
+    note_input(path)
     with Path(path).open("rb") as stored:
         try:
             content = mmap.mmap(stored.fileno(), 0, access=mmap.ACCESS_READ)

@@ -13,7 +13,12 @@ from ddsp_dereverb.acoustics.response import Measurement, response_from_sweep
 from ddsp_dereverb.dereverb.verdict import judge, recording_faults
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
-from ddsp_dereverb.from_files import is_profile, measure_file, read_response_file, read_sweep_recording
+from ddsp_dereverb.from_files import (
+    is_profile,
+    measure_file,
+    read_response_file,
+    read_sweep_recording,
+)
 from ddsp_dereverb.io.saved.rooms import load_room
 
 

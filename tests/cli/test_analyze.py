@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 
 import pytest
 import torch
@@ -8,6 +9,7 @@ from support.decays import RATE, noise_decay, save, syllables, tone_decay
 from support.measuring import AWKWARD_NAME, record, room_file, room_response, run, run_json
 
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, inverse_filter
+from ddsp_dereverb.io import write_response
 
 
 def test_json_has_a_list_per_parameter_and_a_reason_per_null(tmp_path):
@@ -78,3 +80,14 @@ def test_speech_is_not_taken_for_a_response_without_a_warning(tmp_path):
 )
 def test_wrong_calls(options):
     assert run("analyze", "a.wav", *options.split()).exit_code == 2
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no mode bits")
+@pytest.mark.parametrize("name", ["hall.wav", "hall.sofa"])
+def test_outputs_are_as_private_as_the_response(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_response(name, room_response(), RATE)
+    (tmp_path / name).chmod(0o600)
+    run_json("calibrate", "--ir", name, "-o", "a.room", "--save-response", "a.wav")
+    run_json("analyze", name, "--save-response", "b.sofa")
+    assert [file.stat().st_mode & 0o777 for file in tmp_path.iterdir()] == [0o600] * 4
