@@ -242,9 +242,9 @@ def _choose_form(
     with job.reader(options.track) as reader:
         source = reader.info
         if options.keep_video and not to_file and reader.decoder and reader.decoder.has_picture:
-            job.remux, suffix = _own_or_any_container(reader, options.subtype)
+            job.remux, suffix = _own_or_any_container(reader, options)
         elif suffix is not None and suffix in REMUX_FORMATS:
-            job.remux = plan_remux(job.source, reader.decoder, suffix, options.subtype)
+            job.remux = _remux(reader, suffix, options)
     if stems > 1 and source.subtype in ("ULAW", "ALAW"):
         source = replace(source, subtype="PCM_16")  # companded stems would not sum to the input
     if job.remux:
@@ -256,12 +256,16 @@ def _choose_form(
     return ".wav" if suffix in (None, ".rf64") else suffix
 
 
-def _own_or_any_container(reader: AudioReader, subtype: str | None) -> tuple[Remux, str]:
+def _remux(reader: AudioReader, suffix: str, options: BatchOptions) -> Remux:
+    return plan_remux(reader.path, reader.decoder, suffix, options.subtype, options.keep_location)
+
+
+def _own_or_any_container(reader: AudioReader, options: BatchOptions) -> tuple[Remux, str]:
     """Matroska holds nearly everything."""
     if (suffix := reader.path.suffix.lower()) in REMUX_FORMATS:
         with suppress(InputError):
-            return plan_remux(reader.path, reader.decoder, suffix, subtype), suffix
-    return plan_remux(reader.path, reader.decoder, ".mkv", subtype), ".mkv"
+            return _remux(reader, suffix, options), suffix
+    return _remux(reader, ".mkv", options), ".mkv"
 
 
 def _set_results_aside(
