@@ -1,10 +1,13 @@
 """The real cepstrum, and Ciba's response estimation with it (equations 5 to 10)."""
 
+from typing import ClassVar
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import at_least_single, power, waveform
 
 
@@ -33,7 +36,7 @@ def cepstral_response(
     return response / response.abs().amax(-1, keepdim=True).clamp(min=TINY)
 
 
-class CepstralResponse(nn.Module):
+class CepstralResponse(Described):
     """Ciba's zero-phase response (equations 5 to 10), from a recording and its aligned sweep.
 
     With the real cepstrum c(x) = IFFT(log |FFT(x)|), h = IFFT(exp(FFT(c(y) - c(x)))), averaged over
@@ -50,6 +53,8 @@ class CepstralResponse(nn.Module):
         >>> response.shape, int(response.argmax())  # a plain gain is a single pulse
         (torch.Size([1, 2000]), 0)
     """
+
+    units: ClassVar = {"frame": "s", "floor": ""}
 
     def __init__(self, frame: float = 5.0, floor: float = 1e-5) -> None:
         super().__init__()

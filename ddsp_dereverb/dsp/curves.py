@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.lengths import Lengths, beside, held, within
 from ddsp_dereverb.dsp.portable import pooled
+from ddsp_dereverb.dsp.printing import shown
 from ddsp_dereverb.errors import InputError, Message
 
 OCTAVES_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
@@ -61,14 +62,25 @@ class Curve(nn.Module):
     """
 
     def __init__(
-        self, value: float | Sequence[float], points_hz: Sequence[float] = OCTAVES_HZ
+        self,
+        value: float | Sequence[float],
+        points_hz: Sequence[float] = OCTAVES_HZ,
+        unit: str = "",
     ) -> None:
         super().__init__()
         start = torch.tensor(value, dtype=torch.float32).expand(len(points_hz))
         if not (start > 0).all():
             raise InputError(Message("bad_setting", f"a curve must be positive, not {value}"))
-        self.points_hz = tuple(points_hz)
+        self.points_hz, self.unit = tuple(points_hz), unit
         self.log_values = nn.Parameter(start.log())
+
+    @property
+    def values(self) -> Tensor:
+        """At `points_hz`."""
+        return self.log_values.exp()
+
+    def extra_repr(self) -> str:
+        return f"{shown(self.values)} {self.unit}".strip() + f" at {shown(self.points_hz)} Hz"
 
     def forward(self, hz: Tensor) -> Tensor:
         return over_log_frequency(self.log_values, self.points_hz, hz).exp()

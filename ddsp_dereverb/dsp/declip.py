@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.levels import mean_over, sounding_samples
 from ddsp_dereverb.dsp.stft import STFT, power
 
@@ -19,15 +18,6 @@ def clipped_samples(audio: Tensor) -> Tensor:
     side = ((audio == top) & (top > 0)).char() - ((audio == bottom) & (bottom < 0)).char()
     flat = (side[..., 1:] * side[..., :-1] > 0).sum(-1, keepdim=True)
     return side * (flat >= LEAST_FLAT_SAMPLES)
-
-
-def lies_flat(audio: Tensor) -> bool:
-    """Whether any row repeats its highest or lowest value, which is far quicker to tell."""
-    if audio.shape[-1] <= LEAST_FLAT_SAMPLES:
-        return False
-    earlier, later = audio[..., :-1], audio[..., 1:]
-    at_top = earlier.minimum(later).amax(-1) == audio.amax(-1)
-    return bool((at_top | (earlier.maximum(later).amin(-1) == audio.amin(-1))).any())
 
 
 def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
@@ -46,8 +36,6 @@ def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
 
 def declip(audio: Tensor, rate: int) -> Tensor:
     """`(..., time)` audio with its clipped peaks restored. Unclipped rows cost nothing."""
-    if can_look(audio) and not lies_flat(audio.detach()):
-        return audio
     side = clipped_samples(audio)
     flat, side = (x.detach().reshape(-1, audio.shape[-1]) for x in (audio, side))
     rows = side.any(-1).nonzero()[:, 0]

@@ -9,8 +9,7 @@ from torch import Tensor
 from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.parallel import is_plain
-from ddsp_dereverb.dsp.precision import exact_products
-from ddsp_dereverb.dsp.products import linear, suits_onednn
+from ddsp_dereverb.dsp.products import exact_products, linear, suits_onednn
 from ddsp_dereverb.errors import Message
 
 CACHE_ELEMENTS = 2**18

@@ -4,15 +4,13 @@ The channels of an array hear the same mix of voice and room, so their levels ri
 A lapel microphone falls silent where a room microphone rings on, and two talkers take turns.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.stft import in_pieces, power
+from ddsp_dereverb.dsp.stft import make_window, power
 
 FRAME_SECONDS = 0.032
 _EDGES_HZ = (150, 400, 800, 1600, 4000)
@@ -23,17 +21,16 @@ _ALIKE, _UNLIKE, _SAME_DRYNESS_DB = 0.025, 0.045, 0.3
 _WIDEST_SPREAD = 10.0
 
 
-def runs_of_spectra(audio: Tensor, rate: int) -> Iterator[Tensor]:
-    """`frame_spectra` in runs of frames, for whatever need not hold them all."""
+def frame_spectra(audio: Tensor, rate: int) -> Tensor:
+    """`(..., frame, freq)` of frames that do not overlap, which is enough for measuring."""
     size = round(FRAME_SECONDS * rate)
     frames = pad(audio, (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
-    window = torch.hann_window(size, dtype=audio.dtype, device=audio.device)
-    return (torch.fft.rfft(run * window) for run in in_pieces(frames))
+    spectra: Tensor = torch.fft.rfft(frames * make_window("hann", size, audio))
+    return spectra
 
 
-def frame_spectra(audio: Tensor, rate: int, bins: int | None = None) -> Tensor:
-    """`(..., frame, freq)` of frames that do not overlap, which is enough for measuring."""
-    return torch.cat([run[..., :bins] for run in runs_of_spectra(audio, rate)], -2)
+def runs_of_spectra(audio: Tensor, rate: int) -> list[Tensor]:
+    return [frame_spectra(audio, rate)]
 
 
 def envelope_products(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
@@ -42,7 +39,8 @@ def envelope_products(audio: Tensor, rate: int, lengths: Lengths = None) -> Tens
     They are the inner products of the channels' compressed envelopes and of a row of ones.
     """
     edges = [round(hertz * FRAME_SECONDS) for hertz in _EDGES_HZ]
-    bands = power(frame_spectra(audio.detach(), rate, edges[-1])).tensor_split(edges[:-1], -1)[1:]
+    density = power(frame_spectra(audio.detach(), rate)[..., : edges[-1]])
+    bands = density.tensor_split(edges[:-1], -1)[1:]
     envelopes = torch.stack([band.sum(-1) for band in bands], -3) ** 0.25
     frames = in_steps(lengths, round(FRAME_SECONDS * rate))
     envelopes = within(pad(envelopes, (0, 0, 0, 1), value=1.0), frames)

@@ -5,30 +5,29 @@ covariance it is weighted prediction error (WPE).
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import conv2d, pad
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.least_squares import decorrelate, normal_equations, solve, stack_rows
 from ddsp_dereverb.dsp.levels import TINY, mean_over, over_channels, sounding_frames
-from ddsp_dereverb.dsp.parallel import is_plain, map_over_cores
+from ddsp_dereverb.dsp.parallel import map_over_cores
 from ddsp_dereverb.dsp.portable import adjoint
-from ddsp_dereverb.dsp.precision import exact_products
+from ddsp_dereverb.dsp.products import exact_products
 from ddsp_dereverb.dsp.stft import full_precision, power
 
 # With fewer frames for each unknown, a filter starts to predict the speech itself.
 FRAMES_PER_UNKNOWN = 10
 # Elements of stacked history to work on at once: what a CPU's cache holds, or what fills a GPU.
-CHUNK_ELEMENTS = {"cpu": 2**20}
-ACCELERATOR_CHUNK_ELEMENTS = 2**26
+CHUNK_ELEMENTS, ACCELERATOR_CHUNK_ELEMENTS = 2**20, 2**26
+# Below 1e-5, rounding in float32 leaves some covariances indefinite.
+LOADING = 3e-5
 
 
-@dataclass(frozen=True)
-class Prediction:
+class Prediction(NamedTuple):
     """`delay` and `taps` count frames. `loading` is relative to the covariance's mean diagonal."""
 
     delay: int
@@ -37,39 +36,13 @@ class Prediction:
     iterations: int = 10
     tolerance: float = 1e-4
     spatial: bool = True
-    # Below 1e-5, rounding in float32 leaves some covariances indefinite.
-    loading: float = 3e-5
-
-    def with_taps(self, taps: int) -> "Prediction":
-        """`dataclasses.replace` does not compile under older torch."""
-        rest = (self.p, self.iterations, self.tolerance, self.spatial, self.loading)
-        return Prediction(self.delay, taps, *rest)
+    loading: float = LOADING
 
 
 def history(frames: Tensor, delay: int, taps: int) -> Tensor:
     """A `(bin, tap, channel, frame)` view of the delayed frames, oldest tap first."""
     padded = pad(frames, (delay + taps - 1, -delay))
     return padded.unfold(-1, frames.shape[-1], 1).transpose(1, 2)
-
-
-def predictor(frames: Tensor, past: Tensor, delay: int) -> Callable[[Tensor], Tensor]:
-    """Maps filters to `filters.mH @ past`, where `past` is the flattened `history` of `frames`."""
-    bins, channels, count = frames.shape
-    taps = past.shape[1] // channels
-    if channels == 1 or frames.dtype != torch.complex64 or not is_plain(frames):
-        return lambda filters: adjoint(filters) @ past
-    # As a real convolution it reads only the frames, which stay in the cache, and is twice as fast.
-    parts = torch.view_as_real(pad(frames, (delay + taps - 1, -delay)))
-    parts = parts.permute(2, 0, 1, 3).reshape(1, 1, -1, 2 * bins * channels).permute(0, 3, 1, 2)
-
-    def predict(filters: Tensor) -> Tensor:
-        kernel = torch.view_as_real(torch.stack([filters, 1j * filters], 1))
-        kernel = kernel.unflatten(2, (taps, channels)).permute(0, 4, 1, 3, 5, 2)
-        sums = conv2d(parts, kernel.reshape(-1, 2 * channels, 1, taps), groups=bins)[0, :, 0]
-        pairs = sums.T.reshape(count, bins, channels, 2).contiguous()
-        return torch.view_as_complex(pairs).permute(1, 2, 0)
-
-    return predict
 
 
 def reweighted_fit(
@@ -85,7 +58,6 @@ def reweighted_fit(
     # Any mix of the channels predicts equally well, and this one keeps float32 solves accurate.
     basis = decorrelate(heard, heard @ adjoint(heard) / count)
     rows = stack_rows(history(basis, settings.delay, taps), heard)
-    predict = predictor(basis, rows[:, : taps * channels], settings.delay)
     lag = torch.arange(taps, 0, -1, device=heard.device).repeat_interleave(channels)
     # An item with few frames goes without the oldest taps, exactly as if there were none.
     affordable = lag * (channels * FRAMES_PER_UNKNOWN) <= count - settings.delay
@@ -102,7 +74,7 @@ def reweighted_fit(
         )
         matrix, targets = normal_equations(rows, weights, channels)
         filters = solve(matrix * (affordable * affordable.mT), targets * affordable.mT, loading)
-        previous, dry = dry, heard - predict(filters)
+        previous, dry = dry, heard - adjoint(filters) @ rows[:, : taps * channels]
         if settings.tolerance:
             dry = torch.where(active, dry, previous)
             change, size = (energy(x.detach()) for x in (dry - previous, dry))
@@ -133,7 +105,7 @@ def remove_predictable(
     taps = min(settings.taps, (frames - settings.delay) // (channels * FRAMES_PER_UNKNOWN))
     if taps < 1:
         return spectrum
-    settings = settings.with_taps(taps)
+    settings = Prediction(settings.delay, taps, *settings[2:])
 
     def by_bin(values: Tensor) -> Tensor:
         values = values.expand(*spectrum.shape[:-3], -1, bins, -1)
@@ -145,7 +117,7 @@ def remove_predictable(
     floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device).reshape(1, -1, 1)
     columns = [spectrum, spectrum if guide is None else guide, scale, sounding, floor]
     # A traced graph repeats itself for each chunk, so it gets few, as a GPU does.
-    room = CHUNK_ELEMENTS["cpu"] if can_look(spectrum) else ACCELERATOR_CHUNK_ELEMENTS
+    room = CHUNK_ELEMENTS if can_look(spectrum) else ACCELERATOR_CHUNK_ELEMENTS
     chunks = math.ceil(spectrum.numel() * (taps + 1) / room)
     if chunks > 1 and can_look(spectrum):
         chunks += -chunks % torch.get_num_threads()  # so that the cores finish together

@@ -2,14 +2,15 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look, check_waveform
+from ddsp_dereverb.dsp.checks import check_waveform
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, lengthened
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.errors import InputError, Message
 
 Window = Literal["hann", "sine", "rectangular"]
@@ -79,22 +80,15 @@ def power(spectrum: Spectrum) -> Tensor:
     return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag)
 
 
-def in_pieces(frames: Tensor) -> tuple[Tensor, ...]:
-    """`(..., frame, size)` in runs of frames that fit a CPU's cache."""
-    if not can_look(frames) or frames.requires_grad:
-        return (frames,)
-    return frames.split(max(2**18 // max(frames[..., 0, :].numel(), 1), 16), -2)
-
-
 def stft(audio: Tensor, rate: float, frame: float, hop: float, window: Window = "hann") -> Tensor:
     """`(..., time)` to `(..., freq, frame)`, with frame `n` centred on `n` hops."""
     audio = waveform(audio)
     size, step = frame_sizes(rate, frame, hop)
     span = math.ceil(audio.shape[-1] / step) * step + size
     padded = pad(audio, (size // 2, span - size // 2 - audio.shape[-1]))
-    taper, frames = make_window(window, size, audio), padded.unfold(-1, size, step)
-    spectra = [torch.fft.rfft(part * taper) for part in in_pieces(frames)]
-    return (torch.cat(spectra, -2) if len(spectra) > 1 else spectra[0]).transpose(-1, -2)
+    frames = padded.unfold(-1, size, step) * make_window(window, size, audio)
+    spectrum: Tensor = torch.fft.rfft(frames).mT
+    return spectrum
 
 
 def overlap_add(frames: Tensor, step: int) -> Tensor:
@@ -124,16 +118,12 @@ def istft(
         raise InputError(Message("bad_shape", cause, remedy))
     taper, count = make_window(window, size, spectrum.real), spectrum.shape[-1]
     weight = overlap_add(taper.square().expand(count, size), step)
-    total, start = weight.new_zeros(*spectrum.shape[:-2], len(weight)), 0
-    for part in in_pieces(spectrum.transpose(-1, -2)):
-        added = overlap_add(torch.fft.irfft(part, size) * taper, step)
-        total[..., start : start + added.shape[-1]] += added
-        start += part.shape[-2] * step
+    total = overlap_add(torch.fft.irfft(spectrum.mT, size) * taper, step)
     kept = slice(size // 2, size // 2 + length)
     return total[..., kept] / weight[kept]
 
 
-class STFT(nn.Module):
+class STFT(Described):
     """The short-time Fourier transform, from `(..., time)` to complex `(..., freq, frame)`.
 
     X(k, n) = sum over m of w(m) x(n H + m - N / 2) exp(-2 pi j k m / N), with zeros beyond the
@@ -143,6 +133,8 @@ class STFT(nn.Module):
         >>> STFT(frame=0.032, hop=0.008)(torch.zeros(2, 8000), 8000).shape
         torch.Size([2, 129, 126])
     """
+
+    units: ClassVar = {"frame": "s", "hop": "s", "window": ""}
 
     def __init__(self, frame: float = 0.032, hop: float = 0.008, window: Window = "hann") -> None:
         super().__init__()

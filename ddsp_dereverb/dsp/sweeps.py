@@ -1,11 +1,13 @@
 """Test signals. Phases are computed in float64, which a long sweep needs."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.errors import InputError, Message
 
 Number = float | Tensor
@@ -87,8 +89,10 @@ def measurement_sweep(
     return pad(period.repeat(periods), (rate // 2, 3 * rate))[None]
 
 
-class Sweep(nn.Module):
+class Sweep(Described):
     """A sweep's settings. Its band edges are parameters, and it follows `.to(device, dtype)`."""
+
+    units: ClassVar = {"duration": "s", "edges_hz": "Hz"}
 
     def __init__(
         self, duration: float = 5.0, start_hz: float = 20.0, end_hz: float = 20_000.0
@@ -113,6 +117,8 @@ class LinearChirp(Sweep):
         >>> LinearChirp(duration=0.5, periods=3)(8000).shape
         torch.Size([1, 12000])
     """
+
+    units: ClassVar = {"duration": "s", "edges_hz": "Hz", "periods": ""}
 
     def __init__(
         self,

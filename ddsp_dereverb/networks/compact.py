@@ -14,7 +14,7 @@ from ddsp_dereverb.dsp.products import linear
 from ddsp_dereverb.dsp.stft import Parts, Spectrum, full_precision, power
 from ddsp_dereverb.networks.convolution import Dense, FrameConv
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
-from ddsp_dereverb.networks.trunk import Trunk
+from ddsp_dereverb.networks.trunk import Trunk, width_last
 
 FLOOR = 1e-7
 
@@ -54,16 +54,14 @@ class CompactCore(Trunk):
         self.nominal_hz = 1 / frame
         self.output = Dense(width // 4, channels**2)
 
-    def logits(self, features: Tensor, counts: Lengths = None) -> Tensor:
-        return self.through(lambda seen: [self.output(seen)], features, counts)[0]
-
-    def forward(self, spectrum: Spectrum, spacing_hz: float, lengths: Lengths = None) -> Tensor:
+    def forward(self, spectrum: Spectrum, spacing_hz: float, lengths: Lengths = None) -> Tensor:  # type: ignore[override]
         like = spectrum.real
         spread = band_weights(like.shape[-2], spacing_hz, self.nominal_hz, like)
         with full_precision(like):
             pool = spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
             features = describe_bands(spectrum, pool)
-        logits = self.logits(features, lengths).to(features.dtype)
+        seen = width_last(super().forward(features, lengths))
+        logits = width_last(self.output(seen)).to(features.dtype)
         with full_precision(like):
             # Gains up to 1.5 can refill what a reflection cancelled; the shift starts them at 0.5.
             masks = 1.5 * torch.sigmoid(2 * logits[:, :1] - math.log(2))

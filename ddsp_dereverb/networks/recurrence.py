@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.lengths import Lengths
-from ddsp_dereverb.networks import tiles
 
 
 class Recurrent(nn.Module):
@@ -40,8 +39,6 @@ class Recurrent(nn.Module):
         return torch.cat([onward[..., :half], backward], -1)
 
     def both_ways(self, rows: Tensor) -> Tensor:
-        if tiles.runs_in_tiles(rows) and rows.numel() > tiles.TILE_ELEMENTS:
-            return self.in_runs(rows.transpose(0, 1)).transpose(0, 1)
         if not torch.compiler.is_dynamo_compiling():
             history: Tensor = self.along_time(rows)[0]
             return history
@@ -49,19 +46,3 @@ class Recurrent(nn.Module):
         weights = list(self.recurrent.weights.values())
         start = rows.new_zeros(2, len(rows), rows.shape[-1] // 2)
         return torch.lstm(rows, (start, start), weights, True, 1, 0.0, True, True, True)[0]
-
-    def in_runs(self, frames: Tensor) -> Tensor:
-        """`both_ways` for `(frame, row, width)`, in runs of frames that fit a CPU's cache."""
-        weights, half = list[Tensor](self.along_time.parameters()), frames.shape[-1] // 2
-        size = max(tiles.TILE_ELEMENTS // 4 // frames[0].numel(), 1)
-        history = frames.new_empty(frames.shape)
-        runs = list(zip(frames.split(size), history.split(size), strict=True))
-        settings = True, 1, 0.0, False, False, False
-        onward = backward = 2 * [frames.new_zeros(1, frames.shape[1], half)]
-        for run, result in runs:
-            found, *onward = torch.lstm(run, onward, weights[:4], *settings)
-            result[..., :half] = found
-        for run, result in reversed(runs):
-            found, *backward = torch.lstm(run.flip(0), backward, weights[4:], *settings)
-            result[..., half:] = found.flip(0)
-        return history

@@ -1,6 +1,7 @@
 """Running layers over a long recording piece by piece.
 
-A CPU otherwise spends a third of its time on fetching fresh memory for the layers' results.
+A CPU otherwise spends a fifth more time, on fetching fresh memory for the layers' results. GPUs,
+traced graphs, gradients and hooked layers get their input in one piece.
 """
 
 import math
@@ -8,8 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.nn.functional import silu
+from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.parallel import is_plain
 
@@ -18,20 +18,11 @@ TILE_ELEMENTS = 2**19
 Inputs = Sequence[Tensor | None]
 
 
-def runs_in_tiles(*inputs: Tensor) -> bool:
-    """GPUs, traced graphs and whatever needs gradients take their input in one piece."""
-    return is_plain(*inputs) and not torch.is_grad_enabled()
-
-
-def activated(fresh: Tensor) -> Tensor:
-    """SiLU of a layer's result. On a CPU it is taken in place, which keeps a tile in the cache."""
-    return silu(fresh, inplace=runs_in_tiles(fresh))
-
-
-def plus(fresh: Tensor, other: Tensor) -> Tensor:
-    """The sum, which likewise may take the place of `fresh`."""
-    in_place = runs_in_tiles(fresh, other) and fresh.dtype == other.dtype
-    return fresh.add_(other) if in_place else fresh + other
+def is_hooked(module: nn.Module) -> bool:
+    """Whether someone watches its layers, and would take a tile for the whole."""
+    everywhere = nn.modules.module._global_forward_hooks
+    inner = (part for child in module.children() for part in child.modules())
+    return bool(everywhere) or any(x._forward_hooks or x._forward_pre_hooks for x in inner)
 
 
 class Tiles:
@@ -42,11 +33,17 @@ class Tiles:
     """
 
     def __init__(
-        self, inputs: Inputs, axis: int, steps: int, reach: int = 0, growth: float = 1
+        self,
+        inputs: Inputs,
+        axis: int,
+        steps: int,
+        reach: int = 0,
+        growth: float = 1,
+        owner: nn.Module | None = None,
     ) -> None:
         given = [x for x in inputs if x is not None]
         self.axis, self.steps, self.reach, self.size = axis, steps, reach, None
-        if runs_in_tiles(*given):
+        if is_plain(*given) and not torch.is_grad_enabled() and not (owner and is_hooked(owner)):
             elements = growth * max(x.numel() for x in given)
             size = max(int(TILE_ELEMENTS * steps / max(elements, 1)), 16 * reach, 1)
             if steps >= 1.5 * size:
@@ -89,8 +86,13 @@ class Tiles:
 
 
 def in_tiles(
-    layers: Callable[..., Sequence[Tensor]], inputs: Inputs, axis: int, steps: int, reach: int = 0
+    layers: Callable[..., Sequence[Tensor]],
+    inputs: Inputs,
+    axis: int,
+    steps: int,
+    reach: int = 0,
+    owner: nn.Module | None = None,
 ) -> Sequence[Tensor]:
     """`layers(*inputs)`, by way of `Tiles`."""
-    tiles = Tiles(inputs, axis, steps, reach)
+    tiles = Tiles(inputs, axis, steps, reach, 1, owner)
     return tiles.joined(layers(*parts) for parts in tiles.cut(*inputs))

@@ -8,17 +8,16 @@ Images are `(batch, width, band, frame)`, and features `(batch, frame, band, wid
 memory in the second order, so that no layer and no tile has to rearrange them.
 """
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import pad, silu
 
 from ddsp_dereverb.dsp.lengths import Lengths, held, in_steps, of_rows
 from ddsp_dereverb.networks.convolution import Conv3x3, Dense, FrameConv, FrameUpsampling
 from ddsp_dereverb.networks.recurrence import Recurrent
-from ddsp_dereverb.networks.tiles import Tiles, activated, in_tiles, plus
+from ddsp_dereverb.networks.tiles import Tiles, in_tiles
 
 BAND_STRIDE, FRAME_STRIDE = 4, 2
 
@@ -49,7 +48,7 @@ class Residual(nn.Module):
         self.convolution = Conv3x3(width, width)
 
     def forward(self, features: Tensor, marked: Tensor | None = None) -> Tensor:
-        return plus(activated(self.convolution(own_frames(features, marked))), features)
+        return silu(self.convolution(own_frames(features, marked))) + features
 
 
 def band_mixer(width: int, shared_bands: int) -> tuple[Dense, nn.Sequential, Dense]:
@@ -70,11 +69,11 @@ def band_messages(block: Any, features: Tensor) -> Tensor:
     message = block.across_bands(block.squeeze(features[:, :, : block.shared_bands]).flatten(2))
     own = message[..., width:].unflatten(2, (block.shared_bands, -1))
     own = pad(own, (0, 0, 0, bands - block.shared_bands))
-    return plus(block.expand(own), message[:, :, None, :width])
+    return block.expand(own) + message[:, :, None, :width]
 
 
 class Bottleneck(Recurrent):
-    """Works on `(batch, band, frame, width)`."""
+    """Works on `(batch, frame, band, width)`."""
 
     def __init__(self, width: int, shared_bands: int) -> None:
         super().__init__()
@@ -85,10 +84,6 @@ class Bottleneck(Recurrent):
         self.squeeze, self.across_bands, self.expand = band_mixer(width, shared_bands)
         self.convolution = Conv3x3(width, width)
 
-    def mix_bands(self, features: Tensor) -> Tensor:
-        """`band_messages` in the order of axes that this class was released with."""
-        return band_messages(self, features.transpose(1, 2)).transpose(1, 2)
-
     def over_time(self, features: Tensor, counts: Lengths) -> Tensor:
         by_band = self.norms[0](features).transpose(1, 2)
         rows = by_band.flatten(0, 1)
@@ -96,15 +91,15 @@ class Bottleneck(Recurrent):
         return self.recur(rows, of_rows(counts, len(rows))).reshape(by_band.shape).transpose(1, 2)
 
     def over_bands(self, features: Tensor, history: Tensor, marked: Tensor | None) -> tuple[Tensor]:
-        features = plus(self.after_time(history), features)
+        features = self.after_time(history) + features
         normed = self.norms[1](features)
-        mixed = own_frames(as_image(plus(band_messages(self, normed), normed)), marked)
-        return (plus(width_last(activated(self.convolution(mixed))), features),)
+        mixed = own_frames(as_image(band_messages(self, normed) + normed), marked)
+        return (width_last(silu(self.convolution(mixed))) + features,)
 
     def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
-        features, frames = features.transpose(1, 2), features.shape[2]
+        frames = features.shape[1]
         inputs = [features, self.over_time(features, counts), frame_marks(counts, frames)]
-        return in_tiles(self.over_bands, inputs, 1, frames, reach=1)[0].transpose(1, 2)
+        return in_tiles(self.over_bands, inputs, 1, frames, reach=1, owner=self)[0]
 
 
 class Trunk(nn.Module):
@@ -128,8 +123,8 @@ class Trunk(nn.Module):
         self.finish = Residual(fine)
 
     def down(self, features: Tensor, marked: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        fine = activated(self.stem(own_frames(as_image(features), marked)))
-        middle = self.encode(activated(self.halve(fine)), marked)
+        fine = silu(self.stem(own_frames(as_image(features), marked)))
+        middle = self.encode(silu(self.halve(fine)), marked)
         coarse = width_last(self.quarter(middle))
         rows = torch.arange(coarse.shape[2], device=coarse.device).clamp(max=self.shared_bands - 1)
         place = self.place.index_select(0, rows)[:, 0].to(coarse.dtype)
@@ -137,34 +132,26 @@ class Trunk(nn.Module):
 
     def up(self, fine: Tensor, middle: Tensor, coarse: Tensor, marked: Tensor | None) -> Tensor:
         coarse = self.bottleneck[-1](coarse)
-        middle = self.decode(plus(self.unquarter(as_image(coarse)), as_image(middle)), marked)
-        fine = activated(plus(self.unhalve(middle), as_image(fine)))
+        middle = self.decode(self.unquarter(as_image(coarse)) + as_image(middle), marked)
+        fine = silu(self.unhalve(middle) + as_image(fine))
         return width_last(self.finish(fine, marked))
 
-    def through(
-        self, last: Callable[[Tensor], Sequence[Tensor]], features: Tensor, counts: Lengths = None
-    ) -> list[Tensor]:
-        """The images that `last` makes of the features of each frame, which are never all held.
-
-        `counts` are the frames of each item of a padded batch.
-        """
+    def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
+        """`counts` are the frames of each item of a padded batch."""
         bands, frames = features.shape[-2:]
         features, counts = held(features, counts), in_steps(counts, FRAME_STRIDE)
         features = pad(features, (0, -frames % FRAME_STRIDE, 0, -bands % BAND_STRIDE), "replicate")
         marked = None if counts is None else frame_marks(counts * FRAME_STRIDE, features.shape[-1])
         growth = self.stem.out_channels / self.stem.in_channels / 2
-        tiles = Tiles([features], 1, features.shape[-1] // FRAME_STRIDE, 2, growth)
+        tiles = Tiles([features], 1, features.shape[-1] // FRAME_STRIDE, 2, growth, self)
         parts = [self.down(*each) for each in tiles.cut(width_last(features), marked)]
         del features
         (features,) = tiles.joined(each[2:] for each in parts)
         skips = [parts.pop()[:2] for _ in range(len(parts))]
         for block in list(self.bottleneck)[:-1]:
-            features = block(features.transpose(1, 2), counts).transpose(1, 2)
-        found = (self.up(*skips.pop(), *each) for each in tiles.cut(features, marked))
-        outputs = tiles.joined(last(each[:, :, :bands]) for each in found)
-        return [width_last(each[:, :frames]) for each in outputs]
+            features = block(features, counts)
+        (seen,) = tiles.joined([self.up(*skips.pop(), *x)] for x in tiles.cut(features, marked))
+        return width_last(seen[:, :frames, :bands])
 
-    def encoded(self, features: Tensor, counts: Lengths = None) -> Tensor:
-        return self.through(lambda seen: [seen], features, counts)[0]
-
-    forward: Callable[..., Tensor] = encoded
+    def through(self, last: Any, features: Tensor, counts: Lengths = None) -> list[Tensor]:
+        return [width_last(x) for x in last(width_last(self(features, counts)))]

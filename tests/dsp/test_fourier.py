@@ -4,13 +4,7 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
-from ddsp_dereverb.dsp.fourier import (
-    LEAST_SIZE,
-    LEAST_WOVEN_SIZE,
-    filter_rfft,
-    long_irfft,
-    long_rfft,
-)
+from ddsp_dereverb.dsp.fourier import LEAST_SIZE, long_irfft, long_rfft
 
 
 def assert_rounds_to(found, expected, dtype):
@@ -26,15 +20,6 @@ def test_padded_cut_and_strided_input_gives_what_torch_gives(rows, size):
     spectrum = torch.randn(*rows, LEAST_SIZE, dtype=torch.complex64).conj()
     expected = torch.fft.irfft(spectrum.to(torch.complex128), size)
     assert_rounds_to(long_irfft(spectrum, size), expected, torch.float32)
-
-
-@pytest.mark.parametrize("size", [1000, LEAST_WOVEN_SIZE, 8 * 3**11, 2 * 3**12])
-@pytest.mark.parametrize(("shape", "lead"), [((1,), 0), ((2, 1, 3000), 1500), ((60_000,), 96)])
-def test_a_filter_has_the_spectrum_of_its_padded_taps(size, shape, lead):
-    taps = torch.randn(shape, generator=torch.Generator().manual_seed(0))
-    padded = torch.nn.functional.pad(taps.double(), (0, size - shape[-1]))
-    expected = torch.fft.rfft(padded.roll(-lead, -1))
-    assert_rounds_to(filter_rfft(taps, size, lead), expected, torch.complex64)
 
 
 def there_and_back(audio):

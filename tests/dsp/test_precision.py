@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
 from ddsp_dereverb.dsp import least_squares
-from ddsp_dereverb.dsp.precision import exact_products
+from ddsp_dereverb.dsp.products import exact_products
 
 
 @pytest.fixture

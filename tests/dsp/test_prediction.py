@@ -78,7 +78,7 @@ def test_single_precision_agrees_with_double_on_either_path(gradients):
 
 
 def test_spreading_bins_over_cores_changes_neither_the_result_nor_the_thread_count(monkeypatch):
-    monkeypatch.setattr("ddsp_dereverb.dsp.prediction.CHUNK_ELEMENTS", {"cpu": 2**14})
+    monkeypatch.setattr("ddsp_dereverb.dsp.prediction.CHUNK_ELEMENTS", 2**14)
     heard, settings = spectrum(4).to(torch.complex64), Prediction(2, 8, iterations=3)
     threads, results = torch.get_num_threads(), []
     try:

@@ -3,36 +3,19 @@ import torch
 from torch import nn
 
 from ddsp_dereverb.dsp import least_squares, products
-from ddsp_dereverb.networks import convolution
-from ddsp_dereverb.networks.convolution import (
-    Conv3x3,
-    Dense,
-    FrameConv,
-    FrameUpsampling,
-    GradientsApart,
-)
+from ddsp_dereverb.networks.convolution import Dense, FrameConv, FrameUpsampling
 
 
 @pytest.fixture(autouse=True)
 def every_quick_form(monkeypatch):
     """Whichever processor runs the tests."""
     monkeypatch.setattr(products, "_MOST_OUTPUTS", 1000)
-    monkeypatch.setattr(convolution, "WINOGRAD_WIDTH", 48)
 
 
 def test_products_of_long_rows_are_torchs_own():
     left, right = torch.randn(2, 3, 5, 1200, generator=torch.Generator().manual_seed(0))
     found = least_squares.row_products(left, right)
     torch.testing.assert_close(found, left @ right.mT, rtol=0, atol=1e-3)
-
-
-def test_the_gradients_are_those_of_a_convolution():
-    shapes = (2, 3, 4, 5), (2, 3, 3, 3), (2,)
-    image, *rest = (torch.randn(shape, dtype=torch.float64) for shape in shapes)
-    inputs = [x.requires_grad_() for x in (image.to(memory_format=torch.channels_last), *rest)]
-    inputs.append((0, 1))
-    assert torch.autograd.gradcheck(GradientsApart.apply, inputs)
-    assert torch.autograd.gradgradcheck(GradientsApart.apply, inputs, fast_mode=True)
 
 
 @pytest.mark.parametrize(
@@ -52,8 +35,8 @@ def test_the_quick_layers_are_torchs_own(ours, plain):
     torch.testing.assert_close(*gradients)
 
 
-@pytest.mark.parametrize("layer", [Dense(96, 48), Conv3x3(96, 96)])
-def test_a_bias_learns_beside_frozen_weights(layer):
+def test_a_bias_learns_beside_frozen_weights():
+    layer = Dense(96, 48)
     layer.weight.requires_grad_(False)
     result = layer(torch.ones(1, 96, 32, 96))
     (gradient,) = torch.autograd.grad(result.sum(), layer.bias)

@@ -1,17 +1,19 @@
 """Suppressing late reverberation from a room's decay per band alone."""
 
 import math
+from typing import ClassVar
 
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dereverb.neighbours import smoothed
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
 
-class TailSuppression(nn.Module):
+class TailSuppression(Described):
     """Subtracts the power that the sound of `delay` seconds ago has decayed to (Lebart's model).
 
     It holds wherever the talker stands. All channels get one gain, of `floor_db` at least.
@@ -25,6 +27,8 @@ class TailSuppression(nn.Module):
         >>> bool(drier[:, 2000:].norm() < 0.7 * tail[:, 2000:].norm())
         True
     """
+
+    units: ClassVar = {"delay": "s", "strength": "", "floor_db": "dB"}
 
     def __init__(self, delay: float = 0.064, strength: float = 0.7, floor_db: float = -14) -> None:
         super().__init__()

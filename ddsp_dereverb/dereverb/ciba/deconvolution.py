@@ -1,10 +1,10 @@
 """Ciba's whole chain, from the recorded sweep to the output, as one differentiable module."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ddsp_dereverb.acoustics.complex_response import (
     LEAD_SECONDS,
@@ -17,6 +17,7 @@ from ddsp_dereverb.dereverb.ciba.division import Band, SpectralDivision
 from ddsp_dereverb.dereverb.ciba.fading import DecayMatrix, OverallDecay, t60_ratio
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import waveform
 from ddsp_dereverb.errors import InputError, Message
 
@@ -49,7 +50,7 @@ def align_sweep(recorded: Tensor, played: Tensor, rate: int) -> Tensor:
     return without_latency(recorded, direct_index(pulses, rate), played.shape[-1])
 
 
-class DecayedDeconvolution(nn.Module):
+class DecayedDeconvolution(Described):
     """Estimates a response, fades it bin by bin and overall, and divides a recording by it.
 
     The output is `SpectralDivision` of the audio by `OverallDecay(DecayMatrix(h))`, at the input's
@@ -72,6 +73,8 @@ class DecayedDeconvolution(nn.Module):
         >>> chain.division.epsilon.log_values.grad.shape  # one for each octave
         torch.Size([7])
     """
+
+    units: ClassVar = {"response": "", "frame": "s"}
 
     def __init__(
         self,

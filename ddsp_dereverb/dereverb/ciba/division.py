@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ddsp_dereverb.dsp.convolution import fast_size, long_filter
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter
 from ddsp_dereverb.dsp.curves import Curve, band_weight, regrid, smooth_over_octaves
-from ddsp_dereverb.dsp.fourier import filter_rfft, long_irfft
+from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, istft, power, stft, waveform
 from ddsp_dereverb.dsp.sweeps import fade
@@ -19,7 +19,7 @@ ENVELOPE_HZ = 5.0
 
 def transfer_function(response: Tensor, size: int, lead: int) -> Tensor:
     """The spectrum of a response with time zero moved to its direct sound."""
-    return filter_rfft(response, size, lead)
+    return long_rfft(fit_length(response, size).roll(-lead, -1), size)
 
 
 def envelope(density: Tensor, rate: float) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.curves import Curve, interpolate
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, power, waveform
 from ddsp_dereverb.errors import InputError, Message
 
@@ -48,7 +50,7 @@ def ratio_at_rate(ratio: Tensor, rate: int, new_rate: int) -> Tensor:
     return interpolate(ratio, *(FADING_STFT.frequencies(each, ratio) for each in (rate, new_rate)))
 
 
-class BinT60(nn.Module):
+class BinT60(Described):
     """How long each bin lasts: `(..., time)` audio to `(..., freq)` seconds.
 
     With E(k, n) the share of bin k's energy from frame n on, it is the time at which E falls to
@@ -60,6 +62,8 @@ class BinT60(nn.Module):
         >>> round(BinT60()(tone, 8000)[43].item(), 1)  # the bin at 1 kHz
         0.5
     """
+
+    units: ClassVar = {"threshold": ""}
 
     def __init__(self, threshold: float = 1e-3) -> None:
         super().__init__()
@@ -85,7 +89,7 @@ class DecayMatrix(nn.Module):
 
     def __init__(self, decay: float | Sequence[float] = 1.0) -> None:
         super().__init__()
-        self.decay = Curve(decay)
+        self.decay = Curve(decay, unit="s")
 
     @property
     def transform(self) -> STFT:
@@ -111,7 +115,7 @@ class DecayMatrix(nn.Module):
         return FADING_STFT.inverse(faded, rate, response.shape[-1])
 
 
-class OverallDecay(nn.Module):
+class OverallDecay(Described):
     """Fades a response by exp(-per_second t) at all frequencies. `per_second` is learnable.
 
     It follows the decay matrix in Ciba's chain. The response is `(..., time)` before and after, and
@@ -121,6 +125,8 @@ class OverallDecay(nn.Module):
         >>> round(OverallDecay(per_second=2.0)(torch.ones(1, 8000), 8000)[0, 4000].item(), 2)
         0.37
     """
+
+    units: ClassVar = {"per_second": ""}
 
     def __init__(self, per_second: float = 0.0) -> None:
         super().__init__()

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.curves import Curve
 from ddsp_dereverb.dsp.lengths import GivenLengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
+from ddsp_dereverb.dsp.prediction import LOADING, Prediction, remove_predictable
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, frame_sizes, waveform
 from ddsp_dereverb.errors import InputError, Message
 
@@ -21,7 +22,7 @@ MOST_UNKNOWNS = 120
 TAPER = {2000: 1.0, 4000: 0.75, 8000: 0.5, 1_000_000: 0.25}
 
 
-class MAR(nn.Module):
+class MAR(Described):
     """Subtracts what each channel's late reverberation has in common with the past of all.
 
     It takes any layout, since the channels are never mixed on the way to the output: the direct
@@ -49,7 +50,11 @@ class MAR(nn.Module):
         True
     """
 
-    most_unknowns, loading = MOST_UNKNOWNS, Prediction.loading
+    most_unknowns, loading = MOST_UNKNOWNS, LOADING
+
+    units: ClassVar = {"delay": "s", "length": "s"} | dict.fromkeys(
+        ("p", "iterations", "tolerance", "spatial", "taper"), ""
+    )
 
     def __init__(
         self,
@@ -75,9 +80,8 @@ class MAR(nn.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """The arguments that a weights file keeps. `epsilon` is in the `state_dict`."""
-        names = ("delay", "length", "p", "iterations", "tolerance", "spatial", "taper")
         sizes = {"frame": self.transform.frame, "hop": self.transform.hop}
-        return sizes | {name: getattr(self, name) for name in names}
+        return sizes | {name: getattr(self, name) for name in self.units}
 
     @classmethod
     def as_published(cls) -> "MAR":

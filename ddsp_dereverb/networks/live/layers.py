@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from ddsp_dereverb.dsp.streaming import Recall
-from ddsp_dereverb.networks.convolution import convolved
 from ddsp_dereverb.networks.recurrence import Recurrent
 from ddsp_dereverb.networks.restoration.phase_head import bin_mixer
 from ddsp_dereverb.networks.trunk import BAND_STRIDE, band_messages, band_mixer
@@ -22,9 +21,7 @@ class CausalConv(nn.Conv2d):
 
     def forward(self, features: Tensor, recall: Recall) -> Tensor:  # type: ignore[override]
         image = recall.after_past(features, 1, 1).permute(0, 3, 1, 2)
-        return convolved(image, self.weight, self.bias, self.stride, self.padding).permute(
-            0, 2, 3, 1
-        )
+        return super().forward(image).permute(0, 2, 3, 1)
 
 
 class Residual(nn.Module):

@@ -2,11 +2,12 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
 from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.networks.convolution import Conv3x3, Dense
 from ddsp_dereverb.networks.restoration.description import PHASE_BINS
-from ddsp_dereverb.networks.tiles import activated, in_tiles, plus
+from ddsp_dereverb.networks.tiles import in_tiles
 from ddsp_dereverb.networks.trunk import Residual, as_image, frame_marks, own_frames, width_last
 
 
@@ -34,10 +35,10 @@ class PhaseHead(nn.Module):
 
     def predict(self, seen: Tensor, masked: Tensor, marked: Tensor | None) -> tuple[Tensor]:
         features = as_image(torch.cat([seen, masked.to(seen.dtype)], -1))
-        hidden = width_last(activated(self.stem(own_frames(features, marked))))
+        hidden = width_last(silu(self.stem(own_frames(features, marked))))
         squeezed = self.squeeze(hidden)
         message = self.across_bins(squeezed.flatten(2)).view_as(squeezed)
-        hidden = as_image(plus(self.expand(message), hidden))
+        hidden = as_image(self.expand(message) + hidden)
         for layer in self.refine:
             hidden = layer(hidden, marked)
         return (self.output(width_last(hidden)),)
@@ -46,4 +47,4 @@ class PhaseHead(nn.Module):
         """From two images of the lowest bins: the trunk's, and one of the masked sound."""
         frames = seen.shape[-1]
         inputs = [width_last(seen), width_last(masked), frame_marks(counts, frames)]
-        return as_image(in_tiles(self.predict, inputs, 1, frames, reach=3)[0])
+        return as_image(in_tiles(self.predict, inputs, 1, frames, reach=3, owner=self)[0])
