@@ -9,9 +9,10 @@ from typing import Any
 import torch
 
 from ddsp_dereverb.batches import agreement
-from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
+from ddsp_dereverb.batches.devices import empty_cache
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.blocks import longest_block
+from ddsp_dereverb.errors import is_out_of_memory
 from ddsp_dereverb.methods import NEED_A_ROOM, READY
 from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator
 

@@ -61,8 +61,7 @@ def command(
     It runs every method on made-up takes, in blocks as long as those of a long file. The exit
     status is 1 if one differs or fails.
     """
-    from ddsp_dereverb.batches.devices import choose_device
-    from ddsp_dereverb.batches.half import has_bfloat16
+    from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
     from ddsp_dereverb.batches.selftest import CASES, trials
 
     try:

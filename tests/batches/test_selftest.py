@@ -10,8 +10,8 @@ from support.measuring import run as command
 from torch.overrides import TorchFunctionMode
 
 from ddsp_dereverb import Dereverb
-from ddsp_dereverb.batches import agreement, devices, files, half
-from ddsp_dereverb.io import AudioWarning
+from ddsp_dereverb.batches import agreement, devices, files
+from ddsp_dereverb.errors import AudioWarning, is_out_of_memory
 
 DEVICE = torch.device("cpu", 0)
 SMALL = ("selftest", "--method", "mar", "--rate", "8000", "--seconds", "2")
@@ -75,7 +75,7 @@ def test_a_sound_device_is_tested_once_and_only_by_auto(inject, tmp_path):
 def faulty_bfloat16(monkeypatch, inject):
     """The device is right in float32 only. No real bfloat16 runs, as not every CPU has it."""
     inject(None)
-    monkeypatch.setattr(half, "has_bfloat16", lambda _: True)
+    monkeypatch.setattr(files, "has_bfloat16", lambda _: True)
     monkeypatch.setattr(agreement, "precision", lambda _, on: Fault("conjugate" if on else None))
 
 
@@ -135,4 +135,4 @@ def test_selftest_reports_each_batch_size(inject, fault, statuses, exit_code):
     ],
 )
 def test_out_of_memory_is_known_by_its_message(message, expected):
-    assert devices.is_out_of_memory(RuntimeError(message)) == expected
+    assert is_out_of_memory(RuntimeError(message)) == expected
