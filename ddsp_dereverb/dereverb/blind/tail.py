@@ -6,11 +6,17 @@ from typing import ClassVar
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dereverb.neighbours import smoothed
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
+
+
+def smoothed(density: Tensor) -> Tensor:
+    """A spectrogram's power with half of the weight on the four neighbours of each point."""
+    edged = pad(density, (1, 1, 1, 1), "replicate")
+    bins = edged[..., :-2, 1:-1] + edged[..., 2:, 1:-1]
+    return density / 2 + (bins + edged[..., 1:-1, :-2] + edged[..., 1:-1, 2:]) / 8
 
 
 class TailSuppression(Described):
