@@ -7,14 +7,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ddsp_dereverb.errors import AudioWarning
-    from ddsp_dereverb.io.audio import audio_info, read_audio, write_audio
-    from ddsp_dereverb.io.find import find_audio
-    from ddsp_dereverb.io.formats import AudioInfo
-    from ddsp_dereverb.io.manifests import Manifest, read_entry, read_manifest
-    from ddsp_dereverb.io.responses import read_response, write_response
-    from ddsp_dereverb.io.saved.rooms import load_room, save_room
-    from ddsp_dereverb.io.saved.weights import load_weights, save_weights
+    from ddsp_dereverb.errors import AudioWarning as AudioWarning
+    from ddsp_dereverb.io.audio import audio_info as audio_info
+    from ddsp_dereverb.io.audio import read_audio as read_audio
+    from ddsp_dereverb.io.audio import write_audio as write_audio
+    from ddsp_dereverb.io.find import find_audio as find_audio
+    from ddsp_dereverb.io.formats import AudioInfo as AudioInfo
+    from ddsp_dereverb.io.manifests import Manifest as Manifest
+    from ddsp_dereverb.io.manifests import read_entry as read_entry
+    from ddsp_dereverb.io.manifests import read_manifest as read_manifest
+    from ddsp_dereverb.io.responses import read_response as read_response
+    from ddsp_dereverb.io.responses import write_response as write_response
+    from ddsp_dereverb.io.saved.rooms import load_room as load_room
+    from ddsp_dereverb.io.saved.rooms import save_room as save_room
+    from ddsp_dereverb.io.saved.weights import load_weights as load_weights
+    from ddsp_dereverb.io.saved.weights import save_weights as save_weights
 
 _HOMES = {
     "AudioInfo": "io.formats",
@@ -33,23 +40,7 @@ _HOMES = {
     "write_audio": "io.audio",
     "write_response": "io.responses",
 }
-__all__ = [
-    "AudioInfo",
-    "AudioWarning",
-    "Manifest",
-    "audio_info",
-    "find_audio",
-    "load_room",
-    "load_weights",
-    "read_audio",
-    "read_entry",
-    "read_manifest",
-    "read_response",
-    "save_room",
-    "save_weights",
-    "write_audio",
-    "write_response",
-]
+__all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

@@ -10,9 +10,8 @@ from collections.abc import Iterable, Mapping
 from ddsp_dereverb.errors import Message
 
 _NAME = (
-    r"(?<!al)location|gps|geo(?:tag|loc|pos|coord|graph)|latitude|longt?itude|altitude|iso6709"
-    r"|coordinates|photoshop:(?:state|country)"
-    r"|(?<![a-z])(?:geo|lat|lon|lng|loc|loci|xyz|city|place|venue)(?![a-z])"
+    r"(?<!al)(?<!\bre)location|gps|geo(?:tag|loc|pos|coord)|latitude|longt?itude|altitude|iso6709"
+    r"|coordinates|:(?:city|state|country)|(?<![a-z])(?:geo|lat|lon|lng|loc)(?![a-z])"
 )
 _DEGREES = r"[-+]?\d{1,3}\.\d{3,17}"
 _ANGLE = r"""\d[\d.,'" \x80-\uffff]{3,24}"""
@@ -24,7 +23,7 @@ _POSITION = (
     rf"|\b(?-i:[NS]):? ?{_ANGLE}(?-i:[EW]):? ?{_ANGLE}"
 )
 _FIELD = rf"(?=[\w:.-]{{0,40}}?(?:{_NAME}))[\w:.-]+"
-_NAMED = re.compile(_NAME, re.IGNORECASE)
+_NAMED = re.compile(rf"{_NAME}|(?<![a-z])(?:loci|xyz|city|place|venue)(?![a-z])", re.IGNORECASE)
 _POSITIONED = re.compile(_POSITION, re.IGNORECASE)
 _STATED = re.compile(
     rf"<({_FIELD})(?:\s[^<>]*)?(?:/>|>.{{0,9999}}?</\1>)"  # in XML, an element or an attribute
@@ -42,6 +41,9 @@ _PICTURE_NOTES = re.compile(
 _PICTURE_PLACE = re.compile(
     rb"\x88\x25\0[\4\r]|\x25\x88[\4\r]\0|\x1c\x02[\x5a\x5c]|Raw profile type (?!ic[cm])|xmp\0\x01"
 )
+# AVCHD has its own within the picture's stream: their id and count, and then five bytes each.
+CAMCORDER_NOTES = bytes.fromhex("17ee8c60f84d11d98cd60800200c9a66") + b"MDPM"
+_CAMCORDER_PLACE = re.compile(rb"\xb1[NS]\0")
 # The data tracks that can be looked into, and the start of a position in a packet of each.
 _TRACK_PLACE = {
     "gpmd": rb"GPS[59]",
@@ -60,13 +62,13 @@ def left_out(places: Iterable[str]) -> list[Message]:
     return [Message("location_left_out", cause, remedy)] if listed else []
 
 
-def is_location(name: str, *values: str) -> bool:
-    """Whether a tag is named for a place, or holds coordinates."""
-    return bool(_NAMED.search(name)) or any(map(_POSITIONED.search, values))
+def cut(name: str, value: str) -> str:
+    """What is left of a tag: nothing if it is named for a place, or else all but a place in it."""
+    return "" if _NAMED.search(name) else _STATED.sub("", value)
 
 
 def without_location(tags: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in tags.items() if not is_location(name, value)}
+    return {name: left for name, value in tags.items() if (left := cut(name, value))}
 
 
 def blank_text(content: bytes) -> bytes:
@@ -89,6 +91,18 @@ def blank_picture(content: bytes) -> bytes:
                 chunk = b"juNk" + empty
                 result[start - 4 : start + size + 4] = chunk + zlib.crc32(chunk).to_bytes(4)
     return bytes(result)
+
+
+def blank_frame(packet: bytes) -> bytes:
+    """A packet of a cover or of a film."""
+    if packet.startswith((b"\xff\xd8\xff", b"\x89PNG", b"RIFF")):
+        return blank_picture(packet)
+    before, found, after = packet.partition(CAMCORDER_NOTES)
+    size = 1 + 5 * int.from_bytes(after[:1])
+    if not _CAMCORDER_PLACE.search(after[:size]):
+        return packet
+    # Bytes up to 3 stay, since H.264 frames its units with them.
+    return before + bytes(min(byte, 4) for byte in found + after[:size]) + after[size:]
 
 
 def track_tells(kind: str, packets: Iterable[bytes]) -> bool:

@@ -13,15 +13,14 @@ from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import flac, id3, ogg
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
-from ddsp_dereverb.io.containers.genres import genre_names
-from ddsp_dereverb.io.containers.tags import Tags, fresh_id3
+from ddsp_dereverb.io.containers.tags import Tags, fresh_id3, genre_names
 from ddsp_dereverb.io.containers.wave import parse_layout
 from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo
+from ddsp_dereverb.io.marks import MADE_BY
 from ddsp_dereverb.io.reader import AudioReader
 
 MASK_TAG = "waveformatextensible_channel_mask"
-# Tells results from originals where both are in one folder. It sits where no player looks.
-SIGNATURE = b"made by ddsp-dereverb\0"
+OWN_CHUNK = b"ddsp"  # how our application chunk in an AIFF starts
 
 _REWRITTEN = {b"fmt ", b"fact", b"ds64", b"data", b"COMM", b"FVER", b"SSND", b"mext", b"RIFF"}
 _FILLER = {b"JUNK", b"junk", b"PAD ", b"FLLR"}
@@ -69,13 +68,14 @@ class Metadata:
                 places.append(place)
             return new
 
-        for name, values in list(tags.text.items()):
-            if location.is_location(name, *values):
+        for name, values in tags.text.items():
+            if (left := [location.cut(name, value) for value in values]) != values:
                 places.append(f"{name} tag")
-                del tags.text[name]
-        for at, chapter in enumerate(tags.chapters):
-            title = blanked("chapter title", chapter.title.encode(), location.blank_text)
-            tags.chapters[at] = chapter._replace(title=title.decode(errors="ignore"))
+                tags.text[name] = list(filter(None, left))
+        tags.text = {name: values for name, values in tags.text.items() if values}
+        chapters = [each._replace(title=location.cut("", each.title)) for each in tags.chapters]
+        places += ["chapter titles"] * (chapters != tags.chapters)
+        tags.chapters = chapters
         for picture in tags.pictures:
             picture.data = blanked("notes of a picture", picture.data, location.blank_picture)
         tags.frames = tags.frames and blanked("ID3 frames", tags.frames, _id3_without_location)
@@ -121,11 +121,15 @@ def _id3_without_location(tag: bytes) -> bytes:
     def change(name: str, body: bytes) -> bytes:
         if name in ("APIC", "PIC"):
             return location.blank_picture(body)
-        if name[0] == "T" or name in ("COMM", "USLT", "WXXX"):
-            texts = id3.texts(body[4 if name in ("COMM", "USLT") else 1 :], body[0])
-            label = "".join(texts[:1]) if name in ("TXXX", "COMM", "WXXX") else ""
-            return b"" if location.is_location(label, *texts) else body
-        is_named = name == "PRIV" and location.is_location(id3.take_text(body, 0)[0])
+        if name[0] == "T" or name in ("COMM", "USLT"):
+            start = 4 if name in ("COMM", "USLT") else 1
+            texts = id3.texts(body[start:], body[0])
+            label = texts[:1] if name in ("TXXX", "COMM", "USLT") else []
+            left = [location.cut("".join(label), text) for text in texts]
+            if left == texts or not any(left[len(label) :]):
+                return body if left == texts else b""
+            return b"\1" + body[1:start] + b"\0\0".join(text.encode("utf-16") for text in left)
+        is_named = name == "PRIV" and not location.cut(id3.take_text(body, 0)[0], "data")
         return b"" if is_named else _without_location(body)
 
     try:
@@ -149,13 +153,14 @@ def mislabelled(output: str) -> Message:
 
 def read_metadata(reader: AudioReader, keep_location: bool = False) -> Metadata:
     """Damaged tags cost a warning, never the audio."""
+    if not reader.is_whole:
+        # The time code, markers, chapters and track names of the whole would be wrong for a part.
+        is_labelled = reader.has_all_channels
+        return Metadata(layout=_read_all(reader).layout if is_labelled else ChannelLayout())
     metadata = _read_all(reader)
-    if reader.is_whole:
-        if not keep_location:
-            metadata.leave_out_location()
-        return metadata
-    # The time code, markers, chapters and track names of the whole would be wrong for a part.
-    return Metadata(layout=metadata.layout if reader.has_all_channels else ChannelLayout())
+    if not keep_location:
+        metadata.leave_out_location()
+    return metadata
 
 
 def _read_all(reader: AudioReader) -> Metadata:
@@ -211,7 +216,7 @@ def _read_chunked(file: BinaryIO, table: ChunkTable, metadata: Metadata) -> None
         elif chunk.name not in _REWRITTEN | _FILLER | _STALE:
             if chunk.size > room:
                 _warn(metadata, f"its {chunk.name.decode()} chunk is too large to keep")
-            elif not (body := chunk.read(file, room)).endswith(SIGNATURE):
+            elif not (body := chunk.read(file, room)).startswith(OWN_CHUNK + MADE_BY.encode()):
                 side.append((chunk.name, _refreshed(chunk.name, body)))
                 room -= chunk.size
     for name, body in metadata.before + metadata.after:

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, Self
 
@@ -17,7 +18,7 @@ from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.outline import outline_of
 from ddsp_dereverb.io.containers.tracks import check_track
-from ddsp_dereverb.io.containers.views import Stretched, mended_wave, open_ended_mp3
+from ddsp_dereverb.io.containers.wave import mended_wave
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, AudioInfo, check_limits
 from ddsp_dereverb.io.signatures import stored_kind
 
@@ -26,6 +27,9 @@ _UNKNOWN_LENGTH = 1 << 62
 _LARGEST_SAMPLE = float(np.finfo(np.float32).max)
 _LARGEST_HEADER = 1 << 13
 CHANGED = Message("changed", "changed during the run", "run it again once it is complete")
+_IS_MATLAB = Message(
+    "matlab_file", "is a MATLAB file, whose rate cannot be told", "save it as WAV with audiowrite"
+)
 _NO_AUDIO = Message("empty", "holds no audio", "record or export it again")
 
 
@@ -34,6 +38,9 @@ class _ForwardOnly(soundfile.SoundFile):
 
     def seekable(self) -> bool:
         return False
+
+    def can_seek(self) -> bool:
+        return bool(super().seekable())
 
 
 class AudioReader:
@@ -49,10 +56,8 @@ class AudioReader:
     def __init__(self, path: PathLike, track: int | None = None) -> None:
         self.path, self._track = Path(path), track
         self.warnings: list[str] = []
-        self._mended = False
         self.decoder: Decoder | None = None
         self._order: list[int] | None = None
-        self._stream: Stretched | None = None
         _check_is_file(self.path)
         note_input(self.path)
         with ExitStack() as resources:
@@ -91,6 +96,8 @@ class AudioReader:
             self._sound = sound = resources.enter_context(_ForwardOnly(source))
         except soundfile.LibsndfileError:
             return None
+        if sound.format in ("MAT4", "MAT5"):  # libsndfile would make up a rate
+            raise FileError(self.path, _IS_MATLAB)
         if sound.format == "MP3":
             if not outline_of(self.path, framed=True).plain:
                 return None
@@ -98,7 +105,6 @@ class AudioReader:
             return None
         if not sound.frames and self.path.stat().st_size > _LARGEST_HEADER and not view:
             return None
-        self._mended = view is not None
         if table and table.repaired:
             cause = (
                 "its header states the wrong size, as when a recorder dies or a copy is cut short"
@@ -108,20 +114,19 @@ class AudioReader:
         if sound.format == "OGG" and _is_surround(head):
             self._order = OGG_TO_WAVE_ORDER.get(sound.channels)
         frames = sound.frames if sound.frames < _UNKNOWN_LENGTH else 0
-        if sound.format == "MP3" and (stream := open_ended_mp3(file)):
-            self._stream, self._sound = stream, resources.enter_context(_ForwardOnly(stream))
         container = "RF64" if table and table.magic in (b"RF64", b"BW64") else sound.format
         return AudioInfo(sound.samplerate, sound.channels, frames, container, sound.subtype)
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Frames `start` to `stop`, as finite float64 `(time, channel)` in WAV's channel order."""
         size, position = PIECE_SAMPLES // self.info.channels, start
-        first = self._seek(start)
-        size = size if stop is None else min(size, max(stop - first, 1))
-        stream = self.decoder.pieces(size) if self.decoder else self._read(size, first)
+        size = size if stop is None else min(size, max(stop - start, self.info.rate // 4))
+        stream = (
+            _after(self.decoder.pieces(size), start) if self.decoder else self._read(size, start)
+        )
         # Near the end it reads on, since the warnings come last.
-        ends_early = stop is not None and stop < self.info.frames - self.info.rate
-        for piece in _after(stream, start - first):
+        ends_early = stop is not None and abs(stop - self.info.frames) > self.info.rate
+        for piece in stream:
             if not len(piece := piece if stop is None else piece[: stop - position]):
                 continue
             if not peak(piece) <= _LARGEST_SAMPLE:
@@ -137,58 +142,29 @@ class AudioReader:
 
     def opening(self, frames: int, channels: int | None = None) -> np.ndarray:
         """Up to `frames` from the start, of the first `channels`, as float32 `(channel, time)`."""
-        kept = []
-        for piece in self.pieces():
-            kept.append(piece[:frames, :channels].T.astype(np.float32, order="C"))
-            frames -= len(piece)
-            if frames <= 0:
-                break
-        return np.concatenate(kept, axis=1)
+        return np.ascontiguousarray(self.stretch(0, frames, channels).T)
 
-    def stretch(self, start: int, frames: int) -> np.ndarray:
-        """Up to `frames` from `start`, as float32 `(time, channel)`. Plain files seek."""
-        if self.seeks() and (samples := _read_directly(self.path, start, frames)) is not None:
-            return samples
-        kept = [np.empty((0, self.info.channels), np.float32)]
-        for piece in self.pieces(start):
-            kept.append(piece[:frames].astype(np.float32))
-            if (frames := frames - len(piece)) <= 0:
-                break
-        return np.concatenate(kept)
+    def stretch(self, start: int, frames: int, channels: int | None = None) -> np.ndarray:
+        """Up to `frames` from `start`, as float32 `(time, channel)`."""
+        pieces = chain([np.empty((0, self.info.channels))], self.pieces(start, start + frames))
+        return np.concatenate([piece[:, :channels].astype(np.float32) for piece in pieces])
 
-    def seeks(self) -> bool:
-        """An MP3 that does not state its length seeks badly."""
-        return not (self.decoder or self._stream or self._mended or self._order)
-
-    def _seek(self, start: int) -> int:
-        """Go as near to `start` as is safe, and return where that is."""
-        # A lossy codec needs what came before, and a damaged file can fail to seek.
-        if self.info.format in LOSSY_SUBTYPES:
-            start -= self.info.rate
-        start = min(start, self.info.frames - 1)
-        if start > 0 and self.seeks() and _read_directly(self.path, start, 1) is not None:
-            return int(self._sound.seek(start))
-        return 0
-
-    def _read(self, size: int, position: int) -> Iterator[np.ndarray]:
-        while True:
-            buffer = np.full((size, self.info.channels), np.nan)
-            try:
-                piece = self._sound.read(out=buffer)
-            except soundfile.LibsndfileError:
-                if self._stream and self._stream.ran_out:
-                    # A recorded stream ends in mid-frame. All before that has been decoded.
-                    yield buffer[np.isfinite(buffer[:, 0])]
-                else:
-                    yield from self._decode_rest(position, size)
-                return
-            if not len(piece):
-                break
-            position += len(piece)
-            yield piece if self._order is None else piece[:, self._order]
+    def _read(self, size: int, start: int) -> Iterator[np.ndarray]:
+        position = 0
+        try:
+            # A lossy codec needs what came before.
+            first = start - self.info.rate * (self.info.format in LOSSY_SUBTYPES)
+            if (first := min(first, self._sound.frames - 1)) > 0 and self._sound.can_seek():
+                position = self._sound.seek(first)
+            while len(piece := self._sound.read(size, always_2d=True)):
+                piece, position = piece[max(start - position, 0) :], position + len(piece)
+                yield piece if self._order is None else piece[:, self._order]
+        except soundfile.LibsndfileError:
+            yield from self._decode_rest(max(position, start), size)
+            return
         if position < self.info.frames and self.info.format == "FLAC":
-            yield from self._decode_rest(position, size)
-        elif position < self.info.frames - self.info.rate // 10 and not self._stream:
+            yield from self._decode_rest(max(position, start), size)
+        elif position < self.info.frames - self.info.rate // 10:
             stated = self._time(self.info.frames)
             cause = f"holds {self._time(position)} of the {stated} in its header"
             self.warnings.append(Message("cut_short", cause))
@@ -207,21 +183,8 @@ class AudioReader:
 
 
 def read_stretch(path: Path, start: int, frames: int) -> np.ndarray:
-    """`AudioReader.stretch`, which spares short plain files the cost of being opened twice."""
-    if not start and path.is_file() and (outline := outline_of(path)).plain and outline.format:
-        samples = _read_directly(path, 0, frames)
-        if samples is not None and samples.shape[1] <= 2:  # more can be in Ogg's order
-            return samples
     with AudioReader(path) as reader:
         return reader.stretch(start, frames)
-
-
-def _read_directly(path: Path, start: int, frames: int) -> np.ndarray | None:
-    with suppress(soundfile.SoundFileError):
-        samples: np.ndarray = soundfile.read(path, frames, start, None, "float32", True)[0]
-        if len(samples) == frames and np.isfinite(samples).all():
-            return samples
-    return None
 
 
 def _after(pieces: Iterator[np.ndarray], frames: int) -> Iterator[np.ndarray]:

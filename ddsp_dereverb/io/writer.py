@@ -14,10 +14,11 @@ import av
 import numpy as np
 import soundfile
 
-from ddsp_dereverb.io.containers import flac, frames, ogg, wave
+from ddsp_dereverb.io import marks
+from ddsp_dereverb.io.containers import flac, ogg, wave
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import pack_chunk, read_chunks
-from ddsp_dereverb.io.containers.coding import add_encoder, coded
+from ddsp_dereverb.io.containers.tracks import add_encoder, coded
 from ddsp_dereverb.io.formats import (
     COMPANDED_BITS,
     INTEGER_BITS,
@@ -25,36 +26,27 @@ from ddsp_dereverb.io.formats import (
     AudioInfo,
     data_bytes,
 )
-from ddsp_dereverb.io.metadata import MASK_TAG, SIGNATURE, Metadata, NamedBody
+from ddsp_dereverb.io.metadata import MASK_TAG, OWN_CHUNK, Metadata, NamedBody
 
 Write = Callable[[np.ndarray], None]
 # The Vorbis encoder overflows the stack on a large write.
 _FRAMES_PER_WRITE = 1 << 14
 # At these rates, libvorbis takes six channels for 5.1, and leaves the last one only its bass.
 _VORBIS_SURROUND_RATES = range(40_000, 70_001)
-_VENDOR = SIGNATURE[:-1]
-_MP3_SIGNATURE = _VENDOR.split()[-1]
-_WAVE64_JUNK = struct.pack(
-    "<4s12sQ24s", b"junk", bytes.fromhex("f3acd3118cd100c04f8edb8a"), 48, SIGNATURE
-)
 
 
-def encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> AbstractContextManager[Write]:
+@contextmanager
+def encoder(
+    file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str = ""
+) -> Iterator[Write]:
     """Yields a function to call with `(time, channel)` pieces, `info.frames` in all."""
-    if info.format in WAVE_FAMILY:
-        return _wave_encoder(file, info, metadata)
-    return (_ogg_encoder if info.format == "OGG" else _other_encoder)(file, info, metadata)
+    own = dict.fromkeys(WAVE_FAMILY, _wave_encoder) | {"OGG": _ogg_encoder}
+    with own.get(info.format, _other_encoder)(file, info, metadata, record) as write:
+        yield write
 
 
 def is_signed(path: Path) -> bool:
-    """Whether `encoder` wrote this file."""
-    with path.open("rb") as file:
-        if _seek_mp3_signature(file):
-            return file.read(len(_MP3_SIGNATURE)) == _MP3_SIGNATURE
-        file.seek(0)
-        head = file.read(1 << 14)
-        file.seek(max(path.stat().st_size - len(SIGNATURE), 0))
-        return file.read() == SIGNATURE or _VENDOR in head
+    return marks.record_of(path) is not None
 
 
 def on_grid(samples: np.ndarray, subtype: str) -> np.ndarray:
@@ -79,7 +71,9 @@ def _packed(chunks: list[NamedBody], order: str) -> bytes:
 
 
 @contextmanager
-def _wave_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
+def _wave_encoder(
+    file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str
+) -> Iterator[Write]:
     size, magic = data_bytes(info), b"RF64" if info.format == "RF64" else b"RIFF"
     if metadata.fits(info.format) and (metadata.magic != b"RIFX" or size < 2**32 - 2**28):
         before, after = metadata.before, metadata.after
@@ -90,7 +84,7 @@ def _wave_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterat
         after += [(b"LIST", tags.as_info("<")), (b"id3 ", tags.as_id3())]
     order, endian = (">", "BIG") if magic == b"RIFX" else ("<", "LITTLE")
     head = wave.format_chunks(info, metadata.layout, order) + _packed(before, order)
-    tail = _packed([*after, (b"JUNK", SIGNATURE)], order)
+    tail = _packed([*after, (b"JUNK", marks.mark(record))], order)
 
     def write(samples: np.ndarray) -> None:
         raw = io.BytesIO()
@@ -160,61 +154,31 @@ def _samples_encoder(file: BinaryIO, info: AudioInfo) -> Iterator[Write]:
 
 
 @contextmanager
-def _other_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
-    file.write(opening := _opening(info, metadata))
+def _other_encoder(
+    file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str
+) -> Iterator[Write]:
+    opening = bytes(marks.WAVE64_ROOM) if info.format == "W64" else b""
+    if info.format == "MP3":
+        opening = metadata.tags.as_id3()
+    elif info.format == "FLAC":
+        opening = _flac_blocks(info, metadata, record)
+    file.write(opening)
     with _samples_encoder(file, info) as write:
         yield write
     if info.format == "AIFF":
-        _finish_aiff(file, info, metadata)
+        _finish_aiff(file, info, metadata, record)
     elif info.format == "FLAC":
         flac.replace_header(file, len(opening), opening)
-    elif info.format == "MP3" and _seek_mp3_signature(file):
-        file.write(_MP3_SIGNATURE)
-    elif info.format == "CAF":
-        _sign_caf(file)
-    elif info.format == "W64":
-        _sign_wave64(file)
-
-
-def _opening(info: AudioInfo, metadata: Metadata) -> bytes:
-    """What goes before libsndfile's output, if only to make room."""
-    if info.format == "MP3":
-        return metadata.tags.as_id3()
-    if info.format == "FLAC":
-        return _flac_blocks(info, metadata)
-    return _WAVE64_JUNK if info.format == "W64" else b""
-
-
-def _seek_mp3_signature(file: BinaryIO) -> bool:
-    """Its place is outside the tag, which stays as the source has it."""
-    if end := frames.end_of_xing(file):
-        file.seek(end - len(_MP3_SIGNATURE))
-    return bool(end)
-
-
-def _sign_caf(file: BinaryIO) -> None:
-    """In the `free` chunk with which libsndfile fills its header."""
-    at = file.seek(8)
-    while len(head := file.read(12)) == 12 and not head.startswith(b"free"):
-        at = file.seek(at + 12 + int.from_bytes(head[4:]))
-    if int.from_bytes(head[4:]) >= len(SIGNATURE):
-        file.seek(at + 12)
-        file.write(SIGNATURE)
-
-
-def _sign_wave64(file: BinaryIO) -> None:
-    """After the format. At the end, libsndfile would read the chunk as sound."""
-    size = file.seek(0, os.SEEK_END)
-    file.seek(len(_WAVE64_JUNK))
-    head = file.read(64)
-    head += file.read(int.from_bytes(head[56:], "little") - 24)
-    file.seek(0)
-    file.write(head[:16] + size.to_bytes(8, "little") + head[24:] + _WAVE64_JUNK)
+    else:
+        marking = {"MP3": marks.mark_mp3, "CAF": marks.mark_caf, "W64": marks.mark_wave64}
+        marking[info.format](file, record)
 
 
 @contextmanager
-def _ogg_encoder(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> Iterator[Write]:
-    comments = flac.pack_comments(_VENDOR, metadata.tags.as_vorbis(with_pictures=True))
+def _ogg_encoder(
+    file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str
+) -> Iterator[Write]:
+    comments = flac.pack_comments(marks.mark(record), metadata.tags.as_vorbis(with_pictures=True))
     with tempfile.TemporaryFile() as untagged:
         with _full_band_encoder(untagged, info, metadata.layout) as write:
             yield write
@@ -249,7 +213,7 @@ def _opus_encoder(file: BinaryIO, info: AudioInfo, layout: ChannelLayout) -> Ite
         output.mux(sound.encode(None))
 
 
-def _finish_aiff(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> None:
+def _finish_aiff(file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str) -> None:
     table = read_chunks(file)
     # libsndfile counts the pad byte after an odd number of 8-bit samples as one more.
     if table and (common := table.find(b"COMM")) and (sound := table.find(b"SSND")):
@@ -260,7 +224,7 @@ def _finish_aiff(file: BinaryIO, info: AudioInfo, metadata: Metadata) -> None:
     else:
         chunks = [(b"ID3 ", metadata.tags.as_id3())]
     file.write(bytes(file.seek(0, os.SEEK_END) % 2))
-    file.write(_packed([*chunks, (b"APPL", b"ddsp" + SIGNATURE)], ">"))
+    file.write(_packed([*chunks, (b"APPL", OWN_CHUNK + marks.mark(record))], ">"))
     _patch_size(file, 4, file.tell() - 8)
 
 
@@ -269,11 +233,11 @@ def _patch_size(file: BinaryIO, at: int, size: int) -> None:
     file.write(struct.pack(">I", size))
 
 
-def _flac_blocks(info: AudioInfo, metadata: Metadata) -> bytes:
+def _flac_blocks(info: AudioInfo, metadata: Metadata, record: str) -> bytes:
     comments = metadata.tags.as_vorbis(with_pictures=False)
     if metadata.layout.mask != IMPLIED_MASKS.get(info.channels, 0):
         comments.append((MASK_TAG.upper(), f"0x{metadata.layout.mask:04X}"))
     pictures = [(flac.PICTURE, picture.write()) for picture in metadata.tags.pictures]
     fitting = [block for block in pictures if len(block[1]) <= flac.LARGEST_BLOCK]
-    text = flac.COMMENTS, flac.pack_comments(_VENDOR, comments)
+    text = flac.COMMENTS, flac.pack_comments(marks.mark(record), comments)
     return flac.pack_blocks([text, *metadata.flac_blocks, *fitting])

@@ -22,7 +22,7 @@ from support.media import packets_of
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning, audio_info, read_audio, write_audio
 from ddsp_dereverb.io.containers import wave
-from ddsp_dereverb.io.writer import is_signed
+from ddsp_dereverb.io.marks import record_of
 
 
 @pytest.mark.parametrize(
@@ -143,6 +143,7 @@ def test_flac_length_comes_from_the_audio_not_the_header(tmp_path, stated):
         (lambda path: save(path, np.r_[np.zeros(RATE), np.inf]), "not finite .* at 1.00 s"),
         (lambda path: save(path, np.r_[0, np.nan]), "not finite"),
         (lambda path: save(path, rate=384000), "384000 Hz is outside 8000 to 192000"),
+        (lambda path: save(path, format="MAT5"), "is a MATLAB file"),
         (lambda path: save(path, rate=4000), "4000 Hz"),
         (lambda path: save(path, np.zeros((9, 65))), "65 channels"),
         (lambda path: save(path, noise(3)), "longer than the limit of 2 s"),
@@ -187,6 +188,6 @@ def test_our_mark_changes_nothing_that_a_player_reads(tmp_path, suffix, rate):
     subtype = None if suffix == "mp3" else "FLOAT"
     write_audio(ours, torch.from_numpy(samples.T), rate)
     save(theirs, samples, rate, subtype)
-    assert is_signed(ours) and not is_signed(theirs)
+    assert (record_of(ours), record_of(theirs)) == ("", None)
     assert np.array_equal(load(ours), load(theirs))
     assert b"".join(packets_of(ours, audio=0)) == b"".join(packets_of(theirs, audio=0))

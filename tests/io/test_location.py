@@ -22,9 +22,9 @@ from support.audio_files import (
     run,
     save,
 )
-from support.media import encode, renamed, sound
+from support.media import encode, pictures_of, renamed, sound
 
-from ddsp_dereverb.io.location import blank_picture, blank_text, is_location
+from ddsp_dereverb.io.location import CAMCORDER_NOTES, blank_picture, blank_text, cut
 
 SOUND, HERE, MARK = sound(0.4), "+12.3456+065.4321/", b"12.3456"
 XMP = (
@@ -79,14 +79,14 @@ def with_stream(content, muxer, add):
     ],
 )
 def test_coordinates_are_known_in_any_tag(text):
-    assert is_location("comment", text)
+    assert len(cut("comment", text)) < len(text)
     assert b"12.34" not in blank_text(text.encode()) != text.encode()
 
 
 @pytest.mark.parametrize(
     ("name", "text"),
     [
-        ("title", "Location: Paris, by GPS"),
+        ("title", "City: on location, by GPS"),
         ("artist", "George"),
         ("channel_allocation", "1-2"),
         ("latency", "-3.50+1.2 dB"),
@@ -96,7 +96,7 @@ def test_coordinates_are_known_in_any_tag(text):
     ],
 )
 def test_other_tags_are_no_location(name, text):
-    assert not is_location(name, text)
+    assert cut(name, text) == text
 
 
 @pytest.mark.parametrize(
@@ -173,6 +173,24 @@ def test_a_picture_loses_its_place_and_no_pixel(kind):
     assert blank_picture(photo(kind, place=False)) == photo(kind, place=False)
 
 
+def test_a_camcorders_notes_within_the_picture(tmp_path):
+    degrees = b"\xb2\x30\x39\x27\x10"
+    notes = CAMCORDER_NOTES + b"\3\xb1N\0\x10\x10" + degrees + b"\xe0\1\x08\x30\1"
+    unit = b"\6\5" + bytes([len(notes)]) + notes + b"\x80"
+    source, film = tmp_path / "a.ts", encode("mpegts", "mp2", SOUND, picture="libx264")
+    with av.open(io.BytesIO(film)) as plain, av.open(str(source), "w") as output:
+        copies = [output.add_stream_from_template(each) for each in plain.streams]
+        for packet in (each for each in plain.demux() if each.size):
+            noted = av.Packet(bytes(packet).replace(b"\0\0\1\x65", b"\0\0\1%b\0\0\1\x65" % unit))
+            noted.stream, noted.time_base = copies[packet.stream_index], packet.time_base
+            noted.pts, noted.dts = packet.pts, packet.dts
+            output.mux(noted)
+    written, told = cleaned(source, "b.mp4")
+    assert (
+        told and degrees not in written and pictures_of(tmp_path / "b.mp4") == pictures_of(source)
+    )
+
+
 @pytest.mark.parametrize("name", ["b.m4a", "b.mka", "b.mp3"])
 def test_the_cover_of_an_m4a(tmp_path, name):
     (source := tmp_path / "a.m4a").write_bytes(encode("mp4", "aac", SOUND))
@@ -201,7 +219,7 @@ def test_id3_frames(tmp_path, name, version):
     tagged.add_tags()
     for frame in (
         id3.TXXX(encoding=id3.Encoding.UTF16, desc="Location", text="Oslo"),
-        id3.COMM(encoding=id3.Encoding.UTF16, text=HERE),
+        id3.COMM(encoding=id3.Encoding.UTF16, text=f"Ugle på {HERE}"),
         id3.APIC(data=photo("JPEG")),
         id3.PRIV(owner="XMP", data=XMP),
         id3.POPM(email="a", rating=3),
@@ -210,7 +228,8 @@ def test_id3_frames(tmp_path, name, version):
     tagged.save(v2_version=version)
     written, told = cleaned(source, f"b{source.suffix}")
     kept = {each.FrameID: each for each in mutagen.File(source.with_stem("b")).tags.values()}
-    assert told and sorted(kept) == ["APIC", "POPM", "PRIV"] and MARK not in written
+    assert told and sorted(kept) == ["APIC", "COMM", "POPM", "PRIV"] and MARK not in written
+    assert kept["COMM"].text == ["Ugle på "]
     assert kept["APIC"].data == blank_picture(photo("JPEG"))
 
 

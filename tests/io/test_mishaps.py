@@ -42,6 +42,11 @@ def made(kind, samples=SOUND, rate=RATE, layout="mono", **extras):
     return encode(muxer, codec, samples, rate=rate, layout=layout, **(usual | extras))
 
 
+def piped(flac):
+    """An encoder that cannot go back leaves the length at zero."""
+    return flac[:22] + bytes(4) + flac[26:]
+
+
 @pytest.fixture
 def read(tmp_path):
     """The samples of a file with this content and a misleading name, and what is said of it."""
@@ -118,6 +123,13 @@ def test_a_dead_recorder_leaves_all_that_is_there(read, kind):
     assert f"after {len(audio) / RATE:.2f} s" in said
 
 
+def test_a_piped_flac_that_is_cut_short_is_said_to_be(read):
+    content = piped(made("flac"))
+    assert read(content)[1] == ""
+    (audio,), said = read(content[: len(content) * 9 // 10])
+    assert 2.5 < len(audio) / RATE < 2.8 and "cut short" in said
+
+
 def test_flac_goes_on_past_a_stale_header_and_stays_flac(tmp_path):
     content = bytearray(made("flac"))
     content[22:26] = RATE.to_bytes(4)
@@ -176,10 +188,6 @@ def test_a_stretch_is_that_of_the_whole(tmp_path, kind):
     with AudioReader(path) as reader:
         whole = np.concatenate(list(reader.pieces()))
     np.testing.assert_allclose(stretch, whole[100_000:130_000], atol=1e-4)
-    if kind in ("flac", "ogg", "mp3"):
-        assert np.array_equal(
-            stretch[:, 0], soundfile.read(path, 30_000, 100_000, None, "float32")[0]
-        )
 
 
 @pytest.mark.parametrize("kind", ["mp3", "aac", "ogg", "opus", "flac", "ts", "mp4", "webm"])

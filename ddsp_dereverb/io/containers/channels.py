@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 # In the order of the bits of a WAV channel mask, by FFmpeg's names.
 _SPEAKERS = (
@@ -46,3 +47,13 @@ def mask_of(speakers: Sequence[str]) -> int:
     bits = [_SPEAKERS.index(name) for name in speakers if name in _SPEAKERS]
     in_order = len(bits) == len(speakers) and bits == sorted(set(bits))
     return sum(1 << bit for bit in bits) if in_order else 0
+
+
+def speakers_of(layout: Any) -> list[str]:
+    """FFmpeg's names for the channels, or none if they have no labels."""
+    names = [channel.name for channel in layout.channels]
+    return [] if set(names) <= {"NONE", "UNK"} else names
+
+
+def is_ambisonic(layout: Any) -> bool:
+    return any(name.startswith("AMBI") for name in speakers_of(layout))

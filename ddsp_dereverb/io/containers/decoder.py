@@ -13,17 +13,23 @@ import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.containers.channels import AMBIX, ChannelLayout, mask_of
-from ddsp_dereverb.io.containers.coding import is_ambisonic, speakers_of
+from ddsp_dereverb.io.containers.channels import (
+    AMBIX,
+    ChannelLayout,
+    is_ambisonic,
+    mask_of,
+    speakers_of,
+)
 from ddsp_dereverb.io.containers.edits import EditList, edit_lists, index_of
+from ddsp_dereverb.io.containers.flac import Picture
 from ddsp_dereverb.io.containers.outline import file_state, outline_of
-from ddsp_dereverb.io.containers.tags import Chapter, Tags, is_stale
+from ddsp_dereverb.io.containers.tags import Chapter, Tags, is_carried
 from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
 from ddsp_dereverb.io.containers.views import Outline, Part
 from ddsp_dereverb.io.formats import AudioInfo
+from ddsp_dereverb.io.marks import MADE_BY
 
 _TAG_NAMES = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
-CONTAINER_FIELDS = {"major_brand", "minor_version", "compatible_brands", "encoder", "duration"}
 _OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV"}
 _SUBTYPES = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_s32": "PCM_32"}
 # Each frame of these states its own rate and channels, and broadcasts change them at will.
@@ -86,18 +92,16 @@ class Decoder:
         kind = _OWN_FORMATS.get(name, name.upper().split(",")[0] + " (FFmpeg)")
         self.info = AudioInfo(rate, channels, round(seconds * rate), kind, _subtype(chosen))
         self._timeline = Timeline(rate, self.has_picture)
-        found = container.metadata | (chosen.metadata if name == "ogg" else {})
-        if time_code := tracks.time_code_of(container):
-            found["timecode"] = time_code
-        self.tags = {
-            _TAG_NAMES.get(name.lower(), name.lower()): [value]
-            for name, value in found.items()
-            if name.lower() not in CONTAINER_FIELDS and not is_stale(name)
-        }
 
     def add_tags(self, tags: Tags) -> None:
         """Add the file's text, covers and chapters."""
-        tags.text = self.tags | tags.text
+        is_ogg = self._container.format.name == "ogg"
+        found = self._container.metadata | (self._track.metadata if is_ogg else {})
+        if time_code := tracks.time_code_of(self._container):
+            found["timecode"] = time_code
+        for name, value in found.items():
+            if is_carried(name) and not value.startswith(MADE_BY):
+                tags.text[_TAG_NAMES.get(name.lower(), name.lower())] = [value]
         for chapter in self._container.chapters():
             start, end = (float(chapter[key] * chapter["time_base"]) for key in ("start", "end"))
             start, end = (max(time - (self.origin or 0), 0) for time in (start, end))
@@ -107,7 +111,7 @@ class Decoder:
             covers = [stream for stream in container.streams.video if tracks.is_cover(stream)]
             for packet in islice(container.demux(covers), len(covers)) if covers else ():
                 is_png = (content := bytes(packet)).startswith(b"\x89PNG")
-                tags.add_picture(content, "image/png" if is_png else "image/jpeg")
+                tags.pictures.append(Picture(content, "image/png" if is_png else "image/jpeg"))
 
     def pieces(self, frames: int) -> Iterator[np.ndarray]:
         """Float64 `(time, channel)`, about `frames` at a time."""

@@ -4,6 +4,7 @@ import io
 import os
 import re
 import struct
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import BinaryIO, Self
@@ -15,7 +16,7 @@ Block = tuple[int, bytes]
 STREAM_INFO, PADDING, APPLICATION, COMMENTS, CUE_SHEET, PICTURE = 0, 1, 2, 4, 5, 6
 LARGEST_BLOCK = (1 << 24) - 1
 _START = re.compile(rb"fLaC[\0\x80]\0\0\x22")
-_FIXED_SIZE_FRAME = re.compile(rb"\xff\xf8")
+_FIXED_SIZE_FRAME = b"\xff\xf8"
 
 
 def _sized(content: bytes, order: str) -> bytes:
@@ -95,35 +96,19 @@ def outline(file: BinaryIO) -> Outline:
     parts = [Part(start, stop) for start, stop in zip(starts, [*starts[1:], end], strict=False)]
     if len(parts) != 1:
         return Outline("flac", parts, plain=not parts)
-    info = next(read_blocks(file))[1]
+    info, *_ = (body for _, body in read_blocks(file))
     size, frames = int.from_bytes(info[2:4]), int.from_bytes(info[13:18]) % (1 << 36)
+    first = file.read(4)
+    if not (size and frames and first.startswith(_FIXED_SIZE_FRAME) and len(first) == 4):
+        return Outline("flac", parts, plain=True)
     file.seek(max(end - max(2 * int.from_bytes(info[7:10]), 1 << 16), 0))
-    last = _last_frame_number(file.read())
-    agrees = last is None or not size or last == (frames - 1) // size
+    tail, last = file.read(), (frames - 1) // size
+    agrees = _has_frame(tail, first, last) and not _has_frame(tail, first, last + 1)
     return Outline("flac", parts, plain=agrees)
 
 
-def _last_frame_number(tail: bytes) -> int | None:
-    for match in reversed(list(_FIXED_SIZE_FRAME.finditer(tail))):
-        head = tail[match.start() : match.start() + 16]
-        if len(head) < 6:
-            continue
-        # The number is coded as in UTF-8.
-        ones = 8 - (head[4] ^ 0xFF).bit_length()
-        number, stop = head[4] & 0x7F >> ones, 4 + max(ones, 1)
-        for byte in head[5:stop]:
-            number = number << 6 | byte & 0x3F
-        stop += {6: 1, 7: 2}.get(head[2] >> 4, 0) + {12: 1, 13: 2, 14: 2}.get(head[2] & 15, 0)
-        well_formed = ones != 1 and not head[3] & 1 and head[3] < 0xB0 and stop < len(head)
-        if well_formed and _checksum(head[:stop]) == head[stop]:
-            return number
-    return None
-
-
-def _checksum(content: bytes) -> int:
-    value = 0
-    for byte in content:
-        value ^= byte
-        for _ in range(8):
-            value = value << 1 ^ (0x107 if value & 0x80 else 0)
-    return value
+def _has_frame(content: bytes, first: bytes, number: int) -> bool:
+    """With the rate and depth of the `first` frame. Numbers are coded as letters are in UTF-8."""
+    coded = chr(min(number, sys.maxunicode)).encode(errors="surrogatepass")
+    heads = re.findall(_FIXED_SIZE_FRAME + b"(?=(..)" + re.escape(coded) + b")", content, re.DOTALL)
+    return any(not (int.from_bytes(head) ^ int.from_bytes(first[2:])) & 0x0F0F for head in heads)

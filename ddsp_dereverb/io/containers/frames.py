@@ -129,7 +129,7 @@ def outline(file: BinaryIO) -> Outline:
         else:
             recordings.append([run])
     if not recordings:
-        return Outline("mp3", [], plain=True)
+        return Outline("mp3", [], plain=False)
     parts, cut_short = [], False
     for runs in recordings:
         first, found = runs[0], sum(run.count for run in runs)
@@ -146,7 +146,8 @@ def outline(file: BinaryIO) -> Outline:
             parts.append(Part(run.start, run.stop, lost=round(frames) * seconds))
     is_aac = recordings[0][0].form.layer == 0
     cut_short = cut_short or (is_aac and _frame_at(file, parts[-1].stop) is not None)
-    plain = len(parts) == 1 and not cut_short and not is_aac
+    # Without a stated length, libsndfile stops at one that it guesses from the first frame.
+    plain = len(parts) == 1 and not cut_short and bool(recordings[0][0].stated)
     return Outline("aac" if is_aac else "mp3", parts, plain, cut_short)
 
 

@@ -1,16 +1,19 @@
 """Title, cover, chapters and so on, translated between ID3, Vorbis comments and RIFF chunks."""
 
 import base64
+import functools
+import io
 import re
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import av
+
 from ddsp_dereverb.io.containers import id3
 from ddsp_dereverb.io.containers.chunks import pack_chunk
 from ddsp_dereverb.io.containers.flac import Picture
-from ddsp_dereverb.io.containers.genres import genre_names
 
 # By Vorbis name: the ID3 frame, and the RIFF INFO field where there is one.
 _FIELDS = {
@@ -52,11 +55,40 @@ _STALE_NAME = re.compile(
     r"|itunpgap|gapless_playback|wmadrc|peakvalue|averagelevel)",
     re.IGNORECASE,
 )
+# What FFmpeg lists as tags, but is about the old container and its packets.
+_CONTAINER_FIELD = re.compile(
+    r"(major_brand|minor_version|compatible_brands|encoder|duration|bps|number_of_.*|_statistics.*)"
+    r"(-\w+)?",
+    re.IGNORECASE,
+)
+_GENRE_NUMBER = re.compile(r"\((\d{1,3}|RX|CR)\)")
+_OTHER_GENRES = {"RX": "Remix", "CR": "Cover", "255": ""}
 
 
 def is_stale(name: str) -> bool:
     """Whether a tag of this name describes the samples, and so is wrong for new ones."""
     return bool(_STALE_NAME.match(name))
+
+
+def is_carried(name: str) -> bool:
+    """Whether a tag that FFmpeg found also holds for an output."""
+    return not (is_stale(name) or _CONTAINER_FIELD.fullmatch(name))
+
+
+def genre_names(values: list[str]) -> list[str]:
+    """ID3 2.4 has bare numbers. Before, they stand in brackets in front of any words."""
+    names = (_genre(part) for value in values for part in _GENRE_NUMBER.split(value))
+    return list(dict.fromkeys(filter(None, names)))
+
+
+@functools.lru_cache
+def _genre(code: str) -> str:
+    if code in _OTHER_GENRES or not (code.isdecimal() and len(code) <= 3):
+        return _OTHER_GENRES.get(code, code.replace("((", "("))
+    # FFmpeg has the list of names, and uses it when it reads a tag.
+    tag = id3.pack_tag([("TCON", id3.UTF8 + code.encode())])
+    with av.open(io.BytesIO(tag + b"\xff\xfb\x10\xc4".ljust(104, b"\0") * 4), "r", "mp3") as mp3:
+        return mp3.metadata.get("genre", code)
 
 
 def fresh_id3(tag: bytes) -> bytes:
@@ -94,9 +126,6 @@ class Tags:
     id3_only: list[str] = field(default_factory=list)
     info_only: list[str] = field(default_factory=list)
 
-    def add_picture(self, data: bytes, mime: str, kind: int = 3, description: str = "") -> None:
-        self.pictures.append(Picture(data, mime, kind, description))
-
     def add_id3(self, frames: bytes) -> None:
         """Take a whole ID3v2 tag."""
         found = id3.read_frames(frames)
@@ -109,7 +138,7 @@ class Tags:
                 old = f"image/{content[:3].decode('latin-1').lower()}".replace("jpg", "jpeg")
                 mime, content = id3.take_text(content, 0) if name == "APIC" else (old, content[3:])
                 description, data = id3.take_text(content[1:], encoding)
-                self.add_picture(data, mime, int.from_bytes(content[:1]), description)
+                self.pictures.append(Picture(data, mime, int.from_bytes(content[:1]), description))
             elif name == "CHAP":
                 self._add_id3_chapter(id3.take_text(body, 0)[1], version=frames[3])
             elif name == "TXXX":

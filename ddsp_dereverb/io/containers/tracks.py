@@ -1,16 +1,19 @@
-"""Opening a file with FFmpeg, choosing its sound track, and reading its packets past any damage."""
+"""A file's tracks through FFmpeg: choosing the sound, reading past damage, and coding new sound."""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from fractions import Fraction
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import av
+import numpy as np
 from av.stream import Disposition
 
 from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.io.containers.channels import is_ambisonic, speakers_of
 from ddsp_dereverb.io.containers.timeline import Clock
 
 NOT_AUDIO = Message(
@@ -37,6 +40,11 @@ _REFERRING = {
 }
 _SELF_CONTAINED = ",".join(sorted(av.formats_available - _REFERRING))
 _PLAYLIST_START = re.compile(rb"ffconcat|#EXTM3U|\[playlist]|<MPD|<CompositionPlaylist")
+# Bits a second for each channel, and the most in all: enough that a second coding is not heard.
+BIT_RATES = {
+    **{"aac": (128_000, 10**7), "libopus": (96_000, 10**7), "wmav2": (128_000, 320_000)},
+    **{"ac3": (192_000, 640_000), "eac3": (192_000, 1_024_000), "mp2": (192_000, 384_000)},
+}
 
 
 def open_media(source: Path | BinaryIO, format: str | None = None, **options: str) -> Any:
@@ -160,3 +168,33 @@ def timed_packets(container: Any, streams: Sequence[Any]) -> Iterator[tuple[Any,
                 errors = _MOST_ERRORS_IN_A_ROW
             errors += 1
             yield None, offset
+
+
+def add_encoder(output: Any, codec: str, rate: int, layout: str) -> Any:
+    """FFmpeg's encoders treat each channel as its label says."""
+    sound = output.add_stream(codec, rate, layout=layout)
+    if codec in BIT_RATES:
+        each, most = BIT_RATES[codec]
+        sound.bit_rate = min(each * sound.channels // (1 if rate >= 32_000 else 3), most)
+    if codec == "aac":  # the slow search pays only at low bit rates
+        sound.codec_context.options = {"aac_coder": "fast"}
+    elif codec == "libopus" and sound.channels > 2:
+        sound.codec_context.options = {"mapping_family": str(_opus_family(sound.layout))}
+    return sound
+
+
+def _opus_family(layout: Any) -> int:
+    if is_ambisonic(layout):
+        return 2
+    if "LFE" in (speakers := speakers_of(layout)):
+        # -1 labels as 1 does, but leaves the subwoofer its treble. It mixes up seven channels.
+        return -1 if len(speakers) in (6, 8) else 255
+    return 1 if speakers else 255
+
+
+def coded(sound: Any, samples: np.ndarray, rate: int, position: int) -> list[Any]:
+    """The packets that `(time, channel)` complete. `position` counts the samples before."""
+    frame: Any = av.AudioFrame("dbl", sound.layout, len(samples))
+    np.frombuffer(frame.planes[0], np.float64, samples.size)[:] = samples.ravel()
+    frame.rate, frame.pts, frame.time_base = rate, position, Fraction(1, rate)
+    return list(sound.encode(frame))

@@ -1,4 +1,4 @@
-"""Read-only views of files that libsndfile would read only in part, or not at all."""
+"""Parts of a file, as files of their own."""
 
 import io
 import os
@@ -6,13 +6,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO
-
-from ddsp_dereverb.io.containers.chunks import ChunkTable, pack_chunk
-from ddsp_dereverb.io.containers.id3 import after_tags
-from ddsp_dereverb.io.containers.wave import LARGEST_RIFF, wave_header
-
-# More than the ratio of the largest MP3 frame to the smallest.
-_BIT_RATE_RANGE = 32
 
 
 class FileView(io.RawIOBase):
@@ -47,21 +40,6 @@ class FileView(io.RawIOBase):
         buffer[: len(content)] = content
         self._position += len(content)
         return len(content)
-
-
-class Stretched(FileView):
-    """Reading on ends with the real file, but mpg123 may first look for a tag at the false end."""
-
-    ran_out = False
-
-    def readinto(self, buffer: Any) -> int:
-        if self._position + len(buffer) != self._end:
-            count = super().readinto(buffer)
-            self.ran_out = count < len(buffer)
-            return count
-        buffer[:] = bytes(len(buffer))
-        self._position = self._end
-        return len(buffer)
 
 
 @dataclass
@@ -103,28 +81,3 @@ def occurrences(file: BinaryIO, pattern: re.Pattern[bytes], start: int = 0) -> I
         if len(content) <= step:
             return
         start += step
-
-
-def mended_wave(file: BinaryIO, table: ChunkTable) -> FileView | None:
-    """The samples under a sound header, for BW64 and for a WAV that states a wrong size."""
-    fmt, data = table.find(b"fmt "), table.find(b"data")
-    if not (fmt and data and (table.repaired or table.magic == b"BW64")):
-        return None
-    before = pack_chunk(b"fmt ", fmt.read(file, 1024), table.order)
-    if table.magic == b"RIFX":
-        magic, size = table.magic, min(data.size, LARGEST_RIFF - len(before) - 16)
-    else:
-        magic, size = b"RIFF", data.size
-    return FileView(file, wave_header(magic, before, size, frames=0), data.start, size)
-
-
-def open_ended_mp3(file: BinaryIO) -> Stretched | None:
-    """For an MP3 that does not state its length, a view that seems longer than it can be.
-
-    libsndfile estimates the length from the first frame's bit rate, and stops reading there.
-    """
-    file.seek(after_tags(file))
-    first = file.read(256)
-    if b"Xing" in first or b"Info" in first:
-        return None
-    return Stretched(file, b"", 0, _BIT_RATE_RANGE * file.seek(0, os.SEEK_END))

@@ -1,9 +1,11 @@
 """WAV headers. libsndfile drops broadcast metadata and channel masks, so they are made here."""
 
 import struct
+from typing import BinaryIO
 
 from ddsp_dereverb.io.containers.channels import ChannelLayout
-from ddsp_dereverb.io.containers.chunks import SIZE_ELSEWHERE, pack_chunk
+from ddsp_dereverb.io.containers.chunks import SIZE_ELSEWHERE, ChunkTable, pack_chunk
+from ddsp_dereverb.io.containers.views import FileView
 from ddsp_dereverb.io.formats import STORED_BITS, AudioInfo
 
 LARGEST_RIFF = SIZE_ELSEWHERE - 1
@@ -47,18 +49,22 @@ def wave_header(magic: bytes, before: bytes, size: int, frames: int, after: int 
     `before` holds the packed chunks that come first. RIFF becomes RF64 if it cannot hold it all.
     """
     total = 4 + len(before) + 8 + size + size % 2 + after
-    if magic == b"RIFX":
-        return (
-            struct.pack(">4sI4s", magic, total, b"WAVE")
-            + before
-            + struct.pack(">4sI", b"data", size)
-        )
-    if magic == b"RIFF" and total <= LARGEST_RIFF:
-        return (
-            struct.pack("<4sI4s", magic, total, b"WAVE")
-            + before
-            + struct.pack("<4sI", b"data", size)
-        )
+    if magic == b"RIFX" or (magic == b"RIFF" and total <= LARGEST_RIFF):
+        head = struct.Struct(">4sI" if magic == b"RIFX" else "<4sI")
+        return head.pack(magic, total) + b"WAVE" + before + head.pack(b"data", size)
     sizes = pack_chunk(b"ds64", struct.pack("<QQQI", total + 36, size, frames, 0), "<")
     start = struct.pack("<4sI4s", b"BW64" if magic == b"BW64" else b"RF64", SIZE_ELSEWHERE, b"WAVE")
     return start + sizes + before + struct.pack("<4sI", b"data", SIZE_ELSEWHERE)
+
+
+def mended_wave(file: BinaryIO, table: ChunkTable) -> FileView | None:
+    """The samples under a sound header, for BW64 and for a WAV that states a wrong size."""
+    fmt, data = table.find(b"fmt "), table.find(b"data")
+    if not (fmt and data and (table.repaired or table.magic == b"BW64")):
+        return None
+    before = pack_chunk(b"fmt ", fmt.read(file, 1024), table.order)
+    if table.magic == b"RIFX":
+        magic, size = table.magic, min(data.size, LARGEST_RIFF - len(before) - 16)
+    else:
+        magic, size = b"RIFF", data.size
+    return FileView(file, wave_header(magic, before, size, frames=0), data.start, size)

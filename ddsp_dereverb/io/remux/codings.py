@@ -8,9 +8,10 @@ from typing import Any
 import av
 
 from ddsp_dereverb.errors import Message
-from ddsp_dereverb.io.containers.coding import BIT_RATES, speakers_of
+from ddsp_dereverb.io.containers.channels import speakers_of
+from ddsp_dereverb.io.containers.tracks import BIT_RATES
 from ddsp_dereverb.io.formats import AudioInfo
-from ddsp_dereverb.io.remux.recipe import Remux
+from ddsp_dereverb.io.remux.muxing import Remux
 
 PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "PCM_32": "pcm_s32le", "FLOAT": "pcm_f32le"}
 # By FFmpeg's name for a container: the codecs that players expect in it, the usual one first.

@@ -7,10 +7,9 @@ import numpy as np
 
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.containers.coding import speakers_of
+from ddsp_dereverb.io.containers.channels import speakers_of
 from ddsp_dereverb.io.metadata import lacking, mislabelled
-from ddsp_dereverb.io.remux.muxing import kept_tags
-from ddsp_dereverb.io.remux.recipe import Remux
+from ddsp_dereverb.io.remux.muxing import Remux, kept_tags
 
 # By FFmpeg's names for what comes with a frame.
 _PROPERTIES = {
@@ -37,9 +36,8 @@ def losses(file: BinaryIO, plan: Remux) -> list[Message]:
         before, after = _labels(source, written, plan)
         lost += ["channel layout"] * bool(before and before != after)
         kept = {name.lower() for holder in (written, *written.streams) for name in holder.metadata}
-        if names := [
-            name for name in kept_tags(source, plan) if name.lower() not in {*kept, "timecode"}
-        ]:
+        wanted = kept_tags(source.metadata, plan)
+        if names := [name for name in wanted if name.lower() not in {*kept, "timecode"}]:
             lost.append(f"tags ({', '.join(names)})")
     return lacking(plan.muxer, lost) + [mislabelled(plan.muxer)] * bool(after and not before)
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from fractions import Fraction
 from math import floor
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import av
@@ -11,22 +13,53 @@ import numpy as np
 from av.bitstream import BitStreamFilterContext
 
 from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.containers.coding import add_encoder, coded
-from ddsp_dereverb.io.containers.decoder import CONTAINER_FIELDS
 from ddsp_dereverb.io.containers.matroska import ROOM_FOR_SHAPE
-from ddsp_dereverb.io.containers.tags import is_stale
-from ddsp_dereverb.io.location import blank_picture, without_location
-from ddsp_dereverb.io.metadata import SIGNATURE
-from ddsp_dereverb.io.remux.recipe import Remux
+from ddsp_dereverb.io.containers.tags import is_carried
+from ddsp_dereverb.io.containers.tracks import BIT_RATES, add_encoder, coded
+from ddsp_dereverb.io.location import blank_frame, without_location
+from ddsp_dereverb.io.marks import MADE_BY, PADDING_HEADS, mark
 from ddsp_dereverb.io.writer import Write, on_grid
 
 REFUSALS = (av.FFmpegError, ValueError)
 _INTERLEAVE_SECONDS = 0.25
-# Matroska's, about the old packets.
-_STATISTICS = ("DURATION", "BPS", "NUMBER_OF_", "_STATISTICS", "ENCODER")
+_MARK_TAGS = {"mpegts": "service_provider", "mxf": "product_name"}
 
 # A packet of the source, and the seconds to add to its stamps.
 Shifted = tuple[Any, float]
+
+
+@dataclass(frozen=True)
+class Remux:
+    """How `source` is written back. `copied` are the indices of the streams that stay as they are.
+
+    The new sound is rounded to `subtype`, and coded by `codec` at `rate` in FFmpeg's `layout`.
+    The pictures of the streams in `blanked` lose what they say of their location.
+    """
+
+    source: Path
+    track: int
+    muxer: str
+    subtype: str
+    keep_location: bool
+    codec: str = ""
+    rate: int = 0
+    layout: str = ""
+    copied: list[int] = field(default_factory=list)
+    blanked: list[int] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.codec in BIT_RATES
+
+    @property
+    def is_mp4(self) -> bool:
+        """Whether it is of the family that has boxes and edit lists."""
+        return self.muxer in ("mp4", "mov", "3gp")
+
+    @property
+    def is_matroska(self) -> bool:
+        return self.muxer in ("matroska", "webm")
 
 
 @contextmanager
@@ -37,13 +70,14 @@ def muxing(
     packets: Iterator[Shifted],
     rate: int,
     origin: float = 0.0,
+    record: str = "",
     **options: str,
 ) -> Iterator[Write]:
     """Yields a function for sound at `rate`. Chapters are moved so that `origin` is time zero."""
     with _opened(file, plan, source, options) as output:
-        output.metadata.update(kept_tags(source, plan))
-        if not plan.is_mp4:
-            output.metadata.setdefault("encoded_by", SIGNATURE[:-1].decode())
+        output.metadata.update(kept_tags(source.metadata, plan))
+        if plan.muxer not in PADDING_HEADS:
+            output.metadata[_MARK_TAGS.get(plan.muxer, "made_by")] = mark(record).decode()
         output.set_chapters([_moved(chapter, origin, plan) for chapter in source.chapters()])
         sound, copies = _add_streams(output, plan, source)
         output.start_encoding()
@@ -71,16 +105,14 @@ def muxing(
         copy_until(np.inf)
 
 
-def kept_tags(source: Any, plan: Remux) -> dict[str, str]:
-    return {
+def kept_tags(tags: dict[str, str], plan: Remux, of_a_copy: bool = False) -> dict[str, str]:
+    """What is said of the packets of a stream still holds for its copy."""
+    kept = {
         name: value
-        for name, value in _allowed(source.metadata, plan).items()
-        if name.lower() not in CONTAINER_FIELDS and not is_stale(name)
+        for name, value in tags.items()
+        if not value.startswith(MADE_BY) and (of_a_copy or is_carried(name))
     }
-
-
-def _allowed(tags: dict[str, str], plan: Remux) -> dict[str, str]:
-    return tags if plan.keep_location else without_location(tags)
+    return kept if plan.keep_location else without_location(kept)
 
 
 def unshaped(plan: Remux, source: Any) -> dict[int, Fraction]:
@@ -92,7 +124,7 @@ def unshaped(plan: Remux, source: Any) -> dict[int, Fraction]:
 
 def _moved(chapter: Any, origin: float, plan: Remux) -> Any:
     ticks = round(origin / chapter["time_base"])
-    chapter["metadata"] = _allowed(chapter["metadata"], plan)
+    chapter["metadata"] = kept_tags(chapter["metadata"], plan)
     return chapter | {key: max(chapter[key] - ticks, 0) for key in ("start", "end")}
 
 
@@ -122,18 +154,17 @@ def _add_streams(output: Any, plan: Remux, source: Any) -> tuple[Any, dict[int, 
     """The new sound track, and the copies by the index of their originals."""
     track, copies = source.streams.audio[plan.track - 1], {}
     for stream in source.streams:
-        tags = _allowed(stream.metadata, plan)
         if stream is track:
             new = sound = add_encoder(output, plan.codec, plan.rate, plan.layout)
             if plan.codec in ("flac", "alac"):
                 bits = "s16" if plan.subtype == "PCM_16" else "s32"
                 new.format = bits + "p" * (plan.codec == "alac")
-            tags = {k: v for k, v in tags.items() if not (k.startswith(_STATISTICS) or is_stale(k))}
         elif stream.index in plan.copied:
             copies[stream.index] = _Copy(output, stream, plan)
             new = copies[stream.index].stream
         else:
             continue
+        tags = kept_tags(stream.metadata, plan, of_a_copy=stream is not track)
         new.metadata.clear()
         new.metadata.update(tags)
         new.disposition = stream.disposition
@@ -155,19 +186,13 @@ def _reframing(picture: Any, muxer: str) -> str | None:
     return "dump_extra" if codec == "mpeg4" and is_apart and muxer in ("mpegts", "vob") else None
 
 
-def has_stills(stream: Any) -> bool:
-    """Whether each packet is a picture file, with notes of its own."""
-    context = stream.type == "video" and stream.codec_context
-    return bool(context) and context.name in ("mjpeg", "png", "webp")
-
-
 class _Copy:
     """A stream of the output that takes the packets of `original`."""
 
     def __init__(self, output: Any, original: Any, plan: Remux) -> None:
         self._filter: Any = None
         self._last = -(2**62)
-        self._is_blanked = has_stills(original) and not plan.keep_location
+        self._is_blanked = original.index in plan.blanked
         # MP4 takes data of one kind only. `graft_data` later says what it really is.
         if original.type == "data" and plan.muxer == "mp4":
             self.stream = output.add_data_stream("bin_data")
@@ -199,7 +224,7 @@ class _Copy:
         tick = packet.time_base
         ticks, scale = round(shift / tick), tick / self.stream.time_base
         if self._is_blanked:
-            packet.update(blank_picture(bytes(packet)))
+            packet.update(blank_frame(bytes(packet)))
         packets = self._filter.filter(packet) if self._filter else [packet]
         for each in packets:
             pts, dts = (

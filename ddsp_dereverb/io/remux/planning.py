@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,13 @@ import av
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.containers.boxes import Box, descriptions, sample_kind, tracks_by_id
+from ddsp_dereverb.io.containers.boxes import (
+    Box,
+    can_graft,
+    descriptions,
+    sample_kind,
+    tracks_by_id,
+)
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.edits import edit_lists, index_of
 from ddsp_dereverb.io.containers.matroska import has_ordered_chapters
@@ -19,9 +25,7 @@ from ddsp_dereverb.io.formats import REMUX_FORMATS, AudioInfo
 from ddsp_dereverb.io.metadata import lacking
 from ddsp_dereverb.io.remux.codings import PCM, coding_warnings, codings
 from ddsp_dereverb.io.remux.cuts import needs_edit_list
-from ddsp_dereverb.io.remux.grafts import can_graft
-from ddsp_dereverb.io.remux.muxing import has_stills
-from ddsp_dereverb.io.remux.recipe import Remux
+from ddsp_dereverb.io.remux.muxing import Remux
 from ddsp_dereverb.io.remux.trial import Trial
 
 _SOUND_ONLY = (".m4a", ".m4b", ".mka")
@@ -57,9 +61,12 @@ def plan_remux(
             if stream is picture and suffix in _SOUND_ONLY:
                 lost.append("picture")
             elif _keeps_meaning(stream, described, plan) and trial.holds(wider):
-                place = None if keep_location else _place_in(path, stream, described)
-                places += filter(None, [place])
-                plan = plan if place and stream.type != "video" else wider
+                if keep_location or not (place := _place_in(path, stream, described)):
+                    plan = wider
+                    continue
+                places.append(place)
+                if stream.type == "video":
+                    plan = replace(wider, blanked=[*plan.blanked, stream.index])
             elif stream is picture:
                 other = ".mkv" if plan.muxer != "matroska" else "its sound alone"
                 cause = f"its picture cannot be copied into {suffix}"
@@ -91,18 +98,21 @@ def _with_codec(
 def _places_in_tags(source: Any) -> Iterator[str]:
     holders = [each.metadata for each in (source, *source.streams)]
     for tags in (*holders, *(chapter["metadata"] for chapter in source.chapters())):
-        yield from (f"{name} tag" for name in tags if location.is_location(name, tags[name]))
+        yield from (f"{name} tag" for name in tags if location.cut(name, tags[name]) != tags[name])
 
 
 def _place_in(path: Path, stream: Any, described: Box) -> str | None:
     """What to call the location in a stream's content, if it has one."""
-    if stream.type in ("audio", "video") and not has_stills(stream):
+    if stream.type == "audio":
         return None
     with tracks.open_file(path) as source:
         found = tracks.timed_packets(source, [source.streams[stream.index]])
         packets = (bytes(packet) for packet, _ in found if packet)
         if stream.type == "video":
-            tells = any(location.blank_picture(each) != each for each in islice(packets, 1))
+            # A camcorder that notes its place can find the satellites late.
+            first = next(packets, b"")
+            frames = chain([first], packets if location.CAMCORDER_NOTES in first else ())
+            tells = any(location.blank_frame(each) != each for each in frames)
             return "notes of a picture" if tells else None
         kind = (sample_kind(described) or stream.name) if stream.type == "data" else stream.type
         content = [stream.data] if kind == "attachment" else packets

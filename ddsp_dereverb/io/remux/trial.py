@@ -11,8 +11,7 @@ import av
 import numpy as np
 
 from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.remux.muxing import REFUSALS, Shifted, muxing
-from ddsp_dereverb.io.remux.recipe import Remux
+from ddsp_dereverb.io.remux.muxing import REFUSALS, Remux, Shifted, muxing
 
 _PACKETS_EACH, _MOST_PACKETS, _SECONDS = 10, 500, 0.2
 

@@ -9,21 +9,24 @@ import av
 
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.containers import boxes, tracks
-from ddsp_dereverb.io.containers.coding import is_ambisonic, speakers_of
+from ddsp_dereverb.io.containers.channels import is_ambisonic, speakers_of
 from ddsp_dereverb.io.containers.edits import index_of
 from ddsp_dereverb.io.containers.matroska import write_shapes
-from ddsp_dereverb.io.metadata import SIGNATURE
+from ddsp_dereverb.io.marks import PADDING_HEADS, mark
 from ddsp_dereverb.io.remux.cuts import Cuts, is_hidden
-from ddsp_dereverb.io.remux.grafts import graft_ambisonics, graft_data, remove_labels
 from ddsp_dereverb.io.remux.losses import losses
-from ddsp_dereverb.io.remux.muxing import Shifted, muxing, unshaped
-from ddsp_dereverb.io.remux.recipe import Remux
+from ddsp_dereverb.io.remux.muxing import Remux, Shifted, muxing, unshaped
 from ddsp_dereverb.io.writer import Write
 
 
 @contextmanager
 def remuxer(
-    file: BinaryIO, plan: Remux, rate: int, origin: float, warn: Callable[[str], None]
+    file: BinaryIO,
+    plan: Remux,
+    rate: int,
+    origin: float,
+    warn: Callable[[str], None],
+    record: str = "",
 ) -> Iterator[Write]:
     """Like `encoder`. The first sample belongs at `origin` on the source's clock."""
     with tracks.open_file(plan.source) as source, ExitStack() as resources:
@@ -34,7 +37,7 @@ def remuxer(
             unedited = resources.enter_context(tracks.open_unedited(plan.source))
             packets = ((packet, 0.0) for packet in cuts.needed(unedited, plan.copied))
         try:
-            with muxing(file, plan, source, packets, rate, origin, **options) as write:
+            with muxing(file, plan, source, packets, rate, origin, record, **options) as write:
                 yield write
         except av.FFmpegError as error:
             if isinstance(error, OSError):
@@ -48,10 +51,11 @@ def remuxer(
             if keeps_edits:
                 cuts.restore(written, origin)
             boxes.replace_index(file, written)
-            file.seek(0, io.SEEK_END)
-            file.write(boxes.Box(b"free", SIGNATURE).pack())
         elif shapes := unshaped(plan, source):
             write_shapes(file, list(shapes.values()))
+    if plan.muxer in PADDING_HEADS:
+        file.seek(0, io.SEEK_END)
+        file.write(PADDING_HEADS[plan.muxer] + mark(record))
     for warning in losses(file, plan):
         warn(warning)
 
@@ -73,12 +77,12 @@ def _describe_tracks(written: boxes.Box, index: boxes.Box, plan: Remux, source: 
     originals, copies = boxes.tracks_by_id(index), boxes.tracks_by_id(written)
     for stream in source.streams.data:
         if stream.index in plan.copied and stream.id in copies:
-            graft_data(copies[stream.id], originals[stream.id])
+            boxes.graft_data(copies[stream.id], originals[stream.id])
     kept = [each for each in source.streams.audio if each.index in plan.copied]
     track = source.streams.audio[plan.track - 1]
     sounds = [each for each in written.all(b"trak") if boxes.handler(each) == b"soun"]
     sound = sounds[min(sum(each.index < track.index for each in kept), len(sounds) - 1)]
     if track.channels > 2 and (is_ambisonic(track.layout) or not speakers_of(track.layout)):
-        remove_labels(sound)
+        boxes.remove_labels(sound)
     if track.id in originals:
-        graft_ambisonics(sound, originals[track.id])
+        boxes.graft_ambisonics(sound, originals[track.id])
