@@ -10,13 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import steps_of
-from ddsp_dereverb.dsp.bands import band_delay, each_band, ringing_time
+from ddsp_dereverb.dsp.bands import band_delay, bandwidth, each_band, ringing_time
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.stft import power
 
 STEP = 0.0005  # seconds per value of the envelope
 LEAD = 0.01  # seconds kept before the onset, for the rise of the direct sound
 DIRECT = 0.0025  # seconds after the onset that count as direct sound
+LONGEST_PRE_DELAY = 0.5  # seconds from the direct sound to the reverberation
 # Seconds: where the early and the late sound of IACC end, and the longest lag between the ears.
 EARLY, LATEST, LONGEST_LAG = 0.08, 1.0, 0.001
 
@@ -39,6 +40,11 @@ class Filterbank:
     def lead(self) -> int:
         """Samples of input before the onset."""
         return round(LEAD * self.rate)
+
+    def widths(self, like: Tensor) -> Tensor:
+        """In hertz. That of the unfiltered signal is a guess, as its spectrum is not known."""
+        widths = [bandwidth(hz, self.fraction) for hz in self.centres]
+        return like.new_tensor([*widths, self.rate / 8])
 
     def split(self, audio: Tensor) -> Iterator[tuple[Tensor, int]]:
         """Each band, and the sample of it at which the onset comes out of the filter."""
@@ -71,18 +77,23 @@ def unit_peak(response: Tensor) -> Tensor:
     return response / torch.where(peak > 0, peak, 1)
 
 
-def find_extent(response: Tensor) -> tuple[Tensor, Tensor]:
+def find_extent(response: Tensor, rate: float) -> tuple[Tensor, Tensor]:
     """The onset of each row of peak 1, and the sample after its last sound.
 
     The onset is the first sample within 20 dB of the peak (ISO 3382-1, A.3.4), or nearer to the
-    peak where the noise itself would reach that.
+    peak where the noise would reach that: at the end, or ahead of any pre-delay.
     """
     size, index = response.detach().abs(), steps_of(response)
     end = ((size > 1e-7) * (index + 1)).amax(-1, keepdim=True)
-    last_tenth = (index >= end * 9 // 10) & (index < end)
-    noise = (size.square() * last_tenth).sum(-1, keepdim=True) / (end / 10).clamp(min=1)
-    onset = (size >= (6 * noise.sqrt()).clamp(0.1, 0.5)).byte().argmax(-1)
-    return onset, end[..., 0]
+    earliest = size.argmax(-1, keepdim=True) - round((LONGEST_PRE_DELAY + 0.1) * rate)
+
+    def mean_square(start: Tensor, stop: Tensor) -> Tensor:
+        inside = (index >= start) & (index < stop)
+        return (size.square() * inside).sum(-1, keepdim=True) / (stop - start).clamp(min=1)
+
+    noise = mean_square(end * 9 // 10, end).maximum(mean_square(earliest - rate // 10, earliest))
+    loud = (size >= (6 * noise.sqrt()).clamp(0.1, 0.5)) & (index >= earliest)
+    return loud.byte().argmax(-1), end[..., 0]
 
 
 def cut(response: Tensor, start: Tensor, samples: int) -> Tensor:

@@ -166,7 +166,7 @@ def analyze_response(
     step = size / rate
 
     response = unit_peak(at_least_single(response))
-    onset, end = find_extent(response)
+    onset, end = find_extent(response, rate)
     samples = bank.lead + max(response.shape[-1], round(2 * EARLY * rate))
     envelope = band_envelopes(cut(response, onset - bank.lead, samples), bank, hilbert)
     strongest = envelope.steps[..., -1:, :].amax(-1, keepdim=True).clamp(min=1e-3)
