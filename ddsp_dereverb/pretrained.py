@@ -1,6 +1,5 @@
 """The product's modules with the shipped parameters filled in."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,14 +7,18 @@ from torch import nn
 
 from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.chain import Chain
+from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.live import LiveChain
+from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import AudioWarning, FileError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.saved.weights import load_weights
-from ddsp_dereverb.methods import find_row, method_for, rows_of
+from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
 from ddsp_dereverb.networks.live.network import LiveNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.music import MusicNetwork
+from ddsp_dereverb.networks.restoration.network import RestorationNetwork
 from ddsp_dereverb.networks.separation import Separation
 from ddsp_dereverb.resources import MODELS, weights_path
 
@@ -28,6 +31,19 @@ __all__ = [
     "load_shipped",
     "weights_path",
 ]
+
+_RESTORING = (RestoringChain, RestorationNetwork, MusicNetwork, MaskNetwork)
+# The weights that each method takes.
+TAKES: dict[str, tuple[type, ...]] = {
+    "auto": (*_RESTORING, DecayedDeconvolution),
+    "inverse": (DecayedDeconvolution,),
+    "cepstral": (DecayedDeconvolution,),
+    "mar": (MAR,),
+    "neural": _RESTORING,
+    "live": (LiveNetwork,),
+    "quick": (MaskNetwork,),
+    "own": (nn.Module,),
+}
 
 
 def load_shipped(name: str) -> Any:
@@ -56,11 +72,54 @@ def default_chain(
     return chain.learn(learn)
 
 
-def shipped_beside(tuned: nn.Module | None, method: str) -> nn.Module | None:
-    """The shipped weights that a method runs with, unless `tuned` takes their place."""
-    row = rows_of(method)[0] if tuned is None else find_row(method, [tuned])
-    replaced = tuned is not None and row.kind_of(tuned) == row.weights[0]
-    return load_shipped(row.shipped) if row.shipped and not replaced else None
+def method_for(tuned: nn.Module, method: str, has_room: bool) -> str:
+    """Weights that the default cannot use, such as a tuned `MAR`, choose their own method."""
+    if not isinstance(tuned, nn.Module):
+        cause = f"the weights are a {type(tuned).__name__}, and not a module"
+        raise InputError(Message("wrong_weights", cause, "open a file with load_weights"))
+    homes = [name for name, kinds in TAKES.items() if isinstance(tuned, kinds)]
+    is_ours = any(each.__module__.startswith("ddsp_dereverb.") for each in type(tuned).__mro__)
+    if is_ours and method != "own":  # which takes any module, but is not made for one of ours
+        homes.remove("own")
+    if method in homes:
+        return method
+    if homes and homes[0] != "auto":
+        if method == "auto" and not has_room:
+            return homes[0]
+        cause = f"these weights run alone, as the {homes[0]} method"
+        raise InputError(Message("runs_alone", cause, "leave out `method` and `room`"))
+    choice = f", or use the {' or the '.join(homes)} method" if homes else ""
+    cause = f"the {method} method cannot use these weights"
+    raise InputError(Message("wrong_weights", cause, f"leave them out{choice}"))
+
+
+def parts_of(method: str, tuned: Any) -> dict[str, Any]:
+    """The children of a `Chain`: `tuned` in its place, and the shipped weights around it."""
+    if method == "own" and tuned is None:
+        cause = "the own method needs a network or a module"
+        raise InputError(Message("needs_weights", cause, "give it as `tuned`"))
+    if method in ("own", "mar"):
+        return {"prediction": MAR().requires_grad_(False) if tuned is None else tuned}
+    shipped, response = METHODS[method].shipped, "cepstral" if method == "cepstral" else "complex"
+    if tuned is None:
+        tuned = load_shipped(shipped) if shipped else DecayedDeconvolution(response, learn=())
+    if isinstance(tuned, DecayedDeconvolution) and tuned.response != response:
+        fitting = "cepstral" if tuned.response == "cepstral" else "inverse"
+        cause = f"the weights are for a {tuned.response} response"
+        raise InputError(Message("wrong_weights", cause, f"use the {fitting} method"))
+    if isinstance(tuned, MaskNetwork) and (tuned.target, tuned.channels) != ("dry", 1):
+        cause = "the weights are not of a mono dereverberator"
+        raise InputError(Message("not_a_dereverberator", cause, "give them to `Separator`"))
+    if method in NEED_A_ROOM:
+        return {"linear": tuned}
+    if isinstance(tuned, MaskNetwork | LiveNetwork):
+        return {"network": tuned, "restoring": default_chain() if method == "auto" else None}
+    chain = tuned if isinstance(tuned, RestoringChain) else default_chain()
+    if isinstance(tuned, DecayedDeconvolution):
+        chain.inverse.linear = tuned
+    elif tuned is not chain:
+        setattr(chain, "music" if isinstance(tuned, MusicNetwork) else "network", tuned)
+    return {"restoring": chain}
 
 
 class Dereverb(Chain):
@@ -72,7 +131,8 @@ class Dereverb(Chain):
             `live` or `own`.
         mix: 1 is fully cleaned, and 0 is as recorded.
         tuned: A `RestoringChain`, or one of its networks, to use in place of the shipped one. A
-            `MaskNetwork` or a `DecayedDeconvolution` runs in the chain that such weights are for.
+            `MaskNetwork` follows the default's inverse and prediction, and a `DecayedDeconvolution`
+            gives that inverse its curves.
             A `MAR`, or any module of your own that takes `(audio, rate)`, runs alone.
         noise_reduction, reverb_reduction: How far each is lowered, in dB; 0 leaves it as it is. By
             default the noise is lowered by 30 dB, and the reverberation as far as it can be.
@@ -97,33 +157,27 @@ class Dereverb(Chain):
         music: str | None = None,
         keep: Sequence[tuple[float, float]] = (),
     ) -> None:
+        if method not in METHODS:
+            cause = f"there is no method {method!r}"
+            raise InputError(Message("bad_setting", cause, f"choose from {', '.join(METHODS)}"))
         if tuned is not None:
             method = method_for(tuned, method, has_room=room is not None)
+        if room is None and method == "auto" and isinstance(tuned, DecayedDeconvolution):
+            cause = "tuned decay and epsilon need a profile to invert"
+            raise InputError(Message("needs_room", cause, "give one as `room`"))
         super().__init__(
             room,
             method,
             mix,
-            tuned,
-            shipped_beside(tuned, method),
+            **parts_of(method, tuned),
             noise_reduction=noise_reduction,
             reverb_reduction=reverb_reduction,
             music=music,
             keep=keep,
         )
-        for parameter in set(self.parameters()) - set(() if tuned is None else tuned.parameters()):
-            parameter.requires_grad_(False)
         if room is not None and not self.uses_room:
-            cause = f"the {self.method} method cleans without the room profile"
-            unused = Message("unused", cause, "leave that out, or use the default")
-            warnings.warn(unused, AudioWarning, stacklevel=2)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:  # type: ignore[override]
-        """The default was first released with a mask network, and its states must still load."""
-        if self.restoring and any(key.startswith(f"{prefix}network.core.") for key in state):
-            like, weights = next(self.parameters()), [load_shipped("dereverb")]
-            self.algorithm = find_row(self.method, weights).build(weights)
-            self.to(like).requires_grad_(False)
-        super()._load_from_state_dict(state, prefix, *rest)
+            cause = f"the {method} method cleans without the room profile"
+            warn(Message("unused", cause, "leave that out, or use the default"))
 
 
 class LiveDereverb(LiveChain):

@@ -1,45 +1,86 @@
-"""The processed blocks of one file, joined and set aside until all of them are known."""
+"""The cleaned blocks of one file, joined and set aside until all of them are known."""
 
+import math
+import os
+import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from ddsp_dereverb.batches.blocks import Joiner
-from ddsp_dereverb.batches.spool import Spool
-from ddsp_dereverb.dereverb.programme.timeline import kept_steps
+from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer
 from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.io.atomic import nearest_existing
+
+_BYTES_IN_MEMORY = 1 << 22
 
 
-class GatheredMusic:
-    """The `music` and the `timelines` of a file's `Layers`."""
+class Spool:
+    """Samples in a nameless file beside `output`. The system's own folder is often in memory."""
 
-    def __init__(self, output: Path, channels: int, grid: BlockGrid, rate: int) -> None:
-        self._grid, self._rate = grid, rate
-        # Apart, since the second layer is silent without a profile, and silence takes no room.
-        self._layers = [(Joiner(grid), Spool(output, channels)) for _ in range(2)]
-        self._timelines: list[np.ndarray] = []
+    def __init__(self, output: Path, channels: int) -> None:
+        self._output, self._channels = output, channels
+        folder = str(nearest_existing(output.parent))
+        self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, prefix=".", dir=folder)  # noqa: SIM115
 
-    def add(self, index: int, music: np.ndarray | None, timelines: np.ndarray) -> None:
-        """The next block's `(2, channel, time)` and `(channel, row, step)`."""
-        if music is None:
-            music = np.broadcast_to(np.float32(0), (2, len(timelines), self._grid.length(index)))
-        for layer, (joiner, spool) in zip(music, self._layers, strict=True):
-            spool.add(joiner.add(layer))
-        self._timelines.append(kept_steps(timelines, self._grid, index, self._rate))
+    def add(self, samples: np.ndarray) -> None:
+        """Float32 `(time, channel)`. Silence takes no room on most disks."""
+        try:
+            if samples.any():
+                self._file.write(np.ascontiguousarray(samples).data)
+            elif self._file.seek(samples.nbytes, os.SEEK_CUR) > _BYTES_IN_MEMORY:
+                self._file.rollover()
+            self._file.flush()
+        except OSError as error:
+            error.filename = str(self._output)
+            raise
 
-    def timelines(self, links: np.ndarray) -> np.ndarray:
-        """Linked channels share theirs, since a block alone may take them for separate ones."""
-        whole = np.concatenate(self._timelines, -1)
-        groups = (whole[linked > 0] for linked in links)
-        return np.stack([np.concatenate([x[:, :2].max(0), x[:, 2:].mean(0)]) for x in groups])
-
-    def pieces(self, lengths: Iterable[int]) -> Iterator[np.ndarray]:
-        """As `(2, channel, time)`."""
-        lengths = list(lengths)
-        layers = zip(*(spool.pieces(lengths) for _, spool in self._layers), strict=True)
-        return (np.stack(pieces).transpose(0, 2, 1) for pieces in layers)
+    def pieces(self, lengths: Iterable[int]) -> Iterator[Tensor]:
+        """From the start, as float64 `(1, channel, time)`."""
+        self._file.seek(0)
+        for frames in lengths:
+            size = 4 * frames * self._channels
+            samples = np.frombuffer(self._file.read(size).ljust(size, b"\0"), np.float32)
+            yield torch.from_numpy(samples.reshape(frames, -1).astype(np.float64)).T[None]
 
     def close(self) -> None:
-        for _, spool in self._layers:
+        with suppress(OSError):  # on a full disk, flushing fails once more
+            self._file.close()
+
+
+class Gathered:
+    """`spools` hold the audio, and then any two layers of music."""
+
+    def __init__(self, output: Path, grid: BlockGrid, rate: int) -> None:
+        self._output, self._gatherer = output, Gatherer(grid, rate)
+        self._methods: dict[str, None] = {}
+        self._fits: list[tuple[float, int]] = []
+        self.spools: list[Spool] = []
+
+    def add(self, block: Cleaned) -> None:
+        layers = [layer[0].numpy().T for layer in self._gatherer.add(block)]
+        if not np.isfinite(layers[0]).all():
+            cause = "processing gave samples that are not finite"
+            raise InputError(Message("not_finite", cause, "check its level, or try another method"))
+        self.spools = self.spools or [Spool(self._output, each.shape[1]) for each in layers]
+        for spool, layer in zip(self.spools, layers, strict=True):
+            spool.add(layer)
+        self._methods |= dict.fromkeys(block.methods[0].split("+"))
+        self._fits += [(fit, len(layers[0])) for fit in block.fit if not math.isnan(fit)]
+
+    def whole(self, links: Tensor) -> Cleaned:
+        """What was found in all of it. The fit is the mean over the blocks that have one."""
+        whole = self._gatherer.whole(links)
+        whole.methods = ["+".join(sorted(self._methods, key=lambda name: name != "calibrated"))]
+        if self._fits:
+            fits, lengths = zip(*self._fits, strict=True)
+            whole.fit = [float(np.average(fits, weights=lengths))]
+        return whole
+
+    def close(self) -> None:
+        for spool in self.spools:
             spool.close()

@@ -1,59 +1,51 @@
 """The level of a finished file: a target loudness, or room for the peaks."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, pairwise
-from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.batches.take import Take
+from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, Piece
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.formats import FLOAT_BITS
-from ddsp_dereverb.io.reader import peak
 
-CEILING = 0.999
-# Lossy codecs overshoot, and so do the peaks between samples, so they get 1 dB of room.
+# Lossy codecs overshoot, and so get 1 dB of room. Hosts ask for as much above the true peaks.
 _SAFE_CEILING = 0.89
 _LIMITER_SECONDS, _MOST_LIMITING_DB = 0.01, 12.0
 _LOUDNESS_TOLERANCE, _LOUDNESS_PASSES = 0.1, 5
+# The peaks between samples are looked for at four times the rate, as in ITU-R BS.1770.
+_OVERSAMPLING, _SINC_REACH = 4, 24
 
+# It gives its `(time, channel)` pieces as often as it is asked.
 Sound = Callable[[], Iterator[np.ndarray]]
 
 
-class Sum(NamedTuple):
-    """`sound` gives its pieces as often as it is asked. None of them peaks above `bound`."""
+def levelled(
+    take: Take, mixdown: Mixdown, pieces: Callable[[], Iterable[Piece]], loudness: float | None
+) -> tuple[Iterator[np.ndarray], float]:
+    """At that loudness if it can be had, or else unclipped, and the gain that this took."""
+    if loudness is not None and (
+        reached := at_loudness(take, lambda: _arrays(mixdown.finished(pieces())), loudness)
+    ):
+        return reached
+    gain = 1.0
+    if take.is_lossy or take.target.subtype not in FLOAT_BITS:
+        gain = float(mixdown.lowering(pieces(), _SAFE_CEILING if take.is_lossy else CEILING))
+    warn_of_lowering(take, gain, least_db=1.0)
+    return _arrays(mixdown.finished(pieces(), gain, fit_input(take))), gain
 
-    sound: Sound
-    bound: float = math.inf
 
-    def peak(self) -> float:
-        return max(map(peak, self.sound()))
-
-
-def weighted(take: Take, original: float, processed: float | np.ndarray) -> Sum:
-    """Of the input and the model's output."""
-
-    def sound() -> Iterator[np.ndarray]:
-        wet = (processed * piece for piece in take.processed())
-        return map(np.add, wet, (original * piece for piece in take.chosen())) if original else wet
-
-    peaks = abs(original) * take.before.peaks + np.abs(processed) * take.after.peaks
-    return Sum(sound, float(peaks.max()))
+def _arrays(pieces: Iterable[Tensor]) -> Iterator[np.ndarray]:
+    return (np.ascontiguousarray(piece[0].numpy().T) for piece in pieces)
 
 
 def fit_input(take: Take) -> float:
     """The gain at which the input itself fits the output. Float and lossy input can be too loud."""
-    return 1.0 if take.target.subtype in FLOAT_BITS else 1 / max(take.before.peak, 1)
-
-
-def unclipped(take: Take, mixed: Sum) -> tuple[Iterator[np.ndarray], float]:
-    """Lowered as far as its peaks need, and the gain that took."""
-    ceiling = _ceiling(take, _SAFE_CEILING if take.is_lossy else CEILING)
-    lowering = ceiling / max(mixed.peak(), ceiling) if mixed.bound > ceiling else 1.0
-    warn_of_lowering(take, lowering, least_db=1.0)
-    return (lowering * piece for piece in mixed.sound()), lowering
+    return 1.0 if take.target.subtype in FLOAT_BITS else 1 / max(take.peak, 1)
 
 
 def warn_of_lowering(take: Take, lowering: float, least_db: float) -> None:
@@ -63,16 +55,11 @@ def warn_of_lowering(take: Take, lowering: float, least_db: float) -> None:
         take.warn(Message("lowered", cause) if take.is_lossy else to_fit)
 
 
-def _ceiling(take: Take, usual: float) -> float:
-    return math.inf if take.target.subtype in FLOAT_BITS and not take.is_lossy else usual
-
-
-def at_loudness(take: Take, mixed: Sum) -> tuple[Iterator[np.ndarray], float] | None:
-    """At the loudness that was asked for and with the gain that took, if that can be done."""
-    target, ceiling, rate = take.options.loudness, _ceiling(take, _SAFE_CEILING), take.target.rate
-    if target is None:
-        return None
-    sound, largest = mixed.sound, mixed.peak()
+def at_loudness(
+    take: Take, sound: Sound, target: float
+) -> tuple[Iterator[np.ndarray], float] | None:
+    ceiling, rate = _SAFE_CEILING, take.target.rate
+    largest = max(float(peaks.max()) for _, peaks in with_true_peaks(sound()))
 
     def at(gain: float) -> Iterator[np.ndarray]:
         scaled = (gain * piece for piece in sound())
@@ -110,12 +97,31 @@ def at_loudness(take: Take, mixed: Sum) -> tuple[Iterator[np.ndarray], float] | 
     return at(gain), gain
 
 
+def with_true_peaks(pieces: Iterator[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each piece, and the most that any channel reaches from each of its samples to the next."""
+    from scipy.signal import oaconvolve
+
+    reach = _SINC_REACH
+    lags = np.arange(-reach, reach + 1) + np.arange(1, _OVERSAMPLING)[:, None] / _OVERSAMPLING
+    kernels = (np.sinc(lags) * np.cos(lags * np.pi / (2 * reach + 2)) ** 2).astype(np.float32)
+    past = None
+    for piece, ahead in pairwise(chain(pieces, [None])):
+        assert piece is not None
+        silence = np.zeros((reach, piece.shape[1]))
+        ends = [silence] if ahead is None else [ahead[:reach], silence]
+        around = np.concatenate([silence if past is None else past, piece, *ends])
+        rows = around[: len(piece) + 2 * reach].T.astype(np.float32, order="C")
+        between = oaconvolve(rows[:, None], kernels[None], "valid", axes=-1)
+        yield piece, np.maximum(np.abs(between).max((0, 1)), np.abs(piece).max(1))
+        past = around[len(piece) : len(piece) + reach]
+
+
 def limited(pieces: Iterator[np.ndarray], ceiling: float, rate: int) -> Iterator[np.ndarray]:
-    """The same pieces, with all channels eased down around each peak above `ceiling`."""
+    """The same pieces, with all channels eased down around each true peak above `ceiling`."""
     from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
     reach = round(_LIMITER_SECONDS * rate)
-    with_room = ((piece, ceiling / np.abs(piece).max(1).clip(min=ceiling)) for piece in pieces)
+    with_room = ((piece, ceiling / x.clip(min=ceiling)) for piece, x in with_true_peaks(pieces))
     past = np.ones(4 * reach)
     for (piece, room), (_, ahead) in pairwise(chain(with_room, [(past, past)])):
         gain = minimum_filter1d(np.concatenate([past, room, ahead[: 4 * reach]]), 4 * reach + 1)

@@ -3,45 +3,12 @@
 import math
 from array import array
 from collections.abc import Sequence
-from typing import Self
 
 import numpy as np
 import torch
 
+from ddsp_dereverb.dereverb.programme.levels import K_WEIGHTING
 from ddsp_dereverb.dsp.linking import FRAME_SECONDS, envelope_products, linked_channels
-
-
-class Meter:
-    """Each channel's peak, and its energy without its DC."""
-
-    def __init__(self) -> None:
-        self.frames = 0
-        self.peaks, self.energies, self._mean = np.zeros(1), np.zeros(1), np.zeros(1)
-
-    @property
-    def peak(self) -> float:
-        return float(self.peaks.max(initial=0))
-
-    @property
-    def energy(self) -> float:
-        return float(self.energies.sum())
-
-    def add(self, piece: np.ndarray) -> None:
-        centred = piece.T.astype(np.float64, order="C")
-        self.peaks = np.maximum(self.peaks, np.maximum(centred.max(1), -centred.min(1)))
-        # Chan's update stays exact where the offset is far larger than the signal.
-        mean = centred.mean(1)
-        centred -= mean[:, None]
-        step, share = mean - self._mean, len(piece) / (self.frames + len(piece))
-        added = np.einsum("ct,ct->c", centred, centred) + step**2 * self.frames * share
-        self.energies, self._mean = self.energies + added, self._mean + share * step
-        self.frames += len(piece)
-
-    def of(self, channels: Sequence[int]) -> Self:
-        """The readings of some channels."""
-        part, rows = type(self)(), list(channels)
-        part.frames, part.peaks, part.energies = self.frames, self.peaks[rows], self.energies[rows]
-        return part
 
 
 class LinkMeter:
@@ -115,6 +82,4 @@ def _k_weighting(rate: int) -> np.ndarray:
         above, below = np.array([high, band, low]) @ terms, terms.sum(0)
         return np.concatenate([above, below]) / below[0]
 
-    boost = 10 ** (3.99984385 / 20)
-    shelf = section(1681.974451, 0.70717524, boost, boost**0.49966677, 1)
-    return np.stack([shelf, section(38.13547088, 0.50032704, 1.00499490, 0, 0)])
+    return np.stack([section(*each) for each in K_WEIGHTING])

@@ -1,18 +1,27 @@
 """What the user is told of a cleaned file: where its music is, and why little changed."""
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.batches.remarks import clock
+from ddsp_dereverb.dereverb.chain import Chain
+from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dereverb.programme.levels import before_and_after
 from ddsp_dereverb.dereverb.programme.music import Music
+from ddsp_dereverb.dereverb.programme.plan import Plan
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline, runs
 from ddsp_dereverb.errors import Message
+from ddsp_dereverb.reductions import Reductions
 
 # A difference this far below the input can hardly be heard.
 UNCHANGED_DB = -20.0
 MOSTLY = 0.7
+# Just above the floor of `measure_levels`.
+SILENCE = 1e-17
 UNCHANGED = "came out nearly as it went in"
 SILENT = Message("silent", "is silent, so nothing was changed")
 NO_SPEECH = Message("no_speech", "has no speech that could be found, so all of it counts as noise")
@@ -49,22 +58,38 @@ def about_music(pieces: Sequence[Piece]) -> list[Message]:
     return notes
 
 
-def why_unchanged(held_back: str | None, timelines: np.ndarray | None) -> Message:
+def why_unchanged(model: Chain, timelines: np.ndarray | None) -> Message:
     """A take is never called dry merely because cleaning failed to change it."""
-    if held_back:
-        return Message("unchanged", f"{UNCHANGED}, because {held_back}")
     channels = [] if timelines is None else [Timeline(*rows) for rows in timelines]
-    if channels and all(each.is_dry_and_quiet for each in channels if each.heard.any()):
-        return Message("unchanged", f"{UNCHANGED}, because it is dry and quiet already")
-    return NOTHING_FOUND
+    if not model.can_reduce:
+        reason = "this method finds nothing in it to remove"
+    elif not any(model.reductions):
+        reason = "neither the room nor the noise was to be lowered"
+    elif any(db < usual for db, usual in zip(model.reductions, Reductions(), strict=True)):
+        reason = "it has little to remove at the reductions that were asked for"
+    elif channels and all(each.is_dry_and_quiet for each in channels if each.heard.any()):
+        reason = "it is dry and quiet already"
+    else:
+        return NOTHING_FOUND
+    return Message("unchanged", f"{UNCHANGED}, because {reason}")
 
 
-def notes_on(
-    change_db: float | None, pieces: Sequence[Piece], kept_share: float, reason: Message
-) -> list[Message]:
-    """For a file with a voice or music. `reason` is given if it hardly changed."""
-    if change_db is None:
-        return [SILENT]
-    if change_db > UNCHANGED_DB:
-        return about_music(pieces)
-    return [ALL_MUSIC] if kept_share > MOSTLY else [*about_music(pieces), reason]
+def describe_cleaning(whole: Cleaned, plan: Plan, model: Chain, seconds: float) -> dict[str, Any]:
+    """The fields of a `FileResult` that say what cleaning did."""
+    assert whole.levels is not None
+    before, after, likeness = before_and_after(whole.levels, plan)
+    if not whole.levels[:, :, :, 0].max() > SILENCE:
+        return {"notes": [SILENT]}
+    # What is left of the difference in their spectrograms once their levels match.
+    unlike = 1 - likeness.sum() ** 2 / (before.sum() * after.sum())
+    change_db, music = 10 * math.log10(max(unlike, 1e-10)), plan.music(0)
+    pieces = pieces_of(music, seconds, model.reductions.noise_db > 0)
+    notes = about_music(pieces)
+    if plan.is_noise_alone(0):
+        notes = [NO_SPEECH]
+    elif change_db <= UNCHANGED_DB and music.kept.mean() > MOSTLY:
+        notes = [ALL_MUSIC]
+    elif change_db <= UNCHANGED_DB:
+        notes.append(why_unchanged(model, whole.layers and whole.layers.timelines[0]))
+    kept = math.fsum(piece.end - piece.start for piece in pieces if piece.treatment == "kept")
+    return {"change_db": change_db, "music_seconds": kept, "notes": notes, "music": pieces}

@@ -1,12 +1,11 @@
 """Runs jobs through a model, in order, while one thread reads ahead and another writes behind."""
 
-import math
 import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
@@ -14,15 +13,14 @@ import numpy as np
 import torch
 
 from ddsp_dereverb.batches.agreement import precision
-from ddsp_dereverb.batches.blocks import block_grid, cut
 from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
 from ddsp_dereverb.batches.heap import trim_heap
-from ddsp_dereverb.batches.levels import fit_input
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
-from ddsp_dereverb.batches.take import Processed, Take
-from ddsp_dereverb.batches.tasks import FileTask, Gain, Pieces
+from ddsp_dereverb.batches.take import Take
+from ddsp_dereverb.batches.tasks import FileTask
 from ddsp_dereverb.batches.workers import Workers, can_mask
+from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dsp.blocks import BlockGrid
 from ddsp_dereverb.dsp.lengths import Lengths, stacked
 from ddsp_dereverb.dsp.parallel import use_one_core
@@ -63,7 +61,7 @@ class _Block:
 _Step = Callable[[], FileResult | None]
 # What the reading thread finds: a block for the model, or a file that needs no model.
 _Item = _Block | tuple[_File, _Step]
-_Outcome = list[Processed] | Exception
+_Outcome = list[Cleaned] | Exception
 
 
 class Pipeline:
@@ -148,15 +146,14 @@ class Pipeline:
         if take.channels:
             self._task.check(len(take.channels), take.target.rate)
         if take.target.seconds < model.shortest or not take.channels:
-            yield file, partial(self._copy, take)
+            yield file, partial(self._task.copy, take)
             return
-        form = replace(take.target, channels=len(take.channels))
-        grid = block_grid(form, model.block, model.context)
-        with take.reader() as reader:
-            for index, audio in enumerate(cut(reader, grid, take.channels)):
-                if file.abandoned:
-                    break
-                yield _Block(file, take.target.rate, grid, index, audio)
+        frames, rate = take.target.frames, take.target.rate
+        grid = BlockGrid.of(frames, len(take.channels), rate, model.block, model.context)
+        for index, audio in enumerate(take.blocks(grid)):
+            if file.abandoned:
+                break
+            yield _Block(file, rate, grid, index, audio)
 
     # The calling thread
 
@@ -328,34 +325,13 @@ class Pipeline:
                 file.take = None
         return file.result
 
-    def _gather(self, block: _Block, processed: Processed) -> FileResult | None:
+    def _gather(self, block: _Block, processed: Cleaned) -> FileResult | None:
         take = block.file.take
         assert take is not None
         take.add(block.grid, block.index, processed)
         if block.index < block.grid.count - 1:
             return None
-        return self._write(take, "done", *self._task.render(take))
-
-    def _copy(self, take: Take) -> FileResult:
-        if take.channels:
-            shortest = self._task.model.shortest
-            cause = f"is too short to process (under {shortest:g} s), so it was copied"
-            take.warn(Message("too_short", cause))
-        gain, others = fit_input(take), len(take.job.outputs) - 1
-        pieces = ([gain * piece] + [np.zeros_like(piece)] * others for piece in take.chosen())
-        return self._write(take, "copied", pieces, gain)
-
-    def _write(self, take: Take, status: str, pieces: Pieces, gain: Gain) -> FileResult:
-        take.job.make_folders()
-        take.write(pieces, self._options.overwrite)
-        decibels = np.broadcast_to(20 * np.log10(gain), len(take.channels)).tolist()
-        job, gains = take.job, dict(zip(take.channels, decibels, strict=True))
-        first, each = next(iter(decibels), 0.0), list(map(gains.get, range(take.target.channels)))
-        kept = math.fsum(x.end - x.start for x in take.pieces if x.treatment == "kept")
-        found = take.change.decibels, kept, take.notes, take.fit, take.pieces
-        return FileResult(
-            job.source, status, job.outputs, take.method, first, take.warnings, None, each, *found
-        )
+        return self._task.finish(take)
 
 
 def _coping(change: str) -> Message:

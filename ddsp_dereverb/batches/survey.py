@@ -4,12 +4,13 @@ import numpy as np
 import torch
 
 from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, Kind, identify_sound, wrong_kind
-from ddsp_dereverb.batches.meters import LinkMeter, Meter
+from ddsp_dereverb.batches.meters import LinkMeter
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.batches.time_code import TimeCodeFinder
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo
+from ddsp_dereverb.io.reader import peak
 
 # A longer file is hardly a measurement that was given by mistake, and is not listened to.
 LONGEST_MEASUREMENT_SECONDS = 40
@@ -24,15 +25,16 @@ class Survey:
             problem = f"has {info.channels} channel(s), so no channel {max(asked)}"
             raise InputError(Message("no_such_channel", problem, "change `channels`"))
         self._asked, self._link = sorted({number - 1 for number in asked}), options.link
-        self.meter = Meter()
+        self.frames, self.peaks = 0, np.zeros(info.channels)
         self._links = LinkMeter(info.rate, info.channels)
         self._time_code = TimeCodeFinder(info.rate, info.channels)
         self._rate, self._heard = info.rate, list[np.ndarray]()
 
     def add(self, piece: np.ndarray) -> None:
-        self.meter.add(piece)
+        self.frames += len(piece)
+        self.peaks = np.maximum(self.peaks, [peak(channel) for channel in piece.T])
         self._time_code.add(piece)
-        if self.meter.frames <= LONGEST_MEASUREMENT_SECONDS * self._rate:
+        if self.frames <= LONGEST_MEASUREMENT_SECONDS * self._rate:
             self._heard.append(piece[:, self._asked[:2]].T.astype(np.float32))
         else:
             self._heard.clear()
@@ -57,17 +59,17 @@ class Survey:
             for at in self._time_code.channels
             if at in self._asked
         ]
-        passed = self.meter.of([at for at in range(target.channels) if at not in self.channels])
-        if len(passed.peaks) and is_lossy:
+        passed = np.delete(self.peaks, self.channels)
+        if len(passed) and is_lossy:
             cause = "the channels that are left alone are coded again, as the output is lossy"
             found.append(Message("coded_again", cause))
-        elif passed.peak > 1 and target.subtype not in FLOAT_BITS:
+        elif passed.max(initial=0) > 1 and target.subtype not in FLOAT_BITS:
             cause = "a channel that is left alone is clipped"
             found.append(Message("channel_clipped", cause, '`subtype="FLOAT"` keeps it whole'))
         return found + self._measurement()
 
     def _measurement(self) -> list[Message]:
-        if not self._heard or self.meter.frames < self._rate / 4:
+        if not self._heard or self.frames < self._rate / 4:
             return []
         heard = torch.from_numpy(np.concatenate(self._heard, 1))
         kind = identify_sound(heard, self._rate, quick=True).kind

@@ -1,57 +1,39 @@
 """One file on its way through a model: surveyed, cut into blocks, gathered, and written."""
 
-import math
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import BinaryIO, TypeVar
 
 import numpy as np
 
-from ddsp_dereverb.batches.blocks import Joiner
-from ddsp_dereverb.batches.changes import Change
-from ddsp_dereverb.batches.gathered import GatheredMusic
-from ddsp_dereverb.batches.meters import Meter
-from ddsp_dereverb.batches.options import BatchOptions, Piece
+from ddsp_dereverb.batches.gathered import Gathered
+from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.remarks import Remarks
-from ddsp_dereverb.batches.spool import Spool
 from ddsp_dereverb.batches.survey import Survey
+from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dsp.blocks import BlockGrid
-from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, check_writable
 from ddsp_dereverb.io.metadata import Metadata, read_metadata
-from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, Rechunker, peak
+from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, Rechunker
 from ddsp_dereverb.io.remux import remuxer
 from ddsp_dereverb.io.writer import Write, encoder
 
 _Item = TypeVar("_Item")
-
-
-@dataclass
-class Processed:
-    """What a model made of one block, `(channel, time)`.
-
-    `fit` is as in `Cleaned`. With `timelines`, `audio` is the `talk` of `Layers`.
-    """
-
-    audio: np.ndarray
-    method: str | None = None
-    warnings: Sequence[str] = field(default_factory=list)
-    change: Change = field(default_factory=Change)
-    fit: float = math.nan
-    music: np.ndarray | None = None
-    timelines: np.ndarray | None = None
+# An input of no more samples is decoded only once.
+_HELD_SAMPLES = 1 << 21
 
 
 class Take:
     """The model's output waits in a nameless file until all of it, and so the gain, is known.
 
-    `channels` are those that the model gets. `before` and `after` are their meters, and `links`
-    says which of them share a gain.
+    `channels` are those that the model gets. `peak` is their largest sample, and `links` says
+    which of them share a gain.
     """
 
     def __init__(
@@ -60,35 +42,34 @@ class Take:
         """Read the input once, so that a flaw near its end shows before the model has run."""
         assert job.target is not None
         self.job, self._stop, self.options = job, stop, options or BatchOptions()
+        self._held: np.ndarray | None = None
         with self.reader() as reader:
             survey = self._survey(reader)
             self._metadata = self._metadata_to_write(reader)
         self._origin = (reader.decoder and reader.decoder.origin) or 0.0
-        self.target = replace(job.target, frames=survey.meter.frames)
+        self.target = replace(job.target, frames=survey.frames)
         self._check_output(reader)
         self.is_lossy = job.remux.is_lossy if job.remux else self.target.format in LOSSY_SUBTYPES
 
         self.layout, self.channels = self._metadata.layout, survey.channels
         self._passed = [at for at in range(self.target.channels) if at not in self.channels]
-        self.before, self.after = survey.meter.of(self.channels), Meter()
+        self.peak = float(survey.peaks[self.channels].max(initial=0))
         self.links = survey.links(self.layout)
 
         self._remarks = Remarks(self.target.frames, self.target.rate)
         self._remarks.add([*reader.warnings, *survey.warnings(self.target, self.is_lossy)])
         self._remarks.add(self._left_behind())
-        self.change, self.notes, self.pieces = Change(), list[Message](), list[Piece]()
-        self.music: GatheredMusic | None = None
-        self._methods: dict[str, None] = {}
-        self._fits: list[tuple[float, int]] = []
-        self._joiner: Joiner | None = None
-        self._spool = Spool(job.outputs[0], len(self.channels))
+        self.gathered: Gathered | None = None
 
     def _survey(self, reader: AudioReader) -> Survey:
         """The first pass, after which the reader knows its true length."""
-        survey = Survey(reader.info, self.options)
+        survey, held = Survey(reader.info, self.options), []
         for piece in self._until_stopped(reader.pieces()):
             survey.add(piece)
-        reader.info = replace(reader.info, frames=survey.meter.frames)
+            is_short = survey.frames * reader.info.channels <= _HELD_SAMPLES
+            held = [*held, piece.astype(np.float64)] if is_short else []
+        self._held = np.concatenate(held) if held else None
+        reader.info = replace(reader.info, frames=survey.frames)
         return survey
 
     def _metadata_to_write(self, reader: AudioReader) -> Metadata:
@@ -114,67 +95,52 @@ class Take:
         return self.job.reader(self.options.track)
 
     def close(self) -> None:
-        self._spool.close()
-        if self.music:
-            self.music.close()
+        if self.gathered:
+            self.gathered.close()
 
     def warn(self, warning: str) -> None:
         self._remarks.add([warning])
 
-    def add(self, grid: BlockGrid, index: int, block: Processed) -> None:
+    def blocks(self, grid: BlockGrid) -> Iterator[np.ndarray]:
+        """Of the channels that are processed, as float32 `(channel, time)`."""
+        shared = np.empty((len(self.channels), 0), np.float32)
+        fresh = (grid.length(index) - bool(index) * grid.overlap for index in range(grid.count))
+        for piece in self._read(fresh, self.channels, np.float32):
+            block = np.ascontiguousarray(np.concatenate([shared, piece.T], 1, dtype=np.float32))
+            shared = block[:, grid.stride :].copy()
+            yield block
+
+    def add(self, grid: BlockGrid, index: int, block: Cleaned) -> None:
         """Take the next processed block."""
-        self._joiner = self._joiner or Joiner(grid)
-        self._keep(self._joiner.add(block.audio))
-        if block.timelines is not None:
-            form = self.job.outputs[0], len(self.channels), grid, self.target.rate
-            self.music = self.music or GatheredMusic(*form)
-            self.music.add(index, block.music, block.timelines)
-        self._account_for(block, grid.kept(index))
-
-    def _keep(self, samples: np.ndarray) -> None:
-        if not np.isfinite(peak(samples)):
-            cause = "processing gave samples that are not finite"
-            problem = Message("not_finite", cause, "check its level, or try another method")
-            raise FileError(self.job.source, problem)
-        self.after.add(samples)
-        self._spool.add(samples)
-
-    def _account_for(self, block: Processed, span: range) -> None:
-        self.change = self.change.plus(block.change, len(span) / self.target.rate)
-        if block.method:
-            self._methods.update(dict.fromkeys(block.method.split("+")))
-        if not math.isnan(block.fit):
-            self._fits.append((block.fit, len(span)))
-        self._remarks.add_at(span, block.warnings)
-
-    @property
-    def method(self) -> str | None:
-        return "+".join(sorted(self._methods, key=lambda name: name != "calibrated")) or None
-
-    @property
-    def fit(self) -> float | None:
-        """The mean over the blocks that have one, by their length."""
-        frames = sum(length for _, length in self._fits)
-        return sum(fit * length for fit, length in self._fits) / frames if frames else None
+        self.gathered = self.gathered or Gathered(self.job.outputs[0], grid, self.target.rate)
+        try:
+            self.gathered.add(block)
+        except InputError as error:
+            raise FileError(self.job.source, error.message) from error
+        self._remarks.add_at(grid.kept(index), block.warnings[0])
 
     @property
     def warnings(self) -> list[Message]:
         """Those about a part of the file say which."""
         return self._remarks.listed()
 
-    def original(self, channels: Sequence[int] | None = None) -> Iterator[np.ndarray]:
-        """The input again, as float64 `(time, channel)` in the same pieces as `processed`."""
+    def _read(
+        self, lengths: Iterable[int], channels: list[int], dtype: type = np.float64
+    ) -> Iterator[np.ndarray]:
+        """The input again, in `(time, channel)` pieces that the caller may change."""
+        if (rest := self._held) is not None:
+            for frames in lengths:
+                yield rest[:frames].take(channels, 1)
+                rest = rest[frames:]
+            return
         with self.reader() as reader:
             stream = Rechunker(reader, channels)
-            for frames in self.lengths():
-                yield stream.fill(np.empty((frames, stream.channels)))
+            for frames in lengths:
+                yield stream.fill(np.empty((frames, len(channels)), dtype))
 
     def chosen(self) -> Iterator[np.ndarray]:
-        """The input of the channels that are processed."""
-        return self.original(self.channels)
-
-    def processed(self) -> Iterator[np.ndarray]:
-        return self._spool.pieces(self.lengths())
+        """The input of the channels that are processed, as float64 in pieces of `lengths`."""
+        return self._read(self.lengths(), self.channels)
 
     def lengths(self) -> Iterator[int]:
         frames, step = self.target.frames, PIECE_SAMPLES // self.target.channels
@@ -186,17 +152,19 @@ class Take:
                 raise CancelledError
             yield item
 
-    def write(self, pieces: Iterable[Sequence[np.ndarray]], overwrite: bool) -> None:
+    def write(self, pieces: Iterable[Sequence[np.ndarray]]) -> None:
         """Write one piece per output at a time. No output gets its name until all are complete.
 
         The channels that were not processed join the first output, and are silent in the others.
         """
+        self.job.make_folders()
+        overwrite, sources = self.options.overwrite, self.job.sources
         with ExitStack() as files, ExitStack() as encoders:
             encoders.callback(self.job.check_unchanged)
             writers: dict[int, Write] = {}
             for index, path in enumerate(self.job.outputs):
                 if path in self.job.pending:
-                    file = files.enter_context(atomic_file(path, overwrite))
+                    file = files.enter_context(atomic_file(path, overwrite, sources=sources))
                     encoders.callback(file.flush)
                     writers[index] = encoders.enter_context(self._encoder(file))
             for piece in self._with_passed(pieces) if self._passed else pieces:
@@ -209,7 +177,8 @@ class Take:
         return encoder(file, self.target, self._metadata)
 
     def _with_passed(self, pieces: Iterable[Sequence[np.ndarray]]) -> Iterator[list[np.ndarray]]:
-        for stems, whole in zip(pieces, self.original(), strict=True):
+        originals = self._read(self.lengths(), list(range(self.target.channels)))
+        for stems, whole in zip(pieces, originals, strict=True):
             outputs = [whole, *(np.zeros_like(whole) for _ in stems[1:])]
             for output, stem in zip(outputs, stems, strict=True):
                 output[:, self.channels] = stem

@@ -1,146 +1,160 @@
 """What dereverberation and separation each do with a batch of blocks and with a finished file."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import repeat
+from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ddsp_dereverb.batches.changes import Change
-from ddsp_dereverb.batches.levels import (
-    Sum,
-    at_loudness,
-    fit_input,
-    unclipped,
-    warn_of_lowering,
-    weighted,
-)
-from ddsp_dereverb.batches.mixdown import Mixdown
-from ddsp_dereverb.batches.notes import NO_SPEECH, notes_on, pieces_of, why_unchanged
-from ddsp_dereverb.batches.take import Processed, Take
+from ddsp_dereverb.batches.levels import fit_input, levelled, warn_of_lowering
+from ddsp_dereverb.batches.notes import NO_SPEECH, describe_cleaning
+from ddsp_dereverb.batches.options import FileResult
+from ddsp_dereverb.batches.take import Take
+from ddsp_dereverb.dereverb.chain import Chain
+from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dereverb.mixdown import Mixdown, Piece
 from ddsp_dereverb.dereverb.programme.plan import Wishes
 from ddsp_dereverb.dereverb.programme.stretches import beyond_the_end
 from ddsp_dereverb.dsp.lengths import Lengths, if_padded, listed
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.formats import INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
-from ddsp_dereverb.reductions import Reductions
+from ddsp_dereverb.networks.separation import Separation
 
-Pieces = Iterable[Sequence[np.ndarray]]
-# One for all processed channels, or one for each.
-Gain = float | np.ndarray
 _NOT_RAISED = Message(
     "loudness_not_set",
     "has no speech, so its noise is not raised to the loudness that was asked for",
 )
 
 
-class FileTask(Protocol):
-    """`model` is a module with `block`, `context` and `shortest` in seconds."""
+class FileTask:
+    """`model` has `block`, `context` and `shortest` in seconds. Each label names an output."""
 
-    model: Any
-    labels: Sequence[str]
+    model: Chain | Separation
+    labels: Sequence[str] = ("",)
 
     def check(self, channels: int, rate: int) -> None:
         """Raise `InputError` for audio that the model cannot take."""
 
-    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Processed]:
-        """Run `(batch, channel, time)` through the model."""
+    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Cleaned]:
+        """Run `(batch, channel, time)` through the model, with one result for each item."""
+        raise NotImplementedError
 
-    def render(self, take: Take) -> tuple[Pieces, Gain]:
-        """The pieces of each output's processed channels, and the gain that was applied to them."""
+    def finish(self, take: Take) -> FileResult:
+        """Write the outputs of a take that has been given all its blocks."""
+        raise NotImplementedError
+
+    def copy(self, take: Take) -> FileResult:
+        """Write a take that the model has nothing to do with."""
+        if take.channels:
+            cause = f"is too short to process (under {self.model.shortest:g} s), so it was copied"
+            take.warn(Message("too_short", cause))
+        gain, others = fit_input(take), len(self.labels) - 1
+        pieces = ([gain * piece] + [np.zeros_like(piece)] * others for piece in take.chosen())
+        return _written(take, None, pieces, gain)
 
 
-class DereverberationTask:
-    """Does once per file what `Dereverb.forward` does per tensor: match the level, mix, limit."""
+class DereverberationTask(FileTask):
+    model: Chain
 
-    labels: Sequence[str] = ("",)
-
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Chain) -> None:
         self.model = model
 
     def check(self, channels: int, rate: int) -> None:
         self.model.check(channels, rate)
 
-    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Processed]:
-        cleaned = self.model.process(audio, rate, **if_padded(lengths))
-        changes = Change.between(audio, cleaned.audio, rate, lengths)
-        layers = getattr(cleaned, "layers", None)
-        blocks = _unpadded(layers.talk if layers else cleaned.audio, lengths)
-        fits = getattr(cleaned, "fit", []) or [np.nan] * len(blocks)
-        items = list(map(Processed, blocks, cleaned.methods, cleaned.warnings, changes, fits))
-        if layers:
-            music = (
-                [None] * len(items) if layers.music is None else _unpadded(layers.music, lengths)
-            )
-            for item, timelines, its_music in zip(items, layers.timelines, music, strict=True):
-                item.timelines, item.music = timelines, its_music
-        return items
+    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Cleaned]:
+        return self.model.layered(audio, rate, lengths).items(listed(lengths, audio), rate)
 
-    def render(self, take: Take) -> tuple[Pieces, Gain]:
-        wishes, mix = getattr(self.model, "wishes", Wishes()), float(self.model.mix)
+    def finish(self, take: Take) -> FileResult:
+        wishes, loudness = self.model.wishes, take.options.loudness
+        if not take.options.makeup:
+            wishes = wishes._replace(room_gain=None)
         for warning in beyond_the_end(wishes.keep, take.target.seconds):
             take.warn(warning)
-        mixdown = Mixdown(take, wishes if take.options.makeup else wishes._replace(room_gain=None))
-        self._describe(take, mixdown)
-        mixed, raised = mixdown.mixed(mix), None
-        if NO_SPEECH not in take.notes:
-            raised = at_loudness(take, Sum(lambda: mixdown.with_kept(mixed.sound())))
-        elif take.options.loudness is not None:
+        whole, mixdown = _decided(take, wishes)
+        told = describe_cleaning(whole, mixdown.plan, self.model, take.target.seconds)
+        if loudness is not None and NO_SPEECH in told["notes"]:
             take.warn(_NOT_RAISED)
-        pieces, gain = raised or unclipped(take, mixed)
-        if not raised:
-            pieces = mixdown.with_kept(pieces, fit_input(take))
-        return ([piece] for piece in pieces), gain * (mixdown.gains if mix else 1.0)
-
-    def _describe(self, take: Take, mixdown: Mixdown) -> None:
-        music, lowers = mixdown.plan.music(0), getattr(self.model, "reductions", Reductions())
-        take.change = mixdown.change
-        take.pieces = pieces_of(music, take.target.seconds, lowers.noise_db > 0)
-        if take.change.energy and mixdown.plan.is_noise_alone(0):
-            take.notes = [NO_SPEECH]
-            return
-        reason = why_unchanged(getattr(self.model, "held_back", None), mixdown.timelines)
-        take.notes = notes_on(take.change.decibels, take.pieces, music.kept.mean(), reason)
+            loudness = None
+        pieces, gain = levelled(take, mixdown, lambda: _pieces(take, mixdown), loudness)
+        gains = gain * np.ravel(mixdown.gains if wishes.mix else 1.0)
+        return _written(take, whole, ([piece] for piece in pieces), gains, **told)
 
 
-class SeparationTask:
+class SeparationTask(FileTask):
     """Dialogue and background, or with `background_db` a new mix of the two."""
 
-    def __init__(self, model: Any, background_db: float | None) -> None:
+    model: Separation
+
+    def __init__(self, model: Separation, background_db: float | None) -> None:
         if background_db is not None and not background_db <= 60:
             cause = f"cannot set the background to {background_db} dB"
             raise InputError(Message("bad_setting", cause, "try -20"))
         self.model, self._background_db = model, background_db
-        self.labels: Sequence[str] = (
-            (".dialogue", ".background") if background_db is None else (".enhanced",)
-        )
+        self.labels = (".dialogue", ".background") if background_db is None else (".enhanced",)
 
-    def check(self, channels: int, rate: int) -> None:
-        """A separator takes any audio."""
-
-    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Processed]:
+    def process(self, audio: Tensor, rate: int, lengths: Lengths) -> list[Cleaned]:
         dialogue, _ = self.model(audio, rate, **if_padded(lengths))
-        return [Processed(item, "separation") for item in _unpadded(dialogue, lengths)]
+        return Cleaned.by("separation", dialogue).items(listed(lengths, audio), rate)
 
-    def render(self, take: Take) -> tuple[Pieces, Gain]:
+    def finish(self, take: Take) -> FileResult:
+        background = 10 ** ((self._background_db or 0) / 20)
+        whole, mixdown = _decided(take, Wishes(mix=1 - background))
         if self._background_db is not None:
-            background = 10 ** (self._background_db / 20)
-            mixed = weighted(take, original=background, processed=1 - background)
-            pieces, gain = at_loudness(take, mixed) or unclipped(take, mixed)
-            return ([piece] for piece in pieces), gain
-        lowering = fit_input(take)
-        warn_of_lowering(take, lowering, least_db=0.005)  # or the stems would not add up, unsaid
-        pairs = zip(take.chosen(), take.processed(), strict=True)
-        subtype = take.target.subtype
-        return (
-            _stems(lowering * mix, lowering * dialogue, subtype) for mix, dialogue in pairs
-        ), lowering
+            loudness = take.options.loudness
+            pieces, gain = levelled(take, mixdown, lambda: _pieces(take, mixdown), loudness)
+            return _written(take, whole, ([piece] for piece in pieces), gain)
+        gain, subtype = fit_input(take), take.target.subtype
+        warn_of_lowering(take, gain, least_db=0.005)  # or the stems would not add up, unsaid
+        stems = (
+            _stems(gain * mixture[0].numpy().T, gain * dialogue[0].numpy().T, subtype)
+            for mixture, dialogue, _ in _pieces(take, mixdown)
+        )
+        return _written(take, whole, stems, gain)
 
 
-def _unpadded(audio: Tensor, lengths: Lengths) -> list[np.ndarray]:
-    items = zip(audio.float().cpu().numpy(), listed(lengths, audio), strict=False)
-    return [item[..., :samples] for item, samples in items]
+def _decided(take: Take, wishes: Wishes) -> tuple[Cleaned, Mixdown]:
+    assert take.gathered is not None
+    links = torch.from_numpy(take.links)
+    whole = take.gathered.whole(links)
+    return whole, Mixdown(whole, wishes, links, take.target.rate)
+
+
+def _pieces(take: Take, mixdown: Mixdown) -> Iterator[Piece]:
+    assert take.gathered is not None
+    # Decoding the input once more is the dearest part.
+    originals = take.chosen() if mixdown.needs_original else repeat(None)
+    spools = take.gathered.spools[: 1 if mixdown.plan.is_all_talk else None]
+    layers = zip(*(spool.pieces(take.lengths()) for spool in spools), strict=True)
+    for (talk, *music), samples in zip(layers, originals, strict=False):
+        original = talk if samples is None else torch.from_numpy(samples.T)[None]
+        yield original, talk, torch.stack(music, 1) if music else None
+
+
+def _written(
+    take: Take,
+    whole: Cleaned | None,
+    pieces: Iterable[Sequence[np.ndarray]],
+    gain: float | np.ndarray,
+    **told: Any,
+) -> FileResult:
+    take.write(pieces)
+    decibels = np.broadcast_to(20 * np.log10(gain), len(take.channels)).tolist()
+    by_channel = dict(zip(take.channels, decibels, strict=True))
+    return FileResult(
+        take.job.source,
+        "done" if whole else "copied",
+        take.job.outputs,
+        method=whole.methods[0] if whole else None,
+        gain_db=next(iter(decibels), 0.0),
+        warnings=take.warnings,
+        channel_gains_db=[by_channel.get(at) for at in range(take.target.channels)],
+        fit=whole.fit[0] if whole and whole.fit else None,
+        **told,
+    )
 
 
 def _stems(mixture: np.ndarray, dialogue: np.ndarray, subtype: str) -> list[np.ndarray]:

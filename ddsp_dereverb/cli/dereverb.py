@@ -21,6 +21,11 @@ from ddsp_dereverb.cli.standard_streams import DASH, spooled
 from ddsp_dereverb.methods import METHODS, MUSIC, NEED_A_ROOM
 
 _TIME = r"\s*((?:\d+:){0,2}\d+(?:\.\d*)?)\s*"
+_CHAINS = {
+    "restoring": "the default",
+    "restoring alone": "the default, without its inverse and prediction",
+    "masked": "place of the default's networks, after its inverse and prediction",
+}
 
 
 def _seconds(time: str) -> float:
@@ -121,7 +126,6 @@ def command(
 
     reductions = noise_reduction, reverb_reduction
     model = build_dereverb(room, method, mix, weights, trust, *reductions, music=music, keep=keep)
-    algorithm = getattr(model, "algorithm", None)
     # A resumed run reports on the files that were finished before, too.
     replace_report = settings["overwrite"] or settings["resume"]
     if report:
@@ -129,10 +133,11 @@ def command(
         check_output(report, [*inputs, *filter(None, (manifest, room, weights))], replace_report)
     with (
         spooled(dereverb_files, inputs, manifest, output, model) as run,
-        batch(run, chain=algorithm and algorithm.name, **settings) as results,
+        batch(run, chain=model.algorithm, **settings) as results,
     ):
-        if weights and algorithm:
-            click.echo(f"{click.format_filename(weights)} ran in {algorithm.title}", err=True)
+        if weights:
+            chain = _CHAINS.get(model.algorithm, "a method of its own, and not in the default")
+            click.echo(f"{click.format_filename(weights)} ran in {chain}", err=True)
         pairs = [(x.entry or x.file, x.outputs[0]) for x in results if not x.error]
         if report and pairs:
             from ddsp_dereverb.report import dereverb_report

@@ -1,8 +1,11 @@
 """The stages of dereverberation, each a differentiable module."""
 
-from typing import TYPE_CHECKING
+import pkgutil
+from typing import TYPE_CHECKING, Any
 
+from ddsp_dereverb.dereverb.blind.gated import GatedPrediction
 from ddsp_dereverb.dereverb.blind.tail import TailSuppression
+from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution, align_sweep
 from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
 from ddsp_dereverb.dereverb.ciba.fading import BinT60, DecayMatrix, OverallDecay, t60_ratio
@@ -12,7 +15,7 @@ from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 
-if TYPE_CHECKING:  # `moved` hands this out, since it was released under this package
+if TYPE_CHECKING:
     from ddsp_dereverb.blind_t60.estimator import T60Estimate
 
 __all__ = [
@@ -21,6 +24,8 @@ __all__ = [
     "Cleaned",
     "DecayMatrix",
     "DecayedDeconvolution",
+    "GatedPrediction",
+    "GradedInverse",
     "OnlineMAR",
     "OverallDecay",
     "RestoringChain",
@@ -31,3 +36,9 @@ __all__ = [
     "align_sweep",
     "t60_ratio",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "T60Estimate":  # its estimator is built from these stages
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return pkgutil.resolve_name("ddsp_dereverb.blind_t60.estimator:T60Estimate")

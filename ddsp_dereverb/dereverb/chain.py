@@ -1,21 +1,21 @@
-"""What all methods share: the checks of the call, the level, the mix and the ceiling."""
+"""The module that runs a method on a recording, with the checks that all methods share."""
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb import methods
-from ddsp_dereverb.dereverb.algorithms.base import Algorithm
+from ddsp_dereverb.dereverb import alone
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dereverb.cleaned import Cleaned, end_to_end
+from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer
+from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown
+from ddsp_dereverb.dereverb.programme.levels import measure_levels
 from ddsp_dereverb.dereverb.programme.music import Rulings
-from ddsp_dereverb.dereverb.programme.plan import Plan, Wishes
-from ddsp_dereverb.dereverb.programme.stretches import Stretch, beyond_the_end, checked, with_kept
-from ddsp_dereverb.dereverb.programme.timeline import step_count
-from ddsp_dereverb.dereverb.released import ReleasedNames
+from ddsp_dereverb.dereverb.programme.plan import Wishes
+from ddsp_dereverb.dereverb.programme.stretches import Stretch, beyond_the_end, checked
+from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.blocks import BlockGrid
 from ddsp_dereverb.dsp.lengths import (
@@ -24,140 +24,135 @@ from ddsp_dereverb.dsp.lengths import (
     as_batch,
     beside,
     checked_audio,
-    if_padded,
+    listed,
     takes_lengths,
 )
-from ddsp_dereverb.dsp.levels import avoid_clipping, peak_scale
-from ddsp_dereverb.dsp.linking import matching_gains
+from ddsp_dereverb.dsp.levels import peak_scale
+from ddsp_dereverb.dsp.linking import envelope_products, linked_channels
 from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single, waveform
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
-from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.errors import InputError, Message, warn
+from ddsp_dereverb.methods import METHODS, MUSIC
 from ddsp_dereverb.reductions import Reductions
 
-METHODS = methods.READY
+# No inverse is taken to ring for longer, in seconds.
+LONGEST_CONTEXT = 3.0
+# The doubt of a source that stays put, at which reports show the default's inverse.
+REPORTED_DOUBT = 2e-4
 
 
-def set_reductions(algorithm: Algorithm, reverb_db: float | None, noise_db: float | None) -> None:
-    if reverb_db is None and noise_db is None:
-        return
-    if algorithm.reductions is None:
-        cause = "this method or these weights cannot set the noise apart from the room"
-        remedy = "use the default, or leave out the noise and reverb reductions"
-        raise InputError(Message("no_reductions", cause, remedy))
-    algorithm.reductions = algorithm.reductions.but(reverb_db, noise_db)
+class Chain(nn.Module):
+    """`Dereverb` with the parts that it is given. Those that its method does not run are None.
 
-
-def set_music(algorithm: Algorithm, music: str | None) -> None:
-    if music is None:
-        return
-    if music not in methods.MUSIC:
-        cause, remedy = f"cannot {music!r} music", f"choose from {', '.join(methods.MUSIC)}"
-        raise InputError(Message("bad_setting", cause, remedy))
-    if algorithm.music is None:
-        cause = "this method or these weights cannot tell music from the rest"
-        raise InputError(Message("no_music", cause, "use the default, or name stretches in `keep`"))
-    algorithm.music = music
-
-
-class OfTheAlgorithm:
-    """A length in seconds that is the algorithm's, until a caller sets it."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, chain: "Chain | None", owner: type) -> float:
-        seconds: float = getattr(Algorithm if chain is None else chain.algorithm, self.name)
-        return seconds
-
-
-class Chain(ReleasedNames):
-    """`Dereverb` with only the weights that it is given. With no network, it is all DSP.
-
-    The method and the classes of `linear` and `network` choose its `algorithm`.
+    Attributes:
+        restoring: The default, for `auto` and `neural`.
+        linear: Ciba's chain, for `inverse` and `cepstral`.
+        prediction: The `MAR` of `mar`, or the module of `own`.
+        network: The network of `live` or `quick`, or a mask that follows `restoring`'s prediction.
+        block, context, shortest: In seconds, the block that a long file is cut into, the context
+            on each side of that, and the shortest clip that is cleaned.
+        rulings: Treatments for single pieces of music, which overrule `music`.
     """
 
-    block, context, shortest = OfTheAlgorithm(), OfTheAlgorithm(), OfTheAlgorithm()
-    keep: Sequence[Stretch] = ()
+    block, context, shortest = 30.0, LONGEST_CONTEXT, 0.25
+    unpads_for_its_parts = True
     rulings: Rulings = ()
 
     def __init__(
         self,
-        room: Room | Sequence[Room] | None = None,
-        method: str = "auto",
+        room: Room | Sequence[Room] | None,
+        method: str,
         mix: float = 1.0,
-        linear: nn.Module | None = None,
-        network: nn.Module | None = None,
         *,
+        restoring: RestoringChain | None = None,
+        linear: DecayedDeconvolution | None = None,
+        prediction: nn.Module | None = None,
+        network: nn.Module | None = None,
         noise_reduction: float | None = None,
         reverb_reduction: float | None = None,
         music: str | None = None,
         keep: Sequence[Stretch] = (),
     ) -> None:
         super().__init__()
+        self.restoring, self.linear = restoring, linear
+        self.prediction, self.network = prediction, network
+        self.method, self.mix, self.keep = method, mix, checked(keep)
         self.rooms = [] if room is None or isinstance(room, Room) else list(room)
-        if isinstance(room, Sequence):
-            if not room or not all(isinstance(each, Room) for each in room):
-                cause = "these are not room profiles"
-                remedy = "give a Room, or a list with a Room for each item of the batch"
-                raise InputError(Message("bad_setting", cause, remedy))
-            room = room[0]
-        if isinstance(network, MaskNetwork) and not methods.can_use(method, [network]):
-            unused = Message("unused", f"the {method} method has no network", "leave that out")
-            warnings.warn(unused, AudioWarning, stacklevel=2)
-            network = None
-        weights = [each for each in (linear, network) if each is not None]
-        row = methods.find_row(method, weights)
-        if not 0 <= mix <= 1:
-            cause = f"the mix is {mix}"
-            remedy = "give 0 (as recorded) to 1 (fully cleaned)"
+        self.room = self.rooms[0] if self.rooms else room
+        if not isinstance(self.room, Room | None) or not all(
+            isinstance(each, Room) for each in self.rooms
+        ):
+            cause = "these are not room profiles"
+            remedy = "give a Room, or a list with a Room for each item of the batch"
             raise InputError(Message("bad_setting", cause, remedy))
-        if room is None and row.room == "needed":
+        if room is None and METHODS[method].room == "needed":
             cause = f"the {method} method needs a room profile"
             raise InputError(Message("needs_room", cause, "give one as `room`"))
-        if room is None and row.room == "used" and isinstance(linear, DecayedDeconvolution):
-            cause = "tuned decay and epsilon need a profile to invert"
-            raise InputError(Message("needs_room", cause, "give one as `room`"))
-        self.room, self.mix, self._method = room, mix, method
-        self.algorithm = row.build(weights)
-        if room is not None:
+        if not 0 <= mix <= 1:
+            remedy = "give 0 (as recorded) to 1 (fully cleaned)"
+            raise InputError(Message("bad_setting", f"the mix is {mix}", remedy))
+        self._set_controls(reverb_reduction, noise_reduction, music)
+        if self.restores:
+            # The network's clips are a few seconds long, and prediction reaches back 0.7 s.
+            self.block, self.context = self.block if room is None else 24.0, 1.5
+        for each in filter(None, [self.room, *self.rooms]):
             # An inverse rings longer than its room. A T60 that is NaN counts as long.
-            ringing = [min(Algorithm.context, 2 * each.t60) for each in self.rooms or [room]]
-            self.algorithm.context = max(self.algorithm.context, *ringing)
-            self.algorithm.block = self.algorithm.block_with_room or self.algorithm.block
-        set_reductions(self.algorithm, reverb_db=reverb_reduction, noise_db=noise_reduction)
-        set_music(self.algorithm, music)
-        self.keep = checked(keep)
+            self.context = max(self.context, min(LONGEST_CONTEXT, 2 * each.t60))
+
+    def _set_controls(
+        self, reverb_db: float | None, noise_db: float | None, music: str | None
+    ) -> None:
+        if (reverb_db, noise_db) != (None, None) and not self.can_reduce:
+            cause = "this method or these weights cannot set the noise apart from the room"
+            remedy = "use the default, or leave out the noise and reverb reductions"
+            raise InputError(Message("no_reductions", cause, remedy))
+        if music not in (None, *MUSIC):
+            cause, remedy = f"cannot {music!r} music", f"choose from {', '.join(MUSIC)}"
+            raise InputError(Message("bad_setting", cause, remedy))
+        if music and not self.restores:
+            cause = "this method or these weights cannot tell music from the rest"
+            remedy = "use the default, or name stretches in `keep`"
+            raise InputError(Message("no_music", cause, remedy))
+        self.reductions, self.music = Reductions().but(reverb_db, noise_db), music or "auto"
+
+    def extra_repr(self) -> str:
+        settings = f"method={self.method}, mix={self.mix:g}"
+        if self.can_reduce:
+            settings += ", reverb_reduction={:g} dB, noise_reduction={:g} dB".format(
+                *self.reductions
+            )
+        return f"{settings}, block={self.block:g} s, context={self.context:g} s"
 
     @property
-    def method(self) -> str:
-        return self._method
+    def restores(self) -> bool:
+        """Whether the default's networks run, which tell voice, noise and music apart."""
+        return self.restoring is not None and self.network is None
+
+    @property
+    def can_reduce(self) -> bool:
+        return self.restores or self.method == "live"
 
     @property
     def uses_room(self) -> bool:
-        return methods.METHODS[self.method].room != "unused"
+        return METHODS[self.method].room != "unused"
+
+    @property
+    def algorithm(self) -> str:
+        """What the method and the weights come to, as the commands report it."""
+        if self.method not in ("auto", "neural", "quick"):
+            return self.method
+        if self.method == "auto":
+            return "restoring" if self.restores else "masked"
+        return "restoring alone" if self.restores else "mask alone"
 
     @property
     def memory(self) -> Memory:
         """A profile's spectra take up what a shared heap would save."""
-        memory = self.algorithm.memory
-        return memory if self.room is None else memory._replace(more_in_a_shared_heap=1)
+        return Memory() if self.room is None else Memory(more_in_a_shared_heap=1)
 
     @property
     def wishes(self) -> Wishes:
-        music = self.algorithm.music or "auto"
-        return Wishes(music, self.keep, self.reductions.gains[0], self.rulings)
-
-    @property
-    def held_back(self) -> str | None:
-        """Why a take that is not dry could come out as it went in, if there is such a reason."""
-        if (reductions := self.algorithm.reductions) is None:
-            return "this method finds nothing in it to remove"
-        if not any(reductions):
-            return "neither the room nor the noise was to be lowered"
-        if any(db < usual for db, usual in zip(reductions, Reductions(), strict=True)):
-            return "it has little to remove at the reductions that were asked for"
-        return None
+        return Wishes(self.music, self.keep, self.reductions.gains[0], self.rulings, self.mix)
 
     def check(self, channels: int, rate: int) -> None:
         """Refuse audio that a room profile has no sensible reading for."""
@@ -169,89 +164,115 @@ class Chain(ReleasedNames):
                 remedy = "calibrate with the same microphones, or with a single one"
                 raise InputError(Message("other_channels", cause, remedy))
 
-    def process(self, audio: Tensor, rate: int, lengths: GivenLengths = None) -> Cleaned:
-        """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
-        audio, own = as_batch(waveform(audio, 3), lengths)
-        self.check(audio.shape[-2], rate)
+    def _run(self, audio: Tensor, rate: int, rooms: Sequence[Room], lengths: Lengths) -> Cleaned:
+        """The method itself. Beyond `lengths`, the audio and the result are zeros."""
+        if self.restoring is not None:
+            known = {room: room.calibration("complex", rate, audio) for room in set(rooms)}
+            calibration = [known[room] for room in rooms]
+            if self.network is not None:
+                return alone.masked(self.restoring, self.network, audio, rate, calibration, lengths)
+            steps = calibration, self.reductions, self.method == "auto"
+            cleaned: Cleaned = self.restoring(audio, rate, lengths=lengths, layered=steps)
+            return cleaned
+        if self.linear is not None:
+            dry = alone.divided(self.linear, audio, rate, rooms, lengths)
+        elif self.prediction is not None:
+            run = alone.own if self.method == "own" else alone.predicted
+            dry = run(self.prediction, audio, rate, lengths)
+        elif self.method == "live":
+            dry = alone.live(self.network, audio, rate, self.reductions, lengths)
+        else:
+            dry = alone.mask(self.network, audio, rate, lengths)
+        return Cleaned.by(self.method, dry)
+
+    def _runs_as_a_batch(self, lengths: Lengths) -> bool:
+        if self.method == "cepstral":  # its frames are as long as each response
+            return not self.rooms
+        return lengths is None or self.prediction is None or takes_lengths(self.prediction.forward)
+
+    def layered(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Cleaned:
+        """A `(batch, channel, time)` block with zeros for padding, ready for a `Mixdown`."""
         if self.rooms and len(audio) != len(self.rooms):
             cause = f"there are {len(self.rooms)} rooms for a batch of {len(audio)}"
             remedy = "give one room for each item, or a single one for all"
             raise InputError(Message("bad_shape", cause, remedy))
-        if self.rooms and self.uses_room:
-            return self.algorithm.in_rooms(audio, rate, self.rooms, own)
-        if own is not None and not takes_lengths(self.algorithm.forward):
-            return self.algorithm.one_by_one(audio, rate, [self.room] * len(audio), own)
-        cleaned: Cleaned = self.algorithm(audio, rate, self.room, **if_padded(own))
-        return cleaned
-
-    def at_its_level(self, cleaned: Cleaned, items: Tensor, rate: int, lengths: Lengths) -> Tensor:
-        if layers := cleaned.layers:
-            plan, talk, music = Plan.of(layers.timelines, self.wishes), layers.talk, layers.music
+        rooms = (self.rooms or [self.room] * len(audio)) if self.room and self.uses_room else []
+        if self._runs_as_a_batch(lengths):
+            cleaned = self._run(audio, rate, rooms, lengths)
         else:
-            plan = Plan.blind(step_count(items.shape[-1], rate), self.wishes)
-            talk, music = cleaned.audio, None
-        parts = plan.parts(talk, music, items, rate, lengths=lengths)
-        gains = matching_gains(parts.found, parts.wanted, rate, lengths)
-        if not all(plan.has_voice):
-            gains = gains.where(torch.tensor(plan.has_voice).to(gains.device)[:, None, None], 1)
-        return gains * parts.talk + parts.music
+            items = enumerate(zip(audio.split(1), listed(lengths, audio), strict=True))
+            parts = [self._run(x[..., :n], rate, rooms[at : at + 1], None) for at, (x, n) in items]
+            cleaned = Cleaned.batched(parts, audio.shape[-1])
+        levels = measure_levels(audio, cleaned.audio, cleaned.layers, rate, lengths)
+        return replace(cleaned, levels=levels)
 
-    def finished(self, cleaned: Cleaned, items: Tensor, rate: int, lengths: Lengths) -> Tensor:
-        dry = self.at_its_level(cleaned, items, rate, lengths)
-        dry = dry if self.mix == 1 else items.lerp(dry, self.mix)
-        # What comes in above full scale is float that was meant to be, and keeps its level.
-        dry = torch.where(peak_scale(items) > 1, dry, avoid_clipping(dry))
-        dry = with_kept(dry, items, self.keep, rate)
-        if lengths is None:
-            return dry
-        return torch.where(beside(lengths, dry) < self.shortest * rate, items, dry)
+    def process(self, audio: Tensor, rate: int, lengths: GivenLengths = None) -> Cleaned:
+        """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
+        audio, own = as_batch(waveform(audio, 3), lengths)
+        self.check(audio.shape[-2], rate)
+        return self.layered(audio, rate, own).decided(audio, rate, Wishes(self.music))
 
-    def _checked(self, audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
-        audio, own = checked_audio(audio, rate, lengths)
-        self.check(audio.shape[-2] if audio.ndim > 1 else 1, rate)
-        samples = int(own.min()) if self.keep and own is not None else audio.shape[-1]
-        for late in beyond_the_end(self.keep, samples / rate):
-            warnings.warn(late.but(cause=f"the audio {late.cause}"), AudioWarning, stacklevel=3)
-        return audio, own
-
-    def forward(self, audio: Tensor, rate: int, lengths: GivenLengths = None) -> Tensor:
+    def forward(
+        self, audio: Tensor, rate: int, lengths: GivenLengths = None, *, in_blocks: bool = False
+    ) -> Tensor:
         """Dry `(..., channel, time)` audio: aligned with the input, as long, as loud, unclipped.
 
         An item in which the default finds only noise stays lowered, and music keeps its level.
         With `lengths`, in samples, each item of a padded batch comes out as it would alone.
         """
-        audio, own = self._checked(audio, rate, lengths)
+        audio, own = checked_audio(audio, rate, lengths)
+        items = torch.atleast_2d(at_least_single(audio))
+        items, own = items.reshape(-1, *items.shape[-2:]), None if own is None else own.flatten()
+        self.check(items.shape[1], rate)
+        samples = int(own.min()) if self.keep and own is not None else audio.shape[-1]
+        for late in beyond_the_end(self.keep, samples / rate):
+            warn(late.but(cause=f"the audio {late.cause}"))
         if audio.shape[-1] < self.shortest * rate:
             return audio
-        items, own = as_batch(at_least_single(audio), own)
-        cleaned = self.process(items, rate, **if_padded(own))
-        return self.finished(cleaned, items, rate, own).reshape(audio.shape)
+
+        peaks, links = peak_scale(items), items.new_ones(1, 1)
+        if items.shape[1] > 1:
+            links = linked_channels(envelope_products(items / peaks, rate, own))
+        cleaned = (
+            self._in_blocks(items, rate, links) if in_blocks else self.layered(items, rate, own)
+        )
+        mixdown = Mixdown(cleaned, self.wishes, links, rate)
+        # What comes in above full scale is float that was meant to be, and keeps its level.
+        ceiling = torch.full_like(peaks, CEILING).masked_fill(peaks > 1, torch.inf)
+        whole = [(items, cleaned.audio, cleaned.layers and cleaned.layers.music)]
+        (dry,) = mixdown.finished(whole, mixdown.lowering(whole, ceiling))
+        if own is not None:
+            dry = torch.where(beside(own, dry) < self.shortest * rate, items, dry)
+        return dry.reshape(audio.shape)
 
     def in_blocks(self, audio: Tensor, rate: int) -> Tensor:
         """`forward` for long audio, cut into the blocks that `dereverb_files` would use."""
-        audio, _ = self._checked(audio, rate, None)
-        if audio.shape[-1] < self.shortest * rate:
-            return audio
-        items, _ = as_batch(at_least_single(audio), None)
-        grid = BlockGrid.of(items.shape[-1], items.shape[-2], rate, self.block, self.context)
-        blocks = [self.process(block, rate) for block in grid.split(items)]
-        return self.finished(end_to_end(blocks, grid, rate), items, rate, None).reshape(audio.shape)
+        dry: Tensor = self(audio, rate, in_blocks=True)
+        return dry
 
-    def reported_linear(self) -> DecayedDeconvolution:
-        return self.algorithm.reported_linear()
+    def _in_blocks(self, items: Tensor, rate: int, links: Tensor) -> Cleaned:
+        grid = BlockGrid.of(items.shape[-1], items.shape[-2], rate, self.block, self.context)
+        gatherer = Gatherer(grid, rate)
+        parts = [gatherer.add(self.layered(block, rate)) for block in grid.split(items)]
+        return gatherer.whole(links, [torch.cat(layer, -1) for layer in zip(*parts, strict=True)])
+
+    def _reported(self) -> tuple[Room, DecayedDeconvolution]:
+        """The room, and the fixed filter that stands for its inverse in reports."""
+        assert self.room is not None
+        if self.restoring is not None:
+            return self.room, self.restoring.inverse.at_doubt(REPORTED_DOUBT)
+        return self.room, self.linear or DecayedDeconvolution(learn=())
 
     def filtered_response(self) -> Tensor:
         """The room's `(channel, time)` response after the linear filter, at the room's rate."""
-        assert self.room is not None, "there is no response without a room"
-        response, rate = self.room.response, self.room.rate
-        calibration = self.room.calibration(self.algorithm.response, rate, response)
-        return self.reported_linear().divide(response, calibration, rate)
+        room, linear = self._reported()
+        calibration = room.calibration(linear.response, room.rate, room.response)
+        return linear.divide(room.response, calibration, room.rate)
 
     def decay_matrix(self) -> tuple[Tensor, Tensor, Tensor]:
         """The `(channel, freq, frame)` decay matrix, its frequencies, and its times in seconds."""
-        assert self.room is not None, "there is no decay matrix without a room"
-        ratio, rate = self.room.ratio, self.room.rate
-        step = FADING_STFT.seconds_per_frame(rate)
-        seconds = torch.arange(0, self.room.response.shape[-1] / rate, step).to(ratio)
-        matrix = self.reported_linear().decay_matrix.matrix(ratio, len(seconds), rate)
-        return matrix, FADING_STFT.frequencies(rate, ratio), seconds
+        room, linear = self._reported()
+        step = FADING_STFT.seconds_per_frame(room.rate)
+        seconds = torch.arange(0, room.response.shape[-1] / room.rate, step).to(room.ratio)
+        matrix = linear.decay_matrix.matrix(room.ratio, len(seconds), room.rate)
+        return matrix, FADING_STFT.frequencies(room.rate, room.ratio), seconds

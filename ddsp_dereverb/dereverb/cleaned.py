@@ -1,16 +1,15 @@
-"""What every algorithm hands back."""
+"""What every method hands back, for a tensor as for each block of a file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.programme.plan import Layers
-from ddsp_dereverb.dereverb.programme.timeline import kept_steps
-from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes
+from ddsp_dereverb.dereverb.programme.timeline import ODDS_ROWS, step_count
+from ddsp_dereverb.dsp.blocks import BlockGrid, Joiner
 from ddsp_dereverb.dsp.lengths import stacked
 
 
@@ -21,7 +20,7 @@ class Cleaned:
     `music` is the share of each that was left as music, and `wordless` says if it has neither
     that nor a voice. `fit` is the share of its sound that the room profile fits, or NaN if too
     little rose above the noise to tell. These three are empty if the method does not look.
-    `layers` lets the music of a long file be decided once, and not block by block.
+    `layers` and `levels` let a long file's music and gain be decided once, and not block by block.
     """
 
     audio: Tensor
@@ -31,34 +30,89 @@ class Cleaned:
     wordless: list[bool] = field(default_factory=list)
     fit: list[float] = field(default_factory=list)
     layers: Layers | None = None
+    levels: Tensor | None = None
 
     @classmethod
     def by(cls, method: str, audio: Tensor) -> "Cleaned":
-        """All items by one method, with nothing to warn of."""
         return cls(audio, [method] * len(audio), [[] for _ in audio])
 
+    @classmethod
+    def batched(cls, items: Sequence["Cleaned"], samples: int) -> "Cleaned":
+        # Only methods that find nothing out run their items one by one.
+        return cls.by(items[0].methods[0], stacked([item.audio[0] for item in items], samples))
 
-def as_one_batch(parts: Sequence[Cleaned], samples: int) -> Cleaned:
-    """Items that were cleaned alone, by a method that has no layers, padded to one length."""
-    names = [each.name for each in fields(Cleaned)[1:-1]]
-    lists: dict[str, Any] = {
-        name: [value for part in parts for value in getattr(part, name)] for name in names
-    }
-    return Cleaned(stacked([part.audio[0] for part in parts], samples), **lists)
+    def decided(self, original: Tensor, rate: int, wishes: Wishes) -> "Cleaned":
+        # With what is kept put back into the audio, in which all but the talk was lowered.
+        if self.layers is None:
+            return self
+        plan, items = Plan.of(self.layers.timelines, wishes), range(len(original))
+        return replace(
+            self,
+            audio=plan.mixed(original, self.audio, self.layers.music, rate),
+            music=[float(plan.music(item).kept.mean()) for item in items],
+            wordless=[plan.is_noise_alone(item) for item in items],
+        )
+
+    def items(self, lengths: Sequence[int], rate: int) -> list["Cleaned"]:
+        # Each as a batch of its own on the CPU, without its padding.
+        audio, layers, found = self.audio.float().cpu(), self.layers, []
+        music = None if layers is None or layers.music is None else layers.music.float().cpu()
+        levels = None if self.levels is None else self.levels.cpu()
+        for item, samples in enumerate(lengths):
+            at, frames = slice(item, item + 1), step_count(samples, rate) + 1
+            its_music = None if music is None else music[at, ..., :samples]
+            its = Cleaned(audio[at, :, :samples], self.methods[at], self.warnings[at])
+            its.fit, its.layers = self.fit[at], layers and Layers(its_music, layers.timelines[at])
+            its.levels = None if levels is None else levels[at, ..., :frames]
+            found.append(its)
+        return found
 
 
-def end_to_end(blocks: Sequence[Cleaned], grid: BlockGrid, rate: int) -> Cleaned:
-    """The sound and the layers of whole recordings, from those of their blocks."""
-    whole = Cleaned.by("", grid.joined([block.audio for block in blocks]))
-    if layers := [block.layers for block in blocks if block.layers]:
-        music = None
-        if any(x.music is not None for x in layers):
-            music = grid.joined(
-                [torch.stack([0 * x.talk] * 2, 1) if x.music is None else x.music for x in layers]
-            )
-        timelines = [
-            np.concatenate([kept_steps(rows, grid, n, rate) for n, rows in enumerate(item)], -1)
-            for item in zip(*(each.timelines for each in layers), strict=True)
-        ]
-        whole.layers = Layers(grid.joined([x.talk for x in layers]), music, timelines)
-    return whole
+class Gatherer:
+    """Takes the cleaned blocks of a recording in order, and holds only what was measured."""
+
+    def __init__(self, grid: BlockGrid, rate: int) -> None:
+        self._grid, self._rate, self._index = grid, rate, 0
+        self._joiners = [Joiner(grid) for _ in range(3)]
+        self._levels: list[Tensor] = []
+        self._timelines: list[np.ndarray] = []
+
+    def add(self, block: Cleaned) -> list[Tensor]:
+        """The samples that are now final: of the audio, and of any two layers of music."""
+        layers = [block.audio]
+        if block.levels is not None:
+            self._levels.append(block.levels[..., self._kept_steps(block.levels.shape[-1])])
+        if block.layers is not None:
+            music, timelines = block.layers.music, np.stack(block.layers.timelines)
+            silence = block.audio.new_zeros(()).expand_as(block.audio)
+            layers += [silence, silence] if music is None else music.unbind(1)
+            self._timelines.append(timelines[..., self._kept_steps(timelines.shape[-1])])
+        self._index += 1
+        return [joiner.add(layer) for joiner, layer in zip(self._joiners, layers, strict=False)]
+
+    def _kept_steps(self, steps: int) -> np.ndarray:
+        grid, kept = self._grid, self._grid.kept(self._index)
+        frames = kept.start, kept.stop, self._index * grid.stride
+        first, last, origin = (step_count(frame, self._rate) for frame in frames)
+        return np.arange(first - origin, last - origin).clip(max=steps - 1)
+
+    def whole(self, links: Tensor, layers: Sequence[Tensor] = ()) -> Cleaned:
+        """With these joined `layers`, or for a file, which keeps them elsewhere, with no sound.
+
+        Linked channels share a timeline, since a block alone may take them for separate ones.
+        """
+        audio, *music = layers or [torch.empty(1, len(links), 0)]
+        whole = Cleaned(audio, [], [], levels=torch.cat(self._levels, -1) if self._levels else None)
+        if self._timelines:
+            items = np.concatenate(self._timelines, -1)
+            linked = np.broadcast_to(links.cpu().numpy() > 0, (len(items), *links.shape[-2:]))
+            shared = [
+                np.stack([_shared(rows[group]) for group in groups])
+                for rows, groups in zip(items, linked, strict=True)
+            ]
+            whole.layers = Layers(torch.stack(music, 1) if music else None, shared)
+        return whole
+
+
+def _shared(channels: np.ndarray) -> np.ndarray:
+    return np.concatenate([channels[:, :ODDS_ROWS].max(0), channels[:, ODDS_ROWS:].mean(0)])

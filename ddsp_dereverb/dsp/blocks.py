@@ -10,7 +10,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,11 +44,6 @@ class BlockGrid:
         return cls(frames, count, stride, margin, fade, next(x for x in sizes if x >= needed))
 
     @property
-    def rise(self) -> np.ndarray:
-        """The two sides of a fade are nearly the same signal, so their weights sum to one."""
-        return np.sin(np.pi / 2 * (np.arange(self.fade) + 0.5) / self.fade) ** 2
-
-    @property
     def overlap(self) -> int:
         return 2 * self.context + self.fade
 
@@ -69,15 +63,28 @@ class BlockGrid:
 
     def joined(self, blocks: Sequence[Tensor]) -> Tensor:
         """Of what became of the blocks of `split`."""
-        rise, parts = torch.from_numpy(self.rise).to(blocks[0].dtype).to(blocks[0].device), []
-        for index, block in enumerate(blocks):
-            kept = self.kept(index)
-            part = block.narrow(-1, kept.start - index * self.stride, len(kept))
-            if index:
-                fading = blocks[index - 1].narrow(-1, self.context + self.stride, self.fade)
-                parts.append(fading.lerp(part[..., : self.fade], rise))
-            parts.append(part[..., self.fade if index else 0 :])
-        return torch.cat(parts, -1)
+        return torch.cat(list(map(Joiner(self).add, blocks)), -1)
+
+
+class Joiner:
+    """Takes the processed `(..., time)` blocks in order, and gives what each makes final."""
+
+    def __init__(self, grid: BlockGrid) -> None:
+        self._grid, self._index = grid, 0
+        self._fading: Tensor | None = None
+
+    def add(self, block: Tensor) -> Tensor:
+        grid, kept = self._grid, self._grid.kept(self._index)
+        start, stop = (frame - self._index * grid.stride for frame in (kept.start, kept.stop))
+        final = block[..., start:stop]
+        if self._fading is not None:
+            # The two sides of a fade are nearly the same signal, so their weights sum to one.
+            place = torch.arange(grid.fade, dtype=block.dtype, device=block.device) + 0.5
+            rise = (place * (math.pi / 2 / grid.fade)).sin().square()
+            faded = self._fading.lerp(final[..., : grid.fade], rise)
+            final = torch.cat([faded, final[..., grid.fade :]], -1)
+        self._fading, self._index = block[..., stop : stop + grid.fade].clone(), self._index + 1
+        return final
 
 
 def _spacing(channels: int, rate: int, block: float, context: float) -> tuple[int, int, int]:

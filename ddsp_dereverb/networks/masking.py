@@ -101,9 +101,17 @@ class MaskNetwork(nn.Module):
         return within(sound, own).reshape(audio.shape)
 
     def forward(
-        self, audio: Tensor, rate: int, *, as_mono: bool = False, lengths: GivenLengths = None
+        self,
+        audio: Tensor,
+        rate: int,
+        *,
+        as_mono: bool = False,
+        lengths: GivenLengths = None,
+        spectra: bool = False,
     ) -> Tensor:
-        """With `as_mono`, it gives `on_mono` of each channel."""
+        """With `as_mono` it gives `on_mono` of each channel, and with `spectra`, their `masks`."""
+        if spectra:
+            return self.masks(audio, rate, None if lengths is None else torch.as_tensor(lengths))
         if as_mono:
             return self.on_mono(audio, rate, checked_lengths(lengths, audio))
         audio = waveform(audio, 2)

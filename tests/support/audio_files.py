@@ -2,15 +2,16 @@
 
 import struct
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import soundfile
 import torch
-from torch import nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.batches import BatchOptions, dereverb_files
+from ddsp_dereverb.dereverb.chain import Chain
+from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dsp.lengths import within
 
 RATE = 8000
 
@@ -88,25 +89,22 @@ def echoes(audio, rate):
     return 0.5 * audio - 0.2 * padded[..., : -2 * lag] + 0.1 * padded[..., 2 * lag :]
 
 
-class StandInDereverb(nn.Module):
+class StandInDereverb(Chain):
+    """Runs `effect(audio, rate)` as its method, in short blocks."""
+
     block, context, shortest = 1.0, 0.05, 0.1
 
     def __init__(self, effect=echoes, mix=1.0):
-        super().__init__()
-        self.effect, self.mix, self.shapes = effect, mix, []
+        super().__init__(None, "own", mix)
+        self.effect, self.shapes = effect, []
 
-    def check(self, channels, rate):
-        pass
-
-    def process(self, audio, rate):
+    def _run(self, audio, rate, rooms, lengths):
         self.shapes.append(tuple(audio.shape))
-        count = len(audio)
-        cleaned = self.effect(audio, rate)
-        return SimpleNamespace(audio=cleaned, methods=["filter"] * count, warnings=[[]] * count)
+        return Cleaned.by("filter", within(self.effect(audio, rate), lengths))
 
 
 class StandInSeparator(StandInDereverb):
-    def forward(self, audio, rate):
+    def forward(self, audio, rate, lengths=None):
         dialogue = self.effect(audio, rate)
         return dialogue, audio - dialogue
 

@@ -13,9 +13,8 @@ MISFIT = Message(
     "the room profile does not fit {}, so that was cleaned without it",
     "for the best result, record the sweep from the talker's spot with the microphone unmoved",
 )
-# From this fit on, prediction would add too little to be worth its time. The chain of the mask
-# networks measures the fit in another way, and so has another limit.
-FITS_ALL, FITS_ALL_FOR_MASKS = 0.9, 0.97
+# From this fit on, prediction would add too little to be worth its time.
+FITS_ALL = 0.9
 # These only decide what the user is told.
 FITS_MOST, FITS_SOME = 0.85, 0.1
 # The noise is the level of the quietest tenth of the frames; sound is what exceeds twice that.

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddsp_dereverb.dereverb.programme.paths import cheapest_path
 from ddsp_dereverb.dereverb.programme.timeline import (
     STEPS_PER_SECOND,
     Timeline,
+    cheapest_path,
     decibels,
     mean_around,
     runs,

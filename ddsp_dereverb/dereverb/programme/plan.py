@@ -18,43 +18,32 @@ from ddsp_dereverb.dereverb.programme.timeline import (
     by_sample,
     mean_around,
 )
-from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 
 # The ends of a piece are known no better than this. A syllable left in its room does less harm.
 MARGIN = 0.2
 
 
 class Layers(NamedTuple):
-    """A cleaned block whose music is still undecided.
+    """What a block's cleaned talk leaves out, until the whole recording has been heard.
 
     Attributes:
-        talk: `(batch, channel, time)`, with all music lowered as noise.
         music: `(batch, 2, channel, time)`, or None where there is none. The first is the background
-            that `talk` lacks. The second is what cleaning adds to music that stands alone.
+            that the talk lacks. The second is what cleaning adds to music that stands alone.
         timelines: Each item's `(channel, row, step)` to its own end, with the rows of `Timeline`.
     """
 
-    talk: Tensor
     music: Tensor | None
     timelines: list[np.ndarray]
 
 
-class Parts(NamedTuple):
-    """The result is `talk`, times the gain that makes `found` as loud as `wanted`, plus `music`."""
-
-    talk: Tensor
-    music: Tensor | float
-    found: Tensor
-    wanted: Tensor
-
-
 class Wishes(NamedTuple):
-    """The settings that a plan follows. With no `room_gain`, talkers keep their natural levels."""
+    """The settings that a plan follows. With no `room_gain`, there is no make-up gain."""
 
     music: str = "auto"
     keep: Sequence[Stretch] = ()
     room_gain: float | None = None
     rulings: Rulings = ()
+    mix: float = 1.0
 
 
 def softened(marked: np.ndarray, fade: float) -> np.ndarray:
@@ -117,18 +106,13 @@ class Plan:
 
     @cached_property
     def is_all_talk(self) -> bool:
-        """Whether `parts` leaves the talk as it is, and needs nothing else."""
+        """Whether `mixed` leaves the talk as it is, and needs nothing else."""
         return bool((self.curves.T == (1, 0, 0, 1)).all())
 
     @property
     def has_voice(self) -> list[bool]:
         """Of each item. Without one, a make-up gain would bring all of the noise back."""
         return [any(track.has_voice for track in item) for item in self.tracks]
-
-    @property
-    def shares_of_music(self) -> list[float]:
-        """How much of each item's length has music that is kept."""
-        return [float(self.music(item).kept.mean()) for item in range(len(self.tracks))]
 
     def is_noise_alone(self, item: int) -> bool:
         tracks = self.tracks[item]
@@ -138,27 +122,12 @@ class Plan:
         """In any of an item's channels."""
         return Music(*np.any([track.music for track in self.tracks[item]], 0))
 
-    def parts(
-        self,
-        talk: Tensor,
-        music: Tensor | None,
-        original: Tensor,
-        rate: int,
-        start: int = 0,
-        lengths: Lengths = None,
-    ) -> Parts:
-        """Of `Layers` and their input, from sample `start` of the recording."""
-        centred = within(original - mean_within(original, lengths), lengths)
+    def mixed(
+        self, original: Tensor, talk: Tensor, music: Tensor | None, rate: int, start: int = 0
+    ) -> Tensor:
+        """Of the input, the cleaned talk and `Layers.music`, from sample `start` on."""
         if self.is_all_talk:
-            return Parts(talk, 0.0, talk, centred)
-        gain, under, alone, counted = by_sample(self.curves, talk, rate, start)
+            return talk
+        gain, under, alone = by_sample(self.curves[:3], talk, rate, start)
         bed, drying = (0.0, 0.0) if music is None else music.unbind(1)
-        talk, bed, whole = gain * talk, under * bed, original + drying
-        return Parts(talk, bed.lerp(whole, alone), counted * talk, counted * (centred - bed))
-
-    def mixed(self, layers: Layers, original: Tensor, rate: int) -> Tensor:
-        """With no make-up gain."""
-        if self.is_all_talk:
-            return layers.talk
-        parts = self.parts(layers.talk, layers.music, original, rate)
-        return parts.talk + parts.music
+        return gain * talk + (under * bed).lerp(original + drying, alone)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ddsp_dereverb.dereverb.programme.paths import cheapest_path
 from ddsp_dereverb.dereverb.programme.timeline import (
     STEPS_PER_SECOND,
     Timeline,
     around,
+    cheapest_path,
     decibels,
     mean_around,
     runs,

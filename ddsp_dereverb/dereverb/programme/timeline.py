@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dsp.blocks import BlockGrid
-
 STEPS_PER_SECOND = 10
+# The first rows of a timeline are odds, and the others powers.
+ODDS_ROWS = 2
 # Of the energy. A voice 5 dB under the noise has about 0.3, and steady noise under 0.001.
 LEAST_VOICED, VOICED_SECONDS = 0.01, 30.0
 # A take that is dry and quiet has pauses this far under its words, and words that end this fast.
@@ -48,15 +48,6 @@ def step_count(samples: int, rate: int) -> int:
     return -(-samples * STEPS_PER_SECOND // rate)
 
 
-def kept_steps(rows: np.ndarray, grid: BlockGrid, index: int, rate: int) -> np.ndarray:
-    """The steps of a block's `(..., step)` rows that the whole recording takes from it."""
-    kept = grid.kept(index)
-    first, last, origin = (
-        step_count(x, rate) for x in (kept.start, kept.stop, index * grid.stride)
-    )
-    return rows.take(range(first - origin, last - origin), -1, mode="clip")
-
-
 def decibels(power: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
     ratio = (power + 1e-300) / (reference + 1e-300)
     return np.asarray(10 * np.log10(ratio.clip(1e-10, 1e10)))
@@ -76,6 +67,23 @@ def runs(marked: np.ndarray) -> list[slice]:
     """The stretches in which a `(step,)` row is true."""
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
     return [slice(*pair) for pair in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def cheapest_path(
+    costs: np.ndarray, changes: np.ndarray, tolls: np.ndarray | None = None
+) -> np.ndarray:
+    """Viterbi's states, for `(step, state)` costs and a `(to, from)` cost of each change.
+
+    `tolls` scales the changes into each step.
+    """
+    total, came_from = costs[0], np.zeros(costs.shape, np.uint8)
+    for step in range(1, len(costs)):
+        options = total + (changes if tolls is None else tolls[step] * changes)
+        came_from[step], total = options.argmin(1), options.min(1) + costs[step]
+    path = np.full(len(costs), total.argmin())
+    for step in range(len(costs) - 1, 0, -1):
+        path[step - 1] = came_from[step, path[step]]
+    return path
 
 
 def by_sample(curves: np.ndarray, like: Tensor, rate: int, start: int = 0) -> Tensor:

@@ -11,21 +11,20 @@ from ddsp_dereverb.dereverb.arrays import Array, arrays
 from ddsp_dereverb.dereverb.blind.echo import without_echoes
 from ddsp_dereverb.dereverb.blind.gated import GatedPrediction
 from ddsp_dereverb.dereverb.calibrated.doubt import at_each_sample
-from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL
+from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL, told_of_fit
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
+from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.music import NOT_MUSIC
-from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes
-from ddsp_dereverb.dereverb.programme.timeline import Timeline, step_count
-from ddsp_dereverb.dereverb.restoring.channels import voice_and_noise
+from ddsp_dereverb.dereverb.programme.plan import Layers, Wishes
+from ddsp_dereverb.dereverb.programme.timeline import ODDS_ROWS, Timeline, step_count
 from ddsp_dereverb.dereverb.restoring.listening import music_odds, step_powers
 from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.tidy import Tidied, tidied
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.lengths import (
-    GivenLengths,
     Lengths,
     as_batch,
     at_rate,
@@ -34,7 +33,6 @@ from ddsp_dereverb.dsp.lengths import (
     of_items,
     within,
 )
-from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -45,28 +43,8 @@ from ddsp_dereverb.reductions import Reductions
 
 LEARNABLE = ("decay", "epsilon", "mar_epsilon", "network")
 GUIDE: dict[str, Any] = {"channels": 1, "frame": 0.032, "target": "dry"}
-
-
-class Restored(NamedTuple):
-    """`(batch, channel, time)` audio, and what was found in each item.
-
-    Attributes:
-        music: The share of its length in which music was kept.
-        inverse: What the inverse made of it, if there was a profile.
-        voiced: The share of its energy that is voice, in the array where that is most.
-    """
-
-    audio: Tensor
-    music: Tensor
-    inverse: Inverted | None
-    voiced: Tensor
-
-
-class Layered(NamedTuple):
-    """The layers of a block, and what the inverse made of it if there was a profile."""
-
-    layers: Layers
-    inverse: Inverted | None
+# A calibration for each item or none, the reductions, and whether to predict.
+Steps = tuple[Calibration | list[Calibration] | None, Reductions | None, bool]
 
 
 class Separated(NamedTuple):
@@ -112,6 +90,12 @@ def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
     return [True] * items if inverse is None else [x < FITS_ALL for x in inverse.fit.tolist()]
 
 
+def named_by_fit(dry: Tensor, inverse: Inverted | None) -> Cleaned:
+    if inverse is None:
+        return Cleaned.by("mar+neural" if dry.shape[1] > 1 else "blind", dry)
+    return told_of_fit(dry, inverse.fit, inverse.audible)
+
+
 def drying_of_music(
     audio: Tensor, tidy: Tidied, inverse: Inverted | None, rate: int, reductions: Reductions
 ) -> Tensor:
@@ -128,7 +112,7 @@ def fetched(timelines: Tensor, scale: Tensor) -> np.ndarray:
     """In one wait, with the powers at the input's level, for which float32 lacks the range."""
     both = torch.cat([timelines, scale[..., None].expand_as(timelines[:, :, :1])], 2)
     rows = both.cpu().double().numpy()
-    rows[:, :, 2:] *= rows[:, :, -1:] ** 2
+    rows[:, :, ODDS_ROWS:] *= rows[:, :, -1:] ** 2
     return rows[:, :, :-1]
 
 
@@ -211,9 +195,8 @@ class RestoringChain(nn.Module):
         transform, samples = self.network.transform, heard.shape[-1]
         spectrum = transform(self.predicted(heard, rate, predict, lengths), rate)
         other = None if inverted is None else transform(inverted, rate)
-        counts = transform.frames(lengths, rate)
-        voice, noise = voice_and_noise(self.network, spectrum, other, rate, counts)
-        voice = within(voice, counts)
+        voice, noise = self.network(spectrum, rate, other, lengths=lengths, spectra=True)
+        voice = within(voice, transform.frames(lengths, rate))
         del other
         powers = [step_powers(x, transform, rate, samples, lengths) for x in (voice, noise)]
         # The reverberation is whatever is neither voice nor noise.
@@ -235,20 +218,6 @@ class RestoringChain(nn.Module):
             lacking = (noise * (1 - noise_gain)).add_(missed, alpha=1 - missed_gain)
             bed = transform.inverse(lacking, rate, samples)
         return Separated(talk, bed, torch.stack(powers, 1))
-
-    def one_array(
-        self,
-        heard: Tensor,
-        inverted: Tensor | None,
-        rate: int,
-        predict: list[bool],
-        reductions: Reductions,
-    ) -> tuple[Tensor, Tensor]:
-        """The cleaned audio with all music lowered, and the share of each item that is voice."""
-        found = self._separated(heard, inverted, rate, predict, reductions, with_bed=False)
-        transform = self.network.transform
-        whole = step_powers(transform(heard, rate), transform, rate, heard.shape[-1]).sum(-1)
-        return found.talk, found.voice_and_noise[:, 0].sum(-1) / (whole + TINY)
 
     def _share_of_block(
         self,
@@ -288,7 +257,7 @@ class RestoringChain(nn.Module):
         reductions: Reductions | None = None,
         predict: bool = True,
         lengths: Lengths = None,
-    ) -> Layered:
+    ) -> Cleaned:
         """`restore`, with the music still undecided."""
         tidy, reductions = tidied(audio, rate), reductions or Reductions()
         inverse = self.inverse(tidy.audio, calibration, rate, lengths) if calibration else None
@@ -314,8 +283,10 @@ class RestoringChain(nn.Module):
         rows = [
             item[..., :n] for item, n in zip(fetched(timelines, tidy.scale), steps, strict=True)
         ]
-        layers = Layers(talk * tidy.gain_back, music, rows)
-        return Layered(layers, inverse)
+        dry = talk * tidy.gain_back
+        cleaned = named_by_fit(dry, inverse) if predict else Cleaned.by("neural", dry)
+        cleaned.layers = Layers(music, rows)
+        return cleaned
 
     def restore(
         self,
@@ -325,14 +296,10 @@ class RestoringChain(nn.Module):
         reductions: Reductions | None = None,
         predict: bool = True,
         lengths: Lengths = None,
-    ) -> Restored:
+    ) -> Cleaned:
         """Clean a `(batch, channel, time)` block, at its natural level. Its padding is zeros."""
-        layers, inverse = self.layered(audio, rate, calibration, reductions, predict, lengths)
-        plan = Plan.of(layers.timelines, Wishes())
-        sums = Timeline(*np.stack([item.sum(-1).T for item in layers.timelines], 1))
-        shares = plan.shares_of_music, (sums.voice / (sums.heard + 1e-300)).max(1)
-        music, voiced = torch.from_numpy(np.stack(shares)).to(audio)
-        return Restored(plan.mixed(layers, audio, rate), music, inverse, voiced)
+        cleaned = self.layered(audio, rate, calibration, reductions, predict, lengths)
+        return cleaned.decided(audio, rate, Wishes())
 
     def forward(
         self,
@@ -342,13 +309,17 @@ class RestoringChain(nn.Module):
         recorded: Tensor | None = None,
         played: Tensor | None = None,
         *,
-        lengths: GivenLengths = None,
-    ) -> Tensor:
+        lengths: Any = None,
+        layered: Steps | None = None,
+    ) -> Any:
         """Dry `(batch, channel, time)` audio.
 
         `response` is each item's room, as `(batch, channel, time)` taps like `Room.response`. In
         its place, `recorded` and `played` can give each item's sweep, as for `Room.from_sweep`.
+        `Dereverb` gives the arguments of `layered`, and gets its result.
         """
+        if layered:
+            return self.layered(audio, rate, *layered, lengths)
         audio, own = as_batch(waveform(audio, 3), lengths)
         room = recorded if response is None else response
         if isinstance(room, Room):

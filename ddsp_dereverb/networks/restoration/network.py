@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
 from ddsp_dereverb.dsp.checks import check_waveform
-from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, within
-from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise
+from ddsp_dereverb.dsp.lengths import Lengths, as_batch, within
+from ddsp_dereverb.dsp.levels import TINY, over_channels, peak_scale
+from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise, unit
 from ddsp_dereverb.dsp.products import linear
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_precision, power
 from ddsp_dereverb.errors import InputError, Message
@@ -27,6 +27,7 @@ from ddsp_dereverb.networks.restoration.description import (
     log_level,
 )
 from ddsp_dereverb.networks.restoration.phase_head import PhaseHead
+from ddsp_dereverb.networks.tiles import in_tiles
 from ddsp_dereverb.networks.trunk import Trunk
 
 LINEAR_HZ = PHASE_BINS / FRAME
@@ -48,6 +49,14 @@ def position(hz: float, wide_treble: bool) -> float:
     if not wide_treble or hz <= TREBLE_HZ:
         return band_position(hz, 1 / FRAME, LINEAR_HZ)
     return position(TREBLE_HZ, False) + TREBLE_BANDS * (1 - (TREBLE_HZ / hz) ** TREBLE_WIDENING)
+
+
+def as_one(spectrum: Tensor) -> Tensor:
+    """The channels' mean power with the phase of the first, which is W in ambisonics."""
+    if spectrum.shape[1] == 1:
+        return spectrum[:, 0]
+    magnitude = (over_channels(power(spectrum))[:, 0] + TINY**2).sqrt()
+    return unit(spectrum[:, 0].detach(), TINY**2) * magnitude
 
 
 class Controls(NamedTuple):
@@ -204,15 +213,36 @@ class RestorationNetwork(nn.Module):
         dry = within(self.transform.inverse(voice, rate, audio.shape[-1]) * scale, lengths)
         return RestoredAudio(dry, heard[:, 0] * (controls.masks[:, 2] * scale), steps[:, 0])
 
+    def _voice_and_noise(
+        self, heard: Tensor, rate: int, inverted: Tensor | None, lengths: Lengths
+    ) -> tuple[Tensor, Tensor]:
+        other = None if inverted is None else as_one(inverted)
+        controls = self.controls(as_one(heard), rate, other, self.transform.frames(lengths, rate))
+
+        def voice(*by_frame: Tensor) -> list[Tensor]:
+            masks, low, scale, *spectra = (x.mT for x in by_frame)
+            return [self.voice(Controls(masks, low.contiguous(), scale), *spectra)[0].mT]
+
+        by_frame = [x.mT for x in (*controls, heard, inverted) if x is not None]
+        (dry,) = in_tiles(voice, by_frame, -2, heard.shape[-1], reach=self.iterations + 1)
+        return dry.mT, heard * controls.masks[:, 2:]
+
     def forward(
         self,
         audio: Tensor,
         rate: int,
         inverted: Tensor | None = None,
         *,
-        lengths: GivenLengths = None,
-    ) -> Tensor:
-        """`inverted` is the same take after the inverse of its room, however stale that is."""
+        lengths: Any = None,
+        spectra: bool = False,
+    ) -> Any:
+        """`inverted` is the same take after the inverse of its room, however stale that is.
+
+        With `spectra`, both are an array's `(batch, channel, freq, frame)` from `transform`, and
+        the result is the spectra of the dry voice and of the noise.
+        """
+        if spectra:
+            return self._voice_and_noise(audio, rate, inverted, lengths)
         check_waveform(audio, 2)
         if audio.shape[-2] != 1:
             cause = f"the audio is shaped {tuple(audio.shape)}"

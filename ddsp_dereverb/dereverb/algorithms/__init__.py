@@ -1,1 +1,0 @@
-"""A module for each way to clean audio. The table in `ddsp_dereverb.methods` picks one."""

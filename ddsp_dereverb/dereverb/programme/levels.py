@@ -1,0 +1,97 @@
+"""How loud a block was and how loud it came out, in each tenth of a second."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from ddsp_dereverb.dereverb.programme.plan import Layers, Plan
+from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
+from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.stft import STFT, full_precision, power
+
+# The squares of these windows sum to one, so the steps' energies sum to the whole.
+STEP_STFT = STFT(2 / STEPS_PER_SECOND, 1 / STEPS_PER_SECOND, "sine")
+# The analogue filters behind the K-weighting of ITU-R BS.1770: hertz, Q, and the gains of the
+# treble, the middle and the bass.
+_BOOST = 10 ** (3.99984385 / 20)
+K_WEIGHTING = (
+    (1681.974451, 0.70717524, _BOOST, _BOOST**0.49966677, 1),
+    (38.13547088, 0.50032704, 1.00499490, 0, 0),
+)
+# The standard's gates. The first is -70 LUFS for a take at -23, so that no level matters.
+GATES_DB = (-47, -10)
+
+
+class Levels(NamedTuple):
+    """`(batch, channel, version, step)` powers of four versions of a recording.
+
+    They are what was heard, the talk, the talk with its bed, and what was heard as a profile dries
+    it. `loudness` is K-weighted, and so is `likeness`: a version's magnitudes times the first's.
+    """
+
+    energy: Tensor
+    loudness: Tensor
+    likeness: Tensor
+
+    @classmethod
+    def of(cls, measured: Tensor) -> "Levels":
+        """From what `measure_levels` gives, in units of each item's largest."""
+        largest = measured.detach().amax((1, 2, 3, 4), keepdim=True)
+        return cls(*(measured / largest).square().unbind(2))
+
+
+def k_weights(hz: Tensor) -> Tensor:
+    weights = torch.ones_like(hz)
+    for centre, quality, high, middle, low in K_WEIGHTING:
+        square = (hz / centre).square()
+        above = (low - high * square).square() + (middle / quality) ** 2 * square
+        weights = weights * above / ((1 - square).square() + square / quality**2)
+    return weights
+
+
+def measure_levels(
+    heard: Tensor, talk: Tensor, layers: Layers | None, rate: int, lengths: Lengths
+) -> Tensor:
+    """`(batch, channel, measure, version, step)` roots of `Levels`, which float32 can hold."""
+    versions = [heard, talk]
+    if layers and layers.music is not None:
+        versions += [talk + layers.music[:, 0], heard + layers.music[:, 1]]
+    scale, found, first = peak_scale(heard), [], None
+    with full_precision(heard):
+        weights = k_weights(STEP_STFT.frequencies(rate, heard))
+        for version in versions:
+            centred = within((version - mean_within(version, lengths)) / scale, lengths)
+            density = power(STEP_STFT(centred, rate)).mT
+            magnitudes = density.detach().sqrt()
+            first = magnitudes * weights if first is None else first
+            sums = [density.sum(-1), (density * weights).sum(-1), (first * magnitudes).sum(-1)]
+            found.append(torch.stack(sums, 2))
+    powers = torch.stack(found if len(found) > 2 else [*found, *found[::-1]], 3)
+    return (powers / rate**2 + TINY**2).sqrt() * scale[..., None, None]
+
+
+def gated_loudness(steps: Tensor) -> Tensor:
+    """The mean power of `(..., step)` rows over the blocks of 0.4 s that the gates let pass."""
+    rows = torch.nn.functional.pad(steps.reshape(-1, 1, steps.shape[-1]), (2, 2))
+    blocks = avg_pool1d(rows, 3, 1).reshape(*steps.shape[:-1], -1)
+    mean = blocks.amax(-1, keepdim=True) / 10
+    for gate_db in GATES_DB:
+        passed = blocks >= mean * 10 ** (gate_db / 10)
+        mean = (blocks * passed).sum(-1, keepdim=True) / passed.sum(-1, keepdim=True)
+    return mean[..., 0]
+
+
+def before_and_after(measured: Tensor, plan: Plan) -> np.ndarray:
+    """Of one item, `(3, step)`: the loudness before and after, and the two's likeness."""
+    _, loudness, likeness = (x[0].detach().cpu().numpy() for x in Levels.of(measured.double()))
+    _, under, alone, _ = plan.curves[:, 0].take(range(loudness.shape[-1]), -1, mode="clip")
+
+    def planned(rows: np.ndarray) -> np.ndarray:
+        _, talk, with_bed, whole = np.moveaxis(rows, 1, 0)
+        return (1 - alone) * ((1 - under) * talk + under * with_bed) + alone * whole
+
+    return np.stack([loudness[:, 0], planned(loudness), planned(likeness)]).sum(1)
