@@ -73,7 +73,7 @@ class Take:
         return survey
 
     def _metadata_to_write(self, reader: AudioReader) -> Metadata:
-        metadata = read_metadata(reader)
+        metadata = read_metadata(reader, self.options.keep_location)
         if self.job.outputs[0].suffix.lower() == ".amb" != self.job.source.suffix.lower():
             metadata.layout = replace(metadata.layout, mask=0, ambisonic=True)
         return metadata

@@ -94,7 +94,8 @@ class Gatherer:
         grid, kept = self._grid, self._grid.kept(self._index)
         frames = kept.start, kept.stop, self._index * grid.stride
         first, last, origin = (step_count(frame, self._rate) for frame in frames)
-        return np.arange(first - origin, last - origin).clip(max=steps - 1)
+        stop = steps if self._index == grid.count - 1 else last - origin
+        return np.arange(first - origin, stop).clip(max=steps - 1)
 
     def whole(self, links: Tensor, layers: Sequence[Tensor] = ()) -> Cleaned:
         """With these joined `layers`, or for a file, which keeps them elsewhere, with no sound.

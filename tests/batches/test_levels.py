@@ -8,10 +8,9 @@ from scipy import signal
 from support.audio_files import StandInDereverb, StandInSeparator, load, noise, run, save
 
 from ddsp_dereverb.batches import BatchOptions, separate_files
-from ddsp_dereverb.batches.levels import limited
+from ddsp_dereverb.batches.levels import limited, with_true_peaks
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.batches.time_code import TimeCodeFinder
-from ddsp_dereverb.dsp.linking import matching_gains
 from ddsp_dereverb.errors import InputError
 
 RATE = 16000
@@ -83,9 +82,7 @@ def test_arrays_share_a_gain_and_other_microphones_keep_their_level(tmp_path, se
         mine = groups == group
         assert output.var(0)[mine].sum() == pytest.approx(channels.var(1)[mine].sum(), rel=1e-4)
         assert np.ptp(np.array(result.channel_gains_db)[mine]) < 1e-6
-    audio = torch.from_numpy(channels)
-    lowered = audio * torch.tensor(losses)[:, None]
-    as_tensors = lowered * matching_gains(lowered, audio, RATE)
+    as_tensors = scaling(*losses)(torch.from_numpy(channels), RATE)
     np.testing.assert_allclose(as_tensors.T, output, atol=1e-4)
 
 
@@ -93,6 +90,23 @@ def test_arrays_share_a_gain_and_other_microphones_keep_their_level(tmp_path, se
 def test_linking_can_be_set(tmp_path, setup, link):
     _, result = cleaned(tmp_path, np.array(SETUPS[setup][0]).T, scaling(0.25, 0.5), link=link)
     assert np.ptp(result.channel_gains_db) == pytest.approx(0 if link else 6.02, abs=0.01)
+
+
+@pytest.mark.parametrize("hertz", [4, 25])
+def test_rumble_that_is_removed_does_not_come_back_as_voice(tmp_path, hertz):
+    voice = syllables()
+    take = voice + 2 * voice.std() * np.sin(2 * np.pi * hertz * np.arange(len(voice)) / RATE)
+    model = StandInDereverb(lambda audio, _: torch.from_numpy(voice).to(audio).expand_as(audio))
+    model.block = 30.0
+    lufs = pyloudnorm.Meter(RATE).integrated_loudness
+    for output in (cleaned(tmp_path, take, model)[0], model(torch.from_numpy(take), RATE).numpy()):
+        assert lufs(output) == pytest.approx(lufs(take), abs=0.9)
+
+
+def test_peaks_between_samples_are_found_wherever_the_pieces_end():
+    tone = np.sin(np.pi / 2 * (np.arange(2000) + 0.5))[:, None]  # its samples reach 0.71
+    peaks = np.concatenate([x for _, x in with_true_peaks(iter(np.split(tone, [700, 1301])))])
+    np.testing.assert_allclose(peaks[100:-100].reshape(-1, 2).max(1), 1, atol=2e-3)
 
 
 def test_no_makeup(tmp_path):
@@ -167,8 +181,8 @@ def test_target_loudness_is_reached_without_clipping(tmp_path, level, subtype, t
     samples = level * syllables(0, 4, 48000)
     output, result = cleaned(tmp_path, samples, scaling(0.5), 48000, subtype, loudness=target)
     assert pyloudnorm.Meter(48000).integrated_loudness(output) == pytest.approx(target, abs=0.2)
-    assert (np.abs(output).max() > 0.891) == (subtype == "FLOAT")
-    assert any("limited" in each for each in result.warnings) == (subtype == "PCM_16")
+    assert np.abs(signal.resample_poly(output, 4, 1)).max() < 10 ** (-0.95 / 20)
+    assert ("limited" in [each.code for each in result.warnings]) == (target > -23)
 
 
 def test_a_loudness_out_of_reach_is_said(tmp_path):
@@ -184,9 +198,9 @@ def test_silence_has_no_loudness(tmp_path):
 
 def test_limiter_eases_in_across_pieces_and_leaves_the_rest():
     samples = np.full((RATE, 1), 0.5)
-    samples[8001] = 2
+    samples[7981:8022, 0] += 1.5 * signal.windows.hann(41)
     gain = np.concatenate(list(limited(iter(np.split(samples, 2)), 1.0, RATE))) / samples
-    assert gain[8001] == pytest.approx(0.5) and np.abs(np.diff(gain[:, 0])).max() < 0.002
+    assert gain[8001] == pytest.approx(0.5, abs=1e-3) and np.abs(np.diff(gain[:, 0])).max() < 0.002
     np.testing.assert_allclose(np.r_[gain[:7000], gain[9000:]], 1)
 
 

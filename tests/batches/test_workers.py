@@ -96,7 +96,7 @@ def test_two_full_stereo_blocks_fit_a_shared_heap_only_without_a_profile(monkeyp
 
 
 def test_a_users_own_module_stays_on_the_calling_thread(two_cores):
-    workers = Workers(Dereverb(tuned=StandInDereverb()), CPU, None)
+    workers = Workers(Dereverb(method="own", tuned=StandInDereverb()), CPU, None)
     assert workers.submit(threading.get_ident, 1, 1).result() == threading.get_ident()
 
 

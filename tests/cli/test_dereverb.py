@@ -59,7 +59,7 @@ def dereverb(*arguments):
     ("weights", "chain", "words"),
     [
         ("default", "restoring", "ran in the default"),
-        ("dereverb", "masked", "not in the default"),
+        ("dereverb", "masked", "place of the default"),
     ],
 )
 def test_the_summary_says_which_chain_the_weights_ran_in(weights, chain, words):

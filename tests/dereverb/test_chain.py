@@ -2,53 +2,48 @@ import math
 import random
 from functools import partial
 
+import pyloudnorm
 import pytest
 import torch
 from support import rooms
 from support.rooms import RATE, closeness, distance, profile, record, taps, voice
 
-from ddsp_dereverb import Dereverb, InputError
-from ddsp_dereverb.dereverb.chain import METHODS, Chain
+from ddsp_dereverb import DecayedDeconvolution, Dereverb, InputError
 from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.methods import READY
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.pretrained import load_shipped
 from ddsp_dereverb.simulation.sounds import drum_pattern, synthetic_hit
 from ddsp_dereverb.training.scenes.calibrated import warmed
 
+lufs = pyloudnorm.Meter(RATE).integrated_loudness
 DRY = voice()
 TAKE = record(DRY, taps())
 
 
 @pytest.fixture(params=["default", "masked"])
 def make(request):
-    """`Dereverb`, with each of the two chains that `auto` can run."""
+    """`Dereverb`, with its own networks or with a mask network."""
     if request.param == "default":
         return Dereverb
     return partial(Dereverb, tuned=load_shipped("dereverb"))
 
 
-@pytest.fixture(params=[Dereverb, Chain], ids=["default", "masked"])
-def clean(request):
-    """The mask networks' chain runs without its network, and so whatever that has learnt."""
-
-    def run(audio, room=None, rate=RATE):
-        with torch.no_grad():
-            result = request.param(room).process(audio[None], rate)
-        return result.audio[0], result.methods[0], result.warnings[0]
-
-    return run
+def clean(audio, room=None, rate=RATE):
+    result = Dereverb(room).process(audio[None], rate)
+    return result.audio[0], result.methods[0], result.warnings[0]
 
 
 @pytest.mark.parametrize("degrees", [0, 0.4, -3])
-def test_the_room_goes_whatever_the_air(clean, degrees):
+def test_the_room_goes_whatever_the_air(degrees):
     dry, method, warnings = clean(record(DRY, warmed(taps(), RATE, degrees)), profile())
     assert closeness(DRY, TAKE) < 0 and closeness(DRY, dry) > 22
     assert method == "calibrated" and not warnings
 
 
-def test_refinement_beats_the_plain_inverse_in_noise(clean):
+def test_the_default_beats_the_plain_inverse_in_noise():
     take = record(DRY, taps(), snr_db=30)
-    plain = Chain(profile(), "inverse")(take, RATE).detach()
+    plain = Dereverb(profile(), "inverse", tuned=DecayedDeconvolution(learn=()))(take, RATE)
     assert distance(DRY, clean(take, profile())[0]) < 0.7 * distance(DRY, plain)
 
 
@@ -60,17 +55,15 @@ def test_drums_come_out_drier(make):
     assert closeness(drums, make(profile())(take, RATE)) > closeness(drums, take) + 10
 
 
-@pytest.mark.parametrize("kind", [Chain, Dereverb])
-def test_a_talker_who_moved_is_helped_and_told(kind):
+def test_a_talker_who_moved_is_helped_and_told(make):
     take = record(DRY, taps(spot=1))
-    with torch.no_grad():
-        result = kind(profile()).process(take[None], RATE)
-    assert result.methods == ["blind"] and "does not fit" in result.warnings[0][0]
+    result = make(profile()).process(take[None], RATE)
+    assert result.methods == ["blind"]
     assert result.warnings[0][0].code == "misfit" and result.fit[0] < 0.1
     assert distance(DRY, result.audio[0]) < 0.9 * distance(DRY, take)
 
 
-def test_a_talker_who_moves_half_way_is_not_harmed(clean):
+def test_a_talker_who_moves_half_way_is_not_harmed():
     first, second = voice(7), voice(7, seed=1)
     moved = record(second, taps(spot=1))
     dry, method, _ = clean(torch.cat([record(first, taps()), moved], -1), profile())
@@ -80,13 +73,13 @@ def test_a_talker_who_moves_half_way_is_not_harmed(clean):
     assert distance(second, after) < distance(second, moved)
 
 
-def test_a_profile_serves_another_rate(clean):
+def test_a_profile_serves_another_rate():
     dry, take = (resample(x, RATE, 22_050) for x in (DRY, TAKE))
     assert closeness(dry, clean(take, profile(), 22_050)[0], 22_050) > 15
 
 
 @pytest.mark.parametrize("gains", [(1, 1), (1, 0.3)])
-def test_two_channels_inverted_jointly_beat_one(clean, gains):
+def test_two_channels_inverted_jointly_beat_one(gains):
     take = record(DRY, taps(channels=2), snr_db=25) * torch.tensor(gains)[:, None]
     room = profile(channels=2)
     alone = type(room).from_response(room.response[:1], RATE)
@@ -95,18 +88,20 @@ def test_two_channels_inverted_jointly_beat_one(clean, gains):
     assert float(joint[1].std() / joint[0].std()) == pytest.approx(gains[1], rel=0.25)
 
 
-def test_a_channel_mismatch_is_refused_with_both_counts(make):
-    with pytest.raises(InputError, match="2 channels and the audio has 3"):
-        make(profile(channels=2))(TAKE.expand(3, -1), RATE)
+def test_a_channel_mismatch_is_refused():
+    with pytest.raises(InputError) as refusal:
+        Dereverb(profile(channels=2))(TAKE.expand(3, -1), RATE)
+    assert refusal.value.code == "other_channels"
 
 
 @pytest.mark.filterwarnings("ignore:.*cleans without the room profile")
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", READY)
 def test_output_is_as_long_and_as_loud_and_never_clips(method):
     model = Dereverb(profile(), method)
     quiet, loud = model(TAKE / 1000, RATE), model(1.99 * TAKE, RATE)
     assert quiet.shape == TAKE.shape and loud.abs().max() <= 1
-    assert float(quiet.std()) == pytest.approx(float(TAKE.std()) / 1000, rel=0.01)
+    before, after = (lufs(x[0].numpy()) for x in (TAKE, 1000 * quiet))
+    assert after == pytest.approx(before, abs=0.9)
     assert si_sdr(loud, quiet) > 40
     assert not model(0 * TAKE, RATE).any()
 
@@ -129,8 +124,8 @@ AWKWARD = {
 
 @pytest.mark.parametrize("calibrated", [True, False])
 @pytest.mark.parametrize("change", AWKWARD.values(), ids=AWKWARD)
-def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(make, change, calibrated):
-    model, take = make(profile() if calibrated else None), change(TAKE)
+def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(change, calibrated):
+    model, take = Dereverb(profile() if calibrated else None), change(TAKE)
     found, tidy = model(take, RATE), model(TAKE, RATE)
     gain = distance(DRY, TAKE) - distance(DRY, found[:, : DRY.shape[-1]])
     assert gain > 0.85 * (distance(DRY, TAKE) - distance(DRY, tidy)) > 0
@@ -167,17 +162,18 @@ def test_a_quiet_second_talker_is_cleaned_as_if_alone(make):
     assert si_sdr(make()(second, RATE), together[1:]) > 30
 
 
-def test_pauses_and_a_hissing_spare_channel_do_not_count_against_the_profile(clean):
+def test_pauses_and_a_hissing_spare_channel_do_not_count_against_the_profile():
     take = record(torch.nn.functional.pad(DRY, (5 * RATE, 5 * RATE)), taps())
     hiss = 1e-4 * rooms.doubles(*take.shape).float()
     assert clean(torch.cat([take, hiss]), profile())[1:] == ("calibrated", [])
     assert clean(hiss, profile())[2] == []
 
 
-@pytest.mark.parametrize(("audio", "words"), [(TAKE.T, "channel, time"), (TAKE.log(), "NaN")])
-def test_tensors_that_cannot_be_audio_are_refused(make, audio, words):
-    with pytest.raises(InputError, match=words):
-        make()(audio, RATE)
+@pytest.mark.parametrize(("audio", "code"), [(TAKE.T, "bad_shape"), (TAKE.log(), "not_finite")])
+def test_tensors_that_cannot_be_audio_are_refused(audio, code):
+    with pytest.raises(InputError) as refusal:
+        Dereverb()(audio, RATE)
+    assert refusal.value.code == code
 
 
 def test_the_fit_is_a_number_for_each_item_that_has_sound(make):

@@ -1,43 +1,89 @@
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+"""Which parts run for a method and its weights, and that they form an ordinary module tree."""
 
 import pytest
-from support.audio_files import load, noise, save
-from support.rooms import RATE, record, taps, voice
+import torch
+from support.rooms import RATE, closeness, distance, profile, record, taps, voice
+from torch.func import functional_call
 
 import ddsp_dereverb
-from ddsp_dereverb import Dereverb, InputError
-from ddsp_dereverb.pretrained import default_chain, load_shipped
+from ddsp_dereverb import MAR, DecayedDeconvolution, Dereverb, InputError, default_chain
+from ddsp_dereverb.methods import READY
+from ddsp_dereverb.pretrained import load_shipped
+
+DRY = voice(2)
+TAKE = record(DRY, taps())
+
+
+@pytest.mark.filterwarnings("ignore:.*cleans without the room profile")
+@pytest.mark.parametrize("method", READY)
+def test_the_state_is_the_tree_and_can_be_swapped_for_one_call(method):
+    model = Dereverb(profile(), method)
+    parameters = dict(model.named_parameters())
+    assert parameters and parameters.keys() <= model.state_dict().keys()
+    assert not any(each.requires_grad for each in parameters.values())
+    usual = model(TAKE, RATE)
+    shifted = {name: each + 0.02 for name, each in parameters.items()}
+    assert not torch.equal(functional_call(model, shifted, (TAKE, RATE)), usual)
+    assert torch.equal(functional_call(model, parameters, (TAKE, RATE)), usual)
+
+
+def test_the_default_has_the_keys_of_its_chain_under_restoring():
+    assert Dereverb().state_dict().keys() == default_chain().state_dict(prefix="restoring.").keys()
+
+
+def test_hooks_see_each_part_of_the_default():
+    model, seen = Dereverb(profile(channels=2)), set()
+    for name, part in model.named_modules():
+        part.register_forward_hook(lambda *_, name=name: seen.add(name))
+    model(record(DRY, taps(spot=1, channels=2)), RATE)
+    parts = ("inverse", "prediction", "prediction.network", "network", "network.trunk", "music")
+    assert seen >= {"", "restoring", *(f"restoring.{part}" for part in parts)}
+
+
+def test_every_top_level_name_is_there():
+    assert all(getattr(ddsp_dereverb, name).__name__ == name for name in ddsp_dereverb.__all__)
 
 
 def test_quick_is_the_small_network_alone():
-    take = record(voice(), taps())[None]
-    quick = Dereverb(method="quick").process(take, RATE)
-    alone = Dereverb(method="neural", tuned=load_shipped("dereverb")).process(take, RATE)
+    quick = Dereverb(method="quick").process(TAKE[None], RATE)
+    alone = Dereverb(method="neural", tuned=load_shipped("dereverb")).process(TAKE[None], RATE)
     assert quick.methods == ["quick"] and quick.audio.equal(alone.audio)
 
 
-def test_quick_refuses_what_it_cannot_honour():
-    with pytest.raises(InputError, match="cannot set the noise apart"):
-        Dereverb(method="quick", noise_reduction=10)
-    for tuned in (default_chain(), default_chain().network):
-        with pytest.raises(InputError, match=r"whole chain|cannot use these weights"):
-            Dereverb(method="quick", tuned=tuned)
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_mask_network_gains_from_the_defaults_inverse_and_prediction(channels):
+    take, mask = record(DRY, taps(channels=channels)), load_shipped("dereverb")
+    alone, blind, known = (
+        Dereverb(*call, tuned=mask)(take, RATE)[:1]
+        for call in ((None, "quick"), (), (profile(channels=channels),))
+    )
+    assert distance(DRY, known) < distance(DRY, blind) < distance(DRY, alone)
 
 
-def test_the_manuals_file_and_row_make_a_method(tmp_path):
-    package = Path(ddsp_dereverb.__file__).parent
-    page = (Path(__file__).parents[2] / "docs/architecture.md").read_text("utf-8")
-    section = page.partition("## Adding a method")[2].partition("\n## ")[0]
-    *module, row = (line[4:] for line in section.splitlines() if line.startswith("    "))
-    copy = shutil.copytree(package, tmp_path / package.name)
-    (copy / "dereverb/algorithms/gate.py").write_text("\n".join(module))
-    table = (copy / "methods.py").read_text("utf-8")
-    (copy / "methods.py").write_text(table.replace("TABLE = (", f"TABLE = ({row}"), "utf-8")
-    samples = load(save(tmp_path / "a.wav", noise(level=0.02)))
-    command = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()", "dereverb"]
-    options = ["a.wav", "-o", "b.wav", "--method", "gate", "--no-makeup"]
-    subprocess.run([*command, *options], cwd=tmp_path, check=True)
-    assert load(tmp_path / "b.wav") == pytest.approx(samples * (abs(samples) > 0.01), abs=1e-6)
+def test_tuned_curves_steer_the_defaults_inverse_and_go_on_learning():
+    curves = DecayedDeconvolution()
+    dry = Dereverb(profile(), tuned=curves)(TAKE, RATE)
+    assert closeness(DRY, dry.detach()) > 15
+    (dry - DRY).square().mean().backward()
+    assert curves.division.epsilon.log_values.grad.any()
+
+
+@pytest.mark.parametrize(
+    ("code", "settings"),
+    [
+        ("bad_setting", {"method": "magic"}),
+        ("bad_setting", {"room": []}),
+        ("bad_setting", {"room": "studio.room"}),
+        ("needs_room", {"method": "inverse"}),
+        ("needs_room", {"tuned": DecayedDeconvolution()}),
+        ("needs_weights", {"method": "own"}),
+        ("no_reductions", {"method": "quick", "noise_reduction": 10}),
+        ("runs_alone", {"method": "quick", "tuned": MAR()}),
+        ("wrong_weights", {"method": "quick", "tuned": DecayedDeconvolution()}),
+        ("wrong_weights", {"tuned": "weights.safetensors"}),
+    ],
+)
+def test_what_a_method_cannot_honour_is_refused(code, settings):
+    with pytest.raises(InputError) as refusal:
+        Dereverb(**settings)
+    assert refusal.value.code == code

@@ -1,20 +1,12 @@
 """Descriptions of what users' programs lean on, in the form that `tests/released/` stores."""
 
-import hashlib
 import inspect
-import json
-import re
-from operator import attrgetter
 from pathlib import Path
 
 import click
-import torch
 from support import rooms
 from support.decays import save
 from support.measuring import run_json
-
-from ddsp_dereverb import BlindT60, Dereverb, Separator
-from ddsp_dereverb.pretrained import load_shipped
 
 
 def arguments(call):
@@ -37,38 +29,6 @@ def flags(command):
         values = 0 if each.is_flag else each.nargs
         described |= {name: [values, each.required, choices] for name in each.opts}
     return described
-
-
-def models(room):
-    made = {"Dereverb()": Dereverb(), "Separator()": Separator(), "BlindT60()": BlindT60()}
-    for method in ("auto", "inverse", "cepstral", "mar", "neural", "quick"):
-        made[f"Dereverb(room, {method})"] = Dereverb(room, method)
-    made["Dereverb(room, tuned=mask)"] = Dereverb(room, tuned=load_shipped("dereverb"))
-    return made
-
-
-def state_names(model):
-    """The `state_dict` keys, with each network as one entry: its weights file holds the rest."""
-    return sorted({re.sub(r"(network\.|music\.).*", r"\1", key) for key in model.state_dict()})
-
-
-def layout(model):
-    """A digest of the keys and shapes of a `state_dict`."""
-    shapes = sorted((key, list(x.shape)) for key, x in model.state_dict().items())
-    return hashlib.sha256(json.dumps(shapes).encode()).hexdigest()[:16]
-
-
-def state_as_released(model, names):
-    """A state with all of these `state_names`, whose values differ from the model's own."""
-    state = {}
-    for name in names:
-        if getattr(model, name.partition(".")[0]) is None:  # a part that the method never ran
-            state[name] = torch.zeros(7)
-        elif name.endswith("."):
-            state |= attrgetter(name[:-1])(model).state_dict(prefix=name)
-        else:
-            state[name] = attrgetter(name)(model)
-    return {key: x + 0.001 if x.is_floating_point() else x for key, x in state.items()}
 
 
 def key_paths(value, path=""):

@@ -5,9 +5,8 @@ import pytest
 import torch
 
 from ddsp_dereverb.dereverb.programme.music import find_music
-from ddsp_dereverb.dereverb.programme.paths import cheapest_path
 from ddsp_dereverb.dereverb.programme.talkers import talker_gains
-from ddsp_dereverb.dereverb.programme.timeline import Timeline, by_sample
+from ddsp_dereverb.dereverb.programme.timeline import Timeline, by_sample, cheapest_path
 
 # The odds of music and of speech, and the powers of what is heard, of the voice and of the noise.
 TUNE, DOUBTFUL, NOISE = (5, -5, 1, 0, 1), (-0.5, -0.5, 1, 0, 1), (-5, -5, 0.1, 0, 0.1)
