@@ -4,12 +4,12 @@ import pickle
 
 import pytest
 import torch
+from ddsp_dereverb.dereverb.masked.inverse import CalibratedInverse
 from support.decays import noise
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from ddsp_dereverb import Dereverb, acoustics, dereverb, dsp, networks
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
-from ddsp_dereverb.dereverb.masked.inverse import CalibratedInverse
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.metrics import losses
 from ddsp_dereverb.networks.separation import Separation

@@ -13,8 +13,9 @@ from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, Piece
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.formats import FLOAT_BITS
 
-# Lossy codecs overshoot, and so get 1 dB of room. Hosts ask for as much above the true peaks.
-_SAFE_CEILING = 0.89
+# Lossy codecs overshoot, and so get 1 dB of room. Hosts ask for as much above the true peaks, on
+# which their meters differ by 0.2 dB.
+_SAFE_CEILING, _TRUE_CEILING = 0.89, 0.87
 _LIMITER_SECONDS, _MOST_LIMITING_DB = 0.01, 12.0
 _LOUDNESS_TOLERANCE, _LOUDNESS_PASSES = 0.1, 5
 # The peaks between samples are looked for at four times the rate, as in ITU-R BS.1770.
@@ -58,7 +59,7 @@ def warn_of_lowering(take: Take, lowering: float, least_db: float) -> None:
 def at_loudness(
     take: Take, sound: Sound, target: float
 ) -> tuple[Iterator[np.ndarray], float] | None:
-    ceiling, rate = _SAFE_CEILING, take.target.rate
+    ceiling, rate = _TRUE_CEILING, take.target.rate
     largest = max(float(peaks.max()) for _, peaks in with_true_peaks(sound()))
 
     def at(gain: float) -> Iterator[np.ndarray]:

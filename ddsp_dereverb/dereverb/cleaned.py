@@ -58,7 +58,7 @@ class Cleaned:
         audio, layers, found = self.audio.float().cpu(), self.layers, []
         music = None if layers is None or layers.music is None else layers.music.float().cpu()
         levels = None if self.levels is None else self.levels.cpu()
-        for item, samples in enumerate(lengths):
+        for item, samples in zip(range(len(audio)), lengths, strict=True):
             at, frames = slice(item, item + 1), step_count(samples, rate) + 1
             its_music = None if music is None else music[at, ..., :samples]
             its = Cleaned(audio[at, :, :samples], self.methods[at], self.warnings[at])

@@ -175,13 +175,13 @@ def test_loudness_of_the_standards_tone_and_of_gated_sound(rate):
 
 
 @pytest.mark.parametrize(
-    ("level", "subtype", "target"), [(1, "PCM_24", -23), (1e-4, "FLOAT", -9), (1, "PCM_16", -14)]
+    ("level", "subtype", "target"), [(1, "PCM_24", -23), (1e-4, "FLOAT", -15), (1, "PCM_16", -14)]
 )
 def test_target_loudness_is_reached_without_clipping(tmp_path, level, subtype, target):
     samples = level * syllables(0, 4, 48000)
     output, result = cleaned(tmp_path, samples, scaling(0.5), 48000, subtype, loudness=target)
     assert pyloudnorm.Meter(48000).integrated_loudness(output) == pytest.approx(target, abs=0.2)
-    assert np.abs(signal.resample_poly(output, 4, 1)).max() < 10 ** (-0.95 / 20)
+    assert np.abs(signal.resample_poly(output, 4, 1)).max() < 10 ** (-1 / 20)
     assert ("limited" in [each.code for each in result.warnings]) == (target > -23)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support.audio_files import StandInDereverb, load, noise, run, save, tree
 
-from ddsp_dereverb.batches import pipeline, plan
+from ddsp_dereverb.batches import plan
 from ddsp_dereverb.batches.take import Take
 
 TAKES = 12
@@ -30,7 +30,7 @@ class Saboteur:
     """Makes each take in `faults` fail at its stage, and every stage dawdle at random."""
 
     def __init__(self, monkeypatch, faults, rng):
-        self.faults, self.rng, self.real_cut = faults, rng, pipeline.cut
+        self.faults, self.rng, self.real_cut = faults, rng, Take.blocks
         self.pauses = {stage: rng.choice([0, 0, 0.001, 0.005]) for stage in STAGES}
         for owner, name, stage, job_of in (
             (plan, "_choose_form", "plan", lambda job, *_: job),
@@ -39,7 +39,7 @@ class Saboteur:
             (Take, "write", "write", lambda take, *_: take.job),
         ):
             monkeypatch.setattr(owner, name, self.wrapped(getattr(owner, name), stage, job_of))
-        monkeypatch.setattr(pipeline, "cut", self.cut)
+        monkeypatch.setattr(Take, "blocks", lambda *call: self.cut(*call))
 
     def reach(self, stage, name=None):
         time.sleep(self.rng.random() * self.pauses[stage])
@@ -53,11 +53,11 @@ class Saboteur:
 
         return call
 
-    def cut(self, reader, grid, channels):
-        for index, block in enumerate(self.real_cut(reader, grid, channels)):
+    def cut(self, take, grid):
+        for index, block in enumerate(self.real_cut(take, grid)):
             if index == grid.count - 1:
-                self.reach("cut", reader.path.name)
-                if self.faults.get(reader.path.name) == "cut short":
+                self.reach("cut", take.job.source.name)
+                if self.faults.get(take.job.source.name) == "cut short":
                     return
             yield block
 
@@ -94,13 +94,6 @@ def test_faults_cost_only_their_own_files(tmp_path, monkeypatch, restless_thread
             assert result.status == "done"
             np.testing.assert_allclose(load(result.outputs[0]), load(result.file), atol=1e-6)
     assert tree(tmp_path / "out") == [take.name for take in takes if take.name not in faults]
-
-
-def test_a_model_that_loses_an_item_of_a_batch_costs_no_file(tmp_path):
-    takes = [save(tmp_path / f"{index}.wav") for index in range(3)]
-    model = StandInDereverb(lambda audio, _: audio[:1])
-    results = run(takes, tmp_path / "out", model, batch_size=3)
-    assert [result.status for result in results] == ["done"] * 3
 
 
 EXPORTS = {
@@ -146,3 +139,10 @@ def test_a_new_link_to_an_input_is_no_change(tmp_path):
 
     source = save(tmp_path / "a.wav", noise(3))
     assert run(source, tmp_path / "out", on_progress=link)[0].status == "done"
+
+
+def test_a_model_that_loses_an_item_of_a_batch_costs_no_file(tmp_path):
+    takes = [save(tmp_path / f"{index}.wav") for index in range(3)]
+    model = StandInDereverb(lambda audio, _: audio[:1])
+    results = run(takes, tmp_path / "out", model, batch_size=3)
+    assert [result.status for result in results] == ["done"] * 3

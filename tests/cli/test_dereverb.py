@@ -14,7 +14,6 @@ from support.audio_files import StandInDereverb, form, noise, save, tree
 from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Room
-from ddsp_dereverb.batches.blocks import block_grid
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import audio_info, read_audio, save_room
 

@@ -27,8 +27,7 @@ from ddsp_dereverb.networks.restoration.description import (
     log_level,
 )
 from ddsp_dereverb.networks.restoration.phase_head import PhaseHead
-from ddsp_dereverb.networks.tiles import in_tiles
-from ddsp_dereverb.networks.trunk import Trunk
+from ddsp_dereverb.networks.trunk import Trunk, width_last
 
 LINEAR_HZ = PHASE_BINS / FRAME
 SHARED_BANDS = int(band_position(0.98 * SHARED_HZ, 1 / FRAME, LINEAR_HZ))
@@ -151,9 +150,8 @@ class RestorationNetwork(nn.Module):
                 return describe(heard, inverted, pool, sounding, scale).to(self.gains.weight.dtype)
 
         # Nothing here holds the features, so that the trunk can free them.
-        logits, seen = self.trunk.through(
-            lambda seen: [self.gains(seen), seen[:, :, :PHASE_BINS]], described(), counts
-        )
+        seen = self.trunk(described(), counts)
+        logits, seen = width_last(self.gains(width_last(seen))), seen[:, :, :PHASE_BINS]
         logits = logits.mT.to(level.dtype).contiguous()
         with full_precision(heard):
             # The shift starts the gains at 0.5. They lie frame by frame in memory, as spectra do.
@@ -218,14 +216,7 @@ class RestorationNetwork(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         other = None if inverted is None else as_one(inverted)
         controls = self.controls(as_one(heard), rate, other, self.transform.frames(lengths, rate))
-
-        def voice(*by_frame: Tensor) -> list[Tensor]:
-            masks, low, scale, *spectra = (x.mT for x in by_frame)
-            return [self.voice(Controls(masks, low.contiguous(), scale), *spectra)[0].mT]
-
-        by_frame = [x.mT for x in (*controls, heard, inverted) if x is not None]
-        (dry,) = in_tiles(voice, by_frame, -2, heard.shape[-1], reach=self.iterations + 1)
-        return dry.mT, heard * controls.masks[:, 2:]
+        return self.voice(controls, heard, inverted)[0], heard * controls.masks[:, 2:]
 
     def forward(
         self,
