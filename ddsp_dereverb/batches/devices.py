@@ -6,7 +6,6 @@ import torch
 
 from ddsp_dereverb.batches.ranks import current_rank
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.errors import is_out_of_memory as is_out_of_memory
 
 # What torch calls the instructions, on x86 and on ARM. Without them it imitates the type, slowly.
 _CPU_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")

@@ -1,6 +1,5 @@
 """Dereverberate or separate files, folders, patterns and manifests, of any length."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,7 @@ from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import Job, plan_jobs
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
 from ddsp_dereverb.batches.workers import is_built_in
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
 from ddsp_dereverb.io.manifests import Manifest
@@ -104,5 +103,5 @@ def can_halve(model: nn.Module, device: torch.device) -> bool:
     else:
         return True
     message = Message("half_unused", f"{problem}, so float32 is used", "leave `half` out")
-    warnings.warn(message, AudioWarning, stacklevel=2)
+    warn(message)
     return False

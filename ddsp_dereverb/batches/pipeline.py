@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ddsp_dereverb.batches.agreement import precision
-from ddsp_dereverb.batches.devices import empty_cache, is_out_of_memory
+from ddsp_dereverb.batches.devices import empty_cache
 from ddsp_dereverb.batches.heap import trim_heap
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
@@ -24,7 +24,7 @@ from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dsp.blocks import BlockGrid
 from ddsp_dereverb.dsp.lengths import Lengths, stacked
 from ddsp_dereverb.dsp.parallel import use_one_core
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, is_out_of_memory
 from ddsp_dereverb.interrupts import uninterrupted
 
 # Blocks wait for others of their shape until there are this many batches' worth of them.
@@ -253,10 +253,7 @@ class Pipeline:
         try:
             with torch.inference_mode(), precision(self._device, self._options.half):
                 audio, lengths = self._padded(batch)
-                processed = self._task.process(audio, batch[0].rate, lengths)
-            if len(processed) != len(batch):
-                raise RuntimeError(f"the model gave {len(processed)} results for {len(batch)}")
-            return processed
+                return self._task.process(audio, batch[0].rate, lengths)
         except Exception as error:
             traceback.clear_frames(error.__traceback__)  # they hold the model's tensors
             if is_out_of_memory(error):

@@ -2,14 +2,13 @@
 
 import tempfile
 import unicodedata
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import (
     IS_AN_INPUT,
     PathLike,
@@ -32,9 +31,9 @@ from ddsp_dereverb.io.formats import (
     output_format,
 )
 from ddsp_dereverb.io.manifests import Entry, open_audio
+from ddsp_dereverb.io.marks import record_of
 from ddsp_dereverb.io.reader import CHANGED, AudioReader
 from ddsp_dereverb.io.remux import Remux, plan_remux
-from ddsp_dereverb.io.writer import is_signed
 
 # Seconds by which coding can lengthen a sound track.
 _CODEC_DELAY = 0.2
@@ -288,13 +287,13 @@ def _set_results_aside(
         raise FileError(output, Message("bad_output", "holds all the inputs", remedy))
     if strangers := len(bystanders - makers.keys()):
         cause = f"is the output folder, so {strangers} file(s) in it are not processed"
-        warnings.warn(Message("in_output_folder", cause).about(output), AudioWarning, stacklevel=2)
+        warn(Message("in_output_folder", cause).about(output))
     return jobs, bystanders
 
 
 def _is_result(job: Job, maker: Job, options: BatchOptions) -> bool:
     """A file that is named, as by a shell's pattern, stays an input unless it will be skipped."""
-    if job.error or not is_signed(job.source):
+    if job.error or record_of(job.source) is None:
         return False
     return bool(job.root) or (options.resume and _is_finished(job.source, maker, options.track))
 
@@ -334,7 +333,7 @@ def _is_due(
         if not options.overwrite:
             problem = f"exists, but is not a finished result of {job.source}"
             raise FileError(path, Message("exists", problem, "pass `overwrite=True` to replace it"))
-    if full_name(path) in bystanders and not is_signed(path):
+    if full_name(path) in bystanders and record_of(path) is None:
         raise FileError(path, IS_AN_INPUT)
     check_output(path, overwrite=options.overwrite)
     return True

@@ -1,13 +1,12 @@
 """This process's place among those that torchrun or SLURM started."""
 
 import os
-import warnings
 from dataclasses import dataclass
 from datetime import timedelta
 
 import torch.distributed
 
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import InputError, Message, warn
 
 _SHELL_JOBS = ("bash", "zsh", "interactive")
 
@@ -60,7 +59,7 @@ def note_idle_tasks(rank: Rank) -> None:
     if rank.count == 1 and tasks != "1" and is_slurm_shell():
         cause = f"this is taken for an interactive shell, so 1 of {tasks} tasks does all files"
         remedy = "to share them, put srun right before the command"
-        warnings.warn(Message("idle_tasks", cause, remedy), AudioWarning, stacklevel=2)
+        warn(Message("idle_tasks", cause, remedy))
 
 
 def leave(rank: Rank, failed: bool) -> None:

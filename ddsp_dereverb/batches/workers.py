@@ -12,9 +12,11 @@ import torch
 from torch import nn
 
 from ddsp_dereverb.batches import heap
+from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dsp.lengths import takes_lengths
-from ddsp_dereverb.dsp.parallel import MOST_WORKERS, Memory, use_one_core
+from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
 from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.networks.separation import Separation
 
 _Value = TypeVar("_Value")
 
@@ -28,9 +30,11 @@ def is_built_in(model: nn.Module) -> bool:
 
 def can_mask(model: nn.Module) -> bool:
     """Whether it may be given `lengths`. A user's own part says so by taking them."""
+    if isinstance(model, Chain):  # which takes the padding off for those of its parts that do not
+        return True
     if type(model).__module__.partition(".")[0] not in ("ddsp_dereverb", "torch"):
-        return takes_lengths(getattr(model, "process", model.forward))
-    return getattr(model, "unpads_for_its_parts", False) or all(map(can_mask, model.children()))
+        return takes_lengths(model.forward)
+    return all(map(can_mask, model.children()))
 
 
 def keeps_state(model: nn.Module) -> bool:
@@ -42,11 +46,9 @@ def is_stateless(model: nn.Module) -> bool:
     return is_built_in(model) and not keeps_state(model)
 
 
-def samples_at_once(model: nn.Module, channels: int) -> float:
-    memory: Memory = getattr(model, "memory", Memory())
-    if channels == 1:
-        return memory.samples
-    return memory.samples * channels / 2 * (memory.more_in_a_shared_heap if heap.is_shared() else 1)
+def samples_at_once(model: Chain | Separation, channels: int) -> float:
+    samples, more = model.memory
+    return samples if channels == 1 else samples * channels / 2 * (more if heap.is_shared() else 1)
 
 
 class Workers:
@@ -58,7 +60,7 @@ class Workers:
             calling thread.
     """
 
-    def __init__(self, model: nn.Module, device: torch.device, count: int | None) -> None:
+    def __init__(self, model: Chain | Separation, device: torch.device, count: int | None) -> None:
         if count and count > 1 and keeps_state(model):
             cause = f"this model keeps a state, which {count} workers cannot share"
             raise InputError(Message("bad_setting", cause, "give one worker"))

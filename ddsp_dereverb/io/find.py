@@ -3,13 +3,12 @@
 import fnmatch
 import glob
 import os
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
-from ddsp_dereverb.errors import AudioWarning, FileError, Message
+from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike, real_path
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.signatures import IS_A_MANIFEST
@@ -133,6 +132,6 @@ def _entries(folder: Path, pattern: str = "*") -> list[Path]:
     except OSError as error:
         cause = f"not searched ({error.strerror})"
         message = Message("not_searched", cause, "check its permissions")
-        warnings.warn(message.about(folder), AudioWarning, stacklevel=2)
+        warn(message.about(folder))
         return []
     return [folder / name for name in names if pattern[0] == "." or name[0] != "."]

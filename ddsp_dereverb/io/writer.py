@@ -7,7 +7,6 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import av
@@ -43,10 +42,6 @@ def encoder(
     own = dict.fromkeys(WAVE_FAMILY, _wave_encoder) | {"OGG": _ogg_encoder}
     with own.get(info.format, _other_encoder)(file, info, metadata, record) as write:
         yield write
-
-
-def is_signed(path: Path) -> bool:
-    return marks.record_of(path) is not None
 
 
 def on_grid(samples: np.ndarray, subtype: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from support.audio_files import StandInDereverb, StandInSeparator, load, noise, 
 from ddsp_dereverb.batches import BatchOptions, separate_files
 from ddsp_dereverb.batches.levels import limited, with_true_peaks
 from ddsp_dereverb.batches.meters import LoudnessMeter
-from ddsp_dereverb.batches.time_code import TimeCodeFinder
+from ddsp_dereverb.batches.survey import TimeCodeFinder
 from ddsp_dereverb.errors import InputError
 
 RATE = 16000

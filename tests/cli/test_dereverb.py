@@ -15,7 +15,7 @@ from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Room
 from ddsp_dereverb.cli import main
-from ddsp_dereverb.io import audio_info, read_audio, save_room
+from ddsp_dereverb.io import read_audio, save_room
 
 COMMAND = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()"]
 # The real command, which says when it is part-way through writing its output and then hangs.
@@ -202,9 +202,7 @@ def test_kill_while_writing_leaves_nothing(number):
 
 @pytest.mark.parametrize("mix", [1.0, 0.4])
 def test_command_gives_what_the_module_gives(mix):
-    # A length that needs no padding, so that the model sees the same samples both times.
-    frames = block_grid(audio_info("in/a.wav"), Dereverb.block, Dereverb.context).padded
-    audio, rate = read_audio(save(Path("in/a.wav"), noise(frames / 8000, level=0.4) + 0.1))
+    audio, rate = read_audio(save(Path("in/a.wav"), noise(1, level=0.4) + 0.1))
     assert dereverb("in/a.wav", "-o", "b.wav", "--mix", str(mix), "--device", "cpu").exit_code == 0
     with torch.inference_mode():
         expected = Dereverb(mix=mix)(audio, rate)

@@ -97,10 +97,6 @@ class EntryReader(AudioReader):
                 raise FileError(self.path, Message("beyond_the_file", cause, remedy))
             self.warnings.append(Message("beyond_the_file", cause))
 
-    def seeks(self) -> bool:
-        """Not in the file as it is, which is what `stretch` would do."""
-        return False
-
 
 def _frames(seconds: float, rate: int) -> int:
     """Halves go up, as in lhotse."""

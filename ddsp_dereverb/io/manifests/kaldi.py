@@ -1,11 +1,10 @@
 """Kaldi's wav.scp, with the `segments` and `text` beside it."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, seconds
 from ddsp_dereverb.io.manifests.lines import numbered_lines
 
@@ -109,7 +108,7 @@ def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
             idle += 1
     if idle:
         cause = f"{idle} of its recordings are left out, having no usable line in {segments}"
-        warnings.warn(Message("no_segments", cause).about(scp), AudioWarning, stacklevel=2)
+        warn(Message("no_segments", cause).about(scp))
 
 
 def _read_times(entry: Entry, fields: list[str]) -> tuple[int, ...] | None:

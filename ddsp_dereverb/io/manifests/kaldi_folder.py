@@ -1,11 +1,10 @@
 """The Kaldi data folder of the outputs, in which each utterance is a recording of its own."""
 
-import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from ddsp_dereverb.errors import AudioWarning, Message
+from ddsp_dereverb.errors import Message, warn
 from ddsp_dereverb.io.manifests.entry import Entry, Written
 from ddsp_dereverb.io.manifests.kaldi import SCP, companion, rows
 from ddsp_dereverb.io.manifests.lines import line_writer
@@ -46,7 +45,7 @@ def write(scp: Path, folder: Path, made: Iterable[tuple[Entry, Written]]) -> Non
     if stale := [name for name in _tables(scp) if name not in tables]:
         cause = f"lacks {', '.join(stale)}, which would describe the old files"
         message = Message("not_carried", cause, "make them again if you need them")
-        warnings.warn(message.about(folder), AudioWarning, stacklevel=2)
+        warn(message.about(folder))
     with ExitStack() as files:
         # The first to be opened is the last to appear, when all its tables are there.
         sources = [scp, *filter(None, [tables.get("segments")])]
