@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.convolution import fast_size, fit_length
+from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import bin_frequencies
 from ddsp_dereverb.simulation import rooms, sounds
 from ddsp_dereverb.simulation.movement import split_direct, tail_elsewhere
-from ddsp_dereverb.training.corpus import Corpus, load
+from ddsp_dereverb.simulation.noises import hum, rumble
+from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.pieces import load
 from ddsp_dereverb.training.pauses import Pauses
 
 
@@ -88,7 +90,7 @@ class Sources:
 
     def beat(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
         kit = [
-            load(self.drums.pick(rng), rate)[0] if self.drums else sounds.synthetic_hit(rate, rng)
+            self.drums.sound(rng, rate)[0] if self.drums else sounds.synthetic_hit(rate, rng)
             for _ in range(4)
         ]
         return at_level(sounds.drum_pattern(kit, seconds, rate, rng)[None], -26)
@@ -97,7 +99,7 @@ class Sources:
         """Stereo music, ambience or effects."""
         kind = rng.random()
         if self.backgrounds and (kind < 0.88 or not self.augment):
-            audio = load(self.backgrounds.pick(rng), rate)
+            audio = self.backgrounds.sound(rng, rate)
             bed = self.varied(audio, seconds, rate, rng, voice=False)
             if len(bed) == 1 and self.augment and rng.random() < 0.6:
                 # The same sound at another moment stands in for a diffuse field.
@@ -122,3 +124,55 @@ class Sources:
         if self.augment:
             taps[:, 2 * lead :] *= 10 ** (rng.uniform(-6, 6) / 20)
         return taps / rooms.speech_band_gain(taps, rate)
+
+    def crowd(self, samples: int, rate: int, rng: random.Random) -> Tensor:
+        """So many voices, so far off, that no word can be made out."""
+        voices = torch.zeros(1, samples)
+        for _ in range(rng.randint(5, 12)):
+            if self.speech:
+                voice = excerpt(load(self.speech.pick(rng, rate), rate)[:1], samples, rate, rng, 0)
+            else:
+                voice = self.voice(samples / rate, rate, rng)
+            voices += at_level(voice, rng.uniform(-5, 0))
+        taps = rooms.SimulatedRoom.draw(rng, (0.4, 1.2), (-15, -5)).response(rate, rng)
+        # Wrapped round, so that the room is ringing from the start.
+        heard = convolve(voices, taps[:, :samples])
+        heard[:, : heard.shape[-1] - samples] += heard[:, samples:]
+        return heard[:, :samples]
+
+    def made_up_noise(
+        self, samples: int, rate: int, rng: random.Random, kind: float
+    ) -> Tensor:
+        """A crowd, hum, rumble or hiss, as `kind` goes from 0.6 to 1."""
+        if kind < 0.72:
+            return self.crowd(samples, rate, rng)
+        if kind < 0.86:
+            return (hum if kind < 0.78 else rumble)(samples, rate, rng)
+        noise = rooms.coloured_noise((1, samples), rate, rng)
+        return rooms.equalise(noise, rate, rooms.random_gains_db(rng, 4.0))
+
+    def noise(
+        self, seconds: float, rate: int, rng: random.Random, music: bool
+    ) -> Tensor:
+        """One `(1, time)` layer of noise at 0 dBFS. With `music`, backgrounds are drawn too."""
+        kind = rng.random()
+        if kind < 0.38 and self.noises:
+            noise = self.varied(self.noises.sound(rng, rate)[:1], seconds, rate, rng, False)
+        elif kind < 0.56 and music:
+            noise = self.background(seconds, rate, rng)[:1]
+        elif kind < 0.6 and music:
+            noise = self.beat(seconds, rate, rng)
+        else:
+            noise = self.made_up_noise(round(seconds * rate), rate, rng, kind)
+        return at_level(noise, 0)
+
+    def unlooped_noise(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        """At 0 dBFS. Short recordings follow one another, since one that came round would be a beat."""
+        samples = round(seconds * rate)
+        if not self.noises or rng.random() < 0.4:
+            return at_level(self.made_up_noise(samples, rate, rng, rng.uniform(0.66, 1)), 0)
+        parts: list[Tensor] = []
+        while sum(part.shape[-1] for part in parts) < 1.6 * samples:
+            sound = self.noises.sound(rng, rate)[:1]
+            parts += [at_level(sound, rng.uniform(-6, 0)), torch.zeros(1, rng.randrange(rate // 4))]
+        return at_level(self.varied(torch.cat(parts, -1), seconds, rate, rng, False), 0)

@@ -33,27 +33,9 @@ class Scene(Protocol):
 
 
 def add_noise(audio: Tensor, rate: int, snr_db: float, rng: random.Random) -> Tensor:
-    from torchaudio.functional import add_noise as mix
-
-    # One ratio for all channels together, so that each gets the same noise level.
+    """One ratio for all channels together, so that each gets the same noise level."""
     noise = rooms.coloured_noise(tuple(audio.shape), rate, rng)
-    mixed: Tensor = mix(audio.flatten(), noise.flatten(), torch.tensor(float(snr_db)))
-    return mixed.view(audio.shape)
-
-
-def without_room(dry: Tensor, taps: Tensor, rate: int) -> Tensor:
-    """The dry sound with the broad colour and level of the first 30 ms of a response.
-
-    A listener cannot tell that colour from the voice's own, so a network is not asked to.
-    """
-    window = fit_length(taps, round(0.032 * rate)) * torch.cos(
-        torch.linspace(0, math.pi / 2, round(0.032 * rate))
-    )
-    colour = smooth_over_octaves(power(torch.fft.rfft(window)), 1.5, least_bins=4).sqrt()
-    size = fast_size(dry.shape[-1] + rate // 20)
-    early_hz, hz = (bin_frequencies(n, rate, dry) for n in (window.shape[-1], size))
-    shaped = torch.fft.irfft(torch.fft.rfft(dry, size) * interpolate(colour, early_hz, hz), size)
-    return shaped.roll(round(rooms.DIRECT_SECONDS * rate), -1)[:, : dry.shape[-1]]
+    return audio + noise * audio.square().mean().sqrt() * 10 ** (-snr_db / 20)
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""A take that comes with a recorded sweep of its room."""
+"""Takes that come with a recorded sweep or a response of their room."""
 
 import random
 from dataclasses import dataclass
@@ -12,12 +12,40 @@ from ddsp_dereverb.dereverb.ciba.division import transfer_function
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, fade
-from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
 from ddsp_dereverb.training.sources import Sources
 
+import random
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
+from ddsp_dereverb.dsp.convolution import fit_length
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.sweeps import fade
+from ddsp_dereverb.metrics.restoration import SPEECH_RMS
+from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
+from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, add_noise
+from ddsp_dereverb.training.scenes.everyday import in_room
+from ddsp_dereverb.training.sources import Sources
+
+import random
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from torch import Tensor
+
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.reductions import Reductions
+from ddsp_dereverb.simulation.rooms import coloured_noise
+from ddsp_dereverb.training.scenes.base import Range, Share
+from ddsp_dereverb.training.sources import Sources, at_level
+
 SPEED_PER_DEGREE = 0.0017
 SWEEP_SECONDS_PER_OCTAVE, SWEEP_FILE_SECONDS = 0.35, 5
+RESPONSE_SECONDS = 1.2
 
 
 def played_sweep(rate: int) -> Tensor:
@@ -30,7 +58,7 @@ def played_sweep(rate: int) -> Tensor:
 
 def warmed(taps: Tensor, rate: int, degrees: float) -> Tensor:
     """The response in air that much warmer, with its direct sound where it was."""
-    size, lead = fast_size(8 * taps.shape[-1]), round(rooms.DIRECT_SECONDS * rate)
+    size, lead = fast_size(8 * taps.shape[-1]), round(DIRECT_SECONDS * rate)
     transfer = transfer_function(taps, size, lead)
     transfer = stretched(transfer, torch.tensor([[-SPEED_PER_DEGREE * degrees]]), size // 2 + 1)
     return torch.fft.irfft(transfer, size).roll(lead, -1)[:, : taps.shape[-1]]
@@ -58,10 +86,72 @@ class Calibrated(RoomScene):
         recorded = convolve(pad(played, (latency, 0)), taps)[:, : played.shape[-1]]
         taps = warmed(taps, rate, rng.choice((-1, 1)) * rng.uniform(*self.degrees))
         heard = add_noise(fit_length(convolve(source, taps), samples), rate, snr_db, rng)
-        target = fit_length(pad(source, (round(rooms.DIRECT_SECONDS * rate), 0)), samples)
+        target = fit_length(pad(source, (round(DIRECT_SECONDS * rate), 0)), samples)
         return {
             "input": heard * 0.05 / (rms(heard) + 1e-9),
             "target": target * 0.05 / (rms(target) + 1e-9),
             "recorded": add_noise(recorded, rate, snr_db, rng),
             "played": played,
         }
+
+
+@dataclass
+class LiveTalker(RoomScene):
+    """For tuning a `RestoringChain`. The talker is `metres` from the spot of the `response`."""
+
+    ring_out = 0.5
+
+    metres: Range = (0.012, 0.08)
+
+    def with_noise(
+        self, sources: Sources, heard: Tensor, target: Tensor, rate: int, rng: random.Random
+    ) -> tuple[Tensor, Tensor]:
+        return add_noise(heard, rate, rng.uniform(*self.snr_db), rng), target
+
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+        voice = sources.voice(max(seconds - self.ring_out, 0.3), rate, rng)
+        source = fit_length(fade(voice, rate // 50, rate // 50), round(seconds * rate))
+        taps = self.response(sources, rate, rng)[:, : round(RESPONSE_SECONDS * rate)]
+        heard, target = in_room(source, taps, rate, log_uniform(rng, *self.metres), rng)
+        heard, target = self.with_noise(sources, heard, target, rate, rng)
+        gain = SPEECH_RMS / rms(target)
+        lead = round(LEAD_SECONDS * rate) - round(DIRECT_SECONDS * rate)
+        response = fit_length(pad(taps, (lead, 0)), lead + round(RESPONSE_SECONDS * rate))
+        return {"input": heard * gain, "target": target * gain, "response": response}
+
+
+
+@dataclass
+class OwnRoom(LiveTalker):
+    """For adapting a `RestoringChain` to `data.rooms` and to the pauses of `data.takes`.
+
+    The noise is `louder_db` above its level in the takes. Where they hold no voice to measure
+    that by, it lies `snr_db` below the voice.
+    """
+
+    unused = ("backgrounds", "drums", "noises", "pairs")
+    wanted: ClassVar = {
+        "speech": "any dry speech, as tuning on generated voices can harm real ones",
+        "rooms": "the room's profile",
+        "takes": "recordings from the room, for the noise in their pauses",
+    }
+
+    measured: Share = 1.0
+    metres: Range = (0.01, 1.0)
+    louder_db: Range = (-6, 6)
+
+    def response(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
+        """Unvaried, since this very room is to be learnt."""
+        return super().response(replace(sources, augment=False), rate, rng)
+
+    def with_noise(
+        self, sources: Sources, heard: Tensor, target: Tensor, rate: int, rng: random.Random
+    ) -> tuple[Tensor, Tensor]:
+        if sources.takes:
+            noise, snr_db = sources.takes.noise(heard.shape[-1], rate, rng)
+        else:
+            noise, snr_db = coloured_noise(tuple(heard.shape), rate, rng), None
+        snr_db = rng.uniform(*self.snr_db) if snr_db is None else snr_db
+        noise = at_level(noise, rng.uniform(*self.louder_db) - snr_db) * rms(heard)
+        # The chain leaves this trace by design. Asked for none, it would stop finding the noise.
+        return heard + noise, target + Reductions().gains[1] * noise

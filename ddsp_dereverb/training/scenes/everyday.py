@@ -25,7 +25,6 @@ from ddsp_dereverb.simulation.movement import (
 from ddsp_dereverb.simulation.noises import keystrokes, pops
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
 from ddsp_dereverb.simulation.sounds import synthetic_voice
-from ddsp_dereverb.training.noises import place_noise
 from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share
 from ddsp_dereverb.training.sources import Sources, at_level
 
@@ -158,17 +157,11 @@ class Everyday(RoomScene):
         self, sources: Sources, seconds: float, rate: int, rng: random.Random, music: bool
     ) -> Tensor:
         """At 0 dBFS. A steady floor lies under one or two other layers."""
-        from torchaudio.functional import add_noise
-
-        noise = place_noise(sources, seconds, rate, rng, music)
+        noise = sources.noise(seconds, rate, rng, music)
         if rng.random() < 0.4:
-            noise = noise + log_uniform(rng, 0.2, 1) * place_noise(
-                sources, seconds, rate, rng, music
-            )
+            noise = noise + log_uniform(rng, 0.2, 1) * sources.noise(seconds, rate, rng, music)
         floor = rooms.coloured_noise(tuple(noise.shape), rate, rng)
-        return at_level(
-            add_noise(noise + 1e-6 * floor, floor, torch.tensor([rng.uniform(0, 35)])), 0
-        )
+        return at_level(at_level(noise, rng.uniform(0, 35)) + floor, 0)
 
     def recorder(self, tracks: Tensor, rate: int, rng: random.Random) -> Tensor:
         """The take, its noise and its target, stacked, after a microphone and a recorder."""

@@ -1,4 +1,4 @@
-"""Stretches of music, speech, both or neither, labelled sample by sample."""
+"""Stretches of music, songs, speech, both or neither, labelled sample by sample."""
 
 import random
 from dataclasses import dataclass
@@ -10,9 +10,18 @@ from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.simulation import mishaps, sounds
 from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sequencer import electronic_music, sampled_music
-from ddsp_dereverb.training.corpus import load
-from ddsp_dereverb.training.noises import unlooped_noise
 from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
+from ddsp_dereverb.training.sources import Sources, at_level
+
+import random
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ddsp_dereverb.simulation import mishaps
+from ddsp_dereverb.simulation.rooms import log_uniform
+from ddsp_dereverb.simulation.singing import revoiced
+from ddsp_dereverb.training.scenes.base import Range, Share
 from ddsp_dereverb.training.sources import Sources, at_level
 
 
@@ -32,14 +41,14 @@ class MusicOrNot(RoomScene):
     ) -> Tensor:
         kind = rng.random()
         if kind < 0.5 and sources.backgrounds:
-            piece = load(sources.backgrounds.pick(rng), rate)
+            piece = sources.backgrounds.sound(rng, rate)
             return sources.varied(piece.mean(0, keepdim=True), seconds, rate, rng, voice=False)
         if kind < 0.58:
             return sources.beat(seconds, rate, rng)
         if kind < 0.74 and sources.backgrounds:
             folders = [sources.backgrounds, sources.backgrounds, sources.noises, sources.drums]
             picked = rng.choices([folder for folder in folders if folder], k=rng.randint(2, 4))
-            samples = [load(folder.pick(rng), rate)[0] for folder in picked]
+            samples = [folder.sound(rng, rate)[0] for folder in picked]
             return at_level(sampled_music(samples, seconds, rate, rng)[None], -26)
         if kind < 0.91:
             return at_level(electronic_music(seconds, rate, rng)[None], -26)
@@ -78,7 +87,7 @@ class MusicOrNot(RoomScene):
         has_music, has_speech = 0.22 <= kind < 0.76, kind >= 0.57
         labels = torch.tensor([[has_music], [has_speech]]).float()
         if not has_music and not has_speech:
-            return 0.05 * unlooped_noise(sources, seconds, rate, rng), labels
+            return 0.05 * sources.unlooped_noise(seconds, rate, rng), labels
         sound = (self.speech if has_speech else self.alone)(sources, seconds, rate, rng)
         if rng.random() < (0.7 if has_speech else 0.3):
             sound = self.in_room(sound, sources, rate, rng)
@@ -87,7 +96,7 @@ class MusicOrNot(RoomScene):
             sound = sound + bed * log_uniform(rng, *self.bed_gain)
         if rng.random() < (0.3 if has_music else 0.85):
             snr_db = rng.uniform(5, 35) if has_music else rng.uniform(-5, 30)
-            sound = sound + unlooped_noise(sources, seconds, rate, rng) * 10 ** (-1.3 - snr_db / 20)
+            sound = sound + sources.unlooped_noise(seconds, rate, rng) * 10 ** (-1.3 - snr_db / 20)
         return sound, labels
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
@@ -104,3 +113,47 @@ class MusicOrNot(RoomScene):
         if rng.random() < 0.2:
             heard = heard * mishaps.automatic_gain(heard, rate, rng)
         return {"input": add_noise(heard, rate, rng.uniform(*self.snr_db), rng), "target": target}
+
+
+
+@dataclass
+class SongOrTalk(MusicOrNot):
+    """A song counts as music with no speech. `data.singing` holds singers, with a band or none.
+
+    `songs` is the share of the music that has a voice. A rapper is told from a presenter by the
+    band alone, which is about as loud as the one, and stays under the other by `bed_gain`.
+    """
+
+    songs: Share = 0.55
+    bed_gain: Range = (0.05, 0.5)
+
+    def vocoded(
+        self, sources: Sources, seconds: float, rate: int, rng: random.Random, sung: bool
+    ) -> Tensor:
+        return at_level(revoiced(sources.voice(seconds, rate, rng)[0], rate, rng, sung)[None], -26)
+
+    def speech(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        if rng.random() < 0.15:
+            return self.vocoded(sources, seconds, rate, rng, sung=False)
+        return super().speech(sources, seconds, rate, rng)
+
+    def alone(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        if rng.random() >= self.songs:
+            return self.music(sources, seconds, rate, rng)
+        kind = rng.random()
+        if raps := kind < 0.2:
+            voice = sources.voice(seconds, rate, rng)
+        elif kind < 0.5 and sources.singing:
+            piece = sources.singing.sound(rng, rate).mean(0, keepdim=True)
+            voice = sources.varied(piece, seconds, rate, rng, voice=False)
+        else:
+            voice = self.vocoded(sources, seconds, rate, rng, sung=True)
+            if rng.random() < 0.2:
+                voice = voice + self.vocoded(sources, seconds, rate, rng, sung=True) / 2
+        if rng.random() < 0.5:
+            voice = voice * mishaps.automatic_gain(voice, rate, rng)
+        if rng.random() < 0.6:
+            voice = voice + rng.random() * self.in_room(voice, sources, rate, rng)
+        band = log_uniform(rng, 0.7 if raps else 0.2, 2.5) * (raps or rng.random() < 0.8)
+        song = at_level(voice, -26) + band * self.music(sources, seconds, rate, rng)
+        return at_level(song, -26)

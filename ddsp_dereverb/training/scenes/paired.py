@@ -14,7 +14,8 @@ from ddsp_dereverb.from_files import measure_file
 from ddsp_dereverb.io.audio import audio_info, read_audio
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.metrics.intrusive import align
-from ddsp_dereverb.training.corpus import Folders, folder_names, load
+from ddsp_dereverb.training.corpus import Folders, folder_names
+from ddsp_dereverb.training.pieces import load
 from ddsp_dereverb.training.scenes.base import Item
 from ddsp_dereverb.training.sources import Sources, excerpt
 
