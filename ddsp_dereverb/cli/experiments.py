@@ -10,11 +10,11 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli.console import guarded, one_line_warnings
-from ddsp_dereverb.cli.options import PATH, Command, json_option, stacked
+from ddsp_dereverb.cli.options import PATH, json_option, stacked
 from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import require
 
-_options = stacked(
+experiment_options = stacked(
     click.argument("overrides", nargs=-1),
     click.option(
         "--manifest",
@@ -49,10 +49,6 @@ _options = stacked(
 )
 
 
-def experiment_options(run: Command) -> Command:
-    return _options(run)
-
-
 @contextmanager
 def in_job() -> Iterator[None]:
     """A launcher may run a job in a new process, which has none of the command's filters."""
@@ -61,25 +57,6 @@ def in_job() -> Iterator[None]:
         logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
         warnings.filterwarnings("ignore", module="lightning")
         yield
-
-
-def configs(
-    name: str,
-    overrides: tuple[str, ...],
-    multirun: bool,
-    config_dir: Path | None,
-    show_config: bool,
-) -> list[Any]:
-    require("hydra", "train")
-    from omegaconf import OmegaConf
-
-    from ddsp_dereverb.training.config import compose
-
-    runs = compose(name, overrides, config_dir, multirun)
-    if show_config:
-        click.echo("---\n".join(OmegaConf.to_yaml(run) for run in runs), nl=False)
-        raise click.exceptions.Exit()
-    return runs
 
 
 def run_jobs(
@@ -103,13 +80,17 @@ def run_jobs(
         raise click.UsageError("--cfg and --info print one config; for a sweep, use --show-config")
     primary = config_name or name
     require("hydra", "train")
-    from ddsp_dereverb.training.config import with_manifests
+    from omegaconf import OmegaConf
+
+    from ddsp_dereverb.training.config import compose, with_manifests
     from ddsp_dereverb.training.launch import launch, show
 
     if manifests:
         overrides = with_manifests(primary, overrides, config_dir, manifests)
     if show_config:
-        configs(primary, overrides, multirun, config_dir, show_config)
+        runs = compose(primary, overrides, config_dir, multirun)
+        click.echo("---\n".join(map(OmegaConf.to_yaml, runs)), nl=False)
+        raise click.exceptions.Exit()
     if cfg or info:
         show(name, overrides, config_dir, primary, cfg, package, resolve, info)
         raise click.exceptions.Exit()

@@ -1,7 +1,6 @@
-"""`start.pt`, `best.ckpt` and `last.ckpt`, and stopping when the best has stood for too long."""
+"""`start.pt`, `best.ckpt` and `last.ckpt`, and the weights that they come to."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +9,9 @@ from lightning import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 from lightning.pytorch.trainer.states import TrainerFn
 
-from ddsp_dereverb.errors import AudioWarning, FileError, Message
+from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.atomic import atomic_path
-from ddsp_dereverb.training.task import CHECKPOINT_VERSION
+from ddsp_dereverb.training.task import CHECKPOINT_VERSION, Task, learnable
 
 MONITOR = "validation/loss"
 
@@ -100,8 +99,7 @@ class Keeper(Checkpoint):
             self.save(trainer, self.best)
         elif not math.isfinite(loss):
             cause = f"stopped, since the validation loss is {loss}"
-            message = Message("diverged", cause, "lower optimiser.lr")
-            warnings.warn(message, AudioWarning, stacklevel=1)
+            warn(Message("diverged", cause, "lower optimiser.lr"))
             self.diverged = trainer.should_stop = True
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
@@ -127,9 +125,47 @@ class Keeper(Checkpoint):
         trainer.training = True
         if float(trainer.callback_metrics[MONITOR]) > self.best_loss:
             cause = "the averaged weights validated worse than an epoch's own, so those are kept"
-            message = Message("average_unused", cause)
-            warnings.warn(message, AudioWarning, stacklevel=1)
+            warn(Message("average_unused", cause))
 
     def save(self, trainer: Trainer, path: Path) -> None:
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
             trainer.save_checkpoint(path)
+
+
+def progress(folder: Path) -> dict[str, Any]:
+    for path in (folder / "last.ckpt", folder / "best.ckpt"):
+        if path.exists():
+            final = read_checkpoint(path)
+            seconds = final["callbacks"]["Timer"]["time_elapsed"]["train"]
+            return {"steps": final["global_step"], "seconds": seconds}
+    return {"steps": 0, "seconds": math.nan}
+
+
+def load_into(task: Task, checkpoint: dict[str, Any]) -> None:
+    task.on_load_checkpoint(checkpoint)
+    task.load_state_dict(checkpoint["state_dict"])
+
+
+def load_best(task: Task, folder: Path, initial: float) -> float:
+    """Give `task` the weights that validated best, those of the start included, and their loss."""
+    start, best, last = (folder / name for name in ("start.pt", "best.ckpt", "last.ckpt"))
+    trained = next((read_checkpoint(path) for path in (best, last) if path.exists()), None)
+    loss = best_loss(trained) if trained else math.inf
+    load_into(task, read_checkpoint(start))
+    if initial < loss:
+        cause = "nothing validated as well as the start, so the starting weights are kept"
+        warn(Message("start_kept", cause, "lower optimiser.lr, or give more epochs or more data"))
+        return initial
+    if not trained:
+        cause = "training left nothing to keep"
+        remedy = "check optimiser.lr and the limits"
+        raise FileError(folder, Message("nothing_to_keep", cause, remedy))
+    before = [each.detach().clone() for each in learnable(task.model)]
+    load_into(task, trained)
+    if all(map(torch.equal, before, learnable(task.model))):
+        remedy = "check optimiser.lr, and that the data needs these parts"
+        warn(Message("nothing_learnt", "training changed no weight", remedy))
+    if not best.exists():
+        cause = "no validation ran, so these are the last weights"
+        warn(Message("not_validated", cause, "check the trainer's limits"))
+    return loss if best.exists() else math.nan

@@ -1,14 +1,13 @@
 """Telling Lightning who starts the processes: it, `srun` or `torchrun`."""
 
 import os
-import warnings
 from typing import Any
 
 from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from ddsp_dereverb.batches.ranks import is_slurm_task
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import InputError, Message, warn
 
 
 def slurm_tasks() -> tuple[int, int]:
@@ -32,10 +31,8 @@ def process_settings(trainer: dict[str, Any], in_sweep: bool) -> dict[str, Any]:
             cause = "several nodes need a task on each"
             raise InputError(Message("wrong_tasks", cause, "start the command with srun"))
         ours = {"_target_": f"{LightningEnvironment.__module__}.LightningEnvironment"}
-        changes["plugins"] = [
-            *(plugins if isinstance(plugins, list) else filter(None, [plugins])),
-            ours,
-        ]
+        given = plugins if isinstance(plugins, list) else filter(None, [plugins])
+        changes["plugins"] = [*given, ours]
     # `ddp` starts the whole command again for each device, which would repeat the sweep.
     several = trainer.get("devices") not in (1, [0])
     if in_sweep and several and strategy in ("auto", "ddp"):
@@ -56,5 +53,4 @@ def check_processes(trainer: Trainer) -> None:
     if reserved > wanted:
         cause = f"SLURM reserved {reserved} tasks, and training uses {wanted}"
         remedy = f"to use all, give trainer=ddp trainer.devices={reserved}"
-        message = Message("idle_tasks", cause, remedy)
-        warnings.warn(message, AudioWarning, stacklevel=1)
+        warn(Message("idle_tasks", cause, remedy))

@@ -1,6 +1,5 @@
 """Composing Hydra configs from command-line overrides, with plain messages for mistakes."""
 
-import codecs
 import copy
 import os
 import tempfile
@@ -23,6 +22,8 @@ from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.io.atomic import atomic_file
+from ddsp_dereverb.io.text import open_text
 from ddsp_dereverb.own_code import root_cause
 from ddsp_dereverb.resources import shipped
 from ddsp_dereverb.training.run_folder import register_resolvers
@@ -32,23 +33,10 @@ from ddsp_dereverb.training.unused import refuse_unknown_keys
 __all__ = ["build", "build_partial", "compose"]
 
 # Values of these keys are paths, which may hold characters that Hydra's grammar reserves.
-PATH_KEYS = {"run_dir", "init", "room", "hydra.run.dir", "hydra.sweep.dir"} | {
-    f"data.{name}"
-    for name in (
-        "speech",
-        "rooms",
-        "backgrounds",
-        "drums",
-        "noises",
-        "singing",
-        "takes",
-        "extra_speech",
-        "pairs",
-        "folder",
-        "scene.recorded",
-        "scene.played",
-    )
-}
+SOUNDS = ("speech", "extra_speech", "singing", "backgrounds", "drums", "noises", "rooms")
+RECORDINGS = ("takes", "pairs", "folder", "scene.recorded", "scene.played")
+PATH_KEYS = {"run_dir", "init", "room", "hydra.run.dir", "hydra.sweep.dir"}
+PATH_KEYS |= {f"data.{name}" for name in SOUNDS + RECORDINGS}
 
 
 def quote_path(override: str) -> str:
@@ -91,48 +79,34 @@ def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
 
 def plain_yaml(path: Path) -> str:
     """Hydra misses a `# @package` line behind a byte-order mark or `---`, and reads no UTF-16."""
-    content = path.read_bytes()
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    with open_text(path) as file:
+        text = file.read()
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
         yaml.safe_load(text)
-    except UnicodeError as error:
-        cause = "is in a legacy encoding"
-        raise FileError(path, Message("bad_config_file", cause, "save it as UTF-8")) from error
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         where = f" at line {mark.line + 1}" if mark else ""
-        cause = f"is not valid YAML{where}"
-        remedy = "check the spaces there"
-        raise FileError(path, Message("bad_config_file", cause, remedy)) from error
+        problem = Message("bad_config_file", f"is not valid YAML{where}", "check the spaces there")
+        raise FileError(path, problem) from error
     return "".join(f"{line}\n" for line in text.splitlines() if line != "---")
-
-
-def yaml_files(folder: Path) -> list[Path]:
-    if not folder.is_dir():
-        cause = "is not a folder"
-        remedy = "give the folder that holds experiment/"
-        raise FileError(folder, Message("no_such_folder", cause, remedy))
-    return list(folder.rglob("*.yaml"))
-
-
-def copy_as_utf8(folder: Path, copy: Path) -> None:
-    for path in yaml_files(folder):
-        target = copy / path.relative_to(folder)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        target.write_text(plain_yaml(path), "utf-8")
 
 
 @contextmanager
 def readable(folder: Path) -> Iterator[Path]:
     """The folder, or a copy of it if Hydra would misread a file."""
-    if all(plain_yaml(p).encode().split() == p.read_bytes().split() for p in yaml_files(folder)):
+    if not folder.is_dir():
+        remedy = "give the folder that holds experiment/"
+        raise FileError(folder, Message("no_such_folder", "is not a folder", remedy))
+    texts = {path: plain_yaml(path).encode() for path in folder.rglob("*.yaml")}
+    if all(text.split() == path.read_bytes().split() for path, text in texts.items()):
         yield folder.absolute()
         return
     # Jobs on other machines read it too, and they share the working folder but not /tmp.
     shared = Path.cwd() if os.access(".", os.W_OK) else None
     with tempfile.TemporaryDirectory(prefix=".configs-", dir=shared) as own:
-        copy_as_utf8(folder, Path(own))
+        for path, text in texts.items():
+            with atomic_file(Path(own, path.relative_to(folder))) as file:
+                file.write(text)
         yield Path(own)
 
 
@@ -181,12 +155,9 @@ def completed(
         # Its config names the folder that it was saved in, which may since have been copied.
         chosen = keys & {"hydra.run.dir", "hydra.sweep.dir"}
         overrides = [f"run_dir={'null' if chosen else config_dir}", *overrides]
-    own = name not in ("train", "evaluate")
-    if (
-        own
-        and controller(hydra, name, overrides).hydra.runtime.choices["hydra/output"] == "default"
-    ):
-        overrides = ["hydra/output=run_folder", *overrides]
+    if name not in ("train", "evaluate"):
+        chosen_output = controller(hydra, name, overrides).hydra.runtime.choices["hydra/output"]
+        overrides = ["hydra/output=run_folder"] * (chosen_output == "default") + [*overrides]
     if name == "evaluate" and any(each.split("=")[0] == "~experiment" for each in overrides):
         overrides = [*overrides, "own_files@_global_=none"]  # it is named after the experiment
     return list(map(quote_path, overrides))
@@ -267,10 +238,8 @@ def with_manifests(
 ) -> tuple[str, ...]:
     """The manifests as the main audio of the data: its dry speech, or its recordings."""
     with opened(name, config_dir) as hydra:
-        data = controller(hydra, name, completed(hydra, name, overrides, config_dir)).get(
-            "data", ()
-        )
-        key = "data.folder" if "folder" in data else "data.speech"
+        master = controller(hydra, name, completed(hydra, name, overrides, config_dir))
+        key = "data.folder" if "folder" in master.get("data", ()) else "data.speech"
     if any(each.lstrip("+").partition("=")[0] == key for each in overrides):
         cause = f"{key} is given beside a manifest that would take its place"
         raise InputError(Message("bad_setting", cause, f"list both, as {key}=[DIR,FILE]"))

@@ -9,13 +9,21 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from torch import Tensor
+
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
 from ddsp_dereverb.io.find import find_audio
-from ddsp_dereverb.io.reader import AudioReader
-from ddsp_dereverb.training.manifests import manifest_pieces, names_manifest
-from ddsp_dereverb.training.pieces import Piece, group_of
-from ddsp_dereverb.training.pieces import load as load
+from ddsp_dereverb.io.manifests import Entry, read_manifest
+from ddsp_dereverb.training.pieces import (
+    Piece,
+    Source,
+    group_of,
+    load,
+    names_manifest,
+    speakers,
+    usable,
+    whole,
+)
 
 PIECE_SECONDS = 30
 VALIDATION_SHARE = 0.1
@@ -23,37 +31,12 @@ LATE_SHARE, SHORTEST_PART_SECONDS = 0.2, 0.1
 Folders = str | Sequence[str] | None
 
 
-def cut_up(whole: Piece) -> list[Piece]:
+def cut_up(piece: Piece) -> list[Piece]:
     """Into 30 s, so that no file has to fit in memory. A remainder under a second is left out."""
-    step, starts_before = PIECE_SECONDS * whole.rate, max(whole.frames - whole.rate, 1)
-    starts = range(0, starts_before, step)
-    return [replace(whole, start=at, frames=min(step, whole.frames - at)) for at in starts]
-
-
-def file_piece(path: Path, group: str) -> Piece:
-    with AudioReader(path) as reader:
-        info = exact_info(reader)
-    pass_on_warnings(reader)
-    return Piece(path, group, info.rate, 0, info.frames)
-
-
-def list_pieces(folder: Path, by_file: bool) -> list[Piece]:
-    """Those of a folder, a single file or a manifest."""
-    if not folder.exists():
-        remedy = "give a folder of audio files, or a manifest"
-        raise FileError(folder, Message("no_such_folder", "does not exist", remedy))
-    if names_manifest(folder):
-        wholes = manifest_pieces(folder, by_file)
-    else:
-        wholes = [
-            file_piece(path, os.path.relpath(path, folder) if by_file else group_of(path, folder))
-            for path in find_audio([folder])
-        ]
-    if not wholes:
-        cause = "holds no audio files"
-        remedy = "give a folder with WAV, FLAC or Ogg files"
-        raise FileError(folder, Message("no_audio_files", cause, remedy))
-    return [piece for whole in wholes for piece in cut_up(whole)]
+    step = PIECE_SECONDS * piece.rate
+    starts = range(0, max(piece.frames - piece.rate, 1), step)
+    piece = piece if piece.frames <= step else replace(piece, text=None)
+    return [replace(piece, start=at, frames=min(step, piece.frames - at)) for at in starts]
 
 
 def is_one_group(pieces: list[Piece]) -> bool:
@@ -68,7 +51,9 @@ def in_split(pieces: list[Piece], split: str) -> list[Piece]:
     if len(groups) == 1:
         cause = "holds one speaker or source, so none is left to validate on"
         remedy = "put at least two in sub-folders of their own, or name each line's speaker"
-        raise FileError(pieces[0].listed_in, Message("one_group", cause, remedy))
+        first = pieces[0].source
+        place = first.manifest if isinstance(first, Entry) else first.parent
+        raise FileError(place, Message("one_group", cause, remedy))
     held_out = set(groups[: math.ceil(VALIDATION_SHARE * len(groups))])
     return [piece for piece in pieces if (piece.group in held_out) == (split == "validation")]
 
@@ -81,10 +66,8 @@ class Corpus:
     """The `train`, `validation` or `all` split of one or more folders."""
 
     def __init__(self, folders: Folders, split: str, by_file: bool = False) -> None:
-        names = folder_names(folders)
-        self.pieces = [
-            p for name in names for p in self.in_split(self.listed(Path(name), by_file), split)
-        ]
+        self.by_file, paths = by_file, map(Path, folder_names(folders))
+        self.pieces = [p for path in paths for p in self.in_split(self.listed(path), split)]
         seconds: Counter[str] = Counter()
         for piece in self.pieces:
             seconds[piece.group] += math.ceil(piece.seconds)
@@ -92,8 +75,29 @@ class Corpus:
         self.weights = [piece.seconds / math.sqrt(seconds[piece.group]) for piece in self.pieces]
         self.highest_rate = max((piece.rate for piece in self.pieces), default=0)
 
-    def listed(self, folder: Path, by_file: bool) -> list[Piece]:
-        return list_pieces(folder, by_file)
+    def sources(self, place: Path) -> dict[Source, str]:
+        """What a folder, a single file or a manifest holds, with the group of each."""
+        if not place.exists():
+            remedy = "give a folder of audio files, or a manifest"
+            raise FileError(place, Message("no_such_folder", "does not exist", remedy))
+        if self.is_list(place):
+            entries = list(read_manifest(place))
+            groups = [entry.id for entry in entries] if self.by_file else speakers(entries)
+            return dict(zip(entries, groups, strict=True))
+        name = os.path.relpath if self.by_file else group_of
+        return {path: name(path, place) for path in self.files(place)}
+
+    def is_list(self, place: Path) -> bool:
+        return names_manifest(place)
+
+    def files(self, place: Path) -> list[Path]:
+        return find_audio([place])
+
+    def pieces_of(self, source: Source, group: str) -> list[Piece]:
+        return cut_up(whole(source, group))
+
+    def listed(self, place: Path) -> list[Piece]:
+        return usable(self.sources(place), self.pieces_of, place)
 
     def in_split(self, pieces: list[Piece], split: str) -> list[Piece]:
         return in_split(pieces, split)
@@ -113,6 +117,9 @@ class Corpus:
         least = 0.6 * min(rate, self.highest_rate)
         weights = [w * (p.rate >= least) for p, w in zip(self.pieces, self.weights, strict=True)]
         return rng.choices(self.pieces, weights)[0]
+
+    def sound(self, rng: random.Random, rate: int) -> Tensor:
+        return load(self.pick(rng), rate)
 
 
 def split_in_time(pieces: list[Piece], split: str) -> list[Piece]:

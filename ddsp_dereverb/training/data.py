@@ -1,7 +1,6 @@
 """Batches mixed on the fly. Each depends only on the seed and its number."""
 
 import random
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from lightning import LightningDataModule
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.data import DataLoader, Dataset
 
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.training.corpus import Corpus, Noises
 from ddsp_dereverb.training.pauses import Pauses
@@ -20,8 +19,7 @@ from ddsp_dereverb.training.scenes import Scene
 from ddsp_dereverb.training.scenes.paired import dry_partner, reverberant_folders
 from ddsp_dereverb.training.sources import Sources
 from ddsp_dereverb.training.targets import build
-
-Batch = dict[str, Any]
+from ddsp_dereverb.training.task import Batch
 
 
 @dataclass
@@ -50,15 +48,19 @@ class Batches(Dataset[Batch]):
         return {"rate": rate} | {key: torch.stack([i[key] for i in items]) for key in items[0]}
 
 
+def is_rate(value: Any) -> bool:
+    return isinstance(value, int) and LOWEST_RATE <= value <= HIGHEST_RATE
+
+
 def warn_of_sources(data: DictConfig, scene: Scene) -> None:
     """Of those that the scene does not read, and those that it is of little use without."""
     wanted = getattr(scene, "wanted", {})
     for key in filter(data.get, [*getattr(scene, "unused", ()), *{"takes"} - wanted.keys()]):
         cause = f"data.{key} is not used by {type(scene).__name__} scenes"
-        warnings.warn(Message("unused", cause, "leave it out"), AudioWarning, stacklevel=3)
+        warn(Message("unused", cause, "leave it out"))
     for key in (key for key in wanted if not data.get(key)):
         cause = f"data.{key} is not given, so a generated stand-in is used"
-        warnings.warn(Message("stand_in", cause, f"give {wanted[key]}"), AudioWarning, stacklevel=3)
+        warn(Message("stand_in", cause, f"give {wanted[key]}"))
 
 
 def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches:
@@ -66,9 +68,7 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     if "folder" in data:
         raise InputError(Message("needs_dry", "training needs dry versions", "use data=paired"))
     rates = list(data.rate) if OmegaConf.is_list(data.rate) else [data.rate]
-    if not rates or not all(
-        isinstance(rate, int) and LOWEST_RATE <= rate <= HIGHEST_RATE for rate in rates
-    ):
+    if not rates or not all(map(is_rate, rates)):
         cause = f"data.rate is {data.rate}"
         raise InputError(Message("bad_rate", cause, f"give whole rates from {RATES}"))
     if not isinstance(data.seconds, int | float) or data.seconds < 0.5 or data.batch_size < 1:

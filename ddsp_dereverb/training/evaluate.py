@@ -2,9 +2,7 @@
 
 import math
 import time
-import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,17 +11,15 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.metrics.intervals import interval
-from ddsp_dereverb.training.comparison import Row, summarise, with_differences
-from ddsp_dereverb.training.data import Batch, Batches, make_batches
+from ddsp_dereverb.training.items import Items, Recordings, is_own, make_scenes
 from ddsp_dereverb.training.methods import WITH_ROOM, Method, make_method
-from ddsp_dereverb.training.recordings import Recordings, is_own
 from ddsp_dereverb.training.run_folder import claim_folder
-from ddsp_dereverb.training.scores import Metric, Signals, choose_metrics, make_metrics, measure
-from ddsp_dereverb.training.utterances import Utterances
+from ddsp_dereverb.training.scores import Metric, Signals, choose_metrics
+from ddsp_dereverb.training.task import Batch
 
-__all__ = ["evaluate", "interval", "measure", "score_item"]
+Row = dict[str, Any]
 
 
 def needs_room(spec: str) -> bool:
@@ -44,9 +40,8 @@ def room_of(batch: Batch) -> Room | None:
 
 
 def score_item(
-    batch: Batch, methods: dict[str, Method], metrics: dict[str, Metric] | list[str]
+    batch: Batch, methods: dict[str, Method], metrics: dict[str, Metric]
 ) -> Iterator[Row]:
-    metrics = metrics if isinstance(metrics, dict) else make_metrics(metrics)
     heard, rate = batch["input"][0], batch["rate"]
     room = room_of(batch) if any(map(needs_room, methods)) else None
     target = batch["target"][0] if "target" in batch else None
@@ -61,11 +56,8 @@ def score_item(
                 raise
             yield failed(spec, metrics, error)
             continue
-        row: Row = {
-            "method": spec,
-            "time": (time.perf_counter() - started) * rate / heard.shape[-1],
-        }
-        reasons = []
+        seconds, reasons = time.perf_counter() - started, []
+        row: Row = {"method": spec, "time": seconds * rate / heard.shape[-1]}
         for name, metric in metrics.items():
             first = before[name]
             value, reason, weight = (
@@ -79,24 +71,40 @@ def score_item(
         yield row | {"reasons": " | ".join(reasons)}
 
 
-def score_scene(batch: Batch, methods: dict[str, Method], metrics: dict[str, Metric]) -> list[Row]:
-    label = {"file": batch["file"]} if "file" in batch else {}
-    return [label | row for row in score_item(batch, methods, metrics)]
-
-
-def score_file(
-    recordings: Recordings, index: int, methods: dict[str, Method], metrics: dict[str, Metric]
+def score(
+    items: Items, index: int, methods: dict[str, Method], metrics: dict[str, Metric]
 ) -> list[Row]:
     """A file that fails costs no other its turn."""
-    label = recordings.label(index)
+    label = items.label(index)
     try:
-        rows = list(score_item(recordings[index], methods, metrics))
+        rows = list(score_item(items[index], methods, metrics))
     except (InputError, OSError) as error:
+        if not isinstance(items, Recordings):
+            raise
         rows = [failed(spec, metrics, error) for spec in methods]
     for problem in {row["error"] for row in rows if "error" in row}:
         named = problem if label["file"] in problem.path else problem.about(label["file"])
-        warnings.warn(named.about("not scored"), AudioWarning, stacklevel=2)
-    return [label | row for row in rows]
+        warn(named.about("not scored"))
+    return [{"item": index} | label | row for row in rows]
+
+
+def with_differences(rows: list[Row], metrics: Iterable[str], baseline: str) -> list[Row]:
+    """Items differ more than methods do, so each score is held against that of the same item."""
+    base = {row["item"]: row for row in rows if row["method"] == baseline}
+    return [
+        row | {f"{name}_difference": row[name] - base[row["item"]][name] for name in metrics}
+        for row in rows
+    ]
+
+
+def summarise(rows: list[Row], metrics: Iterable[str]) -> Row:
+    """The mean and the interval of each column of one method's rows."""
+    summary = {"time": interval([row["time"] for row in rows])}
+    for name in metrics:
+        weights = [row.get(f"{name}_weight", 1) for row in rows]
+        for key in filter(rows[0].__contains__, (name, f"{name}_gain", f"{name}_difference")):
+            summary[key] = interval([row[key] for row in rows], weights)
+    return summary
 
 
 def listed(value: Any) -> list[str]:
@@ -125,19 +133,7 @@ def warn_of_training_settings(augmented: bool) -> None:
     unused = {"data.batch_size": "1"} | ({} if augmented else {"data.augment": "false"})
     for key, in_effect in unused.items():
         if settings.get(key, in_effect).lower() != in_effect:
-            message = Message("unused", f"{key} is for training", "leave it out")
-            warnings.warn(message, AudioWarning, stacklevel=2)
-
-
-def make_scenes(config: DictConfig, count: int, reads_text: bool) -> Batches | Utterances:
-    if config.data.seconds is None:
-        return Utterances(config.data, config.split, config.seed)
-    batches = make_batches(config.data, config.split, config.seed, count)
-    if reads_text and any(piece.text for piece in batches.sources.speech.pieces):
-        cause = "scenes hold excerpts, so the manifest's transcripts are not used"
-        message = Message("unused", cause, "give data.seconds=null for whole utterances")
-        warnings.warn(message, AudioWarning, stacklevel=2)
-    return replace(batches, size=1)
+            warn(Message("unused", f"{key} is for training", "leave it out"))
 
 
 @torch.no_grad()
@@ -151,28 +147,18 @@ def evaluate(config: DictConfig) -> Row:
     methods = choose_methods(config, recordings)
     readers = [name for name, metric in metrics.items() if metric.reads_text]
     if readers and recordings and not (recordings.paired or recordings.has_text):
-        cause = f"{readers[0]} needs transcripts or dry versions"
+        remedy = "give a manifest with text, or use data=paired"
         raise InputError(
-            Message("needs_dry", cause, "give a manifest with text, or use data=paired")
+            Message("needs_dry", f"{readers[0]} needs transcripts or dry versions", remedy)
         )
-    count = len(recordings.files) if recordings else config.scenes
-    if not recordings:
-        scenes = make_scenes(config, count, bool(readers))
-        count = len(scenes.pieces) if isinstance(scenes, Utterances) and count is None else count
-    if not isinstance(count, int) or count < 1 or not methods:
+    items = recordings or make_scenes(config, bool(readers))
+    if not isinstance(items.count, int) or items.count < 1 or not methods:
         cause = "there is nothing to evaluate"
         raise InputError(Message("bad_setting", cause, "give at least one scene and one method"))
     warn_of_training_settings(augmented=not recordings and config.split == "train")
     folder = claim_folder(config)
-    rows = [
-        {"item": item} | row
-        for item in tqdm(range(count), unit="file" if recordings else "scene", disable=None)
-        for row in (
-            score_file(recordings, item, methods, metrics)
-            if recordings
-            else score_scene(scenes[item], methods, metrics)
-        )
-    ]
+    indices = tqdm(range(items.count), unit="file" if recordings else "scene", disable=None)
+    rows = [row for index in indices for row in score(items, index, methods, metrics)]
     if baseline := config.get("baseline"):
         rows = with_differences(rows, metrics, baseline)
     summary = {
@@ -180,6 +166,5 @@ def evaluate(config: DictConfig) -> Row:
     }
     if missing := sum(row[name]["missing"] for row in summary.values() for name in metrics):
         cause = f"{missing} of {len(rows) * len(metrics)} scores are missing"
-        message = Message("scores_missing", cause, f"{folder / 'items.csv'} says why")
-        warnings.warn(message, AudioWarning, stacklevel=2)
+        warn(Message("scores_missing", cause, f"{folder / 'items.csv'} says why"))
     return {"run_dir": folder, "items": rows, "methods": summary, "baseline": baseline}

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -18,14 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.atomic import nearest_existing
 from ddsp_dereverb.own_code import find_beside_user
-from ddsp_dereverb.training.config import (
-    completed,
-    controller,
-    job_configs,
-    opened,
-    parse,
-    settle,
-)
+from ddsp_dereverb.training.config import completed, controller, job_configs, opened, parse, settle
 from ddsp_dereverb.training.run_folder import check_folder, is_default
 from ddsp_dereverb.training.targets import allowing, named_in
 
@@ -99,14 +93,6 @@ def logging_restored() -> Iterator[None]:
 
 
 @contextmanager
-def hydra_output() -> Iterator[None]:
-    """Keep Hydra's log off stdout."""
-    stream: Any = WithoutJobBanner(sys.stderr)
-    with logging_restored(), redirect_stdout(stream), redirect_stderr(stream):
-        yield
-
-
-@contextmanager
 def no_trace_of_a_mistake(folder: Path) -> Iterator[None]:
     """Hydra makes the folder before the job has checked its settings."""
     folder = folder.absolute()
@@ -119,9 +105,7 @@ def no_trace_of_a_mistake(folder: Path) -> Iterator[None]:
             for log in folder.glob("*.log"):
                 log.unlink()
             with suppress(OSError):
-                for made in (folder, *folder.parents):
-                    if made == existing:
-                        break
+                for made in takewhile(existing.__ne__, (folder, *folder.parents)):
                     made.rmdir()
         raise
 
@@ -162,14 +146,19 @@ def launch(
     name: str,
     work: Work,
     overrides: Sequence[str],
-    multirun: bool = False,
-    config_dir: Path | None = None,
-    config_name: str | None = None,
+    multirun: bool,
+    config_dir: Path | None,
+    primary: str,
 ) -> list[Row]:
     """The results of each job. In a sweep, those of a job that failed are its `error`."""
-    primary = config_name or name
     folders = [Path.cwd(), *([config_dir.absolute()] if config_dir else [])]
-    with opened(name, config_dir) as hydra, hydra_output():
+    log: Any = WithoutJobBanner(sys.stderr)
+    with (
+        opened(name, config_dir) as hydra,
+        logging_restored(),
+        redirect_stdout(log),
+        redirect_stderr(log),
+    ):
         arguments = completed(hydra, primary, overrides, config_dir)
         master = controller(hydra, primary, arguments)
         multirun = multirun or (master.hydra.mode is not None and master.hydra.mode.name != "RUN")

@@ -13,11 +13,12 @@ from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.stft import STFT
 from ddsp_dereverb.errors import InputError, Message, require
 from ddsp_dereverb.from_files import build_separator
-from ddsp_dereverb.io.formats import HIGHEST_RATE, LOWEST_RATE
 from ddsp_dereverb.io.saved.classes import Trust
 from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE
 from ddsp_dereverb.methods import METHODS
-from ddsp_dereverb.pretrained import Dereverb, weights_path
+from ddsp_dereverb.pretrained import Dereverb
+from ddsp_dereverb.resources import weights_path
 
 Method = Callable[[Tensor, int, Room | None], Tensor]
 # The default has a name for each of its two cases.

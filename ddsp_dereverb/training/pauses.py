@@ -5,7 +5,6 @@ import itertools
 import math
 import random
 import statistics
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,8 +16,8 @@ from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.dsp.sweeps import fade
-from ddsp_dereverb.errors import AudioWarning, FileError, Message
-from ddsp_dereverb.training.corpus import Corpus, Folders, list_pieces, split_in_time
+from ddsp_dereverb.errors import FileError, Message, warn
+from ddsp_dereverb.training.corpus import Corpus, Folders, split_in_time
 from ddsp_dereverb.training.pieces import Piece, load
 
 RATE, TRANSFORM, SMOOTHED_FRAMES = 8000, STFT(0.032, 0.016), 7
@@ -79,8 +78,8 @@ class Pauses(Corpus):
         # For a recording of the noise alone.
         self.usual_snr_db = statistics.median(self.snr_db.values()) if self.snr_db else None
 
-    def listed(self, folder: Path, by_file: bool) -> list[Piece]:
-        takes, pauses, heard = list_pieces(folder, by_file), list[Piece](), set[str]()
+    def listed(self, folder: Path) -> list[Piece]:
+        takes, pauses, heard = super().listed(folder), list[Piece](), set[str]()
         for number, take in enumerate(takes):
             group = f"{folder} {number}"
             found, snr_db = pauses_in(replace(take, group=group), take.path.stat().st_mtime_ns)
@@ -96,7 +95,7 @@ class Pauses(Corpus):
         if idle := {take.group for take in takes} - heard:
             cause = f"no pause was found in {len(idle)} of the takes, such as {min(idle)}"
             message = Message("few_pauses", f"{cause}, so the noise is that of the others")
-            warnings.warn(message.about(folder), AudioWarning, stacklevel=2)
+            warn(message.about(folder))
         return pauses
 
     def in_split(self, pieces: list[Piece], split: str) -> list[Piece]:

@@ -3,14 +3,13 @@
 import inspect
 import math
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from ddsp_dereverb.errors import AudioWarning, InputError, Message, require
+from ddsp_dereverb.errors import InputError, Message, require, warn
 from ddsp_dereverb.metrics import intrusive, modulation, opinion, perceptual, timbre
 from ddsp_dereverb.metrics.recognition import USUAL_MODEL
 from ddsp_dereverb.metrics.word_errors import WordErrorRate
@@ -88,10 +87,6 @@ METRICS = {
 }
 
 
-def measure(name: str, *signals: Any) -> float:
-    return METRICS[name](Signals(*signals)).value
-
-
 def plugged_in(name: str, own: Any) -> Metric:
     """It is called as a loss is, and gets `heard` and `text` too if it has such arguments."""
     remedy = "it must take (estimate, target, rate) and give one number"
@@ -133,9 +128,7 @@ def named(name: str) -> Metric:
 def built(name: str, node: Any) -> Metric:
     if not name.isidentifier() or name in TAKEN or name.endswith(ENDINGS):
         cause = f"{name!r} cannot name a metric"
-        raise InputError(
-            Message("bad_setting", cause, "give a plain word that names no other column")
-        )
+        raise InputError(Message("bad_setting", cause, "give a word that names no other column"))
     return plugged_in(name, build(node))
 
 
@@ -161,8 +154,7 @@ def choose_metrics(entries: Any, with_target: bool) -> dict[str, Metric]:
         entries = [*USUAL * with_target, *["mos"] * opinion.is_installed(), "srmr"]
         if not opinion.is_installed():
             remedy = "in the project's folder, run: pip install '.[opinion]'"
-            message = Message("missing_extra", "mos is left out", remedy)
-            warnings.warn(message, AudioWarning, stacklevel=2)
+            warn(Message("missing_extra", "mos is left out", remedy))
     metrics = make_metrics(entries)
     if not with_target and (others := [name for name in metrics if metrics[name].needs_target]):
         cause = f"{others[0]} needs dry versions"

@@ -16,8 +16,8 @@ from ddsp_dereverb.simulation import rooms, sounds
 from ddsp_dereverb.simulation.movement import split_direct, tail_elsewhere
 from ddsp_dereverb.simulation.noises import hum, rumble
 from ddsp_dereverb.training.corpus import Corpus
-from ddsp_dereverb.training.pieces import load
 from ddsp_dereverb.training.pauses import Pauses
+from ddsp_dereverb.training.pieces import load
 
 
 def at_level(audio: Tensor, db: float) -> Tensor:
@@ -140,9 +140,7 @@ class Sources:
         heard[:, : heard.shape[-1] - samples] += heard[:, samples:]
         return heard[:, :samples]
 
-    def made_up_noise(
-        self, samples: int, rate: int, rng: random.Random, kind: float
-    ) -> Tensor:
+    def made_up_noise(self, samples: int, rate: int, rng: random.Random, kind: float) -> Tensor:
         """A crowd, hum, rumble or hiss, as `kind` goes from 0.6 to 1."""
         if kind < 0.72:
             return self.crowd(samples, rate, rng)
@@ -151,9 +149,7 @@ class Sources:
         noise = rooms.coloured_noise((1, samples), rate, rng)
         return rooms.equalise(noise, rate, rooms.random_gains_db(rng, 4.0))
 
-    def noise(
-        self, seconds: float, rate: int, rng: random.Random, music: bool
-    ) -> Tensor:
+    def noise(self, seconds: float, rate: int, rng: random.Random, music: bool) -> Tensor:
         """One `(1, time)` layer of noise at 0 dBFS. With `music`, backgrounds are drawn too."""
         kind = rng.random()
         if kind < 0.38 and self.noises:

@@ -1,9 +1,11 @@
 """Building what a config's `_target_` names, and what such a config may name."""
 
+import functools
+import importlib
+import pkgutil
 import sys
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import hydra
@@ -21,6 +23,8 @@ ALWAYS_ALLOWED = (
     "logging.handlers.*",
     "pathlib.Path",
 )
+# Where a class of ours is looked for that a saved config names by a path that it has left.
+HOMES = ("training.scenes", "dereverb", "networks", "dsp", "metrics.losses", "blind_t60")
 
 
 def named_in(node: Any) -> Iterator[str]:
@@ -33,6 +37,26 @@ def named_in(node: Any) -> Iterator[str]:
     elif isinstance(node, list | tuple):
         for value in node:
             yield from named_in(value)
+
+
+def present_path(target: str) -> str:
+    package, name = target.partition(".")[0], target.rpartition(".")[2]
+    if package != "ddsp_dereverb":
+        return target
+    with suppress(ImportError, AttributeError, ValueError):
+        pkgutil.resolve_name(target)
+        return target
+    homes = (importlib.import_module(f"{package}.{home}") for home in HOMES)
+    return next((f"{home.__name__}.{name}" for home in homes if hasattr(home, name)), target)
+
+
+def with_present_paths(node: Any) -> Any:
+    if isinstance(node, dict):
+        node = {key: with_present_paths(value) for key, value in node.items()}
+        return (
+            node | {"_target_": present_path(str(node["_target_"]))} if "_target_" in node else node
+        )
+    return list(map(with_present_paths, node)) if isinstance(node, list) else node
 
 
 def allowing(config: Any) -> AbstractContextManager[Any]:
@@ -62,7 +86,7 @@ def as_plain(config: Any) -> Any:
 
 def build(config: Any, **extra: Any) -> Any:
     """The object that a config node describes."""
-    plain = as_plain(config)
+    plain = with_present_paths(as_plain(config))
     if not isinstance(plain, dict) or "_target_" not in plain:
         problem = f"nothing can be built from {plain}"
         raise InputError(Message("not_a_class", problem, "name a class under _target_"))
@@ -87,16 +111,10 @@ def build(config: Any, **extra: Any) -> Any:
         raise InputError(Message(code, problem, remedy)) from error
 
 
-@dataclass
-class Factory:
-    """Builds a config node once its other arguments exist. Unlike Hydra's partials, it pickles."""
-
-    config: dict[str, Any]
-
-    def __call__(self, *arguments: Any, **settings: Any) -> Any:
-        return build(self.config, _partial_=True)(*arguments, **settings)
+def _call(config: dict[str, Any], *arguments: Any, **settings: Any) -> Any:
+    return build(config, _partial_=True)(*arguments, **settings)
 
 
-def build_partial(config: Any, **extra: Any) -> Factory:
+def build_partial(config: Any, **extra: Any) -> Callable[..., Any]:
     """Like `build`, but not yet called: for what needs more arguments, such as an optimiser."""
-    return Factory(as_plain(config) | extra)
+    return functools.partial(_call, as_plain(config) | extra)  # unlike Hydra's partials, it pickles

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.lengths import if_padded
 from ddsp_dereverb.metrics.restoration import DetailLoss
-from ddsp_dereverb.training.data import Batch
 
 CHECKPOINT_VERSION = 2
+Batch = dict[str, Any]
 
 
 def learnable(module: nn.Module) -> list[Tensor]:

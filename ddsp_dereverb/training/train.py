@@ -19,12 +19,10 @@ from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
-from ddsp_dereverb.pretrained import weights_path
-from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, validate_start
-from ddsp_dereverb.training.checkpoints import read_checkpoint as read_checkpoint  # released here
+from ddsp_dereverb.resources import weights_path
+from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, load_best, progress, validate_start
 from ddsp_dereverb.training.cluster import check_processes, process_settings
 from ddsp_dereverb.training.data import Batch, SceneData, make_batches
-from ddsp_dereverb.training.outcome import load_best, progress
 from ddsp_dereverb.training.run_folder import check_folder, claim_folder
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
 from ddsp_dereverb.training.task import Task
@@ -121,12 +119,6 @@ def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
             raise InputError(Message("unsavable", cause, remedy)) from error
 
 
-def callbacks(
-    folder: Path, patience: int | None, max_time: Any = None, max_steps: int = -1
-) -> list[Callback]:
-    return [Timer(max_time), Keeper(folder, patience, max_steps)]
-
-
 def make_trainer(config: DictConfig, folder: Path) -> lightning.Trainer:
     settings = {"reload_dataloaders_every_n_epochs": 1} | as_plain(config.trainer)
     if settings["reload_dataloaders_every_n_epochs"] != 1:
@@ -146,14 +138,13 @@ def make_trainer(config: DictConfig, folder: Path) -> lightning.Trainer:
             raise InputError(Message("bad_setting", cause, "subclass lightning.Callback"))
     try:
         # Lightning ignores `max_time` beside a timer.
-        ours = callbacks(
-            folder, config.patience, settings.pop("max_time", None), settings.pop("max_steps", -1)
-        )
+        timer = Timer(settings.pop("max_time", None))
+        keeper = Keeper(folder, config.patience, settings.pop("max_steps", -1))
         trainer: lightning.Trainer = build_partial(settings)(
             max_epochs=config.epochs,
             default_root_dir=folder,
             logger=loggers,
-            callbacks=[*added.values(), *ours],
+            callbacks=[*added.values(), timer, keeper],
         )
     except InputError:
         raise
@@ -208,16 +199,11 @@ def train(config: DictConfig) -> dict[str, Any]:
     task.steps = planned_steps(trainer, config)
     claim_folder(config)
     initial = validate_start(trainer, task, data, folder / "start.pt")
+    row = {"run_dir": folder, "weights": None, "initial_validation_loss": initial}
     if config.trainer.get("fast_dev_run"):
         trainer.fit(task, data)
         loss = float(trainer.callback_metrics.get(MONITOR, math.nan))
-        row = {"weights": None, "steps": trainer.max_steps, "seconds": math.nan}
-        return {
-            "run_dir": folder,
-            **row,
-            "initial_validation_loss": initial,
-            "validation_loss": loss,
-        }
+        return row | {"steps": trainer.max_steps, "seconds": math.nan, "validation_loss": loss}
     last = folder / "last.ckpt"
     if not last.exists():
         trainer.fit(task, data)
@@ -228,5 +214,4 @@ def train(config: DictConfig) -> dict[str, Any]:
     loss, weights = load_best(task, folder, initial), folder / "weights.safetensors"
     if trainer.is_global_zero:
         save_weights(task.model, weights, overwrite=True, settings=as_plain(config.model))
-    losses = {"initial_validation_loss": initial, "validation_loss": loss}
-    return {"run_dir": folder, "weights": weights, **progress(folder), **losses}
+    return row | {"weights": weights, **progress(folder), "validation_loss": loss}

@@ -1,17 +1,12 @@
 """What scenes share: the form of an item, rooms and noise."""
 
-import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Annotated, Any, Protocol
 
-import torch
 from torch import Tensor
 
-from ddsp_dereverb.dsp.convolution import fast_size, fit_length
-from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.sources import Sources

@@ -1,46 +1,24 @@
 """Takes that come with a recorded sweep or a response of their room."""
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
 from ddsp_dereverb.dereverb.calibrated.drift import stretched
 from ddsp_dereverb.dereverb.ciba.division import transfer_function
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, fade
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
-from ddsp_dereverb.training.sources import Sources
-
-import random
-from dataclasses import dataclass
-
-from torch import Tensor
-from torch.nn.functional import pad
-
-from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
-from ddsp_dereverb.dsp.convolution import fit_length
-from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.dsp.sweeps import fade
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
-from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, add_noise
-from ddsp_dereverb.training.scenes.everyday import in_room
-from ddsp_dereverb.training.sources import Sources
-
-import random
-from dataclasses import dataclass, replace
-from typing import ClassVar
-
-from torch import Tensor
-
-from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.reductions import Reductions
-from ddsp_dereverb.simulation.rooms import coloured_noise
-from ddsp_dereverb.training.scenes.base import Range, Share
+from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, coloured_noise, log_uniform
+from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
+from ddsp_dereverb.training.scenes.everyday import in_room
 from ddsp_dereverb.training.sources import Sources, at_level
 
 SPEED_PER_DEGREE = 0.0017
@@ -118,7 +96,6 @@ class LiveTalker(RoomScene):
         lead = round(LEAD_SECONDS * rate) - round(DIRECT_SECONDS * rate)
         response = fit_length(pad(taps, (lead, 0)), lead + round(RESPONSE_SECONDS * rate))
         return {"input": heard * gain, "target": target * gain, "response": response}
-
 
 
 @dataclass

@@ -10,18 +10,8 @@ from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.simulation import mishaps, sounds
 from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sequencer import electronic_music, sampled_music
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
-from ddsp_dereverb.training.sources import Sources, at_level
-
-import random
-from dataclasses import dataclass
-
-from torch import Tensor
-
-from ddsp_dereverb.simulation import mishaps
-from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.singing import revoiced
-from ddsp_dereverb.training.scenes.base import Range, Share
+from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
 from ddsp_dereverb.training.sources import Sources, at_level
 
 
@@ -113,7 +103,6 @@ class MusicOrNot(RoomScene):
         if rng.random() < 0.2:
             heard = heard * mishaps.automatic_gain(heard, rate, rng)
         return {"input": add_noise(heard, rate, rng.uniform(*self.snr_db), rng), "target": target}
-
 
 
 @dataclass

@@ -49,7 +49,7 @@ class Paired:
         partner = dry_partner(piece.path)
         ratio = audio_info(partner).rate / piece.rate
         start, frames, native = (round(ratio * n) for n in (piece.start, piece.frames, piece.rate))
-        dry = load(replace(piece, path=partner, rate=native, start=start, frames=frames), rate)
+        dry = load(replace(piece, source=partner, rate=native, start=start, frames=frames), rate)
         heard = load(piece, rate)[:1]
         pair = torch.cat([heard, align(heard, dry[:1], rate)])
         pair = excerpt(pair, round(seconds * rate), rate, rng, gap=0.5)

@@ -1,5 +1,6 @@
 """A sound in a room, and the same sound without it."""
 
+import math
 import random
 from dataclasses import dataclass
 
@@ -8,26 +9,13 @@ from torch import Tensor
 
 from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
-from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.simulation import rooms
-from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
 from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
-from ddsp_dereverb.training.sources import Sources
-
-import math
-import random
-from dataclasses import dataclass
-
-import torch
-from torch import Tensor
-
-from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.pieces import load
-from ddsp_dereverb.training.scenes.base import Item, RoomScene, add_noise
+from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
 from ddsp_dereverb.training.sources import Sources, from_direct_sound
 
 # Reflections this soon after the direct sound belong to the target, as prediction keeps them.

@@ -1,26 +1,32 @@
-"""A user's own files for `evaluate`: each once, whole, and by name."""
+"""What `evaluate` scores: seeded scenes, or a user's own files, each once and whole."""
 
-import warnings
-from dataclasses import dataclass
+import random
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from omegaconf import DictConfig
+from torch import Tensor
 
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.dsp.convolution import fit_length, resample
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.from_files import calibrate_file
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.find import find_audio
-from ddsp_dereverb.io.manifests import Entry, read_entry, read_manifest
+from ddsp_dereverb.io.manifests import Entry, read_entry
 from ddsp_dereverb.io.saved.rooms import load_room
-from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
+from ddsp_dereverb.limits import RATES
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training.corpus import Corpus, folder_names
-from ddsp_dereverb.training.data import Batch
-from ddsp_dereverb.training.manifests import EntryPiece, names_manifest
+from ddsp_dereverb.training.data import Batches, is_rate, make_batches
+from ddsp_dereverb.training.pieces import Piece, Source, load
+from ddsp_dereverb.training.scenes import Calibrated, LiveTalker
 from ddsp_dereverb.training.scenes.paired import Paired, dry_partner, reverberant_folders
+from ddsp_dereverb.training.sources import Sources, at_level
+from ddsp_dereverb.training.task import Batch
 
+# More than a scene's closing fade.
+MARGIN_SECONDS = 0.05
 # Settings that shape mixed scenes, and have no bearing on whole files.
 FOR_SCENES = ("seconds", "takes", *Paired.unused)
 
@@ -28,10 +34,6 @@ FOR_SCENES = ("seconds", "takes", *Paired.unused)
 def is_own(data: DictConfig) -> bool:
     """Whether `data` names recordings, and not a recipe for scenes."""
     return "folder" in data or str(data.scene.get("_target_")).endswith(".Paired")
-
-
-def warn(message: Message) -> None:
-    warnings.warn(message, AudioWarning, stacklevel=3)
 
 
 def own_room(config: DictConfig) -> Room | None:
@@ -55,7 +57,7 @@ def own_room(config: DictConfig) -> Room | None:
 class Recordings:
     """`files` with their dry versions if `paired`, at `rate` or else at their own."""
 
-    files: list[Path | Entry]
+    files: list[Source]
     paired: bool
     rate: int | None
     room: Room | None
@@ -67,9 +69,7 @@ class Recordings:
         if not data.get(key):
             cause = "no recordings were given"
             raise InputError(Message("needs_recordings", cause, f"set data.{key}=DIR"))
-        if data.rate is not None and not (
-            isinstance(data.rate, int) and LOWEST_RATE <= data.rate <= HIGHEST_RATE
-        ):
+        if data.rate is not None and not is_rate(data.rate):
             cause = f"data.rate is {data.rate}"
             raise InputError(Message("bad_rate", cause, f"give one rate from {RATES}, or null"))
         unused = [f"data.{name}" for name in FOR_SCENES if data.get(name)]
@@ -80,11 +80,6 @@ class Recordings:
             cause = "data.pairs is not used beside data.folder"
             warn(Message("unused", cause, "use data=paired for dry versions"))
         folders = reverberant_folders(data.pairs) if paired else folder_names(data.folder)
-        for folder in folders:
-            if not Path(folder).exists():
-                cause = "does not exist"
-                remedy = "give a folder of audio files, or a manifest"
-                raise FileError(folder, Message("no_such_folder", cause, remedy))
         files = whole_files(folders, config.split)
         if paired and config.split == "all":
             paths = [file for file in files if isinstance(file, Path)]
@@ -96,6 +91,10 @@ class Recordings:
         if isinstance(file, Entry):
             return {"file": str(file.path), "id": file.id}
         return {"file": str(file)}
+
+    @property
+    def count(self) -> int:
+        return len(self.files)
 
     @property
     def has_text(self) -> bool:
@@ -116,13 +115,11 @@ class Recordings:
         return batch
 
 
-def whole_files(folders: list[str], split: str) -> list[Path | Entry]:
+def whole_files(folders: list[str], split: str) -> list[Source]:
     if split != "all":
-        firsts = (p for p in Corpus(folders, split, by_file=True).pieces if not p.start)
-        return [p.entry if isinstance(p, EntryPiece) else p.path for p in firsts]
-    manifests = [folder for folder in folders if names_manifest(Path(folder))]
-    files = find_audio(folder for folder in folders if folder not in manifests)
-    return [*files, *(entry for path in manifests for entry in read_manifest(path))]
+        return [p.source for p in Corpus(folders, split, by_file=True).pieces if not p.start]
+    lister = Corpus(None, split, by_file=True)
+    return list(dict.fromkeys(x for folder in folders for x in lister.sources(Path(folder))))
 
 
 def warn_of_spare(files: list[Path], dry_folders: list[Path]) -> None:
@@ -131,3 +128,58 @@ def warn_of_spare(files: list[Path], dry_folders: list[Path]) -> None:
         if path.stem not in names:
             cause = "has no namesake in reverberant/, so it is not scored"
             warn(Message("no_namesake", cause, "add one, or move it away").about(path))
+
+
+@dataclass(kw_only=True)
+class OneUtterance(Sources):
+    utterance: Piece
+
+    def voice(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
+        return fit_length(at_level(load(self.utterance, rate)[:1], -26), round(seconds * rate))
+
+
+@dataclass
+class Scenes:
+    """Where there are `utterances`, each scene holds one whole, so that its transcript applies."""
+
+    batches: Batches
+    count: int
+    utterances: list[Piece]
+
+    def label(self, index: int) -> dict[str, str]:
+        pieces = self.utterances
+        return {"file": str(pieces[index % len(pieces)].path)} if pieces else {}
+
+    def __getitem__(self, index: int) -> Batch:
+        batches = replace(self.batches, size=1, count=index + 1)
+        if not self.utterances:
+            return batches[index]
+        piece = self.utterances[index % len(self.utterances)]
+        batches.sources = OneUtterance(**vars(batches.sources), utterance=piece)
+        batches.seconds = piece.seconds + MARGIN_SECONDS + batches.scene.ring_out  # type: ignore[attr-defined]
+        return batches[index] | {"text": piece.text}
+
+
+Items = Recordings | Scenes
+
+
+def make_scenes(config: DictConfig, reads_text: bool) -> Scenes:
+    whole = config.data.seconds is None
+    data = DictConfig({**config.data, "seconds": 1.0}) if whole else config.data
+    batches = make_batches(data, config.split, config.seed, 0)
+    scene, pieces = batches.scene, batches.sources.speech.pieces[:]
+    if not whole:
+        if reads_text and any(piece.text for piece in pieces):
+            cause = "scenes hold excerpts, so the manifest's transcripts are not used"
+            warn(Message("unused", cause, "give data.seconds=null for whole utterances"))
+        return Scenes(batches, config.scenes, [])
+    if not (isinstance(scene, LiveTalker) or (isinstance(scene, Calibrated) and not scene.drums)):
+        remedy = "set data.seconds, or use data=calibrated without drums, live_talker or own_room"
+        raise InputError(
+            Message("bad_setting", "these scenes cannot hold whole utterances", remedy)
+        )
+    if not pieces:
+        cause = "data.seconds=null takes whole utterances, and there are none"
+        raise InputError(Message("bad_setting", cause, "give data.speech"))
+    random.Random(config.seed).shuffle(pieces)
+    return Scenes(batches, len(pieces) if config.scenes is None else config.scenes, pieces)
