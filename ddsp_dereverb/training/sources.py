@@ -163,7 +163,7 @@ class Sources:
         return at_level(noise, 0)
 
     def unlooped_noise(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
-        """At 0 dBFS. Short recordings follow one another, since one that came round would be a beat."""
+        """At 0 dBFS. Short recordings follow one another, as a loop would be a beat."""
         samples = round(seconds * rate)
         if not self.noises or rng.random() < 0.4:
             return at_level(self.made_up_noise(samples, rate, rng, rng.uniform(0.66, 1)), 0)

@@ -20,21 +20,24 @@ def seeded():
     torch.manual_seed(0)
 
 
-def test_the_discriminators_learn_during_a_head_start_and_the_model_only_after_it():
-    loss, estimate = AdversarialLoss([0.008], 8, head_start=25), NOISY.clone().requires_grad_()
-    optimiser = torch.optim.Adam(loss.parameters(), 0.01, (0.5, 0.99))
-    for _ in range(25):
+@pytest.mark.parametrize("seed", range(3))
+def test_the_discriminators_learn_during_a_head_start_and_the_model_only_after_it(seed):
+    """Noise is told from a tone at every point, so the scores reach their aims of 1 and 0."""
+    torch.manual_seed(seed)
+    tone = 0.07 * torch.sin(0.3 * torch.arange(1200))[None, None]
+    noisy = (tone + 0.05 * torch.randn(tone.shape)).requires_grad_()
+    loss = AdversarialLoss([0.008], 16, head_start=40)
+    optimiser = torch.optim.Adam(loss.parameters(), 0.003, (0.5, 0.99))
+    for _ in range(40):
         optimiser.zero_grad()
-        loss(estimate, VOICE, 16_000).backward()
+        loss(noisy, tone, 8000).backward()
         optimiser.step()
-    assert not estimate.grad.any()
-    real, restored = (
-        loss.discriminators[0](picture(x, 16_000, 0.008))[-1][0] for x in (VOICE, NOISY)
-    )
-    assert real.mean() > restored.mean() + 0.3
-    before = loss(estimate, VOICE, 16_000)
+    assert not noisy.grad.any()
+    real, restored = (loss.discriminators[0](picture(x, 8000, 0.008))[-1][0] for x in (tone, noisy))
+    assert real.mean() > restored.mean() + 0.7
+    before = loss(noisy, tone, 8000)
     before.backward()
-    assert loss(NOISY - 1e-3 * estimate.grad.sign(), VOICE, 16_000) < before
+    assert loss(noisy - 1e-4 * noisy.grad.sign(), tone, 8000) < before
 
 
 def test_the_models_term_never_reaches_the_discriminators():

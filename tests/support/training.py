@@ -1,13 +1,19 @@
 """Runs that take a moment, and a user's own code to run."""
 
 from pathlib import Path
+from unittest import mock
 
 import torch
 from safetensors.torch import save_file
 from support.measuring import run, run_json
 
+from ddsp_dereverb.cli.console import plain
+from ddsp_dereverb.cli.experiments import in_job
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.saved.weights import load_state
+from ddsp_dereverb.training import train as training
 from ddsp_dereverb.training.checkpoints import read_checkpoint
+from ddsp_dereverb.training.config import compose
 
 TINY = [
     "epochs=1",
@@ -18,6 +24,8 @@ TINY = [
 ]
 QUIET = ["logger=csv", "trainer.accelerator=cpu", "trainer.enable_progress_bar=false"]
 OWN = ["data=reverberant", "loss=si_sdr", "model=custom", "model._target_=mine.Net"]
+# Its loss is the square of one gain, so that every step goes the same way, whatever the data.
+FADER = [*OWN, "model._target_=mine.Fader", "loss.si_sdr.loss._target_=mine.Energy", "cool_down=0"]
 CODE = """
 from pathlib import Path
 
@@ -40,6 +48,20 @@ class Net(torch.nn.Module):
         return self.after(audio) if self.after else audio
 
 
+class Fader(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gain = torch.nn.Parameter(torch.ones(()))
+
+    def forward(self, audio, rate):
+        return self.gain * audio / audio.square().mean().sqrt()
+
+
+class Energy(torch.nn.Module):
+    def forward(self, estimate, target, rate):
+        return estimate.square().mean()
+
+
 class Steps(lightning.Callback):
     def on_train_batch_end(self, trainer, *_):
         with open("steps", "a") as file:
@@ -54,11 +76,26 @@ COUNTED = "+callbacks.steps._target_=mine.Steps"
 
 
 def train(*overrides):
-    return run_json("train", *TINY, *QUIET, *overrides)
+    """The results of one run, without the launcher, which takes longer than such a run."""
+    (config,) = compose("train", [*TINY, *QUIET, *overrides])
+    with in_job():
+        return plain(training.train(config))
 
 
-def attempt(*overrides):
-    return run("train", *TINY, *QUIET, *overrides)
+def command(*arguments):
+    return run_json("train", *TINY, *QUIET, *arguments)
+
+
+def with_codes(*arguments):
+    """A command's result, with the `codes` of the errors and warnings that it printed."""
+    with mock.patch.object(Message, "worded", autospec=True, side_effect=Message.worded) as spy:
+        result = run(*arguments)
+    result.codes = [call.args[0].code for call in spy.call_args_list]
+    return result
+
+
+def attempt(*arguments):
+    return with_codes("train", *TINY, *QUIET, *arguments)
 
 
 def weights(row):

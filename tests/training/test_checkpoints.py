@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 from support.measuring import run_json
-from support.training import COUNTED, OWN, attempt, train, weights
+from support.training import COUNTED, FADER, OWN, attempt, train, weights
 
 from ddsp_dereverb.training.checkpoints import Keeper, read_checkpoint
 
@@ -22,7 +22,7 @@ def test_max_steps_stops_within_an_epoch_and_resumes_exactly():
     settings = [*OWN, "epochs=3", "steps_per_epoch=2", "cool_down=0"]
     train(*settings, "run_dir=whole")
     for limit in (1, 1, 3, 4, 6):
-        (row,) = train(*settings, "run_dir=parts", f"++trainer.max_steps={limit}", COUNTED)
+        row = train(*settings, "run_dir=parts", f"++trainer.max_steps={limit}", COUNTED)
         assert row["steps"] == limit and row["validation_loss"] is not None
     assert steps() == [1, 2, 3, 4, 5, 6]
     whole, parts = (read_checkpoint(Path(name, "last.ckpt")) for name in ("whole", "parts"))
@@ -30,26 +30,26 @@ def test_max_steps_stops_within_an_epoch_and_resumes_exactly():
 
 
 def test_a_fast_dev_run_keeps_nothing():
-    (row,) = train(*OWN, "+trainer.fast_dev_run=true", "run_dir=a")
+    row = train(*OWN, "+trainer.fast_dev_run=true", "run_dir=a")
     assert row["steps"] == 1 and row["validation_loss"] is not None and row["weights"] is None
     assert not list(Path("a").glob("*.ckpt"))
 
 
 def test_max_time_is_kept_to():
-    assert train(*OWN, "steps_per_epoch=9", "+trainer.max_time={milliseconds:1}")[0]["steps"] == 1
+    assert train(*OWN, "steps_per_epoch=9", "+trainer.max_time={milliseconds:1}")["steps"] == 1
 
 
 def test_a_run_that_stopped_early_goes_on_only_with_more_patience():
     settings = [*OWN, "epochs=9", "optimiser.lr=0", COUNTED]
-    assert [train(*settings, f"patience={n}")[0]["steps"] for n in (1, 1, 3)] == [2, 2, 4]
+    assert [train(*settings, f"patience={n}")["steps"] for n in (1, 1, 3)] == [2, 2, 4]
     assert steps() == [1, 2, 3, 4]
 
 
 def test_a_copied_run_keeps_its_best_weights():
-    settings = [*OWN, "+optimiser.maximize=true", "cool_down=0"]
-    (first,) = train(*settings, "run_dir=a")
+    settings = [*FADER, "+optimiser.maximize=true"]
+    first = train(*settings, "run_dir=a")
     shutil.copytree("a", "b")
-    (second,) = train(*settings, "run_dir=b", "epochs=3")
+    second = train(*settings, "run_dir=b", "epochs=3")
     assert second["steps"] == 3 and second["validation_loss"] == first["validation_loss"]
     torch.testing.assert_close(weights(second), weights(first), atol=0, rtol=0)
 
@@ -81,21 +81,15 @@ def test_max_steps_wins_over_a_minimum(least):
 
 AVERAGING = """
 class Averaging(lightning.pytorch.callbacks.StochasticWeightAveraging):
-    def __init__(self, taps):
-        average = lambda *_: torch.tensor([[taps]], dtype=torch.float32)
-        super().__init__(1e-3, 1, avg_fn=average)
-
-
-def misfit(estimate, target, rate):
-    return estimate.square().mean()
+    def __init__(self, gain):
+        super().__init__(1e-3, 1, avg_fn=lambda *_: torch.tensor(float(gain)))
 """
 
 
-@pytest.mark.parametrize("tap", [0, 9])
-def test_averaged_weights_are_kept_if_they_validate_best_and_else_it_is_said(tap):
+@pytest.mark.parametrize("gain", [0, 9])
+def test_averaged_weights_are_kept_if_they_validate_best_and_else_it_is_said(gain):
     Path("mine.py").write_text(Path("mine.py").read_text() + AVERAGING)
-    loss = ["~loss", "+loss={own:{weight:1,loss:{_target_:mine.misfit,_partial_:true}}}"]
-    averaging = [f"+callbacks.mean={{_target_:mine.Averaging,taps:[{tap}]}}", "+model.taps=1"]
-    result = attempt(*(x for x in OWN if "loss" not in x), "epochs=2", *loss, *averaging, "--json")
-    kept = weights(json.loads(result.stdout)[0])["filter.weight"].item()
-    assert (kept == tap, "validated worse" in result.stderr) == (tap == 0, tap == 9)
+    averaging = f"+callbacks.mean={{_target_:mine.Averaging,gain:{gain}}}"
+    result = attempt(*FADER, "epochs=2", averaging, "--json")
+    kept = weights(json.loads(result.stdout)[0])["gain"].item()
+    assert (kept == gain, "average_unused" in result.codes) == (gain == 0, gain == 9)

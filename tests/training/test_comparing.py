@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 from scipy import stats
 from support.decays import save
-from support.measuring import run, run_json
+from support.measuring import run_json
 from support.speech import RATE, WHISPER, fetched, spoken
+from support.training import with_codes
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 SMALL = ["evaluate", "scenes=4", "data.rate=8000", "data.seconds=1.5", "methods=[unprocessed]"]
@@ -66,19 +67,19 @@ def test_classes_functions_and_losses_are_metrics():
 
 
 @pytest.mark.parametrize(
-    ("setting", "words"),
+    ("setting", "code"),
     [
-        ("baseline=best", "there is no method 'best'"),
-        ("metrics=[pesk]", "there is no metric 'pesk'"),
-        ("metrics=[{_target_:mine.Net}]", "(estimate, target, rate)"),
-        ("metrics=[{_target_:mine.Gone}]", "cannot build mine.Gone"),
-        ("metrics=[{time:{_target_:mine.Seconds,scale:1}}]", "cannot name a metric"),
-        ("metrics=[pesq,{pesq:{_target_:mine.Seconds,scale:1}}]", "two metrics"),
+        ("baseline=best", "bad_setting"),
+        ("metrics=[pesk]", "bad_setting"),
+        ("metrics=[{_target_:mine.Net}]", "not_a_metric"),
+        ("metrics=[{_target_:mine.Gone}]", "missing_code"),
+        ("metrics=[{time:{_target_:mine.Seconds,scale:1}}]", "bad_setting"),
+        ("metrics=[pesq,{pesq:{_target_:mine.Seconds,scale:1}}]", "bad_setting"),
     ],
 )
-def test_mistakes_get_one_line(setting, words):
-    result = run(*SMALL, setting)
-    assert result.exit_code == 1 and words in result.stderr and len(result.stderr.splitlines()) == 1
+def test_mistakes_get_one_line(setting, code):
+    result = with_codes(*SMALL, setting)
+    assert result.exit_code == 1 and result.codes == [code] and len(result.stderr.splitlines()) == 1
 
 
 def test_a_metric_that_gives_no_number_is_missing_with_that_reason():
@@ -98,4 +99,4 @@ def test_word_errors_are_pooled_over_a_manifests_transcripts():
     (result,) = run_json(*settings, "data.folder=said.jsonl")
     assert [row[name] for row in result["items"]] == [50, 0]
     assert result["methods"]["unprocessed"][name]["mean"] == 100 / 8
-    assert "needs transcripts" in run(*settings, "data.folder=said").stderr
+    assert with_codes(*settings, "data.folder=said").codes == ["needs_dry"]

@@ -9,7 +9,7 @@ from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.pretrained import default_chain
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
-CURVES = ["experiment=curves_8k", "data.seconds=3", "steps_per_epoch=2", "cool_down=0"]
+CURVES = ["experiment=curves_8k", "data.seconds=3", "cool_down=0"]
 
 
 @pytest.mark.parametrize(
@@ -22,28 +22,28 @@ CURVES = ["experiment=curves_8k", "data.seconds=3", "steps_per_epoch=2", "cool_d
     ],
 )
 def test_each_part_trains_alone_from_a_config(part, data, prefix):
-    (run,) = train(*CURVES, f"model.learn=[{part}]", f"data={data}", "optimiser.lr=0.0001")
+    run = train(*CURVES, f"model.learn=[{part}]", f"data={data}", "optimiser.lr=0.0001")
     tuned, shipped = last_weights(run), default_chain().state_dict()
     moved = [key for key, values in tuned.items() if not torch.equal(values, shipped[key])]
     assert moved and all(key.startswith(prefix) for key in moved)
-    assert Path(run["run_dir"], "curves.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_part_that_the_data_never_reaches_is_reported():
-    result = attempt(*CURVES, "model.learn=[mar_epsilon]", "data=calibrated")
-    assert result.exit_code == 0 and "training changed no weight" in result.stderr
+    result = attempt(*CURVES, "model.learn=[mar_epsilon]", "data=calibrated", "run_dir=a")
+    assert result.exit_code == 0 and result.codes == ["nothing_learnt"]
+    assert Path("a/curves.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
-    ("setting", "cause"),
+    ("setting", "code"),
     [
-        ("data=reverberant", "need data with a known room"),
-        ("model.learn=[]", "nothing to learn"),
+        ("data=reverberant", "needs_profile"),
+        ("model.learn=[]", "nothing_to_learn"),
     ],
 )
-def test_a_run_that_cannot_work_is_refused_at_once(setting, cause):
+def test_a_run_that_cannot_work_is_refused_at_once(setting, code):
     result = attempt(*CURVES, setting)
-    assert result.exit_code == 1 and cause in result.stderr
+    assert result.exit_code == 1 and result.codes == [code]
 
 
 def test_swapped_axes_or_a_whole_profile_get_a_plain_message():

@@ -9,7 +9,7 @@ import hydra
 import pytest
 import yaml
 from support.measuring import run, run_json
-from support.training import OWN, attempt, train, weights
+from support.training import OWN, attempt, command, train, weights
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 
@@ -34,7 +34,7 @@ def test_glob_and_interpolations_shape_a_sweep():
 
 def test_a_job_runs_in_hydras_folder_returns_its_loss_and_warns_of_nothing():
     with warnings.catch_warnings(record=True, action="always") as caught:
-        (row,) = train(
+        (row,) = command(
             *OWN,
             "hydra.run.dir=out/${hydra.runtime.choices.loss}",
             "+hydra.callbacks.mine._target_=mine.Returned",
@@ -51,11 +51,11 @@ def test_a_job_runs_in_hydras_folder_returns_its_loss_and_warns_of_nothing():
 
 
 def test_another_runs_folder_is_left_as_it_was():
-    train(*OWN, "run_dir=a")
+    command(*OWN, "run_dir=a")
     record = Path("a/.hydra/config.yaml").read_text()
-    assert "other settings" in attempt(*OWN, "run_dir=a", "seed=1").stderr
+    assert attempt(*OWN, "run_dir=a", "seed=1").codes == ["other_run"]
     assert Path("a/.hydra/config.yaml").read_text() == record
-    assert "different folders" in attempt(*OWN, "run_dir=a", "hydra.run.dir=b").stderr
+    assert attempt(*OWN, "run_dir=a", "hydra.run.dir=b").codes == ["bad_setting"]
 
 
 def test_each_job_of_a_sweep_has_a_folder_and_a_result():
@@ -63,7 +63,7 @@ def test_each_job_of_a_sweep_has_a_folder_and_a_result():
     failed, worked = json.loads(result.stdout)
     assert result.exit_code == 1 and failed["error"] and worked["run_dir"] == str(Path("sweep/1"))
     # These differ only in a setting that may change within a run.
-    assert [row["steps"] for row in train(*OWN, "-m", "epochs=2,1")] == [2, 1]
+    assert [row["steps"] for row in command(*OWN, "-m", "epochs=2,1")] == [2, 1]
 
 
 @pytest.mark.parametrize(
@@ -75,18 +75,34 @@ def test_each_job_of_a_sweep_has_a_folder_and_a_result():
     ids=["joblib", "submitit"],
 )
 def test_launchers_run_the_jobs_in_other_processes(launcher):
-    rows = train(*OWN, "-m", "hydra.sweep.dir=sweep", *launcher)
+    rows = command(*OWN, "-m", "hydra.sweep.dir=sweep", *launcher)
     assert [Path(row["run_dir"]).name for row in rows] == ["0", "1"][: len(launcher) - 1]
     assert "mine" not in sys.modules
-    assert rows[0]["validation_loss"] == pytest.approx(train(*OWN, "seed=1")[0]["validation_loss"])
+    assert rows[0]["validation_loss"] == pytest.approx(train(*OWN, "seed=1")["validation_loss"])
 
 
 def test_an_import_error_keeps_its_cause():
     Path("mine.py").write_text("import absent_helper")
-    assert "No module named 'absent_helper'" in attempt(*OWN).stderr
+    result = attempt(*OWN)
+    assert result.codes == ["missing_code"] and "absent_helper" in result.stderr
 
 
 @pytest.mark.skipif(not hasattr(hydra.utils, "execution_whitelist"), reason="needs Hydra 1.4")
 def test_a_config_cannot_call_the_standard_library():
     result = attempt(*OWN, "+callbacks.a._target_=os.remove", "+callbacks.a.path=mine.py")
     assert result.exit_code == 1 and "os.remove" in result.stderr and Path("mine.py").exists()
+
+
+@pytest.mark.parametrize(
+    ("slurm", "status", "code"),
+    [
+        ({"NTASKS": "4"}, 0, "idle_tasks"),
+        ({"NTASKS": "2", "NTASKS_PER_NODE": "2", "STEP_ID": "0"}, 1, "wrong_tasks"),
+    ],
+    ids=["sbatch", "srun"],
+)
+def test_tasks_that_would_not_train_are_named(monkeypatch, slurm, status, code):
+    for name, value in (slurm | {"JOB_ID": "7", "PROCID": "0", "JOB_NAME": "a"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    result = attempt(*OWN)
+    assert result.exit_code == status and result.codes == [code]

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
 def test_a_users_module_is_imported_only_when_it_is_trusted():
-    (row,) = train(*OWN, "+model.taps=7", "+model.after._target_=torch.nn.Tanh")
+    row = train(*OWN, "+model.taps=7", "+model.after._target_=torch.nn.Tanh")
     take = torch.cat([rooms.voice(2, seed=seed) for seed in (0, 1)])
     save(Path("take.wav"), take, rooms.RATE)
     del sys.modules["mine"]
@@ -45,7 +45,7 @@ def test_a_users_module_is_imported_only_when_it_is_trusted():
 
 def test_mar_tuned_at_8_khz_cleans_ambisonics_at_48():
     unjudged = "+trainer.limit_val_batches=0"  # one step need not beat the start
-    (row,) = train("experiment=mar_8k", "model.length=0.05", "model.iterations=2", unjudged)
+    row = train("experiment=mar_8k", "model.length=0.05", "model.iterations=2", unjudged)
     tuned = load_weights(row["weights"])
     assert tuned.length == 0.05 and (tuned.epsilon.log_values.exp() - 1e-4).abs().min() > 1e-5
     take = torch.cat(

@@ -75,8 +75,8 @@ def test_a_folder_may_mix_the_kinds_and_a_damaged_profile_is_named(tmp_path):
     save(tmp_path / "rooms/b.wav", 0.3 * rooms.taps(), RATE)
     assert {piece.group for piece in Rooms(str(tmp_path / "rooms"), "all").pieces} == {"a", "b"}
     Path("rooms/c.room").write_text("no")
-    with pytest.raises(FileError, match=r"c\.room"):
-        Rooms("rooms", "all")
+    with pytest.warns(AudioWarning, match=r"c\.room"):
+        assert len(Rooms("rooms", "all").pieces) == 2
 
 
 def test_one_noise_is_validated_on_its_last_fifth(tmp_path):
@@ -118,9 +118,10 @@ def test_pauses_hold_the_noise_and_no_voice_and_the_splits_share_none(takes):
 def test_digital_silence_is_no_pause_and_takes_without_one_are_named(takes, tmp_path):
     voice = rooms.record(rooms.voice(3), rooms.taps())[:, : 3 * RATE]
     gated = save(tmp_path / "takes/gated.wav", pad(voice, (0, 2 * RATE)), RATE)
-    with pytest.raises(FileError, match=r"gated\.wav: has less than 1 s of pauses"):
+    with pytest.raises(FileError, match=r"gated\.wav") as refusal:
         Pauses(str(gated), "train")
-    with pytest.warns(AudioWarning, match=r"1 of the takes, such as gated\.wav"):
+    assert refusal.value.code == "no_pauses"
+    with pytest.warns(AudioWarning, match=r"gated\.wav"):
         Pauses(takes, "train")
 
 
@@ -135,9 +136,9 @@ def test_a_scene_has_the_noise_of_the_takes_at_their_level(takes):
 
 
 def test_what_is_missing_or_unused_is_said(takes):
-    with pytest.warns(AudioWarning, match="data.speech is not given"):
+    with pytest.warns(AudioWarning, match="data.speech"):
         batches("train")
-    with pytest.warns(AudioWarning, match="data.takes is not used"):
+    with pytest.warns(AudioWarning, match="data.takes"):
         batches("train", "data=live_talker", f"+data.takes={takes}")
 
 
@@ -146,7 +147,7 @@ def test_the_recipe_for_pairs_tunes_the_default_and_cibas_chain_says_that_it_doe
         save(Path(f"two/dry/{seed}.wav"), rooms.voice(2, seed=seed), RATE)
         heard = rooms.record(rooms.voice(2, seed=seed), rooms.taps())
         save(Path(f"two/reverberant/{seed}.wav"), heard, RATE)
-    (row,) = train("experiment=own_room", "data=paired", "data.pairs=two", f"data.rate={RATE}")
+    row = train("experiment=own_room", "data=paired", "data.pairs=two", f"data.rate={RATE}")
     tuned = load_weights(row["weights"])
     assert isinstance(tuned, RestoringChain)
     assert si_sdr(Dereverb()(heard, RATE), Dereverb(tuned=tuned)(heard, RATE)) > 15

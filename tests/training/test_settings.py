@@ -6,8 +6,7 @@ import pytest
 import torch
 from support import rooms
 from support.decays import save
-from support.measuring import run
-from support.training import OWN, attempt, last_weights, train, weights
+from support.training import OWN, attempt, command, last_weights, train, weights, with_codes
 
 from ddsp_dereverb.io import save_weights
 from ddsp_dereverb.networks import RestorationNetwork
@@ -53,7 +52,7 @@ def more_code(elsewhere):
 
 
 def test_a_layer_in_evaluation_mode_keeps_its_statistics():
-    state = last_weights(*train(*OWN, "model._target_=mine.Frozen"))
+    state = last_weights(train(*OWN, "model._target_=mine.Frozen"))
     assert (state["after.num_batches_tracked"], state["learning.num_batches_tracked"]) == (0, 1)
 
 
@@ -69,11 +68,11 @@ def test_a_losss_parameters_learn_at_their_rate_and_resume():
     train(*WEIGHTED, "run_dir=broken")
     first = own_weight("broken")
     for folder in ("broken", "whole"):
-        (row,) = train(*WEIGHTED, "epochs=2", f"run_dir={folder}")
+        row = train(*WEIGHTED, "epochs=2", f"run_dir={folder}")
     # A step of Adam is about as long as its rate.
     assert own_weight("broken") == own_weight("whole") == pytest.approx(first - 0.1, abs=0.02)
     assert weights(row).keys() == {"filter.weight"}
-    assert "has no parameters" in attempt(*OWN, "+loss.si_sdr.lr=0.1").stderr
+    assert attempt(*OWN, "+loss.si_sdr.lr=0.1").codes == ["bad_setting"]
 
 
 def test_a_version_1_run_whose_loss_has_parameters_resumes():
@@ -86,7 +85,7 @@ def test_a_version_1_run_whose_loss_has_parameters_resumes():
         optimiser["state"] = {0: optimiser["state"][0]}
         del optimiser["param_groups"][1:], schedule["base_lrs"][1:], schedule["lr_lambdas"][1:]
         torch.save(old, path)
-    assert train(*WEIGHTED, "run_dir=old", "epochs=2")[0]["steps"] == 2
+    assert train(*WEIGHTED, "run_dir=old", "epochs=2")["steps"] == 2
     # From the same start, since both draw it from the seed, and by a first step of its own.
     assert own_weight("old") == pytest.approx(first, abs=1e-3)
 
@@ -114,7 +113,7 @@ def test_several_folders_of_pairs_are_found_from_where_the_command_was_given():
             for kind in ("dry", "reverberant"):
                 Path(folder, kind).mkdir(parents=True, exist_ok=True)
                 save(Path(folder, kind, f"{name}.wav"), rooms.voice(2, seed=number), rooms.RATE)
-    (row,) = train(*OWN[1:], "data=paired", "data.pairs=[one,two]", "hydra.job.chdir=true")
+    (row,) = command(*OWN[1:], "data=paired", "data.pairs=[one,two]", "hydra.job.chdir=true")
     assert row["steps"] == 1 and Path(row["weights"]).exists()
 
 
@@ -128,14 +127,15 @@ def test_one_number_fixes_a_range():
 )
 def test_an_impossible_value_is_refused_by_name(setting):
     result = attempt(*OWN, setting)
-    assert result.exit_code == 1 and f"{setting.partition('=')[0]} is " in result.stderr
+    assert result.exit_code == 1 and setting.partition("=")[0] in result.stderr
+    assert result.codes in (["bad_setting"], ["bad_rate"])
 
 
 @pytest.mark.parametrize("setting", ["data.augment=true", "data.batch_size=9"])
 def test_evaluate_names_a_setting_that_only_training_reads(setting):
-    result = run("evaluate", *SMALL, setting)
-    assert result.exit_code == 0 and f"{setting.partition('=')[0]} is for training" in result.stderr
+    result = with_codes("evaluate", *SMALL, setting)
+    assert result.exit_code == 0 and result.codes == ["unused"]
 
 
 def test_evaluate_refuses_a_method_at_an_impossible_rate():
-    assert "mar@0 names no usable rate" in run("evaluate", *SMALL, "methods=[mar@0]").stderr
+    assert with_codes("evaluate", *SMALL, "methods=[mar@0]").codes == ["bad_rate"]

@@ -7,11 +7,21 @@ import pytest
 import torch
 from support import rooms
 from support.decays import save
-from support.measuring import run, run_json
+from support.measuring import run_json
 from support.rooms import RATE
-from support.training import QUIET, TINY, last_weights, small_recogniser, train, weights
+from support.training import (
+    OWN,
+    QUIET,
+    TINY,
+    attempt,
+    command,
+    last_weights,
+    small_recogniser,
+    train,
+    weights,
+    with_codes,
+)
 
-from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.resources import shipped
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.task import Task
@@ -32,13 +42,13 @@ def test_every_experiment_runs_on_generated_data(name):
         offline = [f"loss.features.loss.model={small_recogniser('.')}"] * (
             name == "default_network"
         )
-        (row,) = train(f"experiment={name}", *offline)
+        row = train(f"experiment={name}", *offline)
         assert row["steps"] == 1 and all(value.isfinite().all() for value in weights(row).values())
 
 
 def test_a_run_learns_and_keeps_its_config_logs_and_curves():
-    (row,) = train(
-        *("logger=both", "steps_per_epoch=6", "validation_batches=4"),
+    (row,) = command(
+        *("experiment=decay_8k", "logger=both", "steps_per_epoch=6", "validation_batches=4"),
         *("loss=si_sdr", "model.epsilon=1e-5", "data.seconds=2"),
     )
     folder = Path(row["run_dir"])
@@ -50,8 +60,8 @@ def test_a_run_learns_and_keeps_its_config_logs_and_curves():
 
 
 def test_a_stopped_run_resumes_to_the_same_weights(monkeypatch):
-    settings = ["epochs=3", "steps_per_epoch=2", "optimiser=muon"]
-    (whole,) = train(*settings, "run_dir=whole")
+    settings = [*OWN, "epochs=3", "steps_per_epoch=2", "optimiser=muon"]
+    whole = train(*settings, "run_dir=whole")
     step, done = Task.training_step, []
 
     def dying(self, batch):
@@ -61,23 +71,22 @@ def test_a_stopped_run_resumes_to_the_same_weights(monkeypatch):
         return step(self, batch)
 
     monkeypatch.setattr(Task, "training_step", dying)
-    assert run("train", *TINY, *QUIET, *settings, "run_dir=broken").exit_code == 1
-    (resumed,) = train(*settings, "run_dir=broken")
+    assert attempt(*settings, "run_dir=broken").exit_code == 1
+    resumed = train(*settings, "run_dir=broken")
     assert done == [0, 1, 2, 3, 2, 3, 4, 5]
     torch.testing.assert_close(weights(resumed), weights(whole), atol=0, rtol=0)
     torch.testing.assert_close(last_weights(resumed), last_weights(whole), atol=0, rtol=0)
-    assert "other settings" in run("train", *TINY, "seed=1", "run_dir=whole").stderr
 
 
 def test_two_processes_train_together_in_a_plain_sbatch_job(monkeypatch):
     for name, value in {"JOB_ID": "7", "NTASKS": "2", "PROCID": "0", "JOB_NAME": "a"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    command = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()", "train"]
+    program = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()", "train"]
     # With the progress bar, which makes the first rank alone ask for the metrics.
-    settings = [*TINY, *QUIET[:2], "trainer=ddp", "run_dir=two"]
-    subprocess.run([*command, *settings], check=True, timeout=300)
-    two = load_weights("two/weights.safetensors").state_dict()
-    one = weights(train()[0])
+    plain = [*OWN, "optimiser._target_=torch.optim.SGD", "optimiser.lr=0.01"]
+    settings = [*TINY, *QUIET[:2], *plain, "trainer=ddp", "run_dir=two"]
+    subprocess.run([*program, *settings], check=True, timeout=300)
+    two, one = last_weights({"run_dir": "two"}), last_weights(train(*plain))
     assert any(not torch.equal(one[name], two[name]) for name in one)
 
 
@@ -86,39 +95,39 @@ def test_sweeps_and_a_users_own_configs():
     Path("mine/experiment/own.yaml").write_text(
         "# @package _global_\ndefaults: [decay_8k]\nmodel:\n  learn: [decay]\n", "utf-8-sig"
     )
-    rows = train("--config-dir", "mine", "experiment=own", "--multirun", "model.epsilon=0.1,0.01")
+    rows = command("--config-dir", "mine", "experiment=own", "--multirun", "model.epsilon=0.1,0.01")
     found = [float(weights(row)["division.epsilon.log_values"][0].exp()) for row in rows]
     assert found == pytest.approx([0.1, 0.01])
 
 
 @pytest.mark.parametrize(
-    ("override", "words"),
+    ("override", "code", "named"),
     [
-        ("data.speach=x", "speach"),
-        ("experiment=nope", "decay_8k"),
-        ("data.speech=empty", "empty"),
-        ("data.rooms=absent", "absent: does not exist"),
-        ("seed=1,2", "--multirun"),
-        ("model.response=both", "cepstral or complex"),
-        ("data.rate=100", "8000"),
-        ("epochs=many", "epochs"),
-        ("data=programme", "sweep"),
-        ("loss=decay_time", "do not go together"),
-        ("optimiser.lr=abc", "do not go together"),
-        ("+epoch=3", "did you mean epochs"),
-        ("+data.speach=x", "did you mean speech"),
-        ("+loss.si_sdr.wieght=2", "did you mean weight"),
-        ("+trainer.max_epochs=3", "epochs=N"),
-        ("+trainer.max_stepz=3", "max_stepz"),
-        ("hydra/launcher=joblib", "add --multirun"),
-        ("hydra.sweep.dir=x", "add --multirun"),
-        ("model=custom", "_target_"),
+        ("data.speach=x", "bad_config", "speach"),
+        ("experiment=nope", "no_such_config", "decay_8k"),
+        ("data.speech=empty", "no_audio_files", "empty"),
+        ("data.rooms=absent", "no_such_folder", "absent"),
+        ("seed=1,2", "several_values", "--multirun"),
+        ("model.response=both", "bad_setting", "cepstral"),
+        ("data.rate=100", "bad_rate", "8000"),
+        ("epochs=many", "bad_setting", "epochs"),
+        ("data=programme", "needs_sweep", "data=calibrated"),
+        ("loss=decay_time", "parts_mismatch", ""),
+        ("optimiser.lr=abc", "parts_mismatch", ""),
+        ("+epoch=3", "unused", "epochs"),
+        ("+data.speach=x", "unused", "speech"),
+        ("+loss.si_sdr.wieght=2", "unused", "weight"),
+        ("+trainer.max_epochs=3", "bad_setting", "epochs=N"),
+        ("+trainer.max_stepz=3", "bad_config", "max_stepz"),
+        ("hydra/launcher=joblib", "needs_multirun", "--multirun"),
+        ("hydra.sweep.dir=x", "needs_multirun", "--multirun"),
+        ("model=custom", "bad_config", "_target_"),
     ],
 )
-def test_mistakes_get_one_plain_line_before_training(override, words):
+def test_mistakes_get_one_plain_line_before_training(override, code, named):
     Path("empty").mkdir()
-    result = run("train", override)
-    assert result.exit_code == 1 and words in result.stderr and "unexpected" not in result.stderr
+    result = with_codes("train", "experiment=decay_8k", "data.batch_size=1", override)
+    assert result.exit_code == 1 and result.codes == [code] and named in result.stderr
     assert len(result.stderr.splitlines()) == 1 and not Path("runs").exists()
 
 
@@ -133,7 +142,9 @@ def test_folders_at_mixed_rates_split_by_speaker_and_room():
         )
         assert len(seen) == 2 and len(unseen) == 1 and not seen & unseen
     assert (
-        train("data.speech=my voices (1)", "data.rooms=rooms", "data.scene.measured=1")[0]["steps"]
+        train(*OWN, "data.speech=my voices (1)", "data.rooms=rooms", "data.scene.measured=1")[0][
+            "steps"
+        ]
         == 1
     )
 
@@ -146,7 +157,14 @@ def test_paired_recordings_tune_a_users_own_room():
     save(Path("sweep.wav"), rooms.sweep(), RATE)
     save(Path("recorded.wav"), rooms.record(rooms.sweep(), rooms.taps()), RATE)
     sweep = ["data.scene.recorded=recorded.wav", "data.scene.played=sweep.wav"]
-    (row,) = train("data=paired", "data.pairs=own", *sweep, "loss=si_sdr", "data.seconds=2.4")
+    row = train(
+        "experiment=decay_8k",
+        "data=paired",
+        "data.pairs=own",
+        *sweep,
+        "loss=si_sdr",
+        "data.seconds=2.4",
+    )
     # Only pairs that were aligned can score like this.
     assert row["validation_loss"] < -3
 

@@ -1,15 +1,15 @@
-"""Manifests as the data of `train` and `evaluate`."""
+"""Folders and manifests as the data of `train` and `evaluate`."""
 
 import json
 from pathlib import Path
 
 import pytest
 import torch
-from support import rooms
+from support import media, rooms
 from support.decays import noise, save
 from support.measuring import run, run_json
 from support.rooms import RATE
-from support.training import OWN, attempt, train
+from support.training import OWN, attempt, command, train
 
 from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io import read_audio, save_room
@@ -17,8 +17,8 @@ from ddsp_dereverb.metrics import srmr
 from ddsp_dereverb.training import corpus
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.corpus import Corpus, load
+from ddsp_dereverb.training.items import make_scenes
 from ddsp_dereverb.training.rooms import Rooms
-from ddsp_dereverb.training.utterances import Utterances
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 NAME = "my talk, (1).jsonl"
@@ -57,9 +57,10 @@ def test_a_kaldi_folder_with_bad_lines(talk, tmp_path):
     with pytest.warns(AudioWarning) as caught:
         pieces = Corpus("data", "all").pieces
     assert [piece.group for piece in pieces] == ["Ann", "Bo"] and not Path("ran").exists()
-    said = [str(each.message) for each in caught]
-    for cause in ("never run", "gone.wav", "before the start", "before the manifest says"):
-        assert sum(cause in line and line.startswith("left out: data/") for line in said) == 1
+    found = {each.message.message.path.split(": ")[1]: each.message.code for each in caught}
+    assert [found[f"data/segments:{line}"] for line in (5, 6)] == ["beyond_the_file"] * 2
+    assert len(caught) == 4 and "is_command" in found.values()
+    assert sum("gone.wav" in str(each.message) for each in caught) == 1
 
 
 def test_a_list_is_grouped_as_its_folder_would_be_and_may_name_profiles(tmp_path):
@@ -74,21 +75,21 @@ def test_a_list_is_grouped_as_its_folder_would_be_and_may_name_profiles(tmp_path
 
 
 def test_the_flag_and_the_key_are_one_run(talk):
-    (by_flag,), (by_key,) = train(*OWN, "--manifest", NAME), train(*OWN, f"data.speech={NAME}")
-    assert by_flag == by_key and by_key["validation_loss"] != train(*OWN)[0]["validation_loss"]
+    (by_flag,), by_key = command(*OWN, "--manifest", NAME), train(*OWN, f"data.speech={NAME}")
+    assert by_flag == by_key and by_key["validation_loss"] != train(*OWN)["validation_loss"]
 
 
 @pytest.mark.parametrize(
-    ("arguments", "words"),
+    ("arguments", "code"),
     [
-        (["--manifest", "talk.wav"], "talk.wav: is not text"),
-        (["--manifest", NAME, "data.speech=."], "list both"),
-        (["data=paired", f"data.pairs={NAME}"], "reverberant/ and dry/"),
+        (["--manifest", "talk.wav"], "bad_manifest"),
+        (["--manifest", NAME, "data.speech=."], "bad_setting"),
+        (["data=paired", f"data.pairs={NAME}"], "no_such_folder"),
     ],
 )
-def test_mistakes_get_one_line(talk, arguments, words):
+def test_mistakes_get_one_line(talk, arguments, code):
     result = attempt(*OWN, *arguments)
-    assert result.exit_code == 1 and words in result.stderr and len(result.stderr.splitlines()) == 1
+    assert result.exit_code == 1 and result.codes == [code] and len(result.stderr.splitlines()) == 1
 
 
 def test_evaluate_scores_each_entry_and_goes_on_after_a_bad_one(talk):
@@ -103,9 +104,23 @@ def test_evaluate_scores_each_entry_and_goes_on_after_a_bad_one(talk):
 @pytest.mark.parametrize("data", ["calibrated", "live_talker"])
 def test_scenes_can_hold_whole_utterances_with_their_text(talk, data):
     settings = [f"data={data}", f"data.speech={NAME}", "data.seconds=null", f"data.rate={RATE}"]
-    scenes = Utterances(compose("evaluate", settings)[0].data, "all", 0)
+    scenes = make_scenes(compose("evaluate", settings)[0], True)
     target = {scenes[n]["text"]: scenes[n]["target"][0] for n in range(2)}["two"]
     said = talk[:, 4 * RATE : 7 * RATE]
     assert torch.cosine_similarity(target[0, 16:][: 3 * RATE], said[0], 0) > 0.9
     (result,) = run_json("evaluate", *settings, "scenes=null", "methods=[mar]", "metrics=[si_sdr]")
     assert len(result["items"]) == 2
+
+
+@pytest.mark.filterwarnings("ignore::ddsp_dereverb.errors.AudioWarning")
+def test_pieces_of_a_phones_and_of_a_joined_file_are_the_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(corpus, "PIECE_SECONDS", 1)
+    (tmp_path / "a.m4a").write_bytes(media.encode("mp4", "aac", media.sound(3)))
+    (tmp_path / "b.mp3").write_bytes(2 * media.encode("mp3", "libmp3lame", media.sound(1.5)))
+    with pytest.warns(AudioWarning):
+        pieces = Corpus(str(tmp_path), "all", by_file=True).pieces
+    for path in tmp_path.iterdir():
+        loaded = [load(piece, media.RATE) for piece in pieces if piece.path == path]
+        assert len(loaded) == 2 and torch.cat(loaded, 1).equal(
+            read_audio(path)[0][:, : 2 * media.RATE]
+        )
