@@ -12,7 +12,7 @@ import click
 from ddsp_dereverb.cli.console import guarded, one_line_warnings
 from ddsp_dereverb.cli.options import PATH, json_option, stacked
 from ddsp_dereverb.cli.remedies import for_command
-from ddsp_dereverb.errors import require
+from ddsp_dereverb.errors import AudioWarning, require
 
 experiment_options = stacked(
     click.argument("overrides", nargs=-1),
@@ -56,6 +56,7 @@ def in_job() -> Iterator[None]:
         # Lightning's tips are about its own settings, which the configs have chosen on purpose.
         logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
         warnings.filterwarnings("ignore", module="lightning")
+        warnings.simplefilter("always", AudioWarning)  # ours come from within its loops
         yield
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.find import find_audio
-from ddsp_dereverb.io.manifests import Entry, read_manifest
+from ddsp_dereverb.io.manifests import Entry, Manifest
 from ddsp_dereverb.training.pieces import (
     Piece,
     Source,
@@ -81,8 +81,8 @@ class Corpus:
             remedy = "give a folder of audio files, or a manifest"
             raise FileError(place, Message("no_such_folder", "does not exist", remedy))
         if self.is_list(place):
-            entries = list(read_manifest(place))
-            groups = [entry.id for entry in entries] if self.by_file else speakers(entries)
+            entries = list((manifest := Manifest(place)).entries())
+            groups = [x.id for x in entries] if self.by_file else speakers(manifest.path, entries)
             return dict(zip(entries, groups, strict=True))
         name = os.path.relpath if self.by_file else group_of
         return {path: name(path, place) for path in self.files(place)}

@@ -86,9 +86,9 @@ def named_speaker(entry: Entry) -> str | None:
     return None
 
 
-def speakers(entries: list[Entry]) -> list[str]:
+def speakers(manifest: Path, entries: list[Entry]) -> list[str]:
     """As the manifest or Kaldi's utt2spk names them, or else as in a folder of the same files."""
-    table = kaldi.companion(entries[0].manifest, "utt2spk") if entries else None
+    table = kaldi.companion(manifest, "utt2spk")
     named = {key: name for _, key, name in kaldi.rows(table)} if table else {}
     found = [entry.path.absolute() for entry in entries if not entry.error and entry.path.exists()]
     root = Path(os.path.commonpath({path.parent for path in found} or {Path()}))

@@ -119,7 +119,7 @@ def test_pieces_of_a_phones_and_of_a_joined_file_are_the_whole(tmp_path, monkeyp
     (tmp_path / "b.mp3").write_bytes(2 * media.encode("mp3", "libmp3lame", media.sound(1.5)))
     with pytest.warns(AudioWarning):
         pieces = Corpus(str(tmp_path), "all", by_file=True).pieces
-    for path in tmp_path.iterdir():
+    for path in tmp_path.glob("?.m*"):
         loaded = [load(piece, media.RATE) for piece in pieces if piece.path == path]
         assert len(loaded) == 2 and torch.cat(loaded, 1).equal(
             read_audio(path)[0][:, : 2 * media.RATE]

@@ -141,12 +141,8 @@ def test_folders_at_mixed_rates_split_by_speaker_and_room():
             {p.group for p in Corpus(folder, s).pieces} for s in ("train", "validation")
         )
         assert len(seen) == 2 and len(unseen) == 1 and not seen & unseen
-    assert (
-        train(*OWN, "data.speech=my voices (1)", "data.rooms=rooms", "data.scene.measured=1")[0][
-            "steps"
-        ]
-        == 1
-    )
+    folders = ["data.speech=my voices (1)", "data.rooms=rooms", "data.scene.measured=1"]
+    assert train(*OWN, *folders)["steps"] == 1
 
 
 def test_paired_recordings_tune_a_users_own_room():
