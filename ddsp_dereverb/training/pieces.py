@@ -103,7 +103,8 @@ def whole(source: Source, group: str) -> Piece:
         pass_on_warnings(reader)
         return Piece(source, group, info.rate, 0, info.frames)
     if source.offset:
-        Piece(source, group, info.rate, 0, 1).read()
+        with open_audio(source) as reader:
+            any(map(len, reader.pieces()))
     if source.duration and source.duration - info.seconds > ROUNDING:
         read_entry(source)
     return Piece(source, group, info.rate, 0, info.frames, source.text)

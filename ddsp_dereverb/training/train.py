@@ -7,10 +7,6 @@ from typing import Any
 
 import lightning
 import torch
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.callbacks import Callback, Timer
 from omegaconf import DictConfig
 from torch import nn
 
@@ -21,11 +17,11 @@ from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weight
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
 from ddsp_dereverb.resources import weights_path
 from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, load_best, progress, validate_start
-from ddsp_dereverb.training.cluster import check_processes, process_settings
 from ddsp_dereverb.training.data import Batch, SceneData, make_batches
 from ddsp_dereverb.training.run_folder import check_folder, claim_folder
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
 from ddsp_dereverb.training.task import Task
+from ddsp_dereverb.training.trainer import make_trainer, planned_steps
 
 
 def part_for(model: nn.Module, state: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
@@ -117,52 +113,6 @@ def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
             cause = f"{settings['_target_']} could not be saved and loaded ({why})"
             remedy = "give it plain arguments, and a state_dict of finite tensors"
             raise InputError(Message("unsavable", cause, remedy)) from error
-
-
-def make_trainer(config: DictConfig, folder: Path) -> lightning.Trainer:
-    settings = {"reload_dataloaders_every_n_epochs": 1} | as_plain(config.trainer)
-    if settings["reload_dataloaders_every_n_epochs"] != 1:
-        cause = "every epoch mixes new data"
-        raise InputError(Message("bad_setting", cause, "remove reload_dataloaders_every_n_epochs"))
-    in_sweep = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
-    settings |= process_settings(settings, in_sweep)
-    loggers = [
-        build(each, **{} if "save_dir" in each else {"save_dir": str(folder)})
-        for each in (config.get("logger") or {}).values()
-        if each
-    ]
-    added = {name: build(each) for name, each in (config.get("callbacks") or {}).items() if each}
-    for name, each in added.items():
-        if not isinstance(each, Callback):
-            cause = f"callbacks.{name} is no callback"
-            raise InputError(Message("bad_setting", cause, "subclass lightning.Callback"))
-    try:
-        # Lightning ignores `max_time` beside a timer.
-        timer = Timer(settings.pop("max_time", None))
-        keeper = Keeper(folder, config.patience, settings.pop("max_steps", -1))
-        trainer: lightning.Trainer = build_partial(settings)(
-            max_epochs=config.epochs,
-            default_root_dir=folder,
-            logger=loggers,
-            callbacks=[*added.values(), timer, keeper],
-        )
-    except InputError:
-        raise
-    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
-        problem = str(error).replace(".__init__() got an unexpected keyword argument", " has no")
-        cause = f"Lightning refuses the trainer's settings: {problem}"
-        raise InputError(Message("bad_config", cause, "check the keys and their values")) from error
-    check_processes(trainer)
-    return trainer
-
-
-def planned_steps(trainer: lightning.Trainer, config: DictConfig) -> int:
-    """Steps of the optimiser. Lightning's own estimate would start the data at the wrong epoch."""
-    limit, batches = trainer.limit_train_batches, config.steps_per_epoch
-    batches = min(limit, batches) if isinstance(limit, int) else int(limit * batches)
-    steps: int = config.epochs * math.ceil(batches / trainer.accumulate_grad_batches)
-    most: int = config.trainer.get("max_steps", -1)
-    return steps if most < 0 else min(steps, most)
 
 
 def train(config: DictConfig) -> dict[str, Any]:

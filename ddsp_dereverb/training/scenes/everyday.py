@@ -75,9 +75,8 @@ def with_echo(taps: Tensor, rate: int, latest: float, rng: random.Random) -> Ten
     return pad(taps, (0, gap)) + pad(copy, (gap, 0))
 
 
-def happens(share: float, rng: random.Random) -> bool:
-    """A share of 0 draws nothing, so that runs saved without that field keep their items."""
-    return bool(share) and rng.random() < share
+def measured_badly(taps: Tensor, rate: int, error: float, rng: random.Random) -> Tensor:
+    return taps + error * tail_elsewhere(split_direct(taps, rate)[1], rate, rng)
 
 
 def invert(heard: Tensor, profile: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
@@ -147,7 +146,7 @@ class Everyday(RoomScene):
         return taps / rooms.speech_band_gain(taps, rate)
 
     def talker(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
-        if happens(self.made_up, rng):
+        if rng.random() < self.made_up:
             voice = at_level(synthetic_voice(seconds, rate, rng)[None], -26)
         else:
             voice = sources.voice(seconds, rate, rng)
@@ -185,9 +184,9 @@ class Everyday(RoomScene):
 
     def staleness(self, taps: Tensor, rate: int, rng: random.Random) -> tuple[Tensor, float, float]:
         """A profile of the room, how far the talker is from its spot, and how far that seems."""
-        kind, (direct, tail) = rng.random(), split_direct(taps, rate)
+        kind = rng.random()
         error = log_uniform(rng, 0.003, 0.03 if kind < 0.25 else 0.25)
-        profile = direct + tail + error * tail_elsewhere(tail, rate, rng)
+        profile = measured_badly(taps, rate, error, rng)
         metres = 0.0 if kind < 0.35 else log_uniform(rng, 0.005, 0.12) if kind < 0.88 else 0.5
         seems = metres * math.exp(rng.gauss(0, 0.4)) if kind < 0.88 else log_uniform(rng, 0.01, 0.3)
         return profile, metres, seems
@@ -195,10 +194,10 @@ class Everyday(RoomScene):
     def knocks(self, heard: Tensor, voice: Tensor, rate: int, rng: random.Random) -> Tensor:
         """Key clicks and plosive pops, at their level beside `heard`."""
         knocks = torch.zeros_like(heard)
-        if happens(self.typing, rng):
+        if rng.random() < self.typing:
             clicks = keystrokes(heard.shape[-1], rate, rng)
             knocks += at_level(clicks, -rng.uniform(5, 28)) * rms(heard)
-        if happens(self.popping, rng):
+        if rng.random() < self.popping:
             knocks += pops(voice, rate, rng)
         return knocks
 
@@ -211,7 +210,7 @@ class Everyday(RoomScene):
         dry, wordless, profile = rng.random() < self.dry, rng.random() < self.wordless, None
         if dry:
             heard = target = source if guest is None else source + guest
-            if happens(self.call_echo, rng):
+            if rng.random() < self.call_echo:
                 taps = with_echo(pad(torch.ones(1, 1), (0, rate // 100)), rate, 0.5, rng)
                 heard = convolve(heard, taps)[:, : heard.shape[-1]]
         else:
@@ -246,7 +245,7 @@ class Everyday(RoomScene):
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         tracks, samples = self.take(sources, seconds, rate, rng), round(seconds * rate)
-        if happens(self.spliced, rng):
+        if rng.random() < self.spliced:
             guest = replace(self, profiled=0).take(sources, seconds, rate, rng)
             tracks[3] = 0  # the network is given an inverted take for a whole block, or none
             time = torch.arange(samples) / rate - rng.uniform(0.25, 0.75) * seconds

@@ -7,34 +7,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
-from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
-from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
+from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.pieces import load
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
+from ddsp_dereverb.training.scenes.everyday import direct_sound, invert, measured_badly
 from ddsp_dereverb.training.sources import Sources, from_direct_sound
 
 # Reflections this soon after the direct sound belong to the target, as prediction keeps them.
 EARLY_SECONDS = 0.016
-
-
-def without_room(dry: Tensor, taps: Tensor, rate: int) -> Tensor:
-    """The dry sound with the broad colour and level of the first 30 ms of a response.
-
-    A listener cannot tell that colour from the voice's own, so a network is not asked to.
-    """
-    window = fit_length(taps, round(0.032 * rate)) * torch.cos(
-        torch.linspace(0, math.pi / 2, round(0.032 * rate))
-    )
-    colour = smooth_over_octaves(power(torch.fft.rfft(window)), 1.5, least_bins=4).sqrt()
-    size = fast_size(dry.shape[-1] + rate // 20)
-    early_hz, hz = (bin_frequencies(n, rate, dry) for n in (window.shape[-1], size))
-    shaped = torch.fft.irfft(torch.fft.rfft(dry, size) * interpolate(colour, early_hz, hz), size)
-    return shaped.roll(round(rooms.DIRECT_SECONDS * rate), -1)[:, : dry.shape[-1]]
 
 
 @dataclass
@@ -53,17 +36,6 @@ class Reverberant(RoomScene):
     music: Share = 0.05
     inverted: Share = 0.0
 
-    def invert(self, heard: Tensor, taps: Tensor, rate: int, rng: random.Random) -> Tensor:
-        taps, lead = taps[:, :rate], round(rooms.DIRECT_SECONDS * rate)
-        other = rooms.SimulatedRoom.draw(rng, (0.3, 0.9), (0, 0)).response(rate, rng)
-        error = fit_length(other, taps.shape[-1])
-        error[:, : 2 * lead] = 0
-        error *= rooms.speech_band_gain(taps, rate) * 10 ** (rng.uniform(-40, -14) / 20)
-        division = SpectralDivision(rooms.log_uniform(rng, 1e-3, 5e-2)).requires_grad_(False)
-        size = fast_size(heard.shape[-1] + rate)
-        gain = division.gain(taps + error, size, rate, lead, None)
-        return torch.fft.irfft(torch.fft.rfft(heard, size) * gain, size)[:, : heard.shape[-1]]
-
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
         kind, samples = rng.random(), round(seconds * rate)
         if kind < self.music:
@@ -81,9 +53,9 @@ class Reverberant(RoomScene):
             taps = self.response(sources, rate, rng)
             heard = add_noise(convolve(source, taps), rate, rng.uniform(*self.snr_db), rng)
             if rng.random() < self.inverted:
-                both = torch.cat([heard, fit_length(taps, heard.shape[-1])])
-                heard, taps = self.invert(both, taps, rate, rng).split(1)
-            heard, target = heard[:, :samples], without_room(source, taps, rate)
+                profile = measured_badly(taps, rate, rooms.log_uniform(rng, 0.01, 0.2), rng)
+                heard = invert(heard, profile, rate, 0.0, rng)
+            heard, target = heard[:, :samples], direct_sound(source, taps, rate)
         gain = 0.05 / (rms(heard) + 1e-9)
         if sources.augment and rng.random() < 0.08:
             gain = gain * (torch.arange(samples) < rng.uniform(0.7, 0.95) * samples)

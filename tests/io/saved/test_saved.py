@@ -17,7 +17,7 @@ from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import load_room, load_weights, save_room, save_weights
 from ddsp_dereverb.networks import MaskNetwork
-from ddsp_dereverb.training.train import read_checkpoint
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 
 SAVED = Path(__file__).parent
 
