@@ -1,14 +1,19 @@
 """The default's prediction, which spends little on one microphone."""
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
-from ddsp_dereverb.dereverb.blind.guided import GuidedPrediction
+from ddsp_dereverb.dereverb.arrays import is_array
+from ddsp_dereverb.dereverb.blind.guided import guided_late_sound
 from ddsp_dereverb.dereverb.prediction.mar import MAR
-from ddsp_dereverb.dsp.lengths import Lengths, if_padded
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.lengths import Lengths, at_rate, of_items, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.networks.masking import MaskNetwork
 
+# Above half of these, tails are short and near the noise, and are left to the network.
+ARRAY_RATE, SINGLE_RATE = 16_000, 8000
 GAP_STFT, GAP_BINS = STFT(0.064, 0.032, "sine"), slice(8, 240)
 # By chance, a filter lowers dry speech by up to 0.25 dB. In a steady room it gets 1.3 dB or more.
 CHANCE_DB, SURE_DB = 0.3, 0.6
@@ -23,23 +28,50 @@ def emptying_db(before: Tensor, after: Tensor, rate: int) -> Tensor:
     return mean_over(fall, sounding)[:, 0]
 
 
-class GatedPrediction(GuidedPrediction):
+class GatedPrediction(nn.Module):
     """For one microphone, prediction needs no guide, and counts only as far as it opens gaps.
 
     The restoring network follows it, and does as well there with early reflections and above 4 kHz,
     so the frames are long and few. An array can cancel early reflections, and gets a short delay.
+    The audio is `(batch, channel, time)` before and after.
+
+    Args:
+        network: A mono one, whose estimate of the dry sound gives an array's first weights.
     """
 
-    rate_of_singles = 8000
-
     def __init__(self, network: MaskNetwork) -> None:
-        super().__init__(network)
+        super().__init__()
+        self.network = network
         self.mono = MAR(0.096, 0.032, delay=0.064, length=0.7, iterations=2, tolerance=0)
         self.multichannel = MAR(0.04, 0.01, delay=0.01, length=0.3, iterations=1)
         # The network magnifies the filter's rounding, which more loading keeps small.
         self.multichannel.most_unknowns, self.multichannel.loading = 88, 5e-5
 
-    def late_in_singles(self, audio: Tensor, rate: int, lengths: Lengths) -> Tensor:
-        dry: Tensor = self.mono(audio, rate, **if_padded(lengths))
-        share = (emptying_db(audio, dry, rate) - CHANCE_DB) / (SURE_DB - CHANCE_DB)
-        return share.clamp(0, 1) * (audio - dry)
+    def _late_in_singles(self, audio: Tensor, rate: int, lengths: Lengths) -> Tensor:
+        """For `(row, 1, time)` channels that are predicted each from its own past."""
+        low_rate = min(rate, SINGLE_RATE)
+        low = resample(audio, rate, low_rate, lengths)
+        dry = self.mono(low, low_rate, lengths=at_rate(lengths, rate, low_rate))
+        share = (emptying_db(low, dry, low_rate) - CHANCE_DB) / (SURE_DB - CHANCE_DB)
+        return resample(share.clamp(0, 1) * (low - dry), low_rate, rate)[..., : audio.shape[-1]]
+
+    def forward(
+        self, audio: Tensor, rate: int, one_array: bool = False, lengths: Lengths = None
+    ) -> Tensor:
+        if audio.shape[1] == 1:
+            return within(audio - self._late_in_singles(audio, rate, lengths), lengths)
+        low_rate = min(rate, ARRAY_RATE)
+        low, own = resample(audio, rate, low_rate, lengths), at_rate(lengths, rate, low_rate)
+        array = is_array(low, self.network.transform, low_rate, own)[:, None]
+        # Fetched together, since a GPU is waited for each time.
+        marks = torch.cat([array, ~array & low.any(-1)], 1).cpu()
+        joint, alone = marks[:, 0].nonzero()[:, 0], marks[:, 1:].nonzero(as_tuple=True)
+        late = torch.zeros_like(audio)
+        if len(joint):
+            parts, own = (self.multichannel, self.network), of_items(own, joint)
+            found = guided_late_sound(*parts, low[joint], low_rate, one_array, own)
+            late[joint] = resample(found, low_rate, rate)[..., : audio.shape[-1]]
+        if len(alone[0]):
+            own = of_items(lengths, alone[0])
+            late[alone] = self._late_in_singles(audio[alone][:, None], rate, own)[:, 0]
+        return within(audio - late, lengths)

@@ -1,22 +1,25 @@
-"""How a room has changed since its sweep, found from which inverse gives the sparsest sound.
+"""How a room and its recorder have changed since the sweep: the stretch, and the channels' gains.
 
-Warmer air or another clock stretches the response in time. Any other change leaves an error, which
-an inverse turns into ringing at the response's notches unless it is regularised enough.
+Warmer air or another clock stretches the response in time.
 """
 
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, LowBand, band_means
-from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency
+from ddsp_dereverb.dereverb.calibrated.sparsity import LowBand
+from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.lengths import Lengths
+from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import take_complex
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.dsp.stft import power
 
 # Each search has a top frequency, a step, and a number of steps either way. Low bands tolerate
 # a coarse step; the first search spans 6 °C either way, at 0.17 % per degree.
 SEARCHES = ((1000, 5e-4, 20), (2000, 2e-4, 3), (4000, 6e-5, 2))
-TRIED_EPSILONS = (1e-4, 1e-3, 4e-3, 1.6e-2, 6.4e-2)
+# Drift is not yet known when the channels' gains are fitted, and matters least in the bass.
+GAIN_BAND_HZ = (100, 1000)
+# The source and the gains are estimated in turn. The floor guards notches that all channels share.
+GAIN_ROUNDS, GAIN_FLOOR = 4, 1e-3
 
 
 def stretched(transfer: Tensor, stretch: Tensor, bins: int) -> Tensor:
@@ -52,18 +55,14 @@ def find_stretch(
     return best
 
 
-@torch.no_grad()
-def find_epsilon(heard: Tensor, transfer: Tensor, shape: Tensor, rate: int, length: int) -> Tensor:
-    """The `(batch, 1, freq)` regulariser, relative to `shape`, that rings least in each band."""
-    low, scores = LowBand(heard, rate, length, EDGES_HZ[-1]), []
-    transfer, shape = transfer[..., : low.bins], shape[..., : low.bins]
-    density = power(transfer).sum(-2, keepdim=True)
-    for epsilon in TRIED_EPSILONS:
-        levels, hz = low.fullness(
-            transfer.conj_physical() * (density + epsilon * shape).reciprocal()
-        )
-        bands, centres = band_means(hz, (0, rate / 2))
-        scores.append(levels @ bands.T)
-    best = torch.tensor(TRIED_EPSILONS).log().to(shape)[torch.stack(scores).argmin(0)]
-    hz = bin_frequencies(2 * (heard.shape[-1] - 1), rate, heard)
-    return over_log_frequency(best, centres, hz).exp()
+def channel_gains(heard: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
+    """`(batch, channel, 1)` gains by which a take's channels differ from the calibration's."""
+    gains = torch.ones_like(heard.real[..., :1])
+    for _ in range(GAIN_ROUNDS):
+        paths = transfer * gains
+        source = (paths.conj_physical() * heard).sum(-2, keepdim=True)
+        expected = transfer * source / (power(paths).sum(-2, keepdim=True) + GAIN_FLOOR)
+        agreement = ((expected.conj_physical() * heard).real * weight).sum(-1, keepdim=True)
+        gains = agreement / ((power(expected) * weight).sum(-1, keepdim=True) + TINY)
+        gains = gains * (gains.square().mean(-2, keepdim=True) + TINY).rsqrt()
+    return gains

@@ -9,11 +9,15 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.complex_response import direct_index
 from ddsp_dereverb.dereverb.calibrated.doubt import DOUBT_HZ, Paths, Verdict, find_doubt
-from ddsp_dereverb.dereverb.calibrated.drift import find_stretch, stretched
+from ddsp_dereverb.dereverb.calibrated.drift import (
+    GAIN_BAND_HZ,
+    channel_gains,
+    find_stretch,
+    stretched,
+)
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
 from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, summed
 from ddsp_dereverb.dereverb.calibrated.stacks import Stack, stacks
-from ddsp_dereverb.dereverb.calibrated.transfer import GAIN_BAND_HZ, channel_gains
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.division import (
     ENVELOPE_HZ,

@@ -1,8 +1,5 @@
 """How full a spectrogram is. Reverberation fills the gaps that dry sound leaves."""
 
-from itertools import pairwise
-
-import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import fast_size
@@ -24,17 +21,6 @@ def summed(values: Tensor) -> Tensor:
 def fullness(density: Tensor, floor: float = 1e-3, counts: Lengths = None) -> Tensor:
     """log(power / the bin's mean power + floor). Its mean is lower for sparser sound."""
     return (density / (mean_within(density, counts) + TINY) + floor).log()
-
-
-def band_means(hz: Tensor, within_hz: tuple[float, float]) -> tuple[Tensor, list[float]]:
-    """`(band, freq)` weights that average over up to four broad bands, and the bands' centres."""
-    low, high = within_hz
-    edges = [max(EDGES_HZ[0], low), *(e for e in EDGES_HZ[1:-1] if 1.4 * low < e < high / 1.4)]
-    edges.append(max(min(EDGES_HZ[-1], high), 1.1 * edges[-1]))
-    bounds = torch.tensor(edges).to(hz)[:, None]
-    bands = ((hz >= bounds[:-1]) & (hz < bounds[1:])).to(hz)
-    centres = [(below * above) ** 0.5 for below, above in pairwise(edges)]
-    return bands / bands.sum(1, keepdim=True).clamp(min=1), centres
 
 
 def quick_size(least: int, whole: int, rate: int) -> int:

@@ -1,14 +1,19 @@
 """Which items of a batch one long FFT can invert together, and their rooms as one."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.calibrated.transfer import fft_size
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
+from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.lengths import stacked
+
+# Stretching interpolates between bins, which must lie close for that: the FFT spans at least this
+# many lengths of the response, and this many seconds.
+LEAST_FFT_RESPONSES, LEAST_FFT_SECONDS = 6, 8
 
 
 class Stack(NamedTuple):
@@ -22,6 +27,16 @@ class Stack(NamedTuple):
     response: Tensor
     ratio: Tensor
     band_hz: tuple[Tensor, Tensor]
+
+
+def fft_size(length: int, taps: int, rate: int) -> int:
+    """Long enough for stretching, and for the inverse to ring both ways without wrapping.
+
+    It has four sizes to the octave, so that clips of about one length can share it.
+    """
+    seconds = max((length + 2 * taps) / rate, LEAST_FFT_RESPONSES * taps / rate, LEAST_FFT_SECONDS)
+    step = 2 ** (math.floor(math.log2(seconds)) - 2)
+    return fast_size(math.ceil(seconds / step) * step * rate)
 
 
 def stacks(
