@@ -4,7 +4,6 @@ import pickle
 
 import pytest
 import torch
-from ddsp_dereverb.dereverb.masked.inverse import CalibratedInverse
 from support.decays import noise
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -37,7 +36,7 @@ def calibrated(module, x):
     response = (
         x.new_ones(2, 1000, dtype=torch.promote_types(x.dtype, torch.float32)).cumsum(-1).sin()
     )
-    return module(x, Calibration(response, ratio(response)), RATE)[0]
+    return module(x, Calibration(response, ratio(response)), RATE).inverted
 
 
 def online(module, x):
@@ -47,6 +46,10 @@ def online(module, x):
 
 def small(core, **sizes):
     return lambda: networks.MaskNetwork(core, **sizes).eval()
+
+
+def prediction():
+    return dereverb.GatedPrediction(small("compact", channels=1, width=16, blocks=1)())
 
 
 STAGES = {
@@ -59,7 +62,9 @@ STAGES = {
     "division": (dereverb.SpectralDivision, lambda m, x: m(x, x[..., :900], RATE, 9, (50, 3000))),
     "cepstral chain": (lambda: dereverb.DecayedDeconvolution("cepstral", frame=0.25), whole_chain),
     "complex chain": (lambda: dereverb.DecayedDeconvolution(frame=0.25), whole_chain),
-    "calibrated inverse": (CalibratedInverse, calibrated),
+    "graded inverse": (dereverb.GradedInverse, calibrated),
+    "gated prediction": (prediction, plain),
+    "gated prediction of mono": (prediction, lambda m, x: m(x[..., :1, :], RATE)),
     "tail": (dereverb.TailSuppression, lambda m, x: m(x, RATE, {500: 0.6, 2000: 0.4})),
     "mar": (lambda: dereverb.MAR(iterations=2), plain),
     "online mar": (lambda: dereverb.OnlineMAR(RATE), online),
@@ -88,8 +93,9 @@ stages = pytest.mark.parametrize(("make", "call"), STAGES.values(), ids=STAGES)
 everything = pytest.mark.parametrize(
     ("make", "call"), (STAGES | LOSSES).values(), ids=STAGES | LOSSES
 )
-# `CalibratedInverse` is a part of `Dereverb`, and its searches make a graph too long to test.
-TRACED = {name: each for name, each in (STAGES | LOSSES).items() if name != "calibrated inverse"}
+# The one's searches make a graph too long to test, and the other chooses by what it hears.
+DECIDING = ("graded inverse", "gated prediction")
+TRACED = {name: each for name, each in (STAGES | LOSSES).items() if name not in DECIDING}
 traced = pytest.mark.parametrize(("make", "call"), TRACED.values(), ids=TRACED)
 GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 
@@ -131,7 +137,7 @@ def test_silence_has_finite_output_and_gradients(make, call):
     assert all(x.isfinite().all() for x in (found, silence.grad, *gradients))
 
 
-@everything
+@traced
 def test_no_tensor_is_left_on_the_cpu(make, call):
     """Fake tensors raise on a mix of devices, as real ones do, and need no GPU."""
     module = make()

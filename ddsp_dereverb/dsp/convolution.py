@@ -1,17 +1,21 @@
-"""Convolution and resampling through the FFT."""
+"""FFTs of whole recordings, and convolution and resampling through them."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.lengths import Lengths, at_rate, within
+from ddsp_dereverb.dsp.parallel import is_watched
 from ddsp_dereverb.dsp.stft import at_least_single
 
 # Long audio is resampled in pieces that fit a cache, which overlap by the filter's ringing.
 PIECE_SECONDS, RINGING_SECONDS = 1.0, 0.14
+# On a CPU, torch plans each transform anew. For one row of this size or more that takes most of the
+# time, and NumPy is two to four times as fast. Before version 2, it has only double precision.
+LEAST_SIZE = 2**14 if np.lib.NumpyVersion(np.__version__) >= "2.0.0" else math.inf
 
 
 def fast_size(samples: int) -> int:
@@ -35,6 +39,30 @@ def fast_size(samples: int) -> int:
 def fit_length(audio: Tensor, samples: int) -> Tensor:
     """Cut, or pad with zeros, at the end."""
     return pad(audio, (0, samples - audio.shape[-1]))
+
+
+def _suits_numpy(values: Tensor, size: int, dtype: torch.dtype) -> bool:
+    plain = not is_watched(values) and values.dtype == dtype
+    return plain and size >= LEAST_SIZE and 0 < values.numel() == values.shape[-1]
+
+
+def long_rfft(audio: Tensor, size: int) -> Tensor:
+    """`torch.fft.rfft(audio, size)`, up to rounding."""
+    if not _suits_numpy(audio, size, torch.float32):
+        spectrum: Tensor = torch.fft.rfft(audio, size)
+        return spectrum
+    with np.errstate(all="ignore"):
+        # Unscaled, it would work in double precision.
+        return torch.from_numpy(np.fft.rfft(audio.numpy(force=True), size, norm="forward")) * size
+
+
+def long_irfft(spectrum: Tensor, size: int) -> Tensor:
+    """`torch.fft.irfft(spectrum, size)`, up to rounding."""
+    if not _suits_numpy(spectrum, size, torch.complex64):
+        audio: Tensor = torch.fft.irfft(spectrum, size)
+        return audio
+    with np.errstate(all="ignore"):
+        return torch.from_numpy(np.fft.irfft(spectrum.numpy(force=True), size))
 
 
 def convolve(audio: Tensor, taps: Tensor) -> Tensor:

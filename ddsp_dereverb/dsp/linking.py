@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
-from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import make_window, power
 
 FRAME_SECONDS = 0.032
@@ -17,8 +17,6 @@ _EDGES_HZ = (150, 400, 800, 1600, 4000)
 # One minus the cosine between two envelopes. Measured B-format reaches 0.023, and a dry voice
 # beside the same with a room that adds 3 dB starts at 0.03. In between, equal dryness decides.
 _ALIKE, _UNLIKE, _SAME_DRYNESS_DB = 0.025, 0.045, 0.3
-# A channel of mere hiss can lose nearly everything, and what is left of it is not worth raising.
-_WIDEST_SPREAD = 10.0
 
 
 def frame_spectra(audio: Tensor, rate: int) -> Tensor:
@@ -27,10 +25,6 @@ def frame_spectra(audio: Tensor, rate: int) -> Tensor:
     frames = pad(audio, (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
     spectra: Tensor = torch.fft.rfft(frames * make_window("hann", size, audio))
     return spectra
-
-
-def runs_of_spectra(audio: Tensor, rate: int) -> list[Tensor]:
-    return [frame_spectra(audio, rate)]
 
 
 def envelope_products(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
@@ -60,21 +54,3 @@ def linked_channels(products: Tensor) -> Tensor:
     for _ in range(channels.bit_length()):  # a neighbour's neighbour is in the array too
         links = (links @ links).clamp(max=1)
     return links
-
-
-def makeup_gains(before: Tensor, after: Tensor, links: Tensor) -> Tensor:
-    """The `(..., channel)` gains that take each linked group from one energy back to the other."""
-    wanted, found = ((links * energy[..., None, :]).sum(-1) for energy in (before, after))
-    audible = (wanted > TINY**2) & (found > TINY**2)
-    gains = (wanted.where(audible, 1) / found.where(audible, 1)).sqrt()
-    lowest = gains.where(audible, gains.amax(-1, keepdim=True)).amin(-1, keepdim=True)
-    return gains.minimum(_WIDEST_SPREAD * lowest).where(audible, lowest)
-
-
-def matching_gains(audio: Tensor, reference: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
-    """`(..., channel, 1)` to make `audio` as loud as `reference`: one for all of an array."""
-    scale = peak_scale(reference)
-    reference = reference / scale
-    links = linked_channels(envelope_products(reference, rate, lengths))
-    before, after = (each.square().mean(-1) for each in (reference, audio / scale))
-    return makeup_gains(before, after + TINY, links)[..., None]

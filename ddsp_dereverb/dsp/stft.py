@@ -49,11 +49,6 @@ def waveform(audio: Tensor, axes: int = 1) -> Tensor:
     return at_least_single(audio)
 
 
-def complex_type(like: Tensor) -> torch.dtype:
-    """`dtype.to_complex` does not compile."""
-    return torch.complex128 if like.dtype == torch.float64 else torch.complex64
-
-
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Switches mixed precision off, around features and solves that need float32."""
     kind = like.device.type

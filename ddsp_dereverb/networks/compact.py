@@ -12,8 +12,8 @@ from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 from ddsp_dereverb.dsp.products import linear
 from ddsp_dereverb.dsp.stft import Parts, Spectrum, full_precision, power
-from ddsp_dereverb.networks.convolution import Dense, FrameConv
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
+from ddsp_dereverb.networks.layers import Dense, FrameConv
 from ddsp_dereverb.networks.trunk import Trunk, width_last
 
 FLOOR = 1e-7

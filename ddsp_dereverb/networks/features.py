@@ -21,10 +21,6 @@ def unit_gain(spectrum: Spectrum, spacing_hz: float) -> Tensor:
     return (level + TINY).rsqrt()
 
 
-def normalise(spectrum: Tensor, spacing_hz: float) -> Tensor:
-    return spectrum * unit_gain(spectrum, spacing_hz)
-
-
 def compress(spectrum: Spectrum) -> Tensor:
     """Magnitudes become log(1 + magnitude); real and imaginary parts become channels."""
     magnitude = (power(spectrum) + 1e-12).sqrt()

@@ -10,16 +10,15 @@ from ddsp_dereverb.dsp.lengths import (
     Lengths,
     as_batch,
     checked_lengths,
-    if_padded,
     of_rows,
     within,
 )
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, complex_type, frame_sizes, waveform
+from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, frame_sizes, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.cnn import CNNCore
 from ddsp_dereverb.networks.compact import CompactCore
-from ddsp_dereverb.networks.features import normalise, unit_gain
+from ddsp_dereverb.networks.features import unit_gain
 from ddsp_dereverb.networks.unet import UNetCore
 
 
@@ -77,15 +76,9 @@ class MaskNetwork(nn.Module):
     def masks(self, spectrum: Spectrum, rate: int, lengths: Lengths = None) -> Tensor:
         """`(batch, output, input, freq, frame)` masks for `transform` of audio with `lengths`."""
         spacing_hz = rate / frame_sizes(rate, self.transform.frame, self.transform.hop)[0]
-        seen: Spectrum
-        if isinstance(spectrum, Parts):
-            gain = unit_gain(spectrum, spacing_hz)
-            seen = Parts(gain * spectrum.real, gain * spectrum.imag)
-        else:
-            seen = normalise(spectrum, spacing_hz).to(complex_type(self.scale))
-        masks: Tensor = self.core(
-            seen, spacing_hz, **if_padded(self.transform.frames(lengths, rate))
-        )
+        gain, dtype = unit_gain(spectrum, spacing_hz), self.scale.dtype
+        seen = Parts((gain * spectrum.real).to(dtype), (gain * spectrum.imag).to(dtype))
+        masks: Tensor = self.core(seen, spacing_hz, self.transform.frames(lengths, rate))
         masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
         return masks.unflatten(1, (self.channels, self.channels))
 
@@ -95,7 +88,7 @@ class MaskNetwork(nn.Module):
         own = of_rows(lengths, len(items))
         scale = peak_scale(items)
         spectrum = self.transform(items / scale, rate)
-        masks = self.masks(spectrum.expand(-1, self.channels, -1, -1), rate, **if_padded(own))
+        masks = self.masks(spectrum.expand(-1, self.channels, -1, -1), rate, own)
         kept = masks.mT.sum((1, 2)).mT[:, None] / self.channels * spectrum
         sound = self.transform.inverse(kept, rate, audio.shape[-1]) * scale
         return within(sound, own).reshape(audio.shape)
@@ -121,6 +114,6 @@ class MaskNetwork(nn.Module):
         items, own = as_batch(audio, lengths)
         scale = peak_scale(items)
         spectrum = self.transform(items / scale, rate)
-        kept = (self.masks(spectrum, rate, **if_padded(own)) * spectrum[:, None]).sum(2)
+        kept = (self.masks(spectrum, rate, own) * spectrum[:, None]).sum(2)
         sound = self.transform.inverse(kept, rate, audio.shape[-1]) * scale
         return within(sound, own).reshape(audio.shape)

@@ -15,9 +15,8 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from ddsp_dereverb.dsp.lengths import Lengths, held, in_steps, of_rows
-from ddsp_dereverb.networks.convolution import Conv3x3, Dense, FrameConv, FrameUpsampling
+from ddsp_dereverb.networks.layers import Conv3x3, Dense, FrameConv, FrameUpsampling, in_tiles
 from ddsp_dereverb.networks.recurrence import Recurrent
-from ddsp_dereverb.networks.tiles import Tiles, in_tiles
 
 BAND_STRIDE, FRAME_STRIDE = 4, 2
 
@@ -99,7 +98,7 @@ class Bottleneck(Recurrent):
     def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
         frames = features.shape[1]
         inputs = [features, self.over_time(features, counts), frame_marks(counts, frames)]
-        return in_tiles(self.over_bands, inputs, 1, frames, reach=1, owner=self)[0]
+        return in_tiles(self, self.over_bands, inputs, frames, reach=1)[0]
 
 
 class Trunk(nn.Module):
@@ -130,11 +129,13 @@ class Trunk(nn.Module):
         place = self.place.index_select(0, rows)[:, 0].to(coarse.dtype)
         return width_last(fine), width_last(middle), coarse + place
 
-    def up(self, fine: Tensor, middle: Tensor, coarse: Tensor, marked: Tensor | None) -> Tensor:
+    def up(
+        self, fine: Tensor, middle: Tensor, coarse: Tensor, marked: Tensor | None
+    ) -> tuple[Tensor]:
         coarse = self.bottleneck[-1](coarse)
         middle = self.decode(self.unquarter(as_image(coarse)) + as_image(middle), marked)
         fine = silu(self.unhalve(middle) + as_image(fine))
-        return width_last(self.finish(fine, marked))
+        return (width_last(self.finish(fine, marked)),)
 
     def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
         """`counts` are the frames of each item of a padded batch."""
@@ -142,16 +143,14 @@ class Trunk(nn.Module):
         features, counts = held(features, counts), in_steps(counts, FRAME_STRIDE)
         features = pad(features, (0, -frames % FRAME_STRIDE, 0, -bands % BAND_STRIDE), "replicate")
         marked = None if counts is None else frame_marks(counts * FRAME_STRIDE, features.shape[-1])
-        growth = self.stem.out_channels / self.stem.in_channels / 2
-        tiles = Tiles([features], 1, features.shape[-1] // FRAME_STRIDE, 2, growth, self)
-        parts = [self.down(*each) for each in tiles.cut(width_last(features), marked)]
-        del features
-        (features,) = tiles.joined(each[2:] for each in parts)
-        skips = [parts.pop()[:2] for _ in range(len(parts))]
+        steps, growth = (
+            features.shape[-1] // FRAME_STRIDE,
+            self.stem.out_channels / features.shape[1],
+        )
+        *skips, features = in_tiles(
+            self, self.down, [width_last(features), marked], steps, 2, growth / 2
+        )
         for block in list(self.bottleneck)[:-1]:
             features = block(features, counts)
-        (seen,) = tiles.joined([self.up(*skips.pop(), *x)] for x in tiles.cut(features, marked))
+        (seen,) = in_tiles(self, self.up, [*skips, features, marked], steps, 2, 1 / 2)
         return width_last(seen[:, :frames, :bands])
-
-    def through(self, last: Any, features: Tensor, counts: Lengths = None) -> list[Tensor]:
-        return [width_last(x) for x in last(width_last(self(features, counts)))]

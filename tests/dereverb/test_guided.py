@@ -16,7 +16,7 @@ def test_all_separate_talkers_share_one_call():
     talkers = voices[:, :24_000] * (turns + 0.01)
     audio = torch.stack([talkers, talkers.roll(1, 0)])
     alone = apply_network(network, audio.flatten(0, 1)[:, None], 8000).view_as(audio)
-    network.core.register_forward_hook(lambda _, inputs, __: calls.append(len(inputs[0])))
+    network.register_forward_hook(lambda _, inputs, __: calls.append(len(inputs[0])))
     together = apply_network(network, audio, 8000)
     assert calls == [2, 4]
     torch.testing.assert_close(together, alone, atol=1e-3 * alone.abs().max(), rtol=0)

@@ -4,7 +4,9 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
-from ddsp_dereverb.dsp.fourier import LEAST_SIZE, long_irfft, long_rfft
+from ddsp_dereverb.dsp.convolution import long_irfft, long_rfft
+
+LEAST_SIZE = 2**14
 
 
 def assert_rounds_to(found, expected, dtype):

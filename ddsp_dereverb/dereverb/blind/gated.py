@@ -9,7 +9,7 @@ from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.lengths import Lengths, at_rate, of_items, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
-from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.dsp.stft import STFT, power, waveform
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 # Above half of these, tails are short and near the noise, and are left to the network.
@@ -37,6 +37,11 @@ class GatedPrediction(nn.Module):
 
     Args:
         network: A mono one, whose estimate of the dry sound gives an array's first weights.
+
+    Example:
+        >>> prediction = GatedPrediction(MaskNetwork(channels=1, width=16, blocks=1))
+        >>> prediction(torch.randn(3, 2, 8000), 8000).shape
+        torch.Size([3, 2, 8000])
     """
 
     def __init__(self, network: MaskNetwork) -> None:
@@ -58,6 +63,7 @@ class GatedPrediction(nn.Module):
     def forward(
         self, audio: Tensor, rate: int, one_array: bool = False, lengths: Lengths = None
     ) -> Tensor:
+        audio = waveform(audio, 3)
         if audio.shape[1] == 1:
             return within(audio - self._late_in_singles(audio, rate, lengths), lengths)
         low_rate = min(rate, ARRAY_RATE)

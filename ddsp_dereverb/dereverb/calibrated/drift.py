@@ -63,6 +63,7 @@ def channel_gains(heard: Tensor, transfer: Tensor, weight: Tensor) -> Tensor:
         source = (paths.conj_physical() * heard).sum(-2, keepdim=True)
         expected = transfer * source / (power(paths).sum(-2, keepdim=True) + GAIN_FLOOR)
         agreement = ((expected.conj_physical() * heard).real * weight).sum(-1, keepdim=True)
-        gains = agreement / ((power(expected) * weight).sum(-1, keepdim=True) + TINY)
+        # Silence leaves them at 1, and so keeps the inverse's gradients finite.
+        gains = (agreement + TINY) / ((power(expected) * weight).sum(-1, keepdim=True) + TINY)
         gains = gains * (gains.square().mean(-2, keepdim=True) + TINY).rsqrt()
     return gains

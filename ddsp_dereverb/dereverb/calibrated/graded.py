@@ -27,12 +27,11 @@ from ddsp_dereverb.dereverb.ciba.division import (
     transfer_function,
 )
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
-from ddsp_dereverb.dsp.convolution import fit_length
+from ddsp_dereverb.dsp.convolution import fit_length, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency, regrid
-from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.lengths import Lengths, listed, of_items, of_rows, within
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power
+from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
 from ddsp_dereverb.simulation.movement import split_direct
 
 # Of the plain inverse with which the stretch is found.
@@ -175,12 +174,19 @@ class GradedInverse(nn.Module):
     of 1 come close to the least squared error for a diffuse tail.
 
     Args:
-        linear: Holds the decay and ε curves.
+        linear: Holds the decay and ε curves. By default both are 1.
+
+    Example:
+        >>> room = torch.zeros(1, 2000)
+        >>> room[0, 160], room[0, 560] = 1.0, 0.5  # its direct sound is 20 ms in
+        >>> known = Calibration(room, torch.ones(1, 171))
+        >>> GradedInverse()(torch.randn(3, 1, 8000), known, 8000).inverted.shape
+        torch.Size([3, 1, 8000])
     """
 
-    def __init__(self, linear: DecayedDeconvolution) -> None:
+    def __init__(self, linear: DecayedDeconvolution | None = None) -> None:
         super().__init__()
-        self.linear = linear
+        self.linear = linear or DecayedDeconvolution(decay=1.0, epsilon=1.0)
 
     def at_doubt(self, doubt: float) -> DecayedDeconvolution:
         """Ciba's chain with the decay and ε that apply at one small doubt."""
@@ -206,6 +212,7 @@ class GradedInverse(nn.Module):
 
         A list has one for each item.
         """
+        audio = waveform(audio, 3)
         rooms = calibration if isinstance(calibration, list) else [calibration] * len(audio)
         samples, parts, order = listed(lengths, audio), [], []
         for stack in stacks(rooms, samples, audio.shape[1], rate):

@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
-from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.convolution import fast_size, long_irfft
 from ddsp_dereverb.dsp.curves import band_weight
-from ddsp_dereverb.dsp.fourier import long_irfft
 from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 from ddsp_dereverb.dsp.levels import TINY, over_channels
 from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, frame_sizes, power

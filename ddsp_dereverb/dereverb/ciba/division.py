@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter
+from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import Curve, band_weight, regrid, smooth_over_octaves
-from ddsp_dereverb.dsp.fourier import long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, istft, power, stft, waveform
 from ddsp_dereverb.dsp.sweeps import fade

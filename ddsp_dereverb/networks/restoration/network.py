@@ -14,8 +14,8 @@ from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise, unit
 from ddsp_dereverb.dsp.products import linear
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_precision, power
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.networks.convolution import Conv3x3, Dense
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, triangles
+from ddsp_dereverb.networks.layers import Conv3x3, Dense
 from ddsp_dereverb.networks.restoration.description import (
     FEATURES,
     FRAME,
@@ -144,13 +144,8 @@ class RestorationNetwork(nn.Module):
         with full_precision(heard):
             level, sounding = local_level(power(heard[:, :LEVEL_BINS]))
             scale, pool = level.rsqrt(), spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
-
-        def described() -> Tensor:
-            with full_precision(heard):
-                return describe(heard, inverted, pool, sounding, scale).to(self.gains.weight.dtype)
-
-        # Nothing here holds the features, so that the trunk can free them.
-        seen = self.trunk(described(), counts)
+            features = describe(heard, inverted, pool, sounding, scale).to(self.gains.weight.dtype)
+        seen = self.trunk(features, counts)
         logits, seen = width_last(self.gains(width_last(seen))), seen[:, :, :PHASE_BINS]
         logits = logits.mT.to(level.dtype).contiguous()
         with full_precision(heard):
@@ -211,13 +206,6 @@ class RestorationNetwork(nn.Module):
         dry = within(self.transform.inverse(voice, rate, audio.shape[-1]) * scale, lengths)
         return RestoredAudio(dry, heard[:, 0] * (controls.masks[:, 2] * scale), steps[:, 0])
 
-    def _voice_and_noise(
-        self, heard: Tensor, rate: int, inverted: Tensor | None, lengths: Lengths
-    ) -> tuple[Tensor, Tensor]:
-        other = None if inverted is None else as_one(inverted)
-        controls = self.controls(as_one(heard), rate, other, self.transform.frames(lengths, rate))
-        return self.voice(controls, heard, inverted)[0], heard * controls.masks[:, 2:]
-
     def forward(
         self,
         audio: Tensor,
@@ -233,7 +221,9 @@ class RestorationNetwork(nn.Module):
         the result is the spectra of the dry voice and of the noise.
         """
         if spectra:
-            return self._voice_and_noise(audio, rate, inverted, lengths)
+            other = None if inverted is None else as_one(inverted)
+            found = self.controls(as_one(audio), rate, other, self.transform.frames(lengths, rate))
+            return self.voice(found, audio, inverted)[0], audio * found.masks[:, 2:]
         check_waveform(audio, 2)
         if audio.shape[-2] != 1:
             cause = f"the audio is shaped {tuple(audio.shape)}"

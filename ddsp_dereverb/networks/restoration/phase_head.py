@@ -5,9 +5,8 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ddsp_dereverb.dsp.lengths import Lengths
-from ddsp_dereverb.networks.convolution import Conv3x3, Dense
+from ddsp_dereverb.networks.layers import Conv3x3, Dense, in_tiles
 from ddsp_dereverb.networks.restoration.description import PHASE_BINS
-from ddsp_dereverb.networks.tiles import in_tiles
 from ddsp_dereverb.networks.trunk import Residual, as_image, frame_marks, own_frames, width_last
 
 
@@ -47,4 +46,4 @@ class PhaseHead(nn.Module):
         """From two images of the lowest bins: the trunk's, and one of the masked sound."""
         frames = seen.shape[-1]
         inputs = [width_last(seen), width_last(masked), frame_marks(counts, frames)]
-        return as_image(in_tiles(self.predict, inputs, 1, frames, reach=3, owner=self)[0])
+        return as_image(in_tiles(self, self.predict, inputs, frames, reach=3)[0])
