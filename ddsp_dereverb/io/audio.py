@@ -1,6 +1,5 @@
 """Whole audio files as tensors."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import accumulate
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
 from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.formats import (
@@ -55,7 +54,7 @@ def check_size(reader: AudioReader) -> None:
 
 def pass_on_warnings(reader: AudioReader) -> None:
     for warning in reader.warnings:
-        warnings.warn(Message.of(warning).about(reader.path), AudioWarning, stacklevel=3)
+        warn(Message.of(warning).about(reader.path))
 
 
 def read_audio(
@@ -110,7 +109,7 @@ def write_audio(
         raise FileError(path, Message("not_finite", cause, "check what produced it"))
     if largest > 1 and info.subtype not in FLOAT_BITS:
         cause = f"lowered by {20 * np.log10(largest):.1f} dB so that it does not clip"
-        warnings.warn(Message("lowered", cause).about(path), AudioWarning, stacklevel=2)
+        warn(Message("lowered", cause).about(path))
         samples = samples / largest
     metadata = Metadata(layout=ChannelLayout(ambisonic=suffix == ".amb"))
     step = PIECE_SAMPLES // channels

@@ -28,18 +28,16 @@ CONTAINERS = {
     ".mp3": "MP3",
 }
 # What a search takes besides those. A file that is named is tried whatever its suffix.
-VIDEO_SUFFIXES = frozenset(
+_OTHER_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".qt", ".3gp", ".3g2", ".3gpp", ".f4v", ".mkv", ".webm", ".avi"}
     | {".ts", ".mts", ".m2ts", ".m2t", ".tod", ".mpg", ".mpeg", ".mpe", ".m2p", ".vob", ".vro"}
     | {".wmv", ".asf", ".wtv", ".flv", ".mxf", ".ogv", ".ogm", ".dv", ".divx", ".rm", ".rmvb"}
-)
-DECODER_SUFFIXES = VIDEO_SUFFIXES | frozenset(
-    {".m4a", ".m4b", ".m4r", ".qta", ".3ga", ".aac", ".adts", ".mka", ".weba", ".wma", ".ogx"}
+    | {".m4a", ".m4b", ".m4r", ".qta", ".3ga", ".aac", ".adts", ".mka", ".weba", ".wma", ".ogx"}
     | {".mp1", ".mp2", ".mpa", ".mpga", ".ac3", ".eac3", ".ec3", ".dts", ".thd", ".mlp", ".ra"}
     | {".amr", ".awb", ".spx", ".gsm", ".qcp", ".dss", ".g722", ".oma", ".aa3", ".mpc"}
     | {".wv", ".ape", ".tta", ".tak", ".shn", ".au", ".snd", ".voc", ".sph", ".nist"}
 )
-AUDIO_SUFFIXES = DECODER_SUFFIXES | CONTAINERS.keys()
+AUDIO_SUFFIXES = _OTHER_SUFFIXES | CONTAINERS.keys()
 # What can be written back with a new sound track, by FFmpeg's name for the container.
 REMUX_FORMATS = {
     **dict.fromkeys((".mp4", ".m4v", ".f4v", ".m4a", ".m4b"), "mp4"),
@@ -113,10 +111,8 @@ def check_subtype(subtype: str, container: str | None = None) -> str:
     containers = [container] if container else CONTAINERS.values()
     choices = dict.fromkeys(choice for each in containers for choice in subtypes_of(each))
     if subtype.upper() not in choices:
-        problem = f"cannot write the subtype '{subtype}'" + (
-            f" in {container}" if container else ""
-        )
-        raise InputError(Message("bad_setting", problem, f"choose from {', '.join(choices)}"))
+        cause = f"cannot write the subtype '{subtype}' in {container or 'any format'}"
+        raise InputError(Message("bad_setting", cause, f"choose from {', '.join(choices)}"))
     return subtype.upper()
 
 

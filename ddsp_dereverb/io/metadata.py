@@ -13,7 +13,7 @@ from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import flac, id3, ogg
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
-from ddsp_dereverb.io.containers.tags import Tags, fresh_id3, genre_names
+from ddsp_dereverb.io.containers.tags import Tags, fresh_id3
 from ddsp_dereverb.io.containers.wave import parse_layout
 from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo
 from ddsp_dereverb.io.marks import MADE_BY
@@ -87,8 +87,8 @@ class Metadata:
             self.flac_blocks[at] = kind, blanked(_FLAC_BLOCKS[kind], body, _without_location)
         self.warnings += location.left_out(places)
 
-    def losses(self, container: str, target: AudioInfo | None = None) -> list[str]:
-        """Warnings about what `container` has no place for. Ogg's depend on its `target`."""
+    def losses(self, container: str, target: AudioInfo) -> list[str]:
+        """Warnings about what `container` has no place for."""
         lost = []
         if not self.fits(container):
             names = dict.fromkeys(name for name, _ in self.before + self.after)
@@ -100,8 +100,7 @@ class Metadata:
             lost.append("largest picture")
         if container in ("FLAC", "OGG"):
             lost += [f"{name} tag" for name in self.tags.unfit_for_vorbis()]
-        layout, channels = self.layout, target.channels if target else self.layout.mask.bit_count()
-        codec = target.subtype if target else ""
+        layout, channels, codec = self.layout, target.channels, target.subtype
         keeps_mask = layout.is_implied(channels) if container == "OGG" else container == "FLAC"
         if layout.ambisonic and not (codec == "OPUS" if layout.ambix else container in WAVE_FAMILY):
             lost.append("ambisonic flag")
@@ -121,14 +120,11 @@ def _id3_without_location(tag: bytes) -> bytes:
     def change(name: str, body: bytes) -> bytes:
         if name in ("APIC", "PIC"):
             return location.blank_picture(body)
-        if name[0] == "T" or name in ("COMM", "USLT"):
-            start = 4 if name in ("COMM", "USLT") else 1
-            texts = id3.texts(body[start:], body[0])
-            label = texts[:1] if name in ("TXXX", "COMM", "USLT") else []
-            left = [location.cut("".join(label), text) for text in texts]
-            if left == texts or not any(left[len(label) :]):
-                return body if left == texts else b""
-            return b"\1" + body[1:start] + b"\0\0".join(text.encode("utf-16") for text in left)
+        if found := id3.texts(name, body):
+            label, values = found
+            if (left := [location.cut(label, value) for value in values]) == values:
+                return body
+            return id3.with_texts(name, body, label, left) if any(left) else b""
         is_named = name == "PRIV" and not location.cut(id3.take_text(body, 0)[0], "data")
         return b"" if is_named else _without_location(body)
 
@@ -141,9 +137,8 @@ def _id3_without_location(tag: bytes) -> bytes:
 def lacking(output: str, lost: Iterable[str]) -> list[Message]:
     """One warning about all that is lost, if anything is."""
     listed = ", ".join(dict.fromkeys(lost))
-    return [Message("not_carried", f"the {output} output lacks the input's {listed}")] * bool(
-        listed
-    )
+    cause = f"the {output} output lacks the input's {listed}"
+    return [Message("not_carried", cause)] if listed else []
 
 
 def mislabelled(output: str) -> Message:
@@ -153,17 +148,6 @@ def mislabelled(output: str) -> Message:
 
 def read_metadata(reader: AudioReader, keep_location: bool = False) -> Metadata:
     """Damaged tags cost a warning, never the audio."""
-    if not reader.is_whole:
-        # The time code, markers, chapters and track names of the whole would be wrong for a part.
-        is_labelled = reader.has_all_channels
-        return Metadata(layout=_read_all(reader).layout if is_labelled else ChannelLayout())
-    metadata = _read_all(reader)
-    if not keep_location:
-        metadata.leave_out_location()
-    return metadata
-
-
-def _read_all(reader: AudioReader) -> Metadata:
     metadata, info = Metadata(), reader.info
     if reader.decoder:
         metadata.layout = reader.decoder.layout
@@ -189,6 +173,11 @@ def _read_all(reader: AudioReader) -> Metadata:
                 metadata.layout = ChannelLayout(int(mask[0], 16) & 0xFFFFFFFF)
         except (ValueError, struct.error):
             _warn(metadata, "some of its tags are damaged and could not be read")
+    if not reader.is_whole:
+        # The time code, markers, chapters and track names of the whole would be wrong for a part.
+        return Metadata(layout=metadata.layout if reader.has_all_channels else ChannelLayout())
+    if not keep_location:
+        metadata.leave_out_location()
     return metadata
 
 
@@ -252,10 +241,4 @@ def _read_id3(file: BinaryIO, metadata: Metadata) -> None:
     if size := id3.tag_size(file.read(10)):
         file.seek(0)
         metadata.tags.add_id3(file.read(size))
-    for name, value in id3.version_one(tail[-128:]).items():
-        if name not in metadata.tags.text:
-            metadata.tags.add_bytes(name, value)
-            if name == "genre":
-                metadata.tags.text[name] = genre_names(metadata.tags.text[name])
-            if not metadata.tags.id3_only:  # or the tag could not be rebuilt without loss
-                metadata.tags.frames = None
+    metadata.tags.add_id3_version_one(tail[-128:])

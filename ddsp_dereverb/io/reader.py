@@ -13,6 +13,7 @@ import soundfile
 from ddsp_dereverb.acoustics.kinds import wrong_kind
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike, note_input
+from ddsp_dereverb.io.containers import ogg
 from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.decoder import Decoder
@@ -54,14 +55,18 @@ class AudioReader:
     is_whole = has_all_channels = True
 
     def __init__(self, path: PathLike, track: int | None = None) -> None:
-        self.path, self._track = Path(path), track
+        self.path = Path(path)
         self.warnings: list[str] = []
         self.decoder: Decoder | None = None
         self._order: list[int] | None = None
-        _check_is_file(self.path)
-        note_input(self.path)
         with ExitStack() as resources:
-            self.info = self._open(resources)
+            file = resources.enter_context(_opened(self.path))
+            if not (info := self._open_plain(file, resources)):
+                self.decoder = Decoder(self.path, resources, track)
+                info, self.warnings = self.decoder.info, self.decoder.warnings
+            elif track is not None:
+                check_track(self.path, track, 1)
+            self.info: AudioInfo = info
             check_limits(self.path, self.info.rate, self.info.channels)
             self._resources = resources.pop_all()
 
@@ -71,24 +76,10 @@ class AudioReader:
     def __exit__(self, *exception: object) -> None:
         self._resources.close()
 
-    def _open(self, resources: ExitStack) -> AudioInfo:
-        try:
-            file = resources.enter_context(self.path.open("rb"))
-        except OSError as error:
-            remedy = "check its permissions"
-            raise FileError(self.path, Message("system", f"{error.strerror}", remedy)) from error
-        if info := self._open_plain(file, resources):
-            if self._track is not None:
-                check_track(self.path, self._track, 1)
-            return info
-        self.decoder = Decoder(self.path, resources, self._track)
-        self.warnings = self.decoder.warnings
-        return self.decoder.info
-
     def _open_plain(self, file: BinaryIO, resources: ExitStack) -> AudioInfo | None:
         if not outline_of(self.path).plain:
             return None
-        head, table = file.read(64), read_chunks(file)
+        table = read_chunks(file)
         view = mended_wave(file, table) if table else None
         # Given a name, libsndfile guesses from the suffix, and mpg123 prints its complaints.
         source = view or (os.open(self.path, os.O_RDONLY) if os.name == "posix" else self.path)
@@ -98,20 +89,16 @@ class AudioReader:
             return None
         if sound.format in ("MAT4", "MAT5"):  # libsndfile would make up a rate
             raise FileError(self.path, _IS_MATLAB)
-        if sound.format == "MP3":
-            if not outline_of(self.path, framed=True).plain:
-                return None
-        elif sound.subtype.startswith("MPEG"):  # its length is a guess, at which reading stops
+        is_mp3 = sound.format == "MP3" and outline_of(self.path, framed=True).plain
+        if sound.subtype.startswith("MPEG") and not is_mp3:  # it would stop at a guessed length
             return None
         if not sound.frames and self.path.stat().st_size > _LARGEST_HEADER and not view:
             return None
         if table and table.repaired:
-            cause = (
-                "its header states the wrong size, as when a recorder dies or a copy is cut short"
-            )
+            cause = "its header states the wrong size, as after a crash or a broken copy"
             done = f"read the {sound.frames / sound.samplerate:.2f} s that are there"
             self.warnings.append(Message("wrong_header", f"{cause}; {done}"))
-        if sound.format == "OGG" and _is_surround(head):
+        if sound.format == "OGG" and ogg.read_layout(file, sound.channels).mask:
             self._order = OGG_TO_WAVE_ORDER.get(sound.channels)
         frames = sound.frames if sound.frames < _UNKNOWN_LENGTH else 0
         container = "RF64" if table and table.magic in (b"RF64", b"BW64") else sound.format
@@ -199,26 +186,22 @@ def peak(samples: np.ndarray) -> float:
     return float(np.maximum(samples.max(), -samples.min()))
 
 
-def _check_is_file(path: Path) -> None:
+def _opened(path: Path) -> BinaryIO:
     try:
-        size = path.stat().st_size
+        if not path.stat().st_size and path.is_file():
+            raise FileError(path, Message("empty", "is empty", "record or copy it again"))
+        if not path.is_file():
+            kind = "a folder" if path.is_dir() else "a device or pipe"
+            raise FileError(path, Message("not_a_file", f"is {kind}", "name an audio file"))
+        if stored := stored_kind(path):
+            raise FileError(path, wrong_kind(stored, "is not audio"))
+        note_input(path)
+        return path.open("rb")
     except (FileNotFoundError, NotADirectoryError) as error:
         raise FileError(path, Message("no_such_file", "no such file", "check the path")) from error
     except OSError as error:
         remedy = "check the path, its links and its permissions"
         raise FileError(path, Message("system", f"{error.strerror}", remedy)) from error
-    if not path.is_file():
-        kind = "a folder" if path.is_dir() else "a device or pipe"
-        raise FileError(path, Message("not_a_file", f"is {kind}", "name an audio file"))
-    if not size:
-        raise FileError(path, Message("empty", "is empty", "record or copy it again"))
-    if stored := stored_kind(path):
-        raise FileError(path, wrong_kind(stored, "is not audio"))
-
-
-def _is_surround(ogg_head: bytes) -> bool:
-    """Vorbis always means loudspeakers; Opus does so in channel mapping family 1."""
-    return ogg_head[28:36] != b"OpusHead" or ogg_head[46:47] == b"\1"
 
 
 class Rechunker:

@@ -48,16 +48,21 @@ def on_grid(samples: np.ndarray, subtype: str) -> np.ndarray:
     """The nearest values that an integer subtype holds. Without dither, silence stays silent."""
     if subtype not in INTEGER_BITS:
         return samples
-    steps = 2.0 ** (INTEGER_BITS[subtype] - 1)
-    return np.rint(samples * np.float64(steps)).clip(-steps, steps - 1) / steps
+    return _steps(samples, subtype) / 2.0 ** (INTEGER_BITS[subtype] - 1)
+
+
+def _steps(samples: np.ndarray, subtype: str) -> np.ndarray:
+    most = 2.0 ** (INTEGER_BITS[subtype] - 1)
+    steps = samples * np.float64(most)
+    return np.rint(steps, out=steps).clip(-most, most - 1, out=steps)
 
 
 def _for_libsndfile(samples: np.ndarray, subtype: str) -> np.ndarray:
     """Integers where they are stored, as libsndfile's own conversion rounds down."""
     if subtype in COMPANDED_BITS:
-        return (on_grid(samples, "PCM_16") * 2.0**15).clip(min=1 - 2**15).astype(np.int16)
+        return _steps(samples, "PCM_16").clip(min=1 - 2**15).astype(np.int16)
     if subtype in INTEGER_BITS:
-        return (on_grid(samples, subtype) * 2.0**31).astype(np.int32)
+        return _steps(samples, subtype).astype(np.int32) << 32 - INTEGER_BITS[subtype]
     return samples
 
 

@@ -74,7 +74,8 @@ class Decoder:
         cut = {at: edits for at, edits in lists.items() if edits.is_cut}
         self._edits = cut.get(chosen.index)
         if self._edits:
-            _check_repeats(path, self._edits)
+            lengths = float(self._edits.played), float(self._edits.stored)
+            _check_made(path, "too_many_repeats", "its edit list makes {} of", *lengths)
         if picture and picture.index in cut and self.origin:
             self.origin = max(self.origin, 0.0)
         self._damage: list[float] = []
@@ -357,31 +358,18 @@ def _opened_parts(path: Path, outline: Outline, number: int) -> Iterator[tuple[P
                     yield part, container, found[min(number, len(found)) - 1]
 
 
-def _most_made_from(sound: float) -> float:
-    return max(_MOST_MADE, _MOST_MADE_PER_SOUND * sound)
-
-
-def _check_repeats(path: Path, edits: EditList) -> None:
-    played, stored = float(edits.played), float(edits.stored)
-    if played > (limit := _most_made_from(stored)):
-        cause = (
-            f"its edit list makes {_span(played)} of {_span(stored)} of sound, "
-            f"beyond the limit of {_span(limit)}"
-        )
-        raise FileError(path, Message("too_many_repeats", cause, "export it again"))
+def _check_made(path: Path, code: str, cause: str, made: float, sound: float) -> None:
+    """Stamps and edits cost nothing, so a small file could fill any memory or disk."""
+    if made > (limit := max(_MOST_MADE, _MOST_MADE_PER_SOUND * sound)):
+        cause = f"{cause.format(_span(made))} {_span(sound)} of sound, beyond the limit of"
+        raise FileError(path, Message(code, f"{cause} {_span(limit)}", "export it again"))
 
 
 @functools.lru_cache(maxsize=1 << 12)
 def _check_holes(path: Path, number: int, state: tuple[int, ...]) -> None:
-    """Time stamps cost nothing, so a small file could fill any memory or disk with silence."""
     with ExitStack() as resources:
-        silence, sound = Decoder(path, resources, number).silence_and_sound()
-    if silence > (limit := _most_made_from(sound)):
-        cause = (
-            f"its time stamps leave {_span(silence)} of holes in {_span(sound)} of sound, "
-            f"beyond the limit of {_span(limit)}"
-        )
-        raise FileError(path, Message("too_many_holes", cause, "export it again without them"))
+        found = Decoder(path, resources, number).silence_and_sound()
+    _check_made(path, "too_many_holes", "its time stamps leave {} of holes in", *found)
 
 
 @functools.lru_cache(maxsize=1 << 12)

@@ -85,7 +85,9 @@ def edit_lists(index: Box, container: Any) -> dict[int, EditList]:
         whole = max(track.at(b"mdia", b"mdhd").duration, stream.duration or 0) * stream.time_base
         edits = list(_read(track, index)) or [Edit(Fraction(0), whole)]
         if edits[-1].start is not None and not edits[-1].length:  # a stream's end is not known
-            rest = whole + _reordering(stream) - edits[-1].start
+            rest = whole - edits[-1].start
+            if stream.type == "video" and stream.codec_context and stream.average_rate:
+                rest += stream.codec_context.reorder_depth / stream.average_rate  # shown last
             edits[-1] = replace(edits[-1], length=max(rest, Fraction(0)))
         played = list(dropwhile(lambda edit: edit.start is None, edits))
         is_plain = all(edit.start is not None and edit.speed == 1 for edit in played)
@@ -93,13 +95,6 @@ def edit_lists(index: Box, container: Any) -> dict[int, EditList]:
         is_indexed = is_plain and not index.all(b"mvex")
         found[stream.index] = EditList(edits, is_cut, is_indexed, whole)
     return found
-
-
-def _reordering(stream: Any) -> Fraction:
-    """How long after the end of its track the last picture is shown."""
-    if stream.type != "video" or not (stream.codec_context and stream.average_rate):
-        return Fraction(0)
-    return Fraction(stream.codec_context.reorder_depth / stream.average_rate)
 
 
 def _trims(edit: Edit, whole: Fraction) -> bool:

@@ -1,6 +1,5 @@
-"""ID3 tags: versions 1 and 2.2 to 2.4 are read, and 2.4 is written."""
+"""ID3 tags: versions 2.2 to 2.4 are read, and 2.4 is written."""
 
-import struct
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
@@ -13,6 +12,8 @@ _SHORT_NAMES = {
     **{"TCR": "TCOP", "TRK": "TRCK", "TCM": "TCOM", "TPA": "TPOS", "TRC": "TSRC", "TXX": "TXXX"},
     **{"COM": "COMM", "ULT": "USLT"},
 }
+_WITH_LANGUAGE = ("COMM", "USLT")
+_LABELLED = ("TXXX", *_WITH_LANGUAGE)
 _UNSYNCHRONISED, _EXTENDED, _FOOTER = 0x80, 0x40, 0x10
 
 
@@ -41,8 +42,7 @@ def after_tags(file: BinaryIO, at: int = 0) -> int:
 
 def read_frames(tag: bytes) -> Iterator[Frame]:
     """Raises `ValueError` where the tag is damaged."""
-    body = _body(tag)
-    return frames_in(body, tag[3])
+    return frames_in(_body(tag), tag[3])
 
 
 def rewritten(tag: bytes, change: Callable[[str, bytes], bytes]) -> bytes:
@@ -127,12 +127,21 @@ def _text_at(content: bytes, start: int, encoding: int) -> tuple[str, int]:
     return content[start:at].decode(_ENCODINGS[encoding], "replace"), at + len(end)
 
 
-def texts(content: bytes, encoding: int) -> list[str]:
-    found, at = [], 0
+def texts(name: str, body: bytes) -> tuple[str, list[str]] | None:
+    """The label that a frame of text may have, and its values. None for other frames."""
+    if name[0] != "T" and name not in _WITH_LANGUAGE:
+        return None
+    content, found, at = body[4 if name in _WITH_LANGUAGE else 1 :], [], 0
     while at < len(content):
-        text, at = _text_at(content, at, encoding)
+        text, at = _text_at(content, at, body[0])
         found.append(text)
-    return found
+    return ("".join(found[:1]), found[1:]) if name in _LABELLED else ("", found)
+
+
+def with_texts(name: str, body: bytes, label: str, values: list[str]) -> bytes:
+    """The `body` of a frame with other values, in UTF-16, which every version has."""
+    parts = (text.encode("utf-16") for text in [label] * (name in _LABELLED) + values)
+    return b"\1" + body[1:4] * (name in _WITH_LANGUAGE) + b"\0\0".join(parts)
 
 
 def pack_text(*values: str) -> bytes:
@@ -149,16 +158,3 @@ def pack_tag(frames: Iterable[Frame]) -> bytes:
     """A whole tag, or nothing if there are no frames."""
     body = pack_frames(frames)
     return body and b"ID3\4\0\0" + _to_seven_bits(len(body)) + body
-
-
-def version_one(last_bytes: bytes) -> dict[str, bytes]:
-    """The fields, by Vorbis name, of the tag in the last 128 bytes of a file."""
-    if len(last_bytes) != 128 or not last_bytes.startswith(b"TAG"):
-        return {}
-    names = ("title", "artist", "album", "date", "comment")
-    fields = dict(zip(names, struct.unpack("3x30s30s30s4s30sx", last_bytes), strict=True))
-    if not last_bytes[125] and last_bytes[126]:
-        fields["tracknumber"] = b"%d" % last_bytes[126]
-    if last_bytes[127] not in (0, 255):
-        fields["genre"] = b"%d" % last_bytes[127]
-    return {name: text for name, raw in fields.items() if (text := raw.split(b"\0")[0].strip())}

@@ -39,6 +39,7 @@ _FIELDS = {
 }
 _FROM_ID3 = {frame: name for name, (frame, _) in _FIELDS.items()} | {"TYER": "date"}
 _FROM_INFO = {info: name for name, (_, info) in _FIELDS.items() if info}
+_VERSION_ONE = ("title", "artist", "album", "date", "comment", "tracknumber", "genre")
 _VORBIS_NAME = re.compile(r"[ -<>-}]+")
 _OGG_PICTURE = "metadata_block_picture"
 _CHAPTER_START = re.compile(r"chapter\d+")
@@ -97,11 +98,8 @@ def fresh_id3(tag: bytes) -> bytes:
 
 
 def _is_stale_frame(name: str, body: bytes) -> bool:
-    if name in ("TXXX", "COMM"):
-        return is_stale(id3.take_text(body[1 if name == "TXXX" else 4 :], body[0])[0])
-    if name == "PRIV":
-        return is_stale(id3.take_text(body, 0)[0])
-    return name in _STALE_FRAMES
+    label = id3.take_text(body, 0) if name == "PRIV" else id3.texts(name, body)
+    return name in _STALE_FRAMES or bool(label and is_stale(label[0]))
 
 
 class Chapter(NamedTuple):
@@ -128,12 +126,11 @@ class Tags:
 
     def add_id3(self, frames: bytes) -> None:
         """Take a whole ID3v2 tag."""
-        found = id3.read_frames(frames)
-        self.frames = frames
-        for name, body in found:
+        for name, body in id3.read_frames(frames):
             if _is_stale_frame(name, body):
                 continue
             encoding, content = body[0], body[1:]
+            label, values = id3.texts(name, body) or ("", [])
             if name in ("APIC", "PIC"):
                 old = f"image/{content[:3].decode('latin-1').lower()}".replace("jpg", "jpeg")
                 mime, content = id3.take_text(content, 0) if name == "APIC" else (old, content[3:])
@@ -141,22 +138,14 @@ class Tags:
                 self.pictures.append(Picture(data, mime, int.from_bytes(content[:1]), description))
             elif name == "CHAP":
                 self._add_id3_chapter(id3.take_text(body, 0)[1], version=frames[3])
-            elif name == "TXXX":
-                description, content = id3.take_text(content, encoding)
-                self.text[description.lower()] = id3.texts(content, encoding)
-            elif name in ("COMM", "USLT"):
-                description, content = id3.take_text(content[3:], encoding)
+            elif name == "TXXX" or (name == "COMM" and label):
                 # Those that start so are a player's notes on the old encoding.
-                if not description.startswith("iTun"):
-                    key = description.lower() if description and name == "COMM" else _FROM_ID3[name]
-                    self.text[key] = id3.texts(content, encoding)
-            elif name == "TCON":
-                self.text["genre"] = genre_names(id3.texts(content, encoding))
+                self.text |= {} if label.startswith("iTun") else {label.lower(): values}
             elif name in _FROM_ID3:
-                self.text[_FROM_ID3[name]] = id3.texts(content, encoding)
+                self.text[_FROM_ID3[name]] = genre_names(values) if name == "TCON" else values
             elif name not in _NOT_MISSED:
                 self.id3_only.append(name)
-        self.frames = fresh_id3(frames) or None
+        self.frames = fresh_id3(frames)
 
     def _add_id3_chapter(self, body: bytes, version: int) -> None:
         start, end = struct.unpack_from(">II", body)
@@ -201,6 +190,19 @@ class Tags:
             self.text.setdefault(name, [value.decode()])
         except UnicodeDecodeError:
             self.text.setdefault(name, [value.decode("latin-1")])
+
+    def add_id3_version_one(self, last_bytes: bytes) -> None:
+        """Take from a file's last 128 bytes the fields that are missing so far."""
+        if len(last_bytes) != 128 or not last_bytes.startswith(b"TAG"):
+            return
+        *raw, genre = struct.unpack("3x30s30s30s4s30sB", last_bytes)
+        known, track = len(self.text), 0 if last_bytes[125] else last_bytes[126]
+        raw += [b"%d" % track if track else b"", _genre(str(genre or 255)).encode()]
+        for name, value in zip(_VERSION_ONE, raw, strict=True):
+            if value := value.split(b"\0")[0].strip():
+                self.add_bytes(name, value)
+        if len(self.text) > known and not self.id3_only:  # or it cannot be rebuilt without loss
+            self.frames = None
 
     def as_info(self, order: str) -> bytes:
         """The body of a `LIST` chunk, or nothing if no field fits one."""

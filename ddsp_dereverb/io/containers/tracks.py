@@ -25,19 +25,8 @@ BROADCAST_FORMATS = ("mpegts", "mpeg")
 _MOST_ERRORS_IN_A_ROW = 100
 _MOST_PACKETS_TO_A_FRAME = 1000
 # These formats take their content from other files, or from the network.
-_REFERRING = {
-    "concat",
-    "hls",
-    "dash",
-    "imf",
-    "image2",
-    "vobsub",
-    "mlv",
-    "sdp",
-    "rtp",
-    "rtsp",
-    "sap",
-}
+_PLAYLISTS = {"concat", "hls", "dash", "imf"}
+_REFERRING = _PLAYLISTS | {"image2", "vobsub", "mlv", "sdp", "rtp", "rtsp", "sap"}
 _SELF_CONTAINED = ",".join(sorted(av.formats_available - _REFERRING))
 _PLAYLIST_START = re.compile(rb"ffconcat|#EXTM3U|\[playlist]|<MPD|<CompositionPlaylist")
 # Bits a second for each channel, and the most in all: enough that a second coding is not heard.

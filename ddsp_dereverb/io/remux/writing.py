@@ -14,8 +14,8 @@ from ddsp_dereverb.io.containers.edits import index_of
 from ddsp_dereverb.io.containers.matroska import write_shapes
 from ddsp_dereverb.io.marks import PADDING_HEADS, mark
 from ddsp_dereverb.io.remux.cuts import Cuts, is_hidden
-from ddsp_dereverb.io.remux.losses import losses
 from ddsp_dereverb.io.remux.muxing import Remux, Shifted, muxing, unshaped
+from ddsp_dereverb.io.remux.trial import losses
 from ddsp_dereverb.io.writer import Write
 
 

@@ -79,7 +79,7 @@ def test_an_edit_list_that_repeats_for_hours_is_refused_at_once(tmp_path):
 
 
 def test_a_tag_of_a_million_values_is_read():
-    assert id3.texts(b"a\0" * 10**6, 0) == ["a"] * 10**6
+    assert id3.texts("TPE1", b"\0" + b"a\0" * 10**6) == ("", ["a"] * 10**6)
 
 
 def test_score_refuses_what_it_cannot_hold_by_its_true_length(tmp_path, monkeypatch):
