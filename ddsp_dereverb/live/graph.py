@@ -23,6 +23,7 @@ class Graph:
     def __init__(self, model: str | os.PathLike[str] | bytes) -> None:
         import onnxruntime
 
+        onnxruntime.disable_telemetry_events()  # on Windows, the environment has no say
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = 1, 4
         options.add_session_config_entry("session.set_denormal_as_zero", "1")

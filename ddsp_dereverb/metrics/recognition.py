@@ -39,17 +39,23 @@ def hushed() -> Iterator[Any]:
 
 def load_recogniser(name: str) -> tuple[Any, Any]:
     """The processor and the model. Neither a pickle nor a repository's own code is opened."""
-    plain: dict[str, Any] = {"trust_remote_code": False}
+
+    def load(library: Any, local_files_only: bool) -> tuple[Any, Any]:
+        plain = {"trust_remote_code": False, "local_files_only": local_files_only}
+        config = library.AutoConfig.from_pretrained(name, **plain)
+        kind = (
+            library.AutoModelForSpeechSeq2Seq
+            if config.is_encoder_decoder
+            else library.AutoModelForCTC
+        )
+        model = kind.from_pretrained(name, use_safetensors=True, **plain)
+        return library.AutoProcessor.from_pretrained(name, **plain), model.float().eval()
+
     with hushed() as library, torch.random.fork_rng(devices=[]):
+        with contextlib.suppress(Exception):  # the hub is asked only for what is not here yet
+            return load(library, local_files_only=True)
         try:
-            config = library.AutoConfig.from_pretrained(name, **plain)
-            kind = (
-                library.AutoModelForSpeechSeq2Seq
-                if config.is_encoder_decoder
-                else library.AutoModelForCTC
-            )
-            model = kind.from_pretrained(name, use_safetensors=True, **plain)
-            return library.AutoProcessor.from_pretrained(name, **plain), model.float().eval()
+            return load(library, local_files_only=False)
         except Exception as error:  # the hub's errors share no base
             why = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
             cause = f"cannot be loaded as a recogniser ({why:.150})"

@@ -33,7 +33,8 @@ def find_weights(model: str) -> Path:
         return Path(model, WEIGHTS_FILE)
     hub = require("huggingface_hub", "train")
     try:
-        return Path(hub.hf_hub_download(model, WEIGHTS_FILE))
+        cached = hub.try_to_load_from_cache(model, WEIGHTS_FILE)
+        return Path(cached if isinstance(cached, str) else hub.hf_hub_download(model, WEIGHTS_FILE))
     except Exception as error:  # the hub's errors share no base
         cause = f"cannot be fetched from Hugging Face ({type(error).__name__})"
         remedy = f"give a folder with its {WEIGHTS_FILE}"
