@@ -18,8 +18,8 @@ from torch import Tensor
 
 from ddsp_dereverb import BlindT60
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
-from ddsp_dereverb.acoustics.identification import plain_decay_time
 from ddsp_dereverb.blind_t60.estimator import RATE
+from ddsp_dereverb.blind_t60.identification import plain_decay_time
 from ddsp_dereverb.cli.console import guarded
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.convolution import convolve

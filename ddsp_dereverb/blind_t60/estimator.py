@@ -9,12 +9,10 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
-from ddsp_dereverb.acoustics.identification import identify, plain_decay_time
 from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, identify_sound, wrong_kind
-from ddsp_dereverb.acoustics.parameters import analyze_response
+from ddsp_dereverb.blind_t60.identification import RATE, identified_t60, refined
 from ddsp_dereverb.blind_t60.screening import find_speech, is_sustained, steepening
 from ddsp_dereverb.dereverb.prediction.mar import MAR
-from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.lengths import (
@@ -27,13 +25,12 @@ from ddsp_dereverb.dsp.lengths import (
     listed,
     within,
 )
-from ddsp_dereverb.dsp.levels import TINY, peak_scale, remove_offset, sounding_frames
+from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_frames
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.decay_time import BAND_STFT, OCTAVES_HZ, DecayTimeNetwork, band_powers
 
 METHODS = ("auto", "mar", "baseline", "oracle")
-RATE = 8000
 SHORTEST_SECONDS = 3.0
 # Of a file. More adds little, and this bounds the memory.
 LISTENED_SECONDS = 120
@@ -106,22 +103,6 @@ class T60Estimate:
         return REASONS[int(self._reasons[item])]
 
 
-def octave_bands(audio: Tensor) -> Tensor:
-    """`(..., octave, time)` of audio at 8 kHz. The top octave ends at 3.55 kHz."""
-    top = band_filter(audio, RATE, [3150], 3)
-    return torch.cat([band_filter(audio, RATE, OCTAVES_HZ[:-1]), top], -2)
-
-
-def identified_t60(
-    dry: Tensor, heard: Tensor, early: float = 0.0, lengths: Lengths = None
-) -> Tensor:
-    """T10 per octave of the first channels' response. The dry signal may lag by `early` seconds."""
-    lead = round(early * RATE)
-    delayed = nn.functional.pad(heard[..., 0, :], (lead, -lead))
-    response = identify(dry[..., 0, :], delayed, RATE, length=1.0 + early, lengths=lengths)
-    return plain_decay_time(octave_bands(response), RATE, 10)
-
-
 @torch.no_grad()
 def obstacles(audio: Tensor, lengths: Lengths = None) -> Tensor:
     """For `(batch, channel, time)` at 8 kHz, the index in `REASONS` of what rules out an answer."""
@@ -144,31 +125,6 @@ def other_kinds(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
         kind = identify_sound(item[:, :samples], rate).kind if samples >= rate / 20 else None
         found.append(REASONS.index(wrong_kind(kind, NOT_SPEECH)) if kind in TEST_SIGNALS else 0)
     return torch.tensor(found, device=audio.device)
-
-
-def refined(
-    octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor, lengths: Lengths = None
-) -> Tensor:
-    """The network's estimates, replaced by T10 of the identified response where that is sound.
-
-    Identification is the more exact of the two, but reads far too high once prediction fails: in
-    long or noisy rooms, or with channels that are copies. Lundeby's range and the network tell.
-    """
-    lead = round(0.01 * RATE)
-    response = identify(
-        dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0, lengths=lengths
-    )
-    found = analyze_response(response, RATE, rough=True)
-    columns = [found.bands_hz.index(hz) for hz in OCTAVES_HZ[:-1]]
-    t10, t20, span = (found.values[key][:, 0, columns] for key in ("t10", "t20", "decay_range"))
-    shared = heard @ reference.mT / (reference @ reference.mT + TINY)
-    own = heard - shared * reference
-    distinct = own.square().sum((1, 2)) > 1e-4 * heard.square().sum((1, 2))
-    guess = octaves[:, :-1]
-    # The network estimates T20, which is longer than T10 where the decay curve sags.
-    agrees = ((torch.stack([t10, t20]).detach() / guess).log().abs() < math.log(1.5)).any(0)
-    sound = agrees & (span >= 35) & t10.isfinite() & distinct[:, None]
-    return torch.cat([torch.where(sound, t10, guess), octaves[:, -1:]], 1)
 
 
 class T60Estimator(nn.Module):

@@ -8,11 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from ddsp_dereverb.dsp.curves import moving_mean
-from ddsp_dereverb.dsp.lengths import (
-    Lengths,
-    in_steps,
-    within,
-)
+from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, power
 

@@ -5,11 +5,7 @@ from pathlib import Path
 import click
 
 from ddsp_dereverb.cli import console, results
-from ddsp_dereverb.cli.options import (
-    PATH,
-    check_one_source,
-    files_or_manifest,
-)
+from ddsp_dereverb.cli.options import PATH, check_one_source, files_or_manifest
 from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import require
 

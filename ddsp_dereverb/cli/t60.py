@@ -7,12 +7,7 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console, results
-from ddsp_dereverb.cli.options import (
-    PATH,
-    check_one_source,
-    files_or_manifest,
-    json_option,
-)
+from ddsp_dereverb.cli.options import PATH, check_one_source, files_or_manifest, json_option
 from ddsp_dereverb.errors import Message
 
 MAR_ON_MONO = Message("mar_on_mono", "--method mar is unreliable on one channel", "leave it out")

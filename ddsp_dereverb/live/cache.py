@@ -2,14 +2,14 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
 
-from ddsp_dereverb.errors import AudioWarning, FileError, Message
+from ddsp_dereverb.errors import FileError, Message, warn
+from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.live.graph import Graph
 
 MOST_GRAPHS = 8
@@ -24,18 +24,15 @@ def cache_path(weights: Path, *settings: object) -> Path:
     return platformdirs.user_cache_path("ddsp_dereverb") / f"live-{digest.hexdigest()[:24]}.onnx"
 
 
-def store(path: Path, content: bytes) -> None:
-    temporary = path.with_suffix(f".{os.getpid()}")
+def store(path: Path, content: bytes, weights: Path) -> None:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        temporary.write_bytes(content)
-        temporary.replace(path)
+        with atomic_file(path, overwrite=True, sources=[weights]) as file:
+            file.write(content)
         for old in sorted(path.parent.glob("live-*"), key=os.path.getmtime)[:-MOST_GRAPHS]:
             old.unlink(missing_ok=True)
-    except OSError as error:
-        cause = f"cannot keep the prepared model ({error.strerror}), so each start will be slow"
-        problem = Message("no_cache", cause, "give a graph from `export` as the weights")
-        warnings.warn(problem.about(path.parent), AudioWarning, stacklevel=2)
+    except (OSError, FileError):
+        cause = "cannot keep the prepared model, so each start will be slow"
+        warn(Message("no_cache", cause, "give a graph from `export` as the weights").about(path))
 
 
 def cached_graph(
@@ -49,5 +46,5 @@ def cached_graph(
 
     model = build_live(rate, weights, makeup=makeup)
     before_export()
-    store(path, content := live_graph(model, channels))
+    store(path, content := live_graph(model, channels), weights)
     return Graph(content)

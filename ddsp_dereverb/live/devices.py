@@ -2,14 +2,13 @@
 
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ddsp_dereverb.errors import AudioWarning, InputError, Message, require
+from ddsp_dereverb.errors import InputError, Message, require, warn
 from ddsp_dereverb.live.graph import Graph
 
 REPORT_SECONDS, LOST_SECONDS = 0.25, 3.0
@@ -93,9 +92,9 @@ class Relay:
         show(self.status)
         self.status.peak_in = self.status.peak_out = 0.0
         if self.status.load > MOST_LOAD:
-            warnings.warn(TOO_SLOW, AudioWarning, stacklevel=2)
+            warn(TOO_SLOW)
         elif self.status.dropouts > 3:  # a few come with every start
-            warnings.warn(DROPOUTS, AudioWarning, stacklevel=2)
+            warn(DROPOUTS)
 
 
 def run_devices(

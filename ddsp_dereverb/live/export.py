@@ -1,5 +1,10 @@
 """The live model and the separators as ONNX graphs, with their transforms inside."""
 
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -9,11 +14,53 @@ from ddsp_dereverb.dsp import pairs
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import Parts, frame_sizes, make_window
 from ddsp_dereverb.dsp.streaming import Recall
-from ddsp_dereverb.io.saved.graphs import as_onnx
 from ddsp_dereverb.live.graph import CONTROLS, FORMAT_VERSION
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.separation import Separation
 from ddsp_dereverb.reductions import Reductions
+
+OPSET, MOST_FOLDED = 18, 1 << 22
+
+
+def as_onnx(
+    module: nn.Module,
+    inputs: Mapping[str, Tensor],
+    outputs: Sequence[str],
+    facts: Mapping[str, object],
+    dynamic_shapes: Any = None,
+) -> bytes:
+    """`inputs` are examples by name, and `facts` become the metadata."""
+    from onnxscript import optimizer  # slow to import
+
+    # The exporter reports on its own workings, which a user can do nothing about.
+    level = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+            program: Any = torch.onnx.export(
+                module,
+                tuple(inputs.values()),
+                input_names=list(inputs),
+                output_names=list(outputs),
+                dynamic_shapes=dynamic_shapes,
+                opset_version=OPSET,
+                dynamo=True,
+                optimize=False,  # it takes our floors, such as + 1e-12, for adding nothing
+                verbose=False,
+            )
+            optimizer.inline(program.model)
+            limits = {"input_size_limit": MOST_FOLDED, "output_size_limit": MOST_FOLDED}
+            optimizer.fold_constants(program.model, onnx_shape_inference=True, **limits)
+            optimizer.remove_unused_nodes(program.model)
+    finally:
+        logging.disable(level)
+    model = program.model_proto
+    # The exporter notes each node's source lines, with the paths of this machine.
+    for part in (model, model.graph, *model.graph.node, *model.graph.value_info):
+        del part.metadata_props[:]
+    for key, value in {"format_version": FORMAT_VERSION, **facts}.items():
+        model.metadata_props.add(key=key, value=str(value))
+    return bytes(model.SerializeToString())
 
 
 class OneHop(nn.Module):
@@ -29,10 +76,8 @@ class OneHop(nn.Module):
     def forward(self, audio: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         controls, *flat = state.split(self.sizes)
         recall = Recall(tuple(map(torch.reshape, flat, self.shapes)))
-        chunk, gains = (
-            audio.view(1, -1, self.channels).mT,
-            torch.tensor(self.chain.gains) + controls,
-        )
+        chunk = audio.view(1, -1, self.channels).mT
+        gains = torch.tensor(self.chain.gains) + controls
         cleaned = self.chain.advance(chunk, gains, recall).mT.flatten()
         return cleaned, torch.cat([controls, *(each.flatten() for each in recall.state)])
 
@@ -41,7 +86,6 @@ def live_graph(chain: LiveChain, channels: int = 1) -> bytes:
     """The content of an ONNX file, for a chain on the CPU in float32."""
     module = OneHop(chain, channels)
     facts = {
-        "format_version": FORMAT_VERSION,
         "sample_rate": chain.rate,
         "channels": channels,
         "hop_samples": chain.hop,
@@ -84,7 +128,7 @@ class WholeClip(nn.Module):
 
 def separator_graph(network: MaskNetwork, rate: int, channels: int) -> bytes:
     """`audio -> (dialogue, background)`, each `(channel, time)` of any length."""
-    facts = {"format_version": FORMAT_VERSION, "sample_rate": rate, "channels": channels}
+    facts = {"sample_rate": rate, "channels": channels}
     example, lengths = {"audio": torch.zeros(channels, rate // 2)}, [{1: torch.export.Dim.AUTO}]
     module = WholeClip(network, rate).eval()
     return as_onnx(module, example, ["dialogue", "background"], facts, lengths)

@@ -1,11 +1,10 @@
 """Raw samples from one pipe to another, each hop as soon as it is ready."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.limits import LARGEST_LIVE_SAMPLE
 from ddsp_dereverb.live.graph import Graph
 from ddsp_dereverb.streams import Stream
@@ -22,10 +21,6 @@ NOT_SOUND = Message(
     "check the format of the samples",
 )
 CLIPPED = Message("clipped", "some output samples are clipped", "turn the input down")
-
-
-def warn(message: Message) -> None:
-    warnings.warn(message, AudioWarning, stacklevel=3)
 
 
 def encoded(audio: np.ndarray, format: str) -> bytes:

@@ -7,14 +7,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.functional import leaky_relu, pad
 
-from ddsp_dereverb.dsp.lengths import (
-    GivenLengths,
-    Lengths,
-    in_steps,
-    mean_within,
-    of_rows,
-    within,
-)
+from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, in_steps, mean_within, of_rows, within
 from ddsp_dereverb.dsp.phase import unit
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.metrics.losses import padded_pair, random_excerpts

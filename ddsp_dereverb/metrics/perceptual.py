@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 from torch import Tensor
@@ -81,17 +80,6 @@ def pesq_score(reference: Tensor, estimate: Tensor, rate: int) -> float:
     return float(np.mean(scores))
 
 
-@contextmanager
-def repeatable_numpy() -> Iterator[None]:
-    """ESTOI draws from NumPy's global generator; fix the draws and leave the caller's state."""
-    state = np.random.get_state()
-    np.random.seed(0)
-    try:
-        yield
-    finally:
-        np.random.set_state(state)
-
-
 def stoi_score(reference: Tensor, estimate: Tensor, rate: int, extended: bool = False) -> float:
     """Short-time objective intelligibility (Taal et al., 2011), or its extended form, up to 1.
 
@@ -111,9 +99,12 @@ def stoi_score(reference: Tensor, estimate: Tensor, rate: int, extended: bool = 
     check_pair(reference, estimate, rate, 0.4)
     scores = []
     for wanted, found in active_pieces(reference, estimate, rate, STOI_RATE, STOI_SECONDS):
-        with repeatable_numpy(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Not enough STFT frames")
+        # ESTOI draws from NumPy's global generator: fix the draws, and leave the caller's state.
+        state = np.random.get_state()
+        np.random.seed(0)
+        with warnings.catch_warnings(action="ignore"):
             score = pystoi.stoi(wanted, found, STOI_RATE, extended)
+        np.random.set_state(state)
         # This value is pystoi's way of saying that it found too little speech.
         if score != 1e-5:
             scores.append(score)

@@ -9,12 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.dsp.lengths import (
-    GivenLengths,
-    Lengths,
-    mean_within,
-    within,
-)
+from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, mean_within, within
 from ddsp_dereverb.dsp.phase import at_neighbours, phase_steps, unit
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.metrics.losses import energy, padded_pair, spectrogram

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.parameters import analyze_response
@@ -100,7 +101,7 @@ def measure_clip(
         max_sample=audio.amax,
         peak=lambda: full_scale_db(audio.amax().maximum(-audio.amin())),
         dc_offset=lambda: full_scale_db(audio.mean(-1).abs().amax(), "there is no offset"),
-        rms=lambda: full_scale_db(statistics.rms(audio, (0, 1))),
+        rms=lambda: full_scale_db(audio.norm(dtype=torch.float64) / audio.numel() ** 0.5),
         min_rms=lambda: full_scale_db(windows().amin(), "a window is digitally silent"),
         max_rms=lambda: full_scale_db(windows().amax()),
         pitch=lambda: statistics.dominant_pitch(row, rate),

@@ -25,12 +25,8 @@ def windowed_rms(audio: Tensor, rate: int) -> Tensor:
     if audio.shape[-1] < size:
         cause = "the audio is too short"
         raise InputError(Message("too_short", cause, f"give at least {RMS_WINDOW:g} s"))
-    return rms(audio.unfold(-1, size, size), (0, 2))
-
-
-def rms(audio: Tensor, dim: tuple[int, ...]) -> Tensor:
-    count = math.prod(audio.shape[axis] for axis in dim)
-    return torch.linalg.vector_norm(audio, dim=dim, dtype=torch.float64) / math.sqrt(count)
+    norms = torch.linalg.vector_norm(audio.unfold(-1, size, size), dim=(0, 2), dtype=torch.float64)
+    return norms / math.sqrt(size * len(audio))
 
 
 def power_attenuation(before: Tensor, after: Tensor) -> float:

@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.dsp.lengths import (
-    GivenLengths,
-)
+from ddsp_dereverb.dsp.lengths import GivenLengths
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import STFT
 from ddsp_dereverb.metrics.losses import padded_pair, pair, spectrogram

@@ -1,26 +1,23 @@
 """The scores of one file, as JSON, CSV rows and a table."""
 
 import math
-import warnings
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from ddsp_dereverb.acoustics.kinds import TEST_SIGNALS, identify_sound, wrong_kind
-from ddsp_dereverb.errors import AudioWarning
+from ddsp_dereverb.errors import warn
 from ddsp_dereverb.from_files import LONGEST_RESPONSE_FILE_SECONDS, blame
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.manifests import Entry, read_entry
 from ddsp_dereverb.io.manifests.entry import file_of, keys_of, said_of
 from ddsp_dereverb.metrics.scorecard import Clip, Listening, Scores, score_clip, score_response
 from ddsp_dereverb.metrics.statistics import note_name
+from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.report.quantities import SCORES
 from ddsp_dereverb.report.tables import Table, join_reasons
-
-if TYPE_CHECKING:
-    from ddsp_dereverb import Dereverb
 
 
 @dataclass(frozen=True)
@@ -54,7 +51,7 @@ class Scorecard:
         opening = clip.audio[:2, : LONGEST_RESPONSE_FILE_SECONDS * clip.rate]
         if (kind := identify_sound(opening, clip.rate).kind) in TEST_SIGNALS:
             doubt = wrong_kind(kind, "most scores are for speech, and this is not speech")
-            warnings.warn(said_of(file, doubt), AudioWarning, stacklevel=2)
+            warn(said_of(file, doubt))
         dry, first = (load(path) if path else None for path in (reference, original))
         scores, before = score_clip(clip, dry, first, listening)
         before = before or Scores()
@@ -121,7 +118,7 @@ def score_table(before: Scores, after: Scores) -> Table:
 
 
 @torch.no_grad()
-def score_room(model: "Dereverb", channel: int) -> tuple[Scores, Scores]:
+def score_room(model: Dereverb, channel: int) -> tuple[Scores, Scores]:
     """T60 and D50 of the room's response, before and after the model's linear filter."""
     assert model.room is not None
     before, after = model.room.response, model.filtered_response()

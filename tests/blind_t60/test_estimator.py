@@ -7,7 +7,7 @@ from support.rooms import RATE, record, voice
 
 from ddsp_dereverb import BlindT60
 from ddsp_dereverb.acoustics import FreeDecayT60
-from ddsp_dereverb.acoustics.identification import identify
+from ddsp_dereverb.blind_t60.identification import identify
 from ddsp_dereverb.dsp.convolution import convolve, resample
 from ddsp_dereverb.simulation.rooms import SimulatedRoom
 
@@ -30,7 +30,7 @@ def test_the_default_reads_short_and_long_rooms_at_any_rate(t60):
 
 
 def test_the_papers_estimators_follow_the_room():
-    takes = torch.stack([take(0.4, 4), take(0.9, 4)])
+    takes = torch.stack([take(0.4, 2), take(0.9, 2)])
     oracle = BlindT60("oracle")(takes, RATE, DRY.expand(2, 1, -1)).t60
     assert oracle.tolist() == pytest.approx([0.4, 0.9], rel=0.2)
     for method in ("mar", "baseline"):
@@ -57,18 +57,18 @@ def test_the_baseline_reads_ideal_free_decays_and_passes_gradients():
 
 @pytest.mark.parametrize("method", ["auto", "mar", "baseline"])
 @pytest.mark.parametrize(
-    ("audio", "word"),
+    ("audio", "code"),
     [
         (torch.zeros(1, 5 * RATE), "silent"),
         (noise(1, 5 * RATE), "steady"),
         (noise(1, 5 * RATE).cumsum(-1), "steady"),
-        (DRY[:, :RATE], "under 3 s"),
-        (DRY[:, 100:105], "under 3 s"),
+        (DRY[:, :RATE], "too_short"),
+        (DRY[:, 100:105], "too_short"),
     ],
 )
-def test_no_number_without_decays_to_hear(method, audio, word):
+def test_no_number_without_decays_to_hear(method, audio, code):
     found = BlindT60(method)(audio, RATE)
-    assert found.t60.isnan() and found.octaves.isnan().all() and word in found.reason()
+    assert found.t60.isnan() and found.octaves.isnan().all() and found.reason().code == code
 
 
 def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
@@ -80,4 +80,4 @@ def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
 
 def test_the_oracle_gives_no_number_for_another_takes_dry_sound():
     found = BlindT60("oracle")(take(0.6), RATE, voice(12, seed=1))
-    assert found.t60.isnan() and "dry file" in found.reason()
+    assert found.t60.isnan() and found.reason().code == "no_decay"

@@ -35,12 +35,12 @@ def test_music_before_the_speech_is_left_out():
     assert plain.notes() == []
     assert float(introduced.t60) == pytest.approx(float(plain.t60), rel=0.1)
     assert 8 <= introduced.left_out < 15
-    assert "music" in introduced.notes()[0]
+    assert introduced.notes()[0].code == "sounds_left_out"
 
 
 def test_music_alone_is_not_trusted():
     found = BlindT60()(tune(), RATE)
-    assert found.reason() or ("no speech" in found.notes()[0] and found.confidence < 0.5)
+    assert found.reason() or (found.notes()[0].code == "no_speech" and found.confidence < 0.5)
 
 
 @pytest.mark.parametrize(("floor", "release"), [(0, 0.002), (0.01, 0.02)])
@@ -49,4 +49,4 @@ def test_a_gate_gives_no_number(floor, release):
     smoothing = torch.exp(-torch.arange(10 * release * RATE) / (release * RATE))
     gain = convolve(is_open.float().clamp(min=floor), smoothing)[:, : TAKE.shape[-1]]
     found = BlindT60()(TAKE * gain, RATE)
-    assert found.t60.isnan() and "gate" in found.reason()
+    assert found.t60.isnan() and found.reason().code == "gated"

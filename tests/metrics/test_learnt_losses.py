@@ -71,5 +71,6 @@ def test_the_feature_loss_grows_with_the_error_and_saves_no_weights(tmp_path):
 
 
 def test_a_folder_without_the_model_is_named(tmp_path):
-    with pytest.raises(FileError, match="holds no wav2vec"):
+    with pytest.raises(FileError) as caught:
         SpeechFeatureLoss(str(tmp_path))
+    assert caught.value.code == "wrong_weights"

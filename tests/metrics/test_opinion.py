@@ -13,8 +13,9 @@ def test_it_is_the_published_models_score_at_any_level():
     with torch.no_grad():
         expected = float(distillmos.ConvTransformerSQAModel().eval()(voice))
     assert predicted_opinion(1e-6 * voice[0], 16_000) == pytest.approx(expected, abs=0.01)
-    with pytest.raises(InputError, match="silent"):
+    with pytest.raises(InputError) as caught:
         predicted_opinion(0 * voice[0], 16_000)
+    assert caught.value.code == "silent"
 
 
 def test_long_audio_is_heard_in_windows_without_its_pauses(monkeypatch):

@@ -31,24 +31,26 @@ def test_long_speech_with_a_long_pause_is_scored_in_pieces():
 
 @pytest.mark.parametrize("score", [pesq_score, stoi_score])
 @pytest.mark.parametrize(
-    ("reference", "estimate", "reason"),
+    ("reference", "estimate", "code"),
     [
-        (DRY[:1000], WET[:1000], "too short"),
-        (DRY, 0 * WET, "audio is silent"),
-        (0 * DRY, WET, "reference is silent"),
-        (DRY, WET / 0, "NaN"),
-        (DRY, WET[1:], "shape"),
+        (DRY[:1000], WET[:1000], "too_short"),
+        (DRY, 0 * WET, "silent"),
+        (0 * DRY, WET, "silent"),
+        (DRY, WET / 0, "not_finite"),
+        (DRY, WET[1:], "bad_shape"),
     ],
 )
-def test_what_cannot_be_scored_has_a_reason(score, reference, estimate, reason):
-    with pytest.raises(InputError, match=reason):
+def test_what_cannot_be_scored_has_a_reason(score, reference, estimate, code):
+    with pytest.raises(InputError) as caught:
         score(reference, estimate, RATE)
+    assert caught.value.code == code
 
 
 def test_too_little_speech_is_no_dummy_value():
     blip = DRY * (torch.arange(len(DRY)) < 2000)
-    with pytest.raises(InputError, match=r"under 0\.4 s"):
+    with pytest.raises(InputError) as caught:
         stoi_score(blip, blip, RATE)
+    assert caught.value.code == "too_short"
 
 
 def test_estoi_leaves_the_global_generator_alone():

@@ -44,8 +44,9 @@ def test_a_recogniser_reads_a_padded_batch_and_gives_the_rate_of_errors(name):
     assert list(map(words, found)) == [LONG.split(), SHORT.split(), []]
     assert metric(long, None, 24_000, "the children went home before lunch today") == (300 / 7, 7)
     assert metric(0 * long, pad(short, (0, 99)), 24_000) == (100, 2)
-    with pytest.raises(InputError, match="no words"):
+    with pytest.raises(InputError) as caught:
         metric(long, 0 * long, 24_000)
+    assert caught.value.code == "no_words"
 
 
 def test_a_pickle_is_not_opened(tmp_path):

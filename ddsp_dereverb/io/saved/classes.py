@@ -1,11 +1,10 @@
 """Building the module that a weights file describes, from no code but ours and what is trusted."""
 
 import functools
-import inspect
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.own_code import find_beside_user
@@ -13,6 +12,7 @@ from ddsp_dereverb.own_code import find_beside_user
 Trusted = str | Callable[..., Any]
 Trust = Trusted | Sequence[Trusted]
 Known = Mapping[str, Callable[..., Any]]
+PUBLIC_MODULES = ("dereverb", "networks", "dsp", "acoustics", "pretrained", "io")
 
 
 def full_name(maker: Callable[..., Any]) -> str:
@@ -48,17 +48,18 @@ def imported(name: Trusted) -> Callable[..., Any]:
         return name
     find_beside_user(name)
     module, _, attribute = name.rpartition(".")
-    try:
-        # Without the colon, an error within a submodule would pass for a missing attribute.
-        maker: Callable[..., Any] = pkgutil.resolve_name(f"{module}:{attribute}")
-    except (ImportError, AttributeError, ValueError) as error:
+    # Without the colon, an error within a submodule would pass for a missing attribute.
+    spellings, errors = [f"{module}:{attribute}", name], []
+    if name.startswith("ddsp_dereverb."):  # an earlier release may have had it in another module
+        spellings += [f"ddsp_dereverb.{home}:{attribute}" for home in PUBLIC_MODULES]
+    for spelling in spellings:
         try:
-            maker = pkgutil.resolve_name(name)
-        except (ImportError, AttributeError, ValueError):
-            cause = f"needs {name}, which cannot be imported ({error})"
-            remedy = "install it, or work in the folder that holds its module"
-            raise InputError(Message("missing_code", cause, remedy)) from error
-    return maker
+            return cast(Callable[..., Any], pkgutil.resolve_name(spelling))
+        except (ImportError, AttributeError, ValueError) as error:
+            errors.append(error)
+    cause = f"needs {name}, which cannot be imported ({errors[0]})"
+    remedy = "install it, or work in the folder that holds its module"
+    raise InputError(Message("missing_code", cause, remedy)) from errors[0]
 
 
 def rebuild(description: dict[str, Any], trust: Trust, ours: Known) -> Any:
@@ -86,10 +87,3 @@ def rebuild(description: dict[str, Any], trust: Trust, ours: Known) -> Any:
         return call if later else call()
 
     return make(description)
-
-
-def needs_settings(cls: type) -> bool:
-    return any(
-        each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-        for each in inspect.signature(cls).parameters.values()
-    )

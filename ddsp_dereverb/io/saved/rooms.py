@@ -4,7 +4,7 @@ import math
 
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import Message
+from ddsp_dereverb.errors import UNCODED, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors, unusable
 
@@ -12,6 +12,13 @@ KIND, VERSION = "room profile", 1
 REMEDY = "make one with `Room.from_sweep` and `save_room`"
 TENSORS = ("response", "cepstral", "ratio")
 FIGURES = ("t60", "decay_range_db")
+# The first release saved warnings as plain text. These are the openings of those that grade a room.
+OLD_WARNINGS = {
+    "the recording seems clipped": "clipped",
+    "the sweep is distorted": "distorted",
+    "the recording holds the sweep with no room": "no_room",
+    "no T60": "no_t60",
+}
 
 
 def save_room(room: Room, path: PathLike, overwrite: bool = False) -> None:
@@ -28,6 +35,11 @@ def save_room(room: Room, path: PathLike, overwrite: bool = False) -> None:
         "spill_db": room.spill_db if math.isfinite(room.spill_db) else None,
     } | {name: value if math.isfinite(value) else None for name, value in figures.items()}
     save_tensors(path, {name: getattr(room, name).float() for name in TENSORS}, header, overwrite)
+
+
+def with_code(warning: Message) -> Message:
+    codes = (code for words, code in OLD_WARNINGS.items() if warning.startswith(words))
+    return warning.but(code=next(codes, UNCODED)) if warning.code == UNCODED else warning
 
 
 def is_consistent(room: Room) -> bool:
@@ -53,8 +65,9 @@ def load_room(path: PathLike) -> Room:
         t60, decay_range = (math.nan if header[n] is None else float(header[n]) for n in FIGURES)
         response, cepstral, ratio = (tensors[name].float() for name in TENSORS)
         band_t60 = {float(hz): float(seconds) for hz, seconds in header["band_t60"]}
-        coded = tuple(Message(**record) for record in header.get("messages", ()))
-        rate, warnings = int(header["rate"]), coded or tuple(map(Message.of, header["warnings"]))
+        coded = [Message(**record) for record in header.get("messages", ())]
+        warnings = tuple(map(with_code, coded or map(Message.of, header["warnings"])))
+        rate = int(header["rate"])
         spill = -math.inf if header.get("spill_db") is None else float(header["spill_db"])
     except (KeyError, TypeError, ValueError) as error:
         raise refusal from error

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.atomic import PathLike, atomic_path
+from ddsp_dereverb.io.atomic import PathLike, atomic_file, note_input
+from ddsp_dereverb.resources import shipped
 
 HEADER_KEY = "ddsp_dereverb"
 LARGEST_BYTES = 2**31
@@ -32,8 +33,8 @@ def save_tensors(
     # Copies, since safetensors refuses tied weights.
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     metadata = {HEADER_KEY: json.dumps(header), "sha256": digest(tensors, header)}
-    with atomic_path(path, overwrite) as temporary:
-        temporary.write_bytes(safetensors.torch.save(tensors, metadata))
+    with atomic_file(path, overwrite) as file:
+        file.write(safetensors.torch.save(tensors, metadata))
 
 
 def unusable(path: PathLike, kind: str, cause: str, remedy: str) -> FileError:
@@ -49,6 +50,8 @@ def load_tensors(
         raise unusable(path, kind, f"no such {kind} file", remedy)
     if Path(path).stat().st_size > LARGEST_BYTES:
         raise unusable(path, kind, f"is too large to be a {kind} file", remedy)
+    if Path(path).parent != shipped("models"):
+        note_input(path)
     damaged = unusable(path, kind, f"is damaged, or is not a {kind} file", remedy)
     try:
         with safetensors.safe_open(path, "pt") as file:

@@ -1,26 +1,24 @@
 """Trained parameters as safetensors that name their class, its settings and a version."""
 
+import inspect
 import json
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.blind_t60.estimator import T60Estimator
-from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.saved.classes import Trust, full_name, needs_settings, rebuild
+from ddsp_dereverb.io.saved.classes import Trust, full_name, rebuild
 from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors, unusable
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.live.network import LiveNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
-from ddsp_dereverb.networks.separation import Separation
 
 VERSION = 1
 REMEDY = "give a file that `save_weights` or a training run wrote"
@@ -38,11 +36,7 @@ CLASSES: dict[str, type[nn.Module]] = {
         RestoringChain,
     )
 }
-WRAPPERS = (Chain, Separation, T60Estimator)
-
-
-class UnsavableError(InputError, TypeError):
-    """It was released as a `TypeError`."""
+OPEN_ENDED = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
 def save_weights(
@@ -64,12 +58,11 @@ def save_weights(
         # Those of our classes describe that class, not what was derived from it.
         if settings is None and not isinstance(model, tuple(CLASSES.values())):
             settings = getattr(model, "settings", None)
-        if settings is None and needs_settings(cls):
-            if isinstance(model, WRAPPERS):
-                cause = f"a {cls.__name__} only runs a model"
-                raise UnsavableError(Message("unsavable", cause, "save the model that you gave it"))
+        arguments = inspect.signature(cls).parameters.values()
+        if settings is None and any(each.kind not in OPEN_ENDED for each in arguments):
             cause = f"cannot save a {cls.__name__} without its arguments"
-            raise UnsavableError(Message("unsavable", cause, "give settings="))
+            remedy = "give settings=, or if it only runs a model, save the model that you gave it"
+            raise InputError(Message("unsavable", cause, remedy))
         settings = dict(settings or {})
         name = settings.pop("_target_", full_name(cls))
     header = {"kind": "weights", "version": VERSION, "class": name, "settings": settings}

@@ -3,8 +3,7 @@
 import random
 from dataclasses import dataclass
 
-from ddsp_dereverb.acoustics.identification import plain_decay_time
-from ddsp_dereverb.blind_t60.estimator import RATE, octave_bands
+from ddsp_dereverb.blind_t60.identification import RATE, octave_bands, plain_decay_time
 from ddsp_dereverb.dsp.convolution import convolve, fit_length, resample
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,9 +14,12 @@ from hypothesis import strategies as st
 from support import rooms
 
 from ddsp_dereverb import Dereverb
-from ddsp_dereverb.dereverb import DecayedDeconvolution
+from ddsp_dereverb.dereverb import DecayedDeconvolution, TailSuppression
+from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import load_room, load_weights, save_room, save_weights
+from ddsp_dereverb.io.atomic import guarding_inputs
+from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
 from ddsp_dereverb.networks import MaskNetwork
 from ddsp_dereverb.training.checkpoints import read_checkpoint
 
@@ -62,6 +66,40 @@ def test_version_1_files_still_work():
     assert checkpoint["global_step"] == 1
 
 
+def test_warnings_that_were_saved_without_codes_still_grade_the_room(tmp_path):
+    tensors, header = load_tensors(SAVED / "v1.room", "room profile", 1, "")
+    header["warnings"] = ["the recording seems clipped; record it more softly", "something else"]
+    save_tensors(tmp_path / "a.room", tensors, header, False)
+    room = load_room(tmp_path / "a.room")
+    assert [each.code for each in room.warnings] == ["clipped", "other"]
+    assert judge(room).grade == "bad"
+
+
+class Holder(torch.nn.Module):
+    def __init__(self, parts):
+        super().__init__()
+        self.parts = torch.nn.ModuleList(parts)
+
+
+def test_parts_that_were_saved_under_the_paths_of_an_earlier_release_are_found(tmp_path):
+    old = ["dereverb.deconvolution.DecayedDeconvolution", "dereverb.tail.TailSuppression"]
+    names = [f"ddsp_dereverb.{name}" for name in old]
+    settings = {"parts": [{"_target_": name} for name in names]}
+    model = Holder([DecayedDeconvolution(), TailSuppression()])
+    save_weights(model, tmp_path / "w.safetensors", settings=settings)
+    loaded = load_weights(tmp_path / "w.safetensors", trust=[Holder, names[1]])
+    assert list(map(type, loaded.parts)) == list(map(type, model.parts))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs modes")
+def test_what_is_made_from_private_weights_is_private(tmp_path):
+    save_weights(DecayedDeconvolution(), tmp_path / "mine.safetensors")
+    (tmp_path / "mine.safetensors").chmod(0o600)
+    with guarding_inputs():
+        save_weights(load_weights(tmp_path / "mine.safetensors"), tmp_path / "copy.safetensors")
+    assert not (tmp_path / "copy.safetensors").stat().st_mode & 0o077
+
+
 def test_a_checkpoint_of_version_2_opens_with_its_losss_parameters():
     checkpoint = read_checkpoint(SAVED / "v2.ckpt")
     assert checkpoint["ddsp_dereverb_version"] == 2
@@ -85,15 +123,16 @@ def test_damage_is_refused_or_harmless(tmp_path_factory, place, flip, truncate):
         assert torch.equal(room.response, load_room(SAVED / "v1.room").response)
 
 
-def test_other_files_are_named_for_what_they_are(tmp_path):
+def test_other_files_are_refused_by_name(tmp_path):
     newer = json.dumps({"kind": "room profile", "version": 99})
     safetensors.torch.save_file({}, tmp_path / "new.room", {"ddsp_dereverb": newer})
     torch.save({"response": torch.ones(3)}, tmp_path / "pickle.room")
-    for path, words in (
-        (tmp_path / "new.room", "upgrade"),
-        (tmp_path / "pickle.room", "not a room profile"),
-        (SAVED / "v1.safetensors", "is a weights file"),
-        (tmp_path / "absent.room", "no such"),
+    for path, code in (
+        (tmp_path / "new.room", "newer_format"),
+        (tmp_path / "pickle.room", "bad_room_profile"),
+        (SAVED / "v1.safetensors", "bad_room_profile"),
+        (tmp_path / "absent.room", "bad_room_profile"),
     ):
-        with pytest.raises(FileError, match=words):
+        with pytest.raises(FileError) as caught:
             load_room(path)
+        assert (caught.value.code, caught.value.path) == (code, path)
