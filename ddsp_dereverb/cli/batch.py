@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import (
+    device_option,
     files_or_manifest,
     json_option,
     output_option,
@@ -93,13 +94,7 @@ batch_options = stacked(
     ),
     overwrite_option("Replace existing output, but never an input."),
     click.option("--resume", is_flag=True, help="Skip the files that are finished."),
-    click.option(
-        "--device",
-        default="auto",
-        show_default=True,
-        metavar="DEVICE",
-        help="auto, cpu, cuda, cuda:N or mps.",
-    ),
+    device_option,
     click.option(
         "--batch-size",
         type=click.IntRange(min=1),

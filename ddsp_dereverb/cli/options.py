@@ -13,6 +13,13 @@ Decorator = Callable[[Command], Command]
 RATE = click.IntRange(LOWEST_RATE, HIGHEST_RATE)
 PATH = click.Path(path_type=Path)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+device_option = click.option(
+    "--device",
+    default="auto",
+    show_default=True,
+    metavar="DEVICE",
+    help="auto, cpu, cuda, cuda:N or mps.",
+)
 measurement_option = click.option(
     "--measurement",
     type=click.IntRange(1),

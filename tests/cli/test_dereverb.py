@@ -24,14 +24,15 @@ import time
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.batches.take import Take
 
-def stall(take):
+def stall(take, pieces):
+    first = [next(iter(pieces))[0][:1]]
     while True:
-        yield next(processed(take))[:1]
+        yield first
         print("writing", flush=True)
         time.sleep(0.05)
         next(take.lengths())
 
-processed, Take.processed = Take.processed, stall
+write, Take.write = Take.write, lambda take, pieces: write(take, stall(take, pieces))
 main()
 """
 
