@@ -17,8 +17,8 @@ from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.manifests import Entry, Manifest
 from ddsp_dereverb.io.manifests.entry import Written
+from ddsp_dereverb.io.manifests.manifest import files_of, write_manifest
 from ddsp_dereverb.io.manifests.names import Names, digest
-from ddsp_dereverb.io.manifests.writing import files_of, write_manifest
 from ddsp_dereverb.io.reader import CHANGED
 
 # Opening every file of a corpus before the first is cleaned would take hours, and gigabytes.

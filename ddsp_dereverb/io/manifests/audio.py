@@ -5,7 +5,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import chain
 
+import av
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,14 +15,14 @@ from torch import Tensor
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import exact_info
-from ddsp_dereverb.io.formats import check_limits
-from ddsp_dereverb.io.manifests.entry import Entry, said_of
+from ddsp_dereverb.io.formats import AudioInfo, check_limits
+from ddsp_dereverb.io.manifests.entry import ROUNDING, Entry, Source, said_of
 from ddsp_dereverb.io.manifests.manifest import is_manifest
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.io.signatures import IS_A_MANIFEST
 
-# Seconds. Manifests round their times, and Kaldi lets a segment end this far beyond its file.
-_ROUNDING, _MOST_OVERSHOOT = 0.05, 0.5
+# Kaldi lets a segment end this many seconds beyond its file.
+_MOST_OVERSHOOT = 0.5
 
 
 class EntryReader(AudioReader):
@@ -34,29 +36,37 @@ class EntryReader(AudioReader):
             self._readers = [resources.enter_context(AudioReader(f, track)) for f in entry.files]
             first = self._readers[0]
             self.path, self.decoder, self.warnings = first.path, first.decoder, first.warnings
-            self._columns = [
-                _columns(reader, source.channels, first.info.rate)
-                for reader, source in zip(self._readers, entry.sources, strict=True)
-            ]
-            rate, channels = first.info.rate, sum(map(len, self._columns))
+            self._rate, pairs = first.info.rate, zip(self._readers, entry.sources, strict=True)
+            self._mixes = [_mix(reader, source, self._rate) for reader, source in pairs]
+            rate, channels = entry.sources[0].rate or self._rate, sum(map(len, self._mixes))
             check_limits(self.path, rate, channels)
-            self._start, self._frames = _frames(entry.offset, rate), self._wanted(first)
+            self._start, self._frames = _frames(entry.offset, self._rate), self._wanted(first)
             rest = max(first.info.frames - self._start, 0)
             frames = min(self._frames or rest, rest or self._frames or 0)
-            self.info = replace(first.info, channels=channels, frames=frames)
-            self.has_all_channels = self._columns == [list(range(first.info.channels))]
-            self.is_whole = self.has_all_channels and frames == first.info.frames
+            frames = math.ceil(frames * rate / self._rate)
+            self.info = replace(first.info, rate=rate, channels=channels, frames=frames)
+            self.has_all_channels = channels == first.info.channels and np.array_equal(
+                self._mixes[0], np.eye(channels)
+            )
+            self.is_whole = self.has_all_channels and self.info == first.info
             self._resources = resources.pop_all()
 
     def _wanted(self, reader: AudioReader) -> int | None:
         duration = self._entry.duration
         if duration is None:
             return None
-        if self._entry.is_rounded and abs(duration - reader.info.seconds) <= _ROUNDING:
+        if self._entry.is_rounded and abs(duration - reader.info.seconds) <= ROUNDING:
             return None
         return max(_frames(duration, reader.info.rate), 1)
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
+        if self.info.rate == self._rate:
+            return self._stored(start, stop)
+        step = self._rate / self.info.rate
+        stored = self._stored(round(start * step), stop and round(stop * step))
+        return _resampled(stored, self._rate, self.info)
+
+    def _stored(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
         ends = [self._start + end for end in (stop, self._frames) if end is not None]
         position = start
         for piece in self._side_by_side(self._start + start, min(ends, default=None)):
@@ -69,11 +79,11 @@ class EntryReader(AudioReader):
 
     def _side_by_side(self, start: int, stop: int | None) -> Iterator[np.ndarray]:
         streams = [reader.pieces(start, stop) for reader in self._readers]
-        held = [np.empty((0, len(columns))) for columns in self._columns]
+        held = [np.empty((0, len(mix))) for mix in self._mixes]
         while True:
-            for at, columns in enumerate(self._columns):
+            for at, mix in enumerate(self._mixes):
                 if not len(held[at]) and (piece := next(streams[at], None)) is not None:
-                    held[at] = piece.take(columns, axis=1)
+                    held[at] = piece @ mix.T
             if not (count := max(map(len, held))):
                 return
             # As in lhotse, a channel that ends early goes on in silence.
@@ -83,14 +93,14 @@ class EntryReader(AudioReader):
             held = [each[count:] for each in held]
 
     def _check_end(self, found: int) -> None:
-        rate, remedy = self.info.rate, "correct the times, or check that this is the right file"
+        rate, remedy = self._rate, "correct the times, or check that this is the right file"
         if not found:
             with AudioReader(self.path, self._track) as whole:
                 end = exact_info(whole).seconds
             cause = f"ends at {end:.2f} s, before the start at {self._entry.offset:g} s"
             raise FileError(self.path, Message("beyond_the_file", cause, remedy))
         missing = ((self._frames or found) - found) / rate
-        if missing > _ROUNDING:
+        if missing > ROUNDING:
             end = (self._start + found) / rate
             cause = f"ends at {end:.2f} s, {missing:.2f} s before the manifest says"
             if missing > _MOST_OVERSHOOT:
@@ -103,14 +113,28 @@ def _frames(seconds: float, rate: int) -> int:
     return math.floor(round(seconds * rate, 6) + 0.5)
 
 
-def _columns(reader: AudioReader, channels: tuple[int, ...] | None, rate: int) -> list[int]:
+def _mix(reader: AudioReader, source: Source, rate: int) -> np.ndarray:
+    """`(wanted channel, stored channel)`"""
+    channels, stored = source.channels or range(reader.info.channels), reader.info.channels
     if reader.info.rate != rate:
         cause = f"has {reader.info.rate} Hz, and the other channels have {rate} Hz"
         raise FileError(reader.path, Message("mixed_rates", cause, "resample it"))
-    if channels and max(channels) >= reader.info.channels:
-        cause = f"has {reader.info.channels} channel(s), and the manifest needs {max(channels) + 1}"
+    if max(channels) >= stored or source.width not in (None, 1, len(channels)):
+        needed = max(channels) + 1 if source.width in (None, 1) else source.width
+        cause = f"has {stored} channel(s), and the manifest needs {needed}"
         raise FileError(reader.path, Message("bad_line", cause, "correct the manifest"))
-    return list(channels or range(reader.info.channels))
+    mix = np.eye(stored)[list(channels)]
+    return mix.mean(0, keepdims=True) if source.width == 1 else mix
+
+
+def _resampled(pieces: Iterator[np.ndarray], rate: int, info: AudioInfo) -> Iterator[np.ndarray]:
+    resampler, layout = av.AudioResampler("dbl", rate=info.rate), f"{info.channels} channels"
+    for piece in chain(pieces, [None]):
+        frame = None
+        if piece is not None:
+            frame = av.AudioFrame.from_ndarray(piece.reshape(1, -1), "dbl", layout)
+            frame.sample_rate = rate
+        yield from (x.to_ndarray().reshape(-1, info.channels) for x in resampler.resample(frame))
 
 
 def open_audio(source: PathLike | Entry, track: int | None = None) -> AudioReader:

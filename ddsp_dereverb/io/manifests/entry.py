@@ -10,16 +10,34 @@ from unicodedata import normalize
 from ddsp_dereverb.errors import FileError, InputError, Message, describe
 from ddsp_dereverb.io.atomic import PathLike
 
+# Seconds by which a manifest may round its times.
+ROUNDING = 0.05
 COMMAND = Message(
-    "is_command", "is a command, which is never run", "write its audio to a file, and list that"
+    "is_command",
+    "is a command other than a plain decoding by flac, sox, ffmpeg or sph2pipe, and none is run",
+    "write its audio to a file, and list that",
 )
 
 
 class Source(NamedTuple):
-    """A file as the manifest spells it, and which of its channels, from 0. None is all."""
+    """A file as the manifest spells it, and which of its channels, from 0. None is all.
+
+    A decoder's command can also ask for a number of channels, its `width`, and for a `rate`.
+    """
 
     name: str
     channels: tuple[int, ...] | None = None
+    width: int | None = None
+    rate: int | None = None
+
+    def picked(self, channels: tuple[int, ...] | None) -> "Source":
+        """Some of the channels that it gives."""
+        if channels is None or (self.width == 1 and channels == (0,)):
+            return self
+        if max(channels) >= (self.width or len(self.channels or ()) or math.inf):
+            raise bad_line(f"its command gives no channel {max(channels) + 1}")
+        own = tuple(self.channels[at] for at in channels) if self.channels else channels
+        return self._replace(channels=own, width=None)
 
 
 class Written(NamedTuple):
@@ -42,11 +60,12 @@ class Entry:
     Attributes:
         manifest, line: Where it is written. Lines count from 1.
         id: The manifest's, if `has_id`. Otherwise the file's stem, and any offset in milliseconds.
-        sources: The files whose channels it has, side by side. Only lhotse can name several.
+        sources: The files whose channels it has, side by side. Only JSON can name several.
         duration: None is up to the end.
         is_rounded: Whether a `duration` near the file's own stands for the whole file.
+        in_samples: Whether the line gives its times so.
         text: The transcript, if there is one.
-        record: All fields of a line of JSON.
+        record: All fields of a line of JSON, or of a table's row.
     """
 
     manifest: Path
@@ -57,6 +76,7 @@ class Entry:
     offset: float = 0.0
     duration: float | None = None
     is_rounded: bool = False
+    in_samples: bool = False
     text: str | None = None
     record: dict[str, Any] | None = None
     error: FileError | None = None

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.io.manifests.commands import source_of
 from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, seconds
 from ddsp_dereverb.io.manifests.lines import numbered_lines
 
@@ -45,18 +46,20 @@ def _recordings(scp: Path) -> Iterator[Entry]:
 def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
     entry = Entry(scp, number, key, True)
     try:
-        entry.sources = (Source(_file_of(rest)),)
+        entry.sources = (_source(rest),)
     except InputError as error:
         entry.fail(error)
     return entry
 
 
-def _file_of(rest: str) -> str:
+def _source(rest: str) -> Source:
     if not rest:
         raise bad_line("has one field", "give an id and then a path")
+    if rest.endswith("|"):
+        return source_of(rest)
     if _IN_ARCHIVE.search(name := file_name(rest)):
         raise bad_line("points into a Kaldi archive", "write its audio to a file with wav-copy")
-    return name
+    return Source(name)
 
 
 class _Recordings:
@@ -71,7 +74,7 @@ class _Recordings:
                 self._twice.add(key)
         self._used = bytearray(number + 1)
 
-    def source(self, key: str) -> str:
+    def source(self, key: str) -> Source:
         if key not in self._lines:
             raise bad_line(f"its recording {key} is nowhere in {self._scp}", "list it there")
         number, _, rest = self._lines[key].partition(" ")
@@ -79,7 +82,7 @@ class _Recordings:
         if key in self._twice:
             raise bad_line(f"its recording {key} has several files in {self._scp}", "keep one")
         try:
-            return _file_of(rest)
+            return _source(rest)
         except InputError as error:
             raise FileError(f"{self._scp}:{number}", error.message) from None
 
@@ -96,7 +99,7 @@ def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
         entry, fields = Entry(segments, number, key, True), rest.split()
         try:
             channels = _read_times(entry, fields)
-            entry.sources = (Source(recordings.source(fields[0]), channels),)
+            entry.sources = (recordings.source(fields[0]).picked(channels),)
         except InputError as error:
             entry.fail(error)
         yield entry

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import Message
+from ddsp_dereverb.io.manifests.commands import source_of
 from ddsp_dereverb.io.manifests.entry import (
-    COMMAND,
     Entry,
     Source,
     Written,
@@ -28,13 +28,17 @@ _BEFORE_THE_START = Message(
 
 
 def is_lhotse(record: dict[str, Any]) -> bool:
-    return "sources" in record or str(record.get("type")).endswith("Cut")
+    is_supervision = "recording_id" in record and "channel" in record
+    return "sources" in record or str(record.get("type")).endswith("Cut") or is_supervision
 
 
 def read(entry: Entry, record: dict[str, Any]) -> None:
+    if not is_lhotse(record):
+        raise bad_line("has neither NeMo's audio_filepath nor lhotse's sources or recording")
+    if "recording_id" in record:
+        raise bad_line("is a lhotse supervision, which has no audio", "list recordings or cuts")
     try:
-        if not entry.has_id:
-            raise KeyError("id")
+        entry.id, entry.has_id = str(record["id"]), True
         if "sources" in record:
             entry.sources = _sources(record, channel_ids(record))
         else:
@@ -83,11 +87,11 @@ def _sources(recording: dict[str, Any], wanted: list[int]) -> tuple[Source, ...]
     sources = []
     for each in recording["sources"]:
         if channels := tuple([at for at, id in enumerate(each["channels"]) if id in wanted]):
-            if each["type"] == "command":
-                raise InputError(COMMAND)
-            if each["type"] != "file":
+            if each["type"] not in ("file", "command"):
                 raise bad_line(f"its audio is of the type {each['type']!r}, not a file", _SAVE)
-            sources.append(Source(file_name(each["source"]), channels))
+            name = each["source"]
+            source = Source(file_name(name)) if each["type"] == "file" else source_of(name)
+            sources.append(source.picked(channels))
     if not sources:
         raise bad_line("names no audio")
     return tuple(sources)

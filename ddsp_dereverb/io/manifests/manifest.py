@@ -1,95 +1,85 @@
-"""Telling the kind of a manifest by its content, and reading it line by line."""
+"""Telling the kind of a manifest by its content."""
 
-import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from enum import Enum, auto
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
-from ddsp_dereverb.errors import FileError, InputError, Message, describe
-from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
-from ddsp_dereverb.io.manifests import kaldi, lhotse, nemo
-from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, locate
-from ddsp_dereverb.io.manifests.lines import is_comment, numbered_lines, open_unpacked
+from ddsp_dereverb.errors import FileError, Message, describe
+from ddsp_dereverb.io.atomic import PathLike, identity
+from ddsp_dereverb.io.manifests import kaldi, kaldi_folder
+from ddsp_dereverb.io.manifests.entry import Entry, Written, locate
+from ddsp_dereverb.io.manifests.lines import content_of, open_unpacked
+from ddsp_dereverb.io.manifests.rows import PATH_KEYS, SUFFIX, names_audio
+from ddsp_dereverb.io.manifests.tables import SAMPLED_ROWS, Delimited, Json, Table, find_delimiter
 
-_OPENING, _SAMPLED_LINES = 1 << 13, 20
+_OPENING = 1 << 13
 _BINARY = re.compile("[\0-\x08]")
-_KINDS = "give a list of paths, a wav.scp, or JSON Lines of NeMo or lhotse"
-
-
-class Layout(Enum):
-    PATHS = auto()
-    KALDI = auto()
-    JSON_LINES = auto()
-    JSON_ARRAY = auto()
+_UNREAD = {"YAML": r"---$|%YAML|- \S|[\w-]+:$", "XML or HTML": r"<[?!]|<\w+[ >].*>$"}
+_PAIR = re.compile(rf"(.*?{SUFFIX})[\"']?\s+(.*)")
+_KINDS = "give a list of paths, a wav.scp, or a table as CSV, TSV or JSON Lines"
 
 
 class Manifest:
     """A corpus, to give to `dereverb_files` or `separate_files` in place of files and folders.
 
-    `path` is as for `read_manifest`. The outputs are named by their ids, and get a manifest of
-    the same kind and name.
+    `path` and `column` are as for `read_manifest`. The outputs are named by their ids, and get a
+    manifest of the same kind and name.
     """
 
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, column: str | None = None) -> None:
         self.path = _main_file(Path(path))
-        self.layout = _layout(self.path, _opening(self.path))
-        if self.layout == Layout.KALDI and (segments := kaldi.companion(self.path, "segments")):
+        self.table = _table(self.path, _opening(self.path), column)
+        if self.table is None and (segments := kaldi.companion(self.path, "segments")):
             _opening(segments)  # which refuses one that is empty
 
     def entries(self, with_text: bool = True) -> Iterator[Entry]:
         """Without text, Kaldi's transcripts need not be held in memory."""
         entry = Entry(self.path, 0)
         try:
-            for entry in self._entries(with_text):
+            for entry in (
+                self.table.entries() if self.table else kaldi.entries(self.path, with_text)
+            ):
                 yield entry
         except FileError as error:  # the lines before the damage are of use
             rest = Entry(Path(error.path), entry.line + 1 if entry.manifest == error.path else 1)
             rest.error = FileError(rest.place, error.problem)
             yield rest
 
-    def _entries(self, with_text: bool) -> Iterator[Entry]:
-        if self.layout == Layout.KALDI:
-            yield from kaldi.entries(self.path, with_text)
-            return
-        read = {Layout.PATHS: _read_path, Layout.JSON_LINES: _read_json}.get(self.layout)
-        for number, line in numbered_lines(self.path) if read else _items(self.path):
-            entry = Entry(self.path, number)
-            try:
-                (read or _read_record)(entry, line)
-            except InputError as error:
-                entry.fail(error)
-            yield entry
+
+def files_of(manifest: Manifest, folder: Path) -> dict[Path, Path]:
+    """What `write_manifest` writes, each with the file that it follows."""
+    table = manifest.table
+    return table.files(folder) if table else kaldi_folder.files_of(manifest.path, folder)
 
 
-def read_manifest(path: PathLike) -> Iterator[Entry]:
-    """The entries of a manifest, one at a time. Their audio is not looked at.
+def write_manifest(manifest: Manifest, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
+    """It has the name of `manifest`, and replaces what is there."""
+    if manifest.table:
+        manifest.table.write(folder, made)
+    else:
+        kaldi_folder.write(manifest.path, folder, made)
 
-    It is a list of paths, a Kaldi wav.scp with any `segments` and `text` beside it, NeMo's JSON
-    Lines, or lhotse's recordings or cuts, gzipped or not. A line that is of no use gives an entry
+
+def read_manifest(path: PathLike, column: str | None = None) -> Iterator[Entry]:
+    """The entries of a manifest, one at a time.
+
+    It is a list of paths, a Kaldi wav.scp with any `segments` and `text` beside it, lhotse's
+    recordings or cuts, or a table as CSV, TSV or JSON, gzipped or not. `column` names or numbers
+    the one with the audio, where a table has several. A line that is of no use gives an entry
     with an `error`. A file that is no manifest raises `FileError` at once.
     """
-    return Manifest(path).entries()
+    return Manifest(path, column).entries()
 
 
 def is_manifest(path: PathLike) -> bool:
     """Whether `path` is a text file whose first lines name audio in one of those ways."""
-    with suppress(FileError):
-        lines = _opening(path := Path(path))
-        if _layout(path, lines) in (Layout.JSON_LINES, Layout.JSON_ARRAY):
-            keys = (*nemo.PATH_KEYS, "sources", "supervisions")
-            return any(f'"{key}"' in line for line in lines for key in keys)
-        names = (line.strip("\"'").lower() for line in lines)
-        return ".scp" in path.suffixes or any(map(_names_audio, names))
-    return False
-
-
-def _names_audio(line: str) -> bool:
-    return line.endswith(tuple(AUDIO_SUFFIXES))
+    try:
+        return any(each.sources or each.id for each in islice(read_manifest(path), SAMPLED_ROWS))
+    except FileError as error:
+        return error.code == "several_columns"
 
 
 def _main_file(path: Path) -> Path:
@@ -103,7 +93,11 @@ def _main_file(path: Path) -> Path:
     if scp := kaldi.companion(folder / kaldi.SCP, kaldi.SCP):
         return scp
     cause = "is a folder without a wav.scp" if folder == path else "has no wav.scp beside it"
-    raise FileError(path, Message("bad_manifest", cause, _KINDS))
+    raise _no_manifest(path, cause)
+
+
+def _no_manifest(path: Path, cause: str, code: str = "bad_manifest") -> FileError:
+    return FileError(path, Message(code, cause, _KINDS))
 
 
 def _opening(path: Path) -> list[str]:
@@ -112,76 +106,66 @@ def _opening(path: Path) -> list[str]:
         if path.exists() and not path.is_file():
             cause = "is not a plain file, and a manifest is read more than once"
             raise FileError(path, Message("not_a_file", cause, "write it to a file"))
-        with open_unpacked(path) as file:
-            lines: list[str] = []
-            with suppress(EOFError):  # which is reported at its line
-                while len(lines) < _SAMPLED_LINES and (line := file.readline(_OPENING)):
-                    if (line := line.strip()) and not is_comment(line):
-                        lines.append(line)
+        lines: list[str] = []
+        with open_unpacked(path) as file, suppress(EOFError):  # which is reported at its line
+            while len(lines) < SAMPLED_ROWS and (line := file.readline(_OPENING)):
+                lines += filter(None, [content_of(line)])
     except FileNotFoundError as error:
         raise FileError(path, Message("no_such_file", "no such file", "check the path")) from error
     except OSError as error:
         raise FileError(path, describe(error).but(path="")) from error
     if 2 * sum(bool(_BINARY.search(line)) for line in lines) > len(lines):
-        raise FileError(path, Message("bad_manifest", "is not text", _KINDS))
-    if "".join(lines[:3]).replace(" ", "") in ("", "[]"):
-        raise FileError(path, Message("empty", "lists nothing", _KINDS))
+        raise _no_manifest(path, "is not text")
+    if "".join(lines[:3]).replace(" ", "") in ("", "[]", "{}"):
+        raise _no_manifest(path, "lists nothing", "empty")
     return lines
 
 
-def _layout(path: Path, lines: list[str]) -> Layout:
-    if re.match(r"\[\s*({|$)", lines[0]):
-        return Layout.JSON_ARRAY
-    if any(re.match(r'{\s*("|$)', line) for line in lines):
-        return Layout.JSON_LINES
-
-    def exists(name: str) -> bool:
-        return "\0" not in name and os.path.lexists(locate(name.strip("\"'"), path))
-
-    # A space can also be part of a path, and HTK's lists of paths end in .scp too.
-    rests = [line.split(None, 1)[1:] for line in lines if not exists(line)]
-    paths = [rest[0] for rest in rests if rest]
-    if ".scp" in path.suffixes:
-        is_kaldi = bool(paths) or kaldi.SCP in path.name
-    else:
-        is_kaldi = len(rests) == len(lines) and any(map(exists, paths))
-    return Layout.KALDI if is_kaldi else Layout.PATHS
-
-
-def _items(path: Path) -> Iterator[tuple[int, Any]]:
-    with open_unpacked(path) as file:
-        try:
-            return enumerate(json.load(file), 1)
-        except json.JSONDecodeError as error:
-            cause = f"is not JSON ({error.msg}: line {error.lineno})"
-            raise FileError(path, Message("bad_manifest", cause, "correct it")) from error
+def _table(path: Path, lines: list[str], column: str | None) -> Table | None:
+    """None for Kaldi's."""
+    if re.match(r"\[\s*([\[{]|$)", lines[0]):
+        return Json(path, column, "[]")
+    if starts := [line for line in lines if re.match(r'{\s*("|$)', line)]:
+        key = re.match(r'{\s*"([^"]*)"\s*:\s*{', "".join(lines))
+        is_keyed = lines[0] == "{" or (key and key[1] not in PATH_KEYS and not starts[1:])
+        return Json(path, column, "{}" if is_keyed else "")
+    is_listed = any(_is_file(line, path) for line in lines)
+    for kind, start in _UNREAD.items():
+        if not is_listed and re.match(start, lines[0]):
+            raise _no_manifest(path, f"is {kind}, which is not read")
+    if (kaldi.SCP in path.name or not is_listed) and _is_kaldi(path, lines):
+        if column:
+            cause = "has ids and paths, and no columns to choose from"
+            raise FileError(path, Message("no_columns", cause, "leave `column` out"))
+        return None
+    delimiter = None if is_listed else find_delimiter(path)
+    if not (delimiter or is_listed or any(map(names_audio, lines))):
+        raise _no_manifest(path, "names no audio file in its first lines")
+    return Delimited(path, column, delimiter or "")
 
 
-def _read_path(entry: Entry, line: str) -> None:
-    entry.sources = (Source(file_name(line)),)
-    entry.name_after_file()
+def _is_file(name: str, manifest: Path) -> bool:
+    return os.path.isfile(locate(name.strip("\"'"), manifest))  # noqa: PTH113
 
 
-def _read_json(entry: Entry, line: str) -> None:
-    try:
-        record = json.loads(line)
-    except (ValueError, RecursionError) as error:
-        at = f": column {error.colno}" if isinstance(error, json.JSONDecodeError) else ""
-        raise bad_line(f"is not JSON ({getattr(error, 'msg', error)}{at})") from error
-    _read_record(entry, record)
+def _is_kaldi(path: Path, lines: list[str]) -> bool:
+    """Whether they have an id and a path. A space can also be part of a path, or follow one."""
+    if any(_starts_with_file(line, path) for line in lines):
+        return False
+    rests = [line.split(None, 1)[1] for line in lines if re.match(r"\S*[^\s,;|]\s", line)]
+    if ".scp" in path.suffixes:  # as do HTK's lists of paths
+        return bool(rests) or kaldi.SCP in path.name
+    if len(rests) < len(lines) or not (names_audio(rests[0]) or rests[0].endswith("|")):
+        return False  # a header
+    return any(_is_file(rest, path) or rest.endswith(" |") for rest in rests)
 
 
-def _read_record(entry: Entry, record: Any) -> None:
-    if not isinstance(record, dict):
-        raise bad_line("is not a JSON object")
-    entry.record = record
-    if isinstance(id := record.get("id"), str | int) and id != "":
-        entry.id, entry.has_id = str(id), True
-    if key := nemo.path_key(record):
-        nemo.read(entry, record, key)
-    elif lhotse.is_lhotse(record):
-        lhotse.read(entry, record)
-    elif "recording_id" in record:
-        raise bad_line("is a lhotse supervision, which has no audio", "list recordings or cuts")
-    else:
-        raise bad_line("has neither NeMo's audio_filepath nor lhotse's sources or recording")
+def _starts_with_file(line: str, manifest: Path) -> bool:
+    """Ids can look like files, as VoxCeleb's do, but are then no other file than their line's."""
+    if line.endswith("|") or not (pair := _PAIR.fullmatch(line)):
+        return False
+    first, rest = (each.strip("\"'") for each in pair.groups())
+    if _is_file(first, manifest):
+        return identity(locate(first, manifest)) != identity(locate(rest, manifest))
+    is_own = first in rest or (kaldi.SCP in manifest.name and not Path(first).is_absolute())
+    return names_audio(rest) and not is_own and not re.search(r"\s", first)

@@ -25,8 +25,8 @@ _LONGEST = 200
 def digest(entry: Entry) -> int:
     """Of what the line says and not of where it is, so that a name outlasts edits to the rest."""
     said = f"{entry.id} {entry.offset} {entry.duration}"
-    for name, channels in entry.sources:
-        said += f" {name} {channels}"
+    for name, channels, *changes in entry.sources:
+        said += f" {name} {channels}" + str(changes) * any(changes)
     return zlib.crc32(said.encode(errors="surrogatepass"))
 
 

@@ -1,0 +1,244 @@
+"""Manifests with an entry in each row: JSON, CSV and the like, and plain lists of paths."""
+
+import csv
+import io
+import json
+import os
+import re
+import warnings
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from itertools import chain, islice, pairwise
+from pathlib import Path
+from typing import TypeVar
+
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.io.manifests import lhotse, rows
+from ddsp_dereverb.io.manifests.entry import Entry, Written, bad_line
+from ddsp_dereverb.io.manifests.lines import (
+    all_lines,
+    content_of,
+    line_writer,
+    numbered_lines,
+    parse_json,
+    whole_json,
+)
+from ddsp_dereverb.io.manifests.rows import PATH_KEYS, SUFFIX, Record, names_audio, plain
+
+SAMPLED_ROWS = 20
+_Item = TypeVar("_Item")
+_AFTER_AUDIO = re.compile(rf"({SUFFIX}[\"']?)\s+")
+_FAIRSEQ_LABELS = (".wrd", ".ltr", ".phn", ".km")
+
+
+class Table(ABC):
+    """A relative path is looked for in `folders` first. Without a `column`, each row tells."""
+
+    def __init__(self, path: Path, column: str | None) -> None:
+        self.path, self.column = path, column
+        # Common Voice has its audio in clips/.
+        self.folders = [str(path.parent), str(path.parent / "clips")]
+
+    @abstractmethod
+    def _rows(self) -> Iterator[Entry]:
+        """Each with its `record` or its `error`."""
+
+    @abstractmethod
+    def _lines(self, made: Iterator[tuple[Entry, Record]], folder: Path) -> Iterator[str]:
+        """The text of a table in `folder` with these rows."""
+
+    def _sample(self) -> list[Record]:
+        return [entry.record for entry in _first(self._rows()) if entry.record]
+
+    def entries(self) -> Iterator[Entry]:
+        for entry in self._rows():
+            try:
+                if (record := entry.record) is None:
+                    pass
+                elif column := self._column_of(record):
+                    rows.read(entry, record, column, self.folders)
+                else:
+                    lhotse.read(entry, record)
+            except InputError as error:
+                entry.fail(error)
+            yield entry
+
+    def _column_of(self, record: Record) -> str | None:
+        return self.column or next(filter(record.__contains__, rows.NEMO_KEYS), None)
+
+    def files(self, folder: Path) -> dict[Path, Path]:
+        return {folder / self.path.name: self.path}
+
+    def write(self, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
+        remarks, target = Counter[Message](), folder / self.path.name
+
+        def rewritten(entry: Entry, written: Written) -> tuple[Entry, Record]:
+            record = entry.record or {}
+            if column := self._column_of(record):
+                remarks.update(rows.rewrite(entry, record, column, self.folders, written, folder))
+            else:
+                remarks.update(lhotse.rewrite(entry, record, written))
+            return entry, record
+
+        with line_writer(target, [self.path]) as write:
+            for line in self._lines((rewritten(*each) for each in made), folder):
+                write(line)
+        for remark, count in remarks.items():
+            counted = remark.but(cause=f"in {count} line(s), {remark.cause}")
+            warnings.warn(counted.about(target), AudioWarning, stacklevel=2)
+
+
+def _first(items: Iterator[_Item]) -> list[_Item]:
+    """Damage among them is reported at its line, unless it is all there is."""
+    first = list(islice(items, 1))
+    with suppress(FileError):
+        first.extend(islice(items, SAMPLED_ROWS - 1))
+    return first
+
+
+class Json(Table):
+    """JSON Lines, or with `brackets` one array, or one object of rows by their ids."""
+
+    def __init__(self, path: Path, column: str | None, brackets: str = "") -> None:
+        super().__init__(path, None)
+        self._brackets = brackets
+        sample = self._sample()
+        if column or (
+            sample and not any(self._column_of(x) or lhotse.is_lhotse(x) for x in sample)
+        ):
+            self.column = rows.find_column(path, sample, column)
+        if self.column is None or self.column.endswith("_filepath"):
+            self.folders = []  # NeMo starts from the working folder
+
+    def _rows(self) -> Iterator[Entry]:
+        whole = whole_json(self.path) if self._brackets else None
+        for number, item in numbered_lines(self.path) if whole is None else enumerate(whole, 1):
+            entry = Entry(self.path, number)
+            try:
+                if isinstance(whole, dict):
+                    entry.id, entry.has_id, item = item, True, whole[item]
+                if not isinstance(record := parse_json(item) if whole is None else item, dict):
+                    raise bad_line("is not a JSON object")
+                entry.record = record
+            except InputError as error:
+                entry.fail(error)
+            yield entry
+
+    def _lines(self, made: Iterator[tuple[Entry, Record]], folder: Path) -> Iterator[str]:
+        if self._brackets == "{}":
+            lines = (_dumped({entry.id: record})[1:-1] for entry, record in made)
+        else:
+            lines = (_dumped(record) for _, record in made)
+        if not self._brackets:
+            return lines
+        listed = (line + "," * bool(after) for line, after in pairwise(chain(lines, [""])))
+        return chain(self._brackets[0], listed, self._brackets[1])
+
+
+def _dumped(record: Record) -> str:
+    try:
+        (line := json.dumps(record, ensure_ascii=False)).encode(errors="surrogateescape")
+    except UnicodeError:  # half of a pair, which only an escape can hold
+        return json.dumps(record)
+    return line
+
+
+def _cells(path: Path, delimiter: str) -> Iterator[tuple[int, list[str] | InputError]]:
+    """Only commas and semicolons come with quoting: Common Voice's quotes are its sentences'."""
+    if delimiter in ("", " "):
+        for number, line in numbered_lines(path):
+            yield number, _AFTER_AUDIO.sub("\\1\n", line).split("\n") if delimiter else [line]
+        return
+    quoting = csv.QUOTE_MINIMAL if delimiter in ",;" else csv.QUOTE_NONE
+    reader = csv.reader(all_lines(path), delimiter=delimiter, quoting=quoting, strict=True)
+    while True:
+        number = reader.line_num + 1
+        try:
+            if (cells := next(reader, None)) is None:
+                return
+            if content_of(delimiter.join(cells)).strip(f"{delimiter} "):
+                yield number, cells
+        except csv.Error as error:
+            yield number, bad_line(f"cannot be read up to line {reader.line_num} ({error})")
+
+
+def _first_rows(path: Path, delimiter: str) -> list[tuple[int, list[str]]]:
+    return [(n, cells) for n, cells in _first(_cells(path, delimiter)) if isinstance(cells, list)]
+
+
+def find_delimiter(path: Path) -> str | None:
+    """The one that gives most rows alike, with audio files or their header among their cells."""
+    counts = {}
+    for delimiter in "\t|;, ":
+        sample = [cells for _, cells in _first_rows(path, delimiter) if cells[1:]]
+        if telling := [
+            x for x in sample if any(names_audio(y) or plain(y) in PATH_KEYS for y in x)
+        ]:
+            counts[delimiter] = sum(len(cells) == len(telling[-1]) for cells in sample)
+    return max(counts, key=counts.__getitem__, default=None)
+
+
+class Delimited(Table):
+    """Without a `delimiter`, a list of paths. Without a header, columns go by their numbers."""
+
+    def __init__(self, path: Path, column: str | None, delimiter: str) -> None:
+        super().__init__(path, None)
+        self._delimiter, sample = delimiter, _first_rows(path, delimiter)
+        has_audio = [any(map(names_audio, cells)) for _, cells in sample]
+        above = sample[: has_audio.index(True) if any(has_audio) else 1]
+        if delimiter in ("", " "):
+            above = [x for x in sample[:1] if not delimiter and plain(x[1][0]) in PATH_KEYS]
+        # Titles have fewer cells than the header.
+        self._start, self._header = max(
+            above, key=lambda row: sum(map(bool, row[1])), default=(0, list[str]())
+        )
+        self._is_fairseq = delimiter == "\t" and len(self._header) == 1
+        if self._is_fairseq:  # its first line is the folder of the audio
+            self.folders = [self._header[0], str(path.parent / self._header[0])]
+        elif not self._header:
+            self.folders = []
+        self._names = [] if self._is_fairseq else list(self._header)
+        self.column = "1"
+        if delimiter or self._names or column:
+            self.column = rows.find_column(path, self._sample(), column)
+
+    def _rows(self) -> Iterator[Entry]:
+        for number, cells in _cells(self.path, self._delimiter):
+            if number > self._start and cells != self._header:  # as where files were joined
+                entry = Entry(self.path, number)
+                if isinstance(cells, InputError):
+                    entry.fail(cells)
+                else:
+                    entry.record = {}
+                    for at, cell in enumerate(cells):
+                        name = self._names[at] if at < len(self._names) else str(at + 1)
+                        entry.record[f"{name} {at + 1}" if name in entry.record else name] = cell
+                yield entry
+
+    def _lines(self, made: Iterator[tuple[Entry, Record]], folder: Path) -> Iterator[str]:
+        if self._header:
+            yield str(folder.absolute()) if self._is_fairseq else self._joined(self._header)
+        kept = set()
+        for entry, record in made:
+            if self._is_fairseq:
+                record["1"] = os.path.relpath(record["1"], folder)
+                kept.add(entry.line - self._start)
+            yield self._joined(map(str, record.values()))
+        for target, labels in list(self.files(folder).items())[1:]:
+            with line_writer(target, [labels]) as write:
+                for number, line in enumerate(all_lines(labels), 1):
+                    if number in kept:
+                        write(line.rstrip("\n"))
+
+    def files(self, folder: Path) -> dict[Path, Path]:
+        """fairseq's labels have a line for each row."""
+        labels = map(self.path.with_suffix, _FAIRSEQ_LABELS if self._is_fairseq else ())
+        return {folder / file.name: file for file in (self.path, *filter(Path.is_file, labels))}
+
+    def _joined(self, cells: Iterable[str]) -> str:
+        if self._delimiter not in (",", ";"):
+            return self._delimiter.join(cells)
+        csv.writer(line := io.StringIO(), delimiter=self._delimiter).writerow(cells)
+        return line.getvalue().removesuffix("\r\n")
