@@ -81,7 +81,7 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
 def plan(manifest: Path, output: Path) -> tuple[float, float, float]:
     """Seconds on the clock and of the processor, and megabytes."""
     start, busy = time.perf_counter(), time.process_time()
-    corpus = Corpus(Manifest(manifest), output, [""], BatchOptions(resume=True))
+    corpus = Corpus(Manifest(manifest), output, [""], BatchOptions(resume=True), b"")
     assert all(job.pending for job in next(corpus.jobs()))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return (

@@ -8,34 +8,44 @@ from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+from ddsp_dereverb.batches.ledger import Ledger
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
-from ddsp_dereverb.batches.plan import Job, identities, plan_entries
-from ddsp_dereverb.batches.shares import Made, Shares
+from ddsp_dereverb.batches.plan import Job, identities, plan_entries, stamp_of
+from ddsp_dereverb.batches.shares import Shares
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
-from ddsp_dereverb.io.atomic import check_output
+from ddsp_dereverb.io.atomic import make_folder
 from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.manifests import Entry, Manifest
 from ddsp_dereverb.io.manifests.entry import Written
-from ddsp_dereverb.io.manifests.manifest import files_of, write_manifest
+from ddsp_dereverb.io.manifests.manifest import write_manifest
 from ddsp_dereverb.io.manifests.names import Names, digest
 from ddsp_dereverb.io.reader import CHANGED
 
 # Opening every file of a corpus before the first is cleaned would take hours, and gigabytes.
-JOBS_AT_ONCE = 1024
+JOBS_AT_ONCE = 4096
 Run = Callable[[list[Job], BatchOptions], list[FileResult]]
+# The suffix, rate and frames of an entry's outputs, and the `_state` of its files. None: it failed.
+Made = tuple[str, int, int, int] | None
 
 
 class Corpus:
     """The plan of a run, made from the manifest's text alone. Every rank makes the same."""
 
     def __init__(
-        self, manifest: Manifest, output: Path, labels: Sequence[str], options: BatchOptions
+        self,
+        manifest: Manifest,
+        output: Path,
+        labels: Sequence[str],
+        options: BatchOptions,
+        recipe: bytes,
     ) -> None:
         self._manifest, self._output, self._options = manifest, output, options
-        self._labels = labels
+        self._labels, self._recipe = labels, recipe
         # Kaldi's tables have fixed names, so the manifest of each stem needs a folder.
-        self._folders = [output / label[1:] for label in labels] if labels[1:] else [output]
+        folders = [output / label[1:] for label in labels] if labels[1:] else [output]
+        self._ledgers = [Ledger(manifest, folder) for folder in folders]
+        self._target = folders[0] / manifest.path.name
         self._check_call()
         names, may_hold_inputs = Names(), output.exists()
         self._inputs = set[int]()
@@ -43,12 +53,12 @@ class Corpus:
             names.add(entry)
             if may_hold_inputs:
                 self._inputs |= identities(entry.files)
-        self._names, repeated = names.settled()
+        self._names, repeated = names.settled(self._ledgers[0].taken())
         self._digests = names.digests
         if repeated:
             cause = f"has {len(repeated)} id(s) more than once, such as {repeated[0]}"
             message = Message("same_id", f"{cause}; each line gets a file of its own")
-            warnings.warn(message.about(manifest.path), AudioWarning, stacklevel=2)
+            _warn(message.about(manifest.path))
 
     def _check_call(self) -> None:
         output, options = self._output, self._options
@@ -58,13 +68,8 @@ class Corpus:
         if not output.is_dir() and output.suffix.lower() in AUDIO_SUFFIXES:
             cause = "is a file name, which suits one input file only"
             raise FileError(output, Message("bad_output", cause, "name a folder"))
-        for folder in self._folders:
-            files = files_of(self._manifest, folder)
-            for path in files:
-                check_output(path, files.values(), overwrite=True)
-                if path.exists() and not (options.overwrite or options.resume):
-                    remedy = "pass `resume=True` to carry on, or `overwrite=True` to start again"
-                    raise FileError(path, Message("manifest_exists", "already exists", remedy))
+        for ledger in self._ledgers:
+            ledger.check(options.overwrite, options.resume)
 
     def _entries(self) -> Iterator[tuple[Entry, str]]:
         """Each with its name, which is only right if the line is still the same."""
@@ -80,49 +85,110 @@ class Corpus:
         while some := list(islice(share, JOBS_AT_ONCE)):
             # Results hold their entries to the end, and the fields are read again when needed.
             slim = [(replace(entry, record=None), name) for entry, name in some]
-            yield plan_entries(slim, self._output, self._labels, options, self._inputs)
+            yield plan_entries(
+                slim, self._output, self._labels, options, self._recipe, self._inputs
+            )
 
     def run(self, run: Run) -> list[FileResult]:
+        """A rank that has died adds a failure in the manifest's name."""
         options, results, made = self._options, list[FileResult](), list[Made]()
-        key = f"{self._manifest.path.name}.{zlib.crc32(self._digests):08x}"
-        shares = Shares(self._folders[0], key + "".join(self._labels), options)
         progress = _Progress(len(self._names[options.rank :: options.world_size]), options)
-        for jobs in self.jobs():
-            finished = run(jobs, replace(options, on_progress=progress.of(jobs)))
-            made += map(_made, finished)
-            results += finished
-        for everything in shares.completed_by(made):
-            for folder, label in zip(self._folders, self._labels, strict=True):
-                self._write(folder, label, everything)
+        key = f"{zlib.crc32(self._digests):08x}{self._recipe.hex()[:16]}"
+        with Shares(self._target, key, options) as shares:
+            if options.world_size > 1:
+                make_folder(self._output, [self._manifest.path.parent])
+                shares.begin()
+            for jobs in self.jobs():
+                finished = run(jobs, replace(options, on_progress=progress.of(jobs)))
+                made += map(_made, finished)
+                results += finished
+            if options.world_size > 1:
+                shares.end(made)
+                return results + self._join(shares)
+        self._write(made)
         return results
 
-    def _write(self, folder: Path, label: str, made: list[Made]) -> None:
-        count = len(made) - made.count(None)
-        if not count and not (folder / self._manifest.path.name).exists():
+    def _join(self, shares: Shares) -> list[FileResult]:
+        """The last rank to end writes the manifest, and again if one ends anew meanwhile."""
+        used = None
+        while (ended := shares.ended()) != used and not (missing := self._missing(ended)):
+            used, made = ended, list[Made]([None] * len(self._names))
+            for rank, share in enumerate(ended):
+                made[rank :: len(ended)] = share or ()
+            self._write(made)
+        if not missing:
+            return []
+        remedy = "run every rank again with `resume=True`"
+        if dead := shares.dead():
+            cause = f"is not written, as rank {', '.join(map(str, dead))} stopped before its end"
+            error = FileError(self._target, Message("rank_missing", cause, remedy))
+            result = FileResult(self._manifest.path, "failed", error=error)
+            if self._options.on_result:
+                self._options.on_result(result)
+            return [result]
+        if absent := [at for at in missing if shares.ended()[at] == ended[at]]:
+            cause = f"is not written until rank {', '.join(map(str, absent))} has run too"
+            _warn(Message("rank_missing", cause, remedy).about(self._target))
+        return []
+
+    def _missing(self, ended: list[list[Made] | None]) -> list[int]:
+        """The ranks that have not ended, or whose files have changed since they did."""
+        missing = {rank for rank, share in enumerate(ended) if share is None}
+        for at, (entry, name) in () if missing else enumerate(self._entries()):
+            row, rank = divmod(at, len(ended))
+            if rank != self._options.rank and (made := (ended[rank] or [])[row]):
+                outputs = [self._output / f"{name}{label}{made[0]}" for label in self._labels]
+                missing |= {rank} if _state(entry, outputs) != made[3] else set()
+        return sorted(missing)
+
+    def _write(self, made: list[Made]) -> None:
+        rows = zip(self._names, self._digests, made, strict=True)
+        names = {name: line for name, line, each in rows if each}
+        if self._target.exists() and (not names or self._is_out_of_reach(made)):
+            cause = "is left as it was, since inputs that it lists cannot be read"
+            remedy = "bring them back, or take their lines out of the input"
+            _warn(Message("manifest_kept", cause, remedy).about(self._target))
             return
         # Absolute, since Kaldi and lhotse start from the working folder, wherever that is.
         top = os.path.abspath(self._output) + os.sep  # noqa: PTH100
-        written = (
-            (entry, Written(name, f"{top}{name}{label}{each[0]}", *each[1:]))
+        for ledger, label in zip(self._ledgers, self._labels, strict=True) if names else ():
+            written = (
+                (entry, Written(name, f"{top}{name}{label}{each[0]}", *each[1:3]))
+                for (entry, name), each in zip(self._entries(), made, strict=True)
+                if each
+            )
+            with ledger.writing(names):
+                write_manifest(self._manifest, ledger.folder, written)
+            if self._options.on_manifest:
+                self._options.on_manifest(ledger.folder / self._target.name, len(names), len(made))
+
+    def _is_out_of_reach(self, made: list[Made]) -> bool:
+        """Whether an entry that has been finished before has lost its input, as on another disk."""
+        listed = self._ledgers[0].listed() if None in made else {}
+        return bool(listed) and any(
+            not each and name in listed and not all(os.access(x, os.R_OK) for x in entry.files)
             for (entry, name), each in zip(self._entries(), made, strict=True)
-            if each
         )
-        path = write_manifest(self._manifest, folder, written)
-        if self._options.on_manifest:
-            self._options.on_manifest(path, count, len(made))
+
+
+def _warn(message: Message) -> None:
+    warnings.warn(message, AudioWarning, stacklevel=3)
+
+
+def _state(entry: Entry, outputs: list[Path]) -> int:
+    return zlib.crc32(str([stamp_of(Path(each)) for each in (*entry.files, *outputs)]).encode())
 
 
 def _made(result: FileResult) -> Made:
     """From the file itself: a header can misstate the input's length, and a codec change it."""
-    if result.error:
+    if result.error or result.entry is None:
         return None
     try:
         info = audio_info(result.outputs[0])
     except FileError as error:  # as when it has been moved away since
-        lost = error.message.but(remedy="it is left out of the manifest")
-        warnings.warn(lost, AudioWarning, stacklevel=2)
+        _warn(error.message.but(remedy="it is left out of the manifest"))
         return None
-    return result.outputs[0].suffix, info.rate, info.frames
+    return result.outputs[0].suffix, info.rate, info.frames, _state(result.entry, result.outputs)
 
 
 class _Progress:

@@ -13,6 +13,7 @@ from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import Job, plan_jobs
+from ddsp_dereverb.batches.records import recipe_of
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
 from ddsp_dereverb.batches.workers import is_built_in
 from ddsp_dereverb.errors import InputError, Message, warn
@@ -69,10 +70,10 @@ def _run(
     output: PathLike,
     options: BatchOptions,
 ) -> list[FileResult]:
-    run = _Runner(task, options)
+    run, recipe = _Runner(task, options), recipe_of(task, options)
     if isinstance(inputs, Manifest):
-        return Corpus(inputs, Path(output), task.labels, options).run(run)
-    return run(plan_jobs(as_paths(inputs), Path(output), task.labels, options), options)
+        return Corpus(inputs, Path(output), task.labels, options, recipe).run(run)
+    return run(plan_jobs(as_paths(inputs), Path(output), task.labels, options, recipe), options)
 
 
 class _Runner:

@@ -67,7 +67,8 @@ class BatchOptions:
         link: Whether all channels share one make-up gain. By default, arrays and pairs do.
         loudness: A target in LUFS for the processed channels.
         overwrite: Replace outputs that exist. Inputs are never replaced.
-        resume: Skip inputs whose outputs are finished.
+        resume: Skip outputs that were made from the same input in the same way, and make the
+            others again.
         batch_size: How many blocks, of one file or several, go into one call of the model.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps". The model is moved there.
         workers: How many calls run side by side. By default, what a CPU has cores and memory for.

@@ -1,14 +1,17 @@
 """Which input goes to which output, settled before any work is done."""
 
 import tempfile
+import threading
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
-from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.batches.records import record_for
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import (
     IS_AN_INPUT,
     PathLike,
@@ -46,7 +49,8 @@ class Job:
     `pending` are the outputs still to be written: none, if an earlier run has finished them.
     `remux` is set if they are copies of the input with a new sound track. `stamp` is the size and
     the date of the input for which all this was settled. With an `entry`, the input is the part of
-    `source` that a manifest names.
+    `source` that a manifest names. `recipe` is that of the run, and `replaces` says whether an
+    output that exists may go.
     """
 
     source: Path
@@ -58,6 +62,16 @@ class Job:
     remux: Remux | None = None
     stamp: tuple[int, int] | None = None
     entry: Entry | None = None
+    recipe: bytes = b""
+    replaces: bool = False
+    _record: str = ""
+
+    def record(self, track: int | None, stop: threading.Event | None) -> str:
+        """What its outputs carry. The first call reads the input."""
+        if not self._record:
+            with self.reader(track) as reader:
+                self._record = record_for(reader, self.recipe, stop)
+        return self._record
 
     @property
     def sources(self) -> list[Path]:
@@ -84,7 +98,7 @@ class Job:
         return reader
 
     def check_unchanged(self) -> None:
-        if self.stamp and _stamp(self.source) not in (None, self.stamp):
+        if self.stamp and stamp_of(self.source) not in (None, self.stamp):
             raise FileError(self.source, CHANGED)
 
     def label(self, result: FileResult) -> None:
@@ -94,7 +108,7 @@ class Job:
             result.error = self.entry.blamed(result.error)
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def stamp_of(path: Path) -> tuple[int, int] | None:
     """Not the inode or its date, which change with a new link, or on a memory card by chance."""
     try:
         status = path.stat()
@@ -109,7 +123,11 @@ def identities(paths: Iterable[PathLike]) -> set[int]:
 
 
 def plan_jobs(
-    inputs: Sequence[Path], output: Path, labels: Sequence[str], options: BatchOptions
+    inputs: Sequence[Path],
+    output: Path,
+    labels: Sequence[str],
+    options: BatchOptions,
+    recipe: bytes,
 ) -> list[Job]:
     """This rank's jobs, each with one output per label, as in NAME + label + SUFFIX.
 
@@ -117,7 +135,7 @@ def plan_jobs(
     """
     to_file = _names_a_file(inputs, output)
     suffix = _suffix_of_file(output, options) if to_file else options.suffix
-    found, passed_over = _find(inputs)
+    found, passed_over = _find(inputs, recipe)
     if to_file and len(labels) == 1:
         labels = [""]
     for job in found:
@@ -146,12 +164,13 @@ def plan_entries(
     output: Path,
     labels: Sequence[str],
     options: BatchOptions,
+    recipe: bytes,
     protected: set[int],
 ) -> list[Job]:
     """The jobs of some entries of a manifest. `protected` are the identities of all its files."""
     jobs = []
     for entry, name in named:
-        jobs.append(job := Job(entry.path, entry=entry))
+        jobs.append(job := Job(entry.path, entry=entry, recipe=recipe))
         with _failing(job):
             # The name is new, so it cannot keep a suffix that says nothing of the format.
             own = job.source.suffix.lower()
@@ -166,6 +185,8 @@ def plan_entries(
 def _failing(job: Job) -> Iterator[None]:
     try:
         yield
+    except CancelledError:
+        raise
     except Exception as error:
         job.error = error
 
@@ -218,7 +239,7 @@ def _suffix_of_file(file: Path, options: BatchOptions) -> str:
     return asked or named
 
 
-def _find(inputs: Sequence[Path]) -> tuple[list[Job], list[Path]]:
+def _find(inputs: Sequence[Path], recipe: bytes) -> tuple[list[Job], list[Path]]:
     """The jobs, and the files that were passed over."""
     jobs: dict[Path, Job] = {}
     others: list[Path] = []
@@ -226,7 +247,7 @@ def _find(inputs: Sequence[Path]) -> tuple[list[Job], list[Path]]:
         try:
             root = search_root(path)
             for file in search(path, others.extend):
-                jobs.setdefault(full_name(file), Job(file, root))
+                jobs.setdefault(full_name(file), Job(file, root, recipe=recipe))
         except Exception as error:
             jobs.setdefault(path, Job(path, error=error))
     unnamed = {full_name(file): file for file in others if full_name(file) not in jobs}
@@ -237,7 +258,7 @@ def _choose_form(
     job: Job, suffix: str | None, options: BatchOptions, to_file: bool, stems: int
 ) -> str | None:
     """Set the job's `target`. Returns the suffix of its outputs, unless that is the input's."""
-    job.stamp = _stamp(job.source)
+    job.stamp = stamp_of(job.source)
     with job.reader(options.track) as reader:
         source = reader.info
         if options.keep_video and not to_file and reader.decoder and reader.decoder.has_picture:
@@ -273,29 +294,27 @@ def _set_results_aside(
     """A search can reach the output folder, and must not take earlier results for input."""
     folder = real_path(output)
     planned = [(full_name(path), job) for job in found for path in job.outputs]
-    makers = {name: job for name, job in planned if name != full_name(job.source)}
+    results = {name for name, job in planned if name != full_name(job.source)}
     jobs, bystanders = [], set()
     for job in found:
         name = full_name(job.source)
         nested = job.root and real_path(job.root) in folder.parents and folder in name.parents
-        if nested or (name in makers and _is_result(job, makers[name], options)):
+        if nested or (name in results and _is_result(job, options)):
             bystanders.add(name)
         else:
             jobs.append(job)
     if found and not jobs:
         remedy = "choose another output folder"
         raise FileError(output, Message("bad_output", "holds all the inputs", remedy))
-    if strangers := len(bystanders - makers.keys()):
+    if strangers := len(bystanders - results):
         cause = f"is the output folder, so {strangers} file(s) in it are not processed"
         warn(Message("in_output_folder", cause).about(output))
     return jobs, bystanders
 
 
-def _is_result(job: Job, maker: Job, options: BatchOptions) -> bool:
-    """A file that is named, as by a shell's pattern, stays an input unless it will be skipped."""
-    if job.error or record_of(job.source) is None:
-        return False
-    return bool(job.root) or (options.resume and _is_finished(job.source, maker, options.track))
+def _is_result(job: Job, options: BatchOptions) -> bool:
+    """A file that is named, as by a shell's pattern, stays an input unless the run is resumed."""
+    return not job.error and bool(job.root or options.resume) and record_of(job.source) is not None
 
 
 def _check_distinct(jobs: list[Job], output: Path) -> None:
@@ -327,29 +346,32 @@ def _is_due(
     """Whether `path` is to be written. Raises if it may not be."""
     if identities([path]) & protected:
         raise FileError(path, IS_AN_INPUT)
-    if options.resume and identity(path) and path.is_file():
-        if _is_finished(path, job, options.track):
-            return False
-        if not options.overwrite:
-            problem = f"exists, but is not a finished result of {job.source}"
-            raise FileError(path, Message("exists", problem, "pass `overwrite=True` to replace it"))
-    if full_name(path) in bystanders and record_of(path) is None:
+    record = record_of(path) if (options.resume or bystanders) and path.is_file() else None
+    if record is None and full_name(path) in bystanders:
         raise FileError(path, IS_AN_INPUT)
-    check_output(path, overwrite=options.overwrite)
+    if options.resume and record:
+        if record == job.record(options.track, options.cancel) and _is_whole(
+            path, job, options.track
+        ):
+            return False
+        job.replaces = True
+    elif options.resume and path.is_file() and not options.overwrite:
+        cause = "exists, and does not say that this program made it from any input"
+        raise FileError(path, Message("exists", cause, "pass `overwrite=True` to replace it"))
+    check_output(path, overwrite=options.overwrite or bool(options.resume and record))
     return True
 
 
-def _is_finished(path: Path, job: Job, track: int | None) -> bool:
-    """Whether `path` has the form that this job would give it, and is as long as the input."""
+def _is_whole(path: Path, job: Job, track: int | None) -> bool:
+    """A copy that was cut short can still have its record."""
     assert job.target is not None
     try:
         if job.remux:
             done, due = (audio_info(each, track=job.remux.track) for each in (path, job.source))
-            return done.channels == due.channels and abs(done.seconds - due.seconds) < _CODEC_DELAY
+            return abs(done.seconds - due.seconds) < _CODEC_DELAY
         with AudioReader(path) as reader:
             written = exact_info(reader)
-        same_form = replace(written, format=job.target.format, frames=job.target.frames)
-        if reader.warnings or same_form != job.target or not _has_its_end(path, written.frames):
+        if reader.warnings or not _has_its_end(path, written.frames):
             return False
         # The input is decoded only if its header disagrees.
         if written.frames == job.target.frames:

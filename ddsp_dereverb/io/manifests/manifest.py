@@ -18,7 +18,7 @@ from ddsp_dereverb.io.manifests.tables import SAMPLED_ROWS, Delimited, Json, Tab
 _OPENING = 1 << 13
 _BINARY = re.compile("[\0-\x08]")
 _UNREAD = {"YAML": r"---$|%YAML|- \S|[\w-]+:$", "XML or HTML": r"<[?!]|<\w+[ >].*>$"}
-_PAIR = re.compile(rf"(.*?{SUFFIX})[\"']?\s+(.*)")
+_PAIR = re.compile(rf"(.*?{SUFFIX})[\"']?[\s,;|]+(.*)")
 _KINDS = "give a list of paths, a wav.scp, or a table as CSV, TSV or JSON Lines"
 
 

@@ -6,6 +6,7 @@ import unicodedata
 import zlib
 from array import array
 from collections import Counter
+from collections.abc import Mapping
 from itertools import takewhile
 from pathlib import Path
 
@@ -50,21 +51,23 @@ class Names:
         self._ids.append(entry.id)
         self._folders.append(folder)
 
-    def settled(self) -> tuple[list[str], list[str]]:
+    def settled(self, taken: Mapping[str, int | None]) -> tuple[list[str], list[str]]:
         """The names, and the ids that the manifest has more than once.
 
         An id that is not fit to be a name, or that a disk could take for another, gets its digest.
+        So does one that is `taken` for a line with another digest.
         """
         wanted = self._with_folders()
         counts = Counter(map(_folded, wanted))
         names, clashing = [], Counter[str]()
+        taken = {_folded(name): mark for name, mark in taken.items()}
         for id, mark, folder in zip(wanted, self.digests, self._folders, strict=True):
             name = _safe(id)
-            if name != id or counts[_folded(id)] > 1:
+            if name != id or counts[_folded(id)] > 1 or taken.get(_folded(id), mark) != mark:
                 clashing[id] += folder is None
                 name = f"{name}~{mark:08x}"
                 counts[key := _folded(name)] += 1
-                while counts[key] > 1:
+                while counts[key] > 1 or taken.get(key, mark) != mark:
                     name += f"-{counts[key]}"
                     counts[key := _folded(name)] += 1
             names.append(name)

@@ -94,8 +94,9 @@ def read(entry: Entry, record: Record, column: str, folders: Sequence[str]) -> N
     holder, key = _cell(record, column)
     value, stretch = holder.get(key, ""), None
     if isinstance(value, str) and (stretch := _FAIRSEQ_STRETCH.fullmatch(value)):
-        if (value := stretch[1]).endswith(".zip"):
-            raise bad_line("points into an archive", "unpack it, and list its files")
+        value = stretch[1]
+    if stretch and value.endswith(".zip"):
+        raise bad_line("points into an archive", "unpack it, and list its files")
     names = value if isinstance(value, list) and value else [value]
     entry.sources = tuple(Source(_placed(file_name(name), folders)) for name in names)
     if stretch:
