@@ -1,0 +1,104 @@
+#!/usr/bin/env python3
+"""What the files cost around a model, for clips of 2 to 8 s. Exits 1 if a bar is missed.
+
+python scripts/benchmark_clips.py
+python scripts/benchmark_clips.py --cores 4 --rate 48000 --channels 2 --default-clips 0
+
+The bars are for mono at 16 kHz, and for the processor's time, with start-up left out.
+"""
+
+import random
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import click
+import numpy as np
+import soundfile
+import torch
+from tabulate import tabulate
+
+from ddsp_dereverb import Dereverb
+from ddsp_dereverb.batches import BatchOptions, dereverb_files
+from ddsp_dereverb.batches.agreement import made_up_response, made_up_take
+from ddsp_dereverb.batches.heap import share_heap
+from ddsp_dereverb.io import read_audio
+
+LEAST_SPEED, MOST_RATIO, TURN = 400, 1.1, 10
+
+
+class Free(torch.nn.Module):
+    def forward(self, audio: torch.Tensor, rate: int, lengths: object = None) -> torch.Tensor:
+        return 0.5 * audio
+
+
+def write_clips(folder: Path, count: int, rate: int, channels: int, suffix: str) -> list[Path]:
+    take = made_up_take(made_up_response(channels, rate), 30, rate)[0].numpy().T
+    rng, paths = random.Random(0), [folder / f"{number:04}.{suffix}" for number in range(count)]
+    for path in paths:
+        start, frames = rng.randrange(22 * rate), rng.randrange(2 * rate, 8 * rate)
+        soundfile.write(path, take[start : start + frames], rate, "PCM_16")
+    return paths
+
+
+def timed(work: Callable[[], None]) -> np.ndarray:
+    """Seconds of the processor, and on the clock."""
+    busy, start = time.process_time(), time.perf_counter()
+    work()
+    return np.array([time.process_time() - busy, time.perf_counter() - start])
+
+
+def file_to_file(clips: list[Path], model: Dereverb, cores: int) -> None:
+    torch.set_num_threads(cores)
+    options = BatchOptions(device="cpu", overwrite=True, workers=cores)
+    for result in dereverb_files(clips, clips[0].parent / "out", model, options):
+        if result.error:
+            raise result.error
+
+
+@torch.inference_mode()
+def bare(sounds: list[tuple[torch.Tensor, int]], model: Dereverb) -> None:
+    for audio, rate in sounds:
+        model(audio, rate)
+
+
+def ratio_to_the_module(clips: list[Path]) -> float:
+    """They take turns, so that a slow spell of the machine falls on both."""
+    model, command, module = Dereverb(), 0.0, 0.0
+    file_to_file(clips[:2], model, 1)
+    for at in range(0, len(clips), TURN):
+        some = clips[at : at + TURN]
+        command += timed(partial(file_to_file, some, model, 1))[0]
+        module += timed(partial(bare, list(map(read_audio, some)), model))[0]
+    return command / module
+
+
+@click.command(help=__doc__)
+@click.option("--clips", "count", type=click.IntRange(1), default=1000, show_default=True)
+@click.option("--default-clips", default=100, show_default=True, help="For the default model.")
+@click.option("--cores", type=click.IntRange(1), default=1, show_default=True)
+@click.option("--rate", default=16_000, show_default=True)
+@click.option("--channels", default=1, show_default=True)
+@click.option("--format", "suffix", default="flac", show_default=True)
+def main(count: int, default_clips: int, cores: int, rate: int, channels: int, suffix: str) -> None:
+    share_heap()
+    with tempfile.TemporaryDirectory() as folder:
+        clips = write_clips(Path(folder), count, rate, channels, suffix)
+        seconds, free = sum(soundfile.info(x).duration for x in clips), Dereverb(tuned=Free())
+        file_to_file(clips[:2], free, cores)
+        speed, on_the_clock = seconds / timed(partial(file_to_file, clips, free, cores))
+        ratio = ratio_to_the_module(clips[:default_clips]) if default_clips else None
+    rows = [
+        ("A free model, times real time for each busy core", speed, f"{LEAST_SPEED} or more"),
+        (f"The same on the clock, with {cores} core(s)", on_the_clock, None),
+        ("The default on one thread, files over bare module", ratio, f"{MOST_RATIO} or less"),
+    ]
+    click.echo(tabulate(rows, ("", "found", "bar"), "github", floatfmt=".4g", missingval="-"))
+    sys.exit(bool(speed < LEAST_SPEED or (ratio or 0) > MOST_RATIO))
+
+
+if __name__ == "__main__":
+    main()
