@@ -1,4 +1,4 @@
-"""After `resume`, outputs and manifests are what a fresh run would give, and nothing else is lost."""
+"""After `resume`, all is as a fresh run would leave it, and nothing else is lost."""
 
 import os
 import shutil
