@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +11,7 @@ from unicodedata import normalize
 
 from ddsp_dereverb.errors import FileError, InputError, Message, describe
 from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.text import NOT_UNICODE
 
 # Seconds by which a manifest may round its times.
 ROUNDING = 0.05
@@ -106,7 +109,10 @@ class Entry:
         """`error` as one that starts with this line."""
         if isinstance(error, FileError) and error.path == self.place:
             return error
-        blamed = FileError(self.place, describe(error, self.path if self.sources else None))
+        problem = describe(error, self.path if self.sources else None)
+        if problem.code == "no_such_file" and re.search("[\udc80-\udcff]", str(self.path)):
+            problem = NOT_UNICODE
+        blamed = FileError(self.place, problem)
         if not isinstance(error, InputError):  # only a surprise is worth the memory of a traceback
             blamed.__cause__ = error
         return blamed
@@ -144,15 +150,16 @@ def split(name: str) -> tuple[str, str]:
     return name[:at], name[at:]
 
 
-def locate(name: str, manifest: Path) -> str:
-    """From the working folder, as in Kaldi and lhotse, or else from the manifest's, as in NeMo."""
+def locate(name: str, manifest: Path, folders: Sequence[str] = ()) -> str:
+    """From `folders`, the working folder, as in Kaldi and lhotse, or the manifest's, as in NeMo."""
     if name.startswith("~/"):
         name = os.path.expanduser(name)  # noqa: PTH111
     places = [name]
     if not name.isascii():  # macOS spells an accent in two characters, and others in one
         places += [x for x in (normalize("NFC", name), normalize("NFD", name)) if x != name]
     if not (name.startswith("/") or os.path.isabs(name)):  # noqa: PTH117
-        places += [split(str(manifest))[0] + each for each in places]
+        starts = [*folders, "", split(str(manifest))[0]]
+        places = [os.path.join(start, each) for start in starts for each in places]  # noqa: PTH118
     return next(filter(os.path.lexists, places), name) if places[1:] else name
 
 
@@ -186,6 +193,8 @@ def _is_path(name: str) -> bool:
 
 
 def seconds(value: Any, what: str) -> float:
+    if isinstance(value, str) and "," in value and not re.fullmatch(r"\s*[1-9]\d{,2},\d{3}", value):
+        value = value.replace(",", ".")  # unless it could set thousands apart
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):

@@ -69,6 +69,8 @@ def find_column(path: Path, records: Sequence[Record], asked: str | None) -> str
         cells = [(key, *_cell(record, key)) for record in records for key in record]
         audio = list(dict.fromkeys(key for key, holder, at in cells if names_audio(holder[at])))
         found = [key for key in audio or columns if plain(key) in PATH_KEYS] or audio
+    if not columns:
+        raise FileError(path, Message("empty", "has no rows that can be read", "check it"))
     remedy = "name the one to read as `column`"
     if len(found) > 1:
         cause = f"has audio files in the columns {' and '.join(found):.200}"
@@ -79,10 +81,8 @@ def find_column(path: Path, records: Sequence[Record], asked: str | None) -> str
     return found[0]
 
 
-def _placed(name: str, folders: Sequence[str]) -> str:
-    name = _SPEECHBRAIN_ROOT.sub("", name)
-    places = (os.path.join(folder, name) for folder in folders)  # noqa: PTH118
-    return next(filter(os.path.lexists, places), name)
+def _placed(name: str, manifest: Path, folders: Sequence[str]) -> str:
+    return locate(_SPEECHBRAIN_ROOT.sub("", name), manifest, folders) if folders else name
 
 
 def read(entry: Entry, record: Record, column: str, folders: Sequence[str]) -> None:
@@ -98,7 +98,7 @@ def read(entry: Entry, record: Record, column: str, folders: Sequence[str]) -> N
     if stretch and value.endswith(".zip"):
         raise bad_line("points into an archive", "unpack it, and list its files")
     names = value if isinstance(value, list) and value else [value]
-    entry.sources = tuple(Source(_placed(file_name(name), folders)) for name in names)
+    entry.sources = tuple(Source(_placed(file_name(x), entry.manifest, folders)) for x in names)
     if stretch:
         rate = _info(entry).rate
         entry.offset, entry.duration = int(stretch[2]) / rate, length(stretch[3]) / rate
@@ -109,6 +109,8 @@ def read(entry: Entry, record: Record, column: str, folders: Sequence[str]) -> N
             entry.duration, entry.is_rounded = length(record["duration"]), not entry.offset
     elif start := _key(holder, _START_KEYS):
         _read_times(entry, holder, start)
+    elif _key(holder, _END_KEYS):
+        raise bad_line("has an end, but no start")
     if not entry.has_id:
         entry.name_after_file()
 
@@ -174,7 +176,7 @@ def _is_path(key: str, value: Any) -> bool:
 
 def _found(name: str, manifest: Path, folders: Sequence[str]) -> str:
     """As an absolute path, if it leads to a file."""
-    place = locate(_placed(name.strip(), folders), manifest)
+    place = locate(_placed(name.strip(), manifest, folders), manifest)
     return os.path.abspath(place) if os.path.lexists(place) else name  # noqa: PTH100
 
 

@@ -90,6 +90,7 @@ def test_fairseqs_labels_stay_in_step():
     [
         ("start,stop,duration", "8000,24000,2", "0,16000,1.0"),
         ("Start,End", "0.5,1.5", "0,1.0"),
+        ("start,end", '"0,5","1,5"', "0,1.0"),
         ("offset,duration", "0.5,1", "0,1.0"),
     ],
 )
@@ -138,6 +139,14 @@ def test_espnets_references_come_along():
     rewritten("set/wav.scp")
     assert Path("out/spk1.scp").read_text() == f"u {Path.cwd() / 'set/clips/b.wav'}\n"
     assert Path("out/spk2.scp").read_text() and Path("out/feats_type").read_text() == "raw\n"
+
+
+def test_a_name_in_a_code_page_is_said_to_be_so():
+    write_noise(Path("set/café.wav"))
+    Path("set/t.csv").write_bytes("path,n\ncafé.wav,1".encode("cp1252"))
+    with pytest.raises(FileError) as refused:
+        heard("set/t.csv")
+    assert refused.value.code == "bad_encoding"
 
 
 def test_an_open_quote_fails_with_all_the_lines_that_it_swallows():
