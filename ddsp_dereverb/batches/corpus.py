@@ -1,7 +1,6 @@
 """The entries of a manifest as jobs, a few at a time, and the manifest of what they gave."""
 
 import os
-import warnings
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ from ddsp_dereverb.batches.ledger import Ledger
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job, identities, plan_entries, stamp_of
 from ddsp_dereverb.batches.shares import Shares
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import make_folder
 from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
@@ -58,7 +57,7 @@ class Corpus:
         if repeated:
             cause = f"has {len(repeated)} id(s) more than once, such as {repeated[0]}"
             message = Message("same_id", f"{cause}; each line gets a file of its own")
-            _warn(message.about(manifest.path))
+            warn(message.about(manifest.path))
 
     def _check_call(self) -> None:
         output, options = self._output, self._options
@@ -128,7 +127,7 @@ class Corpus:
             return [result]
         if absent := [at for at in missing if shares.ended()[at] == ended[at]]:
             cause = f"is not written until rank {', '.join(map(str, absent))} has run too"
-            _warn(Message("rank_missing", cause, remedy).about(self._target))
+            warn(Message("rank_missing", cause, remedy).about(self._target))
         return []
 
     def _missing(self, ended: list[list[Made] | None]) -> list[int]:
@@ -147,7 +146,7 @@ class Corpus:
         if self._target.exists() and (not names or self._is_out_of_reach(made)):
             cause = "is left as it was, since inputs that it lists cannot be read"
             remedy = "bring them back, or take their lines out of the input"
-            _warn(Message("manifest_kept", cause, remedy).about(self._target))
+            warn(Message("manifest_kept", cause, remedy).about(self._target))
             return
         # Absolute, since Kaldi and lhotse start from the working folder, wherever that is.
         top = os.path.abspath(self._output) + os.sep  # noqa: PTH100
@@ -171,10 +170,6 @@ class Corpus:
         )
 
 
-def _warn(message: Message) -> None:
-    warnings.warn(message, AudioWarning, stacklevel=3)
-
-
 def _state(entry: Entry, outputs: list[Path]) -> int:
     return zlib.crc32(str([stamp_of(Path(each)) for each in (*entry.files, *outputs)]).encode())
 
@@ -186,7 +181,7 @@ def _made(result: FileResult) -> Made:
     try:
         info = audio_info(result.outputs[0])
     except FileError as error:  # as when it has been moved away since
-        _warn(error.message.but(remedy="it is left out of the manifest"))
+        warn(error.message.but(remedy="it is left out of the manifest"))
         return None
     return result.outputs[0].suffix, info.rate, info.frames, _state(result.entry, result.outputs)
 

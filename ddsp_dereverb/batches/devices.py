@@ -41,6 +41,14 @@ def has_bfloat16(device: torch.device) -> bool:
     return torch.cpu._is_avx512_bf16_supported()
 
 
+def free_bytes(device: torch.device) -> int:
+    """Of a GPU, with what torch holds there and does not use."""
+    if device.type == "mps":
+        return torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()
+    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + idle
+
+
 def empty_cache(device: torch.device) -> None:
     if device.type != "cpu":
         getattr(torch, device.type).empty_cache()

@@ -69,7 +69,8 @@ class BatchOptions:
         overwrite: Replace outputs that exist. Inputs are never replaced.
         resume: Skip outputs that were made from the same input in the same way, and make the
             others again.
-        batch_size: How many blocks, of one file or several, go into one call of the model.
+        batch_size: How many blocks, of one file or several, go into one call of the model. By
+            default one on a CPU, and as many as its memory holds on a GPU.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps". The model is moved there.
         workers: How many calls run side by side. By default, what a CPU has cores and memory for.
         half: Run the networks in bfloat16, which is quicker and rounds more. A device that lacks
@@ -95,7 +96,7 @@ class BatchOptions:
     loudness: float | None = None
     overwrite: bool = False
     resume: bool = False
-    batch_size: int = 1
+    batch_size: int | None = None
     device: str | torch.device = "auto"
     workers: int | None = None
     half: bool = False

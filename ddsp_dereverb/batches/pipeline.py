@@ -1,5 +1,7 @@
-"""Runs jobs through a model, in order, while one thread reads ahead and another writes behind."""
+"""Runs jobs through a model, while some threads read ahead and others write behind."""
 
+import math
+import os
 import threading
 import traceback
 from collections import deque
@@ -7,6 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle, islice
 from typing import TypeVar
 
 import numpy as np
@@ -19,16 +22,14 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Take
 from ddsp_dereverb.batches.tasks import FileTask
-from ddsp_dereverb.batches.workers import Workers, can_mask
+from ddsp_dereverb.batches.workers import BatchSize, Workers, can_mask
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dsp.blocks import BlockGrid
-from ddsp_dereverb.dsp.lengths import Lengths, stacked
-from ddsp_dereverb.dsp.parallel import use_one_core
+from ddsp_dereverb.dsp.lengths import Lengths
+from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
 from ddsp_dereverb.errors import FileError, InputError, Message, is_out_of_memory
 from ddsp_dereverb.interrupts import uninterrupted
 
-# Blocks wait for others of their shape until there are this many batches' worth of them.
-_WAITING_BATCHES = 4
 _UNFINISHED = Message("unfinished", "was not processed to its end", "run it again")
 _OUT_OF_MEMORY = Message(
     "out_of_memory", "out of memory", "close other programs, or use `device='cpu'`"
@@ -38,9 +39,10 @@ _Value = TypeVar("_Value")
 
 @dataclass(eq=False)
 class _File:
-    """The state of a job. Only the writing thread sets `result`."""
+    """The state of a job. Only its `writer`, which is one thread, sets `result`."""
 
     job: Job
+    writer: ThreadPoolExecutor
     seconds: float
     done: float = 0.0
     take: Take | None = None
@@ -56,11 +58,17 @@ class _Block:
     index: int
     audio: np.ndarray
 
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Blocks that agree in this can share a call."""
+        return self.rate, len(self.audio), self.grid.padded
 
-# Work for the writing thread. It returns the file's result if that is the end of the file.
+
+# Work for a writer. It returns the file's result if that is the end of the file.
 _Step = Callable[[], FileResult | None]
-# What the reading thread finds: a block for the model, or a file that needs no model.
+# What a reader finds: a block for the model, or a file that needs no model.
 _Item = _Block | tuple[_File, _Step]
+_Items = Generator[_Item, None, None]
 _Outcome = list[Cleaned] | Exception
 
 
@@ -75,30 +83,39 @@ class Pipeline:
         self, task: FileTask, jobs: list[Job], device: torch.device, options: BatchOptions
     ) -> None:
         self._task, self._device, self._options = task, device, options
+        cores = torch.get_num_threads() if device.type == "cpu" else os.cpu_count() or 1
+        self._threads = min(cores, MOST_WORKERS)
+        self._workers = Workers(task.model, device, options.workers)
+        self._size = BatchSize(task.model, device, options.batch_size)
+        self._readers, *self._writers = (
+            ThreadPoolExecutor(count, initializer=use_one_core)
+            for count in [self._threads] + [1] * self._threads
+        )
         self._files = [
-            _File(job, job.target.seconds if job.target and job.pending else 0) for job in jobs
+            _File(job, writer, job.target.seconds if job.target and job.pending else 0)
+            for job, writer in zip(jobs, cycle(self._writers))
         ]
         self._done, self._total = 0.0, sum(file.seconds for file in self._files)
-        self._batch_size, self._can_mask = options.batch_size, can_mask(task.model)
-        self._unread = deque((file, self._read(file)) for file in self._files)
-        self._waiting: dict[tuple[int, ...], list[_Block]] = {}
-        self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
-        self._workers = Workers(task.model, device, options.workers)
+        self._can_mask, self._stop = can_mask(task.model), threading.Event()
+        self._reading: deque[tuple[_Items, int, Future[list[_Item]]]] = deque()
         self._running: deque[tuple[list[_Block], Future[_Outcome]]] = deque()
-        self._reader, self._writer = (ThreadPoolExecutor(1, initializer=use_one_core) for _ in "rw")
-        self._stop = threading.Event()
+        self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
 
     def run(self) -> list[FileResult]:
         """One result per job, in order."""
         try:
             self._show_progress()
+            waiting: list[_Block] = []
             for item in self._ahead():
-                if isinstance(item, _Block):
-                    self._queue(item)
-                else:
+                if not isinstance(item, _Block):
                     self._hand_over(*item)
-            while self._waiting:
-                self._run_waiting(next(iter(self._waiting)))
+                    continue
+                if waiting and waiting[0].shape != item.shape:
+                    self._run(waiting)
+                waiting.append(item)
+                if len(waiting) >= self._size.of(*item.shape[1:]):
+                    self._run(waiting)
+            self._run(waiting)
             self._settle(leave=0)
             return [self._result(file) for file in self._files]
         except CancelledError:
@@ -107,34 +124,34 @@ class Pipeline:
         finally:
             self._close()
 
+    def _stop_threads(self) -> None:
+        self._stop.set()
+        for pool in (*self._writers, self._readers):
+            pool.shutdown(wait=False, cancel_futures=True)
+        for pool in (*self._writers, self._readers):
+            pool.shutdown()
+
     @uninterrupted()
     def _close(self) -> None:
-        self._stop.set()
-        self._reader.shutdown(cancel_futures=True)
-        self._writer.shutdown(cancel_futures=True)
-        for _, items in self._unread:
+        self._stop_threads()
+        for items, _, _ in self._reading:
             items.close()
         for file in self._files:
             if file.take:
                 file.take.close()
         self._workers.close()
 
-    # The reading thread
+    # The readers
 
-    def _next_item(self) -> _Item | None:
+    def _some(self, file: _File, items: _Items, count: int) -> list[_Item]:
         # Errors are caught here and never in a generator: `_failure` clears the frames of an
         # error's traceback, and clearing a suspended generator's frame closes it.
-        while self._unread:
-            file, items = self._unread[0]
-            try:
-                if item := next(items, None):
-                    return item
-            except Exception as error:
-                return file, partial(_failure, file.job, error)
-            self._unread.popleft()
-        return None
+        try:
+            return list(islice(items, count))
+        except Exception as error:
+            return [(file, partial(_failure, file.job, error))]
 
-    def _read(self, file: _File) -> Generator[_Item, None, None]:
+    def _read(self, file: _File) -> _Items:
         job, model = file.job, self._task.model
         if job.error is not None:
             raise job.error
@@ -158,13 +175,34 @@ class Pipeline:
     # The calling thread
 
     def _ahead(self) -> Iterator[_Item]:
-        reading: deque[Future[_Item | None]] = deque()
-        while True:
-            while len(reading) <= self._batch_size:
-                reading.append(self._reader.submit(self._next_item))
-            if (item := self._awaited(reading.popleft())) is None:
-                return
-            yield item
+        """File by file, while a batch's worth and one more file for each thread is being read."""
+        unread, reading = deque(self._files), self._reading
+        if self._size.most > 1:  # clips of like length need little padding
+            unread = deque(sorted(unread, key=_form, reverse=True))
+        ahead = 0
+        while unread or reading:
+            while unread:
+                share, size = self._share_of(unread[0])
+                if ahead >= size + self._threads:
+                    break
+                items = self._read(file := unread.popleft())
+                reading.append((items, share, self._readers.submit(self._some, file, items, share)))
+                ahead += share
+            items, share, future = reading[0]
+            found = self._awaited(future)
+            if found and isinstance(last := found[-1], _Block) and last.index < last.grid.count - 1:
+                reading[0] = items, share, self._readers.submit(self._some, last.file, items, share)
+            else:
+                reading.popleft()[0].close()
+                ahead -= share
+            yield from found
+
+    def _share_of(self, file: _File) -> tuple[int, int]:
+        """How many of its blocks are read at a time, and about how many make a batch."""
+        _, channels, frames = _form(file)
+        blocks = math.ceil(file.seconds / self._task.model.block) or 1
+        size = self._size.of(channels, frames // blocks)
+        return min(blocks, size), size
 
     def _result(self, file: _File) -> FileResult:
         """The end of a file, once all blocks have been handed over."""
@@ -176,24 +214,17 @@ class Pipeline:
         assert file.result is not None
         return file.result
 
-    def _queue(self, block: _Block) -> None:
-        # All blocks of a file are of one class, so they stay in order.
-        shape = (block.rate, len(block.audio), block.grid.padded)
-        self._waiting.setdefault(shape, []).append(block)
-        if len(self._waiting[shape]) >= self._batch_size:
-            self._run_waiting(shape)
-        elif sum(map(len, self._waiting.values())) >= _WAITING_BATCHES * self._batch_size:
-            self._run_waiting(next(iter(self._waiting)))
-
-    def _run_waiting(self, shape: tuple[int, ...]) -> None:
-        for batch in self._batches(self._waiting.pop(shape)):
+    def _run(self, waiting: list[_Block]) -> None:
+        for batch in self._batches(waiting):
             self._running.append((batch, self._start(batch)))
             self._settle(leave=self._workers.ahead)
+        waiting.clear()
 
     def _batches(self, blocks: list[_Block]) -> Iterator[list[_Block]]:
         """Cut as they are asked for, since the one before may change the size or end a file."""
         while blocks := [block for block in blocks if not block.file.abandoned]:
-            batch, blocks = blocks[: self._batch_size], blocks[self._batch_size :]
+            size = self._size.of(*blocks[0].shape[1:])
+            batch, blocks = blocks[:size], blocks[size:]
             yield batch
 
     def _start(self, batch: list[_Block]) -> Future[_Outcome]:
@@ -215,7 +246,7 @@ class Pipeline:
         file = batch[0].file
         if not isinstance(outcome, Exception):
             for block, processed in zip(batch, outcome, strict=True):
-                self._hand_over(block.file, partial(self._gather, block, processed))
+                self._hand_over(block.file, partial(self._gather, block, processed), len(batch))
                 self._advance(block.file, block.grid.kept(block.index).stop / block.grid.frames)
         elif is_out_of_memory(outcome) and beside_others:
             if not self._workers.one_at_a_time and (take := file.take):
@@ -226,9 +257,9 @@ class Pipeline:
             file.abandoned = True
             self._hand_over(file, partial(_failure, file.job, outcome))
         elif is_out_of_memory(outcome):
-            self._batch_size = min(self._batch_size, len(batch) // 2)
+            self._size.limit(len(batch) // 2, *batch[0].shape[1:])
             if take := file.take:
-                take.warn(_coping(f"the batch size is now {self._batch_size}"))
+                take.warn(_coping(f"the batch size is now {len(batch) // 2}"))
             self._run_again(batch)
         else:
             for block in batch:  # to find the file that is to blame
@@ -237,14 +268,20 @@ class Pipeline:
     # The workers
 
     def _padded(self, batch: list[_Block]) -> tuple[torch.Tensor, Lengths]:
-        """The size of the class spares an accelerator from planning anew for each call.
+        """Few sizes spare an accelerator from planning anew for each call.
 
-        A model that cannot mask gets it too, or its result would depend on the rest of the batch.
+        A model that cannot mask gets that of the class, so that no block depends on another.
         """
-        samples = [block.audio.shape[-1] for block in batch]
-        is_tight = self._can_mask and self._device.type == "cpu"
-        size = max(samples) if is_tight else batch[0].grid.padded
-        audio = stacked([torch.from_numpy(block.audio) for block in batch], size).to(self._device)
+        samples, (_, channels, size) = [x.audio.shape[-1] for x in batch], batch[0].shape
+        if self._can_mask:
+            step = 1 if self._device.type == "cpu" else math.ceil(size / 16)
+            size = min(size, step * math.ceil(max(samples) / step))
+        # From pinned memory, a copy is quicker and does not hold up the host.
+        is_pinned = self._device.type == "cuda" and torch.cuda.is_initialized()
+        audio = torch.zeros(len(batch), channels, size, pin_memory=is_pinned)
+        for row, block, count in zip(audio.numpy(), batch, samples, strict=True):
+            row[:, :count] = block.audio
+        audio = audio.to(self._device, non_blocking=is_pinned)
         if min(samples) == size or not self._can_mask:
             return audio, None
         return audio, torch.tensor(samples).to(self._device)
@@ -264,9 +301,9 @@ class Pipeline:
 
     # The calling thread again
 
-    def _hand_over(self, file: _File, step: _Step) -> None:
-        self._writing.append((file, self._writer.submit(self._take_step, file, step)))
-        self._collect(leave=self._batch_size)
+    def _hand_over(self, file: _File, step: _Step, batch: int = 1) -> None:
+        self._writing.append((file, file.writer.submit(self._take_step, file, step)))
+        self._collect(leave=batch + self._threads - 1)
 
     def _collect(self, leave: int) -> None:
         """Report what has been written, and wait until at most `leave` steps are outstanding."""
@@ -281,8 +318,7 @@ class Pipeline:
     @uninterrupted()
     def _report_finished(self) -> None:
         """On cancelling: the files that were written since the last report."""
-        self._stop.set()
-        self._writer.shutdown(cancel_futures=True)
+        self._stop_threads()
         for _, future in self._writing:
             result = None if future.cancelled() else future.result()
             if result and not result.error and self._options.on_result:
@@ -305,7 +341,7 @@ class Pipeline:
         if self._options.on_progress:
             self._options.on_progress(min(self._done, self._total), self._total)
 
-    # The writing thread
+    # The writers
 
     def _take_step(self, file: _File, step: _Step) -> FileResult | None:
         if file.result:
@@ -329,6 +365,11 @@ class Pipeline:
         if block.index < block.grid.count - 1:
             return None
         return self._task.finish(take)
+
+
+def _form(file: _File) -> tuple[int, int, int]:
+    target = file.job.target if file.job.pending else None
+    return (target.rate, target.channels, target.frames) if target else (0, 0, 0)
 
 
 def _coping(change: str) -> Message:

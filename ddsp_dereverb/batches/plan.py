@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.records import record_for
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import (
     IS_AN_INPUT,
     PathLike,

@@ -46,6 +46,7 @@ class Take:
         with self.reader() as reader:
             survey = self._survey(reader)
             self._metadata = self._metadata_to_write(reader)
+        self._record = job.record(self.options.track, stop)
         self._origin = (reader.decoder and reader.decoder.origin) or 0.0
         self.target = replace(job.target, frames=survey.frames)
         self._check_output(reader)
@@ -158,7 +159,7 @@ class Take:
         The channels that were not processed join the first output, and are silent in the others.
         """
         self.job.make_folders()
-        overwrite, sources = self.options.overwrite, self.job.sources
+        overwrite, sources = self.options.overwrite or self.job.replaces, self.job.sources
         with ExitStack() as files, ExitStack() as encoders:
             encoders.callback(self.job.check_unchanged)
             writers: dict[int, Write] = {}
@@ -173,8 +174,10 @@ class Take:
 
     def _encoder(self, file: BinaryIO) -> AbstractContextManager[Write]:
         if self.job.remux:
-            return remuxer(file, self.job.remux, self.target.rate, self._origin, self.warn)
-        return encoder(file, self.target, self._metadata)
+            return remuxer(
+                file, self.job.remux, self.target.rate, self._origin, self.warn, self._record
+            )
+        return encoder(file, self.target, self._metadata, self._record)
 
     def _with_passed(self, pieces: Iterable[Sequence[np.ndarray]]) -> Iterator[list[np.ndarray]]:
         originals = self._read(self.lengths(), list(range(self.target.channels)))

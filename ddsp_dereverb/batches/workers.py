@@ -4,6 +4,7 @@ Threads that share each operation wait for one another after it, and all of them
 program takes one core. Whole blocks need no such waiting, and round alike however many there are.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ import torch
 from torch import nn
 
 from ddsp_dereverb.batches import heap
+from ddsp_dereverb.batches.devices import free_bytes
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dsp.lengths import takes_lengths
 from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
@@ -19,6 +21,10 @@ from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.separation import Separation
 
 _Value = TypeVar("_Value")
+# Larger batches gain no speed, and come near the 32-bit indices of some kernels.
+_MOST_BLOCKS, _MOST_SAMPLES = 256, 2**26
+# What a model's `memory` takes on a CPU, doubled for the caches and workspaces of a GPU.
+_BYTES_PER_MEMORY = 2e9
 
 
 def is_built_in(model: nn.Module) -> bool:
@@ -49,6 +55,29 @@ def is_stateless(model: nn.Module) -> bool:
 def samples_at_once(model: Chain | Separation, channels: int) -> float:
     samples, more = model.memory
     return samples if channels == 1 else samples * channels / 2 * (more if heap.is_shared() else 1)
+
+
+class BatchSize:
+    """How many blocks go into one call: as many as were `asked` for, or as a GPU has room for."""
+
+    def __init__(self, model: Chain | Separation, device: torch.device, asked: int | None) -> None:
+        self._model, self._room = model, math.inf
+        is_free = asked is None and device.type != "cpu" and not keeps_state(model)
+        self.most = _MOST_BLOCKS if is_free else asked or 1
+        if is_free:
+            self._room = free_bytes(device) / _BYTES_PER_MEMORY
+            self._room = min(self._room, self._share(1, _MOST_SAMPLES))
+
+    def of(self, channels: int, frames: int) -> int:
+        return max(int(min(self.most, self._room / self._share(channels, frames))), 1)
+
+    def limit(self, blocks: int, channels: int, frames: int) -> None:
+        """From now on, take no more memory than such a batch does."""
+        self._room = min(self._room, (blocks + 0.5) * self._share(channels, frames))
+
+    def _share(self, channels: int, frames: int) -> float:
+        """Of the model's `memory`, which grows with the square of the channels above two."""
+        return max(channels * frames, 1) * max(channels / 2, 1) / self._model.memory.samples
 
 
 class Workers:

@@ -93,14 +93,23 @@ batch_options = stacked(
         help="A target loudness, such as -16 for a podcast or -23 for broadcast.",
     ),
     overwrite_option("Replace existing output, but never an input."),
-    click.option("--resume", is_flag=True, help="Skip the files that are finished."),
-    device_option,
+    click.option(
+        "--resume",
+        is_flag=True,
+        help="Skip the outputs that are up to date, and make the others again.",
+    ),
+    click.option(
+        "--device",
+        default="auto",
+        show_default=True,
+        metavar="DEVICE",
+        help="auto, cpu, cuda, cuda:N or mps.",
+    ),
     click.option(
         "--batch-size",
         type=click.IntRange(min=1),
-        default=1,
-        show_default=True,
-        help="Files, or blocks of long files, per call on the device. Raise it on a GPU.",
+        metavar="N",
+        help="Files, or blocks of long files, per call.  [default: by a GPU's memory; 1 on a CPU]",
     ),
     click.option(
         "--workers",

@@ -126,10 +126,11 @@ def command(
 
     reductions = noise_reduction, reverb_reduction
     model = build_dereverb(room, method, mix, weights, trust, *reductions, music=music, keep=keep)
-    # A resumed run reports on the files that were finished before, too.
-    replace_report = settings["overwrite"] or settings["resume"]
+    replace_report = settings["overwrite"]
     if report:
         report = _for_this_rank(report)
+        # A resumed run reports on the files that were finished before, too.
+        replace_report |= settings["resume"] and _is_ours(report)
         check_output(report, [*inputs, *filter(None, (manifest, room, weights))], replace_report)
     with (
         spooled(dereverb_files, inputs, manifest, output, model) as run,
@@ -145,6 +146,13 @@ def command(
             track = settings["track"]
             dereverb_report(report, pairs, model.cpu(), replace_report, track, results, REMEDIES)
             click.echo(f"report: {report}", err=True)
+
+
+def _is_ours(report: Path) -> bool:
+    if not report.is_file():
+        return False
+    with report.open("rb") as page:
+        return b'<meta name="generator" content="ddsp-dereverb">' in page.read(512)
 
 
 def _for_this_rank(report: Path) -> Path:

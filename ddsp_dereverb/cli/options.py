@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
+
+if TYPE_CHECKING:
+    from ddsp_dereverb.io.manifests import Manifest
 
 Command = Callable[..., None]
 Decorator = Callable[[Command], Command]
@@ -93,14 +97,30 @@ def files_argument(name: str = "files", required: bool = True) -> Decorator:
 
 
 def files_or_manifest(name: str = "files") -> Decorator:
-    text = "Take the input from a list of paths, a Kaldi wav.scp, or a NeMo or lhotse manifest."
+    text = "Take the input from a list of paths, a table, a wav.scp, or a NeMo or lhotse manifest."
     manifest = click.option("--manifest", type=PATH, metavar="FILE", help=text)
-    return stacked(files_argument(name, required=False), manifest)
+    column = click.option(
+        "--column",
+        metavar="NAME|N",
+        expose_value=False,
+        callback=lambda context, _, column: context.meta.update(column=column),
+        help="The manifest's column of audio files, if it has several.",
+    )
+    return stacked(files_argument(name, required=False), manifest, column)
+
+
+def open_manifest(path: Path) -> "Manifest":
+    """With the `--column` of the command that is running."""
+    from ddsp_dereverb.io.manifests import Manifest
+
+    return Manifest(path, click.get_current_context().meta.get("column"))
 
 
 def check_one_source(files: Sequence[Path], manifest: Path | None) -> None:
     if files and manifest:
         raise click.UsageError(f"--manifest names all the input; leave out {files[0]}")
+    if not manifest and click.get_current_context().meta.get("column") is not None:
+        raise click.UsageError("--column names a column of a manifest; add --manifest")
     if not files and not manifest:
         raise click.UsageError("Missing input: name files, folders or patterns, or give --manifest")
 

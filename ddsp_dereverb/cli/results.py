@@ -13,6 +13,7 @@ from ddsp_dereverb.cli.options import (
     check_report_name,
     files_argument,
     json_option,
+    open_manifest,
     overwrite_option,
     report_option,
     stacked,
@@ -113,10 +114,9 @@ def find_sources(
 ) -> Iterable["Path | Entry"]:
     """`find_inputs`, or the entries of a manifest."""
     from ddsp_dereverb.io.atomic import check_output
-    from ddsp_dereverb.io.manifests import read_manifest
 
     if manifest is None:
         return find_inputs(files, report, overwrite)
     if report:
         check_output(report, [manifest], overwrite)
-    return read_manifest(manifest)
+    return open_manifest(manifest).entries()

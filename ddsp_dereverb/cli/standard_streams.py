@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
+from ddsp_dereverb.cli.options import open_manifest
+
 if TYPE_CHECKING:
     from ddsp_dereverb.batches import BatchOptions, FileResult
 
@@ -55,13 +57,11 @@ def spooled(
     model: object,
 ) -> Iterator[Callable[["BatchOptions"], list["FileResult"]]]:
     """`run` on these, for any options. While the sound goes to stdout, the summary does not."""
-    from ddsp_dereverb.io.manifests import Manifest
-
     if manifest and DASH in (manifest, output):
         raise click.UsageError("--manifest needs a file and an output folder, and - is neither")
     if DASH not in (*inputs, output):
         yield lambda options: run(
-            Manifest(manifest) if manifest else inputs, output, model, options
+            open_manifest(manifest) if manifest else inputs, output, model, options
         )
         return
     _check_usage(inputs, output)

@@ -68,7 +68,9 @@ def test_a_kaldi_folder_gives_a_kaldi_folder(sound):
     assert not Path("ran").exists()
     assert np.array_equal(read_audio("out/s1-1.flac")[0], sound[:, 4000:20000])
     assert np.array_equal(read_audio("out/s2-1.flac")[0], sound[1:, 24000:])
-    written = {x.name: x.read_text() for x in Path("out").iterdir() if x.suffix != ".flac"}
+    written = {
+        x.name: x.read_text() for x in Path("out").iterdir() if x.suffix not in (".flac", ".made")
+    }
     assert written == {
         "wav.scp": "".join(f"{id} {Path.cwd() / 'out' / id}.flac\n" for id in ("s1-1", "s2-1")),
         "segments": "s1-1 s1-1 0 1\ns2-1 s2-1 0 0.5\n",
@@ -176,7 +178,7 @@ def test_files_of_one_name_keep_their_folders():
     assert [x.path.relative_to(Path.cwd()) for x in read_manifest("out/all.txt.gz")] == [
         Path("out", *path.parts[1:]) for path in paths
     ]
-    assert names_in("flat") == ["1.wav", "2.wav", "some.txt"]
+    assert names_in("flat") == [".some.txt.made", "1.wav", "2.wav", "some.txt"]
 
 
 def test_resume_does_what_is_missing_and_lists_everything(monkeypatch):
@@ -194,6 +196,7 @@ def test_resume_does_what_is_missing_and_lists_everything(monkeypatch):
     assert clean(manifest, resume=True)[0].error.code == "exists"
 
 
+@pytest.mark.filterwarnings("ignore::ddsp_dereverb.errors.AudioWarning")
 def test_the_last_rank_writes_the_manifest_and_one_rank_can_run_again():
     lines = slices(*"abcde")
     lines[3]["audio_filepath"] = "late.flac"
@@ -207,6 +210,7 @@ def test_the_last_rank_writes_the_manifest_and_one_rank_can_run_again():
     assert_same_audio(manifest, "out/m.json")
 
 
+@pytest.mark.filterwarnings("ignore::ddsp_dereverb.errors.AudioWarning")
 def test_no_input_is_overwritten(sound):
     write_noise(Path("b.flac"), 0.02)
     scp = write_lines(Path("data/wav.scp"), "a b.flac", "c audio/a.flac")

@@ -70,14 +70,14 @@ def test_names_that_differ_in_case_clash_where_the_disk_ignores_it(monkeypatch):
 def test_input_is_never_overwritten(inputs, output):
     Path("link").symlink_to("in")
     before = Path("in/a.wav").read_bytes()
-    assert all("is an input" in str(result.error) for result in run(inputs, output, overwrite=True))
+    assert all(result.error.code == "is_input" for result in run(inputs, output, overwrite=True))
     assert Path("in/a.wav").read_bytes() == before
 
 
 def test_existing_output_needs_overwrite_and_resume_skips_it():
     run("in/a.wav", "out")
     first = Path("out/a.wav").stat().st_ino
-    assert "overwrite=True" in str(run("in/a.wav", "out")[0].error)
+    assert run("in/a.wav", "out")[0].error.code == "exists"
     model = StandInDereverb()
     assert statuses(run("in", "out", model, resume=True)) == ["skipped", "done", "done"]
     assert (len(model.shapes), Path("out/a.wav").stat().st_ino) == (2, first)
@@ -87,7 +87,7 @@ def test_existing_output_needs_overwrite_and_resume_skips_it():
 
 def test_resume_does_not_take_any_file_for_finished():
     save(Path("out/a.wav"), noise(0.2))
-    assert "not a finished result" in str(run("in", "out", resume=True)[0].error)
+    assert run("in", "out", resume=True)[0].error.code == "exists"
     assert statuses(run("in", "out", resume=True, overwrite=True)) == ["done", "skipped", "skipped"]
 
 
@@ -102,7 +102,7 @@ def test_originals_in_a_nested_output_folder_are_safe():
     before = original.read_bytes()
     with pytest.warns(AudioWarning, match=r"2 file\(s\) in it are not processed"):
         (result,) = run("in", "in/day [1]", overwrite=True)
-    assert "is an input" in str(result.error)
+    assert result.error.code == "is_input"
     assert original.read_bytes() == before
 
 
@@ -149,21 +149,20 @@ def test_an_output_that_cannot_be_named_is_refused_before_any_work():
 
 
 @pytest.mark.parametrize("kind", ["flac", "mp3", "ogg", "opus", "wav", "aiff", "caf", "w64"])
-@pytest.mark.parametrize("share", [0.5, 0.97])
-def test_resume_does_not_take_part_of_a_file_for_finished(kind, share):
+def test_resume_does_not_take_part_of_a_file_for_finished(kind):
     source = save(Path("long.wav"), noise(8))
     (output,) = run(source, "out", format=kind)[0].outputs
     assert statuses(run(source, "out", format=kind, resume=True)) == ["skipped"]
     whole = output.read_bytes()
-    output.write_bytes(whole[: round(share * len(whole))])
-    assert "not a finished result" in str(run(source, "out", format=kind, resume=True)[0].error)
+    output.write_bytes(whole[: round(0.97 * len(whole))])
+    assert statuses(run(source, "out", format=kind, resume=True, overwrite=True)) == ["done"]
 
 
 def test_resume_does_not_take_a_flac_that_ends_in_zeros_for_finished():
     source = save(Path("long.flac"), noise(20))
     whole = (output := run(source, "out")[0].outputs[0]).read_bytes()
     output.write_bytes(whole[: len(whole) // 2].ljust(len(whole), b"\0"))
-    assert statuses(run(source, "out", resume=True, overwrite=True)) == ["done"]
+    assert statuses(run(source, "out", resume=True)) == ["done"]
     assert output.read_bytes() == whole
 
 

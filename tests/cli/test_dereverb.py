@@ -156,9 +156,10 @@ def test_damaged_profile_is_one_line():
     assert result.stderr.startswith("error: studio.room: ") and result.stderr.count("\n") == 1
 
 
-def test_existing_report_is_refused_before_any_work(stand_in):
+@pytest.mark.parametrize("flags", [[], ["--resume"]])
+def test_existing_report_is_refused_before_any_work(stand_in, flags):
     Path("page.html").write_text("mine")
-    assert dereverb("in", "-o", "out", "--report", "page.html").exit_code == 1
+    assert dereverb("in", "-o", "out", "--report", "page.html", *flags).exit_code == 1
     assert (Path("page.html").read_text(), tree("out")) == ("mine", [])
 
 
@@ -223,6 +224,7 @@ def test_real_filter_leaves_no_seam_and_is_reported(monkeypatch):
     options = ["--room", "studio.room", "--method", "inverse", "--report", "page.html"]
     assert dereverb("long.wav", "-o", "out", *options).exit_code == 0
     assert (read_audio("out/long.wav")[0] - whole).abs().max() < 1e-3 * whole.abs().max()
+    assert dereverb("long.wav", "-o", "out", *options, "--resume").exit_code == 0
     assert "long.wav" in Path("page.html").read_text()
 
 

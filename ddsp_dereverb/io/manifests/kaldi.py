@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.manifests.commands import source_of
 from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, seconds
 from ddsp_dereverb.io.manifests.lines import numbered_lines

@@ -1,12 +1,11 @@
 """The Kaldi data folder of the outputs, in which each utterance is a recording of its own."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
-from ddsp_dereverb.errors import AudioWarning, Message
+from ddsp_dereverb.errors import Message, warn
 from ddsp_dereverb.io.manifests.entry import Entry, Written, locate
 from ddsp_dereverb.io.manifests.kaldi import SCP, companion, rows
 from ddsp_dereverb.io.manifests.lines import line_writer

@@ -5,7 +5,6 @@ import io
 import json
 import os
 import re
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -14,7 +13,7 @@ from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import TypeVar
 
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.manifests import lhotse, rows
 from ddsp_dereverb.io.manifests.entry import Entry, Written, bad_line
 from ddsp_dereverb.io.manifests.lines import (
@@ -87,7 +86,7 @@ class Table(ABC):
                 write(line)
         for remark, count in remarks.items():
             counted = remark.but(cause=f"in {count} line(s), {remark.cause}")
-            warnings.warn(counted.about(target), AudioWarning, stacklevel=2)
+            warn(counted.about(target))
 
 
 def _first(items: Iterator[_Item]) -> list[_Item]:
