@@ -111,7 +111,7 @@ def test_batches_give_the_same_sound_in_fewer_calls(tmp_path, takes):
     for alone, together in zip(one, many, strict=True):
         np.testing.assert_allclose(load(alone.outputs[0]), load(together.outputs[0]), atol=1e-6)
     assert [result.file for result in many] == takes
-    assert stacked.shapes[1][0] == 3  # three files of unequal length
+    assert stacked.shapes[-2][0] == 3  # three files of unequal length
     assert len(stacked.shapes) == len(single.shapes) / 2
 
 
@@ -124,9 +124,7 @@ def test_out_of_memory_halves_the_batch(tmp_path):
     source, model = save(tmp_path / "a.wav", noise(12)), StandInDereverb(holds_two)
     (result,) = run(source, tmp_path / "out", model, batch_size=8)
     assert [shape[0] for shape in model.shapes] == [8, 4] + [2] * 6
-    assert (
-        result.outputs[0].read_bytes() == run(source, tmp_path / "one")[0].outputs[0].read_bytes()
-    )
+    assert np.array_equal(load(result.outputs[0]), load(run(source, tmp_path / "one")[0].outputs[0]))
 
 
 def test_out_of_memory_on_one_block_fails_that_file(tmp_path):

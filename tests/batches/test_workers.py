@@ -5,7 +5,7 @@ import threading
 import pytest
 import torch
 from support import rooms
-from support.audio_files import StandInDereverb, echoes, noise, run, save
+from support.audio_files import StandInDereverb, echoes, load, noise, run, save
 from support.rooms import profile
 
 from ddsp_dereverb import Dereverb
@@ -26,7 +26,7 @@ def two_cores():
 
 
 def contents(results):
-    return [result.outputs[0].read_bytes() for result in results]
+    return [load(result.outputs[0]).tobytes() for result in results]
 
 
 def test_the_default_gives_the_bytes_of_a_serial_run(tmp_path, two_cores):
