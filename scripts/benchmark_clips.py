@@ -27,7 +27,7 @@ from ddsp_dereverb.batches.agreement import made_up_response, made_up_take
 from ddsp_dereverb.batches.heap import share_heap
 from ddsp_dereverb.io import read_audio
 
-LEAST_SPEED, MOST_RATIO, TURN = 400, 1.1, 10
+LEAST_SPEED, MOST_RATIO, TURN = 400, 1.1, 25
 
 
 class Free(torch.nn.Module):

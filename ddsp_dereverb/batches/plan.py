@@ -7,7 +7,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.records import record_for
@@ -63,15 +66,24 @@ class Job:
     stamp: tuple[int, int] | None = None
     entry: Entry | None = None
     recipe: bytes = b""
+    is_whole: bool = True
     replaces: bool = False
     _record: str = ""
 
     def record(self, track: int | None, stop: threading.Event | None) -> str:
         """What its outputs carry. The first call reads the input."""
-        if not self._record:
-            with self.reader(track) as reader:
-                self._record = record_for(reader, self.recipe, stop)
+        self._record = self._record or record_for(self._content(track), self.recipe, stop)
         return self._record
+
+    def _content(self, track: int | None) -> Iterator[bytes]:
+        """All bytes of a whole file, whose tags are handed on, or else the samples of the part."""
+        if self.is_whole:
+            with self.source.open("rb") as file:
+                yield from iter(partial(file.read, 1 << 20), b"")
+        else:
+            with self.reader(track) as reader:
+                yield f"{reader.info.rate} {reader.info.channels}".encode()
+                yield from map(np.ndarray.tobytes, reader.pieces())
 
     @property
     def sources(self) -> list[Path]:
@@ -260,7 +272,7 @@ def _choose_form(
     """Set the job's `target`. Returns the suffix of its outputs, unless that is the input's."""
     job.stamp = stamp_of(job.source)
     with job.reader(options.track) as reader:
-        source = reader.info
+        source, job.is_whole = reader.info, reader.is_whole
         if options.keep_video and not to_file and reader.decoder and reader.decoder.has_picture:
             job.remux, suffix = _own_or_any_container(reader, options)
         elif suffix is not None and suffix in REMUX_FORMATS:

@@ -4,9 +4,8 @@ import base64
 import dataclasses
 import hashlib
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
-from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -15,7 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.batches.options import BatchOptions
-from ddsp_dereverb.io.reader import AudioReader
 
 # A record is this and nine more characters, since an MP3 has no room for a longer one.
 VERSION = "1"
@@ -66,13 +64,10 @@ def _parts(value: Any) -> list[Any]:
     return [repr(value)]
 
 
-def record_for(reader: AudioReader, recipe: bytes, stop: threading.Event | None) -> str:
-    """Of all bytes of a whole file, whose tags are handed on, and of the samples of a part."""
-    digest = hashlib.sha256(recipe + f"{reader.info.rate} {reader.info.channels}".encode())
-    with reader.path.open("rb") as file:
-        whole = iter(partial(file.read, 1 << 20), b"")
-        for part in whole if reader.is_whole else map(np.ndarray.tobytes, reader.pieces()):
-            if stop and stop.is_set():
-                raise CancelledError
-            digest.update(part)
+def record_for(content: Iterable[bytes], recipe: bytes, stop: threading.Event | None) -> str:
+    digest = hashlib.sha256(recipe)
+    for part in content:
+        if stop and stop.is_set():
+            raise CancelledError
+        digest.update(part)
     return VERSION + base64.b32encode(digest.digest())[:9].decode().lower()

@@ -28,7 +28,8 @@ class Survey:
             raise InputError(Message("no_such_channel", problem, "change `channels`"))
         self._asked, self._link = sorted({number - 1 for number in asked}), options.link
         self.frames, self.peaks = 0, np.zeros(info.channels)
-        self._links = LinkMeter(info.rate, info.channels)
+        is_open = self._link is None and len(self._asked) > 1
+        self._links = LinkMeter(info.rate, info.channels) if is_open else None
         self._time_code = TimeCodeFinder(info.rate, info.channels)
         self._rate, self._heard = info.rate, list[np.ndarray]()
 
@@ -40,7 +41,7 @@ class Survey:
             self._heard.append(piece[:, self._asked[:2]].T.astype(np.float32))
         else:
             self._heard.clear()
-        if self._link is None:
+        if self._links:
             self._links.add(piece)
 
     @property
@@ -53,7 +54,7 @@ class Survey:
         count = len(self.channels)
         if self._link or (self._link is None and layout.ambisonic):
             return np.ones((count, count))
-        return self._links.links(self.channels) if self._link is None else np.eye(count)
+        return self._links.links(self.channels) if self._links else np.eye(count)
 
     def warnings(self, target: AudioInfo, is_lossy: bool) -> list[Message]:
         found = [
@@ -107,7 +108,7 @@ def _is_code(probe: np.ndarray, level: float, rate: int) -> bool:
         return False
     before, after = probe[edges - 1], probe[edges]
     gaps = np.diff(edges - (after - np.copysign(0.5 * level, after)) / (after - before))
-    whole = np.percentile(gaps, 95)
+    whole = np.sort(gaps)[len(gaps) * 95 // 100]
     is_half = gaps < 0.72 * whole
     bit = gaps[~is_half].mean()
     if not _BITS_PER_SECOND[0] < rate / bit < _BITS_PER_SECOND[1]:

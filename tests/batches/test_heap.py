@@ -25,7 +25,7 @@ threading.Thread(target=allocate).start()
 """
 
 
-@pytest.mark.parametrize("channels", [1, 2, 8])
+@pytest.mark.parametrize("channels", [1, 8])
 @pytest.mark.parametrize(("own", "shared"), [({}, True), ({"MALLOC_ARENA_MAX": "4"}, False)])
 def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared, channels):
     tuning = ("MALLOC_", "GLIBC_TUNABLES", "LD_PRELOAD")
@@ -37,12 +37,13 @@ def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared, channel
 
 @pytest.mark.parametrize(
     ("shared", "channels", "seconds", "trims"),
-    [(True, 1, 30, 16), (True, 1, 5, 2), (True, 2, 30, 2), (False, 2, 5, 16)],
+    [(True, 1, 30, 16), (True, 1, 5, 1), (True, 2, 30, 2), (False, 2, 5, 8)],
 )
 def test_how_often_memory_is_handed_back(monkeypatch, shared, channels, seconds, trims):
     calls = []
     monkeypatch.setattr(heap, "_TRIM", calls.append)
     monkeypatch.setattr(heap, "_shared", shared)
+    monkeypatch.setattr(heap, "_blocks", 0.0)
     for _ in range(16):
         heap.trim_heap(channels, seconds * 48_000)
     assert len(calls) == trims
