@@ -47,7 +47,7 @@ class Corpus:
         self._target = folders[0] / manifest.path.name
         self._check_call()
         names, may_hold_inputs = Names(), output.exists()
-        self._inputs = set[int]()
+        self._inputs = identities(options.references)
         for entry in manifest.entries(with_text=False):
             names.add(entry)
             if may_hold_inputs:

@@ -38,7 +38,7 @@ def dereverb_files(
     Example:
         >>> results = dereverb_files("takes", "clean", Dereverb(), BatchOptions(resume=True))
     """
-    return _run(DereverberationTask(model), inputs, output, options or BatchOptions())
+    return run_task(DereverberationTask(model), inputs, output, options or BatchOptions())
 
 
 def separate_files(
@@ -61,10 +61,10 @@ def separate_files(
     if options.link is not None:
         cause = "separation has no make-up gain to link"
         raise InputError(Message("bad_setting", cause, "drop that setting"))
-    return _run(SeparationTask(model, background_db), inputs, output, options)
+    return run_task(SeparationTask(model, background_db), inputs, output, options)
 
 
-def _run(
+def run_task(
     task: FileTask,
     inputs: PathLike | Iterable[PathLike] | Manifest,
     output: PathLike,

@@ -69,6 +69,7 @@ class BatchOptions:
         overwrite: Replace outputs that exist. Inputs are never replaced.
         resume: Skip outputs that were made from the same input in the same way, and make the
             others again.
+        references: Other files that the outputs are made from. They are guarded as inputs are.
         batch_size: How many blocks, of one file or several, go into one call of the model. By
             default one on a CPU, and as many as its memory holds on a GPU.
         device: "auto", "cpu", "cuda", "cuda:N" or "mps". The model is moved there.
@@ -96,6 +97,7 @@ class BatchOptions:
     loudness: float | None = None
     overwrite: bool = False
     resume: bool = False
+    references: Sequence[Path] = ()
     batch_size: int | None = None
     device: str | torch.device = "auto"
     workers: int | None = None

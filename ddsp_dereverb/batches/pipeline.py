@@ -343,6 +343,7 @@ class Pipeline:
 
     # The writers
 
+    @torch.inference_mode()
     def _take_step(self, file: _File, step: _Step) -> FileResult | None:
         if file.result:
             return None

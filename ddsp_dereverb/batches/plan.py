@@ -164,7 +164,7 @@ def plan_jobs(
     _check_distinct(jobs, output)
     if passed_over and options.on_passed_over:
         options.on_passed_over(passed_over)
-    protected = identities(job.source for job in jobs)
+    protected = identities([*options.references, *(job.source for job in jobs)])
     # Every rank shares out the same list, whatever the others have finished in the meantime.
     jobs = jobs[options.rank :: options.world_size]
     _find_pending(jobs, protected, bystanders, options)

@@ -159,7 +159,8 @@ class Take:
         The channels that were not processed join the first output, and are silent in the others.
         """
         self.job.make_folders()
-        overwrite, sources = self.options.overwrite or self.job.replaces, self.job.sources
+        overwrite = self.options.overwrite or self.job.replaces
+        sources = [*self.job.sources, *self.options.references]
         with ExitStack() as files, ExitStack() as encoders:
             encoders.callback(self.job.check_unchanged)
             writers: dict[int, Write] = {}

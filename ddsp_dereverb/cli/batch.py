@@ -4,7 +4,7 @@ import re
 import signal
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import (
-    device_option,
+    check_report_name,
     files_or_manifest,
     json_option,
     output_option,
@@ -22,6 +22,7 @@ from ddsp_dereverb.cli.options import (
     stacked,
 )
 from ddsp_dereverb.cli.remedies import for_command
+from ddsp_dereverb.cli.standard_streams import DASH
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.interrupts import stopping_on
 
@@ -126,6 +127,33 @@ batch_options = stacked(
 )
 _HEADERS = ("status", "method", "gain", "warnings", "output")
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} left"
+
+
+def planned_report(
+    report: Path | None,
+    inputs: Sequence[Path],
+    output: Path,
+    others: Sequence[Path | None],
+    settings: dict[str, Any],
+) -> tuple[Path | None, bool]:
+    """This rank's page, and whether it may replace a file. `others` are further inputs."""
+    from ddsp_dereverb.batches.ranks import current_rank
+    from ddsp_dereverb.io.atomic import check_output
+
+    if report is None:
+        return None, False
+    if DASH in (*inputs, output):
+        raise click.UsageError("--report reads the sound again, which - does not allow; name files")
+    check_report_name(report)
+    if (rank := current_rank()).count > 1:
+        report = report.with_stem(f"{report.stem}.rank{rank.index}")
+    replaces = settings["overwrite"]
+    # A resumed run reports on the files that were finished before, too.
+    if settings["resume"] and report.is_file():
+        with report.open("rb") as page:
+            replaces |= b'<meta name="generator" content="ddsp-dereverb">' in page.read(512)
+    check_output(report, [*inputs, *filter(None, others)], replaces)
+    return report, replaces
 
 
 @contextmanager

@@ -8,16 +8,15 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.batch import batch, batch_options, makeup_options
+from ddsp_dereverb.cli.batch import batch, batch_options, makeup_options, planned_report
 from ddsp_dereverb.cli.options import (
     PATH,
     check_one_source,
-    check_report_name,
     reduction_options,
     report_option,
 )
 from ddsp_dereverb.cli.remedies import REMEDIES
-from ddsp_dereverb.cli.standard_streams import DASH, spooled
+from ddsp_dereverb.cli.standard_streams import spooled
 from ddsp_dereverb.methods import METHODS, MUSIC, NEED_A_ROOM
 
 _TIME = r"\s*((?:\d+:){0,2}\d+(?:\.\d*)?)\s*"
@@ -116,22 +115,15 @@ def command(
         raise click.UsageError(f"--method {method} needs --room; make a profile with `calibrate`")
     if trust and weights is None:
         raise click.UsageError("--trust names the class of some weights; add --weights")
-    if report and DASH in (*inputs, output):
-        raise click.UsageError("--report reads the sound again, which - does not allow; name files")
-    check_report_name(report)
+    report, replace_report = planned_report(
+        report, inputs, output, (manifest, room, weights), settings
+    )
 
     from ddsp_dereverb.batches import dereverb_files
     from ddsp_dereverb.from_files import build_dereverb
-    from ddsp_dereverb.io.atomic import check_output
 
     reductions = noise_reduction, reverb_reduction
     model = build_dereverb(room, method, mix, weights, trust, *reductions, music=music, keep=keep)
-    replace_report = settings["overwrite"]
-    if report:
-        report = _for_this_rank(report)
-        # A resumed run reports on the files that were finished before, too.
-        replace_report |= settings["resume"] and _is_ours(report)
-        check_output(report, [*inputs, *filter(None, (manifest, room, weights))], replace_report)
     with (
         spooled(dereverb_files, inputs, manifest, output, model) as run,
         batch(run, chain=model.algorithm, **settings) as results,
@@ -146,17 +138,3 @@ def command(
             track = settings["track"]
             dereverb_report(report, pairs, model.cpu(), replace_report, track, results, REMEDIES)
             click.echo(f"report: {report}", err=True)
-
-
-def _is_ours(report: Path) -> bool:
-    if not report.is_file():
-        return False
-    with report.open("rb") as page:
-        return b'<meta name="generator" content="ddsp-dereverb">' in page.read(512)
-
-
-def _for_this_rank(report: Path) -> Path:
-    from ddsp_dereverb.batches.ranks import current_rank
-
-    rank = current_rank()
-    return report if rank.count == 1 else report.with_stem(f"{report.stem}.rank{rank.index}")

@@ -23,7 +23,7 @@ from support.audio_files import (
     tree,
 )
 
-from ddsp_dereverb.batches import BatchOptions, separate_files
+from ddsp_dereverb.batches import BatchOptions, separate_files, workers
 from ddsp_dereverb.dsp.blocks import SAMPLE_BUDGET, BlockGrid
 from ddsp_dereverb.errors import InputError, Message
 
@@ -115,6 +115,22 @@ def test_batches_give_the_same_sound_in_fewer_calls(tmp_path, takes):
     assert len(stacked.shapes) == len(single.shapes) / 2
 
 
+def test_clips_of_like_length_share_a_call_wherever_they_are_listed(tmp_path):
+    takes = [save(tmp_path / f"{at}.wav", noise((0.2, 1.0)[at % 2] + at / 1e3)) for at in range(8)]
+    results = run(takes, tmp_path / "out", model := StandInDereverb(), batch_size=4)
+    assert model.shapes == [(4, 1, 8056), (4, 1, 1648)] and [x.file for x in results] == takes
+
+
+@pytest.mark.parametrize(("gigabytes", "sizes"), [(0.1, (3, 1)), (4, (135, 3)), (80, (256, 23))])
+def test_a_gpu_gets_batches_by_its_free_memory(monkeypatch, gigabytes, sizes):
+    monkeypatch.setattr(workers, "free_bytes", lambda _: gigabytes * 1e9)
+    chosen, asked = (
+        workers.BatchSize(StandInDereverb(), torch.device("cuda"), n) for n in (None, 8)
+    )
+    assert (chosen.of(1, 5 * 16000), chosen.of(2, 30 * 48000)) == sizes
+    assert asked.of(2, 30 * 48000) == 8
+
+
 def test_out_of_memory_halves_the_batch(tmp_path):
     def holds_two(audio, rate):
         if len(audio) > 2:
@@ -124,7 +140,9 @@ def test_out_of_memory_halves_the_batch(tmp_path):
     source, model = save(tmp_path / "a.wav", noise(12)), StandInDereverb(holds_two)
     (result,) = run(source, tmp_path / "out", model, batch_size=8)
     assert [shape[0] for shape in model.shapes] == [8, 4] + [2] * 6
-    assert np.array_equal(load(result.outputs[0]), load(run(source, tmp_path / "one")[0].outputs[0]))
+    assert np.array_equal(
+        load(result.outputs[0]), load(run(source, tmp_path / "one")[0].outputs[0])
+    )
 
 
 def test_out_of_memory_on_one_block_fails_that_file(tmp_path):

@@ -44,6 +44,16 @@ def test_a_segment_is_cleaned_as_a_file_of_its_own_would_be():
     assert torch.equal(read_audio("out/u2.wav")[0], read_audio("alone.wav")[0])
 
 
+@pytest.mark.parametrize("command", ["dereverb -o out --method mar", "t60"])
+def test_a_list_of_pairs_needs_a_column(command):
+    write_lines(Path("pairs.scp"), "wet/talk.wav dry/talk.wav")
+    refused = run(*command.split(), "--manifest", "pairs.scp")
+    assert refused.exit_code == 1 and "--column" in refused.stderr and not Path("out").exists()
+    (row,) = run_json(*command.split(), "--manifest", "pairs.scp", "--column", "1")
+    assert row["file"] == "wet/talk.wav"
+    assert run(*command.split(), "u2.wav", "--column", "1").exit_code == 2
+
+
 def test_each_stem_gets_a_manifest():
     run_json("separate", "--manifest", "data/wet/wav.scp", "-o", "out")
     manifests = (read_manifest(name) for name in ("data/wet", "out/dialogue", "out/background"))
