@@ -11,8 +11,9 @@ pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs
 
 # Prints whether the heap is shared, and whether a thread's blocks of three sizes stay in it.
 PROGRAM = """
-import sys, threading, numpy
-from ddsp_dereverb.batches import heap
+import sys, threading, types, numpy
+heap = types.ModuleType("heap")  # without its package, which imports torch
+exec(open(sys.argv[2]).read(), vars(heap))
 heap.share_heap()
 heap.keep_spectra_of(int(sys.argv[1]))
 def is_kept(size):
@@ -30,7 +31,7 @@ threading.Thread(target=allocate).start()
 def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared, channels):
     tuning = ("MALLOC_", "GLIBC_TUNABLES", "LD_PRELOAD")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(tuning)}
-    command = [sys.executable, "-c", PROGRAM, str(channels)]
+    command = [sys.executable, "-c", PROGRAM, str(channels), heap.__file__]
     said = subprocess.check_output(command, env=plain | own, text=True)
     assert said.split() == [str(x) for x in (shared, shared, shared and channels > 1, False)]
 

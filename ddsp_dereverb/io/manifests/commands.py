@@ -7,11 +7,12 @@ from itertools import groupby
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.manifests.entry import COMMAND, Source, file_name, split
 
+_LONGEST = 1 << 14
 _PIPES = ("-", "pipe:", "pipe:0", "pipe:1", "/dev/stdin", "/dev/stdout")
-_RATE, _LOSSLESS = r"(?P<rate>[1-9][\d.]*k?)", "(wav|flac|sph|sox|aiff)"
+_RATE, _LOSSLESS = r"(?P<rate>[1-9][\d.]{,7}k?)", "(wav|flac|sph|sox|aiff)"
 _COUNT, _CHANNEL = r"(?P<count>[1-9]\d?)", r"(?P<from_one>[1-9]\d?)"
 # For each program, the options that pick a channel, mix down, resample or leave the sound alone.
-_OPTIONS = {
+_OPTIONS: dict[str, tuple[str, ...]] = {
     "cat": (),
     "flac": ("-[cdsf]+", "--(decode|stdout|(totally-)?silent|force)", "-o -"),
     "sph2pipe": ("-p", "-f (wav|rif|sph)", f"-c {_CHANNEL}"),
@@ -36,6 +37,8 @@ def source_of(command: str) -> Source:
         re.sub(r"\s2>\s*/dev/null", "", command), posix=True, punctuation_chars=True
     )
     lexer.whitespace_split, lexer.commenters, source = True, "", Source("")
+    if len(command) > _LONGEST:
+        raise InputError(COMMAND)
     try:
         for is_pipe, words in groupby(lexer, "|".__eq__):
             source = source if is_pipe else _after(source, *words)
@@ -48,8 +51,7 @@ def source_of(command: str) -> Source:
 
 def _after(source: Source, program: str, *words: str) -> Source:
     """What one program of a pipeline makes of `source`."""
-    options = _OPTIONS[name] if (name := split(program)[1]) in _OPTIONS else None
-    if options is None:
+    if (options := _OPTIONS.get(split(program)[1])) is None:
         raise ValueError(program)
     # A name keeps its spaces, so that only words are set apart by them.
     rest, has_input = "".join(word.replace(" ", "\0") + " " for word in words), False

@@ -16,6 +16,7 @@ from ddsp_dereverb.io.manifests.entry import (
     out_of_step,
     seconds,
 )
+from ddsp_dereverb.io.manifests.rows import names_audio
 
 _SAVE = "write its audio to a file first, with lhotse's save_audios"
 _OLD_FEATURES = Message(
@@ -28,7 +29,7 @@ _BEFORE_THE_START = Message(
 
 
 def is_lhotse(record: dict[str, Any]) -> bool:
-    is_supervision = "recording_id" in record and "channel" in record
+    is_supervision = "recording_id" in record and not any(map(names_audio, record.values()))
     return "sources" in record or str(record.get("type")).endswith("Cut") or is_supervision
 
 

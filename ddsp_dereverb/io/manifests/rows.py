@@ -33,7 +33,7 @@ _START_KEYS = ("offset", "start", "start_time", "begin", "begin_time")
 _END_KEYS = ("end", "stop", "end_time")
 SUFFIX = f"(?i:{'|'.join(map(re.escape, sorted(AUDIO_SUFFIXES)))})"
 _AUDIO = re.compile(rf"({SUFFIX}|\.zip)(:\d+:\d+)?[\"'\s]*$")
-_FAIRSEQ_STRETCH = re.compile(r"(.*):(\d+):(\d+)")
+_FAIRSEQ_STRETCH = re.compile(r"(.*):(\d{1,18}):(\d{1,18})")
 _SPEECHBRAIN_ROOT = re.compile(r"^(\$data_\w+|\{data_\w+\})/")
 _OTHER_PATH = re.compile(r"(path|file|file_?name)s?$")
 
@@ -102,7 +102,7 @@ def read(entry: Entry, record: Record, column: str, folders: Sequence[str]) -> N
     if stretch:
         rate = _info(entry).rate
         entry.offset, entry.duration = int(stretch[2]) / rate, length(stretch[3]) / rate
-    elif _is_nemo(column):
+    elif is_nemo(column):
         entry.offset = seconds(record.get("offset") or 0, "offset")
         # NeMo reads to the end where the duration is 0.
         if record.get("duration") not in (None, "", 0):
@@ -117,7 +117,7 @@ def read(entry: Entry, record: Record, column: str, folders: Sequence[str]) -> N
 
 def _info(entry: Entry) -> AudioInfo:
     file = entry.path
-    return _remembered_info(file.absolute(), file.exists() and file.stat().st_mtime_ns)
+    return _remembered_info(file.absolute(), os.path.exists(file) and file.stat().st_mtime_ns)  # noqa: PTH110
 
 
 @functools.lru_cache(maxsize=1 << 12)
@@ -153,16 +153,18 @@ def rewrite(
         record[key] = moved if isinstance(record[key], list) else moved[0]
     holder, key = _cell(record, column)
     holder[key] = _spelt(column, written.path, to)
+    if is_nemo(column) and not folders:  # JSON has room for a field that it lacked
+        record["duration"] = written.seconds
     if entry.offset or entry.duration:
         end = written.frames if entry.in_samples else written.seconds
         times = {("duration",): written.seconds, ("offset",): 0.0}
-        if not _is_nemo(column):
+        if not is_nemo(column):
             times |= {_START_KEYS: 0, _END_KEYS: end}
         holder.update({at: time for names, time in times.items() if (at := _key(holder, names))})
     return list(map(out_of_step, others)) if entry.offset else []
 
 
-def _is_nemo(column: str) -> bool:
+def is_nemo(column: str) -> bool:
     return column in NEMO_KEYS or column.endswith("_filepath")
 
 

@@ -108,7 +108,7 @@ class Json(Table):
             sample and not any(self._column_of(x) or lhotse.is_lhotse(x) for x in sample)
         ):
             self.column = rows.find_column(path, sample, column)
-        if self.column is None or self.column.endswith("_filepath"):
+        if self.column is None or rows.is_nemo(self.column):
             self.folders = []  # NeMo starts from the working folder
 
     def _rows(self) -> Iterator[Entry]:
