@@ -15,6 +15,7 @@ from tqdm import tqdm
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import (
     check_report_name,
+    device_option,
     files_or_manifest,
     json_option,
     output_option,
@@ -99,13 +100,7 @@ batch_options = stacked(
         is_flag=True,
         help="Skip the outputs that are up to date, and make the others again.",
     ),
-    click.option(
-        "--device",
-        default="auto",
-        show_default=True,
-        metavar="DEVICE",
-        help="auto, cpu, cuda, cuda:N or mps.",
-    ),
+    device_option,
     click.option(
         "--batch-size",
         type=click.IntRange(min=1),

@@ -11,9 +11,8 @@ pytestmark = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs
 
 # Prints whether the heap is shared, and whether a thread's blocks of three sizes stay in it.
 PROGRAM = """
-import sys, threading, types, numpy
-heap = types.ModuleType("heap")  # without its package, which imports torch
-exec(open(sys.argv[2]).read(), vars(heap))
+import sys, threading, numpy
+from ddsp_dereverb.batches import heap
 heap.share_heap()
 heap.keep_spectra_of(int(sys.argv[1]))
 def is_kept(size):
@@ -26,12 +25,12 @@ threading.Thread(target=allocate).start()
 """
 
 
-@pytest.mark.parametrize("channels", [1, 8])
+@pytest.mark.parametrize("channels", [1, 2, 8])
 @pytest.mark.parametrize(("own", "shared"), [({}, True), ({"MALLOC_ARENA_MAX": "4"}, False)])
 def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared, channels):
     tuning = ("MALLOC_", "GLIBC_TUNABLES", "LD_PRELOAD")
     plain = {name: value for name, value in os.environ.items() if not name.startswith(tuning)}
-    command = [sys.executable, "-c", PROGRAM, str(channels), heap.__file__]
+    command = [sys.executable, "-c", PROGRAM, str(channels)]
     said = subprocess.check_output(command, env=plain | own, text=True)
     assert said.split() == [str(x) for x in (shared, shared, shared and channels > 1, False)]
 
