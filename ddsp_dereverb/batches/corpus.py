@@ -171,7 +171,7 @@ class Corpus:
 
 
 def _state(entry: Entry, outputs: list[Path]) -> int:
-    return zlib.crc32(str([stamp_of(Path(each)) for each in (*entry.files, *outputs)]).encode())
+    return zlib.crc32(str([*map(stamp_of, [*map(Path, entry.files), *outputs])]).encode())
 
 
 def _made(result: FileResult) -> Made:

@@ -16,16 +16,18 @@ from ddsp_dereverb.batches.plan import Job, plan_jobs
 from ddsp_dereverb.batches.records import recipe_of
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
 from ddsp_dereverb.batches.workers import is_built_in
+from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
 from ddsp_dereverb.io.manifests import Manifest
+from ddsp_dereverb.networks.separation import Separation
 
 
 def dereverb_files(
     inputs: PathLike | Iterable[PathLike] | Manifest,
     output: PathLike,
-    model: nn.Module,
+    model: Chain,
     options: BatchOptions | None = None,
 ) -> list[FileResult]:
     """Run `inputs` through a `Dereverb`, and return one result per file, in order.
@@ -44,7 +46,7 @@ def dereverb_files(
 def separate_files(
     inputs: PathLike | Iterable[PathLike] | Manifest,
     output: PathLike,
-    model: nn.Module,
+    model: Separation,
     options: BatchOptions | None = None,
     *,
     background_db: float | None = None,

@@ -64,7 +64,7 @@ class Take:
 
     def _survey(self, reader: AudioReader) -> Survey:
         """The first pass, after which the reader knows its true length."""
-        survey, held = Survey(reader.info, self.options), []
+        survey, held = Survey(reader.info, self.options), list[np.ndarray]()
         for piece in self._until_stopped(reader.pieces()):
             survey.add(piece)
             is_short = survey.frames * reader.info.channels <= _HELD_SAMPLES

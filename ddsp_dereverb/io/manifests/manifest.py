@@ -8,7 +8,7 @@ from itertools import islice
 from pathlib import Path
 
 from ddsp_dereverb.errors import FileError, Message, describe
-from ddsp_dereverb.io.atomic import PathLike, identity
+from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.manifests import kaldi, kaldi_folder
 from ddsp_dereverb.io.manifests.entry import Entry, Written, locate
 from ddsp_dereverb.io.manifests.lines import content_of, open_unpacked
@@ -155,7 +155,11 @@ def _is_kaldi(path: Path, lines: list[str]) -> bool:
     rests = [line.split(None, 1)[1] for line in lines if re.match(r"\S*[^\s,;|]\s", line)]
     if ".scp" in path.suffixes:  # as do HTK's lists of paths
         return bool(rests) or kaldi.SCP in path.name
-    if len(rests) < len(lines) or not (names_audio(rests[0]) or rests[0].endswith("|")):
+    if (
+        not rests
+        or not lines[0].endswith(rests[0])
+        or not (names_audio(rests[0]) or rests[0].endswith("|"))
+    ):
         return False  # a header
     return any(_is_file(rest, path) or rest.endswith(" |") for rest in rests)
 
@@ -163,9 +167,13 @@ def _is_kaldi(path: Path, lines: list[str]) -> bool:
 def _starts_with_file(line: str, manifest: Path) -> bool:
     """Ids can look like files, as VoxCeleb's do, but are then no other file than their line's."""
     if line.endswith("|") or not (pair := _PAIR.fullmatch(line)):
-        return False
+        first, *others = line.split(None, 1)
+        return (
+            bool(others) and "/" in first and not names_audio(first) and _is_file(first, manifest)
+        )
     first, rest = (each.strip("\"'") for each in pair.groups())
     if _is_file(first, manifest):
-        return identity(locate(first, manifest)) != identity(locate(rest, manifest))
+        files = (locate(each, manifest) for each in (first, rest))
+        return not (_is_file(rest, manifest) and os.path.samefile(*files))  # noqa: PTH121
     is_own = first in rest or (kaldi.SCP in manifest.name and not Path(first).is_absolute())
     return names_audio(rest) and not is_own and not re.search(r"\s", first)

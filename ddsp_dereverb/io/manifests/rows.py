@@ -157,7 +157,7 @@ def rewrite(
         record["duration"] = written.seconds
     if entry.offset or entry.duration:
         end = written.frames if entry.in_samples else written.seconds
-        times = {("duration",): written.seconds, ("offset",): 0.0}
+        times: dict[Sequence[str], float] = {("duration",): written.seconds, ("offset",): 0.0}
         if not is_nemo(column):
             times |= {_START_KEYS: 0, _END_KEYS: end}
         holder.update({at: time for names, time in times.items() if (at := _key(holder, names))})

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.manifests import lhotse, rows
@@ -150,7 +150,7 @@ def _cells(path: Path, delimiter: str) -> Iterator[tuple[int, list[str] | InputE
         for number, line in numbered_lines(path):
             yield number, _AFTER_AUDIO.sub("\\1\n", line).split("\n") if delimiter else [line]
         return
-    quoting = csv.QUOTE_MINIMAL if delimiter in ",;" else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if delimiter in ",;" else csv.QUOTE_NONE
     reader = csv.reader(all_lines(path), delimiter=delimiter, quoting=quoting, strict=True)
     while True:
         number = reader.line_num + 1
@@ -219,10 +219,10 @@ class Delimited(Table):
     def _lines(self, made: Iterator[tuple[Entry, Record]], folder: Path) -> Iterator[str]:
         if self._header:
             yield str(folder.absolute()) if self._is_fairseq else self._joined(self._header)
-        kept = set()
+        kept, column = set(), str(self.column)
         for entry, record in made:
             if self._is_fairseq:
-                record["1"] = os.path.relpath(record["1"], folder)
+                record[column] = os.path.relpath(record[column], folder)
                 kept.add(entry.line - self._start)
             yield self._joined(map(str, record.values()))
         for target, labels in list(self.files(folder).items())[1:]:
