@@ -9,15 +9,10 @@ from torch import Tensor
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, seeded_generator
+from ddsp_dereverb.simulation.synthesis import SPEED_OF_SOUND, tail_coherence
 
-SPEED_OF_SOUND = 343.0
 # The direct sound ends this long after its peak.
 DIRECT_SPAN = 0.0025
-
-
-def tail_coherence(hz: Tensor, metres: Tensor | float) -> Tensor:
-    """sinc(k d): how alike the tails of a diffuse field are at two spots `metres` apart."""
-    return torch.sinc(2 * hz * metres / SPEED_OF_SOUND)
 
 
 def split_direct(

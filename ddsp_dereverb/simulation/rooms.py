@@ -6,13 +6,16 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import over_log_frequency
-from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, power
+from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
 BANDS_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0, 8000.0, 16000.0)
 DIRECT_SECONDS = 0.002
+SPEECH_HZ = (200, 3600)
 
 
 def seeded_generator(rng: random.Random) -> torch.Generator:
@@ -46,7 +49,7 @@ def coloured_noise(shape: tuple[int, ...], rate: int, rng: random.Random) -> Ten
 def speech_band_gain(taps: Tensor, rate: int) -> Tensor:
     """The RMS gain of a response from 200 Hz to 3.6 kHz."""
     size = fast_size(max(taps.shape[-1], rate // 50))
-    band = slice(200 * size // rate, 3600 * size // rate)
+    band = slice(*(hz * size // rate for hz in SPEECH_HZ))
     return (power(torch.fft.rfft(taps, size))[..., band].mean() + 1e-20).sqrt()
 
 
@@ -93,26 +96,28 @@ class SimulatedRoom:
             colour_db=tuple(random_gains_db(rng, 1.5, rng.uniform(-2.0, 0.3))),
         )
 
+    def parametric(self) -> ParametricRoom:
+        """The same room, to be learnt or saved."""
+        t60, colour_db = torch.tensor([self.t60, self.colour_db], dtype=torch.float32)
+        # The early reflections' amplitude is 1 + s exp(-t / early_time) times the tail's slope.
+        surplus, pace = 10 ** (self.early_db / 20) - 1, t60 / (60 * DB * self.early_time)
+        early = (2 * surplus / (1 + pace) + surplus**2 / (1 + 2 * pace)).clamp(min=1e-6)
+        energy = (DB * colour_db).exp() * t60 * (1 + early)
+        in_speech_band = over_log_frequency(energy, BANDS_HZ, torch.linspace(*SPEECH_HZ, 35)).mean()
+        return ParametricRoom(
+            t60,
+            self.drr_db - (energy / in_speech_band).log() / DB,
+            early_db=early.log() / DB,
+            points_hz=BANDS_HZ,
+            seconds=min(1.1 * max(self.t60[1:]) + 0.05, 3.0),
+            gap=self.gap,
+            early_time=self.early_time,
+            mixing_time=self.mixing_time,
+        )
+
     def response(self, rate: int, rng: random.Random, channels: int = 1) -> Tensor:
         """`(channel, time)` taps at one spot. Each call draws other reflections: another spot."""
-        generator = seeded_generator(rng)
-        time = torch.arange(round(rate * min(1.1 * max(self.t60[1:]) + 0.05, 3.0))) / rate
-        share = ((2000 * (time / self.mixing_time).square() + 250) / rate).clamp(max=1)
-        arrivals = torch.rand(channels, len(time), generator=generator) < share
-        noise = torch.randn(channels, len(time), generator=generator)
-        surplus = 1 + (10 ** (self.early_db / 20) - 1) * torch.exp(-time / self.early_time)
-        tail = noise * arrivals * (surplus * share.rsqrt() * (time >= self.gap))
+        seeds = rng.getrandbits(48) + torch.arange(channels)
+        taps = self.parametric().requires_grad_(False).response(rate, seeds)[:, 0]
         lead = round(DIRECT_SECONDS * rate)
-
-        transform = STFT(0.016, 0.008, "sine")
-        spectrum = transform(tail.roll(lead, -1), rate)
-        hz = transform.frequencies(rate, tail)
-        t60, colour = over_log_frequency(torch.tensor([self.t60, self.colour_db]), BANDS_HZ, hz)
-        seconds = torch.arange(spectrum.shape[-1]) * transform.seconds_per_frame(rate)
-        level_db = (colour[:, None] - 60 * seconds / t60[:, None]).clamp(min=-160)
-        taps = transform.inverse(spectrum * (level_db * (math.log(10) / 20)).exp(), rate, len(time))
-
-        taps[:, :lead] = 0
-        taps = taps * 10 ** (-self.drr_db / 20) / speech_band_gain(taps, rate)
-        taps[:, lead] += 1
-        return taps
+        return pad(taps, (lead, -lead))

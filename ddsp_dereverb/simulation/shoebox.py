@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import fast_size, resample
 from ddsp_dereverb.dsp.stft import bin_frequencies
+from ddsp_dereverb.simulation.synthesis import SPEED_OF_SOUND
 
-SPEED_OF_SOUND = 343.0
 OVERSAMPLING = 8
 
 
