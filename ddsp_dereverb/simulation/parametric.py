@@ -72,7 +72,7 @@ class ParametricRoom(nn.Module):
         gap: Seconds from the direct sound to the first reflection.
         early_time: The time constant of the early sound, in seconds.
         mixing_time: Seconds after which reflections arrive 2000 times a second.
-        speech_db: The level of the speech that the room was learnt from, if it was.
+        speech_db: The level per octave of any speech that it was learnt from, at each point.
 
     Example:
         >>> room, t60 = ParametricRoom(t60=0.8, drr=3.0), torch.rand(2, 7).requires_grad_()
@@ -97,7 +97,7 @@ class ParametricRoom(nn.Module):
         gap: float = 0.003,
         early_time: float = 0.02,
         mixing_time: float = 0.03,
-        speech_db: float | Sequence[float] | None = None,
+        speech_db: list[Any] | None = None,
     ) -> None:
         super().__init__()
         if form not in CHANNELS:

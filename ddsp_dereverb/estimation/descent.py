@@ -1,0 +1,66 @@
+"""Gradient descent on a batch of rooms, each of which goes as it would alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.dsp.curves import over_log_frequency
+from ddsp_dereverb.dsp.portable import constant
+from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
+
+# Every fitted room has these, whatever its rate.
+POINTS_HZ = (62.5, *(round(125 * 2 ** (step / 2), 1) for step in range(15)))
+LEARNING_RATE, MOMENTUM, MEMORY = 0.2, 0.8, 0.95
+
+
+def heard_points(rate: int) -> tuple[float, ...]:
+    return tuple(hz for hz in POINTS_HZ if hz <= rate / 2)
+
+
+def roughness(*curves: Tensor) -> Tensor:
+    """Of each item's `(batch, point)` curves."""
+    return torch.stack(curves).diff().square().sum((0, 2))
+
+
+def descend(room: ParametricRoom, losses: Callable[[int], Tensor], steps: int) -> None:
+    """Adam on `losses(step)`, one for each item, slowing to a halt over the second half.
+
+    Importing `torch.optim` would take longer than a fit.
+    """
+    parameters = list(room.parameters())
+    mean, square = (torch.zeros_like(torch.stack(parameters)) for _ in range(2))
+    for step in range(steps):
+        with torch.enable_grad():
+            slopes = torch.autograd.grad(losses(step).sum(), parameters, materialize_grads=True)
+        slope = torch.stack(slopes)
+        mean, square = slope.lerp(mean, MOMENTUM), slope.square().lerp(square, MEMORY)
+        size = (square / (1 - MEMORY ** (step + 1))).sqrt() + 1e-6
+        pace = LEARNING_RATE * min(1, 2 - 2 * step / steps) / (1 - MOMENTUM ** (step + 1))
+        for parameter, move in zip(parameters, pace * mean / size, strict=True):
+            parameter.detach().sub_(move)
+
+
+@torch.no_grad()
+def finished(
+    room: ParametricRoom, scale: Tensor, items: torch.Size, speech_db: Tensor | None = None
+) -> ParametricRoom:
+    """The rooms at all `POINTS_HZ`, in the shape of the `items`.
+
+    `scale` is `(2, batch, 1)`: the amplitudes of what went in and came out, which the fit left out.
+    """
+    hz = constant(POINTS_HZ, scale)
+    curves, (sent_db, heard_db) = room.curves(hz), 20 * scale.log10()
+    values = {
+        "t60": curves.t60,
+        "drr": (curves.direct / (curves.early + curves.late)).log() / DB,
+        "early_db": (curves.early / curves.late).log() / DB,
+        "direct_db": curves.direct.log() / DB + heard_db - sent_db,
+        "noise_db": curves.noise.log() / DB + heard_db,
+    }
+    settings: dict[str, Any] = {name: each.reshape(*items, -1) for name, each in values.items()}
+    if speech_db is not None:
+        speech_db = over_log_frequency(speech_db, room.points_hz, hz) + heard_db
+        settings["speech_db"] = speech_db.reshape(*items, -1).tolist()
+    return ParametricRoom(**settings, points_hz=POINTS_HZ)

@@ -1,0 +1,123 @@
+"""A room from its response."""
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.complex_response import direct_index
+from ddsp_dereverb.acoustics.decay import backward_sum, lundeby, schroeder
+from ddsp_dereverb.acoustics.envelope import cut, find_extent
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.lengths import as_batch, checked_audio
+from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
+from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.estimation.descent import descend, finished, heard_points, roughness
+from ddsp_dereverb.metrics import acoustic
+from ddsp_dereverb.metrics.acoustic import STEP, as_decay, octave_gains, step_energies
+from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
+
+# The direct sound lasts this long either side of its peak.
+DIRECT_SECONDS = 0.0025
+STEPS, STEPS_PER_RENDERING = 120, 30
+
+
+def first_live_channel(audio: Tensor) -> Tensor:
+    """Of `(batch, channel, time)`. In ambisonics the first is the omnidirectional one."""
+    energy = (audio / peak_scale(audio)).square().sum(-1, keepdim=True)
+    first = (energy >= 0.01 * energy.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
+    return audio.take_along_dim(first, 1)
+
+
+def frequency_grid(rate: int, like: Tensor) -> Tensor:
+    """Sixths of an octave. A sum over them, weighted by frequency, is an integral."""
+    steps = torch.arange(60, device=like.device, dtype=like.dtype)
+    return (32 * 2 ** (steps / 6))[: sum(32 * 2 ** (step / 6) <= rate / 2 for step in range(60))]
+
+
+def expected_decay(
+    room: ParametricRoom, rate: int, bands_hz: tuple[float, ...], steps: int
+) -> Tensor:
+    """The `(..., band, step)` energy that is to come, free of the chance of any reflections."""
+    hz = frequency_grid(rate, room.t60)
+    curves, seconds = room.curves(hz), STEP * torch.arange(steps, device=hz.device, dtype=hz.dtype)
+    remaining = room.remaining(curves, seconds) + curves.direct[..., None] * (seconds == 0)
+    weights = octave_gains(hz, bands_hz) * hz
+    return weights / weights.sum(-1, keepdim=True) @ remaining
+
+
+def broadband_drr(room: ParametricRoom, rate: int) -> Tensor:
+    """In dB, of the room's response at this rate."""
+    hz = frequency_grid(rate, room.t60)
+    curves = room.curves(hz)
+    return ((curves.direct @ hz) / ((curves.early + curves.late) @ hz)).log() / DB
+
+
+def direct_sound(taps: Tensor, peak: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tensor:
+    """The `(batch, band)` power gain of what lies around each `(batch,)` peak."""
+    reach, size = round(DIRECT_SECONDS * rate), fast_size(rate // 10)
+    gains = octave_gains(bin_frequencies(size, rate, taps), bands_hz)
+    return power(torch.fft.rfft(cut(taps, peak - reach, 2 * reach), size)) @ gains.T / gains.sum(1)
+
+
+def measured_decay(taps: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tensor:
+    """Like `expected_decay`, of `(batch, time)` taps, with their noise floor taken off."""
+    energy, (onset, end) = step_energies(taps, rate, bands_hz), find_extent(taps)
+    length = ((end - onset) / (STEP * rate)).long().clamp(min=1)[:, None]
+    floor = lundeby(energy, length, 6)
+    remaining = torch.where(floor.found[..., None], schroeder(energy, floor), backward_sum(energy))
+    shares = octave_gains(bin_frequencies(fast_size(rate), rate, taps), bands_hz).mean(-1)
+    return remaining / shares[:, None] + TINY
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def fit_response(response: Tensor, rate: int) -> ParametricRoom:
+    """`ParametricRoom.from_response`: by the decay curve, T20, C50, level and DRR of each band."""
+    taps = first_live_channel(as_batch(checked_audio(waveform(response), rate, None)[0], None)[0])
+    if not taps.any(-1).all():
+        raise InputError(Message("silent", "the response is silent"))
+    with full_precision(taps):
+        scale = peak_scale(taps)[:, 0]
+        room = fitted_to_taps(taps[:, 0] / scale, rate)
+        # With no noise in the fit, the floor stays inaudible at any scale.
+        return finished(room, torch.stack([1 / scale, scale**0]), response.shape[:-2])
+
+
+def fitted_to_taps(taps: Tensor, rate: int) -> ParametricRoom:
+    bands, peak = heard_points(rate), direct_index(taps[:, None], rate)[:, 0]
+    wanted, direct = measured_decay(taps, rate, bands), direct_sound(taps, peak, rate, bands)
+    curve, total, steps = as_decay(wanted), wanted[..., 0], wanted.shape[-1]
+    t20, c50 = acoustic.decay_time(curve), acoustic.clarity(curve)
+    late = torch.arange(taps.shape[-1], device=taps.device) >= peak[:, None] + DIRECT_SECONDS * rate
+    drr = 10 * ((taps.square() * ~late).sum(-1) / ((taps.square() * late).sum(-1) + 1e-6)).log10()
+    direct = direct.clamp(1e-4 * total, 0.99 * total)
+    room = ParametricRoom(
+        t20.clamp(0.05, 20),
+        (direct / (total - direct)).log() / DB,
+        early_db=-3,
+        direct_db=direct.log() / DB,
+        points_hz=bands,
+    )
+    chance = torch.ones_like(wanted)
+
+    def losses(step: int) -> Tensor:
+        expected = expected_decay(room, rate, bands, steps) + TINY
+        if step and step % STEPS_PER_RENDERING == 0:
+            # The room's own reflections, and the band filters, make its curves differ a little.
+            with torch.no_grad():
+                rendered = measured_decay(room.response(rate)[:, 0], rate, bands)[..., :steps]
+                chance[..., : rendered.shape[-1]] = rendered / expected[..., : rendered.shape[-1]]
+        found, logs = expected * chance.clamp(0.25, 4), room.logarithms()
+        own = as_decay(found)
+        errors = (
+            acoustic.curve_error(own, curve, 30).square() / 20
+            + (acoustic.decay_time(own) / t20).log().square() * 200
+            + (acoustic.clarity(own) - c50).square()
+            + (found[..., 0] / total).log().square()
+            + (logs.direct - direct.log()).square() / 10
+        )
+        shapes = 3 * logs.t60, logs.direct - logs.late, logs.early - logs.late
+        return errors.sum(-1) + (broadband_drr(room, rate) - drr).square() + roughness(*shapes) / 50
+
+    descend(room, losses, STEPS)
+    return room
