@@ -1,5 +1,7 @@
 """Refusing tensors that cannot be the audio that the caller meant."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -8,8 +10,9 @@ from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS, RATES
 
 
 def can_look(values: Tensor) -> bool:
-    """Whether code may branch on these. A GPU would have to wait, and a traced graph cannot."""
-    return values.is_cpu and not torch.compiler.is_compiling()
+    """Whether code may branch on these. A GPU would wait, and a graph or `vmap` cannot."""
+    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return values.is_cpu and not traced
 
 
 def check_waveform(audio: Tensor, axes: int = 1) -> None:
@@ -28,6 +31,15 @@ def check_waveform(audio: Tensor, axes: int = 1) -> None:
     if axes > 1 and audio.shape[-2] > MOST_CHANNELS:
         cause = f"the audio has {audio.shape[-2]} channels"
         raise InputError(Message("bad_shape", cause, "give (..., channel, time)"))
+
+
+def check_items(name: str, given: Sequence[int], items: Sequence[int]) -> None:
+    """Refuse batch axes that would not serve the audio's `items`, and so turn into new ones."""
+    sizes = zip(given[::-1], items[::-1], strict=False)
+    if len(given) > len(items) or any(own not in (1, wanted) for own, wanted in sizes):
+        cause = f"{name} are for a batch of {tuple(given)}, and the audio's is {tuple(items)}"
+        remedy = "give one row for each item of (batch, channel, time) audio, or one for all"
+        raise InputError(Message("bad_shape", cause, remedy))
 
 
 def check_rate(rate: int) -> None:

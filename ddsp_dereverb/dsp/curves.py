@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.checks import can_look, check_items
 from ddsp_dereverb.dsp.lengths import Lengths, beside, held, within
-from ddsp_dereverb.dsp.portable import pooled
+from ddsp_dereverb.dsp.portable import constant, pooled
 from ddsp_dereverb.dsp.printing import shown
 from ddsp_dereverb.errors import InputError, Message
 
 OCTAVES_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
+ALL_OCTAVES_HZ = (*OCTAVES_HZ, 8000.0, 16_000.0)
+# One number, one for each point, or a tensor of `(..., point)`.
+Values: TypeAlias = float | Sequence[float] | Tensor
 
 
 def interpolate(values: Tensor, points: Tensor, at: Tensor) -> Tensor:
@@ -27,7 +33,7 @@ def interpolate(values: Tensor, points: Tensor, at: Tensor) -> Tensor:
 
 def over_log_frequency(values: Tensor, points_hz: Sequence[float], hz: Tensor) -> Tensor:
     """`interpolate` along a logarithmic frequency axis."""
-    points = torch.tensor([math.log(point) for point in points_hz], dtype=hz.dtype).to(hz.device)
+    points = constant([math.log(point) for point in points_hz], hz)
     return interpolate(values.to(hz), points, hz.clamp(min=1).log())
 
 
@@ -50,7 +56,7 @@ class Curve(nn.Module):
 
     Its logarithm is interpolated between control points over log frequency, and stays level below
     the first point and above the last. The default points end at 4 kHz, so training at 8 kHz
-    reaches all of them.
+    reaches all of them. `points_hz` may be any that rise, such as `ALL_OCTAVES_HZ`, to 16 kHz.
 
     Between two points, c(f) = c0 (c1 / c0)^u with u = log(f / f0) / log(f1 / f0). It maps `(freq,)`
     hertz to `(freq,)` values, in the unit of `value`: one number, or one for each point.
@@ -59,20 +65,34 @@ class Curve(nn.Module):
         >>> curve = Curve([1.0, 4.0], points_hz=[100, 400])
         >>> [round(value, 3) for value in curve(torch.tensor([50.0, 200.0, 8000.0])).tolist()]
         [1.0, 2.0, 4.0]
+        >>> curve(torch.tensor([200.0]), torch.tensor([[1.0, 1.0], [2.0, 8.0]])).round().tolist()
+        [[1.0], [4.0]]
     """
 
     def __init__(
-        self,
-        value: float | Sequence[float],
-        points_hz: Sequence[float] = OCTAVES_HZ,
-        unit: str = "",
+        self, value: Values, points_hz: Sequence[float] = OCTAVES_HZ, unit: str = ""
     ) -> None:
         super().__init__()
-        start = torch.tensor(value, dtype=torch.float32).expand(len(points_hz))
-        if not (start > 0).all():
-            raise InputError(Message("bad_setting", f"a curve must be positive, not {value}"))
-        self.points_hz, self.unit = tuple(points_hz), unit
-        self.log_values = nn.Parameter(start.log())
+        self.points_hz, self.unit = tuple(map(float, points_hz)), unit
+        if not self.points_hz or not all(a < b for a, b in pairwise((0, *self.points_hz))):
+            cause = f"a curve's points are at {shown(self.points_hz)} Hz"
+            raise InputError(Message("bad_setting", cause, "give rising frequencies above 0"))
+        start = torch.as_tensor(value, dtype=torch.float32)
+        if start.requires_grad or start.ndim > 1:
+            cause = "a curve starts from plain numbers, which have no gradient and no batch"
+            raise InputError(Message("bad_setting", cause, "give such a tensor in the call"))
+        self.log_values = nn.Parameter(self._checked(start).log())
+
+    def _checked(self, values: Tensor) -> Tensor:
+        points = len(self.points_hz)
+        if values.ndim and values.shape[-1] not in (1, points):
+            cause = f"a curve with {points} points is given values shaped {tuple(values.shape)}"
+            remedy = f"give (batch, {points}), or (batch, 1) for one value per item"
+            raise InputError(Message("bad_shape", cause, remedy))
+        if can_look(values) and not ((values > 0) & values.isfinite()).all():
+            cause = f"a curve must be positive and finite, not {shown(values.unique()[[0, -1]])}"
+            raise InputError(Message("bad_setting", cause))
+        return values.expand(*values.shape[:-1], points)
 
     @property
     def values(self) -> Tensor:
@@ -82,8 +102,18 @@ class Curve(nn.Module):
     def extra_repr(self) -> str:
         return f"{shown(self.values)} {self.unit}".strip() + f" at {shown(self.points_hz)} Hz"
 
-    def forward(self, hz: Tensor) -> Tensor:
-        return over_log_frequency(self.log_values, self.points_hz, hz).exp()
+    def forward(self, hz: Tensor, values: Values | None = None) -> Tensor:
+        """`values` replace its own, and get gradients. `(..., point)` give `(..., freq)`."""
+        if values is None:
+            return over_log_frequency(self.log_values, self.points_hz, hz).exp()
+        given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=hz.dtype)
+        return over_log_frequency(self._checked(given).to(hz).log(), self.points_hz, hz).exp()
+
+    def per_item(self, hz: Tensor, values: Values | None, items: Sequence[int]) -> Tensor:
+        """For audio shaped `(*items, channel, time)`. All channels of an item share a curve."""
+        curve: Tensor = self(hz, values)
+        check_items("a curve's values", curve.shape[:-1], items)
+        return curve if curve.ndim == 1 else curve[..., None, :]
 
 
 def band_weight(hz: Tensor, low_hz: float | Tensor, high_hz: float | Tensor) -> Tensor:

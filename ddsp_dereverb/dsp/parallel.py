@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.interrupts import uninterrupted
 
 # Beyond this, the threads mostly wait for Python's interpreter lock.
@@ -16,10 +17,7 @@ MOST_WORKERS = 8
 
 def is_plain(*tensors: Tensor) -> bool:
     """Whether these are ordinary CPU tensors, with no gradient, tracing or transform at stake."""
-    traced = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return not traced and all(
-        type(x) is Tensor and x.is_cpu and not x.requires_grad for x in tensors
-    )
+    return all(can_look(x) and type(x) is Tensor and not x.requires_grad for x in tensors)
 
 
 def is_watched(values: Tensor) -> bool:

@@ -3,9 +3,21 @@
 Elsewhere, write `conj_physical()` for `conj()`: Apple's GPUs have overlooked the lazy kind.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, pad
+
+
+def sent(values: Tensor, device: torch.device) -> Tensor:
+    """On `device`, without waiting for a GPU's queue. Apple's would read memory that was freed."""
+    return values.to(device, non_blocking=device.type == "cuda")
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """Numbers, or a NumPy array, with the device and precision of `like`."""
+    return sent(torch.as_tensor(values, dtype=like.real.dtype), like.device)
 
 
 def adjoint(matrix: Tensor) -> Tensor:
