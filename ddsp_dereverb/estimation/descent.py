@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.portable import constant
-from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
+from ddsp_dereverb.simulation.parametric import DB, Curves, ParametricRoom
 
 # Every fitted room has these, whatever its rate.
 POINTS_HZ = (62.5, *(round(125 * 2 ** (step / 2), 1) for step in range(15)))
@@ -22,6 +22,10 @@ def heard_points(rate: int) -> tuple[float, ...]:
 def roughness(*curves: Tensor) -> Tensor:
     """Of each item's `(batch, point)` curves."""
     return torch.stack(curves).diff().square().sum((0, 2))
+
+
+def tail_energy(room: ParametricRoom, curves: Curves) -> Tensor:
+    return curves.late.lerp(curves.early, room.early_share(curves.t60))
 
 
 def descend(room: ParametricRoom, losses: Callable[[int], Tensor], steps: int) -> None:
@@ -54,7 +58,7 @@ def finished(
     curves, (sent_db, heard_db) = room.curves(hz), 20 * scale.log10()
     values = {
         "t60": curves.t60,
-        "drr": (curves.direct / (curves.early + curves.late)).log() / DB,
+        "drr": (curves.direct / tail_energy(room, curves)).log() / DB,
         "early_db": (curves.early / curves.late).log() / DB,
         "direct_db": curves.direct.log() / DB + heard_db - sent_db,
         "noise_db": curves.noise.log() / DB + heard_db,

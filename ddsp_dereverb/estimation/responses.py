@@ -11,7 +11,7 @@ from ddsp_dereverb.dsp.lengths import as_batch, checked_audio
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.estimation.descent import descend, finished, heard_points, roughness
+from ddsp_dereverb.estimation.descent import descend, finished, heard_points, roughness, tail_energy
 from ddsp_dereverb.metrics import acoustic
 from ddsp_dereverb.metrics.acoustic import STEP, as_decay, octave_gains, step_energies
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
@@ -49,7 +49,7 @@ def broadband_drr(room: ParametricRoom, rate: int) -> Tensor:
     """In dB, of the room's response at this rate."""
     hz = frequency_grid(rate, room.t60)
     curves = room.curves(hz)
-    return ((curves.direct @ hz) / ((curves.early + curves.late) @ hz)).log() / DB
+    return ((curves.direct @ hz) / (tail_energy(room, curves) @ hz)).log() / DB
 
 
 def direct_sound(taps: Tensor, peak: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tensor:
@@ -94,7 +94,6 @@ def fitted_to_taps(taps: Tensor, rate: int) -> ParametricRoom:
     room = ParametricRoom(
         t20.clamp(0.05, 20),
         (direct / (total - direct)).log() / DB,
-        early_db=-3,
         direct_db=direct.log() / DB,
         points_hz=bands,
     )

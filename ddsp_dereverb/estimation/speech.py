@@ -62,7 +62,7 @@ def fitted_to_powers(
     gain = (came / went).minimum(3 * (came.sum(-1) / went.sum(-1))[:, None])
     room = ParametricRoom(
         t60,
-        early_db=0,
+        early_db=5,
         direct_db=(0.4 * gain).log() / DB,
         noise_db=noise.log() / DB,
         points_hz=heard_points(rate),
@@ -71,11 +71,11 @@ def fitted_to_powers(
 
     def losses(_: int) -> Tensor:
         logs = room.logarithms()
-        moved, tail = logs.t60 - first_guess, logs.early.logaddexp(logs.late)
+        moved, tail = logs.t60 - first_guess, logs.direct - DB * room.drr
         return (
             misfit(modelled(room, sent, rate), heard, frames).sum(-1)
             + held * moved.square().sum(-1)
-            + even * roughness(logs.direct.logaddexp(logs.early))
+            + even * roughness(logs.direct.logaddexp(tail))
             + smooth * roughness(3 * moved, logs.direct - tail, logs.early - logs.late)
         )
 
@@ -85,11 +85,11 @@ def fitted_to_powers(
 
 def with_direct(room: ParametricRoom, direct: Tensor) -> None:
     """Frames cannot tell the direct sound from the first reflections. This shares them anew."""
-    logs = room.logarithms()
-    both = logs.direct.logaddexp(logs.early).exp()
+    logs, share = room.logarithms(), room.early_share(room.t60)
+    both = logs.direct.exp() + share * logs.early.exp()
     direct = direct.clamp(1e-3 * both, 0.99 * both)
     logs.direct.copy_(direct.log())
-    logs.early.copy_((both - direct).log())
+    logs.early.copy_(((both - direct) / share).log())
 
 
 def ripple_db(dry: Tensor, take: Tensor, rate: int) -> Tensor:
@@ -151,8 +151,7 @@ def fit_speech(
             room = fitted_to_powers(band_powers(voice, rate), heard, frames, rate, t60, BLIND_WEIGHTS)
             drr, (constant, kept, of_ripple) = broadband_drr(room, rate), DRR_TERMS
             change = constant + (kept - 1) * drr + of_ripple * ripple_db(voice, mono, rate)
-            curves = room.logarithms()
-            whole = torch.stack(curves[1:4]).logsumexp(0).exp()
+            whole = room.logarithms().direct.exp() / torch.sigmoid(DB * room.drr)
             with_direct(room, whole * torch.sigmoid(DB * (room.drr + change[:, None])))
         else:
             if dry.shape[:-2] != take.shape[:-2]:

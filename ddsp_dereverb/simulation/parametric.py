@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad, softplus
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_rate
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
@@ -52,17 +52,18 @@ class Curves(NamedTuple):
 class ParametricRoom(nn.Module):
     """A learnable room: `wet = room(dry, rate)`, aligned with the dry sound and as long.
 
-    At each frequency it passes the direct sound with a power gain D. The energy that is still to
-    come t seconds after the first reflection is (E exp(-t / early_time) + L) 10^(-6 t / T60).
-    T60, D, E, L and the noise floor are curves, whose logarithms are the parameters. They are
-    level beyond their ends, except that above the last point the air shortens T60.
+    At each frequency it passes the direct sound with a power gain D. Then comes a tail, whose
+    power t seconds in is (L + (E - L) exp(-t / early_time)) a exp(-a t), with a = 13.8 / T60: it
+    starts at the early level E, and settles on the late level L. T60, D, E, L and the noise floor
+    are curves, whose logarithms are the parameters. They are level beyond their ends, except that
+    above the last point the air shortens T60.
 
     The first five arguments are each a number, `(point,)` values, or `(batch, point)` values for a
     batch of rooms, of which `room[i]` is one.
 
     Args:
         t60: In seconds.
-        drr: D / (E + L) in dB. Direct sound is what comes within 2.5 ms of the peak.
+        drr: D over the tail's energy, in dB. Direct is what comes within 2.5 ms of the peak.
         early_db, direct_db: E / L and D in dB.
         noise_db: The noise floor in dB of full scale per octave. By default it is inaudible.
         points_hz: The curves' control points.
@@ -87,7 +88,7 @@ class ParametricRoom(nn.Module):
         t60: Values = 0.5,
         drr: Values = 0.0,
         *,
-        early_db: Values = -10.0,
+        early_db: Values = 0.0,
         direct_db: Values = 0.0,
         noise_db: Values = -160.0,
         points_hz: Sequence[float] = OCTAVES_HZ,
@@ -116,8 +117,8 @@ class ParametricRoom(nn.Module):
             *(at_points(each, self.points_hz, like) for each in given),
             like.new_empty(len(points_hz)),
         )
-        tail = split(DB * (direct - ratio), DB * early)
-        starts = Curves(log_seconds(times), DB * direct, *tail, DB * noise)
+        late = DB * (direct - ratio) - self._surplus(times, DB * early)
+        starts = Curves(log_seconds(times), DB * direct, late + DB * early, late, DB * noise)
         self.log_curves = nn.ParameterDict([(k, v.clone()) for k, v in starts._asdict().items()])
         self.seconds = max(3.0, 1.2 * float(times.max())) if seconds is None else seconds
         if not (0 <= gap < self.seconds < math.inf and early_time > 0 and mixing_time > 0):
@@ -132,7 +133,7 @@ class ParametricRoom(nn.Module):
     def drr(self) -> Tensor:
         """Decibels at each point."""
         logs = self.logarithms()
-        return (logs.direct - logs.early.logaddexp(logs.late)) / DB
+        return (logs.direct - logs.late - self._surplus(self.t60, logs.early - logs.late)) / DB
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -179,22 +180,34 @@ class ParametricRoom(nn.Module):
     ) -> Curves:
         """The room at `(freq,)` hertz, with the controls that are given in place of its own."""
         logs = Curves(*(each.to(hz) for each in self.logarithms()))
-        times, tail, ratio = logs.t60, logs.early.logaddexp(logs.late), logs.early - logs.late
+        times, early = logs.t60, logs.early - logs.late
+        tail = logs.late + self._surplus(times.exp(), early)
         if t60 is not None:
             times = log_seconds(at_points(t60, self.points_hz, hz))
         if drr is not None:
             tail = logs.direct - DB * at_points(drr, self.points_hz, hz)
         if early_db is not None:
-            ratio = DB * at_points(early_db, self.points_hz, hz)
-        points = torch.broadcast_tensors(times, logs.direct, *split(tail, ratio), logs.noise)
-        found = Curves(*over_log_frequency(torch.stack(points), self.points_hz, hz).exp())
-        return found._replace(t60=through_air(found.t60, hz, self.points_hz[-1]))
+            early = DB * at_points(early_db, self.points_hz, hz)
+        points = torch.stack(torch.broadcast_tensors(times, logs.direct, early, tail, logs.noise))
+        times, direct, early, tail, noise = over_log_frequency(points, self.points_hz, hz)
+        seconds = through_air(times.exp(), hz, self.points_hz[-1])
+        late = tail - self._surplus(seconds, early)
+        return Curves(seconds, direct.exp(), (late + early).exp(), late.exp(), noise.exp())
+
+    def early_share(self, t60: Tensor) -> Tensor:
+        """The weight w in the tail's energy, w E + (1 - w) L."""
+        return 1 / (1 + t60 / (60 * DB * self.early_time))
+
+    def _surplus(self, t60: Tensor, early: Tensor) -> Tensor:
+        """The tail's energy over L, from E / L. Both ratios are logarithms."""
+        return (self.early_share(t60) * early.expm1()).log1p()
 
     def remaining(self, curves: Curves, seconds: Tensor) -> Tensor:
         """The `(..., freq, time)` energy of the tail that is to come, `seconds` after the peak."""
+        t60, _, early, late, _ = (each[..., None] for each in curves)
         since = (seconds - self.gap).clamp(min=0)
-        early = curves.early[..., None] * faded(since / self.early_time)
-        return (early + curves.late[..., None]) * faded(60 * DB * since / curves.t60[..., None])
+        more = self.early_share(t60) * (early - late) * faded(since / self.early_time)
+        return (late + more) * faded(60 * DB * since / t60)
 
     def response(
         self,
@@ -310,11 +323,6 @@ def log_seconds(t60: Tensor) -> Tensor:
     if can_look(t60) and not (t60 > 0).all():
         raise bad_setting("T60 must be positive")
     return t60.log()
-
-
-def split(whole: Tensor, ratio: Tensor) -> tuple[Tensor, Tensor]:
-    """Two parts, from their sum and their ratio. All are logarithms."""
-    return whole - softplus(-ratio), whole - softplus(ratio)
 
 
 def faded(exponent: Tensor) -> Tensor:

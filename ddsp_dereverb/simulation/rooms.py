@@ -99,15 +99,12 @@ class SimulatedRoom:
     def parametric(self) -> ParametricRoom:
         """The same room, to be learnt or saved."""
         t60, colour_db = torch.tensor([self.t60, self.colour_db], dtype=torch.float32)
-        # The early reflections' amplitude is 1 + s exp(-t / early_time) times the tail's slope.
-        surplus, pace = 10 ** (self.early_db / 20) - 1, t60 / (60 * DB * self.early_time)
-        early = (2 * surplus / (1 + pace) + surplus**2 / (1 + 2 * pace)).clamp(min=1e-6)
-        energy = (DB * colour_db).exp() * t60 * (1 + early)
+        energy = (DB * colour_db).exp() * t60
         in_speech_band = over_log_frequency(energy, BANDS_HZ, torch.linspace(*SPEECH_HZ, 35)).mean()
         return ParametricRoom(
             t60,
             self.drr_db - (energy / in_speech_band).log() / DB,
-            early_db=early.log() / DB,
+            early_db=self.early_db,
             points_hz=BANDS_HZ,
             seconds=min(1.1 * max(self.t60[1:]) + 0.05, 3.0),
             gap=self.gap,
