@@ -9,16 +9,17 @@ from ddsp_dereverb.acoustics.envelope import cut, find_extent
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.lengths import as_batch, checked_audio
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.estimation.descent import descend, finished, heard_points, roughness, tail_energy
+from ddsp_dereverb.estimation.descent import POINTS_HZ, descend, finished, heard_points, roughness, tail_energy
 from ddsp_dereverb.metrics import acoustic
 from ddsp_dereverb.metrics.acoustic import STEP, as_decay, octave_gains, step_energies
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
 # The direct sound lasts this long either side of its peak.
 DIRECT_SECONDS = 0.0025
-STEPS, STEPS_PER_RENDERING = 120, 30
+STEPS, STEPS_PER_RENDERING = 120, 20
 
 
 def first_live_channel(audio: Tensor) -> Tensor:
@@ -61,9 +62,9 @@ def direct_sound(taps: Tensor, peak: Tensor, rate: int, bands_hz: tuple[float, .
 
 def measured_decay(taps: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tensor:
     """Like `expected_decay`, of `(batch, time)` taps, with their noise floor taken off."""
-    energy, (onset, end) = step_energies(taps, rate, bands_hz), find_extent(taps)
+    energy, (onset, end) = step_energies(taps, rate, bands_hz), find_extent(taps, rate)
     length = ((end - onset) / (STEP * rate)).long().clamp(min=1)[:, None]
-    floor = lundeby(energy, length, 6)
+    floor = lundeby(energy, length, round(0.03 / STEP))
     remaining = torch.where(floor.found[..., None], schroeder(energy, floor), backward_sum(energy))
     shares = octave_gains(bin_frequencies(fast_size(rate), rate, taps), bands_hz).mean(-1)
     return remaining / shares[:, None] + TINY
@@ -98,6 +99,8 @@ def fitted_to_taps(taps: Tensor, rate: int) -> ParametricRoom:
         points_hz=bands,
     )
     chance = torch.ones_like(wanted)
+    # The bands between the octaves only keep the curves from swinging.
+    weights = constant([1 if hz % POINTS_HZ[0] == 0 else 0.1 for hz in bands], taps)
 
     def losses(step: int) -> Tensor:
         expected = expected_decay(room, rate, bands, steps) + TINY
@@ -112,11 +115,11 @@ def fitted_to_taps(taps: Tensor, rate: int) -> ParametricRoom:
             acoustic.curve_error(own, curve, 30).square() / 20
             + (acoustic.decay_time(own) / t20).log().square() * 200
             + (acoustic.clarity(own) - c50).square()
-            + (found[..., 0] / total).log().square()
+            + (found[..., 0] / total).log().square() * 4
             + (logs.direct - direct.log()).square() / 10
         )
-        shapes = 3 * logs.t60, logs.direct - logs.late, logs.early - logs.late
-        return errors.sum(-1) + (broadband_drr(room, rate) - drr).square() + roughness(*shapes) / 50
+        rough = roughness(2 * logs.t60, (logs.direct - logs.late) / 3, (logs.early - logs.late) / 6)
+        return errors @ weights + (broadband_drr(room, rate) - drr).square() + rough
 
     descend(room, losses, STEPS)
     return room

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.complex_response import direct_index
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, around_direct, direct_index
 from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
+from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency, smooth_over_octaves
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, checked_audio, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset
+from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.estimation.descent import descend, finished, heard_points, roughness
@@ -23,16 +25,18 @@ from ddsp_dereverb.estimation.envelopes import (
     modelled,
     speech_powers,
 )
-from ddsp_dereverb.estimation.listening import TOO_SHORT, SHORTEST_SECONDS, listen, refuse
+from ddsp_dereverb.estimation.listening import TOO_SHORT, SHORTEST_SECONDS, Heard, listen, refuse
 from ddsp_dereverb.estimation.responses import broadband_drr, direct_sound, first_live_channel
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
 STEPS = 60
-# How firmly T60 is held to its first guess, and the gain and the other curves to their neighbours.
-BLIND_WEIGHTS, PAIR_WEIGHTS = (0.1, 0.1, 0.02), (0.002, 0.002, 0.02)
-# The DRR in dB: a constant, and the weights of the fit's own DRR and of the `ripple_db`. They are
-# a regression on the training rooms, by `scripts/benchmark_rooms.py`.
-DRR_TERMS = (0.0, 1.0, 0.0)
+# How firmly a fit holds T60 to the network's, to a measured one, and to a mere guess.
+HEARD, MEASURED, GUESSED = 0.1, 2.0, 0.002
+# How firmly it keeps the room's gain flat. The default leaves a take's colour in its dry voice.
+FLAT, COLOURED = 0.1, 0.002
+# The DRR in dB: a constant, and the weights of the fit's own DRR and of `ripple_db`. They are a
+# regression on 96 takes in the training rooms.
+DRR_TERMS = (-10.1, 0.78, -0.54)
 RIPPLE_STFT = STFT(0.064, 0.016)
 # The direct sound of a true pair stands this far over the rest of its correlation.
 LEAST_PROMINENCE = 12.0
@@ -54,7 +58,8 @@ def fitted_to_powers(
     frames: Tensor,
     rate: int,
     t60: Tensor,
-    weights: tuple[float, float, float],
+    held: Tensor | float,
+    flat: float,
 ) -> ParametricRoom:
     """Start from `t60`, an even share of each part of the sound, and the quietest frames."""
     noise = heard.masked_fill(frames == 0, math.nan).nanquantile(0.05, -1)[:, 0] + TINY
@@ -67,16 +72,16 @@ def fitted_to_powers(
         noise_db=noise.log() / DB,
         points_hz=heard_points(rate),
     )
-    first_guess, (held, even, smooth) = room.t60.log(), weights
+    first_guess = room.t60.log()
 
     def losses(_: int) -> Tensor:
         logs = room.logarithms()
         moved, tail = logs.t60 - first_guess, logs.direct - DB * room.drr
         return (
             misfit(modelled(room, sent, rate), heard, frames).sum(-1)
-            + held * moved.square().sum(-1)
-            + even * roughness(logs.direct.logaddexp(tail))
-            + smooth * roughness(3 * moved, logs.direct - tail, logs.early - logs.late)
+            + (held * moved.square()).sum(-1)
+            + flat * roughness(logs.direct.logaddexp(tail))
+            + 0.02 * roughness(3 * moved, logs.direct - tail, logs.early - logs.late)
         )
 
     descend(room, losses, STEPS)
@@ -106,20 +111,54 @@ def ripple_db(dry: Tensor, take: Tensor, rate: int) -> Tensor:
     return 10 * ((ratio - moving_mean(ratio, 12)).square().mean(-1) + 1e-6).log10()
 
 
-def aligned(dry: Tensor, take: Tensor, rate: int) -> tuple[Tensor, Tensor]:
-    """The dry sound at the time of its direct sound in the take, and the gain of that."""
+def identified(dry: Tensor, take: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+    """The dry sound at the time of its direct sound in the take, and the response between them.
+
+    That has its direct sound `LEAD_SECONDS` in.
+    """
     size = fast_size(dry.shape[-1] + take.shape[-1])
     sent, heard = (torch.fft.rfft(each, size) for each in (dry, take))
-    density = smooth_over_octaves(power(sent), 1 / 6, 8)
-    density = density + 1e-6 * density.mean(-1, keepdim=True) + TINY
-    transfer = heard * sent.conj_physical() / density
+    usual = smooth_over_octaves(power(sent), 1 / 6, 8)
+    floor = 0.01 * usual + 1e-8 * usual.mean(-1, keepdim=True) + TINY
+    transfer = heard * sent.conj_physical() / (power(sent) + floor)
     # Noise in a band that the voice leaves empty must not hide the peak.
     whitened = transfer / (smooth_over_octaves(power(transfer), 1 / 6, 8) + TINY).sqrt()
     taps, pulses = torch.fft.irfft(torch.stack([transfer, whitened]), size).roll(dry.shape[-1], -1)
-    peak = direct_index(pulses, rate)
     refuse(pulses.abs().amax(-1)[:, 0] <= LEAST_PROMINENCE * pulses.std(-1)[:, 0], UNRELATED)
-    direct = direct_sound(taps[:, 0], peak[:, 0], rate, heard_points(rate))
-    return cut(dry, dry.shape[-1] - peak, take.shape[-1]), direct
+    peak = direct_index(pulses, rate)
+    response = around_direct(taps, peak, rate, SHORTEST_SECONDS)
+    return cut(dry, dry.shape[-1] - peak, take.shape[-1]), response
+
+
+def fitted_to_pair(
+    dry: Tensor, take: Tensor, heard: Tensor, frames: Tensor, rate: int
+) -> ParametricRoom:
+    """Where nothing moved, the response between them gives T60 and the direct sound."""
+    (dry, response), points = identified(dry, take, rate), heard_points(rate)
+    measured = analyze_response(response, rate, rough=True)
+    t20, hz = measured.values["t20"][:, 0].log(), constant(points, take)
+    usual = t20.nanmedian(-1, keepdim=True).values.nan_to_num(math.log(0.6))
+    known = torch.stack([t20.where(t20.isfinite(), usual), t20.isfinite().to(t20)])
+    t60, trust = over_log_frequency(known, measured.bands_hz, hz)
+    held = GUESSED + MEASURED * trust.square()
+    room = fitted_to_powers(band_powers(dry, rate), heard, frames, rate, t60.exp(), held, COLOURED)
+    peak = torch.full((len(dry),), round(LEAD_SECONDS * rate), device=dry.device)
+    direct = direct_sound(response[:, 0], peak, rate, points)
+    # A talker who moves, or a second clock, smears the direct sound's peak.
+    with_direct(room, direct.maximum(room.logarithms().direct.exp() / 2))
+    return room
+
+
+def fitted_blind(
+    found: Heard, take: Tensor, heard: Tensor, frames: Tensor, rate: int
+) -> ParametricRoom:
+    sent = band_powers(found.voice, rate)
+    room = fitted_to_powers(sent, heard, frames, rate, found.t60, HEARD, FLAT)
+    drr, (offset, kept, of_ripple) = broadband_drr(room, rate), DRR_TERMS
+    change = offset + (kept - 1) * drr + of_ripple * ripple_db(found.voice, take, rate)
+    whole = room.logarithms().direct.exp() / torch.sigmoid(DB * room.drr)
+    with_direct(room, whole * torch.sigmoid(DB * (room.drr + change[:, None])))
+    return room
 
 
 def prepared(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, Tensor, Lengths]:
@@ -138,6 +177,9 @@ def fit_speech(
     channels, scale, own = prepared(take, rate, lengths)
     if channels.shape[-1] < SHORTEST_SECONDS * rate:
         raise InputError(TOO_SHORT)
+    if dry is not None and dry.shape[:-2] != take.shape[:-2]:
+        cause = f"the take is shaped {tuple(take.shape)}, and the dry sound {tuple(dry.shape)}"
+        raise InputError(Message("bad_shape", cause, "give a dry sound for each take"))
     with full_precision(channels):
         mono = first_live_channel(channels)
         heard = band_powers(mono, rate)
@@ -146,25 +188,13 @@ def fit_speech(
         refuse(seconds == 0, Message("silent", "the recording is silent"))
         refuse(seconds < SHORTEST_SECONDS, TOO_SHORT)
         if dry is None:
-            voice, talk, t60, notes = listen(channels, mono, rate, own, frames.shape[-1])
-            frames, sent_scale = frames * talk, scale
-            room = fitted_to_powers(band_powers(voice, rate), heard, frames, rate, t60, BLIND_WEIGHTS)
-            drr, (constant, kept, of_ripple) = broadband_drr(room, rate), DRR_TERMS
-            change = constant + (kept - 1) * drr + of_ripple * ripple_db(voice, mono, rate)
-            whole = room.logarithms().direct.exp() / torch.sigmoid(DB * room.drr)
-            with_direct(room, whole * torch.sigmoid(DB * (room.drr + change[:, None])))
+            found = listen(channels, mono, rate, own, frames.shape[-1])
+            frames, dry_scale, notes = frames * found.talk, scale, found.notes
+            room = fitted_blind(found, mono, heard, frames, rate)
         else:
-            if dry.shape[:-2] != take.shape[:-2]:
-                cause = f"the take is shaped {tuple(take.shape)}, and the dry sound {tuple(dry.shape)}"
-                raise InputError(Message("bad_shape", cause, "give a dry sound for each take"))
-            voice, sent_scale, _ = prepared(dry, rate, lengths)
-            voice, direct = aligned(first_live_channel(voice), mono, rate)
-            sent, notes = band_powers(voice, rate), [[] for _ in voice]
-            t60 = torch.full_like(scale, 0.6)
-            room = fitted_to_powers(sent, heard, frames, rate, t60, PAIR_WEIGHTS)
-            # A talker who moves, or a second clock, smears the direct sound's peak.
-            with_direct(room, direct.maximum(room.logarithms().direct.exp() / 2))
+            (voice, dry_scale, _), notes = prepared(dry, rate, lengths), [[] for _ in mono]
+            room = fitted_to_pair(first_live_channel(voice), mono, heard, frames, rate)
         noise = room.logarithms().noise.exp()
         speech = (speech_powers(heard, frames)[:, 0] - noise).maximum(noise / 100)
-        scales = torch.stack([sent_scale, scale])
+        scales = torch.stack([dry_scale, scale])
         return Fit(finished(room, scales, take.shape[:-2], speech.log() / DB), notes)

@@ -20,7 +20,7 @@ from ddsp_dereverb.metrics.losses import pair
 
 BANDS_HZ = (125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
 # Seconds between the points of a decay curve, and the point at which C50 divides it.
-STEP, EARLY_STEPS = 0.005, 10
+STEP, EARLY_STEPS = 0.0025, 20
 # How long the band filters ring either way.
 RINGING = 0.05
 
@@ -39,7 +39,7 @@ def step_energies(taps: Tensor, rate: int, bands_hz: Sequence[float]) -> Tensor:
     lead, steps = round(RINGING * rate), math.ceil(taps.shape[-1] / rate / STEP) + EARLY_STEPS + 1
     edges = lead + (torch.arange(steps + 1, device=taps.device) * (STEP * rate)).round().long()
     size = fast_size(2 * lead + math.ceil(steps * STEP * rate))
-    spectrum = torch.fft.rfft(cut(taps, find_extent(unit_peak(taps))[0] - lead, size))
+    spectrum = torch.fft.rfft(cut(taps, find_extent(unit_peak(taps), rate)[0] - lead, size))
     gains = octave_gains(bin_frequencies(size, rate, taps), bands_hz).sqrt()
     remaining = backward_sum(torch.fft.irfft(spectrum[..., None, :] * gains, size).square())
     # What the filters spread before the onset belongs to the first step.
@@ -55,11 +55,11 @@ def energy_decay(taps: Tensor, rate: int, bands_hz: Sequence[float] = BANDS_HZ) 
     """Schroeder's curve of `(..., time)` taps in octave bands: `(..., band, step)` in dB.
 
     10 log10 E(t) / E(0), where E(t) is the band's energy from t seconds after the onset on, every
-    5 ms. The filters have no delay, and no noise floor is taken off.
+    2.5 ms. The filters have no delay, and no noise floor is taken off.
 
     Example:
         >>> decay = torch.randn(16_000) * 10 ** (-6 * torch.arange(16_000) / 16_000)  # 0.5 s
-        >>> round(energy_decay(decay, 16_000)[-1, 50].item(), -1)  # at 4 kHz, after 0.25 s
+        >>> round(energy_decay(decay, 16_000)[-1, 100].item(), -1)  # at 4 kHz, after 0.25 s
         -30.0
     """
     return as_decay(backward_sum(step_energies(unit_peak(waveform(taps)), rate, bands_hz)))
