@@ -12,6 +12,7 @@ from ddsp_dereverb.simulation.parametric import DB, Curves, ParametricRoom
 
 # Every fitted room has these, whatever its rate.
 POINTS_HZ = (62.5, *(round(125 * 2 ** (step / 2), 1) for step in range(15)))
+LONGEST_SECONDS = 15.0
 LEARNING_RATE, MOMENTUM, MEMORY = 0.2, 0.8, 0.95
 
 
@@ -48,23 +49,30 @@ def descend(room: ParametricRoom, losses: Callable[[int], Tensor], steps: int) -
 
 @torch.no_grad()
 def finished(
-    room: ParametricRoom, scale: Tensor, items: torch.Size, speech_db: Tensor | None = None
+    room: ParametricRoom,
+    rate: int,
+    items: torch.Size,
+    scales: Tensor,
+    speech_db: Tensor | None = None,
 ) -> ParametricRoom:
     """The rooms at all `POINTS_HZ`, in the shape of the `items`.
 
-    `scale` is `(2, batch, 1)`: the amplitudes of what went in and came out, which the fit left out.
+    `scales` is `(2, batch, 1)`: the amplitudes that went in and came out, which the fit left out.
     """
-    hz = constant(POINTS_HZ, scale)
-    curves, (sent_db, heard_db) = room.curves(hz), 20 * scale.log10()
+    hz = constant(POINTS_HZ, scales)
+    curves, (sent_db, heard_db) = room.curves(hz), 20 * scales.log10()
+    # Where the rate let nothing be heard, neither noise nor speech is made up.
+    loudness_db = heard_db - 60 * (hz > 0.7 * rate)
     values = {
         "t60": curves.t60,
         "drr": (curves.direct / tail_energy(room, curves)).log() / DB,
         "early_db": (curves.early / curves.late).log() / DB,
         "direct_db": curves.direct.log() / DB + heard_db - sent_db,
-        "noise_db": curves.noise.log() / DB + heard_db,
+        "noise_db": curves.noise.log() / DB + loudness_db,
     }
     settings: dict[str, Any] = {name: each.reshape(*items, -1) for name, each in values.items()}
     if speech_db is not None:
-        speech_db = over_log_frequency(speech_db, room.points_hz, hz) + heard_db
+        speech_db = over_log_frequency(speech_db, room.points_hz, hz) + loudness_db
         settings["speech_db"] = speech_db.reshape(*items, -1).tolist()
-    return ParametricRoom(**settings, points_hz=POINTS_HZ)
+    seconds = float((1.2 * curves.t60.max()).clamp(3, LONGEST_SECONDS))
+    return ParametricRoom(**settings, points_hz=POINTS_HZ, seconds=seconds)

@@ -20,14 +20,20 @@ ENVELOPE_STFT = STFT(0.02, 0.01)
 RINGING_SECONDS = 3.0
 
 
+def band_shapes(hz: Tensor, rate: int) -> Tensor:
+    """The `(band, freq)` weights of a mean around each of the `heard_points`."""
+    points = heard_points(rate)
+    shapes = over_log_frequency(torch.eye(len(points), device=hz.device), points, hz)
+    return shapes / shapes.sum(1, keepdim=True)
+
+
 def band_powers(audio: Tensor, rate: int) -> Tensor:
-    """`(..., band, frame)` power per octave of `(..., time)` audio, at the `heard_points`."""
-    points, hz = heard_points(rate), ENVELOPE_STFT.frequencies(rate, audio)
-    bands = over_log_frequency(torch.eye(len(points), device=hz.device), points, hz)
+    """The `(..., band, frame)` power per octave of `(..., time)` audio."""
+    hz = ENVELOPE_STFT.frequencies(rate, audio)
     # The squares of a Hann window have a mean of 3/8, and half of the spectrum is left out.
     per_hertz = 2 / (3 / 8 * ENVELOPE_STFT.frame * rate**2)
-    widths = per_hertz * octave_width(constant(points, hz)) / bands.sum(1)
-    return widths[:, None] * bands @ power(ENVELOPE_STFT(audio, rate))
+    widths = per_hertz * octave_width(constant(heard_points(rate), hz))
+    return widths[:, None] * band_shapes(hz, rate) @ power(ENVELOPE_STFT(audio, rate))
 
 
 def counted_frames(heard: Tensor, rate: int, lengths: Lengths) -> Tensor:

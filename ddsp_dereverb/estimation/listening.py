@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, identify_sound, wrong_kind
 from ddsp_dereverb.dereverb.programme.music import find_music
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline
 from ddsp_dereverb.dsp.curves import over_log_frequency
@@ -27,7 +28,7 @@ TOO_SHORT = Message(
     "give 10 s or more of speech",
 )
 NO_SPEECH = Message("no_speech", "no speech was heard", "give a recording of talk in the room")
-ONLY_MUSIC = NO_SPEECH.but(code="is_music", cause="this is music, with too little speech")
+ONLY_MUSIC = NO_SPEECH.but(code="is_music", cause="this sounds like music, with no speech over it")
 
 
 class Heard(NamedTuple):
@@ -65,10 +66,12 @@ def listen(channels: Tensor, mono: Tensor, rate: int, lengths: Lengths, frames: 
     for item, (rows,) in enumerate(cleaned.layers.timelines):
         timeline, reason = Timeline(*rows), found.reason(item)
         music = find_music(timeline, "auto").alone
-        if reason and reason.code in ("too_short", "steady"):
-            reason = None
-        if not reason and voiced_seconds(timeline, music) < LEAST_VOICED_SECONDS:
+        if reason and (kind := identify_sound(mono[item].cpu(), rate).kind) in TEST_SIGNALS:
+            reason = wrong_kind(kind, NOT_SPEECH)
+        elif voiced_seconds(timeline, music) < LEAST_VOICED_SECONDS:
             reason = ONLY_MUSIC if music.mean() > 0.5 else NO_SPEECH
+        elif reason and reason.code == TOO_SHORT.code:  # for its network alone, but not for a fit
+            reason = None
         if reason:
             refuse(torch.arange(len(mono)) == item, reason)
         talk.append(~music.take(steps.astype(int), mode="clip"))

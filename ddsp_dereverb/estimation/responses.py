@@ -81,7 +81,7 @@ def fit_response(response: Tensor, rate: int) -> ParametricRoom:
         scale = peak_scale(taps)[:, 0]
         room = fitted_to_taps(taps[:, 0] / scale, rate)
         # With no noise in the fit, the floor stays inaudible at any scale.
-        return finished(room, torch.stack([1 / scale, scale**0]), response.shape[:-2])
+        return finished(room, rate, response.shape[:-2], torch.stack([1 / scale, scale**0]))
 
 
 def fitted_to_taps(taps: Tensor, rate: int) -> ParametricRoom:

@@ -197,4 +197,4 @@ def fit_speech(
         noise = room.logarithms().noise.exp()
         speech = (speech_powers(heard, frames)[:, 0] - noise).maximum(noise / 100)
         scales = torch.stack([dry_scale, scale])
-        return Fit(finished(room, scales, take.shape[:-2], speech.log() / DB), notes)
+        return Fit(finished(room, rate, take.shape[:-2], scales, speech.log() / DB), notes)

@@ -224,9 +224,9 @@ class ParametricRoom(nn.Module):
         like = at_least_single(given[0]) if given else self.t60
         return self._taps(rate, seed, like, t60=t60, drr=drr, early_db=early_db)
 
-    def noise(self, samples: int, rate: int, seed: int | Tensor = 0) -> Tensor:
-        """`(..., channel, time)` of the room's tone."""
-        return self._noise(CHANNELS[self.form], samples, rate, seed, self.t60)
+    def noise(self, samples: int, rate: int, seed: int | Tensor = 0, start: int = 0) -> Tensor:
+        """`(..., channel, time)` of the room's endless tone, from sample `start`."""
+        return self._noise(CHANNELS[self.form], range(start, start + samples), rate, seed, self.t60)
 
     def forward(
         self,
@@ -250,12 +250,12 @@ class ParametricRoom(nn.Module):
         check_fit(taps, dry)
         samples = dry.shape[-1]
         wet = convolve(dry, taps[..., :samples])[..., :samples]
-        return wet + self._noise(wet.shape[-2], samples, rate, seed, dry)
+        return wet + self._noise(wet.shape[-2], range(samples), rate, seed, dry)
 
     def _taps(self, rate: int, seed: int | Tensor, like: Tensor, **controls: Any) -> Tensor:
         samples, gap = round(self.seconds * rate), round(self.gap * rate)
         hz, channels = TAIL_STFT.frequencies(rate, like), CHANNELS[self.form]
-        chance = synthesis.uniform_noise(seed, 0, (channels, samples - gap), hz)
+        chance = synthesis.uniform_noise(seed, 0, channels, range(samples - gap), hz)
         spectrum = synthesis.reflections(chance, rate, self.mixing_time)
         if self.form == "stereo":
             spectrum = synthesis.as_spaced_pair(spectrum, hz, STEREO_METRES)
@@ -273,7 +273,7 @@ class ParametricRoom(nn.Module):
         return direct_gains * fit_length(direct, samples) + tail_gains * pad(tail, (gap, 0))
 
     def _noise(
-        self, channels: int, samples: int, rate: int, seed: int | Tensor, like: Tensor
+        self, channels: int, samples: range, rate: int, seed: int | Tensor, like: Tensor
     ) -> Tensor:
         hz = filter_hz(rate, like)
         density = self.curves(hz).noise / octave_width(hz.clamp(min=self.points_hz[0])) * rate / 2

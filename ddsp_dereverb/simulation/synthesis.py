@@ -24,15 +24,18 @@ def scrambled(integers: Tensor) -> Tensor:
     return integers
 
 
-def uniform_noise(seed: int | Tensor, stream: int, shape: tuple[int, int], like: Tensor) -> Tensor:
-    """`(..., channel, time)` values between 0 and 1, for `(...)` seeds and a numbered use.
+def uniform_noise(
+    seed: int | Tensor, use: int, channels: int, samples: range, like: Tensor
+) -> Tensor:
+    """`(..., channel, time)` values between 0 and 1, for `(...)` seeds and a `use` of 0 or 1.
 
-    They are hashed and not drawn. So they are the same on every device and at every length, and
-    need neither a generator nor an upload.
+    They are hashed and not drawn. So they are the same on every device and in pieces of any
+    length, and need neither a generator nor an upload.
     """
-    channel, sample = (torch.arange(size, device=like.device) for size in shape)
+    channel = torch.arange(channels, device=like.device)
+    sample = torch.arange(samples.start, samples.stop, device=like.device)
     seeds = seed.to(like.device)[..., None] if isinstance(seed, Tensor) else seed
-    keys = scrambled(scrambled(2 * channel + stream) + seeds)
+    keys = scrambled(scrambled(2 * channel + use) + seeds)
     return ((scrambled(scrambled(sample) ^ keys[..., None]) >> 9).to(like.dtype) + 0.5) / 2**23
 
 
@@ -97,9 +100,9 @@ def minimum_phase(gain: Tensor) -> Tensor:
     return taps
 
 
-def steady_noise(density: Tensor, seed: int | Tensor, channels: int, samples: int) -> Tensor:
+def steady_noise(density: Tensor, seed: int | Tensor, channels: int, samples: range) -> Tensor:
     """`(..., channel, time)` noise. `density` is `(..., freq)`, and 1 for white noise of power 1."""
     taps = minimum_phase(density)[..., None, :]
     run_up = taps.shape[-1]
-    white = gaussian(uniform_noise(seed, 1, (channels, run_up + samples), taps))
-    return convolve(white, taps)[..., run_up : run_up + samples]
+    white = uniform_noise(seed, 1, channels, range(samples.start, samples.stop + run_up), taps)
+    return convolve(gaussian(white), taps)[..., run_up : white.shape[-1]]
