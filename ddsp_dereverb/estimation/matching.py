@@ -18,7 +18,7 @@ from ddsp_dereverb.simulation.synthesis import filter_hz, minimum_phase
 
 # Two voices differ in a band by about so many dB. Of a smaller difference between a line and a
 # take, this share is the talker's own and stays. The rest is put down to the microphone.
-VOICES_DB, OWN_SHARE = 6.0, 0.6
+VOICES_DB, OWN_SHARE = 7.0, 0.7
 # More would bring up what the line never had.
 MOST_BOOST_DB = 12.0
 
