@@ -38,6 +38,17 @@ class Estimate:
     room: ParametricRoom | None = None
     reason: Message | None = None
     notes: list[Message] = field(default_factory=list)
+    name: str = ""
+
+    def record(self) -> dict[str, Any]:
+        return self.figures | {"reason": self.reason}
+
+    def csv_rows(self) -> list[dict[str, Any]]:
+        """One for each octave."""
+        overall = {key: self.figures[key] for key in OVERALL} | {"reason": self.reason}
+        octaves = zip(*(self.figures[key] for key in ("bands_hz", *PER_OCTAVE)), strict=True)
+        keys = ("band_hz", *PER_OCTAVE)
+        return [{"file": self.name} | dict(zip(keys, x, strict=True)) | overall for x in octaves]
 
     def response(self, form: str = "mono") -> Tensor:
         """`(channel, time)` taps at the take's rate, for a convolution reverb."""
@@ -116,6 +127,7 @@ def estimate_file(
         take, rate, goes_on = read_stretch(source, index, None)
         said = dry and read_stretch(dry, index, rate)[0].to(device)
         found = estimate_room(take.to(device), rate, said)
+        found.name = str(source)
         if not found.reason and (index or goes_on):
             cause = f"the room is that of minute {index + 1}, and the rest was not used"
             found.notes.append(Message("part_heard", cause))

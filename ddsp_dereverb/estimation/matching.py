@@ -48,7 +48,7 @@ class Scene:
 
     room: ParametricRoom | None = None
     response: Tensor | None = None
-    rate: int = 0
+    rate: int = 48_000
 
     def for_channels(self, channels: int) -> "Scene":
         """With as many channels as a line, or with one for all of them."""

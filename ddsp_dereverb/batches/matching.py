@@ -1,0 +1,104 @@
+"""`match` on files: the scene that a user names, and lines that are dried and put into it."""
+
+from collections.abc import Iterable, Iterator
+from itertools import tee
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ddsp_dereverb.acoustics.complex_response import direct_index
+from ddsp_dereverb.acoustics.kinds import Kind
+from ddsp_dereverb.acoustics.survey import without_noise
+from ddsp_dereverb.batches.files import run_task
+from ddsp_dereverb.batches.levels import levelled
+from ddsp_dereverb.batches.options import BatchOptions, FileResult
+from ddsp_dereverb.batches.take import Take
+from ddsp_dereverb.batches.tasks import DereverberationTask, decided, spooled_pieces, written
+from ddsp_dereverb.dereverb.mixdown import Mixdown, Piece
+from ddsp_dereverb.errors import FileError, Message, warn
+from ddsp_dereverb.estimation.envelopes import band_powers
+from ddsp_dereverb.estimation.figures import estimate_file
+from ddsp_dereverb.estimation.matching import Scene
+from ddsp_dereverb.from_files import file_kind, is_profile, read_profile, room_from_response_file
+from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.manifests import Manifest
+from ddsp_dereverb.io.saved.tensors import HEADER_KEY
+from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.pretrained import Dereverb
+from ddsp_dereverb.simulation.parametric import ParametricRoom
+
+# Of a measured response, before its peak. A line comes out this much later.
+LEAD_SECONDS = 0.0005
+NO_SPEECH = Message("no_speech", "has no speech that could be found, so it keeps its own level")
+
+
+def holds_weights(path: Path) -> bool:
+    """A profile, which has the same header, is told by its kind."""
+    with path.open("rb") as file:
+        opening = file.read(1 << 16)
+    return opening[8:9] == b"{" and HEADER_KEY.encode() in opening and b"room profile" not in opening
+
+
+def read_scene(path: PathLike) -> Scene:
+    """From a take, a saved `ParametricRoom`, a room profile or a response."""
+    path = Path(path)
+    if path.is_file() and holds_weights(path):
+        room = load_weights(path)
+        if not isinstance(room, ParametricRoom) or room.t60.ndim > 1:
+            cause, remedy = "is not one room", "give a take, or the room that was saved from one"
+            raise FileError(path, Message("wrong_weights", cause, remedy))
+        return Scene(room.requires_grad_(False))
+    if is_profile(path) or file_kind(path) == Kind.IMPULSE:
+        profile = read_profile(path) if is_profile(path) else room_from_response_file(path)
+        taps, rate = without_noise(profile.response, profile.rate), profile.rate
+        start = max(int(direct_index(taps, rate)) - round(LEAD_SECONDS * rate), 0)
+        return Scene(response=taps[:, start:], rate=rate)
+    found = estimate_file(path)
+    if found.reason:
+        raise FileError(path, found.reason.but(cause=f"gives no room: {found.reason.cause}"))
+    for note in found.notes:
+        warn(note.about(path))
+    return Scene(found.room, rate=found.rate)
+
+
+class InScene(Mixdown):
+    """The dry mix of `dereverb`, played in a scene before its ceiling is set."""
+
+    def enter(self, scene: Scene, pieces: Iterable[Piece], has_speech: bool) -> None:
+        powers = [band_powers(dry[0], self._rate) for _, _, dry in super()._mixed(pieces)]
+        self._scene = scene.for_channels(len(powers[0]))
+        self._taps = self._scene.taps(torch.cat(powers, -1), self._rate, has_speech)
+
+    def _mixed(self, pieces: Iterable[Piece]) -> Iterator[tuple[int, Tensor, Tensor]]:
+        mixed, again = tee(super()._mixed(pieces))
+        played = self._scene.played((dry[0] for _, _, dry in again), self._taps, self._rate)
+        for (start, original, _), wet in zip(mixed, played, strict=True):
+            yield start, original, wet[None]
+
+
+class MatchingTask(DereverberationTask):
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(Dereverb())
+        self._scene = scene
+
+    def finish(self, take: Take) -> FileResult:
+        whole, mixdown = decided(take, self.model.wishes, InScene)
+        has_speech, loudness = all(mixdown.plan.has_voice), take.options.loudness
+        if not has_speech:
+            take.warn(NO_SPEECH)
+        mixdown.enter(self._scene, spooled_pieces(take, mixdown), has_speech)
+        pieces, gain = levelled(
+            take, mixdown, lambda: spooled_pieces(take, mixdown), loudness if has_speech else None
+        )
+        return written(take, whole, ([piece] for piece in pieces), gain)
+
+
+def match_files(
+    inputs: PathLike | Iterable[PathLike] | Manifest,
+    output: PathLike,
+    scene: Scene,
+    options: BatchOptions | None = None,
+) -> list[FileResult]:
+    """Like `dereverb_files`, and each dried line is then put into the `scene`."""
+    return run_task(MatchingTask(scene), inputs, output, options or BatchOptions())
