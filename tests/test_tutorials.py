@@ -61,6 +61,14 @@ def test_the_chain_by_hand_is_the_built_in_one_and_gains_from_tuning(follow):
     assert si_sdr(tuned(*call), found["by_hand"](*call)["output"]) > 80
 
 
+def test_a_room_from_speech_trains_a_network_that_drives_the_chain(follow):
+    found = follow("tutorial-learnt-room.md")
+    assert found["t60"] == pytest.approx(0.6, rel=0.2)
+    assert found["driven"] > found["fixed"] + 1
+    easy, hard = found["controls"]["epsilon"][:, 4]
+    assert hard > 2 * easy
+
+
 def test_a_model_and_a_loss_of_ones_own(follow):
     save(Path("take.wav"), rooms.record(rooms.voice(2), rooms.taps()), rooms.RATE)
     found = follow("tutorial-own-model.md")

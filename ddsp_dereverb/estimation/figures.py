@@ -13,10 +13,10 @@ from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import avoid_clipping
 from ddsp_dereverb.errors import InputError, Message, warn
-from ddsp_dereverb.estimation.responses import broadband_drr, expected_decay
+from ddsp_dereverb.estimation.responses import broadband_drr, expected_decay, short_response
 from ddsp_dereverb.estimation.speech import fit_speech
-from ddsp_dereverb.io.manifests.entry import Entry, said_of
 from ddsp_dereverb.io.manifests import open_audio
+from ddsp_dereverb.io.manifests.entry import Entry, said_of
 from ddsp_dereverb.metrics.acoustic import STEP, as_decay, clarity, decay_time
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
@@ -53,8 +53,7 @@ class Estimate:
     def response(self, form: str = "mono") -> Tensor:
         """`(channel, time)` taps at the take's rate, for a convolution reverb."""
         assert self.room is not None
-        seconds = min(0.1 + 1.5 * float(self.room.t60.max()), self.room.seconds)
-        return avoid_clipping(self.room.but(form=form, seconds=seconds).response(self.rate).detach())
+        return avoid_clipping(short_response(self.room.but(form=form), self.rate))
 
 
 def octaves_at(rate: int) -> tuple[int, ...]:
@@ -71,7 +70,7 @@ def described(room: ParametricRoom, rate: int, notes: list[Message]) -> Estimate
     if missing := [f"{band}" for band, lost in zip(bands, unheard, strict=False) if lost]:
         cause = f"there is too little speech at {', '.join(missing)} Hz to measure the room there"
         notes = [*notes, Message("bands_unheard", cause)]
-    taps, unheard = room.response(rate)[0], unheard[: len(bands)]
+    taps, unheard = short_response(room, rate)[0], unheard[: len(bands)]
     snr_db = (speech - noise)[torch.arange(len(hz)).clamp(max=len(bands) - 1)]
     figures = {
         "bands_hz": list(bands),

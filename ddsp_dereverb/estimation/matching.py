@@ -13,6 +13,7 @@ from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.estimation.descent import heard_points
 from ddsp_dereverb.estimation.envelopes import band_shapes, counted_frames, speech_powers
+from ddsp_dereverb.estimation.responses import short_response
 from ddsp_dereverb.simulation.parametric import CHANNELS, DB, ParametricRoom
 from ddsp_dereverb.simulation.synthesis import filter_hz, minimum_phase
 
@@ -62,7 +63,7 @@ class Scene:
     def taps(self, line: Tensor, rate: int, has_speech: bool = True) -> Tensor:
         """The filter for a line with these `(channel, band, frame)` `band_powers`."""
         if self.room is not None:
-            taps = self.room.response(rate)
+            taps = short_response(self.room, rate)
         else:
             assert self.response is not None
             taps = resample(self.response, self.rate, rate)

@@ -12,7 +12,14 @@ from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.estimation.descent import POINTS_HZ, descend, finished, heard_points, roughness, tail_energy
+from ddsp_dereverb.estimation.descent import (
+    POINTS_HZ,
+    descend,
+    finished,
+    heard_points,
+    roughness,
+    tail_energy,
+)
 from ddsp_dereverb.metrics import acoustic
 from ddsp_dereverb.metrics.acoustic import STEP, as_decay, octave_gains, step_energies
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
@@ -51,6 +58,12 @@ def broadband_drr(room: ParametricRoom, rate: int) -> Tensor:
     hz = frequency_grid(rate, room.t60)
     curves = room.curves(hz)
     return ((curves.direct @ hz) / (tail_energy(room, curves) @ hz)).log() / DB
+
+
+@torch.no_grad()
+def short_response(room: ParametricRoom, rate: int) -> Tensor:
+    """Of one room, cut where its longest decay has fallen by 90 dB."""
+    return room.response(rate)[..., : round(rate * (0.1 + 1.5 * float(room.t60.max())))]
 
 
 def direct_sound(taps: Tensor, peak: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tensor:

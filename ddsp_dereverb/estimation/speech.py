@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, around_direct, direct_index
+from ddsp_dereverb.acoustics.decay import backward_sum
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency, smooth_over_octaves
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, checked_audio, within
-from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset
+from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset, sounding_frames
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
@@ -25,7 +27,7 @@ from ddsp_dereverb.estimation.envelopes import (
     modelled,
     speech_powers,
 )
-from ddsp_dereverb.estimation.listening import TOO_SHORT, SHORTEST_SECONDS, Heard, listen, refuse
+from ddsp_dereverb.estimation.listening import SHORTEST_SECONDS, TOO_SHORT, Heard, listen, refuse
 from ddsp_dereverb.estimation.responses import broadband_drr, direct_sound, first_live_channel
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
@@ -141,7 +143,12 @@ def fitted_to_pair(
     known = torch.stack([t20.where(t20.isfinite(), usual), t20.isfinite().to(t20)])
     t60, trust = over_log_frequency(known, measured.bands_hz, hz)
     held = GUESSED + MEASURED * trust.square()
-    room = fitted_to_powers(band_powers(dry, rate), heard, frames, rate, t60.exp(), held, COLOURED)
+    sent = band_powers(dry, rate)
+    # Before the dry sound starts, and from a second after it ends, the take may hold anything.
+    sounding, ringing = sounding_frames(sent), round(1 / ENVELOPE_STFT.hop)
+    to_come = backward_sum(pad(sounding, (ringing, 0)))[..., :-ringing]
+    frames = frames * (sounding.cumsum(-1) * to_come > 0)
+    room = fitted_to_powers(sent, heard, frames, rate, t60.exp(), held, COLOURED)
     peak = torch.full((len(dry),), round(LEAD_SECONDS * rate), device=dry.device)
     direct = direct_sound(response[:, 0], peak, rate, points)
     # A talker who moves, or a second clock, smears the direct sound's peak.

@@ -12,6 +12,7 @@ from ddsp_dereverb.batches.options import FileResult
 from ddsp_dereverb.errors import describe
 from ddsp_dereverb.estimation.figures import Estimate
 from ddsp_dereverb.estimation.matching import Scene
+from ddsp_dereverb.estimation.responses import short_response
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.document import Section, write_page
 from ddsp_dereverb.report.findings import sentence
@@ -60,8 +61,7 @@ def room_figure(room: ParametricRoom, rate: int) -> Figure:
 
 def add_room(section: Section, room: ParametricRoom, rate: int) -> None:
     section.figure(room_figure(room, rate), "The fitted curves")
-    taps = room.but(seconds=min(0.1 + 1.5 * float(room.t60.max()), room.seconds)).response(rate)
-    section.figure(plots.responses({"": taps[0]}, rate), "The room's response")
+    section.figure(plots.responses({"": short_response(room, rate)[0]}, rate), "Its response")
 
 
 def estimate_report(path: Path, estimates: Sequence[Estimate], overwrite: bool) -> None:

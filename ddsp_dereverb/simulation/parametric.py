@@ -151,13 +151,14 @@ class ParametricRoom(nn.Module):
 
     def but(self, **changes: Any) -> "ParametricRoom":
         """A copy with other arguments, such as `room.but(form="stereo")`."""
-        return ParametricRoom(**self.settings | changes).to(self.t60)
+        length = {"seconds": None} if "t60" in changes else {}
+        return ParametricRoom(**self.settings | length | changes).to(self.t60)
 
     def __getitem__(self, item: int) -> "ParametricRoom":
         if self.t60.ndim == 1:
             raise InputError(Message("bad_shape", "this is one room, and not a batch of them"))
-        batched = self.settings.items()
-        return self.but(**{name: each[item] for name, each in batched if isinstance(each, list)})
+        own = {name: x[item] if isinstance(x, list) else x for name, x in self.settings.items()}
+        return self.but(**own)
 
     def extra_repr(self) -> str:
         times, ratios = self.t60.detach(), self.drr.detach()
