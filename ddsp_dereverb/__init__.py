@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ddsp_dereverb.errors import InputError as InputError
     from ddsp_dereverb.networks import *  # noqa: F403
     from ddsp_dereverb.pretrained import *  # noqa: F403
+    from ddsp_dereverb.simulation import ParametricRoom as ParametricRoom
     from ddsp_dereverb.streams import Stream as Stream
 
 # These libraries report to their makers unless told otherwise before they are imported. The last
@@ -39,6 +40,7 @@ _NAMES = {
     ),
     "acoustics": ("ComplexResponse", "FreeDecayT60", "analyze_response"),
     "dsp": ("STFT", "InverseSTFT", "LinearChirp", "ExponentialSweep", "CepstralResponse", "Curve"),
+    "simulation": ("ParametricRoom",),
     "streams": ("Stream",),
     "errors": ("InputError",),
 }

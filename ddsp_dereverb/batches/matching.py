@@ -1,8 +1,10 @@
 """`match` on files: the scene that a user names, and lines that are dried and put into it."""
 
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import tee
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -34,10 +36,9 @@ NO_SPEECH = Message("no_speech", "has no speech that could be found, so it keeps
 
 
 def holds_weights(path: Path) -> bool:
-    """A profile, which has the same header, is told by its kind."""
     with path.open("rb") as file:
         opening = file.read(1 << 16)
-    return opening[8:9] == b"{" and HEADER_KEY.encode() in opening and b"room profile" not in opening
+    return opening[8:9] == b"{" and HEADER_KEY.encode() in opening and not is_profile(path)
 
 
 def read_scene(path: PathLike) -> Scene:
@@ -65,10 +66,9 @@ def read_scene(path: PathLike) -> Scene:
 class InScene(Mixdown):
     """The dry mix of `dereverb`, played in a scene before its ceiling is set."""
 
-    def enter(self, scene: Scene, pieces: Iterable[Piece], has_speech: bool) -> None:
-        powers = [band_powers(dry[0], self._rate) for _, _, dry in super()._mixed(pieces)]
-        self._scene = scene.for_channels(len(powers[0]))
-        self._taps = self._scene.taps(torch.cat(powers, -1), self._rate, has_speech)
+    def __init__(self, scene: Scene, taps: Tensor, *of_the_dry_mix: Any) -> None:
+        super().__init__(*of_the_dry_mix)
+        self._scene, self._taps = scene, taps
 
     def _mixed(self, pieces: Iterable[Piece]) -> Iterator[tuple[int, Tensor, Tensor]]:
         mixed, again = tee(super()._mixed(pieces))
@@ -83,15 +83,16 @@ class MatchingTask(DereverberationTask):
         self._scene = scene
 
     def finish(self, take: Take) -> FileResult:
-        whole, mixdown = decided(take, self.model.wishes, InScene)
-        has_speech, loudness = all(mixdown.plan.has_voice), take.options.loudness
-        if not has_speech:
+        wishes, rate = self.model.wishes, take.target.rate
+        whole, dry = decided(take, wishes)
+        pieces = partial(spooled_pieces, take, dry)
+        if not (has_speech := all(dry.plan.has_voice)):
             take.warn(NO_SPEECH)
-        mixdown.enter(self._scene, spooled_pieces(take, mixdown), has_speech)
-        pieces, gain = levelled(
-            take, mixdown, lambda: spooled_pieces(take, mixdown), loudness if has_speech else None
-        )
-        return written(take, whole, ([piece] for piece in pieces), gain)
+        powers = torch.cat([band_powers(piece[0], rate) for piece in dry.finished(pieces())], -1)
+        scene, links = self._scene.for_channels(len(powers)), torch.from_numpy(take.links)
+        wet = InScene(scene, scene.taps(powers, rate, has_speech), whole, wishes, links, rate)
+        sound, gain = levelled(take, wet, pieces, take.options.loudness if has_speech else None)
+        return written(take, whole, ([piece] for piece in sound), gain)
 
 
 def match_files(

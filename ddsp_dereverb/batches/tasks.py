@@ -53,7 +53,7 @@ class FileTask:
             take.warn(Message("too_short", cause))
         gain, others = fit_input(take), len(self.labels) - 1
         pieces = ([gain * piece] + [np.zeros_like(piece)] * others for piece in take.chosen())
-        return _written(take, None, pieces, gain)
+        return written(take, None, pieces, gain)
 
 
 class DereverberationTask(FileTask):
@@ -74,14 +74,14 @@ class DereverberationTask(FileTask):
             wishes = wishes._replace(room_gain=None)
         for warning in beyond_the_end(wishes.keep, take.target.seconds):
             take.warn(warning)
-        whole, mixdown = _decided(take, wishes)
+        whole, mixdown = decided(take, wishes)
         told = describe_cleaning(whole, mixdown.plan, self.model, take.target.seconds)
         if loudness is not None and NO_SPEECH in told["notes"]:
             take.warn(_NOT_RAISED)
             loudness = None
-        pieces, gain = levelled(take, mixdown, lambda: _pieces(take, mixdown), loudness)
+        pieces, gain = levelled(take, mixdown, lambda: spooled_pieces(take, mixdown), loudness)
         gains = gain * np.ravel(mixdown.gains if wishes.mix else 1.0)
-        return _written(take, whole, ([piece] for piece in pieces), gains, **told)
+        return written(take, whole, ([piece] for piece in pieces), gains, **told)
 
 
 class SeparationTask(FileTask):
@@ -102,28 +102,28 @@ class SeparationTask(FileTask):
 
     def finish(self, take: Take) -> FileResult:
         background = 10 ** ((self._background_db or 0) / 20)
-        whole, mixdown = _decided(take, Wishes(mix=1 - background))
+        whole, mixdown = decided(take, Wishes(mix=1 - background))
         if self._background_db is not None:
             loudness = take.options.loudness
-            pieces, gain = levelled(take, mixdown, lambda: _pieces(take, mixdown), loudness)
-            return _written(take, whole, ([piece] for piece in pieces), gain)
+            pieces, gain = levelled(take, mixdown, lambda: spooled_pieces(take, mixdown), loudness)
+            return written(take, whole, ([piece] for piece in pieces), gain)
         gain, subtype = fit_input(take), take.target.subtype
         warn_of_lowering(take, gain, least_db=0.005)  # or the stems would not add up, unsaid
         stems = (
             _stems(gain * mixture[0].numpy().T, gain * dialogue[0].numpy().T, subtype)
-            for mixture, dialogue, _ in _pieces(take, mixdown)
+            for mixture, dialogue, _ in spooled_pieces(take, mixdown)
         )
-        return _written(take, whole, stems, gain)
+        return written(take, whole, stems, gain)
 
 
-def _decided(take: Take, wishes: Wishes) -> tuple[Cleaned, Mixdown]:
+def decided(take: Take, wishes: Wishes) -> tuple[Cleaned, Mixdown]:
     assert take.gathered is not None
     links = torch.from_numpy(take.links)
     whole = take.gathered.whole(links)
     return whole, Mixdown(whole, wishes, links, take.target.rate)
 
 
-def _pieces(take: Take, mixdown: Mixdown) -> Iterator[Piece]:
+def spooled_pieces(take: Take, mixdown: Mixdown) -> Iterator[Piece]:
     assert take.gathered is not None
     # Decoding the input once more is the dearest part.
     originals = take.chosen() if mixdown.needs_original else repeat(None)
@@ -134,7 +134,7 @@ def _pieces(take: Take, mixdown: Mixdown) -> Iterator[Piece]:
         yield original, talk, torch.stack(music, 1) if music else None
 
 
-def _written(
+def written(
     take: Take,
     whole: Cleaned | None,
     pieces: Iterable[Sequence[np.ndarray]],

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ddsp_dereverb.cli import console, results
-from ddsp_dereverb.cli.options import PATH, check_one_source, files_or_manifest
+from ddsp_dereverb.cli.options import PATH, check_one_source, device_option, files_or_manifest
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 
 if TYPE_CHECKING:
@@ -38,9 +38,7 @@ def save(found: "Estimate", output: Path, form: str, overwrite: bool) -> None:
     type=click.Choice(["mono", "stereo", "ambisonic"]),
     help="The channels of what is saved.  [default: mono]",
 )
-@click.option(
-    "--device", default="auto", show_default=True, metavar="DEVICE", help="auto, cpu, cuda or mps."
-)
+@device_option
 @results.output_options
 @console.guarded
 def command(

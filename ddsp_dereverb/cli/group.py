@@ -20,6 +20,8 @@ COMMANDS = (
     "stream",
     "export",
     "separate",
+    "match",
+    "estimate",
     "t60",
     "analyze",
     "score",

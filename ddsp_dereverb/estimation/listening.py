@@ -80,10 +80,11 @@ def listen(channels: Tensor, mono: Tensor, rate: int, lengths: Lengths, frames: 
             cause = f"{music.sum() / STEPS_PER_SECOND:.0f} s of music were left out"
             notes[-1].append(Message("sounds_left_out", cause))
 
-    octaves = found.octaves.log()
+    octaves, hz = found.octaves.log(), constant(heard_points(rate), mono)
     if octaves.isnan().any():  # a take that is too short for an answer still gives a first guess
         assert blind_t60.network is not None
-        octaves = octaves.where(octaves.isfinite(), blind_t60.network(mono, rate, lengths=lengths)[:, 0])
-    hz = constant(heard_points(rate), mono)
+        guess = blind_t60.network(mono, rate, lengths=lengths)[:, 0]
+        octaves = octaves.where(octaves.isfinite(), guess)
     t60 = through_air(over_log_frequency(octaves, found.bands_hz, hz).exp(), hz, found.bands_hz[-1])
-    return Heard(cleaned.audio.to(mono), torch.tensor(np.stack(talk)).to(mono)[:, None, None], t60, notes)
+    marks = torch.from_numpy(np.stack(talk)).to(mono)[:, None, None]
+    return Heard(cleaned.audio.to(mono), marks, t60, notes)

@@ -270,16 +270,16 @@ class ParametricRoom(nn.Module):
         tail = tail * (wanted / (tail.square().sum(-1, keepdim=True) + 1e-30)).sqrt()
 
         direct = synthesis.minimum_phase(self.curves(filter_hz(rate, like)).direct)[..., None, :]
-        direct_gains, tail_gains = constant(channel_gains(self.form, *self.direction), hz)[..., None]
-        return direct_gains * fit_length(direct, samples) + tail_gains * pad(tail, (gap, 0))
+        plane, diffuse = constant(channel_gains(self.form, *self.direction), hz)[..., None]
+        return plane * fit_length(direct, samples) + diffuse * pad(tail, (gap, 0))
 
     def _noise(
         self, channels: int, samples: range, rate: int, seed: int | Tensor, like: Tensor
     ) -> Tensor:
         hz = filter_hz(rate, like)
         density = self.curves(hz).noise / octave_width(hz.clamp(min=self.points_hz[0])) * rate / 2
-        _, gains = constant(channel_gains(self.form, *self.direction), hz)[..., None]
-        return gains * synthesis.steady_noise(density, seed, channels, samples)
+        _, diffuse = constant(channel_gains(self.form, *self.direction), hz)[..., None]
+        return diffuse * synthesis.steady_noise(density, seed, channels, samples)
 
     @staticmethod
     def from_response(taps: Tensor, rate: int) -> "ParametricRoom":

@@ -101,7 +101,7 @@ def minimum_phase(gain: Tensor) -> Tensor:
 
 
 def steady_noise(density: Tensor, seed: int | Tensor, channels: int, samples: range) -> Tensor:
-    """`(..., channel, time)` noise. `density` is `(..., freq)`, and 1 for white noise of power 1."""
+    """`(..., channel, time)` noise. A `(..., freq)` `density` of 1 gives a power of 1."""
     taps = minimum_phase(density)[..., None, :]
     run_up = taps.shape[-1]
     white = uniform_noise(seed, 1, channels, range(samples.start, samples.stop + run_up), taps)

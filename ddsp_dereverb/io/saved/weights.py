@@ -19,6 +19,7 @@ from ddsp_dereverb.networks.live.network import LiveNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration.network import RestorationNetwork
+from ddsp_dereverb.simulation.parametric import ParametricRoom
 
 VERSION = 1
 REMEDY = "give a file that `save_weights` or a training run wrote"
@@ -32,6 +33,7 @@ CLASSES: dict[str, type[nn.Module]] = {
         MAR,
         MaskNetwork,
         MusicNetwork,
+        ParametricRoom,
         RestorationNetwork,
         RestoringChain,
     )
