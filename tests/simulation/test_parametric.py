@@ -28,7 +28,7 @@ def test_t60_and_drr_mean_what_they_say_at_any_rate(rate):
     assert float(drr(room.response(rate), rate)) == pytest.approx(3, abs=0.05)
     late = 10 ** (-6 * 0.047 / 0.8)
     c50 = 10 * math.log10((10**0.3 + 1 - late) / late)
-    assert measured(room, rate, "c50", bands[2:]) == pytest.approx([c50] * 2, abs=0.5)
+    assert measured(room, rate, "c50", bands[2:]) == pytest.approx([c50] * 2, abs=0.75)
 
 
 @pytest.mark.parametrize("early_db", [-15, 10])

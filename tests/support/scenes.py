@@ -33,4 +33,4 @@ def spoken_in(taps, snr_db=40, rate=RATE, dry=None):
 
 
 def level_db(audio):
-    return float(10 * torch.log10(audio.square().mean()))
+    return float(10 * torch.log10(audio.detach().square().mean()))
