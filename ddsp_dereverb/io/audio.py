@@ -18,6 +18,8 @@ from ddsp_dereverb.io.formats import (
     check_length,
     check_limits,
     output_format,
+    resampling,
+    stored_rate,
 )
 from ddsp_dereverb.io.metadata import Metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, peak
@@ -111,6 +113,8 @@ def write_audio(
         cause = f"lowered by {20 * np.log10(largest):.1f} dB so that it does not clip"
         warn(Message("lowered", cause).about(path))
         samples = samples / largest
+    for said in resampling(info.rate, stored_rate(info), suffix):
+        warn(said.about(path))
     metadata = Metadata(layout=ChannelLayout(ambisonic=suffix == ".amb"))
     step = PIECE_SAMPLES // channels
     with (

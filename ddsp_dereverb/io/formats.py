@@ -56,6 +56,10 @@ FLOAT_BITS = {"FLOAT": 32, "DOUBLE": 64}
 COMPANDED_BITS = {"ULAW": 8, "ALAW": 8}
 STORED_BITS = INTEGER_BITS | FLOAT_BITS | COMPANDED_BITS
 LOSSY_SUBTYPES = {"OGG": ("VORBIS", "OPUS"), "MP3": ("MPEG_LAYER_III",)}
+_ONLY_RATES = {
+    "MPEG_LAYER_III": (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000),
+    "OPUS": (8000, 12000, 16000, 24000, 48000),
+}
 
 
 @dataclass(frozen=True)
@@ -151,6 +155,17 @@ def _closest_subtype(subtype: str, container: str) -> str:
     return "PCM_16" if narrow else "PCM_24"
 
 
+def stored_rate(target: AudioInfo) -> int:
+    """Its own if the codec has that, or else the next higher one, or else the highest."""
+    rates = _ONLY_RATES.get(target.subtype, (target.rate,))
+    return next((rate for rate in rates if rate >= target.rate), rates[-1])
+
+
+def resampling(rate: int, stored: int, reason: str) -> list[Message]:
+    cause = f"its sound is written at {stored} Hz, as {reason} does not take {rate} Hz"
+    return [Message("resampled", cause)] * (stored != rate)
+
+
 def check_writable(target: AudioInfo) -> None:
     """Refuse what the container cannot hold, before any time is spent on it."""
     if target.format in WAVE_FAMILY:
@@ -158,9 +173,8 @@ def check_writable(target: AudioInfo) -> None:
     if target.format == "AIFF" and data_bytes(target) >= 2**32 - 2**20:
         raise _needs_wav("AIFF cannot hold more than 4 GiB")
     try:
-        soundfile.SoundFile(
-            io.BytesIO(), "w", target.rate, target.channels, target.subtype, format=target.format
-        ).close()
+        settings = stored_rate(target), target.channels, target.subtype
+        soundfile.SoundFile(io.BytesIO(), "w", *settings, format=target.format).close()
     except soundfile.LibsndfileError as error:
         form = f"{target.channels} channel(s) at {target.rate} Hz"
         raise _needs_wav(f"{target.format} {target.subtype} cannot hold {form}") from error

@@ -15,7 +15,7 @@ from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
 from ddsp_dereverb.io.containers.tags import Tags, fresh_id3
 from ddsp_dereverb.io.containers.wave import parse_layout
-from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo
+from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo, resampling, stored_rate
 from ddsp_dereverb.io.marks import MADE_BY
 from ddsp_dereverb.io.reader import AudioReader
 
@@ -109,7 +109,8 @@ class Metadata:
         if container in ("CAF", "W64") and self.tags.as_id3():
             lost.append("tags and chapters" if self.tags.chapters else "tags")
         invents_labels = codec == "VORBIS" and channels in IMPLIED_MASKS and not layout.mask
-        return [*lacking(container, lost), *[mislabelled("Vorbis")] * invents_labels]
+        said = resampling(target.rate, stored_rate(target), container)
+        return [*said, *lacking(container, lost), *[mislabelled("Vorbis")] * invents_labels]
 
 
 def _without_location(body: bytes) -> bytes:

@@ -27,6 +27,8 @@ PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
 _LARGEST_SAMPLE = float(np.finfo(np.float32).max)
 _LARGEST_HEADER = 1 << 13
+# Seconds. To seek, libsndfile walks through all the frames before.
+_FAR_INTO_MP3 = 30
 CHANGED = Message("changed", "changed during the run", "run it again once it is complete")
 _IS_MATLAB = Message(
     "matlab_file", "is a MATLAB file, whose rate cannot be told", "save it as WAV with audiowrite"
@@ -108,9 +110,7 @@ class AudioReader:
         """Frames `start` to `stop`, as finite float64 `(time, channel)` in WAV's channel order."""
         size, position = PIECE_SAMPLES // self.info.channels, start
         size = size if stop is None else min(size, max(stop - start, self.info.rate // 4))
-        stream = (
-            _after(self.decoder.pieces(size), start) if self.decoder else self._read(size, start)
-        )
+        stream = self.decoder.pieces(size, start) if self.decoder else self._read(size, start)
         # Near the end it reads on, since the warnings come last.
         ends_early = stop is not None and abs(stop - self.info.frames) > self.info.rate
         for piece in stream:
@@ -137,6 +137,9 @@ class AudioReader:
         return np.concatenate([piece[:, :channels].astype(np.float32) for piece in pieces])
 
     def _read(self, size: int, start: int) -> Iterator[np.ndarray]:
+        if self.info.format == "MP3" and start > _FAR_INTO_MP3 * self.info.rate:
+            yield from _up_to(self._decode_rest(start, size), self.info.frames - start)
+            return
         position = 0
         try:
             # A lossy codec needs what came before.
@@ -162,7 +165,7 @@ class AudioReader:
             if (decoder.info.rate, decoder.info.channels) != (self.info.rate, self.info.channels):
                 problem = f"is damaged or cut short after {self._time(position)}"
                 raise FileError(self.path, Message("damaged", problem, "copy or export it again"))
-            yield from _after(decoder.pieces(size), position)
+            yield from decoder.pieces(size, position)
             self.warnings += decoder.warnings
 
     def _time(self, frames: float | np.integer) -> str:
@@ -174,10 +177,9 @@ def read_stretch(path: Path, start: int, frames: int) -> np.ndarray:
         return reader.stretch(start, frames)
 
 
-def _after(pieces: Iterator[np.ndarray], frames: int) -> Iterator[np.ndarray]:
+def _up_to(pieces: Iterator[np.ndarray], frames: int) -> Iterator[np.ndarray]:
     for piece in pieces:
-        if frames < len(piece):
-            yield piece[max(frames, 0) :]
+        yield piece[: max(frames, 0)]
         frames -= len(piece)
 
 

@@ -17,13 +17,14 @@ from ddsp_dereverb.io import marks
 from ddsp_dereverb.io.containers import flac, ogg, wave
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import pack_chunk, read_chunks
-from ddsp_dereverb.io.containers.tracks import add_encoder, coded
+from ddsp_dereverb.io.containers.tracks import add_encoder, coded, frame_of, samples_of
 from ddsp_dereverb.io.formats import (
     COMPANDED_BITS,
     INTEGER_BITS,
     WAVE_FAMILY,
     AudioInfo,
     data_bytes,
+    stored_rate,
 )
 from ddsp_dereverb.io.metadata import MASK_TAG, OWN_CHUNK, Metadata, NamedBody
 
@@ -40,8 +41,20 @@ def encoder(
 ) -> Iterator[Write]:
     """Yields a function to call with `(time, channel)` pieces, `info.frames` in all."""
     own = dict.fromkeys(WAVE_FAMILY, _wave_encoder) | {"OGG": _ogg_encoder}
-    with own.get(info.format, _other_encoder)(file, info, metadata, record) as write:
-        yield write
+    stored = replace(info, rate=stored_rate(info))
+    with own.get(info.format, _other_encoder)(file, stored, metadata, record) as write:
+        if stored == info:
+            yield write
+            return
+        layout = f"{info.channels} channels"
+        resampler = av.AudioResampler("dbl", layout, stored.rate)
+
+        def convert(frame: Any) -> None:
+            for converted in resampler.resample(frame):
+                write(samples_of(converted))
+
+        yield lambda samples: convert(frame_of(samples, layout, info.rate))
+        convert(None)
 
 
 def on_grid(samples: np.ndarray, subtype: str) -> np.ndarray:
@@ -201,7 +214,8 @@ def _full_band_encoder(
 def _opus_encoder(file: BinaryIO, info: AudioInfo, layout: ChannelLayout) -> Iterator[Write]:
     """It codes each channel on its own. Their labels are added when it is copied."""
     order = _ogg_order(info.channels) if layout.is_implied(info.channels) else slice(None)
-    with av.open(file, "w", "ogg") as output:
+    # libsndfile fails on a packet that goes on in the next page, so each gets a page of its own.
+    with av.open(file, "w", "ogg", container_options={"page_duration": "20000"}) as output:
         sound, position = add_encoder(output, "libopus", info.rate, f"{info.channels} channels"), 0
 
         def write(samples: np.ndarray) -> None:

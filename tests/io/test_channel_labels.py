@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.audio_files import chunks_in, load, pass_through, save
+from support.audio_files import chunks_in, load, noise, pass_through, save
 from support.media import RATE, encode, layout_of, microphones
 
 from ddsp_dereverb.io import audio_info, read_audio, write_audio
@@ -24,6 +24,27 @@ def test_rate_and_length_are_exact(tmp_path, suffix, rate):
     write_audio(tmp_path / f"b.{suffix}", *read_audio(source))
     info = audio_info(tmp_path / f"b.{suffix}")
     assert (info.rate, info.frames, len(load(tmp_path / f"b.{suffix}"))) == (rate, 12345, 12345)
+
+
+@pytest.mark.parametrize("channels", [6, 8, 16])
+def test_libsndfile_reads_opus_of_many_loud_channels(tmp_path, channels):
+    array = noise(1, channels, RATE)
+    (output,) = pass_through(save(tmp_path / "a.wav", array, RATE), format="opus").outputs
+    assert load(output).shape == array.shape
+
+
+@pytest.mark.parametrize(
+    ("kind", "rate", "stored"),
+    [("mp3", 96000, 48000), ("opus", 44100, 48000), ("mp3", 9600, 11025)],
+)
+def test_a_rate_that_the_codec_lacks_is_converted_with_a_word(tmp_path, kind, rate, stored):
+    def pair(rate):
+        return 0.2 * np.sin(2 * np.pi * np.arange(rate)[:, None] / rate * [500, 700])
+
+    result = pass_through(save(tmp_path / "a.wav", pair(rate), rate), format=kind)
+    audio, found = read_audio(result.outputs[0])
+    assert (found, [each.code for each in result.warnings]) == (stored, ["resampled"])
+    assert (audio.numpy().T - pair(stored)).std() < 0.02
 
 
 @pytest.mark.parametrize("muxer", ["ogg", "webm"])

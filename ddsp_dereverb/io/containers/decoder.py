@@ -4,6 +4,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
@@ -39,7 +40,9 @@ _SAMPLED_PACKETS = 12
 # Seconds. Less than this at either end is a codec's delay, and not worth a warning.
 _NOTABLE = 0.1
 # Seconds that are decoded before a cut, for the codec to settle.
-_RUN_UP = 0.5
+_RUN_UP = 0.75
+# Seconds by which the stamps of an MP4 may differ from its count of samples, without a hole.
+_JITTER = 0.005
 # Holes, and what an edit list repeats, may add up to this many seconds, or to so many times the
 # sound if that is more.
 _MOST_MADE, _MOST_MADE_PER_SOUND = 3600.0, 20
@@ -90,6 +93,7 @@ class Decoder:
         self.layout = AMBIX if is_ambisonic(self._layout) else self.layout
         rate, name = max(form[0] for form in forms), container.format.name
         seconds = _seconds(chosen, chosen.duration) or (container.duration or 0) / av.time_base
+        seconds = self._outline.seconds or seconds
         kind = _OWN_FORMATS.get(name, name.upper().split(",")[0] + " (FFmpeg)")
         self.info = AudioInfo(rate, channels, round(seconds * rate), kind, _subtype(chosen))
         self._timeline = Timeline(rate, self.has_picture)
@@ -114,20 +118,50 @@ class Decoder:
                 is_png = (content := bytes(packet)).startswith(b"\x89PNG")
                 tags.pictures.append(Picture(content, "image/png" if is_png else "image/jpeg"))
 
-    def pieces(self, frames: int) -> Iterator[np.ndarray]:
-        """Float64 `(time, channel)`, about `frames` at a time."""
-        held, count, is_checked = [], 0, False
+    def pieces(self, frames: int, start: int = 0) -> Iterator[np.ndarray]:
+        """Float64 `(time, channel)` from `start` on, about `frames` at a time."""
+        if (first := start - round(_RUN_UP * self.info.rate)) > 0:
+            by_marks = self._outline.marks and not self.has_picture
+            self._timeline.position = (self._skip_frames if by_marks else self._skip_packets)(first)
+        held, count, is_checked, surplus = [], 0, False, start - self._timeline.position
         for samples in self._timeline.place(self._played()):
+            samples, surplus = samples[surplus:], max(surplus - len(samples), 0)
             if not is_checked and self._timeline.silence > _SUSPECT_SILENCE * self.info.rate:
                 _check_holes(self._path, self.track, file_state(self._path))
                 is_checked = True
-            held.append(samples)
+            held += [samples] if len(samples) else []
             if (count := count + len(samples)) >= frames:
                 yield np.concatenate(held)
                 held, count = [], 0
         if held:
             yield np.concatenate(held)
         self.warnings += self._mishaps()
+
+    def _skip_frames(self, wanted: int) -> int:
+        """In MP3 or raw AAC, go to a sample no later than `wanted`, and return which that is."""
+        outline, rate = self._outline, self.info.rate
+        count = min(int(wanted / rate / outline.spacing), len(outline.marks) - 1)
+        (whole,) = outline.parts
+        with self._path.open("rb") as file:
+            opening = Part(whole.start, outline.marks[0]).view(file).read()
+        self._outline = replace(outline, parts=[Part(outline.marks[count], whole.stop, opening)])
+        return round(count * outline.spacing * rate)
+
+    def _skip_packets(self, wanted: int) -> int:
+        """The same in an MP4, unless its stamps show a hole or a cut on the way."""
+        track, rate = self._track, self.info.rate
+        entries = track.index_entries
+        if not self.info.format.startswith("MOV") or self._edits or len(entries) < 2:
+            return 0
+        # This also settles the origin, if that is the first sample's.
+        size = max((len(samples) for _, samples in islice(self._stamped(), 3)), default=1)
+        zero = round((entries[0].timestamp * track.time_base - (self.origin or 0)) * rate)
+        count = min(max((wanted - zero) // size, 0), len(entries) - 1)
+        elapsed = (entries[count].timestamp - entries[0].timestamp) * track.time_base
+        if zero + count * size <= 0 or abs(elapsed - count * size / rate) > _JITTER:
+            count, zero = 0, 0
+        self._container.seek(entries[count].timestamp, stream=track)
+        return zero + count * size
 
     def silence_and_sound(self) -> tuple[float, float]:
         """The seconds that `pieces` would give of each, at the cost of the sound alone."""
@@ -139,8 +173,8 @@ class Decoder:
 
     def _stamped(self) -> Iterator[Stamped]:
         """The frames of all parts, with their times from `origin`."""
-        rate, shift, end = self.info.rate, None, 0.0
-        if self.origin is not None:
+        rate, shift, end = self.info.rate, None, self._timeline.position / self.info.rate
+        if self.origin is not None and not end:
             shift = -self.origin
         stated_end = self._stated_end() if self.info.format.startswith("MOV") else None
         for index, (part, frames) in enumerate(self._parts()):
@@ -227,17 +261,16 @@ class Decoder:
                 continue
             # A player sends mono to both loudspeakers at its full level.
             copies = 2 if (key[1], channels) == (1, 2) else 1
-            # Packed, as PyAV's planar frames are unsafe beyond seven channels.
             layout = None if key[1] * copies == channels else self._layout
             convert = av.AudioResampler("dbl", layout, rate)
             self._changes |= key[:2] != (rate, channels)
             for stamp, frame in run:
                 frame.pts = None
                 for converted in convert.resample(frame):
-                    yield stamp, _samples(converted, channels // copies, copies)
+                    yield stamp, tracks.samples_of(converted).repeat(copies, 1)
                     stamp = None
             for converted in convert.resample(None):
-                yield None, _samples(converted, channels // copies, copies)
+                yield None, tracks.samples_of(converted).repeat(copies, 1)
 
     def _stated_end(self) -> float | None:
         """The stamp at which the track should end, where the container knows and does not guess."""
@@ -397,11 +430,6 @@ def _form(sound: Any) -> _Form:
 
 def _conversion_key(frame: Any) -> tuple[int, int, str, str]:
     return *_form(frame), frame.format.name
-
-
-def _samples(frame: Any, channels: int, copies: int) -> np.ndarray:
-    samples = np.frombuffer(frame.planes[0], np.float64, frame.samples * channels)
-    return samples.reshape(-1, channels).repeat(copies, 1)
 
 
 def _subtype(track: Any) -> str:

@@ -3,8 +3,9 @@
 import functools
 import os
 import re
+from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import BinaryIO, NamedTuple
 
@@ -27,6 +28,10 @@ _KILOBITS = {
 _CONVINCING = 4
 # Encoders differ by this much in how they count their frames.
 _MISCOUNT = 2
+# In frames. FFmpeg settles on those before the first mark how much of the start it skips.
+_FIRST_MARK, _MARK_SPACING = 3, 128
+# Without one of these in the Xing frame, libsndfile and FFmpeg start at different samples.
+_GAPLESS = re.compile(rb"LAME|Lav[cf]")
 
 
 class _Form(NamedTuple):
@@ -47,6 +52,7 @@ class _Run:
     form: _Form
     stated: int | None
     count: int = 0
+    marks: "array[int]" = field(default_factory=lambda: array("q"))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -110,6 +116,8 @@ def _runs(file: BinaryIO, end: int) -> Iterator[_Run]:
             return
         run = _Run(start, start, frame[0], frame[2], count=-(frame[2] is not None))
         while frame and frame[0] == run.form and run.stop + frame[1] <= end:
+            if run.count % _MARK_SPACING == _FIRST_MARK:
+                run.marks.append(run.stop)
             run.stop, run.count = run.stop + frame[1], run.count + 1
             frame = _frame_at(file, run.stop)
             if frame and frame[2] is not None:
@@ -146,9 +154,14 @@ def outline(file: BinaryIO) -> Outline:
             parts.append(Part(run.start, run.stop, lost=round(frames) * seconds))
     is_aac = recordings[0][0].form.layer == 0
     cut_short = cut_short or (is_aac and _frame_at(file, parts[-1].stop) is not None)
+    kind = "aac" if is_aac else "mp3"
+    if len(parts) > 1:
+        return Outline(kind, parts, False, cut_short)
     # Without a stated length, libsndfile stops at one that it guesses from the first frame.
-    plain = len(parts) == 1 and not cut_short and bool(recordings[0][0].stated)
-    return Outline("aac" if is_aac else "mp3", parts, plain, cut_short)
+    file.seek(first.start)
+    plain = bool(first.stated and not cut_short and _GAPLESS.search(file.read(192)))
+    marks = found * seconds, first.marks, _MARK_SPACING * seconds
+    return Outline(kind, parts, plain, cut_short, *marks)
 
 
 def _resumes(file: BinaryIO, before: _Run, run: _Run) -> bool:

@@ -40,7 +40,7 @@ class Clock:
 
 
 class Timeline:
-    """Turns stamped `(time, channel)` frames into unbroken sound that starts at time zero.
+    """Turns stamped `(time, channel)` frames into unbroken sound that starts at `position`.
 
     With a picture to follow, sound that overlaps is cut, and slow drift is taken up sample by
     sample. Without one, nothing is ever cut.
@@ -90,7 +90,7 @@ class Timeline:
         """Each frame, with how far its stamp and the next few are beyond the count of samples."""
         waiting: deque[np.ndarray] = deque()
         lags: deque[float] = deque()
-        counted, held, lag = 0, 0, 0.0
+        counted, held, lag = self.position, 0, 0.0
         for stamp, samples in frames:
             lag = lag if stamp is None else stamp * self._rate - counted
             waiting.append(samples)

@@ -183,7 +183,19 @@ def _opus_family(layout: Any) -> int:
 
 def coded(sound: Any, samples: np.ndarray, rate: int, position: int) -> list[Any]:
     """The packets that `(time, channel)` complete. `position` counts the samples before."""
-    frame: Any = av.AudioFrame("dbl", sound.layout, len(samples))
-    np.frombuffer(frame.planes[0], np.float64, samples.size)[:] = samples.ravel()
-    frame.rate, frame.pts, frame.time_base = rate, position, Fraction(1, rate)
+    frame = frame_of(samples, sound.layout, rate)
+    frame.pts, frame.time_base = position, Fraction(1, rate)
     return list(sound.encode(frame))
+
+
+def frame_of(samples: np.ndarray, layout: Any, rate: int) -> Any:
+    """Packed, as PyAV's planar frames are unsafe beyond seven channels."""
+    frame: Any = av.AudioFrame("dbl", layout, len(samples))
+    frame.rate, samples_of(frame)[:] = rate, samples
+    return frame
+
+
+def samples_of(frame: Any) -> np.ndarray:
+    """A `(time, channel)` view of a frame of packed doubles."""
+    shape = frame.samples, frame.layout.nb_channels
+    return np.ndarray(shape, np.float64, frame.planes[0])

@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
@@ -63,12 +63,19 @@ class Part:
 
 @dataclass(frozen=True)
 class Outline:
-    """The parts of a file, in FFmpeg's `format`. If it is `plain`, libsndfile misses none of it."""
+    """The parts of a file, in FFmpeg's `format`. If it is `plain`, libsndfile misses none of it.
+
+    One unbroken row of frames has its length in `seconds`, and the positions of `marks`, which are
+    `spacing` seconds apart. The frames up to the first mark can go on from any other.
+    """
 
     format: str
     parts: list[Part]
     plain: bool
     cut_short: bool = False
+    seconds: float = 0.0
+    marks: Sequence[int] = ()
+    spacing: float = 0.0
 
 
 def occurrences(file: BinaryIO, pattern: re.Pattern[bytes], start: int = 0) -> Iterator[int]:

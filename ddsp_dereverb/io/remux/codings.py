@@ -10,7 +10,7 @@ import av
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.containers.channels import speakers_of
 from ddsp_dereverb.io.containers.tracks import BIT_RATES
-from ddsp_dereverb.io.formats import AudioInfo
+from ddsp_dereverb.io.formats import AudioInfo, resampling
 from ddsp_dereverb.io.remux.muxing import Remux
 
 PCM = {"PCM_16": "pcm_s16le", "PCM_24": "pcm_s24le", "PCM_32": "pcm_s32le", "FLOAT": "pcm_f32le"}
@@ -66,8 +66,7 @@ def _is_lossless(track: Any) -> bool:
 
 
 def coding_warnings(plan: Remux, track: Any, info: AudioInfo, suffix: str) -> Iterator[Message]:
-    if plan.rate != info.rate:
-        yield Message("resampled", f"its sound is written at {plan.rate} Hz, as {suffix} requires")
+    yield from resampling(info.rate, plan.rate, suffix)
     speakers = speakers_of(av.AudioLayout(plan.layout))
     was_bass = "LFE" in speakers_of(track.layout) and not _is_lossless(track)
     if "LFE" in speakers and plan.is_lossy and plan.codec != "libopus" and not was_bass:
