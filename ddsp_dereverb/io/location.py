@@ -17,7 +17,8 @@ _DEGREES = r"[-+]?\d{1,3}\.\d{3,17}"
 _ANGLE = r"""\d[\d.,'" \x80-\uffff]{3,24}"""
 _POSITION = (
     r"[-+]\d{1,6}\.\d{2,17}[-+]\d{1,7}\.\d\d[-+\d./]*"  # ISO 6709
-    rf"|\b(?:gps|geo|home|lat|lon|lng)[a-z_]{{0,9}}\W{{1,4}}{_DEGREES}(?:[,; ]+{_DEGREES})*"
+    r"|(?<![a-z])(?:gps[a-z_]{0,9}|geo|home(?=\()|lat|latitude|lon|lng|longt?itude)"
+    rf"\W{{1,4}}{_DEGREES}(?:[,; ]+{_DEGREES})*"
     rf"|{_DEGREES}\d, ?{_DEGREES}\d"
     rf"|{_ANGLE}(?-i:[NS])[,; ]+{_ANGLE}(?-i:[EW])\b"
     rf"|\b(?-i:[NS]):? ?{_ANGLE}(?-i:[EW]):? ?{_ANGLE}"

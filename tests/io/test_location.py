@@ -88,6 +88,7 @@ def test_coordinates_are_known_in_any_tag(text):
     [
         ("title", "City: on location, by GPS"),
         ("artist", "George"),
+        ("lyrics", "Later, 10.000 went home, 2.500 to London 1.000 miles away"),
         ("channel_allocation", "1-2"),
         ("latency", "-3.50+1.2 dB"),
         ("musicbrainz album release country", "NO"),
@@ -116,6 +117,15 @@ def test_a_phones_position_is_left_out(tmp_path, muxer, key, options, name):
     written, told = cleaned(tmp_path / "a", name)
     assert told and b"Talk" in written
     assert not any(sign in written for sign in (b"12.345", b"loci", b"\xa9xyz"))
+
+
+@pytest.mark.parametrize("name", ["b.mp3", "b.mov"])
+def test_it_is_kept_for_those_who_ask(tmp_path, name):
+    packet = b"GPS5" + bytes(28)
+    content = encode("mp4", "aac", SOUND, picture="mpeg4", tags={"location": HERE}, data=packet)
+    (tmp_path / "a").write_bytes(content)
+    written, told = cleaned(tmp_path / "a", name, keep_location=True)
+    assert b"12.345" in written and (packet in written) == (name == "b.mov") and not told
 
 
 def test_tags_of_streams_and_chapters(tmp_path):
