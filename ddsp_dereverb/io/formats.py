@@ -1,5 +1,6 @@
 """The formats and limits of audio files, and the choice of an output's format."""
 
+import functools
 import io
 from dataclasses import dataclass, replace
 
@@ -172,12 +173,18 @@ def check_writable(target: AudioInfo) -> None:
         return
     if target.format == "AIFF" and data_bytes(target) >= 2**32 - 2**20:
         raise _needs_wav("AIFF cannot hold more than 4 GiB")
-    try:
-        settings = stored_rate(target), target.channels, target.subtype
-        soundfile.SoundFile(io.BytesIO(), "w", *settings, format=target.format).close()
-    except soundfile.LibsndfileError as error:
+    if not _holds(target.format, target.subtype, stored_rate(target), target.channels):
         form = f"{target.channels} channel(s) at {target.rate} Hz"
-        raise _needs_wav(f"{target.format} {target.subtype} cannot hold {form}") from error
+        raise _needs_wav(f"{target.format} {target.subtype} cannot hold {form}")
+
+
+@functools.lru_cache
+def _holds(container: str, subtype: str, rate: int, channels: int) -> bool:
+    try:
+        soundfile.SoundFile(io.BytesIO(), "w", rate, channels, subtype, format=container).close()
+    except soundfile.LibsndfileError:
+        return False
+    return True
 
 
 def _needs_wav(cause: str) -> InputError:

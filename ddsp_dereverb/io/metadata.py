@@ -80,9 +80,9 @@ class Metadata:
             picture.data = blanked("notes of a picture", picture.data, location.blank_picture)
         tags.frames = tags.frames and blanked("ID3 frames", tags.frames, _id3_without_location)
         for chunks in (self.before, self.after):
-            for at, (name, body) in enumerate(chunks):
-                blank = _id3_without_location if name.upper() == b"ID3 " else _without_location
-                chunks[at] = name, blanked(f"{name.decode().strip()} fields", body, blank)
+            for at, (code, body) in enumerate(chunks):
+                blank = _id3_without_location if code.upper() == b"ID3 " else _without_location
+                chunks[at] = code, blanked(f"{code.decode().strip()} fields", body, blank)
         for at, (kind, body) in enumerate(self.flac_blocks):
             self.flac_blocks[at] = kind, blanked(_FLAC_BLOCKS[kind], body, _without_location)
         self.warnings += location.left_out(places)

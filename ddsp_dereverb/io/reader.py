@@ -16,7 +16,7 @@ from ddsp_dereverb.io.atomic import PathLike, note_input
 from ddsp_dereverb.io.containers import ogg
 from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.chunks import read_chunks
-from ddsp_dereverb.io.containers.decoder import Decoder
+from ddsp_dereverb.io.containers.decoder import WORTH_SEEKING, Decoder
 from ddsp_dereverb.io.containers.outline import outline_of
 from ddsp_dereverb.io.containers.tracks import check_track
 from ddsp_dereverb.io.containers.wave import mended_wave
@@ -27,8 +27,6 @@ PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62
 _LARGEST_SAMPLE = float(np.finfo(np.float32).max)
 _LARGEST_HEADER = 1 << 13
-# Seconds. To seek, libsndfile walks through all the frames before.
-_FAR_INTO_MP3 = 30
 CHANGED = Message("changed", "changed during the run", "run it again once it is complete")
 _IS_MATLAB = Message(
     "matlab_file", "is a MATLAB file, whose rate cannot be told", "save it as WAV with audiowrite"
@@ -109,7 +107,8 @@ class AudioReader:
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         """Frames `start` to `stop`, as finite float64 `(time, channel)` in WAV's channel order."""
         size, position = PIECE_SAMPLES // self.info.channels, start
-        size = size if stop is None else min(size, max(stop - start, self.info.rate // 4))
+        if wanted := (self.info.frames if stop is None else stop - start):
+            size = min(size, max(wanted, self.info.rate // 4))
         stream = self.decoder.pieces(size, start) if self.decoder else self._read(size, start)
         # Near the end it reads on, since the warnings come last.
         ends_early = stop is not None and abs(stop - self.info.frames) > self.info.rate
@@ -137,7 +136,8 @@ class AudioReader:
         return np.concatenate([piece[:, :channels].astype(np.float32) for piece in pieces])
 
     def _read(self, size: int, start: int) -> Iterator[np.ndarray]:
-        if self.info.format == "MP3" and start > _FAR_INTO_MP3 * self.info.rate:
+        # To seek in an MP3, libsndfile walks through all the frames before.
+        if self.info.format == "MP3" and start > WORTH_SEEKING * self.info.rate:
             yield from _up_to(self._decode_rest(start, size), self.info.frames - start)
             return
         position = 0

@@ -6,9 +6,8 @@ from unittest.mock import Mock
 
 import pytest
 import torch
-from support.audio_files import noise, run, save, tree
+from support.audio_files import noise, refused, run, save, tree
 
-from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import read_audio, write_audio, write_response
 from ddsp_dereverb.io.atomic import atomic_file, atomic_path, check_output, guarding_inputs
 
@@ -49,7 +48,7 @@ def test_file_appears_only_when_complete(tmp_path, monkeypatch, nameless):
 
 
 def test_file_that_appeared_meanwhile_is_kept(tmp_path):
-    with pytest.raises(FileError, match="overwrite=True"), atomic_file(tmp_path / "a"):
+    with refused("exists"), atomic_file(tmp_path / "a"):
         (tmp_path / "a").write_text("theirs")
     assert (tree(tmp_path), (tmp_path / "a").read_text()) == (["a"], "theirs")
 
@@ -57,7 +56,7 @@ def test_file_that_appeared_meanwhile_is_kept(tmp_path):
 @pytest.mark.parametrize("link", [os.link, os.symlink])
 def test_input_is_recognised_under_another_name(tmp_path, link):
     link(save(tmp_path / "a.wav"), tmp_path / "b.wav")
-    with pytest.raises(FileError, match="is an input"):
+    with refused("is_input"):
         check_output(tmp_path / "b.wav", [tmp_path / "a.wav"], overwrite=True)
 
 

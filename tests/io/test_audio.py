@@ -1,3 +1,4 @@
+import re
 import struct
 
 import numpy as np
@@ -12,14 +13,15 @@ from support.audio_files import (
     load,
     noise,
     pcm,
+    refused,
     riff,
     save,
     tones,
     tree,
+    warned,
 )
 from support.media import packets_of
 
-from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning, audio_info, read_audio, write_audio
 from ddsp_dereverb.io.containers import wave
 from ddsp_dereverb.io.marks import record_of
@@ -64,23 +66,23 @@ def test_aiff_pad_byte_is_not_a_sample(tmp_path):
 
 
 def test_audio_that_would_clip_is_lowered(tmp_path):
-    with pytest.warns(AudioWarning, match=r"6\.0 dB"):
+    with warned("lowered"):
         write_audio(tmp_path / "a.flac", torch.tensor([0.5, -2.0]), RATE)
     assert load(tmp_path / "a.flac").ravel().tolist() == [0.25, -1]
 
 
 @pytest.mark.parametrize(
-    ("name", "audio", "problem"),
+    ("name", "audio", "code"),
     [
-        ("a.wav", torch.tensor([0, torch.nan]), "not finite"),
-        ("a.wav", torch.zeros(1, 1, 9), "shape"),
-        ("a.wav", torch.zeros(900, 2), "900 channels"),
-        ("a.flac", torch.zeros(9, 100), "cannot hold 9 channel"),
-        ("a.txt", torch.zeros(9), "cannot write the format"),
+        ("a.wav", torch.tensor([0, torch.nan]), "not_finite"),
+        ("a.wav", torch.zeros(1, 1, 9), "bad_shape"),
+        ("a.wav", torch.zeros(900, 2), "too_many_channels"),
+        ("a.flac", torch.zeros(9, 100), "needs_wav"),
+        ("a.txt", torch.zeros(9), "bad_setting"),
     ],
 )
-def test_what_cannot_be_written_leaves_nothing(tmp_path, name, audio, problem):
-    with pytest.raises(FileError, match=problem):
+def test_what_cannot_be_written_leaves_nothing(tmp_path, name, audio, code):
+    with refused(code):
         write_audio(tmp_path / name, audio, RATE)
     assert tree(tmp_path) == []
 
@@ -100,7 +102,7 @@ def test_wav_of_a_dead_recorder_is_read_in_full(tmp_path, stated):
     samples, path = noise(channels=2), tmp_path / "a.wav"
     header = riff(fmt_chunk(2), chunk(b"data", b""))[:-4] + struct.pack("<I", stated)
     path.write_bytes(header + pcm(samples) + b"\1")
-    with pytest.warns(AudioWarning, match=r"a\.wav.*wrong size.*0\.50 s"):
+    with warned("wrong_header"):
         audio, _ = read_audio(path)
     np.testing.assert_allclose(audio.T, samples, atol=2**-16)
 
@@ -133,38 +135,40 @@ def test_flac_length_comes_from_the_audio_not_the_header(tmp_path, stated):
 
 
 @pytest.mark.parametrize(
-    ("make", "problem"),
+    ("make", "code"),
     [
-        (lambda path: None, "no such file"),
-        (lambda path: path.mkdir(), "is a folder"),
-        (lambda path: path.touch(), "is empty"),
-        (lambda path: path.write_text("<html>404</html>"), "is not audio"),
-        (lambda path: save(path, np.zeros(0)), "holds no audio"),
-        (lambda path: save(path, np.r_[np.zeros(RATE), np.inf]), "not finite .* at 1.00 s"),
-        (lambda path: save(path, np.r_[0, np.nan]), "not finite"),
-        (lambda path: save(path, rate=384000), "384000 Hz is outside 8000 to 192000"),
-        (lambda path: save(path, format="MAT5"), "is a MATLAB file"),
-        (lambda path: save(path, rate=4000), "4000 Hz"),
-        (lambda path: save(path, np.zeros((9, 65))), "65 channels"),
-        (lambda path: save(path, noise(3)), "longer than the limit of 2 s"),
+        (lambda path: None, "no_such_file"),
+        (lambda path: path.mkdir(), "not_a_file"),
+        (lambda path: path.touch(), "empty"),
+        (lambda path: path.write_text("<html>404</html>"), "not_audio"),
+        (lambda path: save(path, np.zeros(0)), "empty"),
+        (lambda path: save(path, np.r_[np.zeros(RATE), np.inf]), "not_finite"),
+        (lambda path: save(path, np.r_[0, np.nan]), "not_finite"),
+        (lambda path: save(path, rate=384000), "unsupported_rate"),
+        (lambda path: save(path, format="MAT5"), "matlab_file"),
+        (lambda path: save(path, rate=4000), "unsupported_rate"),
+        (lambda path: save(path, np.zeros((9, 65))), "too_many_channels"),
+        (lambda path: save(path, noise(3)), "too_long"),
     ],
 )
-def test_bad_input_is_named_with_its_cause(tmp_path, make, problem):
+def test_bad_input_is_named_with_its_cause(tmp_path, make, code):
     make(tmp_path / "a.wav")
-    with pytest.raises(FileError, match=rf"a\.wav: .*{problem}.*; \w"):
+    with refused(code) as raised:
         read_audio(tmp_path / "a.wav", max_seconds=2)
+    assert raised.value.path == tmp_path / "a.wav" and raised.value.remedy
 
 
 def test_cut_flac_is_not_passed_off_as_whole(tmp_path):
     path = save(tmp_path / "a.flac", noise(2))
     path.write_bytes(path.read_bytes()[:12345])
-    with pytest.warns(AudioWarning, match=r"ends after 0\.51 s of the 2\.00 s"):
+    with warned("cut_short") as said:
         read_audio(path)
+    assert re.findall(r"\d\.\d\d", said[0].message.cause) == ["0.51", "2.00"]
 
 
 def test_false_mp3_is_refused_without_decoder_noise(tmp_path, capfd):
     (tmp_path / "a.mp3").write_text("not found " * 300)
-    with pytest.raises(FileError, match="not audio"):
+    with refused("not_audio"):
         read_audio(tmp_path / "a.mp3")
     assert capfd.readouterr().err == ""
 

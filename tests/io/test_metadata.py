@@ -153,7 +153,7 @@ def test_damaged_tag_costs_only_a_warning(tmp_path):
     source = tmp_path / "a.wav"
     source.write_bytes(riff(fmt_chunk(), chunk(b"data", pcm(noise())), chunk(b"id3 ", b"junk")))
     result = pass_through(source)
-    assert "tags are damaged" in result.warnings[0]
+    assert result.warnings[0].code == "tags_lost"
     assert chunks_in(result.outputs[0])[b"id3 "] == b"junk"
 
 
@@ -169,7 +169,7 @@ def test_id3_is_translated_and_what_has_no_place_is_named(tmp_path, version):
     tagged = FLAC(result.outputs[0])
     assert dict(tagged) == {"title": ["Ā録音" * 40], "scene": ["4é"]}
     assert [(p.type, p.desc, len(p.data)) for p in tagged.pictures] == [(4, "back", 76800)]
-    assert result.warnings == ["the FLAC output lacks the input's POPM tag"]
+    assert [(each.code, "POPM" in each) for each in result.warnings] == [("not_carried", True)]
     (ogg,) = pass_through(source, format="ogg").outputs
     assert len(mutagen.File(ogg)["metadata_block_picture"][0]) > 76800
     assert form(ogg)[-1] == form(source)[-1]

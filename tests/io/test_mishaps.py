@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import soundfile
-from support.audio_files import form, pass_through
+from support.audio_files import form, pass_through, refused
 from support.media import RATE, delay, encode, sound
 
 from ddsp_dereverb.errors import FileError
@@ -49,14 +49,14 @@ def piped(flac):
 
 @pytest.fixture
 def read(tmp_path):
-    """The samples of a file with this content and a misleading name, and what is said of it."""
+    """The samples of a file with this content and a misleading name, and the causes of its warnings."""
 
     def read(content, **options):
         (tmp_path / "a.wav").write_bytes(content)
         with warnings.catch_warnings(record=True, action="always") as said:
             audio, rate = read_audio(tmp_path / "a.wav", **options)
         assert (rate, audio_info(tmp_path / "a.wav", **options).frames) == (RATE, audio.shape[1])
-        return audio.numpy(), " ".join(str(each.message) for each in said)
+        return audio.numpy(), {each.message.code: each.message.cause for each in said}
 
     return read
 
@@ -65,7 +65,7 @@ def read(tmp_path):
 def test_joined_files_are_whole_to_the_sample(read, kind, capfd):
     (audio,), said = read(made(kind, SOUND[:RATE]) + made(kind, SOUND[RATE:]))
     assert (len(audio), delay(audio, SOUND, 0.5), delay(audio, SOUND, 2.5)) == (3 * RATE, 0, 0)
-    assert "2 recordings joined" in said
+    assert "2" in said["joined"]
     assert capfd.readouterr().err == ""
 
 
@@ -83,7 +83,7 @@ def test_a_change_of_form_loses_no_channel_and_no_treble(read, kind):
     assert abs(delay(audio[0], SOUND, 0.5)) < 0.04 and abs(delay(audio[0], SOUND, 2.5)) < 0.1
     assert audio[:, 4800:40000].std(1) == pytest.approx([SOUND.std()] * 2, rel=0.1)
     assert kind == "ogg" or abs(delay(audio[1], sound(seed=1), 2.5)) < 0.1
-    assert "changes its rate or channels" in said
+    assert "changes_form" in said
 
 
 def test_a_capture_that_goes_on_under_other_stream_numbers_is_whole(read):
@@ -120,14 +120,14 @@ def test_a_dead_recorder_leaves_all_that_is_there(read, kind):
     content = made(kind, options={}) if kind == "opus" else made(kind)
     (audio,), said = read(content[: len(content) * 9 // 10])
     assert 2.5 < len(audio) / RATE < 2.8 and abs(delay(audio, SOUND, 2.2)) < 0.025
-    assert f"after {len(audio) / RATE:.2f} s" in said
+    assert f"{len(audio) / RATE:.2f}" in said["cut_short"]
 
 
 def test_a_piped_flac_that_is_cut_short_is_said_to_be(read):
     content = piped(made("flac"))
-    assert read(content)[1] == ""
+    assert not read(content)[1]
     (audio,), said = read(content[: len(content) * 9 // 10])
-    assert 2.5 < len(audio) / RATE < 2.8 and "cut short" in said
+    assert 2.5 < len(audio) / RATE < 2.8 and "cut_short" in said
 
 
 def test_flac_goes_on_past_a_stale_header_and_stays_flac(tmp_path):
@@ -150,7 +150,7 @@ def test_lost_packets_keep_the_timeline_and_are_located(read, kind, harm):
     (whole,), _ = read(content)
     (audio,), said = read(content[:start] + junk + content[start + size :])
     assert delay(audio, whole, 0.2) == 0 and abs(delay(audio, whole, 2.6)) < 0.025
-    first, last = map(float, re.search(r"from ([\d.]+) to ([\d.]+) s", said).groups())
+    first, last = map(float, re.findall(r"\d\.\d\d", said["holes"])[:2])
     assert 0.5 < first < 1.5 and 1.25 < last < 2.3
 
 
@@ -158,24 +158,24 @@ def test_lost_packets_keep_the_timeline_and_are_located(read, kind, harm):
 def test_time_zero_is_the_pictures(read, kind):
     (audio,), said = read(made(kind, late=0.5))
     assert delay(audio, SOUND, 1) == pytest.approx(0.5, abs=0.002)
-    assert not audio[: 4 * RATE // 10].any() and "from 0.00 to 0." in said
+    assert not audio[: 4 * RATE // 10].any() and "0.00" in said["holes"]
 
 
 @pytest.mark.parametrize("kind", ["mp4", "mkv", "ts", "flv", "webm", "opus"])
 def test_holes_become_silence(read, kind):
     (audio,), said = read(made(kind, hole=(1, 2)))
     assert abs(delay(audio, SOUND, 0.3)) < 0.002 and abs(delay(audio, SOUND, 2.5)) < 0.002
-    assert not audio[12 * RATE // 10 : 18 * RATE // 10].any() and "has no sound from" in said
+    assert not audio[12 * RATE // 10 : 18 * RATE // 10].any() and "holes" in said
 
 
 def test_the_default_track_is_taken_and_another_can_be_chosen(read):
     content = made("mkv", other=0 * SOUND)
     audio, said = read(content)
-    assert audio.std() > 0.05 and "track 2 is used" in said
+    assert audio.std() > 0.05 and "several_tracks" in said
     audio, said = read(content, track=1)
     assert not audio.any() and not said
-    for each, count in ((content, 2), (made("wav"), 1)):
-        with pytest.raises(FileError, match=f"has {count} sound track.*no track 3"):
+    for each in (content, made("wav")):
+        with refused("no_such_track"):
             read(each, track=3)
 
 
@@ -202,7 +202,7 @@ def test_random_damage_gives_sound_or_one_line(tmp_path, kind):
             with warnings.catch_warnings(action="ignore"):
                 assert read_audio(tmp_path / "a", max_seconds=60)[0].isfinite().all()
         except FileError as error:
-            assert "; " in error.problem
+            assert error.remedy
 
 
 def test_folders_take_what_players_play_and_report_the_rest(tmp_path):

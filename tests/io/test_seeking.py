@@ -8,7 +8,7 @@ import soundfile
 from support.media import encode, sound
 
 from ddsp_dereverb.io import reader as reading
-from ddsp_dereverb.io.containers import tracks
+from ddsp_dereverb.io.containers import decoder, tracks
 from ddsp_dereverb.io.reader import AudioReader
 
 SECONDS = 14
@@ -49,7 +49,8 @@ def decoded(monkeypatch):
 
         return counted
 
-    monkeypatch.setattr(reading, "_FAR_INTO_MP3", 3)
+    for module in (reading, decoder):
+        monkeypatch.setattr(module, "WORTH_SEEKING", 0.75)
     monkeypatch.setattr(tracks, "samples_of", counting(tracks.samples_of))
     monkeypatch.setattr(soundfile.SoundFile, "read", counting(soundfile.SoundFile.read))
     return lengths

@@ -1,9 +1,11 @@
 """Audio files for tests, and stand-in models whose right answer is known exactly."""
 
 import struct
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 import soundfile
 import torch
 from torch.nn.functional import pad
@@ -12,6 +14,7 @@ from ddsp_dereverb.batches import BatchOptions, dereverb_files
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dsp.lengths import within
+from ddsp_dereverb.errors import AudioWarning, FileError
 
 RATE = 8000
 
@@ -127,3 +130,19 @@ def pass_through(source, **options):
     )
     assert result.error is None
     return result
+
+
+@contextmanager
+def refused(code):
+    """Expects a `FileError` with this code, which it yields the record of."""
+    with pytest.raises(FileError) as raised:
+        yield raised
+    assert raised.value.code == code
+
+
+@contextmanager
+def warned(code):
+    """Expects an `AudioWarning` with this code, and no other."""
+    with pytest.warns(AudioWarning) as said:
+        yield said
+    assert [each.message.code for each in said] == [code]

@@ -41,6 +41,8 @@ _SAMPLED_PACKETS = 12
 _NOTABLE = 0.1
 # Seconds that are decoded before a cut, for the codec to settle.
 _RUN_UP = 0.75
+# Seconds. A stretch that starts sooner is decoded from the start, which costs little.
+WORTH_SEEKING = 20
 # Seconds by which the stamps of an MP4 may differ from its count of samples, without a hole.
 _JITTER = 0.005
 # Holes, and what an edit list repeats, may add up to this many seconds, or to so many times the
@@ -120,7 +122,8 @@ class Decoder:
 
     def pieces(self, frames: int, start: int = 0) -> Iterator[np.ndarray]:
         """Float64 `(time, channel)` from `start` on, about `frames` at a time."""
-        if (first := start - round(_RUN_UP * self.info.rate)) > 0:
+        if start > WORTH_SEEKING * self.info.rate:
+            first = start - round(_RUN_UP * self.info.rate)
             by_marks = self._outline.marks and not self.has_picture
             self._timeline.position = (self._skip_frames if by_marks else self._skip_packets)(first)
         held, count, is_checked, surplus = [], 0, False, start - self._timeline.position

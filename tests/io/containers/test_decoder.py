@@ -3,9 +3,8 @@ import mutagen
 import numpy as np
 import pytest
 from mutagen.mp4 import MP4, MP4Cover
-from support.audio_files import chunks_in, form, load, pass_through, tones
+from support.audio_files import chunks_in, form, load, pass_through, refused, tones
 
-from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import audio_info, read_audio
 
 
@@ -47,9 +46,9 @@ def test_surround_keeps_its_order_and_layout(tmp_path):
 
 
 def test_silent_film_and_damaged_file_are_refused(tmp_path):
-    with pytest.raises(FileError, match="no sound track"):
+    with refused("no_sound_track"):
         read_audio(encode(tmp_path / "a.mp4", video=True))
     path = encode(tmp_path / "b.m4a", tones(2))
     path.write_bytes(path.read_bytes()[:2000])
-    with pytest.raises(FileError, match="damaged"):
+    with refused("damaged"):
         read_audio(path)

@@ -4,11 +4,10 @@ import io
 
 import av
 import pytest
-from support.audio_files import save
+from support.audio_files import refused, save
 from support.measuring import run
 from support.media import RATE, edited, encode, sound
 
-from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import audio
 from ddsp_dereverb.io.containers import id3
 from ddsp_dereverb.io.reader import AudioReader
@@ -35,7 +34,7 @@ def test_too_much_silence_is_refused_before_it_is_made(tmp_path, muxer, holes):
     frames = 0
     with (
         AudioReader(with_holes(tmp_path / "a", holes, muxer)) as reader,
-        pytest.raises(FileError, match=rf"{sum(holes) / HOUR:.1f} h of holes.*limit of 1\.0 h"),
+        refused("too_many_holes"),
     ):
         for piece in reader.pieces():
             frames += len(piece)
@@ -68,13 +67,13 @@ def test_a_jump_of_seven_hours_is_called_one(tmp_path):
 def test_a_playlist_is_refused(tmp_path, name, text):
     save(tmp_path / "other.wav")
     (tmp_path / name).write_text(text)
-    with pytest.raises(FileError, match="is a playlist"):
+    with refused("playlist"):
         AudioReader(tmp_path / name)
 
 
 def test_an_edit_list_that_repeats_for_hours_is_refused_at_once(tmp_path):
     (tmp_path / "a.m4a").write_bytes(edited(encode("mp4", "aac", sound(2)), [(0, 2)] * HOUR))
-    with pytest.raises(FileError, match=r"makes 2\.0 h of 2\.0 s.*limit of 1\.0 h"):
+    with refused("too_many_repeats"):
         AudioReader(tmp_path / "a.m4a")
 
 

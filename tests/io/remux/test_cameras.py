@@ -120,7 +120,7 @@ def test_a_sound_track_that_would_be_unreadable_is_left_out(copy):
     output, said = copy(encode("mov", "pcm_s16le", SOUND, picture="mpeg4", other=SOUND), "b.ts")
     with av.open(str(output)) as written:
         assert [each.type for each in written.streams] == ["video", "audio"]
-    assert "lacks the input's audio track" in said[-1]
+    assert said[-1].code == "not_carried"
 
 
 @pytest.mark.parametrize("name", ["b.mov", "b.mkv"])
@@ -158,7 +158,7 @@ def test_time_code_in_an_rtmd_track_is_kept(copy, name):
     with av.open(str(output)) as written:
         tags = written.metadata if name == "b.wav" else written.streams.video[0].metadata
     assert {key.lower(): value for key, value in tags.items()}["timecode"] == "10:20:30:12"
-    assert said == ["the .mkv output lacks the input's rtmd track"] * (name == "b.mkv")
+    assert [each.code for each in said] == ["not_carried"] * (name == "b.mkv")
 
 
 def test_playback_gains_are_dropped(copy):
