@@ -153,6 +153,11 @@ def _access_of(sources: Iterable[PathLike] | None, *replaced: Path) -> _Access:
     return access
 
 
+def restrict(path: PathLike, sources: Iterable[PathLike]) -> None:
+    """Take from an output that is kept what its sources no longer allow."""
+    _access_of(sources).impose(path)
+
+
 def make_folder(folder: Path, like: Iterable[PathLike]) -> None:
     """Create `folder` if it is missing, no more open than the folders that it is `like`."""
     if not folder.is_dir():

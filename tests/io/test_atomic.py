@@ -9,7 +9,14 @@ import torch
 from support.audio_files import noise, refused, run, save, tree
 
 from ddsp_dereverb.io import read_audio, write_audio, write_response
-from ddsp_dereverb.io.atomic import atomic_file, atomic_path, check_output, guarding_inputs
+from ddsp_dereverb.io.atomic import (
+    atomic_file,
+    atomic_path,
+    check_output,
+    guarding_inputs,
+    make_folder,
+    restrict,
+)
 
 
 @contextmanager
@@ -111,6 +118,13 @@ def test_no_output_is_more_open_than_its_sources(
 def test_a_private_file_that_is_replaced_stays_private(tmp_path, usual_umask):
     write_audio(file_with(tmp_path / "a.wav", 0o600), torch.zeros(9), 8000, overwrite=True)
     assert mode_of(tmp_path / "a.wav") == 0o600
+
+
+def test_a_kept_output_and_a_new_folder_follow_their_sources(tmp_path, usual_umask):
+    restrict(kept := file_with(tmp_path / "a.wav", 0o644), [file_with(tmp_path / "b.wav", 0o600)])
+    (tmp_path / "in").mkdir(0o750)
+    make_folder(tmp_path / "out", like=[tmp_path / "in"])
+    assert (mode_of(kept), mode_of(tmp_path / "out")) == (0o600, 0o750)
 
 
 def test_what_a_command_has_read_is_a_source_unless_others_are_named(tmp_path, usual_umask):

@@ -49,7 +49,7 @@ def piped(flac):
 
 @pytest.fixture
 def read(tmp_path):
-    """The samples of a file with this content and a misleading name, and the causes of its warnings."""
+    """The samples of a file with this content and a misleading name, and its warnings by code."""
 
     def read(content, **options):
         (tmp_path / "a.wav").write_bytes(content)
