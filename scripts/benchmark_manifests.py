@@ -24,6 +24,7 @@ from tabulate import tabulate
 
 from ddsp_dereverb.batches import BatchOptions
 from ddsp_dereverb.batches.corpus import JOBS_AT_ONCE, Corpus
+from ddsp_dereverb.batches.job import Order
 from ddsp_dereverb.io import Manifest
 from ddsp_dereverb.io.manifests.lines import line_writer
 
@@ -81,7 +82,7 @@ def write_lines(path: Path, lines: Iterable[str]) -> None:
 def plan(manifest: Path, output: Path) -> tuple[float, float, float]:
     """Seconds on the clock and of the processor, and megabytes."""
     start, busy = time.perf_counter(), time.process_time()
-    corpus = Corpus(Manifest(manifest), output, [""], BatchOptions(resume=True), b"")
+    corpus = Corpus(Manifest(manifest), Order(output, [""], BatchOptions(resume=True), b""))
     assert all(job.pending for job in next(corpus.jobs()))
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return (

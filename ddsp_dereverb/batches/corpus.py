@@ -2,14 +2,15 @@
 
 import os
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+from ddsp_dereverb.batches.job import Job, Order, identities, stamp_of
 from ddsp_dereverb.batches.ledger import Ledger
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
-from ddsp_dereverb.batches.plan import Job, identities, plan_entries, stamp_of
+from ddsp_dereverb.batches.plan import plan_entry
 from ddsp_dereverb.batches.shares import Shares
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import make_folder
@@ -31,16 +32,9 @@ Made = tuple[str, int, int, int] | None
 class Corpus:
     """The plan of a run, made from the manifest's text alone. Every rank makes the same."""
 
-    def __init__(
-        self,
-        manifest: Manifest,
-        output: Path,
-        labels: Sequence[str],
-        options: BatchOptions,
-        recipe: bytes,
-    ) -> None:
-        self._manifest, self._output, self._options = manifest, output, options
-        self._labels, self._recipe = labels, recipe
+    def __init__(self, manifest: Manifest, order: Order) -> None:
+        output, labels, options, _ = order
+        self._manifest, self._order, self._options = manifest, order, options
         # Kaldi's tables have fixed names, so the manifest of each stem needs a folder.
         folders = [output / label[1:] for label in labels] if labels[1:] else [output]
         self._ledgers = [Ledger(manifest, folder) for folder in folders]
@@ -56,11 +50,10 @@ class Corpus:
         self._digests = names.digests
         if repeated:
             cause = f"has {len(repeated)} id(s) more than once, such as {repeated[0]}"
-            message = Message("same_id", f"{cause}; each line gets a file of its own")
-            warn(message.about(manifest.path))
+            warn(Message("same_id", cause, "each line gets its own file").about(manifest.path))
 
     def _check_call(self) -> None:
-        output, options = self._output, self._options
+        output, options = self._order.output, self._options
         if options.keep_video:
             cause = "the outputs of a manifest are audio files"
             raise InputError(Message("video_of_manifest", cause, "drop `keep_video`"))
@@ -83,19 +76,19 @@ class Corpus:
         share = islice(self._entries(), options.rank, None, options.world_size)
         while some := list(islice(share, JOBS_AT_ONCE)):
             # Results hold their entries to the end, and the fields are read again when needed.
-            slim = [(replace(entry, record=None), name) for entry, name in some]
-            yield plan_entries(
-                slim, self._output, self._labels, options, self._recipe, self._inputs
-            )
+            yield [
+                plan_entry(replace(x, record=None), name, self._order, self._inputs)
+                for x, name in some
+            ]
 
     def run(self, run: Run) -> list[FileResult]:
         """A rank that has died adds a failure in the manifest's name."""
         options, results, made = self._options, list[FileResult](), list[Made]()
         progress = _Progress(len(self._names[options.rank :: options.world_size]), options)
-        key = f"{zlib.crc32(self._digests):08x}{self._recipe.hex()[:16]}"
+        key = f"{zlib.crc32(self._digests):08x}{self._order.recipe.hex()[:16]}"
         with Shares(self._target, key, options) as shares:
             if options.world_size > 1:
-                make_folder(self._output, [self._manifest.path.parent])
+                make_folder(self._order.output, [self._manifest.path.parent])
                 shares.begin()
             for jobs in self.jobs():
                 finished = run(jobs, replace(options, on_progress=progress.of(jobs)))
@@ -125,7 +118,8 @@ class Corpus:
             if self._options.on_result:
                 self._options.on_result(result)
             return [result]
-        if absent := [at for at in missing if shares.ended()[at] == ended[at]]:
+        now = shares.ended()
+        if absent := [at for at in missing if now[at] == ended[at]]:
             cause = f"is not written until rank {', '.join(map(str, absent))} has run too"
             warn(Message("rank_missing", cause, remedy).about(self._target))
         return []
@@ -136,7 +130,9 @@ class Corpus:
         for at, (entry, name) in () if missing else enumerate(self._entries()):
             row, rank = divmod(at, len(ended))
             if rank != self._options.rank and (made := (ended[rank] or [])[row]):
-                outputs = [self._output / f"{name}{label}{made[0]}" for label in self._labels]
+                outputs = [
+                    self._order.output / f"{name}{label}{made[0]}" for label in self._order.labels
+                ]
                 missing |= {rank} if _state(entry, outputs) != made[3] else set()
         return sorted(missing)
 
@@ -149,8 +145,8 @@ class Corpus:
             warn(Message("manifest_kept", cause, remedy).about(self._target))
             return
         # Absolute, since Kaldi and lhotse start from the working folder, wherever that is.
-        top = os.path.abspath(self._output) + os.sep  # noqa: PTH100
-        for ledger, label in zip(self._ledgers, self._labels, strict=True) if names else ():
+        top = os.path.abspath(self._order.output) + os.sep  # noqa: PTH100
+        for ledger, label in zip(self._ledgers, self._order.labels, strict=True) if names else ():
             written = (
                 (entry, Written(name, f"{top}{name}{label}{each[0]}", *each[1:3]))
                 for (entry, name), each in zip(self._entries(), made, strict=True)

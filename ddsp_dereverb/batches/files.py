@@ -10,9 +10,10 @@ from torch import nn
 from ddsp_dereverb.batches.agreement import known_fault, trusted
 from ddsp_dereverb.batches.corpus import Corpus
 from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
+from ddsp_dereverb.batches.job import Job, Order
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
-from ddsp_dereverb.batches.plan import Job, plan_jobs
+from ddsp_dereverb.batches.plan import plan_jobs
 from ddsp_dereverb.batches.records import recipe_of
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
 from ddsp_dereverb.batches.workers import is_built_in
@@ -72,10 +73,11 @@ def run_task(
     output: PathLike,
     options: BatchOptions,
 ) -> list[FileResult]:
-    run, recipe = _Runner(task, options), recipe_of(task, options)
+    run = _Runner(task, options)
+    order = Order(Path(output), task.labels, options, recipe_of(task, options))
     if isinstance(inputs, Manifest):
-        return Corpus(inputs, Path(output), task.labels, options, recipe).run(run)
-    return run(plan_jobs(as_paths(inputs), Path(output), task.labels, options, recipe), options)
+        return Corpus(inputs, order).run(run)
+    return run(plan_jobs(as_paths(inputs), order), options)
 
 
 class _Runner:
@@ -105,6 +107,5 @@ def can_halve(model: nn.Module, device: torch.device) -> bool:
         problem = f"in bfloat16, {device} {fault}"
     else:
         return True
-    message = Message("half_unused", f"{problem}, so float32 is used", "leave `half` out")
-    warn(message)
+    warn(Message("half_unused", f"{problem}, so float32 is used", "leave `half` out"))
     return False

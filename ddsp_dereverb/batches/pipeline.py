@@ -18,8 +18,8 @@ import torch
 from ddsp_dereverb.batches.agreement import precision
 from ddsp_dereverb.batches.devices import empty_cache
 from ddsp_dereverb.batches.heap import trim_heap
+from ddsp_dereverb.batches.job import Job
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
-from ddsp_dereverb.batches.plan import Job
 from ddsp_dereverb.batches.take import Take
 from ddsp_dereverb.batches.tasks import FileTask
 from ddsp_dereverb.batches.workers import BatchSize, Workers, can_mask
@@ -159,7 +159,7 @@ class Pipeline:
         if not job.pending:
             yield file, partial(FileResult, job.source, "skipped", job.outputs)
             return
-        file.take = take = Take(job, self._stop, self._options)
+        file.take = take = Take(job, self._stop)
         if take.channels:
             self._task.check(len(take.channels), take.target.rate)
         if take.target.seconds < model.shortest or not take.channels:

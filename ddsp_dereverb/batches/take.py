@@ -10,8 +10,7 @@ from typing import BinaryIO, TypeVar
 import numpy as np
 
 from ddsp_dereverb.batches.gathered import Gathered
-from ddsp_dereverb.batches.options import BatchOptions
-from ddsp_dereverb.batches.plan import Job
+from ddsp_dereverb.batches.job import Job
 from ddsp_dereverb.batches.remarks import Remarks
 from ddsp_dereverb.batches.survey import Survey
 from ddsp_dereverb.dereverb.cleaned import Cleaned
@@ -36,17 +35,15 @@ class Take:
     which of them share a gain.
     """
 
-    def __init__(
-        self, job: Job, stop: threading.Event, options: BatchOptions | None = None
-    ) -> None:
+    def __init__(self, job: Job, stop: threading.Event) -> None:
         """Read the input once, so that a flaw near its end shows before the model has run."""
         assert job.target is not None
-        self.job, self._stop, self.options = job, stop, options or BatchOptions()
+        self.job, self._stop, self.options = job, stop, job.order.options
         self._held: np.ndarray | None = None
-        with self.reader() as reader:
+        with self.job.reader() as reader:
             survey = self._survey(reader)
             self._metadata = self._metadata_to_write(reader)
-        self._record = job.record(self.options.track, stop)
+        self._record = job.record(stop)
         self._origin = (reader.decoder and reader.decoder.origin) or 0.0
         self.target = replace(job.target, frames=survey.frames)
         self._check_output(reader)
@@ -92,9 +89,6 @@ class Take:
             return self.job.remux.warnings
         return [*self._metadata.warnings, *self._metadata.losses(self.target.format, self.target)]
 
-    def reader(self) -> AudioReader:
-        return self.job.reader(self.options.track)
-
     def close(self) -> None:
         if self.gathered:
             self.gathered.close()
@@ -134,7 +128,7 @@ class Take:
                 yield rest[:frames].take(channels, 1)
                 rest = rest[frames:]
             return
-        with self.reader() as reader:
+        with self.job.reader() as reader:
             stream = Rechunker(reader, channels)
             for frames in lengths:
                 yield stream.fill(np.empty((frames, len(channels)), dtype))
@@ -159,8 +153,7 @@ class Take:
         The channels that were not processed join the first output, and are silent in the others.
         """
         self.job.make_folders()
-        overwrite = self.options.overwrite or self.job.replaces
-        sources = [*self.job.sources, *self.options.references]
+        overwrite, sources = self.options.overwrite or self.job.replaces, self.job.sources
         with ExitStack() as files, ExitStack() as encoders:
             encoders.callback(self.job.check_unchanged)
             writers: dict[int, Write] = {}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support.audio_files import StandInDereverb, load, noise, run, save, tree
 
-from ddsp_dereverb.batches import plan
+from ddsp_dereverb.batches.job import Job
 from ddsp_dereverb.batches.take import Take
 
 TAKES = 12
@@ -33,7 +33,7 @@ class Saboteur:
         self.faults, self.rng, self.real_cut = faults, rng, Take.blocks
         self.pauses = {stage: rng.choice([0, 0, 0.001, 0.005]) for stage in STAGES}
         for owner, name, stage, job_of in (
-            (plan, "_choose_form", "plan", lambda job, *_: job),
+            (Job, "choose_form", "plan", lambda job, *_: job),
             (Take, "__init__", "survey", lambda _, job, *rest: job),
             (Take, "add", "gather", lambda take, *_: take.job),
             (Take, "write", "write", lambda take, *_: take.job),

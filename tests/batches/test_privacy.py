@@ -34,6 +34,12 @@ def test_a_private_folder_gives_a_private_folder():
     assert modes("out", "out/open", "out/closed") == [0o755, 0o755, 0o700]
 
 
+def test_an_output_that_is_skipped_follows_its_input():
+    run(save(Path("a.wav")), "out")
+    Path("a.wav").chmod(0o600)
+    assert run("a.wav", "out", resume=True)[0].status == "skipped" and modes("out/a.wav") == [0o600]
+
+
 def test_each_table_of_a_corpus_is_as_private_as_it_was():
     save(Path("data/a.wav"))
     write_lines(Path("data/wav.scp"), "a a.wav")

@@ -70,6 +70,12 @@ def test_other_options_make_it_again(change):
     assert [resume("one/a.wav", **change)[0].status for _ in range(2)] == ["done", "skipped"]
 
 
+@pytest.mark.parametrize("kind", ["mp3", "opus"])
+def test_an_output_at_another_rate_is_finished_too(kind):
+    source = save(Path("a.wav"), noise(rate=96000), 96000)
+    assert [resume(source, format=kind)[0].status for _ in range(2)] == ["done", "skipped"]
+
+
 def test_another_level_of_the_background_makes_it_again():
     options = BatchOptions(resume=True)
     results = [

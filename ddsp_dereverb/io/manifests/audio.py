@@ -48,7 +48,7 @@ class EntryReader(AudioReader):
             self.has_all_channels = channels == first.info.channels and np.array_equal(
                 self._mixes[0], np.eye(channels)
             )
-            self.is_whole = self.has_all_channels and self.info == first.info
+            self.is_whole = self.has_all_channels and self.info == first.info and not self._start
             self._resources = resources.pop_all()
 
     def _wanted(self, reader: AudioReader) -> int | None:

@@ -1,0 +1,207 @@
+"""One input: the form of its outputs, and which of them are still to be written."""
+
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ddsp_dereverb.batches.options import BatchOptions, FileResult
+from ddsp_dereverb.batches.records import record_for
+from ddsp_dereverb.errors import FileError, InputError
+from ddsp_dereverb.io.atomic import (
+    IS_AN_INPUT,
+    PathLike,
+    check_output,
+    identity,
+    make_folder,
+    restrict,
+)
+from ddsp_dereverb.io.audio import audio_info, exact_info
+from ddsp_dereverb.io.formats import (
+    REMUX_FORMATS,
+    AudioInfo,
+    keeps_container,
+    output_format,
+)
+from ddsp_dereverb.io.manifests import Entry, open_audio
+from ddsp_dereverb.io.marks import record_of
+from ddsp_dereverb.io.reader import CHANGED, AudioReader
+from ddsp_dereverb.io.remux import Remux, plan_remux
+
+# Seconds by which coding can lengthen a video's sound, and resampling any other.
+_CODEC_DELAY, _ROUNDING = 0.2, 0.001
+
+
+class Order(NamedTuple):
+    """What a run was asked for. Each input gets one output per label: NAME + label + SUFFIX."""
+
+    output: Path
+    labels: Sequence[str]
+    options: BatchOptions
+    recipe: bytes
+
+
+@dataclass
+class Job:
+    """Unless it has an `error`, `target` is the form of its `outputs`.
+
+    `pending` are the outputs still to be written, and `replaces` says whether old ones may go.
+    `remux` is set if they are copies of the input with a new sound track. With an `entry`, the
+    input is the part of `source` that a manifest names.
+    """
+
+    source: Path
+    order: Order
+    root: Path | None = None
+    entry: Entry | None = None
+    error: Exception | None = None
+    target: AudioInfo | None = None
+    remux: Remux | None = None
+    outputs: list[Path] = field(default_factory=list)
+    pending: list[Path] = field(default_factory=list)
+    replaces: bool = False
+    _stamp: tuple[int, int] | None = None
+    _is_part: bool = False
+    _record: str = ""
+
+    @property
+    def sources(self) -> list[Path]:
+        """The files that no output may be more open than."""
+        own = [*map(Path, self.entry.files), self.entry.manifest] if self.entry else [self.source]
+        return [*own, *self.order.options.references]
+
+    @contextmanager
+    def failing(self) -> Iterator[None]:
+        """What goes wrong within costs only this job."""
+        try:
+            yield
+        except CancelledError:
+            raise
+        except Exception as error:
+            self.error = error
+
+    @contextmanager
+    def reader(self) -> Iterator[AudioReader]:
+        """Each pass must find the same file, though a batch can take hours."""
+        self.check_unchanged()
+        with open_audio(self.entry or self.source, self.order.options.track) as reader:
+            found, due = reader.info, self.target or reader.info
+            if (found.rate, found.channels) != (due.rate, due.channels):
+                raise FileError(self.source, CHANGED)
+            yield reader
+
+    def check_unchanged(self) -> None:
+        if self._stamp and stamp_of(self.source) not in (None, self._stamp):
+            raise FileError(self.source, CHANGED)
+
+    def choose_form(self, suffix: str | None, to_file: bool = False) -> str | None:
+        """Set `target`. Returns the suffix of the outputs, unless that is the input's."""
+        options, self._stamp = self.order.options, stamp_of(self.source)
+        with self.reader() as reader:
+            source, self._is_part = reader.info, not reader.is_whole
+            if options.keep_video and not to_file and reader.decoder and reader.decoder.has_picture:
+                suffix = self.source.suffix.lower()
+                with suppress(InputError):
+                    self._plan_remux(reader, suffix)
+                suffix = suffix if self.remux else ".mkv"  # which holds nearly everything
+            if not self.remux:
+                self._plan_remux(reader, suffix)
+        if self.order.labels[1:] and source.subtype in ("ULAW", "ALAW"):
+            source = replace(source, subtype="PCM_16")  # companded stems would not sum to the input
+        if self.remux:
+            self.target = replace(source, format="WAV", subtype=self.remux.subtype)
+        else:
+            self.target = output_format(source, suffix, options.subtype)
+        if suffix is None and keeps_container(source):
+            return None
+        return ".wav" if suffix in (None, ".rf64") else suffix
+
+    def _plan_remux(self, reader: AudioReader, suffix: str | None) -> None:
+        if suffix is not None and suffix in REMUX_FORMATS:
+            subtype, keep_location = self.order.options.subtype, self.order.options.keep_location
+            self.remux = plan_remux(reader.path, reader.decoder, suffix, subtype, keep_location)
+
+    def find_pending(self, protected: set[int]) -> None:
+        """`protected` are the `identities` of files that are never replaced."""
+        with self.failing():
+            for path in self.outputs:
+                if identities([path]) & protected:
+                    raise FileError(path, IS_AN_INPUT)
+            self.pending = list(filter(self._is_due, self.outputs))
+
+    def _is_due(self, path: Path) -> bool:
+        options = self.order.options
+        if options.resume and path.is_file() and (record := record_of(path)):
+            if record == self.record(options.cancel) and self._is_complete(path):
+                restrict(path, self.sources)
+                return False
+            self.replaces = True
+        else:
+            check_output(path, overwrite=options.overwrite)
+        return True
+
+    def _is_complete(self, path: Path) -> bool:
+        """A copy that was cut short can still have its record, and its length in its header."""
+        assert self.target is not None
+        with suppress(FileError):
+            if self.remux:
+                done, due = (audio_info(x, track=self.remux.track) for x in (path, self.source))
+                return abs(done.seconds - due.seconds) < _CODEC_DELAY
+            done = audio_info(path)
+            with AudioReader(path) as reader:
+                if not len(reader.stretch(max(done.frames - 1, 0), 1)) or reader.warnings:
+                    return False
+            if done.frames == self.target.frames:
+                return True
+            with self.reader() as reader:  # whose header can be wrong
+                return abs(done.seconds - exact_info(reader).seconds) < _ROUNDING
+        return False
+
+    def record(self, stop: threading.Event | None) -> str:
+        """What its outputs carry. The first call reads the input."""
+        self._record = self._record or record_for(self._content(), self.order.recipe, stop)
+        return self._record
+
+    def _content(self) -> Iterator[bytes]:
+        """The samples of a part, or all bytes of a whole file, whose tags are handed on."""
+        if self._is_part:
+            with self.reader() as reader:
+                yield f"{reader.info.rate} {reader.info.channels}".encode()
+                yield from map(np.ndarray.tobytes, reader.pieces())
+        else:
+            with self.source.open("rb") as file:
+                yield from iter(partial(file.read, 1 << 20), b"")
+
+    def make_folders(self) -> None:
+        """A private folder guards the files in it, so its counterpart is as private."""
+        if self.outputs[0].parent.is_dir():
+            return
+        paths = (path.absolute().parents for path in (self.outputs[0], *self.sources))
+        for folder, *counterparts in reversed(list(zip(*paths, strict=False))):
+            make_folder(folder, counterparts)
+
+    def label(self, result: FileResult) -> None:
+        """Many entries can share a file, so the result and its error say which this was."""
+        result.entry = self.entry
+        if self.entry and result.error:
+            result.error = self.entry.blamed(result.error)
+
+
+def stamp_of(path: Path) -> tuple[int, int] | None:
+    """Not the inode or its date, which change with a new link, or on a memory card by chance."""
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns
+
+
+def identities(paths: Iterable[PathLike]) -> set[int]:
+    """Of those that exist. As numbers, since a corpus can have millions."""
+    return {device << 128 | inode for device, inode in filter(None, map(identity, paths))}
