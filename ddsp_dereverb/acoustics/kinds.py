@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.complex_response import around_direct, direct_index
 from ddsp_dereverb.acoustics.events import CLIPPED_IMPULSE, Decay, is_clipped, isolate_decay
+from ddsp_dereverb.acoustics.glance import may_be_test_signal
 from ddsp_dereverb.acoustics.glides import Glide, find_glides
 from ddsp_dereverb.acoustics.shape import RATE, for_listening, shape_of
 from ddsp_dereverb.dsp.levels import peak_scale
@@ -99,27 +100,20 @@ def is_rhythm(onsets: tuple[float, ...]) -> bool:
     return len(onsets) >= LEAST_BEATS and median(gaps) < LONGEST_BEAT
 
 
-def stays_loud(heard: Tensor) -> bool:
-    """Whether audio from `for_listening` is within 15 dB of its peak for longer than claps are."""
-    levels = heard[: len(heard) // 800 * 800].view(-1, 800).square().mean(1)
-    loud = int((levels > 0.03 * levels.max()).sum()) if len(levels) else 0
-    return loud * 800 > max(RATE, 0.45 * len(heard))
-
-
 def identify_sound(audio: Tensor, rate: int, quick: bool = False) -> Sound:
     """What finite `(channel, time)` audio mainly is. Silence, noise and drums are `OTHER`.
 
     With `quick`, so may anything be that is neither a sweep nor an impulse.
     """
     audio = at_least_single(torch.atleast_2d(audio))
+    if quick and not may_be_test_signal(audio.detach().cpu().numpy(), rate):
+        return Sound(Kind.OTHER)
     if not audio.diff().any():  # the edges of a mere offset would pass for an impulse
         return Sound(Kind.OTHER)
     heard = for_listening(audio, rate)
     glides, share = find_glides(heard, RATE)
     if share > 0.5:
         return Sound(Kind.SWEEP, glides=tuple(glides))
-    if quick and stays_loud(heard):
-        return Sound(Kind.OTHER)
     decay = isolate_decay(audio, rate)
     if decay.bursts:
         return Sound(Kind.SWITCHED_NOISE, decay)

@@ -10,6 +10,8 @@ from support.rooms import record, sweep, taps, voice
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics import analyze_response
+from ddsp_dereverb.acoustics.events import CLIPPED_IMPULSE
+from ddsp_dereverb.acoustics.glance import may_be_test_signal
 from ddsp_dereverb.acoustics.kinds import Kind, identify_sound
 from ddsp_dereverb.dsp.convolution import convolve, fit_length, resample
 from ddsp_dereverb.dsp.sweeps import inverse_filter
@@ -86,7 +88,16 @@ def test_each_kind_is_known_at_any_rate_and_level(kind, make):
     ):
         assert found.kind == kind
         assert (found.decay is not None) == (kind in (Kind.IMPULSE, Kind.SWITCHED_NOISE))
-        assert not found.decay or "clipped" not in str(found.decay.notes)
+        assert not found.decay or CLIPPED_IMPULSE not in found.decay.notes
+    if kind in (Kind.SWEEP, Kind.IMPULSE):
+        assert identify_sound(torch.atleast_2d(audio), RATE, quick=True).kind == kind
+
+
+@pytest.mark.parametrize("rate", [8000, 48_000])
+def test_a_glance_clears_speech_and_noise(rate):
+    takes = [record(voice(5, rate, seed), taps(rate=rate), 40) for seed in range(4)]
+    for audio in (*takes, noise(2, 3 * rate)):
+        assert not may_be_test_signal(audio.numpy(), rate)
 
 
 def test_drums_are_left_to_the_blind_estimate():
