@@ -1,20 +1,24 @@
 """Impulse responses as audio files, SOFA files or REW's text."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import AudioWarning, FileError, Message
+from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import read_audio, write_audio
 from ddsp_dereverb.io.formats import check_length, check_limits
-from ddsp_dereverb.io.rew import is_rew_text, read_rew
+from ddsp_dereverb.io.rew import is_numbers, is_rew_text, read_rew
 from ddsp_dereverb.io.sofa import SIGNATURE, read_sofa, write_sofa
 
 USUAL_RATES = (8000, 11_025, 16_000, 22_050, 32_000, 44_100, 48_000, 88_200, 96_000, 192_000)
+# How each begins, and how its name ends. MATLAB's variables have no agreed names.
+UNREAD = {
+    "matlab_file": (b"MATLAB ", ".mat", "a MATLAB file", "save it as WAV with audiowrite"),
+    "arta_file": (b"PIR\0", ".pir", "ARTA's .pir format", "export it from ARTA as WAV"),
+}
 
 
 def whole_rate(path: PathLike, rate: float) -> int:
@@ -38,6 +42,9 @@ def read_response(
     if Path(path).is_file():
         with Path(path).open("rb") as file:
             opening = file.read(1024)
+    for code, (mark, ending, what, remedy) in UNREAD.items():
+        if opening.startswith(mark) or (opening and suffix == ending):
+            raise FileError(path, Message(code, f"is {what}, which is not read", remedy))
     if opening.startswith(SIGNATURE) or (opening and suffix == ".sofa"):
         taps, rate, count = read_sofa(path, 0 if measurement is None else measurement - 1)
         cause = f"holds {count} measurements, and the first is used"
@@ -46,7 +53,11 @@ def read_response(
     elif measurement not in (None, 1):
         cause = "holds one measurement, as it is not SOFA"
         raise FileError(path, Message("one_measurement", cause, "leave `measurement` out"))
-    elif opening and (suffix == ".txt" or (is_rew_text(opening) and b"fmt " not in opening)):
+    elif (
+        opening
+        and b"fmt " not in opening
+        and (suffix == ".txt" or is_rew_text(opening) or is_numbers(opening))
+    ):
         taps, rate, doubts = read_rew(path)
     else:
         return read_audio(path, max_seconds=max_seconds)
@@ -57,7 +68,7 @@ def read_response(
         raise FileError(path, Message("not_finite", cause, "export it again"))
     check_length(path, taps.shape[1], rate, max_seconds)
     for doubt in doubts:
-        warnings.warn(doubt.about(path), AudioWarning, stacklevel=2)
+        warn(doubt.about(path))
     return torch.from_numpy(taps.astype(np.float32)), rate
 
 

@@ -20,6 +20,17 @@ DOUBTS = {
     "ir is the min phase": "is the minimum phase version, whose decay is not the room's",
     "ir window has been applied": "was windowed by REW, which can cut its decay short",
 }
+NO_RATE = Message(
+    "no_rate",
+    "is plain text or bare columns of numbers, with no 'Sample interval' line to give a rate",
+    f"save it as WAV, or {REMEDY}",
+)
+
+
+def is_numbers(opening: bytes) -> bool:
+    """Whether a file is text that goes on in rows of numbers."""
+    rows = as_text(io.BytesIO(opening), "replace").read().splitlines()[-4:-1]
+    return any(rows) and not re.search(r"[^-+−.,;eE\d\s\"]", "".join(rows))
 
 
 def is_rew_text(opening: bytes) -> bool:
@@ -55,9 +66,11 @@ def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
         value, label = number(line), " ".join(label.lower().split())
         if value is None and (not samples or not line or line[0] in "*#"):
             comments.append(" ".join(line.lower().split()))
-        elif value is None:
+        elif value is None and header:
             cause = f"line {count} is not one number: {raw[:30]!r}"
             raise FileError(path, Message("damaged", cause, REMEDY))
+        elif value is None:
+            break
         elif label and not samples:
             header[label.partition("(")[0].strip(PADDING)] = value
         else:
@@ -66,8 +79,7 @@ def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
         cause = "is a frequency response, not an impulse response"
         raise FileError(path, Message("wrong_kind", cause, REMEDY))
     if not header.get("sample interval", 0) > 0:
-        cause = "has no 'Sample interval' line, so its rate is unknown"
-        raise FileError(path, Message("damaged", cause, REMEDY))
+        raise FileError(path, NO_RATE)
     if len(samples) != (length := header.get("response length", len(samples))) or not samples:
         cause = f"holds {len(samples)} samples where its header says {length:.0f}"
         raise FileError(path, Message("damaged", cause, REMEDY))

@@ -4,6 +4,7 @@ import netCDF4
 import numpy as np
 import pytest
 import torch
+from scipy.io import savemat
 from support.decays import RATE, noise_decay, save
 from support.measuring import room_response, run, run_json
 
@@ -47,26 +48,38 @@ def test_rew_text_as_people_save_it(content, tmp_path):
 
 
 BROKEN = {
-    "where its header says 8000": rew_text()[:5000].rpartition("\n")[0],
-    "rate is unknown": "0.1\n0.2\n",
-    "line 8011 is not one number": rew_text() + "oops",
-    "line 8012 is not one number": rew_text() + "\n" + "1" * 10**6 + "x",
-    "is too large": "\n" * (2**24 + 1),
-    "is a frequency response": "* Freq(Hz) SPL(dB) Phase(degrees)\n20.0 65.0 1.0\n",
+    "cut short": ("a.txt", rew_text()[:5000].rpartition("\n")[0], "damaged"),
+    "a word among the samples": ("a.txt", rew_text() + "oops", "damaged"),
+    "a long line": ("a.txt", rew_text() + "\n" + "1" * 10**6 + "x", "damaged"),
+    "too many lines": ("a.txt", "\n" * (2**24 + 1), "too_long"),
+    "a spectrum": ("a.txt", "* Freq(Hz) SPL(dB) Phase(degrees)\n20.0 65.0 1.0\n", "wrong_kind"),
+    "a bare column": ("a.dat", "0.1\n-2e-3\n" * 300, "no_rate"),
+    "two columns": ("a.csv", "time;pressure\n" + "0,001;-0,25\n" * 300, "no_rate"),
+    "ARTA": ("a.bin", "PIR\0" + 200 * "\1", "arta_file"),
 }
 
 
-@pytest.mark.parametrize("words", BROKEN)
-def test_other_text_is_refused_with_the_cause(words, tmp_path):
-    (tmp_path / "a.txt").write_text(BROKEN[words], "utf-8")
-    with pytest.raises(FileError, match=words):
-        read_response(tmp_path / "a.txt")
+@pytest.mark.parametrize(("name", "text", "code"), BROKEN.values(), ids=BROKEN)
+def test_other_files_are_refused_with_the_cause(name, text, code, tmp_path):
+    (tmp_path / name).write_text(text, "utf-8")
+    with pytest.raises(FileError) as refused:
+        read_response(tmp_path / name)
+    assert refused.value.code == code
+
+
+@pytest.mark.parametrize("version", ["4", "5"])
+def test_a_matlab_file_gets_no_made_up_rate(version, tmp_path):
+    savemat(tmp_path / "a.mat", {"h": TAPS.double().numpy(), "fs": 16_000.0}, format=version)
+    with pytest.raises(FileError) as refused:
+        read_response(tmp_path / "a.mat")
+    assert refused.value.code == "matlab_file"
 
 
 def test_a_windowed_export_gets_a_warning(tmp_path):
     (tmp_path / "a.txt").write_text(rew_text().replace("has not been", "has been"), "utf-8")
-    with pytest.warns(AudioWarning, match="windowed"):
+    with pytest.warns(AudioWarning) as caught:
         read_response(tmp_path / "a.txt")
+    assert caught[0].message.code == "altered_response"
 
 
 def test_sofar_accepts_what_we_write(tmp_path):
