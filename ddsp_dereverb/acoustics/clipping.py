@@ -7,6 +7,7 @@ from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, deconvolve
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.sweeps import fade
+from ddsp_dereverb.errors import Message
 
 # A sine with a third harmonic of 5 % can have this `squash`, and one clipped by 2 dB has.
 HARD_SQUASH = 0.15
@@ -15,6 +16,11 @@ LEAST_SQUASH = 0.035
 LEAST_FLAT_PEAKS = 3
 # The kurtosis under which noise hardly ever falls, by the number of its half waves.
 LEAST_KURTOSIS = {30: 1.8, 50: 1.95, 100: 2.2}
+CLIPPED = Message(
+    "clipped",
+    "the recording seems clipped, which distorts the sweep",
+    "lower the volume or the gain by 6 dB and record it again",
+)
 
 
 def squash(recorded: Tensor, sweep: Tensor, rate: int, direct: int) -> float:

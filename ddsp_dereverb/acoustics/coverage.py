@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.parameters import LEAST_RANGE, NEEDED_RANGE, Fault, RoomParameters
+from ddsp_dereverb.acoustics.faults import Fault, needed_range
+from ddsp_dereverb.acoustics.parameters import RoomParameters
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import over_log_frequency, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
@@ -20,17 +21,21 @@ MARGIN_DB = 5
 Rung = tuple[float, ...]
 
 
-def rung_seconds(sweep: Tensor, rate: int, first: int, last: int) -> Rung:
-    """Of a recording from sample `first` of `sweep` to `last`; 0 for the tones that it missed."""
-    size, sweep = fast_size(len(sweep)), sweep.cpu()
+def passing_seconds(sweep: Tensor, rate: int, hz: Tensor) -> Tensor:
+    """When a sweep passes each of these frequencies: its group delay, on the CPU."""
+    size, sweep = fast_size(len(sweep)), sweep.detach().cpu()
     plain, timed = (torch.fft.rfft(x, size) for x in (sweep, sweep * torch.arange(len(sweep))))
-    # The group delay says when the sweep passed each frequency.
     moment, energy = (
         smooth_over_octaves(x, 1 / 6) for x in ((timed * plain.conj()).real, power(plain))
     )
-    bins = (torch.tensor(THIRDS_HZ) * size / rate).long().clamp(max=size // 2)
-    passed = (moment / (energy + TINY))[bins].clamp(0, len(sweep))
-    seconds = ((last - passed) / rate * (passed >= first)).clamp(min=0)
+    bins = (hz * size / rate).long().clamp(max=size // 2)
+    return (moment / (energy + TINY))[bins].clamp(0, len(sweep)) / rate
+
+
+def rung_seconds(sweep: Tensor, rate: int, first: int, last: int) -> Rung:
+    """Of a recording from sample `first` of `sweep` to `last`; 0 for the tones that it missed."""
+    passed = passing_seconds(sweep, rate, torch.tensor(THIRDS_HZ))
+    seconds = ((last / rate - passed) * (passed >= first / rate)).clamp(min=0)
     return tuple(round(each, 3) for each in seconds.tolist())
 
 
@@ -53,7 +58,7 @@ def without_cut_decays(found: RoomParameters, rung: Rung, seconds: float) -> Roo
     edges = longest.new_tensor([*lows, 500, *highs, 3000])
     heard = over_log_frequency(longest.new_tensor(rung), THIRDS_HZ, edges).view(2, -1).amin(0)
     for name in [name for name in found.values if not name.endswith("_r2")]:
-        needed = (longest * (NEEDED_RANGE.get(name, LEAST_RANGE) + MARGIN_DB) / 60).clamp(min=0.1)
+        needed = (longest * (max(needed_range(name), 20) + MARGIN_DB) / 60).clamp(min=0.1)
         cut = (heard < needed) & (heard < 0.8 * seconds)
         found = found.withheld(name, Fault.NOT_RECORDED, cut)
     return found

@@ -41,6 +41,17 @@ class NoiseFloor(NamedTuple):
         return self.energy / (-self.slope * NEPERS_PER_DB)
 
 
+class DecayCurves(NamedTuple):
+    """What the decay times were read from, as `(..., channel, band + 1)` with broadband last."""
+
+    step: float  # seconds per index of the last axis, and of `crossing` and `fits`
+    level: Tensor  # the smoothed curve in dB
+    energy: Tensor  # the unsmoothed envelope
+    noise: Tensor  # the noise floor, in the units of `energy`
+    crossing: Tensor
+    fits: dict[str, Line]
+
+
 def decibels(energy: Tensor) -> Tensor:
     return 10 * energy.clamp(min=1e-30).log10()
 
@@ -92,13 +103,16 @@ def interval_levels(remaining: Tensor, width: Tensor, count: int) -> Tensor:
     return decibels(-sums.diff() / width[..., None])
 
 
-def lundeby(energy: Tensor, length: Tensor, interval: int) -> NoiseFloor:
+def lundeby(
+    energy: Tensor, length: Tensor, interval: int, faded: Tensor | bool = False
+) -> NoiseFloor:
     """The noise floor of `(..., step)` energy, by the iteration of Lundeby et al. (1995).
 
     Each row ends at its `length`, and is first averaged over `interval` steps. Then, in turn:
     the noise is the mean from 10 dB of decay past the crossing (at least the last tenth), the
     intervals are resized to 2 dB of decay, and a line through the 20 dB that end 7 dB above the
-    noise gives the next crossing.
+    noise gives the next crossing. The floor of a `faded` row sinks towards its end, so there the
+    iteration comes from above.
     """
     length = length.expand(energy.shape[:-1])
     remaining = backward_sum(pad(energy * (steps_of(energy) < length[..., None]), (0, 1)))
@@ -114,10 +128,10 @@ def lundeby(energy: Tensor, length: Tensor, interval: int) -> NoiseFloor:
         crossing = ((decibels(noise) - line.intercept) / slope + 0.5) * width
         return slope / width, crossing.clamp(min=1).minimum(length).long(), line.slope < -1e-3
 
-    noise = noise_from(last_tenth)
+    noise = noise_from(last_tenth).maximum(noise_from(length // 3) * faded)
     width = (length // 20).clamp(1, interval)
     level = interval_levels(remaining, width, max(energy.shape[-1] // interval, 40))
-    stands_out = level.amax(-1) > decibels(noise) + 10
+    stands_out = level.amax(-1) > decibels(noise_from(last_tenth)) + 10
     peak = level.argmax(-1)
     # Bursts in the noise must not count as decay, so stop looking where the noise is first reached.
     reached = (level < decibels(noise)[..., None]) & (steps_of(level) > peak[..., None])

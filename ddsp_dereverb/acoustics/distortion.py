@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.complex_response import deconvolve
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.acoustics.parameters import Fault, RoomParameters
+from ddsp_dereverb.acoustics.faults import Fault
+from ddsp_dereverb.acoustics.parameters import RoomParameters
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
@@ -50,7 +51,9 @@ def harmonic_shares(
     while low < band_hz[1] / 2 and ((pace * rate / low - 0.75).abs() < 0.25).sum() < 2 * size:
         low *= 1.25
     hz = bin_frequencies(size, rate, recorded)
-    inside = (hz >= low) & (hz <= min(4 * low, band_hz[1]))
+    high = min(4 * low, band_hz[1])
+    upper = hz > math.sqrt(low * high)
+    halves = torch.stack([~upper, upper]) & (hz >= low) & (hz <= high)
     starts = torch.tensor([direct - size - size // 4, direct - size // 4], device=recorded.device)
     energies = []
     for order in (1, 2, 3):
@@ -59,8 +62,10 @@ def harmonic_shares(
         harmonic = fade(torch.cos(order * phase) * audible, rate // 20, rate // 50)
         windows = cut(deconvolve(recorded, harmonic, rate).expand(2, -1), starts, size)
         taper = torch.hann_window(size).to(windows).sqrt()
-        before, after = (power(torch.fft.rfft(windows * taper)) * inside).sum(-1).tolist()
-        energies.append(after if order == 1 else (after - before) * (after > 3 * before))
+        before, after = (power(torch.fft.rfft(windows * taper))[:, None] * halves).sum(-1)
+        # A knock or a word passes through the window at one frequency only.
+        gathered = (after - before).sum() * (after > 3 * before).all()
+        energies.append(float(after.sum() if order == 1 else gathered))
     second, third = (energy / (energies[0] + TINY) for energy in energies[1:])
     return second * (second > LEAST_SHARE), third * (third > LEAST_SHARE)
 

@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from ddsp_dereverb.acoustics.clipping import has_crowded_peaks, has_flat_peaks
 from ddsp_dereverb.acoustics.decay import decibels
+from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY
 from ddsp_dereverb.acoustics.interrupted import Burst
 from ddsp_dereverb.acoustics.shape import CLEAR_PITCH, FAINT_PITCH, Shape, for_listening, shape_of
 from ddsp_dereverb.dsp.curves import moving_mean
@@ -31,6 +32,7 @@ CLIPPED_IMPULSE = Message(
     "the impulse is clipped, so clarity and the direct sound read too low, and EDT too long",
     "lower the gain by 12 dB or stand further away, and record it again",
 )
+WRAPPED = Message("wrapped", "the response wraps round from the file's end, and is joined up again")
 
 
 class Decay(NamedTuple):
@@ -133,6 +135,14 @@ def belongs_to(later: Event, earlier: Event) -> bool:
     seconds = (later.start - earlier.start) * FRAME
     if seconds < REFLECTION:
         return earlier.peak > 0.7 * later.peak and earlier.energy > 0.01 * later.energy
+    # A reverb's dry spike towers over the tail that follows its pre-delay.
+    pre_delay = LONGEST_PRE_DELAY if earlier.start <= QUIET_FRAMES else LONGEST_PRE_DELAY / 2
+    if (
+        seconds < pre_delay + FRAME
+        and earlier.peak > 1.5 * later.peak
+        and earlier.energy > 0.01 * later.energy
+    ):
+        return True
     click = later.rings and not earlier.rings
     return seconds < ECHO and earlier.energy > 1.3 * later.energy and not click
 
@@ -266,6 +276,19 @@ def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
     return Decay(kept, (Message("sounds_left_out", cause),), span=span, onsets=onsets)
 
 
+def wrapped_samples(audio: Tensor, rate: int, size: int) -> int:
+    """The length of a sound that rises from the quiet at the end and runs on at the start, or 0.
+
+    A circular deconvolution leaves a response so, if its latency was overrated.
+    """
+    backward = frame_energy(audio.flip(-1), rate, size)
+    quiet = max(float(moving_mean(backward, 5).quantile(0.1)), 1e-7 * float(backward.max()))
+    ending, opening = backward[0], backward[-2:].max()
+    if min(ending, opening) < 100 * quiet:
+        return 0
+    return (int((backward < 10 * quiet).byte().argmax()) + QUIET_FRAMES) * size
+
+
 def isolate_decay(audio: Tensor, rate: int) -> Decay:
     """From `(channel, time)` audio. A plain response, or what is no decay at all, stays whole."""
     audio = without_steady_offset(audio)
@@ -276,4 +299,10 @@ def isolate_decay(audio: Tensor, rate: int) -> Decay:
     # A held vowel or note is as steady as noise.
     if bursts and shape_of(for_listening(audio, rate)).pitch < FAINT_PITCH:
         return noise_decay(audio, bursts)
+    if shift := wrapped_samples(audio, rate, size):
+        turned = audio.roll(shift, -1)
+        decay = impulse_decay(turned, frame_energy(turned, rate, size), rate, size)
+        if decay.span is None:
+            lost = turned[:, :shift].square().sum() > 0.01 * audio.square().sum()
+            return decay._replace(notes=(WRAPPED,) * bool(lost))
     return impulse_decay(audio, energy, rate, size)

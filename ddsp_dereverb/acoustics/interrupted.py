@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics import parameters
-from ddsp_dereverb.acoustics.decay import decibels, lundeby
+from ddsp_dereverb.acoustics.decay import DecayCurves, decibels, lundeby
 from ddsp_dereverb.acoustics.envelope import Filterbank, band_envelopes, step_size
-from ddsp_dereverb.acoustics.parameters import ROUNDING_FLOOR, DecayCurves, Fault, RoomParameters
-from ddsp_dereverb.dsp.bands import bandwidth
+from ddsp_dereverb.acoustics.faults import Fault, first_fault
+from ddsp_dereverb.acoustics.parameters import ROUNDING_FLOOR, RoomParameters
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.levels import peak_scale
 
@@ -66,19 +66,18 @@ def analyze_interrupted(
     noise = floor.energy[..., None]
     level = decibels((moving_mean(energy, reach) - noise).maximum(noise / 10) / steady[..., None])
     span = decibels(steady / floor.energy)
-    fits = parameters.fit_decays(level, floor.crossing, floor.crossing, 0)
+    fits = parameters.fit_decays(level, floor.crossing, floor.crossing, 0, 0)
     fits = {name: fits[name] for name in DEPTHS_DB}
 
     for name in found.values:
         found = found.withheld(name, Fault.STEADY_SOURCE)
     common = [(Fault.SILENT, ~audio.any(-1, keepdim=True)), (Fault.NO_DECAY, ~floor.found)]
-    widths = span.new_tensor([*(bandwidth(hz, fraction) for hz in bank.centres), rate / 8])
-    times = parameters.decay_times(fits, step, bank, span, integrated=False)
+    times = parameters.decay_times(fits, step, bank, span)
     for name, (seconds, conditions) in times.items():
-        random = scatter(seconds, widths, DEPTHS_DB[name], len(bursts)) > MOST_SCATTER
-        faults = parameters.first_fault(seconds, [*common, *conditions, (Fault.SCATTER, random)])
+        random = scatter(seconds, bank.widths(span), DEPTHS_DB[name], len(bursts)) > MOST_SCATTER
+        faults = first_fault(seconds, [*common, *conditions, (Fault.SCATTER, random)])
         found = found.with_values(name, seconds, faults)
         found = found.with_values(f"{name}_r2", fits[name].r2, faults)
-    found = found.with_values("decay_range", span, parameters.first_fault(span, common))
+    found = found.with_values("decay_range", span, first_fault(span, common))
     curves = DecayCurves(step, level, energy, floor.energy, floor.crossing, fits)
     return replace(found, _curves=curves)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from ddsp_dereverb.acoustics.clipping import CLIPPED
 from ddsp_dereverb.acoustics.excitation import Excitation, swept_band
 from ddsp_dereverb.acoustics.glides import Glide, find_glides
 from ddsp_dereverb.acoustics.kinds import Kind, identify_sound, wrong_kind
@@ -47,7 +48,7 @@ def unevenness_db(sweep: Tensor, rate: int) -> float:
 
 def check_order(recorded: Tensor, played: Tensor, rate: int) -> None:
     bare = unevenness_db(recorded, rate) < 0.1 and not clipped_samples(recorded).any()
-    if bare and unevenness_db(torch.atleast_2d(played), rate) > 1.5:
+    if bare and played.any() and unevenness_db(torch.atleast_2d(played), rate) > 1.5:
         sounds = (identify_sound(each, rate).kind for each in (recorded, played))
         if all(kind == Kind.SWEEP for kind in sounds):
             cause = "this is the bare sweep, and what was given as the sweep is its recording"
@@ -120,12 +121,19 @@ def stands_out(recorded: Tensor, rate: int) -> bool:
     return bool(energy.quantile(0.9) / (energy.quantile(0.03) + TINY) > 100)
 
 
-def why_not_the_sweep(
-    recorded: Tensor, rate: int, sent: Excitation, name: str, clipped: tuple[Message, ...]
-) -> Message:
+def glides_in(audio: Tensor, rate: int) -> list[Glide]:
+    return find_glides(for_listening(audio[None], rate), RATE)[0]
+
+
+def holds_sweep(recorded: Tensor, sent: Excitation, rate: int) -> bool:
+    """False if `(time,)` audio has no gliding tone, though `sent` would be known by one."""
+    return bool(glides_in(recorded, rate)) or not glides_in(sent.sweep, rate)
+
+
+def why_not_the_sweep(recorded: Tensor, rate: int, sent: Excitation, name: str) -> Message:
     """For `(time,)` audio that `sent` does not turn into a pulse. The surest cause comes first."""
     denial, sound = f"the recording is not of this {name}", identify_sound(recorded, rate)
-    played, _ = find_glides(for_listening(sent.sweep[None], rate), RATE)
+    played = glides_in(sent.sweep, rate)
     if sound.glides and played and is_another(longest(sound.glides), longest(played)):
         if longest(sound.glides).rises == longest(played).rises:
             cause, remedy = "one with another length or range", "give the file that was played"
@@ -137,8 +145,8 @@ def why_not_the_sweep(
         return cut
     if sound.kind not in (Kind.SWEEP, Kind.OTHER):
         return wrong_kind(sound.kind, denial)
-    if clipped:
-        return clipped[0]
+    if clipped_samples(recorded[None]).any():
+        return CLIPPED
     if len(recorded) < len(sent.sweep):
         lengths = (
             f"it lasts {len(recorded) / rate:.1f} s, and the sweep {len(sent.sweep) / rate:.1f} s"

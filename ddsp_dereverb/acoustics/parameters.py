@@ -2,15 +2,22 @@
 
 import math
 from dataclasses import dataclass, replace
-from enum import Enum
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics import decay
-from ddsp_dereverb.acoustics.decay import Line, NoiseFloor, decibels, falls_to, fit_line, value_at
+from ddsp_dereverb.acoustics.decay import (
+    DecayCurves,
+    Line,
+    NoiseFloor,
+    decibels,
+    falls_to,
+    fit_line,
+    value_at,
+)
 from ddsp_dereverb.acoustics.envelope import (
     EARLY,
     Envelope,
@@ -22,7 +29,18 @@ from ddsp_dereverb.acoustics.envelope import (
     step_size,
     unit_peak,
 )
-from ddsp_dereverb.dsp.bands import band_centres, bandwidth
+from ddsp_dereverb.acoustics.faults import (
+    LEAST_PRODUCT,
+    LEAST_PRODUCT_REVERSED,
+    Conditions,
+    Fault,
+    Measured,
+    first_fault,
+    needed_range,
+)
+from ddsp_dereverb.acoustics.transmission import Noise, transmission_indices
+from ddsp_dereverb.acoustics.trust import believed, find_span
+from ddsp_dereverb.dsp.bands import band_centres
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError, Message
 
@@ -30,56 +48,8 @@ Bands = Literal["octave", "third"]
 Smoothing = Literal["schroeder", "median"]
 
 FRACTIONS = {"octave": 1, "third": 3}
-# ISO 3382-1 wants the noise 10 dB below the lowest level that a parameter uses.
-NEEDED_RANGE = {"t10": 25, "t20": 35, "t30": 45, "tt": 30, "edtt": 30}
-LEAST_RANGE = 20
-# Bandwidth times decay time, below which the band filter's own decay would be measured.
-LEAST_PRODUCT, LEAST_PRODUCT_REVERSED = 16, 4  # ISO 3382-2
-REVERBERATION_TIMES = ("t10", "t20", "t30")
-# The r² below which a curve has no one slope. Measured rooms seldom come near it.
-LEAST_R2 = 0.85
 # Rounding in the band filters lies below this share of the strongest step's energy.
 ROUNDING_FLOOR = 1e-12
-
-
-class Fault(Enum):
-    """Why a value is NaN. Tensors hold its `number`, and 0 where there is no fault."""
-
-    SILENT = "the channel is silent"
-    NO_DECAY = "no decay stands out from the noise (Lundeby's iteration failed)"
-    RANGE = "needs {needed} dB of decay above the noise"
-    TOO_FAST = "the curve has no slope to fit between these levels"
-    FILTER = (
-        "the decay is too short for this band's filter (bandwidth × time must pass "
-        f"{LEAST_PRODUCT}, or {LEAST_PRODUCT_REVERSED} with time-reversed filters)"
-    )
-    NO_LATE_SOUND = "the late sound is below the noise"
-    NOT_TWO_CHANNELS = "needs exactly two channels"
-    CROOKED = f"the curve is too far from straight to have one slope (r² under {LEAST_R2})"
-    DISTORTED = "the sweep's distortion may reach these levels of the decay"
-    STEADY_SOURCE = "needs an impulse or a sweep, not switched-off noise"
-    SCATTER = "decays of noise scatter too much in this band; record more bursts"
-    NOT_RECORDED = "the recording holds too little of this band's decay"
-    NO_RESPONSE = "the file is not an impulse response"
-
-    @property
-    def number(self) -> int:
-        return list(Fault).index(self) + 1
-
-
-Conditions = list[tuple[Fault, Tensor]]
-Measured = dict[str, tuple[Tensor, Conditions]]
-
-
-class DecayCurves(NamedTuple):
-    """What the decay times were read from, as `(..., channel, band + 1)` with broadband last."""
-
-    step: float  # seconds per index of the last axis, and of `crossing` and `fits`
-    level: Tensor  # the smoothed curve in dB
-    energy: Tensor  # the unsmoothed envelope
-    noise: Tensor  # the noise floor, in the units of `energy`
-    crossing: Tensor
-    fits: dict[str, Line]
 
 
 @dataclass(frozen=True)
@@ -96,11 +66,15 @@ class RoomParameters:
     _faults: dict[str, Tensor]
     _curves: DecayCurves
 
+    def fault(self, name: str, channel: int | tuple[int, ...], band: int | None) -> Fault | None:
+        """The kind of `reason`, for programs."""
+        number = int(self._faults[name][channel][-1 if band is None else band])
+        return list(Fault)[number - 1] if number else None
+
     def reason(self, name: str, channel: int | tuple[int, ...], band: int | None) -> str | None:
         """Why a value is NaN, if it is. Band None is broadband; a batch takes an index tuple."""
-        number = int(self._faults[name][channel][-1 if band is None else band])
-        needed = NEEDED_RANGE.get(name.removesuffix("_r2"), LEAST_RANGE)
-        return list(Fault)[number - 1].value.format(needed=needed) if number else None
+        fault = self.fault(name, channel, band)
+        return fault.value.format(needed=needed_range(name)) if fault else None
 
     def with_broadband(self, name: str) -> Tensor:
         """`(..., channel, band + 1)`, with broadband last."""
@@ -136,6 +110,7 @@ def analyze_response(
     time_reversed: bool = False,
     edt_start_db: float = 0.0,
     rough: bool = False,
+    snr_db: Noise = None,
 ) -> RoomParameters:
     """ISO 3382-1 parameters of `(..., channel, time)` impulse responses. They pass gradients.
 
@@ -147,12 +122,17 @@ def analyze_response(
     - `ts`: the centre of gravity of the energy. `drr`: the first 2.5 ms over the rest, in dB.
     - `tt`: when 99 % of the energy has arrived. `edtt`: the decay time fitted up to then.
     - `iacc_early`, `iacc_late`: of a two-channel response, before and after 80 ms.
+    - `sti`: broadband, the speech transmission index of IEC 60268-16, and in each band its
+      modulation transfer index. `snr_db` adds noise, as for `speech_transmission_index`.
     - `decay_range`: how far the curve has fallen where it meets the noise.
+
+    A time is given only where the decay is straight, stands above whatever follows it, and agrees
+    with the neighbouring bands. A fade, a window or a cut ends the decay as noise does.
 
     `smoothing="median"` fits the decay times to a moving median of `median_window` seconds,
     `hilbert` takes the energy from the analytic signal, `time_reversed` runs the band filters
     backwards to resolve shorter decays, and `edt_start_db=-1` fits EDT from -1 to -11 dB.
-    `rough` also gives the times of crooked curves, and down to a bandwidth × time of 8, not 16.
+    `rough` also gives the times that fail that rule, and down to a bandwidth × time of 8, not 16.
 
     Example:
         >>> decay = torch.randn(1, 16_000) * 10 ** (-6 * torch.arange(16_000) / 16_000)
@@ -172,37 +152,51 @@ def analyze_response(
     strongest = envelope.steps[..., -1:, :].amax(-1, keepdim=True).clamp(min=1e-3)
     energy = envelope.steps + ROUNDING_FLOOR * strongest
     length = ((end - onset) // size).clamp(min=1)[..., None]
-    floor = decay.lundeby(energy, length, round(0.03 / step))
+    span = find_span(energy, length, bank.widths(energy), step)
+    heard = cut(energy, span.begin, energy.shape[-1]), (span.end - span.begin).clamp(min=1)
+    floor = decay.lundeby(*heard, round(0.03 / step), span.faded)
+    floor = floor._replace(crossing=floor.crossing + span.begin)
     remaining = decay.schroeder(energy, floor)
     total = remaining[..., 0] + envelope.before
     integrated = decibels(remaining / total[..., None])
     decay_range = decibels(total / floor.hidden_energy)
+    transition = falls_to(integrated, -20, floor.crossing)
 
-    level, fit_range = integrated, decay_range
+    def fitted(level: Tensor) -> DecayCurves:
+        fits = fit_decays(level, floor.crossing, transition, edt_start_db, span.begin)
+        return DecayCurves(step, level, energy, floor.energy, floor.crossing, fits)
+
+    # After a pre-delay, the times are those of the reverberation alone.
+    top = value_at(integrated, span.begin) * (span.begin > 0)
+    curves = judged = fitted(integrated - top[..., None])
+    fit_range = decay_range + top
     if smoothing == "median":
         smooth = decay.moving_median(energy, max(round(median_window / step), 1))
         peak = smooth.amax(-1)
-        level = decibels(smooth / peak[..., None])
-        fit_range = decibels(peak / floor.energy).minimum(decay_range)
-    transition = falls_to(integrated, -20, floor.crossing)
-    fits = fit_decays(level, floor.crossing, transition, edt_start_db)
+        curves = fitted(decibels(smooth / peak[..., None]))
+        fit_range = decibels(peak / floor.energy).minimum(fit_range)
+    times = decay_times(curves.fits, step, bank, fit_range, rough)
+    if not rough:
+        # A moving median is ragged even where the decay is straight, so the integral is judged.
+        times = believed(times, judged, span, fit_range, bank.widths(energy))
+    usable = floor.found & (decay_range >= needed_range("sti"))
 
     measured = {
-        **decay_times(fits, step, bank, fit_range, rough, smoothing == "schroeder"),
+        **times,
         **energy_ratios(remaining, total, envelope, floor, step),
         "tt": (crossing_time(integrated, transition, -20) * step, []),
         **interaural(response, onset, floor.crossing * size, bank, decay_range),
+        "sti": transmission(remaining, total, usable, bank, snr_db),
         "decay_range": (decay_range, []),
     }
     common = [(Fault.SILENT, (end == 0)[..., None]), (Fault.NO_DECAY, ~floor.found)]
     values, faults = {}, {}
     for name, (value, conditions) in measured.items():
-        needed = 0 if name == "decay_range" else NEEDED_RANGE.get(name, LEAST_RANGE)
         faults[name] = first_fault(
-            value, [*common, (Fault.RANGE, decay_range < needed), *conditions]
+            value, [*common, (Fault.RANGE, decay_range < needed_range(name)), *conditions]
         )
         values[name] = value.masked_fill(faults[name] > 0, math.nan)
-    for name, line in fits.items():
+    for name, line in curves.fits.items():
         faults[f"{name}_r2"] = faults[name]
         values[f"{name}_r2"] = line.r2.masked_fill(faults[name] > 0, math.nan)
     return RoomParameters(
@@ -210,7 +204,7 @@ def analyze_response(
         {name: value[..., :-1] for name, value in values.items()},
         {name: value[..., -1] for name, value in values.items()},
         faults,
-        DecayCurves(step, level, energy, floor.energy, floor.crossing, fits),
+        curves,
     )
 
 
@@ -237,18 +231,11 @@ def check_settings(
         raise InputError(Message("bad_rate", cause, "give the sample rate in hertz"))
 
 
-def first_fault(value: Tensor, conditions: Conditions) -> Tensor:
-    fault = torch.zeros_like(value, dtype=torch.uint8)
-    for kind, holds in reversed(conditions):
-        fault = fault.masked_fill(holds, kind.number)
-    return fault
-
-
 def fit_decays(
-    level: Tensor, crossing: Tensor, transition: Tensor, edt_start_db: float
+    level: Tensor, crossing: Tensor, transition: Tensor, edt_start_db: float, begin: Tensor | int
 ) -> dict[str, Line]:
     def at(threshold: float) -> Tensor:
-        return falls_to(level, threshold, crossing)
+        return falls_to(level, threshold, crossing).clamp(min=begin)
 
     peak, start = at(math.inf), at(-5)
     return {
@@ -261,26 +248,18 @@ def fit_decays(
 
 
 def decay_times(
-    fits: dict[str, Line],
-    step: float,
-    bank: Filterbank,
-    span: Tensor,
-    rough: bool = False,
-    integrated: bool = True,
+    fits: dict[str, Line], step: float, bank: Filterbank, span: Tensor, rough: bool = False
 ) -> Measured:
     product = LEAST_PRODUCT_REVERSED if bank.reverse else LEAST_PRODUCT / (2 if rough else 1)
-    shortest = span.new_tensor([product / bandwidth(hz, bank.fraction) for hz in bank.centres])
+    shortest = pad(product / bank.widths(span)[:-1], (0, 1))
     measured: Measured = {}
     for name, line in fits.items():
         seconds = -60 * step / line.slope.clamp(max=-1e-6)
         conditions = [
-            (Fault.RANGE, span < NEEDED_RANGE.get(name, LEAST_RANGE)),
+            (Fault.RANGE, span < needed_range(name)),
             (Fault.TOO_FAST, (line.stop - line.start < 3) | (line.slope >= -1e-6)),
-            (Fault.FILTER, seconds < pad(shortest, (0, 1))),
+            (Fault.FILTER, seconds < shortest),
         ]
-        # A moving median is ragged even where the decay is straight.
-        if integrated and not rough and name in REVERBERATION_TIMES:
-            conditions.append((Fault.CROOKED, line.r2 < LEAST_R2))
         measured[name] = seconds, conditions
     return measured
 
@@ -314,6 +293,18 @@ def energy_ratios(
     }
 
 
+def transmission(
+    remaining: Tensor, total: Tensor, usable: Tensor, bank: Filterbank, snr_db: Noise
+) -> tuple[Tensor, Conditions]:
+    """From the energy without its noise. Other octaves stand in at the ends, not in the middle."""
+    energy = -torch.cat([total[..., None], remaining[..., 1:]], -1).diff()[..., :-1, :]
+    step, usable = step_size(bank.rate) / bank.rate, usable[..., :-1]
+    indices = transmission_indices(energy, step, bank.centres, snr_db, usable)
+    middle = usable.new_tensor([500 <= hz <= 4000 for hz in bank.centres])
+    missing = pad((middle & ~usable).any(-1, keepdim=True), (len(middle), 0))
+    return indices, [(Fault.RANGE, missing)]
+
+
 def crossing_time(level: Tensor, index: Tensor, threshold: float) -> Tensor:
     """The fractional step just before `index` at which `level` equals `threshold`."""
     above, below = value_at(level, index - 1), value_at(level, index)
@@ -331,7 +322,7 @@ def interaural(
         return {"iacc_early": missing, "iacc_late": missing}
     end = crossing.amin(-2)
     early, late = interaural_correlation(response, onset, end, bank)
-    noisy = (Fault.RANGE, decay_range.amin(-2, keepdim=True) < LEAST_RANGE)
+    noisy = (Fault.RANGE, decay_range.amin(-2, keepdim=True) < needed_range("iacc"))
     # Over a few milliseconds any two narrow bands correlate.
     hidden = (Fault.NO_LATE_SOUND, end[..., None, :] < 1.25 * EARLY * bank.rate)
     return {

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.clipping import HARD_SQUASH, LEAST_SQUASH, squash
+from ddsp_dereverb.acoustics.clipping import CLIPPED, HARD_SQUASH, LEAST_SQUASH, squash
 from ddsp_dereverb.acoustics.complex_response import around_direct, deconvolve, direct_index
-from ddsp_dereverb.acoustics.coverage import Rung, rung_seconds
+from ddsp_dereverb.acoustics.coverage import Rung, passing_seconds, rung_seconds
 from ddsp_dereverb.acoustics.distortion import harmonic_shares, spill
 from ddsp_dereverb.acoustics.dropouts import Jump, breaks_off, find_jump, find_splices, tone_at
 from ddsp_dereverb.acoustics.envelope import cut
@@ -25,8 +25,16 @@ from ddsp_dereverb.acoustics.mismatch import (
     check_order,
     check_played,
     heard_band,
+    holds_sweep,
     sounding_span,
     why_not_the_sweep,
+)
+from ddsp_dereverb.acoustics.strays import (
+    Stray,
+    more_sweeps,
+    other_pulses,
+    other_sound,
+    without_strays,
 )
 from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
@@ -38,11 +46,6 @@ from ddsp_dereverb.errors import InputError, Message
 
 # Low notes come first in a sweep, so they have rung this long even if the recorder stopped early.
 LEAST_RESPONSE_SECONDS = 2.5
-CLIPPED = Message(
-    "clipped",
-    "the recording seems clipped, which distorts the sweep",
-    "lower the volume or the gain by 6 dB and record it again",
-)
 SLIGHTLY_CLIPPED = Message(
     "slightly_clipped",
     "the loudest peaks of the recording seem clipped, which distorts the sweep a little",
@@ -193,15 +196,6 @@ def delayed_to_match(response: Tensor, reference: Tensor) -> Tensor:
     return torch.fft.irfft(spectrum * turn, size)[..., :length]
 
 
-def undisturbed_seconds(response: Tensor, rate: int) -> float:
-    """How long a response decays or lies level before another sound, such as talk, sets in."""
-    energy = response.square().sum(0)
-    step = rate // 5
-    energy = energy[: len(energy) // step * step].reshape(-1, step).sum(-1)
-    rises = (energy > 4 * energy.cummin(0).values)[6:].nonzero()
-    return (5 + int(rises[0])) * step / rate if len(rises) else math.inf
-
-
 def period_arrivals(clear: Tensor, direct: int, spacing: int, rate: int) -> list[int]:
     """Where each period's pulse lies in a deconvolved recording, given the strongest."""
     pulse = cut(clear, torch.full((len(clear),), direct, device=clear.device), rate // 20)
@@ -228,13 +222,28 @@ def rings_on(clear: Tensor, rate: int, direct: int, seconds: float) -> bool:
     return bool(after[-max(len(after) // 5, step) :].mean() > 3 * noise)
 
 
+def mean_response(
+    pulses: Tensor, rate: int, sent: Excitation, arrivals: list[int], seconds: float, ends: int
+) -> tuple[Tensor, list[Stray]]:
+    """Over the periods, and the other sounds in them, timed from the start of the recording."""
+    responses: list[Tensor] = []
+    strays = []
+    for at in arrivals:
+        own = around_direct(pulses, torch.tensor([at], device=pulses.device), rate, seconds)
+        start = (at - len(sent.sweep)) / rate
+        own, stray = without_strays(own, rate, sent, ends / rate - start)
+        responses.append(delayed_to_match(own, responses[0]) if responses else own)
+        if stray:
+            strays.append(Stray(start + stray.start, start + stray.stop, stray.clear))
+    return torch.stack(responses).mean(0), strays
+
+
 def extract(
     pulses: Tensor, rate: int, sent: Excitation, recorded: Tensor, name: str
 ) -> Measurement:
     """Find the response in a deconvolved recording, and average it over the periods."""
     clear, sweep, spacing = in_band(pulses.detach(), rate, sent.band_hz), sent.sweep, sent.spacing
     direct, sweep = int(direct_index(clear, rate)), sweep.detach()
-    reach = min(spacing // 2, 4 * rate) if sent.periods > 1 else 4 * rate
     loudest = without_offset(recorded.detach()[clear.square().sum(-1).argmax()])
     # Beyond the band that was heard there is only the click of the cut, which is like a dropout.
     band_hz, missed = heard_band(loudest, sent, rate, direct - len(sweep))
@@ -243,23 +252,36 @@ def extract(
     room_db = room_share_db(clear, rate, sent.band_hz)
     squashed = squash(loudest, sweep, rate, direct)
     levels = level_warnings(recorded, room_db, shares, squashed, spill_db)
+    # The harmonics of a badly distorted sweep are as strong as another loudspeaker.
+    others = [] if squashed > HARD_SQUASH else other_pulses(clear, rate, direct, len(sweep))
+    reach = min([4 * rate, *(abs(at - direct) // 2 for at in others)])
+    reach = min(spacing // 2, reach) if sent.periods > 1 else reach
 
     def check_timing(arrival: int, suspect_hz: float | None = None) -> None:
         near = pulses.detach()[:, max(arrival - reach, 0) : arrival + reach]
         near = near / peak_scale(near)
         band, cuts = heard_band(loudest, sent, rate, arrival - len(sweep))
         inside = (band[0] * 1.2, band[1] / 1.2) if cuts else band
-        if jump := find_jump(near, rate, inside, suspect_hz):
-            # Strong harmonics arrive ahead of their band.
-            raise InputError(CLIPPED if squashed > HARD_SQUASH else dropout(jump, near, rate))
+        # Strong harmonics arrive ahead of their band.
+        if squashed <= HARD_SQUASH and (jump := find_jump(near, rate, inside, suspect_hz)):
+            # The bands of any other sound arrive apart as well.
+            if not holds_sweep(loudest, sent, rate):
+                raise InputError(why_not_the_sweep(loudest, rate, sent, name))
+            raise InputError(dropout(jump, near, rate))
 
     check_timing(direct)
-    if not arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, band_hz):
-        clipped = (CLIPPED,) if clipped_samples(recorded).any() else ()
-        raise InputError(why_not_the_sweep(loudest, rate, sent, name, clipped))
     arrivals = period_arrivals(clear, direct, spacing, rate) if sent.periods > 1 else [direct]
+    at_once = arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, band_hz)
+    # A period that the recording caught only in part is no other sweep.
+    whole = (at for at in others if len(sweep) <= at <= len(loudest))
+    others = [at for at in whole if min(abs(at - own) for own in arrivals) > rate // 4]
+    if not at_once or (others and not holds_sweep(loudest, sent, rate)):
+        raise InputError(why_not_the_sweep(loudest, rate, sent, name))
     latency, tail = arrivals[0] - len(sweep), (recorded.shape[-1] - arrivals[-1]) / rate
     warnings, starts = levels + missed, [arrival - len(sweep) for arrival in arrivals]
+    if others:
+        warnings += (more_sweeps(latency / rate, [(at - len(sweep)) / rate for at in others]),)
+    splices: list[float] = []
     if CLIPPED in levels:
         # Clipping after the room also mixes the sweep with its own echoes, and breaks the waveform.
         spill_db += 15
@@ -273,25 +295,29 @@ def extract(
     for arrival in arrivals:
         if abs(arrival - direct) > reach:
             check_timing(arrival)
-    seconds, ringing = min(max(tail, LEAST_RESPONSE_SECONDS), LONGEST_RESPONSE_SECONDS), False
+    undisturbed = min([math.inf, *((at - direct) / rate - 0.1 for at in others if at > direct)])
+    seconds = min(max(tail, LEAST_RESPONSE_SECONDS), LONGEST_RESPONSE_SECONDS, undisturbed)
+    ringing = False
     if sent.periods > 1:
         seconds = min(seconds, 0.9 * spacing / rate)
     else:
         # Past the end of the recording there is no noise, which would pass for a deep decay.
-        middle = in_band(sweep, rate, (1000, 1400)).abs().argmax()
-        heard = tail + (len(sweep) - int(middle)) / rate
-        undisturbed = undisturbed_seconds(clear[:, direct:], rate)
-        ringing = heard < undisturbed and rings_on(clear, rate, direct, heard)
-        seconds = min(seconds, max(heard, 1.0), undisturbed)
-    first, *later = (
-        around_direct(pulses, torch.tensor([at], device=pulses.device), rate, seconds)
-        for at in arrivals
-    )
-    response = torch.stack([first, *(delayed_to_match(each, first) for each in later)]).mean(0)
+        heard = tail + len(sweep) / rate - float(passing_seconds(sweep, rate, torch.tensor(1200)))
+        ringing = not missed and heard < undisturbed and rings_on(clear, rate, direct, heard)
+        seconds = min(seconds, max(heard, 1.0))
     begins, ends = sounding_span(loudest)
     # Digital silence after the sweep is a gate's or a simulation's, and no end of the recording.
     ends = ends if ends < arrivals[0] else len(loudest)
+    sent = sent._replace(band_hz=band_hz)
+    response, strays = mean_response(pulses, rate, sent, arrivals, seconds, ends)
     rung = rung_seconds(sweep, rate, begins - latency if missed else 0, ends - latency)
+    # Distortion rises out of the decay too, and so do a falling sweep's harmonics.
+    falls = tone_at(sweep, 0, rate) > tone_at(sweep, len(sweep), rate)
+    if strays and not (levels or (falls and any(shares))):
+        for stray in strays:
+            rung = tuple(map(min, rung, stray.clear.tolist()))
+        if not splices:
+            warnings += (other_sound(strays[0].start, strays[-1].stop),)
     return Measurement(
         response, rate, band_hz, latency, tail, warnings, None, spill_db, ringing, rung
     )
@@ -315,8 +341,8 @@ def response_from_sweep(
     """
     recorded = prepare(recorded)
     check_played(played, rate)
-    sent = describe_excitation(played.to(recorded), rate)
     check_order(recorded, played, rate)
+    sent = describe_excitation(played.to(recorded), rate)
     pulses = deconvolve(without_offset(recorded), sent.sweep, rate)
     return from_microphones(pulses, rate, sent, recorded, "sweep", distinct)
 

@@ -1,15 +1,17 @@
 """How good a measured response is, and the response without its noise."""
 
 import math
+from collections.abc import Iterable
+from statistics import fmean
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.coverage import Rung, without_cut_decays
 from ddsp_dereverb.acoustics.decay import backward_sum
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
-from ddsp_dereverb.acoustics.parameters import LEAST_R2, Fault, analyze_response
+from ddsp_dereverb.acoustics.faults import Fault
+from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import running_minimum
@@ -19,6 +21,7 @@ from ddsp_dereverb.errors import InputError, Message
 SURVEY_STFT = STFT(0.064, 0.016)
 # Distortion above this level takes the deeper fits, and T10 alone is no reverberation time.
 HARMFUL_SPILL_DB = -45.0
+POOR_FIT = 0.95  # the r² below which a decay time cannot stand alone
 
 
 class Survey(NamedTuple):
@@ -70,38 +73,53 @@ def usable_band(response: Tensor, rate: int, swept: tuple[float, float]) -> tupl
     return max(float(good[0]) - spacing, swept[0]), min(float(good[-1]) + spacing, swept[1])
 
 
-def first_finite(values: Tensor) -> Tensor:
-    return values.take_along_dim(values.isfinite().byte().argmax(-1, keepdim=True), -1)[..., 0]
+def deepest_time(
+    found: RoomParameters, channel: int, band: int, spill_db: float
+) -> tuple[float, bool]:
+    """The time of a band's deepest fit, or NaN, and whether that fit is a good one."""
+    for name in ("t30", "t20"):
+        if not found.fault(name, channel, band):
+            good = found.values[f"{name}_r2"][channel, band] >= POOR_FIT
+            return float(found.values[name][channel, band]), bool(good)
+    # Where the deeper curve bends, T10 is the slope of its first piece only.
+    bent = found.fault("t20", channel, band) in (Fault.CROOKED, Fault.WINDOWED)
+    if bent or spill_db > HARMFUL_SPILL_DB:
+        return math.nan, False
+    return float(found.values["t10"][channel, band]), False
+
+
+def middle_bands(found: RoomParameters, bands: Iterable[int]) -> list[int]:
+    """Those of `bands` that make up the two octaves nearest to 500 Hz and 1 kHz."""
+    count = 2 if found.bands_hz[0] == 63 else 6
+    return sorted(bands, key=lambda band: abs(math.log(found.bands_hz[band] / 707)))[:count]
+
+
+def one_t60(found: RoomParameters, channel: int, bands: Iterable[int], spill_db: float) -> float:
+    """The mean time of the middle `bands`. A poor fit counts only if the next band confirms it."""
+    times = {band: deepest_time(found, channel, band, spill_db) for band in bands}
+
+    def confirmed(band: int) -> bool:
+        beside = (times[each][0] for each in (band - 1, band + 1) if each in times)
+        return times[band][1] or any(0.8 < times[band][0] / other < 1.25 for other in beside)
+
+    counted = [times[band][0] for band in middle_bands(found, times) if confirmed(band)]
+    return fmean(counted) if counted else math.nan
 
 
 def survey(
-    response: Tensor,
-    rate: int,
-    swept_hz: tuple[float, float],
-    spill_db: float = -math.inf,
-    rung: Rung = (),
+    response: Tensor, rate: int, swept_hz: tuple[float, float], spill_db: float, rung: Rung
 ) -> Survey:
     """Of the loudest channel. Each octave takes the deepest decay fit that is sound."""
-    band = usable_band(response, rate, swept_hz)
+    low, high = usable_band(response, rate, swept_hz)
     loudest = response[response.square().sum(-1).argmax(), None]
-    # The octaves steer a filter, which a rough value still helps. The one T60 is for people.
-    found = without_spoilt_fits(analyze_response(loudest, rate, rough=True), spill_db)
-    names = ("t30", "t20") if spill_db > HARMFUL_SPILL_DB else ("t30", "t20", "t10")
-    times = torch.stack([found.values[name][0] for name in names], -1)
-    whole = without_cut_decays(found, rung, response.shape[-1] / rate)
-    straight = torch.stack([whole.values[f"{name}_r2"][0] >= LEAST_R2 for name in names], -1)
-    # Where T20 is crooked, T10 is the slope of the first piece only.
-    straight[:, 2:] &= whole.values["t20"][0, :, None].isnan()
-    rough, sound = first_finite(times), first_finite(times.masked_fill(~straight, math.nan))
-    inside = [index for index, hz in enumerate(found.bands_hz) if band[0] <= hz <= band[1]]
-
-    def nearest(indices: list[int]) -> list[int]:
-        return sorted(indices, key=lambda index: abs(math.log(found.bands_hz[index] / 707)))[:2]
-
+    whole = without_spoilt_fits(analyze_response(loudest, rate), spill_db)
+    found = without_cut_decays(whole, rung, response.shape[-1] / rate)
+    octaves = dict(enumerate(found.bands_hz))
+    inside = [band for band, hz in octaves.items() if low <= hz <= high]
     # Other octaves stand in for those that a loudspeaker cannot play, but not for those cut off.
-    unheard = Fault.NOT_RECORDED.value
-    cut = [index for index in range(len(rough)) if whole.reason("t10", 0, index) == unheard]
-    middle, timed = nearest(inside), nearest(sorted({*inside, *cut}))
-    decay_range = float(found.values["decay_range"][0, middle].nan_to_num(0).mean())
-    band_t60 = {found.bands_hz[i]: float(rough[i]) for i in inside if rough[i].isfinite()}
-    return Survey(band, float(sound[timed].nanmean()), band_t60, decay_range)
+    cut = [band for band in octaves if found.fault("t10", 0, band) == Fault.NOT_RECORDED]
+    t60 = one_t60(found, 0, sorted({*inside, *cut}), spill_db)
+    times = {octaves[band]: deepest_time(found, 0, band, spill_db)[0] for band in inside}
+    band_t60 = {hz: seconds for hz, seconds in times.items() if math.isfinite(seconds)}
+    decay_range = whole.values["decay_range"][0, middle_bands(found, inside)].nan_to_num(0).mean()
+    return Survey((low, high), t60, band_t60, float(decay_range))

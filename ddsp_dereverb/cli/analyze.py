@@ -47,6 +47,12 @@ POSITIVE = click.FloatRange(0, min_open=True)
     metavar="DB",
     help="Where the 10 dB of EDT start: 0 as in ISO 3382-1, or -1 as in some tools.",
 )
+@click.option(
+    "--snr-db",
+    type=click.FloatRange(-100, 100),
+    metavar="DB",
+    help="How far speech stands above the noise, for the STI.  [default: no noise]",
+)
 @measurement_option
 @save_response_option
 @results.result_options

@@ -17,6 +17,7 @@ SPOILING = {"clipped", "clipped_impulse", "no_room", "no_t60"}
 # The codes of warnings. A sweep that is too loud must not also be called too quiet.
 TOO_LOUD = {"clipped", "slightly_clipped", "distorted", "slightly_distorted"}
 INCOMPLETE = {"stopped_early", "started_late", "short_tail"}
+DISTURBED = {"other_sound", "click"}
 SHALLOW_DB = 35
 
 
@@ -35,13 +36,15 @@ def why_no_t60(measurement: Measurement, found: Survey, cut_short: bool) -> Mess
     if measurement.spill_db > HARMFUL_SPILL_DB:
         cause = "the sweep's distortion covers the decay"
         remedy = "play it more softly, and record it again"
+    elif DISTURBED & {warning.code for warning in measurement.warnings}:
+        cause, remedy = "the other sound covers the decay", ""
     elif cut_short:
         cause, remedy = "too little of the decay was recorded", ""
     elif not found.decay_range_db >= SHALLOW_DB:
         cause, remedy = "too little of the decay stands above the noise", ""
     else:
-        cause = "the decay is too crooked or too short to fit"
-        remedy = "if the sweep was distorted or another sound fell into it, record it again"
+        cause = "the decay is too crooked or too short to fit, or differs between the octaves"
+        remedy = "if it was faded, windowed, distorted or disturbed, measure the room again"
     return Message("no_t60", f"no T60: {cause}", remedy)
 
 
@@ -56,8 +59,8 @@ def advice(measurement: Measurement, found: Survey) -> tuple[Message, ...]:
         cause = "the recording stops before the room has rung out"
         wait = "several seconds" if unknown else f"{math.ceil(found.t60) + 1} s"
         lines.append(Message("short_tail", cause, f"next time, record {wait} past the sweep's end"))
-    if shallow and not cut_short and not codes & {"clipped", "started_late"}:
-        cause = f"the decay rises less than {SHALLOW_DB} dB above the noise"
+    if shallow and not cut_short and not codes & {"clipped", "started_late", "other_sound"}:
+        cause = f"the decay falls by less than {SHALLOW_DB} dB before it meets the noise or a fade"
         if measurement.tail == math.inf:
             remedy = "quieten the room, use a louder source, or record a sweep"
         else:
@@ -67,7 +70,9 @@ def advice(measurement: Measurement, found: Survey) -> tuple[Message, ...]:
     if unknown:
         lines.append(why_no_t60(measurement, found, cut_short or bool(codes & INCOMPLETE)))
     rung = list(measurement.rung)
-    return tuple(line.but(rung=rung) if line.code in INCOMPLETE else line for line in lines)
+    return tuple(
+        line.but(rung=rung) if line.code in INCOMPLETE | DISTURBED else line for line in lines
+    )
 
 
 def survey_of(measurement: Measurement) -> Survey:

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.coverage import rung_of, without_cut_decays
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
+from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.interrupted import Burst, analyze_interrupted
-from ddsp_dereverb.acoustics.parameters import Fault, RoomParameters, analyze_response
+from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
+from ddsp_dereverb.acoustics.survey import POOR_FIT, one_t60
 from ddsp_dereverb.report.quantities import PARAMETERS, Quantity
 from ddsp_dereverb.report.tables import Table, join_reasons
-
-POOR_FIT = 0.95  # r² below which a decay time is marked
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Analysis:
     settings: dict[str, Any]
     notes: Sequence[str] = ()
     has_decay: bool = True
+    t60: float = math.nan  # of the loudest channel, by the rule of a profile
 
     @classmethod
     def of(
@@ -51,7 +52,9 @@ class Analysis:
         else:
             found = without_spoilt_fits(analyze_response(response, rate, **settings), spill_db)
             found = without_cut_decays(found, rung_of(notes), response.shape[-1] / rate)
-        return cls(name, response, rate, found, settings, notes, has_decay)
+        loudest = int(response.square().sum(-1).argmax())
+        t60 = one_t60(found, loudest, range(len(found.bands_hz)), spill_db)
+        return cls(name, response, rate, found, settings, notes, has_decay, t60)
 
     @property
     def channels(self) -> range:
@@ -77,6 +80,9 @@ class Analysis:
             return float(self.parameters.broadband[key][channel])
         return float(self.parameters.values[key][channel, band])
 
+    def sti(self, channel: int) -> float:
+        return self.value("sti", channel, None)
+
     def band_name(self, band: int | None) -> str:
         return "broadband" if band is None else f"{self.parameters.bands_hz[band]:g}"
 
@@ -89,6 +95,7 @@ class Analysis:
         return {
             "rate": self.rate,
             "seconds": self.response.shape[-1] / self.rate,
+            "t60": self.t60,
             "settings": self.settings,
             "bands_hz": self.parameters.bands_hz,
             "channels": [self.channel_record(channel) for channel in self.channels],

@@ -1,7 +1,6 @@
 """The impulse response that a file holds or stands for."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from ddsp_dereverb.acoustics.kinds import identify_sound, no_response
 from ddsp_dereverb.acoustics.response import Measurement, response_from_sweep
 from ddsp_dereverb.dereverb.verdict import judge, recording_faults
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.from_files import (
     is_profile,
     measure_file,
@@ -67,7 +66,7 @@ def load_measured(
     if strict and not loaded.has_decay:
         raise FileError(path, loaded.notes[0])
     for note in loaded.notes:
-        warnings.warn(note.about(path), AudioWarning, stacklevel=2)
+        warn(note.about(path))
     return loaded
 
 

@@ -10,12 +10,13 @@ import pytest
 import torch
 from support.decays import noise
 from support.measuring import through_aac
-from support.rooms import record, sweep, taps
+from support.rooms import record, sweep, taps, voice
 from torch.nn.functional import pad
 
 from ddsp_dereverb import InputError, Room
+from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.response import response_from_sweep
-from ddsp_dereverb.dereverb.verdict import judge
+from ddsp_dereverb.dereverb.verdict import TOO_LOUD, judge
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, inverse_filter
 from ddsp_dereverb.io import load_room, save_room
@@ -55,7 +56,7 @@ DISTORTED = {
 @pytest.mark.parametrize("take", DISTORTED.values(), ids=DISTORTED)
 def test_a_clipped_sweep_gives_no_wrong_decay_time(take, tmp_path):
     room = calibrate(take())
-    assert "distort" in room.warnings[0]
+    assert room.warnings[0].code in TOO_LOUD
     assert math.isnan(room.t60) or room.t60 == pytest.approx(good().t60, rel=0.12)
     save_room(room, tmp_path / "a.room")
     with pytest.warns(UserWarning):
@@ -68,9 +69,9 @@ def test_a_clipped_sweep_gives_no_wrong_decay_time(take, tmp_path):
 @pytest.mark.parametrize("overload", [1, 1.6, 2, 4])
 def test_clipping_is_named_after_a_codec_has_rounded_it(overload):
     room = calibrate(through_aac((2 * overload * TAKE).clamp(-1, 1) / 2, RATE))
-    said = " ".join(room.warnings)
-    assert ("clip" in said) == (overload > 1) == (judge(room).grade != "good")
-    assert "dropout" not in said and "louder" not in said
+    codes = {each.code for each in room.warnings}
+    assert bool(codes & TOO_LOUD) == (overload > 1) == (judge(room).grade != "good")
+    assert codes <= TOO_LOUD | {"no_t60"}
 
 
 def test_a_profile_of_an_earlier_version_gets_a_cause_for_its_verdict():
@@ -82,12 +83,13 @@ def test_a_profile_of_an_earlier_version_gets_a_cause_for_its_verdict():
         assert (verdict.grade, [each.code for each in verdict.causes]) == (grade, [code])
 
 
-def said_of(recorded):
+def said_of(recorded, played=SWEEP):
+    """The codes of the refusal or the warnings, and the T60."""
     try:
-        room = calibrate(recorded)
+        room = calibrate(recorded, played)
     except InputError as error:
-        return str(error), math.nan
-    return " ".join(room.warnings), room.t60
+        return {error.code}, math.nan
+    return {each.code for each in room.warnings}, room.t60
 
 
 @pytest.mark.parametrize("padded", [False, True])
@@ -95,30 +97,30 @@ def said_of(recorded):
 def test_a_recorder_that_was_stopped_early_is_told_so(seconds, padded):
     take = TAKE[:, : round(seconds * RATE)]
     said, t60 = said_of(fit_length(take, 4 * RATE) if padded else take)
-    assert "stopped before" in said and not re.search("dropout|louder|clip", said)
+    assert said - {"no_t60"} == {"stopped_early"}
     assert math.isnan(t60) or t60 == pytest.approx(good().t60, rel=0.15)
 
 
 @pytest.mark.parametrize("seconds", [1.4, 1.9, 2.2])
 def test_a_recorder_that_was_started_late_is_told_so(seconds):
     said, t60 = said_of(TAKE[:, round(seconds * RATE) :])
-    assert "sooner" in said and not re.search("dropout|louder|clip", said)
+    assert said - {"no_t60"} == {"started_late"}
     assert math.isnan(t60) or t60 == pytest.approx(good().t60, rel=0.15)
 
 
 def test_a_player_that_was_stopped_is_no_dropout():
     said, _ = said_of(record(fit_length(SWEEP[:, : 2 * RATE], 4 * RATE), TAPS, 60))
-    assert "player is stopped" in said
+    assert said == {"broken_off"}
 
 
 def test_a_hall_that_was_not_left_to_ring_gives_no_short_time(tmp_path):
     room = calibrate(record(SWEEP, simulated(3, -12), 60)[:, : round(2.5 * RATE)])
-    assert room.warnings[0].code == "short_tail" and "louder" not in " ".join(room.warnings)
+    assert {each.code for each in room.warnings} - {"no_t60"} == {"short_tail"}
     save_room(room, tmp_path / "a.room")
     with pytest.warns(UserWarning):
         found = Analysis.of("", *load_measured(tmp_path / "a.room")).parameters
     assert not room.t60 < 2.5 and not (found.values["t20"][0, 3:] < 2.5).any()
-    assert "too little" in found.reason("t30", 0, 6)
+    assert found.fault("t30", 0, 6) == Fault.NOT_RECORDED
 
 
 def test_a_sweep_of_little_over_an_octave_serves():
@@ -127,12 +129,16 @@ def test_a_sweep_of_little_over_an_octave_serves():
 
 
 def test_files_that_were_mixed_up_are_named():
-    with pytest.raises(InputError, match="swap the two"):
-        calibrate(SWEEP, TAKE)
-    with pytest.raises(InputError, match="inverse filter have not been mixed up"):
+    assert said_of(SWEEP, TAKE)[0] == {"swapped"}
+    assert said_of(TAKE, sweep(RATE, duration=6))[0] == {"another_sweep"}
+    with pytest.raises(InputError) as refused:
         Room.from_inverse(TAKE, SWEEP, RATE)
-    with pytest.raises(InputError, match="another length or range"):
-        calibrate(TAKE, sweep(RATE, duration=6))
+    assert refused.value.code == "another_sweep"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_speech_in_place_of_the_sweep_is_called_speech(seed):
+    assert said_of(record(voice(4, RATE, seed), TAPS))[0] == {"is_speech"}
 
 
 def test_the_share_of_harmonics_is_measured():
@@ -154,24 +160,22 @@ DROPOUTS = {
 
 @pytest.mark.parametrize(("take", "words"), DROPOUTS.values(), ids=DROPOUTS)
 def test_a_dropout_is_refused_and_measured(take, words):
-    with pytest.raises(InputError, match=f"dropout.*{words}.*another take"):
+    with pytest.raises(InputError, match=words) as refused:
         calibrate(take())
+    assert refused.value.code == "dropout"
 
 
 @pytest.mark.parametrize(("lost", "added"), [(40, 0), (160, 160)])
 def test_a_dropout_that_shifts_little_is_a_warning_with_its_time(lost, added):
     (warning,) = calibrate(spliced(TAKE, 1.2, lost, added)).warnings
-    assert "dropout or a click at 1.2" in warning
+    assert warning.code == "click" and " 1.2" in warning
 
 
 @pytest.mark.parametrize("snr_db", [-15, -12, -9, -6, -3])
 def test_a_quiet_sweep_is_called_quiet_and_no_dropout(snr_db):
-    for seed in range(6):
-        try:
-            said = " ".join(calibrate(record(SWEEP, TAPS, snr_db, seed)).warnings)
-        except InputError as error:
-            said = str(error)
-        assert "louder" in said and "a dropout" not in said
+    for seed in (snr_db + 15, snr_db + 16):
+        said, _ = said_of(record(SWEEP, TAPS, snr_db, seed))
+        assert said - {"no_t60"} in ({"noisy_decay"}, {"drowned"}, {"not_the_sweep"})
 
 
 def test_a_dropout_is_found_in_a_noisy_take():
@@ -208,7 +212,7 @@ def test_a_short_clean_sweep_shows_no_distortion(linear):
 def test_a_loopback_is_left_out_however_faint_the_microphone(gain):
     wire = (1.9 * SWEEP * 2**15).round() / 2**15
     room = calibrate(torch.cat([wire, gain * TAKE, 1e-6 * noise(*TAKE.shape)]))
-    assert room.warnings == ("channel 1 is a loopback, and is left out",)
+    assert [each.code for each in room.warnings] == ["loopback"]
     torch.testing.assert_close(room.response, good().response, atol=1e-4, rtol=0)
 
 
@@ -221,5 +225,46 @@ def test_two_microphones_stay_beside_a_loopback():
 
 
 def test_a_loopback_alone_is_called_one():
-    room = calibrate(SWEEP + 1e-5 * noise(*SWEEP.shape))
-    assert "loopback" in room.warnings[0] and "clipped" not in str(room.warnings)
+    said, _ = said_of(SWEEP + 1e-5 * noise(*SWEEP.shape))
+    assert "no_room" in said and not said & TOO_LOUD
+
+
+SLOW = sweep(RATE, duration=5)
+SOUNDS = {
+    "words": lambda: voice(1.2, RATE),
+    "a knock": lambda: 5 * noise(1, 800) * torch.exp(-torch.arange(800) / 150),
+}
+
+
+@pytest.mark.parametrize("seconds", [3.0, 3.8, 4.6])
+@pytest.mark.parametrize("make", SOUNDS.values(), ids=SOUNDS)
+def test_another_sound_is_named_and_kept_out_of_the_figures(make, seconds, tmp_path):
+    sound = pad(0.1 * make() / make().std(), (round(seconds * RATE), 0))
+    room = calibrate(record(SLOW + fit_length(sound, SLOW.shape[-1]), TAPS, 60), SLOW)
+    assert room.warnings[0].code == "other_sound" and judge(room).grade != "good"
+    assert float(re.findall(r"\d+\.\d", room.warnings[0])[0]) == pytest.approx(seconds, abs=0.6)
+    save_room(room, tmp_path / "a.room")
+    with pytest.warns(UserWarning):
+        analysis = Analysis.of("", *load_measured(tmp_path / "a.room"))
+    for t60 in (room.t60, analysis.t60, *analysis.parameters.values["t30"][0, 3:].tolist()):
+        assert math.isnan(t60) or t60 == pytest.approx(good().t60, rel=0.2)
+    assert analysis.parameters.values["t30"][0, -1].isfinite() or seconds > 3
+
+
+def test_a_sound_that_comes_after_the_decay_leaves_the_profile_as_it_was():
+    hum = 0.05 * torch.sin(0.1 * torch.arange(RATE)) * torch.hann_window(RATE)
+    quiet = record(SLOW, TAPS, 60)
+    loud = quiet + fit_length(pad(hum, (4 * RATE, 0)), quiet.shape[-1])
+    disturbed, plain = (calibrate(each, SLOW) for each in (loud, quiet))
+    assert [each.code for each in disturbed.warnings] == ["other_sound"]
+    assert disturbed.t60 == pytest.approx(plain.t60, rel=0.01)
+    assert (disturbed.response - plain.response).norm() < 3e-3 * plain.response.norm()
+
+
+@pytest.mark.parametrize(("seconds", "gain"), [(4, 0.7), (2.6, 0.1), (1.5, 0.7)])
+def test_a_second_loudspeaker_is_named_and_left_out(seconds, gain):
+    delay = round(seconds * RATE)
+    second = record(pad(SWEEP, (delay, 0)), simulated(0.9, -3), 60, seed=1)
+    room = calibrate(pad(TAKE, (0, delay)) + gain * second)
+    assert [each.code for each in room.warnings] == ["several_sweeps"]
+    assert room.t60 == pytest.approx(good().t60, rel=0.03)

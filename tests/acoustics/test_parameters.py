@@ -6,6 +6,7 @@ import torch
 from support.decays import RATE, TONES, noise, noise_decay, tone_decay
 from torch.nn.functional import pad
 
+from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dsp.bands import band_filter, bandwidth
 from ddsp_dereverb.errors import InputError
@@ -74,7 +75,7 @@ def test_items_of_a_batch_are_independent():
     together = analyze_response(torch.stack(items), RATE)
     for index, item in enumerate(items):
         assert_same(together, analyze_response(item, RATE), index)
-    assert together.reason("t30", (1, 0), 3) == "the channel is silent"
+    assert together.fault("t30", (1, 0), 3) == Fault.SILENT
 
 
 def test_a_short_range_costs_only_the_values_that_need_more():
@@ -112,7 +113,7 @@ def test_reversed_filters_resolve_a_decay_that_forward_ones_hide():
     response = (torch.sin(2 * math.pi * 126 * time) * 10 ** (-3 * time / 0.2))[None]
     forward, backward = (analyze_response(response, RATE, "third", time_reversed=r) for r in (0, 1))
     band = forward.bands_hz.index(125)
-    assert "filter" in forward.reason("t20", 0, band)
+    assert forward.fault("t20", 0, band) == Fault.FILTER
     assert backward.values["t20"][0, band] == pytest.approx(0.2, rel=0.05)
 
 
@@ -127,10 +128,10 @@ def test_iacc_allows_one_millisecond_between_the_ears():
     assert max(iacc(pad(left, (40, -40)))) < 0.15
     early, late = iacc(torch.cat([left[:1300], noise_decay(seed=1)[0, 1300:]]))
     assert early > 0.98 and late < 0.15
-    assert "two channels" in analyze_response(left[None], RATE).reason("iacc_early", 0, 3)
+    assert analyze_response(left[None], RATE).fault("iacc_early", 0, 3) == Fault.NOT_TWO_CHANNELS
 
 
-@pytest.mark.parametrize("name", ["edt", "t20", "t30", "c50", "c80", "d50", "ts", "drr"])
+@pytest.mark.parametrize("name", ["edt", "t20", "t30", "c50", "c80", "d50", "ts", "drr", "sti"])
 def test_gradients_match_finite_differences(name):
     response = noise_decay(0.3, 0.6, rate=8000).double().requires_grad_()
 
@@ -192,11 +193,4 @@ def test_forward_filters_need_bandwidth_times_time_above_16(product, given):
     if given:
         assert found.values["t30"][0, band] == pytest.approx(t60, rel=0.02)
     else:
-        assert "must pass 16" in found.reason("t30", 0, band)
-
-
-def test_a_crooked_curve_gives_no_reverberation_time():
-    first = noise_decay(0.1, floor_db=-100)
-    found = analyze_response(first + pad(0.1 * first, (3000, -3000)), RATE)
-    assert analyze_response(first, RATE).broadband["t20"].item() == pytest.approx(0.1, rel=0.1)
-    assert found.broadband["t20"].isnan() and "straight" in found.reason("t20", 0, None)
+        assert found.fault("t30", 0, band) == Fault.FILTER

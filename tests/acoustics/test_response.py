@@ -86,13 +86,15 @@ WRONG = {
 
 @pytest.mark.parametrize("recorded", WRONG.values(), ids=WRONG)
 def test_another_recording_is_refused(recorded):
-    with pytest.raises(InputError, match="not of this sweep"):
+    with pytest.raises(InputError) as refused:
         Room.from_sweep(recorded, sweep(), RATE)
+    assert refused.value.code in ("not_the_sweep", "another_sweep", "is_speech", "is_impulse")
 
 
 def test_a_sweep_is_not_taken_for_a_response():
-    with pytest.raises(InputError, match="not an impulse response"):
+    with pytest.raises(InputError) as refused:
         Room.from_response(record(sweep(), taps()), RATE)
+    assert refused.value.code == "is_sweep"
 
 
 def test_a_good_measurement_gives_the_figures_and_no_warning():
@@ -104,9 +106,9 @@ def test_a_good_measurement_gives_the_figures_and_no_warning():
 
 def test_warnings_say_what_to_do():
     clipped = Room.from_sweep((6 * record(sweep(), taps())).clamp(-1, 1), sweep(), RATE)
-    assert "lower the volume" in clipped.warnings[0]
+    assert clipped.warnings[0].code == "clipped"
     noisy = Room.from_sweep(record(sweep(), taps(), snr_db=8), sweep(), RATE)
-    assert "louder" in noisy.warnings[0]
+    assert noisy.warnings[0].code == "noisy_decay"
     assert math.isnan(noisy.t60) or noisy.t60 == pytest.approx(0.5, rel=0.3)
 
 
@@ -122,7 +124,7 @@ def test_channels_keep_their_delay_and_copies_collapse():
 def test_a_part_of_the_sweep_that_was_missed_is_not_trusted():
     room = Room.from_sweep(record(sweep(), taps())[:, round(1.5 * RATE) :], sweep(), RATE)
     assert room.band_hz[0] == pytest.approx(20 * (3920 / 20) ** 0.5, rel=0.15)
-    assert "start the recorder sooner" in room.warnings[0]
+    assert room.warnings[0].code == "started_late"
 
 
 def test_talk_after_the_sweep_and_a_hissing_spare_channel_change_nothing():
@@ -134,7 +136,7 @@ def test_talk_after_the_sweep_and_a_hissing_spare_channel_change_nothing():
 def test_clipping_is_noticed_after_a_converter_has_rounded_it():
     clipped = (8 * record(sweep(2 * RATE, end_hz=3900), taps(rate=2 * RATE))).clamp(-1, 1)
     room = Room.from_sweep(resample(clipped, 2 * RATE, RATE), sweep(end_hz=3900), RATE)
-    assert "clipped" in room.warnings[0]
+    assert room.warnings[0].code == "clipped"
 
 
 def test_a_profile_moves_as_a_tensor_does():

@@ -65,7 +65,19 @@ def test_a_bad_file_costs_no_other_its_result(tmp_path):
 
 
 def test_speech_is_not_taken_for_a_response_without_a_warning(tmp_path):
-    assert "not an impulse response" in run("analyze", save(tmp_path / "a.wav", syllables())).stderr
+    (row,) = run_json("analyze", save(tmp_path / "a.wav", syllables()))
+    assert row["warning_codes"] == ["is_speech"] and row["t60"] is None
+
+
+@pytest.mark.parametrize("bands", ["octave", "third"])
+def test_the_summary_and_the_transmission_index(bands, tmp_path):
+    path = save(tmp_path / "a.wav", noise_decay(1.0, 2.0))
+    quiet, noisy = (
+        run_json("analyze", path, "--bands", bands, *more)[0] for more in ([], ["--snr-db", 0])
+    )
+    assert quiet["t60"] == pytest.approx(1.0, rel=0.06)
+    indices = [row["channels"][0]["broadband"]["sti"] for row in (quiet, noisy)]
+    assert indices == pytest.approx([0.59, 0.36], abs=0.03)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,166 @@
+"""Which part of a response is the room's own decay, and which decay times can be believed.
+
+A room's sound only falls, and ever more slowly. What rises again is another sound. What falls ever
+faster was faded, windowed or cut off, and what lingers before that is the noise floor.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.acoustics.decay import (
+    DecayCurves,
+    Line,
+    backward_sum,
+    decibels,
+    steps_of,
+    value_at,
+)
+from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY
+from ddsp_dereverb.acoustics.faults import Fault, Measured, first_fault, needed_range
+from ddsp_dereverb.dsp.portable import running_minimum
+
+GAP_DB = 15
+# A band's level is the mean of this many independent values, and so scatters by 1.5 dB.
+FREE_VALUES, RISE_DB = 8, 10
+# The pace of a decay is the time that it takes to fall by one stretch.
+DEEPEST_DB, STRETCH_DB = 140, 10
+PLUNGE = 0.3  # of the slowest pace so far
+# The most that a deeper fit may exceed a shallower one, and one band's time its neighbours'.
+FITS_APART, BANDS_APART = 1.25, 2.0
+# The r² below which a curve has no one slope. Measured rooms seldom come near it.
+LEAST_R2 = 0.85
+
+
+class Span(NamedTuple):
+    """In steps, for each band."""
+
+    begin: Tensor  # of the room's sound, after any gap behind the direct sound
+    valley: Tensor  # where the level is first far below what follows it
+    end: Tensor  # of the decay and its noise floor
+    faded: Tensor  # whether the response goes on after that, faded or cut
+
+
+def running_maximum(values: Tensor) -> Tensor:
+    return -running_minimum(-values, -1)
+
+
+def last(marks: Tensor) -> Tensor:
+    """The index after each row's last mark, or 0."""
+    return (marks * (steps_of(marks) + 1)).amax(-1)
+
+
+def pre_delay(energy: Tensor, step: float) -> Tensor:
+    """The step after the last gap that comes before half of the reverberation has arrived."""
+    size = round(0.01 / step)
+    count = min(round(LONGEST_PRE_DELAY * 100) + 10, energy.shape[-1] // size)
+    frames = energy[..., : count * size].unflatten(-1, (count, size)).sum(-1)
+    later = frames[..., 1:]
+    remaining = backward_sum(later)
+    gaps = decibels(later) < decibels(later.amax(-1, keepdim=True)) - GAP_DB
+    # Far under the direct sound, what follows a gap is only noise.
+    least = 0.5 * remaining[..., :1].maximum(0.01 * frames.sum(-1, keepdim=True))
+    after = last(gaps & (remaining > least))
+    return (after + 2 * (after > 0)) * size
+
+
+def floor_depth(level: Tensor, inside: Tensor, width: Tensor) -> Tensor:
+    """How far under its top a curve last keeps its pace, before it plunges."""
+    depth = (-level).clamp(0, DEEPEST_DB).long()
+    # Sound that builds up stays near its top for long, and is no floor.
+    weight = inside * torch.where(depth < 4, 1 / 3, 1.0).to(level)
+    spent = level.new_zeros(*level.shape[:-1], DEEPEST_DB + 1).scatter_add(-1, depth, weight)
+    pace, onward = (spent.unfold(-1, size, 1).mean(-1) for size in (STRETCH_DB, 2 * STRETCH_DB))
+    pace = pace[..., : onward.shape[-1]]
+    # One strong reflection holds the level up for as long as it is averaged over.
+    slowest = running_maximum(pace) - width[:, None] / STRETCH_DB
+    usual = pace.cumsum(-1) / (steps_of(pace) + 1)
+    over = (onward.minimum(3 * pace) < PLUNGE * slowest).cumsum(-1) > 0
+    return last((pace >= 0.5 * slowest) & (pace >= 0.7 * usual) & ~over) + STRETCH_DB // 2
+
+
+def find_span(energy: Tensor, length: Tensor, widths_hz: Tensor, step: float) -> Span:
+    """Of `(..., band, step)` energy with broadband last, which sounds for `length` steps."""
+    energy, index = energy.detach(), steps_of(energy)
+    begin = pre_delay(energy[..., -1:, :], step)
+    inside = (index >= begin[..., None]) & (index < length[..., None])
+    width = ((FREE_VALUES / widths_hz).clamp(min=0.02) / step).long()
+    remaining = backward_sum(pad(energy, (0, 1)))
+    ahead = (index + width[:, None]).clamp(max=len(index)).expand_as(energy)
+    level = decibels(remaining[..., :-1] - remaining.gather(-1, ahead)).masked_fill(~inside, -400)
+    level = level - level.amax(-1, keepdim=True)
+    lowest = -floor_depth(level, inside, width)
+    end = (last(level > lowest[..., None]) + width // 2).minimum(length)
+    # Narrow bands scatter too much to show a cut that most of the others have.
+    common = end.sort().values[..., end.shape[-1] // 2, None]
+    shared = ((end - common).abs() < 0.2 * common).sum(-1, keepdim=True) > end.shape[-1] // 2
+    end = torch.where(shared & (end > 1.2 * common), common, end)
+    following = running_maximum(level.flip(-1)).flip(-1)
+    valleys = (level < following - RISE_DB) & (following < 0) & inside
+    return Span(begin.expand_as(end), (valleys.cumsum(-1) == 0).sum(-1), end, end < 0.95 * length)
+
+
+def bends(shallow: Line, deep: Line, free_values: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether a deeper fit is flatter in its band, or steeper in all, by more than chance.
+
+    `free_values` are each band's per step. A gentle window bends a band less than its own scatter
+    does, but bends all that are `known` alike.
+    """
+    ratio = (shallow.slope.clamp(max=-1e-6) / deep.slope.clamp(max=-1e-6)).detach().log()
+    counts = free_values * (shallow.stop - shallow.start).clamp(min=0)
+    flatter = ratio > math.log(FITS_APART) + (counts + 1e-3).rsqrt()
+    weights = (counts * known)[..., :-1]
+    count = weights.sum(-1, keepdim=True).clamp(min=1)
+    pooled = (ratio[..., :-1].clamp(-0.3, 0.3) * weights).sum(-1, keepdim=True) / count
+    return flatter, pooled < -(2 * count.rsqrt()).clamp(min=0.04)
+
+
+def is_outlier(seconds: Tensor, known: Tensor) -> Tensor:
+    """Which of `(..., band + 1)` times disagree with those `known` beside them, NaN for none.
+
+    Broadband is last, and lies beside every band.
+    """
+    bands, whole = seconds[..., :-1], seconds[..., -1:]
+    padded = pad(known[..., :-1], (1, 1), value=math.nan)
+    beside = torch.stack([padded[..., :-2], padded[..., 2:]], -1)
+    apart = (bands[..., None] / beside).log().abs()
+    far = (apart > math.log(BANDS_APART)).any(-1) & ~(apart <= math.log(BANDS_APART)).any(-1)
+    longest = bands.nan_to_num(0).amax(-1, keepdim=True)
+    return torch.cat([far, whole > 1.3 * longest], -1)
+
+
+def believed(
+    times: Measured, curves: DecayCurves, span: Span, range_db: Tensor, widths_hz: Tensor
+) -> Measured:
+    """A time needs a straight decay that stands above what follows, and neighbours that agree."""
+    fits, free_values = curves.fits, widths_hz.clamp(max=3000) * curves.step
+    rises_at = value_at(curves.level, span.valley).masked_fill(span.valley >= curves.crossing, -200)
+    flat, steep = bends(fits["t10"], fits["t20"], free_values, range_db > 15)
+    flat_late, steep_late = bends(fits["t20"], fits["t30"], free_values, range_db > 40)
+    # A window that ends a decay so soon may have bent all of it, which is too little to tell by.
+    steep = steep | (span.faded & (range_db < 28) & (curves.crossing > 0.8 * span.end))
+    # Near a source the first fits hold only reflections, and the deeper ones rightly differ.
+    settled = span.begin + 0.15 / curves.step
+    crooked = {
+        "t10": fits["t10"].r2 < LEAST_R2,
+        "t20": (fits["t20"].r2 < LEAST_R2) | (flat & (fits["t10"].stop > settled)),
+        "t30": (fits["t30"].r2 < LEAST_R2) | (flat_late & (fits["t20"].stop > settled)),
+    }
+    checked: Measured = {}
+    known = torch.full_like(range_db, math.nan)  # each band's deepest time so far
+    for name, (seconds, conditions) in times.items():
+        doubts = [
+            *conditions,
+            (Fault.RISES, rises_at > 5 - needed_range(name)),
+            (Fault.WINDOWED, steep | steep_late if name in ("t20", "t30") else steep),
+        ]
+        if name in crooked:
+            doubts.append((Fault.CROOKED, crooked[name]))
+            given = seconds.detach().masked_fill(first_fault(seconds, doubts) > 0, math.nan)
+            known = given.where(given.isfinite(), known)
+            doubts.append((Fault.OUTLIER, is_outlier(given, known)))
+        checked[name] = seconds, doubts
+    return checked
