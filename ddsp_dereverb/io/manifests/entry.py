@@ -158,8 +158,8 @@ def locate(name: str, manifest: Path, folders: Sequence[str] = ()) -> str:
     if not name.isascii():  # macOS spells an accent in two characters, and others in one
         places += [x for x in (normalize("NFC", name), normalize("NFD", name)) if x != name]
     if not (name.startswith("/") or os.path.isabs(name)):  # noqa: PTH117
-        starts = [*folders, "", split(str(manifest))[0]]
-        places = [os.path.join(start, each) for start in starts for each in places]  # noqa: PTH118
+        starts = [*(f"{folder}/" for folder in folders), "", split(str(manifest))[0]]
+        places = [start + each for start in starts for each in places]
     return next(filter(os.path.lexists, places), name) if places[1:] else name
 
 

@@ -33,7 +33,7 @@ _START_KEYS = ("offset", "start", "start_time", "begin", "begin_time")
 _END_KEYS = ("end", "stop", "end_time")
 SUFFIX = f"(?i:{'|'.join(map(re.escape, sorted(AUDIO_SUFFIXES)))})"
 _AUDIO = re.compile(rf"({SUFFIX}|\.zip)(:\d+:\d+)?[\"'\s]*$")
-_FAIRSEQ_STRETCH = re.compile(r"(.*):(\d{1,18}):(\d{1,18})")
+_FAIRSEQ_STRETCH = re.compile(r":(\d{1,18}):(\d{1,18})$")
 _SPEECHBRAIN_ROOT = re.compile(r"^(\$data_\w+|\{data_\w+\})/")
 _OTHER_PATH = re.compile(r"(path|file|file_?name)s?$")
 
@@ -48,8 +48,15 @@ def plain(key: str) -> str:
 
 def _key(record: Record, names: Sequence[str]) -> str | None:
     """The first of those that is filled in, however it is spelt."""
-    filled = {plain(key): key for key, value in record.items() if value not in (None, "")}
-    return next(filter(None, map(filled.get, names)), None)
+    for key in _spellings(tuple(record), names):
+        if record[key] not in (None, ""):
+            return key
+    return None
+
+
+@functools.lru_cache
+def _spellings(keys: tuple[str, ...], names: Sequence[str]) -> list[str]:
+    return [key for name in names for key in keys if plain(key) == name]
 
 
 def _cell(record: Record, column: str) -> tuple[Record, str]:
@@ -93,15 +100,15 @@ def read(entry: Entry, record: Record, column: str, folders: Sequence[str]) -> N
         entry.text = record[key]
     holder, key = _cell(record, column)
     value, stretch = holder.get(key, ""), None
-    if isinstance(value, str) and (stretch := _FAIRSEQ_STRETCH.fullmatch(value)):
-        value = stretch[1]
+    if isinstance(value, str) and (stretch := _FAIRSEQ_STRETCH.search(value)):
+        value = value[: stretch.start()]
     if stretch and value.endswith(".zip"):
         raise bad_line("points into an archive", "unpack it, and list its files")
     names = value if isinstance(value, list) and value else [value]
     entry.sources = tuple(Source(_placed(file_name(x), entry.manifest, folders)) for x in names)
     if stretch:
         rate = _info(entry).rate
-        entry.offset, entry.duration = int(stretch[2]) / rate, length(stretch[3]) / rate
+        entry.offset, entry.duration = int(stretch[1]) / rate, length(stretch[2]) / rate
     elif is_nemo(column):
         entry.offset = seconds(record.get("offset") or 0, "offset")
         # NeMo reads to the end where the duration is 0.
