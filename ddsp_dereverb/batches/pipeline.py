@@ -86,7 +86,8 @@ class Pipeline:
         cores = torch.get_num_threads() if device.type == "cpu" else os.cpu_count() or 1
         self._threads = min(cores, MOST_WORKERS)
         self._workers = Workers(task.model, device, options.workers)
-        self._size = BatchSize(task.model, device, options.batch_size)
+        has_work = any(job.pending for job in jobs)  # without which the device is still untested
+        self._size = BatchSize(task.model, device, options.batch_size if has_work else 1)
         self._readers, *self._writers = (
             ThreadPoolExecutor(count, initializer=use_one_core)
             for count in [self._threads] + [1] * self._threads

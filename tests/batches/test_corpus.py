@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from support.audio_files import refused, warned
 from support.corpora import RATE, write_lines, write_noise
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches import BatchOptions, corpus, dereverb_files
-from ddsp_dereverb.errors import AudioWarning, FileError
 from ddsp_dereverb.io import Manifest, read_audio, read_entry, read_manifest
 
 
@@ -59,7 +59,7 @@ def test_a_kaldi_folder_gives_a_kaldi_folder(sound):
     }
     for name, lines in tables.items():
         write_lines(Path("data", name), *lines)
-    with pytest.warns(AudioWarning, match="lacks feats.scp"):
+    with warned("not_carried"):
         results = clean("data/wav.scp")
     assert [x.error and x.error.code for x in results] == [
         *(None, "is_command", None, "beyond_the_file")
@@ -96,7 +96,7 @@ def test_lhotse_imports_the_kaldi_folder(sound):
 def test_nemo_keeps_every_other_field():
     line = {"text": "żółw \ud83d", "audio_filepath": "audio/a.flac", "offset": 0.5, "duration": 1}
     line |= {"nested": {"x": [1, None]}, "rttm_filepath": "a.rttm"}
-    with pytest.warns(AudioWarning, match="rttm_filepath still needs the old offset"):
+    with warned("out_of_step"):
         clean(write_lines(Path("m.json"), line), format="wav")
     written = json.loads(Path("out/m.json").read_text("utf-8"))
     new = {"audio_filepath": str(Path.cwd() / "out/a-00000500.wav"), "offset": 0}
@@ -151,7 +151,7 @@ def test_no_id_leaves_the_folder_or_takes_another_ones_file(tmp_path):
     ]
     lines = slices(*ids)
     manifest = write_lines(Path("m.json"), *lines, lines[4])
-    with pytest.warns(AudioWarning, match="1 id.* more than once, such as same"):
+    with warned("same_id"):
         outputs = [result.outputs[0] for result in clean(manifest, "deep/out")]
     assert names_in(".") == ["audio", "deep", "m.json"] and names_in("deep") == ["out"]
     assert len({str(path).casefold() for path in outputs}) == len(ids) + 1
@@ -186,7 +186,7 @@ def test_resume_does_what_is_missing_and_lists_everything(monkeypatch):
     manifest, progress = write_lines(Path("m.json"), *slices(*"abcde")), []
     clean(manifest, on_progress=lambda *seconds: progress.append(seconds))
     assert progress[0] == pytest.approx((0, 0.1)) and progress[-1] == pytest.approx((0.1, 0.1))
-    with pytest.raises(FileError, match=r"m\.json: already exists"):
+    with refused("manifest_exists"):
         clean(manifest)
     for name in ("c.flac", "m.json"):
         Path("out", name).unlink()
@@ -214,7 +214,7 @@ def test_the_last_rank_writes_the_manifest_and_one_rank_can_run_again():
 def test_no_input_is_overwritten(sound):
     write_noise(Path("b.flac"), 0.02)
     scp = write_lines(Path("data/wav.scp"), "a b.flac", "c audio/a.flac")
-    with pytest.raises(FileError, match="is an input"):
+    with refused("is_input"):
         clean(scp, "data", overwrite=True)
     (result,) = clean(scp, "audio", overwrite=True, world_size=2)
     assert result.error.code == "is_input" and np.array_equal(read_audio("audio/a.flac")[0], sound)
@@ -222,7 +222,7 @@ def test_no_input_is_overwritten(sound):
 
 def test_a_manifest_that_changes_stops_the_run():
     manifest = write_lines(Path("m.json"), *slices("a", "b"))
-    with pytest.raises(FileError, match="changed during the run"):
+    with refused("changed"):
         clean(manifest, on_result=lambda _: write_lines(manifest, *slices("b", "a")))
     assert not Path("out/m.json").exists()
 

@@ -100,7 +100,7 @@ def test_silence_stays_silent_and_a_short_clip_is_copied(tmp_path):
     silent, copied = run([silence, clip], tmp_path / "out")
     assert not load(silent.outputs[0]).any()
     assert (copied.status, copied.gain_db) == ("copied", 0)
-    assert "too short" in copied.warnings[0]
+    assert copied.warnings[0].code == "too_short"
     assert np.array_equal(load(copied.outputs[0]), load(clip))
 
 
@@ -148,7 +148,7 @@ def test_out_of_memory_halves_the_batch(tmp_path):
 def test_out_of_memory_on_one_block_fails_that_file(tmp_path):
     model = StandInDereverb(lambda audio, _: torch.empty(2**60, dtype=torch.uint8))
     (result,) = run(save(tmp_path / "a.wav"), tmp_path / "out", model)
-    assert str(result.error).startswith("out of memory")
+    assert result.error.code == "out_of_memory"
 
 
 @pytest.mark.parametrize("flaw", ["raises", "not finite"])

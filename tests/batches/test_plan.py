@@ -3,10 +3,10 @@
 from pathlib import Path
 
 import pytest
-from support.audio_files import StandInDereverb, form, noise, run, save, tree
+from support.audio_files import StandInDereverb, form, noise, refused, run, save, tree, warned
 
-from ddsp_dereverb.errors import FileError, InputError
-from ddsp_dereverb.io import AudioWarning, find_audio
+from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io import find_audio
 
 NAMES = ["a.wav", "day [1]/B.WAV", "day [1]/deep/c.flac"]
 
@@ -28,7 +28,7 @@ def test_files_folders_and_patterns_are_found_once(tmp_path):
     assert find_audio(["in", tmp_path / "in/a.wav"]) == find_audio(["in/*"]) == everything
     assert find_audio(["in/**/*.flac"]) == find_audio(["in/day [1]/*/?.flac"]) == everything[2:]
     assert find_audio(["in/day [1]/B.WAV"]) == everything[1:2]
-    with pytest.raises(FileError, match="matches no audio"):
+    with refused("no_audio_files"):
         find_audio(["*.mp3"])
 
 
@@ -53,15 +53,17 @@ def test_single_file_can_be_given_a_name():
 
 @pytest.mark.parametrize("other", ["elsewhere/a.wav", "in/a.mp3"])
 def test_two_inputs_for_one_output_stop_the_run_before_any_work(other):
-    with pytest.raises(InputError, match=f"in/a.wav and {other} would both"):
+    with pytest.raises(InputError) as raised:
         run(["in/day [1]", "in/a.wav", save(Path(other))], "out", overwrite=True)
+    assert raised.value.code == "same_output"
     assert not Path("out").exists()
 
 
 def test_names_that_differ_in_case_clash_where_the_disk_ignores_it(monkeypatch):
     monkeypatch.setattr("ddsp_dereverb.batches.plan._ignores_case", lambda _: True)
-    with pytest.raises(InputError, match="would both"):
+    with pytest.raises(InputError) as raised:
         run(["in/a.wav", save(Path("elsewhere/A.wav"))], "out")
+    assert raised.value.code == "same_output"
 
 
 @pytest.mark.parametrize(
@@ -100,7 +102,7 @@ def test_output_folder_inside_the_input_is_not_read_back():
 def test_originals_in_a_nested_output_folder_are_safe():
     original = save(Path("in/day [1]/a.wav"), noise(seed=1))
     before = original.read_bytes()
-    with pytest.warns(AudioWarning, match=r"2 file\(s\) in it are not processed"):
+    with warned("in_output_folder"):
         (result,) = run("in", "in/day [1]", overwrite=True)
     assert result.error.code == "is_input"
     assert original.read_bytes() == before
@@ -178,5 +180,6 @@ def test_resume_knows_its_results_beside_the_inputs(kind, by_name):
 
 def test_a_namesake_that_is_not_ours_is_not_taken_for_a_result():
     save(Path("in/a.mp3"))
-    with pytest.raises(InputError, match="would both"):
+    with pytest.raises(InputError) as raised:
         run("in", "in", format="mp3", resume=True)
+    assert raised.value.code == "same_output"

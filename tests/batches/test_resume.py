@@ -9,14 +9,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support.audio_files import StandInDereverb, StandInSeparator, load, noise, run, save
+from support.audio_files import (
+    StandInDereverb,
+    StandInSeparator,
+    load,
+    noise,
+    refused,
+    run,
+    save,
+)
 from support.corpora import write_lines
 from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Separator
 from ddsp_dereverb.batches import BatchOptions, separate_files
 from ddsp_dereverb.batches.records import recipe_of
-from ddsp_dereverb.errors import AudioWarning, FileError
+from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io import Manifest, read_entry, read_manifest
 
 
@@ -136,17 +144,16 @@ def test_the_tables_of_another_corpus_are_never_replaced(table):
     write_lines(Path("one/text"), "u mine")
     write_lines(Path("out", table), "x theirs")
     for options in ({}, {"resume": True}, {"overwrite": True}):
-        with pytest.raises(FileError) as refused:
+        with refused("not_ours"):
             run(Manifest("one"), "out", **options)
-        assert refused.value.code == "not_ours" and contents("out") == {table: b"x theirs\n"}
+        assert contents("out") == {table: b"x theirs\n"}
 
 
 def test_corrections_to_our_manifest_go_only_with_overwrite():
     resume(manifest := listing("m.json", "one"))
     write_lines(Path("out/m.json"), "corrected")
-    with pytest.raises(FileError) as refused:
+    with refused("exists"):
         resume(manifest)
-    assert refused.value.code == "exists"
     resume(manifest, overwrite=True)
     assert sounds("out/m.json") == sounds("m.json")
 

@@ -113,5 +113,5 @@ def test_blocks_that_do_not_fit_side_by_side_run_one_at_a_time(tmp_path):
 
     take = save(tmp_path / "a.wav", noise(6), subtype="PCM_32")
     results = run(take, tmp_path / "two", StandInDereverb(holds_one), workers=2)
-    assert results[0].warnings == ["out of memory; blocks now run one at a time"]
+    assert [warning.code for warning in results[0].warnings] == ["low_memory"]
     assert contents(results) == contents(run(take, tmp_path / "one"))

@@ -81,7 +81,7 @@ def test_score_pairs_by_id_or_takes_the_same_stretch(reference):
     row, lost = json.loads(result.stdout)
     (alone,) = run_json("score", "u2.wav", "--reference", "cut/u2.wav", *QUICK)
     assert (row["id"], row["si_sdr"]) == ("u2", alone["si_sdr"])
-    assert result.exit_code == 1 and "lost is nowhere" in lost["error"]
+    assert result.exit_code == 1 and lost["error_code"] == "bad_line"
 
 
 @pytest.mark.parametrize("command", ["dereverb -o out", "separate -o out", "t60", "score"])

@@ -2,9 +2,10 @@ import gzip
 
 import numpy as np
 import pytest
+from support.audio_files import refused, warned
 from support.corpora import RATE, write_lines, write_noise
 
-from ddsp_dereverb.errors import AudioWarning, FileError
+from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import read_audio
 from ddsp_dereverb.io.manifests import is_manifest, read_entry, read_manifest
 
@@ -40,12 +41,12 @@ def test_nemo_lines_and_their_rounded_durations(tmp_path):
     assert (whole.id, part.id) == ("a", "a-00001000")
     assert np.array_equal(audio_of(whole), sound)
     assert np.array_equal(audio_of(part), sound[:, 16000:24000])
-    with pytest.warns(AudioWarning, match="0.20 s before"):
+    with warned("beyond_the_file"):
         assert np.array_equal(audio_of(over), sound[:, 16000:])
     for entry in wrong:
-        with pytest.raises(FileError, match=rf"m.json:{entry.line}: .*a.wav: ends at 2.00 s"):
+        with refused("beyond_the_file"):
             read_entry(entry)
-    assert "m.json:6: is not JSON" in str(bad.error)
+    assert (bad.line, bad.error.code) == (6, "bad_line")
 
 
 @pytest.mark.parametrize("name", ["cuts.jsonl.gz", "cuts.json"])

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.audio_files import refused
 from support.corpora import RATE, write_lines, write_noise
 
-from ddsp_dereverb.errors import AudioWarning, FileError
+from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io.manifests import Manifest, is_manifest, lines, read_entry, read_manifest
 from ddsp_dereverb.io.manifests.entry import Written
 from ddsp_dereverb.io.manifests.manifest import write_manifest
@@ -110,15 +111,15 @@ def test_a_clip_that_has_been_cut_already_is_not_cut_again(sounds):
 @pytest.mark.parametrize("between", [" ", "\t", ",", ", ", "|"])
 def test_pairs_are_only_read_by_a_column(sounds, name, between):
     pairs = write_lines(Path("set", name), f"clips/a.wav{between}clips/b.wav")
-    with pytest.raises(FileError) as refused:
+    with refused("several_columns"):
         Manifest(pairs)
-    assert refused.value.code == "several_columns" and is_manifest(pairs)
+    assert is_manifest(pairs)
     assert np.array_equal(heard(pairs, "1") + heard(pairs, "2"), sounds)
     assert rewritten(pairs, "1") == f"/out/a.wav{between.strip() or between}/set/clips/b.wav\n"
 
 
 def test_a_missing_first_file_of_a_pair_is_no_id():
-    with pytest.raises(FileError, match="columns 1 and 2"):
+    with refused("several_columns"):
         Manifest(write_lines(Path("set/pairs.scp"), "noisy/b.wav clips/b.wav"))
 
 
@@ -144,9 +145,8 @@ def test_espnets_references_come_along():
 def test_a_name_in_a_code_page_is_said_to_be_so():
     write_noise(Path("set/café.wav"))
     Path("set/t.csv").write_bytes("path,n\ncafé.wav,1".encode("cp1252"))
-    with pytest.raises(FileError) as refused:
+    with refused("bad_encoding"):
         heard("set/t.csv")
-    assert refused.value.code == "bad_encoding"
 
 
 def test_an_open_quote_fails_with_all_the_lines_that_it_swallows():
@@ -171,14 +171,12 @@ def test_an_open_quote_fails_with_all_the_lines_that_it_swallows():
     ids=range(9),
 )
 def test_what_is_not_read_gets_one_error(text, column, code):
-    with pytest.raises(FileError) as refused:
+    with refused(code):
         Manifest(write_lines(Path("set/list"), text), column)
-    assert refused.value.code == code
 
 
 @pytest.mark.parametrize("unit", [b"a", b"\n", b"a.wav\n", b"[{},"])
 def test_a_small_gzip_cannot_fill_the_memory(unit):
     Path("bomb.gz").write_bytes(gzip.compress(unit * (2**23 // len(unit))))
-    with pytest.raises(FileError) as refused:
+    with refused("too_long"):
         Manifest("bomb.gz")
-    assert refused.value.code == "too_long"
