@@ -6,7 +6,6 @@ Tensors on the `meta` device have shapes and no values, and take the code's path
 import traceback
 from collections import Counter
 from contextlib import contextmanager
-from pathlib import Path
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -20,10 +19,11 @@ REAL_ONLY_ON_MPS = {"gather", "scatter", "index", "index_put", "index_put_", "in
 
 
 def place():
-    frames = [
-        f for f in traceback.extract_stack() if "/ddsp_dereverb/" in Path(f.filename).as_posix()
-    ]
-    return f"{Path(frames[-1].filename).name}:{frames[-1].lineno}" if frames else "outside"
+    """The innermost line of the product that is running."""
+    for frame, line in traceback.walk_stack(None):
+        if "/ddsp_dereverb/" in (name := frame.f_code.co_filename.replace("\\", "/")):
+            return f"{name.rpartition('/')[2]}:{line}"
+    return "outside"
 
 
 def flaws(name, args, inputs, outputs):
