@@ -42,6 +42,17 @@ def check_items(name: str, given: Sequence[int], items: Sequence[int]) -> None:
         raise InputError(Message("bad_shape", cause, remedy))
 
 
+def check_plain(*settings: object) -> None:
+    """A module would copy a tensor's numbers, and lose its gradient or its batch."""
+    for each in settings:
+        if isinstance(each, list | tuple):
+            check_plain(*each)
+        elif isinstance(each, Tensor) and (each.requires_grad or each.ndim > 1):
+            cause = "a module starts from plain numbers, which have no gradient and no batch"
+            remedy = "give decay and epsilon as tensors in the call, or train its parameters"
+            raise InputError(Message("bad_setting", cause, remedy))
+
+
 def check_rate(rate: int) -> None:
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         remedy = f"resample to one from {RATES}"

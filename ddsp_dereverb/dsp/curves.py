@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look, check_items
+from ddsp_dereverb.dsp.checks import can_look, check_items, check_plain
 from ddsp_dereverb.dsp.lengths import Lengths, beside, held, within
 from ddsp_dereverb.dsp.portable import constant, pooled
 from ddsp_dereverb.dsp.printing import shown
@@ -77,10 +77,8 @@ class Curve(nn.Module):
         if not self.points_hz or not all(a < b for a, b in pairwise((0, *self.points_hz))):
             cause = f"a curve's points are at {shown(self.points_hz)} Hz"
             raise InputError(Message("bad_setting", cause, "give rising frequencies above 0"))
+        check_plain(value)
         start = torch.as_tensor(value, dtype=torch.float32)
-        if start.requires_grad or start.ndim > 1:
-            cause = "a curve starts from plain numbers, which have no gradient and no batch"
-            raise InputError(Message("bad_setting", cause, "give such a tensor in the call"))
         self.log_values = nn.Parameter(self._checked(start).log())
 
     def _checked(self, values: Tensor) -> Tensor:

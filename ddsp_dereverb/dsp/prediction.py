@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, broadcast_shapes
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look
@@ -98,8 +98,8 @@ def remove_predictable(
 ) -> Tensor:
     """A `(..., channel, freq, frame)` spectrum less what its own past predicts.
 
-    `epsilon`, a number or one per bin, is relative to the bin's mean power. `guide` is an estimate
-    of the dry spectrum, from which the first weights are taken in place of the input.
+    `epsilon`, a number or `(..., 1, freq)`, is relative to the bin's mean power. `guide` is an
+    estimate of the dry spectrum, from which the first weights are taken in place of the input.
     """
     channels, bins, frames = spectrum.shape[-3:]
     taps = min(settings.taps, (frames - settings.delay) // (channels * FRAMES_PER_UNKNOWN))
@@ -108,13 +108,15 @@ def remove_predictable(
     settings = Prediction(settings.delay, taps, *settings[2:])
 
     def by_bin(values: Tensor) -> Tensor:
-        values = values.expand(*spectrum.shape[:-3], -1, bins, -1)
+        values = values.broadcast_to(
+            broadcast_shapes(values.shape, (*spectrum.shape[:-3], 1, bins, 1))
+        )
         return values.transpose(-3, -2).flatten(0, -3)
 
     density = power(spectrum)
     sounding = sounding_frames(density)
     scale = (mean_over(over_channels(density), sounding) + TINY).sqrt()
-    floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device).reshape(1, -1, 1)
+    floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device)[..., None]
     columns = [spectrum, spectrum if guide is None else guide, scale, sounding, floor]
     # A traced graph repeats itself for each chunk, so it gets few, as a GPU does.
     room = CHUNK_ELEMENTS if can_look(spectrum) else ACCELERATOR_CHUNK_ELEMENTS

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.checks import check_plain
 from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.errors import InputError, Message
 
@@ -98,6 +99,7 @@ class Sweep(Described):
         self, duration: float = 5.0, start_hz: float = 20.0, end_hz: float = 20_000.0
     ) -> None:
         super().__init__()
+        check_plain(duration, start_hz, end_hz)
         self.duration = duration
         self.edges_hz = nn.Parameter(torch.tensor([float(start_hz), float(end_hz)]))
 

@@ -191,10 +191,12 @@ class GradedInverse(nn.Module):
     def at_doubt(self, doubt: float) -> DecayedDeconvolution:
         """Ciba's chain with the decay and ε that apply at one small doubt."""
         curves = (self.linear.decay_matrix.decay, self.linear.division.epsilon)
-        decay, epsilon = (curve.log_values.detach().exp() for curve in curves)
+        decay, epsilon = (curve.values.detach() for curve in curves)
         unknown = doubt / decay + FLOOR * doubt**0.5
         scaled = (decay / doubt**0.5).tolist(), (epsilon * unknown).tolist()
-        return DecayedDeconvolution("complex", *scaled, learn=()).to(decay)
+        return DecayedDeconvolution("complex", *scaled, learn=(), points_hz=curves[0].points_hz).to(
+            decay
+        )
 
     def faded_tail(self, tail: Tensor, ratio: Tensor, doubt: Tensor, rate: int) -> Tensor:
         hz = FADING_STFT.frequencies(rate, tail)

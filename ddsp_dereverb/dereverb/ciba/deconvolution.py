@@ -16,6 +16,9 @@ from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.dereverb.ciba.division import Band, SpectralDivision
 from ddsp_dereverb.dereverb.ciba.fading import DecayMatrix, OverallDecay, t60_ratio
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
+from ddsp_dereverb.dsp.checks import check_items
+from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Values
+from ddsp_dereverb.dsp.lengths import GivenLengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
 from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import waveform
@@ -59,11 +62,12 @@ class DecayedDeconvolution(Described):
 
     Args:
         response: `cepstral` as published, or `complex`, which keeps the phase.
-        decay: Time constant in seconds; one value, or one per octave from 62.5 Hz to 4 kHz.
+        decay: Time constant in seconds; one value, or one for each of `points_hz`.
         epsilon: Regulariser relative to the response's smoothed power; likewise.
         overall_decay: Further decay per second.
         frame: Length in seconds of the cepstral frames. The response is half as long.
         learn: Which of `decay`, `epsilon` and `overall_decay` get gradients.
+        points_hz: Of both curves. By default they are the octaves from 62.5 Hz to 4 kHz.
 
     Example:
         >>> played = torch.randn(1, 8000)
@@ -79,11 +83,12 @@ class DecayedDeconvolution(Described):
     def __init__(
         self,
         response: str = "complex",
-        decay: float | Sequence[float] = 1.0,
-        epsilon: float | Sequence[float] = 1e-3,
+        decay: Values = 1.0,
+        epsilon: Values = 1e-3,
         overall_decay: float = 0.0,
         frame: float = 5.0,
         learn: Sequence[str] = ("decay", "epsilon"),
+        points_hz: Sequence[float] = OCTAVES_HZ,
     ) -> None:
         super().__init__()
         if response not in ("cepstral", "complex"):
@@ -91,8 +96,10 @@ class DecayedDeconvolution(Described):
             raise InputError(Message("bad_setting", cause, "use cepstral or complex"))
         self.settings: dict[str, Any] = {"response": response, "frame": frame, "learn": list(learn)}
         self.response, self.frame = response, frame
-        self.decay_matrix = DecayMatrix(decay)
-        self.division = SpectralDivision(epsilon)
+        self.decay_matrix = DecayMatrix(decay, points_hz)
+        self.division = SpectralDivision(epsilon, points_hz)
+        if self.division.epsilon.points_hz != OCTAVES_HZ:
+            self.settings["points_hz"] = list(self.division.epsilon.points_hz)
         self.overall_decay = OverallDecay(overall_decay)
         stages = dict(zip(("decay", "epsilon", "overall_decay"), self.children(), strict=True))
         if not set(learn) <= set(stages):
@@ -120,21 +127,45 @@ class DecayedDeconvolution(Described):
             response = torch.where(polarity < 0, -response, response)
         return Calibration(response, t60_ratio(aligned, played, rate))
 
-    def decayed(self, calibration: Calibration, rate: int) -> Tensor:
+    def decayed(self, calibration: Calibration, rate: int, decay: Values | None = None) -> Tensor:
         lead = self.lead(rate) / rate
-        faded = self.decay_matrix(calibration.response, calibration.ratio, rate, lead)
+        faded = self.decay_matrix(calibration.response, calibration.ratio, rate, lead, decay=decay)
         response: Tensor = self.overall_decay(faded, rate, lead)
         return response
 
-    def divide(self, audio: Tensor, calibration: Calibration, rate: int) -> Tensor:
+    def divide(
+        self,
+        audio: Tensor,
+        calibration: Calibration,
+        rate: int,
+        *,
+        decay: Values | None = None,
+        epsilon: Values | None = None,
+    ) -> Tensor:
         """The filtered audio, before its level is restored."""
-        response = self.decayed(calibration, rate)
-        if self.response == "cepstral":
-            return self.division.framewise(audio, response, rate, calibration.band_hz)
-        divided: Tensor = self.division(audio, response, rate, self.lead(rate), calibration.band_hz)
+        if isinstance(decay, Tensor):
+            check_items("the decays", decay.shape[:-1], audio.shape[:-2])
+        response, framewise = self.decayed(calibration, rate, decay), self.response == "cepstral"
+        place = self.lead(rate), calibration.band_hz
+        divided: Tensor = self.division(
+            audio, response, rate, *place, epsilon=epsilon, framewise=framewise
+        )
         return divided
 
-    def forward(self, audio: Tensor, rate: int, recorded: Tensor, played: Tensor) -> Tensor:
-        audio = waveform(audio, 2)
-        divided = self.divide(audio, self.calibrate(recorded, played, rate), rate)
-        return avoid_clipping(match_level(divided, audio))
+    def forward(
+        self,
+        audio: Tensor,
+        rate: int,
+        recorded: Tensor,
+        played: Tensor,
+        *,
+        decay: Values | None = None,
+        epsilon: Values | None = None,
+        lengths: GivenLengths = None,
+    ) -> Tensor:
+        """`decay` and `epsilon` are `(batch, point)` values in place of the curves' own, and get
+        gradients. `lengths` are the samples of each item of padded `audio`."""
+        own = checked_lengths(lengths, waveform(audio, 2))
+        audio, calibration = within(waveform(audio), own), self.calibrate(recorded, played, rate)
+        divided = self.divide(audio, calibration, rate, decay=decay, epsilon=epsilon)
+        return avoid_clipping(match_level(within(divided, own), audio))

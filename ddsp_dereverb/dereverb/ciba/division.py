@@ -4,8 +4,16 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.checks import check_items
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter, long_irfft, long_rfft
-from ddsp_dereverb.dsp.curves import Curve, band_weight, regrid, smooth_over_octaves
+from ddsp_dereverb.dsp.curves import (
+    OCTAVES_HZ,
+    Curve,
+    Values,
+    band_weight,
+    regrid,
+    smooth_over_octaves,
+)
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, istft, power, stft, waveform
 from ddsp_dereverb.dsp.sweeps import fade
@@ -48,6 +56,8 @@ class SpectralDivision(nn.Module):
 
     This is Ciba's equation 19 with a regulariser: `epsilon` is a learnable `Curve` with no unit.
     The audio and the response are `(..., channel, time)`, and the output has the audio's shape.
+    In a call, `epsilon=` replaces the curve's values by `(batch, point)` ones at `points_hz`, and
+    passes gradients to them.
 
     Example:
         >>> echo = torch.zeros(1, 4000)
@@ -57,37 +67,75 @@ class SpectralDivision(nn.Module):
         True
     """
 
-    def __init__(self, epsilon: float | Sequence[float] = 1e-3) -> None:
+    def __init__(self, epsilon: Values = 1e-3, points_hz: Sequence[float] = OCTAVES_HZ) -> None:
         super().__init__()
-        self.epsilon = Curve(epsilon)
+        self.epsilon = Curve(epsilon, points_hz)
 
-    def gain(self, response: Tensor, size: int, rate: int, lead: int, band_hz: Band) -> Tensor:
+    def gain(
+        self,
+        response: Tensor,
+        size: int,
+        rate: int,
+        lead: int,
+        band_hz: Band,
+        epsilon: Values | None = None,
+    ) -> Tensor:
         transfer = transfer_function(response, size, lead)
         density, hz = power(transfer), bin_frequencies(size, rate, transfer)
         shape, level = envelope(density, rate), speech_band_mean(density, hz, band_hz)
-        scale = level.sqrt() * boost_limit(shape / level) / (density + self.epsilon(hz) * shape)
+        floor = self.epsilon(hz, epsilon)
+        floor = shape * (floor if floor.ndim == 1 else floor[..., None, :])
+        scale = level.sqrt() * boost_limit(shape / level) / (density + floor)
         if band_hz is None:
             return transfer.conj_physical() * scale
         measured = band_weight(hz, *band_hz)
         return transfer.conj_physical() * (scale * measured) + (1 - measured)
 
-    def taps(self, response: Tensor, rate: int, lead: int = 0, band_hz: Band = None) -> Tensor:
+    def taps(
+        self,
+        response: Tensor,
+        rate: int,
+        lead: int = 0,
+        band_hz: Band = None,
+        epsilon: Values | None = None,
+    ) -> Tensor:
         """The division as a filter with time zero in its middle, since an inverse is not causal."""
         size = fast_size(min(max(4 * response.shape[-1], rate), 12 * rate))
-        taps = long_irfft(self.gain(response, size, rate, lead, band_hz), size)
+        taps = long_irfft(self.gain(response, size, rate, lead, band_hz, epsilon), size)
         return fade(taps.roll(size // 2, -1), size // 8, size // 8)
 
     def forward(
-        self, audio: Tensor, response: Tensor, rate: int, lead: int = 0, band_hz: Band = None
+        self,
+        audio: Tensor,
+        response: Tensor,
+        rate: int,
+        lead: int = 0,
+        band_hz: Band = None,
+        *,
+        epsilon: Values | None = None,
+        framewise: bool = False,
     ) -> Tensor:
         """`lead` is the index of the response's direct sound."""
-        taps = self.taps(waveform(response), rate, lead, band_hz)
-        return long_filter(waveform(audio), taps, taps.shape[-1] // 2)
-
-    def framewise(self, audio: Tensor, response: Tensor, rate: int, band_hz: Band = None) -> Tensor:
-        """As in Ciba (2026): in half-overlapping Hann frames as long as the response."""
-        response = waveform(response)
+        audio, response = waveform(audio), waveform(response)
+        if isinstance(epsilon, Tensor):
+            check_items("the epsilons", epsilon.shape[:-1], audio.shape[:-2])
+        if not framewise:
+            taps = self.taps(response, rate, lead, band_hz, epsilon)
+            return long_filter(audio, taps, taps.shape[-1] // 2)
         size = response.shape[-1] + response.shape[-1] % 2
-        frame, gain = size / rate, self.gain(response, size, rate, 0, band_hz)
+        frame, gain = size / rate, self.gain(response, size, rate, lead, band_hz, epsilon)
         divided = stft(audio, rate, frame, frame / 2) * gain[..., None]
         return istft(divided, rate, frame, frame / 2, length=audio.shape[-1])
+
+    def framewise(
+        self,
+        audio: Tensor,
+        response: Tensor,
+        rate: int,
+        band_hz: Band = None,
+        *,
+        epsilon: Values | None = None,
+    ) -> Tensor:
+        """As in Ciba (2026): in half-overlapping Hann frames as long as the response."""
+        divided: Tensor = self(audio, response, rate, 0, band_hz, epsilon=epsilon, framewise=True)
+        return divided

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.curves import Curve, interpolate
+from ddsp_dereverb.dsp.checks import check_items, check_plain
+from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Curve, Values, interpolate
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, power, waveform
@@ -81,22 +82,33 @@ class DecayMatrix(nn.Module):
     seconds in. `ratio` is the `(..., channel, freq)` quotient of the recording's `BinT60` and the
     sweep's. `matrix` gives the gains themselves, for a spectrum from `transform`.
 
+    In a call, `decay=` replaces the curve's values by `(batch, point)` seconds at `points_hz`, and
+    passes gradients to them. A single response then becomes a batch.
+
     Example:
         >>> faded = DecayMatrix(decay=0.5)(torch.ones(1, 8000), torch.ones(1, 171), 8000)
         >>> round(faded[0, 4000].item(), 2)  # 1 / e after 0.5 s
         0.37
     """
 
-    def __init__(self, decay: float | Sequence[float] = 1.0) -> None:
+    def __init__(self, decay: Values = 1.0, points_hz: Sequence[float] = OCTAVES_HZ) -> None:
         super().__init__()
-        self.decay = Curve(decay, unit="s")
+        self.decay = Curve(decay, points_hz, "s")
 
     @property
     def transform(self) -> STFT:
         """The STFT in whose bins and frames the matrix is: 42.7 ms frames, 10.7 ms apart."""
         return FADING_STFT
 
-    def matrix(self, ratio: Tensor, frames: int, rate: int, lead: float = 0.0) -> Tensor:
+    def matrix(
+        self,
+        ratio: Tensor,
+        frames: int,
+        rate: int,
+        lead: float = 0.0,
+        *,
+        decay: Values | None = None,
+    ) -> Tensor:
         """`(..., freq, frame)` gains for a response whose direct sound is `lead` seconds in."""
         ratio = at_least_single(ratio)
         hz = FADING_STFT.frequencies(rate, ratio)
@@ -106,12 +118,25 @@ class DecayMatrix(nn.Module):
             raise InputError(Message("bad_shape", cause, remedy))
         frame = torch.arange(frames, device=ratio.device, dtype=ratio.dtype)
         seconds = (frame * FADING_STFT.seconds_per_frame(rate) - lead).clamp(min=0)
-        constant = self.decay(hz) * ratio
+        constant: Tensor = self.decay(hz, decay)
+        if ratio.shape[:-2].numel() > 1:
+            check_items("the decays", constant.shape[:-1], ratio.shape[:-2])
+        constant = ratio * (constant if constant.ndim == 1 else constant[..., None, :])
         return (-seconds / constant[..., None]).clamp(min=-40).exp()
 
-    def forward(self, response: Tensor, ratio: Tensor, rate: int, lead: float = 0.0) -> Tensor:
+    def forward(
+        self,
+        response: Tensor,
+        ratio: Tensor,
+        rate: int,
+        lead: float = 0.0,
+        *,
+        decay: Values | None = None,
+    ) -> Tensor:
         spectrum = FADING_STFT(response, rate)
-        faded = spectrum * self.matrix(ratio, spectrum.shape[-1], rate, lead)
+        if isinstance(decay, Tensor) and response.shape[:-2].numel() > 1:
+            check_items("the decays", decay.shape[:-1], response.shape[:-2])
+        faded = spectrum * self.matrix(ratio, spectrum.shape[-1], rate, lead, decay=decay)
         return FADING_STFT.inverse(faded, rate, response.shape[-1])
 
 
@@ -130,6 +155,7 @@ class OverallDecay(Described):
 
     def __init__(self, per_second: float = 0.0) -> None:
         super().__init__()
+        check_plain(per_second)
         if not 0 <= per_second < math.inf:
             cause = f"the overall decay must be 0 or more, not {per_second}"
             raise InputError(Message("bad_setting", cause))
