@@ -7,10 +7,10 @@ from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import avg_pool1d, pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_items, check_plain
-from ddsp_dereverb.dsp.lengths import Lengths, beside, held, within
+from ddsp_dereverb.dsp.lengths import Lengths, held, marks, within
 from ddsp_dereverb.dsp.portable import constant, pooled
 from ddsp_dereverb.dsp.printing import shown
 from ddsp_dereverb.errors import InputError, Message
@@ -33,8 +33,13 @@ def interpolate(values: Tensor, points: Tensor, at: Tensor) -> Tensor:
 
 def over_log_frequency(values: Tensor, points_hz: Sequence[float], hz: Tensor) -> Tensor:
     """`interpolate` along a logarithmic frequency axis."""
-    points = constant([math.log(point) for point in points_hz], hz)
-    return interpolate(values.to(hz), points, hz.clamp(min=1).log())
+    values, last = values.to(hz), len(points_hz) - 1
+    if not last or any(high != 2 * low for low, high in pairwise(points_hz)):
+        return interpolate(values, constant(points_hz, hz).log(), hz.clamp(min=1).log())
+    # Octaves need neither a search nor a table, which a GPU would have to be sent.
+    place = (hz / points_hz[0]).clamp(1, 2**last).log2()
+    left = place.long().clamp(max=last - 1)
+    return values.index_select(-1, left).lerp(values[..., 1:].index_select(-1, left), place - left)
 
 
 def smooth_over_octaves(density: Tensor, octaves: float, least_bins: int = 1) -> Tensor:
@@ -148,9 +153,12 @@ def by_samples(
 
 def moving_mean(values: Tensor, reach: int, lengths: Lengths = None) -> Tensor:
     """The mean of the `reach` neighbours either way along the last axis, fewer at the ends."""
-    rows = pad(within(values, lengths).reshape(-1, 1, values.shape[-1]), (reach, reach))
-    sums = nn.functional.avg_pool1d(rows, 2 * reach + 1, 1).reshape(values.shape) * (2 * reach + 1)
-    index = torch.arange(values.shape[-1], device=values.device)
-    ends = values.shape[-1] if lengths is None else beside(lengths, values)
-    counts = index.clamp(max=reach) + (ends - index).clamp(1, reach + 1)
-    return within(sums / counts, lengths)
+
+    def means(rows: Tensor) -> Tensor:
+        flat = rows.reshape(-1, 1, rows.shape[-1])
+        return avg_pool1d(flat, 2 * reach + 1, 1, reach, False, False).reshape(rows.shape)
+
+    if lengths is None:
+        return means(values)
+    shares = means(marks(lengths, values).to(values.dtype)).clamp(min=1 / (2 * reach + 1))
+    return within(means(within(values, lengths)) / shares, lengths)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_audio, check_waveform
+from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.errors import InputError, Message
 
 Lengths: TypeAlias = Tensor | None
@@ -34,7 +35,7 @@ def checked_lengths(lengths: GivenLengths, audio: Tensor) -> Lengths:
     if can_look(lengths) and not bool(((lengths > 0) & (lengths <= samples)).all()):
         cause = f"the lengths run from {int(lengths.min())} to {int(lengths.max())}"
         raise InputError(Message("bad_lengths", cause, f"give 1 to {samples} samples for each"))
-    return lengths.to(audio.device, torch.long)
+    return sent(lengths.long(), audio.device)
 
 
 def checked_audio(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
@@ -96,8 +97,9 @@ def lengthened(lengths: Lengths, extra: int) -> Lengths:
     return None if lengths is None else lengths + extra
 
 
-def of_items(lengths: Lengths, index: Any) -> Lengths:
-    return None if lengths is None else lengths[index]
+def of_items(values: Any, index: Sequence[int] | Tensor) -> Any:
+    """`values[index]`, for which a GPU is not waited for. No lengths stay none."""
+    return None if values is None else values[sent(torch.as_tensor(index), values.device)]
 
 
 def of_rows(lengths: Lengths, rows: int) -> Lengths:

@@ -8,9 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-
-def constant(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.from_numpy(values).to(like.dtype).to(like.device)
+from ddsp_dereverb.dsp.portable import constant
 
 
 def power(pairs: Tensor) -> Tensor:

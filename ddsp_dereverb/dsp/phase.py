@@ -42,9 +42,9 @@ def from_neighbours(values: Tensor) -> Tensor:
 
 def carrier(like: Tensor) -> Tensor:
     """`(neighbour, freq, 1)` signs: the steps of a steady tone in the middle of a bin."""
-    index = torch.arange(like.shape[-2], device=like.device)[:, None]
-    half_turns = torch.stack([frames * index + bins for frames, bins in NEIGHBOURS])
-    return (1 - 2 * (half_turns % 2)).to(like.real.dtype)
+    in_time = (-1.0) ** torch.arange(like.shape[-2], device=like.device, dtype=like.real.dtype)
+    in_both = -in_time  # a step to the next bin is half a turn
+    return torch.stack([in_time * in_both, in_time, in_both, in_both])[..., None]
 
 
 def phase_steps(spectrum: Tensor) -> Tensor:
@@ -76,9 +76,11 @@ def synchronise(start: Tensor, steps: Tensor, anchor: Tensor, iterations: int) -
     inward, outward = steps * share, steps.conj_physical() * (1 - share)
     phasors = previous = unit(start)
     anchored = anchor * phasors
-    for _ in range(iterations):
+    for left in reversed(range(iterations)):
         votes = (inward * at_neighbours(phasors)).sum(-3)
         votes = votes + from_neighbours(outward * phasors.unsqueeze(-3))
-        agreed = unit(votes + anchored + INERTIA * phasors, 1e-6)
-        phasors, previous = unit(agreed + MOMENTUM * (agreed - previous), 1e-6), agreed
+        agreed = unit((votes + anchored).add(phasors, alpha=INERTIA), 1e-6)
+        if left:
+            phasors = unit(agreed.add(agreed - previous, alpha=MOMENTUM), 1e-6)
+        previous = agreed
     return previous

@@ -27,11 +27,12 @@ def adjoint(matrix: Tensor) -> Tensor:
 
 def take_complex(values: Tensor, index: Tensor) -> Tensor:
     """`take_along_dim` on the last axis. Apple's GPUs gather only real numbers."""
+    rows = torch.broadcast_shapes(values.shape[:-1], index.shape[:-1])
+    values, index = values.expand(*rows, -1), index.expand(*rows, -1)
     if values.is_cpu:
-        # `gather` is five times as fast, as it does not look for negative indices.
-        rows = [max(sizes) for sizes in zip(values.shape[:-1], index.shape[:-1], strict=True)]
-        return values.expand(*rows, -1).gather(-1, index.expand(*rows, -1))
-    return torch.complex(*(part.take_along_dim(index, -1) for part in (values.real, values.imag)))
+        return values.gather(-1, index)
+    pairs = torch.view_as_real(values).gather(-2, index[..., None].expand(*index.shape, 2))
+    return torch.view_as_complex(pairs)
 
 
 def running_minimum(values: Tensor, dim: int) -> Tensor:
@@ -51,12 +52,12 @@ def pooled(rows: Tensor, count: int, margin: int) -> Tensor:
     CUDA's adaptive pooling multiplies `count` by `n` in 32 bits, and reads out of bounds once that
     overflows. Apple's pools only by whole factors. So there, the same windows are gathered.
     """
+    rows = pad(rows, (margin, margin), "reflect")
     if rows.is_cpu:
-        return adaptive_avg_pool1d(pad(rows, (margin, margin), "reflect"), count)
-    last, length = rows.shape[-1] - 1, rows.shape[-1] + 2 * margin
-    edges = torch.arange(count + 1, device=rows.device)[:, None] * length
-    starts, stops = edges[:-1] // count, (edges[1:] + count - 1) // count
+        return adaptive_avg_pool1d(rows, count)
+    length = rows.shape[-1]
+    edges = torch.arange(0, (count + 1) * length, length, device=rows.device)[:, None]
+    starts, stops = edges[:-1] // count, (edges[1:] + (count - 1)) // count
     places = starts + torch.arange(length // count + 2, device=rows.device)
-    mirrored = (last - (last - (places - margin).abs()).abs()).clamp(min=0)
-    windows = rows.index_select(-1, mirrored.flatten()).unflatten(-1, places.shape)
-    return windows.where(places < stops, 0).sum(-1) / (stops - starts)[:, 0]
+    windows = rows[..., places.clamp(max=length - 1)]
+    return (windows * (places < stops)).sum(-1) / (stops - starts)[:, 0]

@@ -83,7 +83,7 @@ def reweighted_fit(
             if can_look(heard) and not active.any():
                 break
         measured = dry
-        if settings.spatial and iteration < settings.iterations:
+        if settings.spatial and channels > 1 and iteration < settings.iterations:
             measured = decorrelate(dry, (dry * weights) @ adjoint(dry) / count)
             # For p > 0, equation 12 keeps shrinking the covariance, which would wear epsilon away.
             measured = measured * ((energy(dry) + TINY) / (energy(measured) + TINY)).sqrt()

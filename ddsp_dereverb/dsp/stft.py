@@ -27,13 +27,12 @@ def frame_sizes(rate: float, frame: float, hop: float) -> tuple[int, int]:
 
 def make_window(name: Window, size: int, like: Tensor) -> Tensor:
     """A periodic window with the device and dtype of the real tensor `like`."""
-    index = torch.arange(size, device=like.device, dtype=like.dtype)
-    if name == "hann":
-        return torch.sin(math.pi * index / size).square()
-    if name == "sine":
-        return torch.sin(math.pi * (index + 0.5) / size)
     if name == "rectangular":
-        return torch.ones_like(index)
+        return like.new_ones(size)
+    if name in ("hann", "sine"):
+        first, last = (math.pi / size * (n + 0.5 * (name == "sine")) for n in (0, size - 1))
+        sine = torch.linspace(first, last, size, device=like.device, dtype=like.dtype).sin()
+        return sine if name == "sine" else sine.square()
     cause = f"unknown window {name!r}"
     raise InputError(Message("bad_setting", cause, "use hann, sine or rectangular"))
 
@@ -92,7 +91,7 @@ def overlap_add(frames: Tensor, step: int) -> Tensor:
     parts = math.ceil(size / step)
     total = frames.new_zeros(*frames.shape[:-2], count + parts - 1, step)
     for index, part in enumerate(frames.split(step, -1)):
-        total[..., index : index + count, : part.shape[-1]] += part
+        total[..., index : index + count, : part.shape[-1]].add_(part)
     return total.flatten(-2)
 
 

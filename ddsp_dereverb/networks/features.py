@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import Parts, Spectrum, power
 
 # Every supported rate covers this band, so whatever is measured in it transfers between rates.
@@ -56,5 +57,5 @@ def band_weights(
 def triangles(positions: list[float], like: Tensor) -> Tensor:
     """`(band, bin)` weights that share each bin between the bands beside its position."""
     count = int(positions[-1]) + 1
-    position = torch.tensor(positions, dtype=like.real.dtype).to(like.device).clamp(max=count - 1)
+    position = constant(positions, like).clamp(max=count - 1)
     return (1 - (position - torch.arange(count, device=like.device)[:, None]).abs()).clamp(min=0)

@@ -103,19 +103,18 @@ def test_a_padded_item_of_the_chain_is_as_it_would_be_alone(kind):
     torch.testing.assert_close(found[1], pad(call(make(), short), (0, 1223)), rtol=0, atol=1e-6)
 
 
+def controlled(name, make, call):
+    module = make()
+    return lambda x, values: call(module, x, **{name: values})
+
+
 MAPPED = {
     "stft pair": lambda x, _: dsp.InverseSTFT()(dsp.STFT()(x, RATE) ** 2, RATE, 3000),
     "cepstrum": lambda x, _: dsp.CepstralResponse(0.25)(x, PLAYED, RATE),
     "bin t60": lambda x, _: dereverb.BinT60()(x, RATE),
     "overall": lambda x, _: OVERALL(x, RATE),
     "sweeps": lambda x, _: SWEPT(x, RATE, x.roll(5, -1), PLAYED),
-    **{
-        key: lambda x, values, name=name, module=make(), call=call: call(
-            module, x, **{name: values}
-        )
-        for key, (name, make, call) in CONTROLS.items()
-        if key != "mar"
-    },
+    **{key: controlled(*each) for key, each in CONTROLS.items() if key != "mar"},
 }
 OVERALL, SWEPT = dereverb.OverallDecay(1), DecayedDeconvolution(frame=0.25)
 
@@ -142,8 +141,8 @@ TAKE = record(voice(3), taps(channels=2), snr_db=40).double()
 def test_mar_with_a_power_is_one_round_of_nara_wpe():
     mar = MAR(length=0.04, epsilon=1e-12, taper=False)
     mar.loading = 0
-    spectrum = mar.transform(TAKE, RATE)
-    dry = mar.transform(voice(3).double(), RATE) + 0.1 * spectrum
+    spectrum, dry = (mar.transform(x, RATE)[..., 50:300] for x in (TAKE, voice(3).double()))
+    dry = (dry.abs().square() + 1e-3).sqrt().expand(2, -1, -1)
     heard = spectrum.transpose(0, 1).numpy()
     past = build_y_tilde(heard, 5, 2)
     weighted = past * get_power_inverse(dry.transpose(0, 1).numpy())[:, None]
@@ -160,7 +159,10 @@ def test_mar_gives_a_spectrum_what_it_gives_its_waveform():
     power = mar.transform(voice(3).double(), RATE).abs().square()
     for given in ({}, {"power": pad(power, (0, 4))}):
         spectrum = mar(mar.transform(padded, RATE), RATE, **given)
-        found, expected = mar.transform.inverse(spectrum, RATE, 24_256), mar(padded, RATE, **given)
+        found, expected = (
+            mar.transform.inverse(spectrum, RATE, padded.shape[-1]),
+            mar(padded, RATE, **given),
+        )
         assert (found - expected).norm() < 1e-3 * expected.norm()
     assert closeness(voice(3), mar(TAKE, RATE, power=power).float()) > closeness(
         voice(3), TAKE.float()

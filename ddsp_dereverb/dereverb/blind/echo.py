@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.convolution import convolve, fit_length, resample
 from ddsp_dereverb.dsp.curves import band_weight, by_samples, moving_mean
 from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
@@ -129,7 +128,7 @@ def without_echoes(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
     with full_precision(audio):
         for _ in range(ECHOES):
             delay, distinct = find_echo(audio, rate, lengths)
-            if can_look(audio) and not distinct.any():
+            if not distinct.any():  # even on a GPU, the wait costs far less than the fit
                 break
             audio = torch.where(distinct, subtract_echo(audio, rate, delay, lengths), audio)
     return audio

@@ -9,6 +9,7 @@ from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.lengths import Lengths, at_rate, of_items, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
+from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 from ddsp_dereverb.networks.masking import MaskNetwork
 
@@ -71,7 +72,8 @@ class GatedPrediction(nn.Module):
         array = is_array(low, self.network.transform, low_rate, own)[:, None]
         # Fetched together, since a GPU is waited for each time.
         marks = torch.cat([array, ~array & low.any(-1)], 1).cpu()
-        joint, alone = marks[:, 0].nonzero()[:, 0], marks[:, 1:].nonzero(as_tuple=True)
+        joint = sent(marks[:, 0].nonzero()[:, 0], audio.device)
+        alone = sent(marks[:, 1:].nonzero(), audio.device).unbind(1)
         late = torch.zeros_like(audio)
         if len(joint):
             parts, own = (self.multichannel, self.network), of_items(own, joint)

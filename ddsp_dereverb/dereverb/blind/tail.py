@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
@@ -49,7 +50,7 @@ class TailSuppression(Described):
             self.transform.frequencies(rate, spectrum),
             round(self.delay / self.transform.hop),
         )
-        t60 = over_log_frequency(hz.new_tensor(list(band_t60.values())), list(band_t60), hz)
+        t60 = over_log_frequency(constant(list(band_t60.values()), hz), list(band_t60), hz)
         fallen = (-6 * math.log(10) * self.delay / t60).exp()[:, None]
         late = fallen * pad(moving_mean(density, 3), (frames, 0))[..., : density.shape[-1]]
         gain = density / (density + self.strength * late + TINY)

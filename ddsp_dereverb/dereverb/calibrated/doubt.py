@@ -13,11 +13,13 @@ from ddsp_dereverb.dereverb.calibrated.sparsity import (
     SPARSITY_STFT,
     LowBand,
     fullness,
+    in_turns,
     summed,
 )
 from ddsp_dereverb.dsp.curves import band_weight, by_samples
 from ddsp_dereverb.dsp.lengths import Lengths, beside, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, sounding_frames
+from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import power
 
 DOUBT_HZ = (250.0, 500.0, 1000.0, 2000.0, 4000.0, 8000.0)
@@ -64,7 +66,8 @@ class Verdict(NamedTuple):
 def band_weights(hz: Tensor, low_hz: Tensor, high_hz: Tensor) -> Tensor:
     """`(room, band, freq)` weights that sum to 1. A band with no evidence takes the nearest's."""
     usable = band_weight(hz, low_hz.clamp(min=EDGES_HZ[0]), high_hz.clamp(max=EDGES_HZ[-1])) + 1e-12
-    octaves = (hz.clamp(min=1) / hz.new_tensor(DOUBT_HZ)[:, None]).log2().abs()
+    bands = torch.arange(len(DOUBT_HZ), device=hz.device)[:, None]
+    octaves = ((hz.clamp(min=1) / DOUBT_HZ[0]).log2() - bands).abs()
     weights = usable * ((1 - octaves / REACH_OCTAVES).relu() + 1e-3 * (-4 * octaves).exp())
     return weights / weights.sum(-1, keepdim=True)
 
@@ -90,10 +93,10 @@ def at_each_sample(local_fit: Tensor, rate: int, samples: int) -> Tensor:
     return by_samples(local_fit, step, samples, step // 2)
 
 
-def likeliest(fullnesses: Tensor) -> Tensor:
+def likeliest(fullnesses: Tensor, doubts: Tensor) -> Tensor:
     """The doubt that `(batch, tried, ...)` fullnesses point to."""
     chances = (-fullnesses / TEMPERATURE).softmax(1).movedim(1, -1)
-    return (chances @ chances.new_tensor(TRIED_DOUBTS).log()).exp()
+    return (chances @ doubts.log()).exp()
 
 
 def unbiased(doubt: Tensor) -> Tensor:
@@ -122,14 +125,14 @@ def find_doubt(
     Too much doubt leaves the room in, and too little makes the inverse ring. Both fill the gaps.
     """
     low, scores = LowBand(heard, rate, length, EDGES_HZ[-1], lengths), []
-    before, hz = low.spectrogram()
-    bands, sounding = band_weights(hz, *band_hz)[:, None], sounding_frames(before)
-    direct, tail, tail_power, colour = (path[..., : low.bins] for path in paths)
+    before, doubts = low.spectrogram(), constant(TRIED_DOUBTS, heard)
+    bands, sounding = band_weights(low.hz, *band_hz)[:, None], sounding_frames(before)
+    direct, tail, tail_power, colour = (path[:, None, :, : low.bins] for path in paths)
     unknown = tail_power + 0.1 * colour
-    for doubt in TRIED_DOUBTS:
-        expected = direct.add(tail, alpha=(1 - doubt) ** 0.5)
-        total = summed(power(expected)).add(unknown, alpha=doubt)
-        density, _ = low.spectrogram(expected.conj_physical() * total.reciprocal())
+    for doubt in in_turns(doubts):
+        expected = direct.addcmul(tail, (1 - doubt).sqrt())
+        total = summed(power(expected)).addcmul(unknown, doubt)
+        density = low.spectrogram(expected.conj_physical() * total.reciprocal())
         scores.append(bands @ fullness(density * sounding, FLOOR, low.counts) * sounding)
     fullnesses = in_windows(torch.cat(scores, 1))
     level = before[..., : round(EDGES_HZ[-2] * SPARSITY_STFT.frame), :].sum(-2).sqrt()
@@ -137,10 +140,10 @@ def find_doubt(
     windows = in_steps(low.counts, STEP_FRAMES)
     activity = within(in_windows(activity), windows)
 
-    bass = likeliest(fullnesses[:, :, :2]).amin(1, keepdim=True)
+    bass = likeliest(fullnesses[:, :, :2], doubts).amin(1, keepdim=True)
     local_fit = of_whole_windows((bass.log() / math.log(FITTING_DOUBT)).clamp(0, 1), windows)
     # Pauses, and talkers elsewhere, have no say in the doubt.
     say = activity / (activity.amax(-1, keepdim=True) + TINY)
     say = within((say.clamp(max=0.3) * (local_fit + 0.02))[:, None] + TINY, windows)
-    overall = likeliest((fullnesses * say).sum(-1) / say.sum(-1))
+    overall = likeliest((fullnesses * say).sum(-1) / say.sum(-1), doubts)
     return Verdict(unbiased(overall), local_fit, activity, audible)

@@ -6,9 +6,9 @@ Warmer air or another clock stretches the response in time.
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.calibrated.sparsity import LowBand
+from ddsp_dereverb.dereverb.calibrated.sparsity import LowBand, fullness, in_turns
 from ddsp_dereverb.dsp.curves import band_weight
-from ddsp_dereverb.dsp.lengths import Lengths
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import take_complex
 from ddsp_dereverb.dsp.stft import power
@@ -43,11 +43,11 @@ def find_stretch(
     best = heard.real.new_zeros(len(heard), 1, 1)
     for top_hz, step, reach in SEARCHES:
         low = LowBand(heard, rate, length, top_hz, lengths)
-        scores = []
-        for offset in range(-reach, reach + 1):
-            levels, hz = low.fullness(stretched(inverse, best + offset * step, low.bins))
-            scores.append(levels)
-        score = (torch.stack(scores, -2) * band_weight(hz, 150, top_hz)).mean(-1)
+        offsets, scores = torch.arange(-reach, reach + 1, device=best.device, dtype=best.dtype), []
+        for tried in in_turns(offsets * step):
+            density = low.spectrogram(stretched(inverse[:, None], best[:, None] + tried, low.bins))
+            scores.append(mean_within(fullness(density, counts=low.counts), low.counts)[..., 0])
+        score = (torch.cat(scores, 1) * band_weight(low.hz, 150, top_hz)).mean(-1)[:, None]
         lowest = score.argmin(-1, keepdim=True).clamp(1, 2 * reach - 1)
         before, at, after = (score.gather(-1, lowest + side) for side in (-1, 0, 1))
         vertex = (before - after) / (2 * (before + after - 2 * at).clamp(min=1e-9))

@@ -117,8 +117,8 @@ def split_room(heard: Tensor, response: Tensor, bins: Bins) -> tuple[SplitRoom, 
         gains = gains * channel_gains(heard, whole * gains, band_weight(hz, *GAIN_BAND_HZ))
     direct_taps, tail_taps = split_direct(response, rate, (lead + late) / rate)
     whole, direct = whole * gains, bins.spectrum(direct_taps) * gains
-    tail_power = envelope(power(whole - direct).mean(-2, keepdim=True), rate)
-    colour = envelope(total(whole), rate)
+    powers = torch.stack([power(whole - direct).mean(-2, keepdim=True), total(whole)])
+    tail_power, colour = envelope(powers, rate)
     return SplitRoom(gains, late, direct, tail_taps, tail_power, colour), whole
 
 
@@ -161,7 +161,7 @@ def in_order(parts: Sequence[Inverted], items: Sequence[int], samples: int) -> I
         )
         for part in parts
     ]
-    return Inverted(*(torch.cat(field)[order] for field in zip(*padded, strict=True)))
+    return Inverted(*(of_items(torch.cat(field), order) for field in zip(*padded, strict=True)))
 
 
 class GradedInverse(nn.Module):
@@ -218,7 +218,7 @@ class GradedInverse(nn.Module):
         rooms = calibration if isinstance(calibration, list) else [calibration] * len(audio)
         samples, parts, order = listed(lengths, audio), [], []
         for stack in stacks(rooms, samples, audio.shape[1], rate):
-            items = audio[stack.items, :, : max(samples[item] for item in stack.items)]
+            items = of_items(audio[..., : max(samples[item] for item in stack.items)], stack.items)
             with full_precision(audio):
                 parts.append(self.invert(items, stack, rate, of_items(lengths, stack.items)))
             order += stack.items
@@ -256,14 +256,12 @@ class GradedInverse(nn.Module):
         """The `(batch, channel, freq)` inverse of the room to expect."""
         # All but the tail itself is smooth, and is worked out on far fewer bins.
         rate, fine = bins.rate, len(bins.hz)
-        hz = torch.linspace(0, rate / 2, round(rate / 2 / ENVELOPE_HZ) + 1).to(bins.hz)
+        hz = bin_frequencies(2 * round(rate / 2 / ENVELOPE_HZ), rate, bins.hz)
         doubt = over_log_frequency(band_doubt.log(), DOUBT_HZ, hz).exp()[:, None]
         faded = bins.spectrum(self.faded_tail(room.tail_taps, ratio, band_doubt, rate)) * room.gains
         coherence = (1 - doubt).clamp(min=1e-6) ** (0.5 / self.linear.decay_matrix.decay(hz))
-        left, tail_power, colour = (
-            regrid(x, len(hz))
-            for x in (power(faded).mean(-2, keepdim=True), room.tail_power, room.colour)
-        )
+        powers = power(faded).mean(-2, keepdim=True), room.tail_power, room.colour
+        left, tail_power, colour = regrid(torch.stack(torch.broadcast_tensors(*powers)), len(hz))
         known = coherence.square() * envelope(left, rate)
         unknown = (tail_power - known).relu() + FLOOR * doubt.sqrt() * colour
         regulariser = regrid(self.linear.division.epsilon(hz) * unknown, fine)

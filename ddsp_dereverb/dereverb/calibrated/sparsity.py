@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.convolution import fast_size, long_irfft
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
@@ -20,6 +21,11 @@ def summed(values: Tensor) -> Tensor:
 def fullness(density: Tensor, floor: float = 1e-3, counts: Lengths = None) -> Tensor:
     """log(power / the bin's mean power + floor). Its mean is lower for sparser sound."""
     return (density / (mean_within(density, counts) + TINY) + floor).log()
+
+
+def in_turns(tried: Tensor) -> tuple[Tensor, ...]:
+    """As `(tried, 1, 1)`: one at a time for a CPU's cache, and all at once for a GPU."""
+    return tried[:, None, None].split(1 if can_look(tried) else len(tried))
 
 
 def quick_size(least: int, whole: int, rate: int) -> int:
@@ -45,17 +51,13 @@ class LowBand:
         self.length = length * self.size // whole + 1
         self.lengths = None if lengths is None else lengths * self.size // whole + 1
         self.counts = SPARSITY_STFT.frames(self.lengths, self.rate)
-        hz = bin_frequencies(self.size, self.rate, heard)
-        self.heard = heard[..., : self.bins] * band_weight(hz, 100, top_hz)
+        self.hz = SPARSITY_STFT.frequencies(self.rate, heard)
+        weight = band_weight(bin_frequencies(self.size, self.rate, heard), 100, top_hz)
+        self.heard = heard[:, None, :, : self.bins] * weight
 
-    def spectrogram(self, gain: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Of the channels as they are, or of their sum after `gain`."""
-        spectrum = self.heard if gain is None else summed(self.heard * gain)
+    def spectrogram(self, gains: Tensor | None = None) -> Tensor:
+        """`(batch, tried, freq, frame)` powers: of the channels as they are, or of their sum after
+        each of the `(batch, tried, channel, freq)` gains."""
+        spectrum = self.heard if gains is None else summed(self.heard * gains)
         audio = within(long_irfft(spectrum, self.size)[..., : self.length], self.lengths)
-        density = over_channels(power(SPARSITY_STFT(audio, self.rate)))
-        return density, SPARSITY_STFT.frequencies(self.rate, audio)
-
-    def fullness(self, gain: Tensor) -> tuple[Tensor, Tensor]:
-        """Per bin, the mean fullness after `gain`; and the frequencies."""
-        density, hz = self.spectrogram(gain)
-        return mean_within(fullness(density, counts=self.counts), self.counts)[..., 0], hz
+        return over_channels(power(SPARSITY_STFT(audio, self.rate)))[:, :, 0]

@@ -10,6 +10,7 @@ from torch import Tensor
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.lengths import stacked
+from ddsp_dereverb.dsp.portable import constant
 
 # Stretching interpolates between bins, which must lie close for that: the FFT spans at least this
 # many lengths of the response, and this many seconds.
@@ -54,6 +55,6 @@ def stacks(
         response = stacked([each.response for each in members])
         ratio = torch.stack([each.ratio.expand(heard_by, -1) for each in members])
         edges = [each.band_hz or (10.0, rate / 2) for each in members]
-        low, high = torch.tensor(edges, dtype=response.dtype).to(response.device).T[..., None, None]
+        low, high = constant(edges, response).T[..., None, None]
         found.append(Stack(items, size, response, ratio, (low, high)))
     return found

@@ -60,11 +60,8 @@ class Bottleneck(Recurrent):
             enter, stay, value, leave = gates.split(rows.shape[-1], -1)
             cell = stay.sigmoid() * cell + enter.sigmoid() * value.tanh()
             rows = hidden = leave.sigmoid() * cell.tanh()
-        elif torch.compiler.is_dynamo_compiling():
-            settings = True, 1, 0.0, True, False, False
-            rows, hidden, cell = torch.lstm(rows, (hidden, cell), weights, *settings)
         else:
-            rows, (hidden, cell) = self.along_time(rows, (hidden, cell))
+            rows, (hidden, cell) = self.run(rows, (hidden, cell))
         recall.keep(hidden, cell)
         return rows.unflatten(1, (len(features), -1)).transpose(0, 1)
 

@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp import pairs
 from ddsp_dereverb.dsp.lengths import GivenLengths, as_batch, within
-from ddsp_dereverb.dsp.pairs import constant, power, unit
+from ddsp_dereverb.dsp.pairs import power, unit
+from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import frame_sizes, full_precision, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, StreamingSTFT
 from ddsp_dereverb.networks.features import SHARED_HZ

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.pairs import constant, power, times_conjugate, unit
+from ddsp_dereverb.dsp.pairs import power, times_conjugate, unit
 from ddsp_dereverb.dsp.phase import INERTIA, MOMENTUM, NEIGHBOURS
+from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.streaming import Recall
 
 
