@@ -1,6 +1,8 @@
 """Time the product beside its peers. Run it on an idle machine; it exits 1 if a bar is missed.
 
-python scripts/benchmark.py [prediction] [chain] [ambisonic] [training]
+python scripts/benchmark.py [inverse] [training]
+
+`benchmark_commands.py` times whole commands and WPE, and `first_gpu.py` each stage on a GPU.
 """
 
 import functools
@@ -14,11 +16,8 @@ import torch
 from nara_wpe import torch_wpe, wpe
 from torch import Tensor
 
-from ddsp_dereverb import Dereverb, Room, Separator
+from ddsp_dereverb import Dereverb, Room
 from ddsp_dereverb.dsp.convolution import convolve
-from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
-from ddsp_dereverb.dsp.stft import STFT
-from ddsp_dereverb.pretrained import load_shipped
 from ddsp_dereverb.simulation.rooms import SimulatedRoom, coloured_noise
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training.config import build, build_partial, compose
@@ -28,11 +27,6 @@ RATE, SECONDS = 48_000, 60
 SHAPES = ((65, 4, 2500, 20, 10), (257, 8, 1000, 10, 3), (257, 1, 2500, 30, 3))
 # What is timed, its seconds, the peer's seconds, and the least ratio of the two.
 Line = tuple[str, float, float, float]
-
-
-def masking(room: Room | None = None) -> Dereverb:
-    """The chain of `--weights dereverb`. `benchmark_commands.py` times the default."""
-    return Dereverb(room, tuned=load_shipped("dereverb"))
 
 
 def seconds(work: Callable[..., object], *arguments: object, repeats: int = 3) -> float:
@@ -52,11 +46,6 @@ def fastest_peer(by_bin: Tensor, taps: int, iterations: int, repeats: int) -> fl
     return min(seconds(path, data, taps, 2, iterations, repeats=repeats) for path, data in paths)
 
 
-def peer_on_audio(audio: Tensor, taps: int) -> float:
-    """The peer's time on a ready spectrum; ours includes the transforms."""
-    return fastest_peer(STFT()(audio, RATE).transpose(0, 1).contiguous(), taps, 3, repeats=1)
-
-
 def take(channels: int) -> tuple[Tensor, Tensor]:
     rng = random.Random(0)
     taps = SimulatedRoom().response(RATE, rng, channels)
@@ -64,43 +53,13 @@ def take(channels: int) -> tuple[Tensor, Tensor]:
     return heard + 0.01 * heard.std() * coloured_noise(tuple(heard.shape), RATE, rng), taps
 
 
-def matrix_multiply_peak() -> float:
-    """Operations per second of a large float32 product, by the better of torch and NumPy."""
-    matrix = torch.randn(3000, 3000)
-    return 2 * 3000**3 / min(seconds(lambda m: m @ m, each) for each in (matrix, matrix.numpy()))
-
-
-def prediction() -> Iterator[Line]:
-    peak = matrix_multiply_peak()
-    print(f"matrix-multiply peak: {peak / 1e9:.0f} GFLOP/s")
-    for shape in SHAPES:
-        bins, channels, frames, taps, iterations = shape
-        by_bin = torch.randn(bins, channels, frames, dtype=torch.complex64)
-        peer = fastest_peer(by_bin, taps, iterations, repeats=3)
-        operations = 4 * bins * iterations * frames * ((taps + 1) * channels) ** 2
-        for name, p, spatial, bar in (("WPE", 0.0, False, 2), ("MAR", 0.25, True, 1)):
-            settings = Prediction(2, taps, p, iterations, tolerance=0, spatial=spatial)
-            ours = seconds(remove_predictable, by_bin.transpose(0, 1), settings)
-            yield f"{name} {shape}, {operations / ours / peak:.0%} of peak", ours, peer, bar
-
-
-def chain() -> Iterator[Line]:
+def inverse() -> Iterator[Line]:
     audio, taps = take(1)
-    room, peer = Room.from_response(taps, RATE), peer_on_audio(audio, 40)
-    yield "mask network, with a profile", seconds(masking(room), audio, RATE, repeats=2), peer, 2
-    yield "mask network, blind", seconds(masking(), audio, RATE, repeats=2), peer, 1
-    yield "separator", seconds(Separator(), audio, RATE, repeats=2), peer, 1
-    inverse = Dereverb(room, "inverse")
-    response = room.calibration("complex", RATE, audio).response
-    same_length = inverse.linear.division.taps(response, RATE)[0].numpy()
+    room = Room.from_response(taps, RATE)
+    model, response = Dereverb(room, "inverse"), room.calibration("complex", RATE, audio).response
+    same_length = model.linear.division.taps(response, RATE)[0].numpy()
     peer = seconds(scipy.signal.oaconvolve, audio[0].numpy(), same_length, repeats=9)
-    yield f"inverse, {len(same_length)} taps", seconds(inverse, audio, RATE, repeats=9), peer, 1
-
-
-def ambisonic() -> Iterator[Line]:
-    audio, _ = take(4)
-    ours = seconds(masking(), audio, RATE, repeats=2)
-    yield "mask network on four channels", ours, peer_on_audio(audio, 20), 3
+    yield f"inverse, {len(same_length)} taps", seconds(model, audio, RATE, repeats=9), peer, 1
 
 
 def step_time(*overrides: str) -> float:
@@ -131,7 +90,7 @@ def training() -> Iterator[Line]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (prediction, chain, ambisonic, training)}
+    parts = {part.__name__: part for part in (inverse, training)}
     show, missed = functools.partial(print, flush=True), False
     show(f"{torch.get_num_threads()} threads, torch {torch.__version__}")
     for name in sys.argv[1:] or parts:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.batches.devices import empty_cache
 from ddsp_dereverb.batches.workers import is_stateless
+from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import convolve, resample
 from ddsp_dereverb.errors import AudioWarning, InputError, Message
@@ -45,20 +46,33 @@ def precision(device: torch.device, half: bool) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, torch.bfloat16) if half else nullcontext()
 
 
+def _result(model: Any, audio: Tensor, rate: int) -> Tensor:
+    if isinstance(model, Dereverb):  # before music is put back, which would hide the networks
+        return model.layered(audio, rate).audio
+    result = model(audio, rate)
+    if isinstance(result, T60Estimate):  # NaN is an answer here, and 0 s is no other
+        return torch.cat([result.t60[:, None], result.octaves], 1).nan_to_num()
+    dialogue: Tensor = result[0]
+    return dialogue
+
+
 def result_on(
     device: torch.device, model: Any, audio: Tensor, rate: int, half: bool = False
 ) -> Tensor:
     """What a `Dereverb`, `Separator` or `BlindT60` on `device` gives, back on the CPU."""
     with torch.inference_mode(), precision(device, half):
-        if hasattr(model, "process"):
-            result = model.process(audio.to(device), rate).audio
-        elif hasattr(result := model(audio.to(device), rate), "t60"):
-            # NaN is an answer here, and 0 s is no other.
-            result = torch.cat([result.t60[:, None], result.octaves], 1).nan_to_num()
-        else:
-            result = result[0]
-        found: Tensor = result.cpu()
-        return found
+        return _result(model, audio.to(device), rate).cpu()
+
+
+def gradients_on(device: torch.device, model: nn.Module, audio: Tensor, rate: int) -> Tensor:
+    """Those of the result's energy for all parameters, as one row on the CPU. It may be empty."""
+    model = copy.deepcopy(model).to(device).requires_grad_()
+    # A GPU's usual convolutions round too coarsely to tell a wrong gradient from a right one.
+    with torch.enable_grad(), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        if (energy := _result(model, audio.to(device), rate).square().sum()).requires_grad:
+            energy.backward()  # type: ignore[no-untyped-call]
+    found = [each.grad.flatten().cpu() for each in model.parameters() if each.grad is not None]
+    return torch.cat([torch.zeros(0), *found])[None]
 
 
 def agreement_db(found: Tensor, expected: Tensor) -> float:

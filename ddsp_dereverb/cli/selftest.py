@@ -2,20 +2,31 @@
 
 import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from tqdm import tqdm
 
 from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.options import RATE, json_option
+from ddsp_dereverb.cli.options import PATH, RATE, json_option
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.methods import READY
 
 if TYPE_CHECKING:
     from ddsp_dereverb.batches.selftest import Trial
 
-HEADERS = ("method", "channels", "block", "batch", "result", "agreement", "× real time")
+HEADERS = (
+    "method",
+    "channels",
+    "block",
+    "batch",
+    "result",
+    "agreement",
+    "gradients",
+    "× real time",
+    "peak MB",
+)
 
 
 @click.command("selftest")
@@ -44,6 +55,10 @@ HEADERS = ("method", "channels", "block", "batch", "result", "agreement", "× re
 @click.option(
     "--seconds", type=click.FloatRange(1, 600), help="Of a block.  [default: as in a long file]"
 )
+@click.option("--weights", type=PATH, help="Test these, in the method that they are for.")
+@click.option(
+    "--trust", multiple=True, metavar="CLASS", help="A class of yours that --weights may import."
+)
 @click.option("--half", is_flag=True, help="Run the networks in bfloat16, against float32.")
 @json_option
 @console.guarded
@@ -53,16 +68,24 @@ def command(
     batch_sizes: tuple[int, ...],
     rate: int,
     seconds: float | None,
+    weights: Path | None,
+    trust: tuple[str, ...],
     half: bool,
     as_json: bool,
 ) -> None:
-    """Check that a GPU gives what the CPU gives, and time it.
+    """Check that a GPU gives what the CPU gives, and measure its speed and memory.
 
-    It runs every method on made-up takes, in blocks as long as those of a long file. The exit
-    status is 1 if one differs or fails.
+    It runs every method on made-up takes, in blocks as long as those of a long file, and
+    compares the gradients too. The exit status is 1 if one differs or fails.
     """
+    if trust and weights is None:
+        raise click.UsageError("--trust names the class of some weights; add --weights")
+
     from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
-    from ddsp_dereverb.batches.selftest import CASES, trials
+    from ddsp_dereverb.batches.selftest import cases_for, trials
+    from ddsp_dereverb.from_files import blame
+    from ddsp_dereverb.io.saved.weights import load_weights
+    from ddsp_dereverb.resources import weights_path
 
     try:
         chosen = choose_device(device)
@@ -71,15 +94,16 @@ def command(
     if half and not has_bfloat16(chosen):
         raise click.UsageError(f"{chosen} has no fast bfloat16; leave --half out")
     sizes = batch_sizes or ((1, 2) if chosen.type == "cpu" else (1, 2, 4, 8))
-    cases = [case for case in CASES if not methods or case.method in methods]
+    tuned = None if weights is None else load_weights(weights_path(weights), trust)
     click.echo(
         f"{chosen}{' in bfloat16' * half} at {rate} Hz, against single blocks on the CPU", err=True
     )
-    found = [
-        trial
-        for case in tqdm(cases, unit="case", leave=False, disable=None)
-        for trial in trials(case, chosen, sizes, rate, seconds, half)
-    ]
+    with blame(weights):
+        found = [
+            trial
+            for case in tqdm(cases_for(tuned, methods), unit="case", leave=False, disable=None)
+            for trial in trials(case, chosen, sizes, rate, seconds, half, tuned)
+        ]
     if as_json:
         console.print_json([{"device": str(chosen), **_json_row(trial)} for trial in found])
     else:
@@ -102,7 +126,7 @@ def _json_row(trial: "Trial") -> dict[str, Any]:
 
 
 def _table_row(trial: "Trial") -> tuple[Any, ...]:
-    decibels = trial.agreement_db
+    decibels = trial.agreement_db, trial.gradient_db
     words = {math.inf: "exact", -math.inf: "none"}
     return (
         _name(trial),
@@ -110,6 +134,7 @@ def _table_row(trial: "Trial") -> tuple[Any, ...]:
         f"{trial.seconds:.0f} s",
         trial.batch_size,
         trial.status,
-        None if decibels is None else words.get(decibels, f"{decibels:z.0f} dB"),
+        *(None if each is None else words.get(each, f"{each:z.0f} dB") for each in decibels),
         trial.speed and f"{trial.speed:.1f}",
+        trial.peak_mb and f"{trial.peak_mb:.0f}",
     )

@@ -9,9 +9,11 @@ from support.audio_files import load, run, save
 from support.measuring import run as command
 from torch.overrides import TorchFunctionMode
 
-from ddsp_dereverb import Dereverb
+from ddsp_dereverb import MAR, DecayedDeconvolution, Dereverb
 from ddsp_dereverb.batches import agreement, devices, files
 from ddsp_dereverb.errors import AudioWarning, is_out_of_memory
+from ddsp_dereverb.io import save_weights
+from ddsp_dereverb.networks import MaskNetwork
 
 DEVICE = torch.device("cpu", 0)
 SMALL = ("selftest", "--method", "mar", "--rate", "8000", "--seconds", "2")
@@ -121,6 +123,40 @@ def test_selftest_reports_each_batch_size(inject, fault, statuses, exit_code):
     assert all(row["speed"] > 0 for row in rows if row["status"] == "agrees")
     assert result.exit_code == exit_code
     assert statuses[1] in command(*SMALL).stdout
+
+
+def test_selftest_sees_a_device_whose_gradients_alone_are_wrong(inject, monkeypatch):
+    inject(None)
+    (sound,) = json.loads(command(*SMALL, "--batch-size", "1", "--json").stdout)
+    assert sound["status"] == "agrees" and sound["peak_mb"] > 0
+    real = agreement.gradients_on
+    monkeypatch.setattr(
+        agreement, "gradients_on", lambda on, *rest: real(on, *rest) * (1.1 if on == DEVICE else 1)
+    )
+    result = command(*SMALL, "--batch-size", "1", "--json")
+    (row,) = json.loads(result.stdout)
+    assert (result.exit_code, row["status"]) == (1, "differs")
+    assert row["gradient_db"] == pytest.approx(20, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("make", "methods", "other"),
+    [
+        (lambda: MAR(iterations=1), ["mar"], "live"),
+        (lambda: DecayedDeconvolution("cepstral"), ["cepstral"], "t60"),
+        (lambda: MaskNetwork(width=16, blocks=1), ["separate"], "auto"),
+    ],
+)
+def test_selftest_runs_weights_in_their_own_method(make, methods, other, tmp_path, monkeypatch):
+    weights, seen, real = make(), [], agreement.result_on
+    save_weights(weights, path := tmp_path / "own.safetensors")
+    monkeypatch.setattr(agreement, "result_on", lambda *each: seen.append(each[1]) or real(*each))
+    options = "selftest", "--weights", path, "--device", "cpu", "--batch-size", "1", *SMALL[3:]
+    rows = json.loads(command(*options, "--json").stdout)
+    assert [(row["method"], row["status"]) for row in rows] == [(x, "agrees") for x in methods]
+    assert all(repr(weights) in map(repr, model.modules()) for model in seen)
+    refused = command(*options, "--method", other)
+    assert refused.exit_code == 1 and "own.safetensors" in refused.stderr
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,20 @@
+"""With this folder on PYTHONPATH, Python finds only what a bare machine with a GPU would have."""
+
+import re
+import sys
+from importlib import metadata
+
+PRESENT = ["torch", "torchaudio", "numpy", "scipy", "safetensors", "click", "lightning"]
+
+
+def plain(name):
+    return re.sub(r"[-_.]+", "-", re.match(r"[\w.-]+", name)[0]).lower()
+
+
+needs = {plain(each.name): each.requires or [] for each in metadata.distributions()}
+for present in PRESENT:  # it grows by their own dependencies
+    wanted = {plain(line) for line in needs.get(present, []) if "extra ==" not in line}
+    PRESENT += wanted - set(PRESENT)
+for module, homes in metadata.packages_distributions().items():
+    if module != "ddsp_dereverb" and not set(map(plain, homes)) & set(PRESENT):
+        sys.modules.setdefault(module, None)
