@@ -20,7 +20,7 @@ from pathlib import Path
 import click
 
 ROOT = Path(__file__).resolve().parents[1]
-# The parts of `gpu_parts.py`, with their shares of the time. What one leaves goes to the later ones.
+# The parts of `gpu_parts.py`, and their shares of the time. What one leaves goes to later ones.
 SHARES = {"methods": 3, "selftest": 4, "stages": 3, "files": 2, "training": 2, "tests": 3}
 COLUMNS = {
     "part": "Part",
