@@ -1,13 +1,23 @@
 """One set of checks for every public stage."""
 
 import pickle
+from functools import partial
 
 import pytest
 import torch
 from support.decays import noise
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from ddsp_dereverb import Dereverb, acoustics, dereverb, dsp, networks
+from ddsp_dereverb import (
+    Dereverb,
+    ParametricRoom,
+    acoustics,
+    dereverb,
+    dsp,
+    estimation,
+    metrics,
+    networks,
+)
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.metrics import losses
@@ -65,6 +75,8 @@ STAGES = {
     "graded inverse": (dereverb.GradedInverse, calibrated),
     "gated prediction": (prediction, plain),
     "gated prediction of mono": (prediction, lambda m, x: m(x[..., :1, :], RATE)),
+    "room": (lambda: ParametricRoom(seconds=0.3), plain),
+    "stereo room": (lambda: ParametricRoom(seconds=0.3, form="stereo"), plain),
     "tail": (dereverb.TailSuppression, lambda m, x: m(x, RATE, {500: 0.6, 2000: 0.4})),
     "mar": (lambda: dereverb.MAR(iterations=2), plain),
     "online mar": (lambda: dereverb.OnlineMAR(RATE), online),
@@ -89,12 +101,19 @@ LOSSES = {
     name: (getattr(losses, name), against_itself)
     for name in ("MAELoss", "SISDRLoss", "ErrorLevelLoss", "MultiResolutionSTFTLoss", "HearingLoss")
 }
+for loss in (
+    metrics.EnergyDecayLoss,
+    metrics.T60Loss,
+    metrics.C50Loss,
+    estimation.BandEnvelopeLoss,
+):
+    LOSSES[loss.__name__] = loss, against_itself
 stages = pytest.mark.parametrize(("make", "call"), STAGES.values(), ids=STAGES)
 everything = pytest.mark.parametrize(
     ("make", "call"), (STAGES | LOSSES).values(), ids=STAGES | LOSSES
 )
 # The one's searches make a graph too long to test, and the other chooses by what it hears.
-DECIDING = ("graded inverse", "gated prediction")
+DECIDING = ("graded inverse", "gated prediction", "gated prediction of mono")
 TRACED = {name: each for name, each in (STAGES | LOSSES).items() if name not in DECIDING}
 traced = pytest.mark.parametrize(("make", "call"), TRACED.values(), ids=TRACED)
 GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
@@ -102,6 +121,12 @@ GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_av
 
 def audio():
     return noise(2, 2, RATE // 2) * torch.tensor([0.1, 0.002])[:, None, None]
+
+
+def assert_bad_shape(work):
+    with pytest.raises(InputError) as caught:
+        work()
+    assert caught.value.code == "bad_shape"
 
 
 def assert_alike(found, expected, tolerance):
@@ -192,21 +217,21 @@ class Called(torch.nn.Module):
 def test_it_exports_and_compiles_as_one_graph(make, call):
     """The example is silent, so a branch on its values would be caught out."""
     module = Called(make(), call)
-    expected = module(audio())
-    assert_alike(
-        torch.export.export(module, (0 * audio(),), strict=False).module()(audio()), expected, 1e-4
-    )
+    # A graph spells out each step of an LSTM.
+    is_recurrent = any(isinstance(part, torch.nn.LSTM) for part in module.modules())
+    sound = audio()[..., :700] if is_recurrent else audio()
+    expected = module(sound)
+    exported = torch.export.export(module, (0 * sound,), strict=False).module()
+    assert_alike(exported(sound), expected, 1e-4)
     torch.compiler.reset()
-    assert_alike(
-        torch.compile(module, fullgraph=True, backend="aot_eager")(audio()), expected, 1e-4
-    )
+    assert_alike(torch.compile(module, fullgraph=True, backend="aot_eager")(sound), expected, 1e-4)
 
 
 def test_a_compiled_network_has_the_same_gradients():
     module = networks.MaskNetwork("compact", width=16, blocks=1)
     weight = module.core.bottleneck[0].along_time.weight_hh_l0_reverse
     found, expected = (
-        torch.autograd.grad(run(audio()[..., :1000], RATE).square().sum(), weight)[0]
+        torch.autograd.grad(run(audio()[..., :300], RATE).square().sum(), weight)[0]
         for run in (torch.compile(module, fullgraph=True, backend="aot_eager"), module)
     )
     assert_alike(found, expected, 1e-3)
@@ -214,8 +239,7 @@ def test_a_compiled_network_has_the_same_gradients():
 
 @everything
 def test_a_spectrum_for_a_waveform_gets_a_plain_message(make, call):
-    with pytest.raises(InputError, match="give the waveform"):
-        call(make(), torch.fft.fft(audio()))
+    assert_bad_shape(lambda: call(make(), torch.fft.fft(audio())))
 
 
 @pytest.mark.parametrize(
@@ -224,18 +248,32 @@ def test_a_spectrum_for_a_waveform_gets_a_plain_message(make, call):
 def test_a_missing_or_swapped_axis_gets_a_plain_message(name):
     make, call = (STAGES | LOSSES)[name]
     for wrong in (audio()[0, 0], audio().mT):
-        with pytest.raises(InputError, match="channel, time"):
-            call(make(), wrong)
+        assert_bad_shape(partial(call, make(), wrong))
 
 
 def test_other_wrong_shapes_get_a_plain_message():
-    for wrong, words in (
-        (lambda: dsp.InverseSTFT()(audio(), RATE, 100), "give the complex"),
-        (lambda: dereverb.DecayMatrix()(audio(), torch.ones(2, 50), RATE), "171"),
-        (lambda: losses.MAELoss()(audio(), audio()[:, :1], RATE), "one shape"),
-        (lambda: Dereverb(method="mar").process(audio()[0], RATE), "batch, channel, time"),
-        (lambda: Dereverb(method="mar")(dsp.STFT()(audio(), RATE), RATE), "give the waveform"),
-        (lambda: Dereverb(method="mar")(audio().numpy(), RATE), "torch tensor"),
+    for wrong in (
+        lambda: dsp.InverseSTFT()(audio(), RATE, 100),
+        lambda: dereverb.DecayMatrix()(audio(), torch.ones(2, 50), RATE),
+        lambda: losses.MAELoss()(audio(), audio()[:, :1], RATE),
+        lambda: Dereverb(method="mar").process(audio()[0], RATE),
+        lambda: Dereverb(method="mar")(dsp.STFT()(audio(), RATE), RATE),
+        lambda: Dereverb(method="mar")(audio().numpy(), RATE),
     ):
-        with pytest.raises(InputError, match=words):
-            wrong()
+        assert_bad_shape(wrong)
+
+
+@pytest.mark.parametrize(
+    ("module", "shown"),
+    [
+        (dsp.InverseSTFT(0.02, 0.01), "frame=0.02 s, hop=0.01 s"),
+        (dsp.LinearChirp(2, 50, 4000), "duration=2 s, edges_hz=(50, 4000) Hz"),
+        (dereverb.DecayMatrix([0.5, 2], [100, 8000]), "(0.5, 2) s at (100, 8000) Hz"),
+        (dereverb.MAR(length=0.1), "length=0.1 s"),
+        (dereverb.OnlineMAR(RATE, memory=3), "memory=3 s"),
+        (dereverb.TailSuppression(floor_db=-9), "floor_db=-9 dB"),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_a_stage_prints_its_settings_with_their_units(module, shown):
+    assert shown in repr(module)

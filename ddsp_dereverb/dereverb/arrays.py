@@ -14,6 +14,7 @@ from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.linking import envelope_products, linked_channels
+from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power
 
 SAME_SOURCE = 0.6
@@ -25,10 +26,12 @@ class Array(NamedTuple):
     items: list[int]
     channels: list[int]
 
-    @property
-    def at(self) -> tuple[Tensor, Tensor]:
-        """Its index into `(batch, channel, ...)`."""
-        return torch.tensor(self.items)[:, None], torch.tensor(self.channels)
+    def at(self, values: Tensor) -> tuple[Tensor | slice, Tensor | slice]:
+        """Its index into these `(batch, channel, ...)` values."""
+        if (len(self.items), len(self.channels)) == values.shape[:2]:
+            return slice(None), slice(None)
+        items, channels = (sent(torch.tensor(each), values.device) for each in self)
+        return items[:, None], channels
 
 
 def arrays(audio: Tensor, rate: int, lengths: Lengths = None) -> list[Array]:

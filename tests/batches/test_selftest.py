@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from support.audio_files import load, run, save
+from support.audio_files import load, run, save, warned
 from support.measuring import run as command
 from torch.overrides import TorchFunctionMode
 
@@ -54,13 +54,10 @@ def inject(monkeypatch):
     return with_fault
 
 
-@pytest.mark.parametrize(
-    ("fault", "words"),
-    [("conjugate", "differs"), ("nan", "no usable sound"), ("missing", r"no such operator\)")],
-)
-def test_auto_says_what_is_wrong_and_uses_the_cpu(inject, fault, words):
+@pytest.mark.parametrize("fault", ["conjugate", "nan", "missing"])
+def test_auto_warns_and_uses_the_cpu(inject, fault):
     inject(fault)
-    with pytest.warns(AudioWarning, match=f"cpu:0 .*{words}.*the CPU is used"):
+    with warned("device_distrusted"):
         assert agreement.trusted(DEVICE, Dereverb(method="mar")) == torch.device("cpu")
 
 
@@ -84,7 +81,7 @@ def faulty_bfloat16(monkeypatch, inject):
 def test_half_is_compared_with_the_cpu_on_a_named_device_too(faulty_bfloat16, tmp_path):
     take, model = save(tmp_path / "a.wav"), Dereverb(method="quick")
     (expected,) = run(take, tmp_path / "full", model, device="cuda")
-    with pytest.warns(AudioWarning, match="in bfloat16, cpu:0 differs.*float32 is used"):
+    with warned("half_unused"):
         (found,) = run(take, tmp_path / "half", model, device="cuda", half=True)
     assert (load(found.outputs[0]) == load(expected.outputs[0])).all()
 
@@ -100,7 +97,7 @@ def test_files_are_finished_on_the_cpu_when_the_device_fails(monkeypatch, tmp_pa
     (expected,) = run(take, tmp_path / "cpu", model)
     monkeypatch.setattr(agreement, "SHORT_RATE", 8000)
     monkeypatch.setattr(files, "choose_device", lambda _: torch.device("meta"))
-    with pytest.warns(AudioWarning, match="meta fails"):
+    with warned("device_distrusted"):
         (found,) = run(take, tmp_path / "auto", model, device="auto")
     assert (load(found.outputs[0]) == load(expected.outputs[0])).all()
 

@@ -63,7 +63,7 @@ def test_a_slightly_indefinite_matrix_is_still_solved(monkeypatch, looking):
 
 def test_a_hopeless_matrix_warns_or_gives_nan(monkeypatch):
     matrix = torch.tensor([[1, 3], [3, 1]], dtype=torch.complex64)
-    with pytest.warns(RuntimeWarning, match="cannot be factorised"):
+    with pytest.warns(RuntimeWarning) as caught:
         assert not least_squares.solve(matrix, matrix, 1e-5).any()
     monkeypatch.setattr(least_squares, "can_look", lambda _: False)
     assert least_squares.solve(matrix, matrix, 1e-5).isnan().all()

@@ -13,7 +13,7 @@ from ddsp_dereverb.dereverb.blind.gated import GatedPrediction
 from ddsp_dereverb.dereverb.calibrated.doubt import at_each_sample
 from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL, told_of_fit
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
-from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
+from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.music import NOT_MUSIC
@@ -28,11 +28,11 @@ from ddsp_dereverb.dsp.lengths import (
     Lengths,
     as_batch,
     at_rate,
-    if_padded,
     listed,
     of_items,
     within,
 )
+from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -81,7 +81,7 @@ def sounding_arrays(audio: Tensor, rate: int, lengths: Lengths) -> list[Array]:
     if not audio.is_cpu:
         return found
     live = audio.any(-1)
-    sounding = [array for array in found if live[array.at].any()]
+    sounding = [array for array in found if live[array.at(live)].any()]
     # Silence too must give a result that gradients can pass.
     return sounding or (found if torch.is_grad_enabled() else [])
 
@@ -145,7 +145,7 @@ class RestoringChain(nn.Module):
         guide: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.inverse = GradedInverse(DecayedDeconvolution(decay=1.0, epsilon=1.0))
+        self.inverse = GradedInverse()
         self.prediction = GatedPrediction(MaskNetwork(**GUIDE | (guide or {})))
         self.network, self.music = RestorationNetwork(**network or {}), MusicNetwork(**music or {})
         self.learn(learn)
@@ -174,13 +174,15 @@ class RestoringChain(nn.Module):
         self, heard: Tensor, rate: int, wanted: list[bool], lengths: Lengths = None
     ) -> Tensor:
         """Without distinct echoes and with prediction, for the items that are `wanted`."""
-        items = torch.tensor(wanted).nonzero()[:, 0]
-        if not len(items):
+        if all(wanted):
+            once = without_echoes(heard, rate, lengths)
+            late_gone: Tensor = self.prediction(once, rate, one_array=True, lengths=lengths)
+            return late_gone
+        if not any(wanted):
             return heard
-        own = of_items(lengths, items)
-        once = without_echoes(heard if all(wanted) else heard[items], rate, own)
-        late_gone: Tensor = self.prediction(once, rate, one_array=True, **if_padded(own))
-        return late_gone if all(wanted) else heard.index_put((items,), late_gone)
+        items = sent(torch.tensor(wanted).nonzero()[:, 0], heard.device)
+        part = self.predicted(heard[items], rate, [True] * len(items), of_items(lengths, items))
+        return heard.index_put((items,), part)
 
     def _separated(
         self,
@@ -230,20 +232,16 @@ class RestoringChain(nn.Module):
         lengths: Lengths,
     ) -> tuple[Separated, Tensor]:
         """`_separated` on an array of a block, and its `(item, row, step)` timeline."""
-
-        def of_array(values: Tensor) -> Tensor:
-            is_all = (len(array.items), len(array.channels)) == values.shape[:2]
-            return values if is_all else values[array.at]
-
-        heard, inverted = of_array(tidy.audio), None
+        at = array.at(tidy.audio)
+        heard, inverted = tidy.audio[at], None
         lengths, transform = of_items(lengths, array.items), self.network.transform
         low = resample(heard.detach(), rate, MUSIC_RATE, lengths)
         own = at_rate(lengths, rate, MUSIC_RATE)
         odds = music_odds(self.music, low, own)
         level = step_powers(transform(low, MUSIC_RATE), transform, MUSIC_RATE, low.shape[-1], own)
         if inverse is not None:
-            heard = of_array(inverse.heard)
-            inverted = of_array(inverse.inverted) * of_array(inverse.useful)[..., None]
+            heard = inverse.heard[at]
+            inverted = inverse.inverted[at] * inverse.useful[at][..., None]
         wanted = [predict[item] for item in array.items]
         with_bed = not heard.is_cpu or bool(odds[:, 0].max() > NOT_MUSIC)  # a GPU would wait
         found = self._separated(heard, inverted, rate, wanted, reductions, with_bed, lengths)
@@ -272,10 +270,11 @@ class RestoringChain(nn.Module):
         timelines[:, :, 0] = NOT_MUSIC  # for dead channels
         while shares:
             array, found, timeline = shares.pop()
-            talk[array.at], timelines[array.at] = found.talk, timeline[:, None].to(audio)
+            at = array.at(talk)
+            talk[at], timelines[at] = found.talk, timeline[:, None].to(audio)
             if found.bed is not None:
                 bed = torch.zeros_like(audio) if bed is None else bed
-                bed[array.at] = found.bed
+                bed[at] = found.bed
         if bed is not None:
             drying = drying_of_music(audio, tidy, inverse, rate, reductions)
             music = torch.stack([bed * tidy.gain_back, drying], 1)
