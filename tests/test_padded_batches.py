@@ -226,19 +226,20 @@ def test_a_module_that_knows_no_padding_is_given_none():
 
 
 @pytest.mark.parametrize(
-    ("shape", "lengths", "words"),
+    ("shape", "lengths"),
     [
-        ((2, 1, 4000), [0.5, 1.0], "whole samples"),
-        ((2, 4000), [3000, 4000], r"audio\[:, None\]"),
-        ((2, 1, 4000), [4000], "one for each item"),
-        ((2, 1, 4000), [0, 4000], "1 to 4000"),
-        ((2, 1, 4000), [10, 4001], "1 to 4000"),
+        ((2, 1, 4000), [0.5, 1.0]),
+        ((2, 4000), [3000, 4000]),
+        ((2, 1, 4000), [4000]),
+        ((2, 1, 4000), [0, 4000]),
+        ((2, 1, 4000), [10, 4001]),
     ],
 )
-def test_lengths_that_cannot_be_meant_are_refused(shape, lengths, words):
+def test_lengths_that_cannot_be_meant_are_refused(shape, lengths):
     for model in (Dereverb(method="mar"), Separator(), MAR()):
-        with pytest.raises(InputError, match=words):
+        with pytest.raises(InputError) as caught:
             model(torch.zeros(shape), RATE, lengths=lengths)
+        assert caught.value.code == "bad_lengths"
 
 
 def through_files(run, model, items, folder, **options):

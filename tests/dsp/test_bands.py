@@ -46,8 +46,9 @@ def test_bands_past_nyquist_are_left_out():
     assert band_centres(8000, 1) == [63, 125, 250, 500, 1000, 2000]
     assert band_centres(44_100, 3)[-1] == 16_000
     assert band_centres(48_000, 3)[-1] == 20_000
-    with pytest.raises(ValueError, match="past half the rate"):
+    with pytest.raises(ValueError) as caught:
         band_filter(noise(100), 8000, [4000.0])
+    assert caught.value.code == "bad_setting"
 
 
 @pytest.mark.parametrize("reverse", [False, True])

@@ -65,5 +65,6 @@ def test_a_hopeless_matrix_warns_or_gives_nan(monkeypatch):
     matrix = torch.tensor([[1, 3], [3, 1]], dtype=torch.complex64)
     with pytest.warns(RuntimeWarning) as caught:
         assert not least_squares.solve(matrix, matrix, 1e-5).any()
+    assert caught[0].message.args[0].code == "not_factorised"
     monkeypatch.setattr(least_squares, "can_look", lambda _: False)
     assert least_squares.solve(matrix, matrix, 1e-5).isnan().all()
