@@ -1,7 +1,7 @@
 """Tensors that claim to be on CUDA and compute on the CPU, and a count of what a GPU would do.
 
     with pretend_cuda() as count:
-        model.to("cuda")(audio.to("cuda"), rate)
+        on_cuda(model)(audio.to("cuda"), rate)
 
 They take the code's paths for a GPU, get CUDA's autocast rules, and have values to branch on. They
 pass no gradients, since autograd would ask the driver for a stream.
@@ -47,7 +47,7 @@ class OnCuda(torch.Tensor):
 
 
 class Count(TorchDispatchMode):
-    """Each is a `Counter` by line of source.
+    """These are `Counter`s by line of source.
 
     Attributes:
         operations: All that run on the device, but for views.
@@ -58,6 +58,7 @@ class Count(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.operations, self.blocking, self.queued = Counter(), Counter(), Counter()
+        self.lstm_dtypes = set()
 
     def clear(self):
         for each in (self.operations, self.blocking, self.queued):
@@ -75,7 +76,7 @@ class Count(TorchDispatchMode):
             kwargs["device"] = torch.device("cpu")
         plain_args, plain_kwargs = tree_map_only(OnCuda, lambda x: x.held, (args, kwargs))
         result = operation(*plain_args, **plain_kwargs)
-        if name.endswith("_") and not operation.is_view and torch.Tag.inplace_view not in operation.tags:
+        if name.endswith("_") and torch.Tag.inplace_view not in operation.tags:
             return args[0]
         if not stays:
             return result
@@ -109,6 +110,10 @@ class Count(TorchDispatchMode):
 class WithoutDriver(TorchFunctionMode):
     """What torch would not send through the dispatcher, or would ask the driver about."""
 
+    def __init__(self, count):
+        super().__init__()
+        self.count = count
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
         if function is torch.Tensor.new_tensor:
@@ -128,11 +133,10 @@ class WithoutDriver(TorchFunctionMode):
         """One call of cuDNN, with its limit of steps and its float16 under any autocast."""
         assert rows.shape[1 if settings[-1] else 0] <= 65_535, "too many steps for cuDNN"
         dtype = torch.float16 if torch.is_autocast_enabled("cuda") else rows.dtype
-        self.lstm_dtypes.add(dtype)
-        rows, state, weights = tree_map_only(OnCuda, lambda x: x.held, (rows, state, weights))
-        rows, state, weights = tree_map_only(torch.Tensor, torch.Tensor.float, (rows, state, weights))
-        self.operations[place()] += 1
-        return tuple(OnCuda(x.to(dtype)) for x in torch.lstm(rows, state, weights, *settings))
+        self.count.lstm_dtypes.add(dtype)
+        self.count.operations[place()] += 1
+        tensors = tree_map_only(OnCuda, lambda x: x.held.float(), (rows, state, weights))
+        return tuple(OnCuda(x.to(dtype)) for x in torch.lstm(*tensors, *settings))
 
 
 def on_cuda(module):
@@ -146,14 +150,12 @@ def on_cuda(module):
 @contextmanager
 def pretend_cuda():
     torch._C._ensureCUDADeviceGuardSet()
-    count, functions = Count(), WithoutDriver()
-    count.lstm_dtypes = functions.lstm_dtypes = set()
-    functions.operations = count.operations
+    count = Count()
     with (
         patch("torch.cuda._lazy_init"),
         patch("torch.nn.RNNBase.flatten_parameters"),
         torch.no_grad(),
-        functions,
+        WithoutDriver(count),
         count,
     ):
         yield count
