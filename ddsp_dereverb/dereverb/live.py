@@ -19,6 +19,15 @@ from ddsp_dereverb.streams import check_hops
 RING = 10 ** (-6 * HOP / LONGEST_T60)
 # The make-up gain follows about this much of the past, and adds at most 10 dB.
 MAKEUP_DECAY, MOST_MAKEUP = math.exp(-HOP / 15), 3.2
+# A sample past full scale that is this many times its hop's mean is a fault, and no sound.
+WILD_CREST = 30
+
+
+def without_spikes(chunk: Tensor, hop: int) -> Tensor:
+    """One would set the levels that the network and the make-up gain follow, for many seconds."""
+    hops = finite(chunk).unflatten(-1, (-1, hop))
+    limit = (WILD_CREST * hops.abs().mean(-1, keepdim=True)).clamp(min=1)
+    return torch.where(hops.abs() <= limit, hops, 0).flatten(-2)
 
 
 def shared_power(spectrum: Tensor) -> Tensor:
@@ -85,7 +94,7 @@ class LiveChain(nn.Module):
 
     def advance(self, chunk: Tensor, gains: Tensor, recall: Recall) -> Tensor:
         """`step` for `(batch, channel, time)`, with the two `gains` as a tensor."""
-        found = self.network.find(finite(chunk), self.rate, recall)
+        found = self.network.find(without_spikes(chunk, self.hop), self.rate, recall)
         with full_precision(chunk):
             frames = pairs.irfft(self._mixed(found, gains, recall), self.transform.size)
             return self.transform.added(frames, recall)

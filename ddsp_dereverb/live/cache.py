@@ -12,7 +12,7 @@ from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.live.graph import Graph
 
-MOST_GRAPHS = 8
+MOST_GRAPHS, CHECKSUM_BYTES = 8, 32
 # The code that a graph is traced from.
 SOURCES = ("dereverb/live.py", "dsp/*.py", "live/export.py", "networks/**/*.py", "reductions.py")
 
@@ -21,13 +21,13 @@ def cache_path(weights: Path, *settings: object) -> Path:
     package, digest = Path(__file__).parent.parent, hashlib.sha256(repr(settings).encode())
     for path in (weights, *sorted(path for each in SOURCES for path in package.glob(each))):
         digest.update(path.read_bytes())
-    return platformdirs.user_cache_path("ddsp_dereverb") / f"live-{digest.hexdigest()[:24]}.onnx"
+    return platformdirs.user_cache_path("ddsp_dereverb") / f"live-{digest.hexdigest()[:24]}"
 
 
 def store(path: Path, content: bytes, weights: Path) -> None:
     try:
         with atomic_file(path, overwrite=True, sources=[weights]) as file:
-            file.write(content)
+            file.write(hashlib.sha256(content).digest() + content)
         for old in sorted(path.parent.glob("live-*"), key=os.path.getmtime)[:-MOST_GRAPHS]:
             old.unlink(missing_ok=True)
     except (OSError, FileError):
@@ -39,8 +39,11 @@ def cached_graph(
     weights: Path, rate: int, channels: int, makeup: bool, before_export: Callable[[], None]
 ) -> Graph:
     path = cache_path(weights, rate, channels, makeup)
-    with suppress(FileError):  # not there, or damaged
-        return Graph(path)
+    with suppress(OSError, FileError):
+        stored = path.read_bytes()
+        checksum, content = stored[:CHECKSUM_BYTES], stored[CHECKSUM_BYTES:]
+        if hashlib.sha256(content).digest() == checksum:
+            return Graph(content)
     from ddsp_dereverb.from_files import build_live
     from ddsp_dereverb.live.export import live_graph
 

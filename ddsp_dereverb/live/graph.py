@@ -26,7 +26,6 @@ class Graph:
         onnxruntime.disable_telemetry_events()  # on Windows, the environment has no say
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = 1, 4
-        options.add_session_config_entry("session.set_denormal_as_zero", "1")
         try:
             self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
             facts = self._session.get_modelmeta().custom_metadata_map

@@ -1,57 +1,162 @@
-"""Raw samples from one pipe to another, each hop as soon as it is ready."""
+"""Samples from one pipe to another, each hop as soon as it is ready."""
 
+import math
+import struct
 from collections.abc import Callable
+from dataclasses import dataclass
+from io import BufferedIOBase
 
 import numpy as np
 
 from ddsp_dereverb.errors import InputError, Message, warn
-from ddsp_dereverb.limits import LARGEST_LIVE_SAMPLE
-from ddsp_dereverb.live.graph import Graph
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS, RATES
+from ddsp_dereverb.live.guard import WILD, Guarded
 from ddsp_dereverb.streams import Stream
 
-# By FFmpeg's names: how a sample is stored, and its full scale.
-FORMATS = {"f32le": ("<f4", 1), "s16le": ("<i2", 32768)}
-FILE_SIGNS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM", b"caff", b"\x1aE\xdf\xa3")
-NOT_RAW = Message(
-    "not_raw", "the input is an audio file, not raw samples", "decode it first, with FFmpeg"
+INTEGER, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
+# By FFmpeg's names: a WAV header's kind of sample, and its bytes.
+FORMATS = {"f32le": (FLOAT, 4), "s16le": (INTEGER, 2), "s24le": (INTEGER, 3), "s32le": (INTEGER, 4)}
+WAV_SIGNS = (b"RIFF", b"RF64")
+OTHER_FILES = (
+    b"fLaC",
+    b"OggS",
+    b"FORM",
+    b"caff",
+    b"RIFX",
+    b"\x1aE\xdf\xa3",
+    b"ID3\x03",
+    b"ID3\x04",
 )
-NOT_SOUND = Message(
-    "not_finite",
-    "some input samples are NaN or far too large, and are taken for silence",
-    "check the format of the samples",
-)
-CLIPPED = Message("clipped", "some output samples are clipped", "turn the input down")
+# Programs that cannot know a WAV's size give 0, or about 2 or 4 GB.
+UNKNOWN_SIZES_FROM = 0x7FFF_0000
+LONGEST_HEADER, OPENING_BYTES = 1 << 24, 8192
+NOT_RAW = Message("not_raw", "the input is neither raw samples nor a plain WAV", "decode it first")
 
 
-def encoded(audio: np.ndarray, format: str) -> bytes:
-    kind, scale = FORMATS[format]
-    if scale > 1:
-        steps = (scale * audio).round()
-        if ((audio := steps.clip(-scale, scale - 1)) != steps).any():
-            warn(CLIPPED)
-    return audio.T.astype(kind).tobytes()
+@dataclass(frozen=True)
+class Samples:
+    """What a pipe carries. `size` is in bytes, and `is_wav` says that a header comes first."""
+
+    rate: int
+    channels: int
+    format: str
+    size: float = math.inf
+    is_wav: bool = False
+
+    @property
+    def frame_size(self) -> int:
+        return self.channels * FORMATS[self.format][1]
+
+    def decoded(self, content: bytes) -> np.ndarray:
+        kind, width = FORMATS[self.format]
+        if kind == FLOAT:
+            return np.frombuffer(content, "<f4").reshape(-1, self.channels).T
+        words = np.zeros((len(content) // width, 4), np.uint8)
+        words[:, -width:] = np.frombuffer(content, np.uint8).reshape(-1, width)
+        return (words.view("<i4") / 2**31).astype(np.float32).reshape(-1, self.channels).T
+
+    def encoded(self, audio: np.ndarray) -> bytes:
+        kind, width = FORMATS[self.format]
+        if kind == FLOAT:
+            return audio.T.astype("<f4").tobytes()
+        scale = 2 ** (8 * width - 1)
+        steps = (scale * audio.T.astype(float).reshape(-1, 1)).round().clip(-scale, scale - 1)
+        return steps.astype("<i4").view(np.uint8)[:, :width].tobytes()
+
+    def header(self, channels: int) -> bytes:
+        """For a WAV of this kind and length, with so many channels."""
+        kind, width = FORMATS[self.format]
+        size = self.size / self.channels * channels
+        whole, size = (int(min(each, 2**32 - 1)) for each in (size + 36, size))
+        form = (
+            kind,
+            channels,
+            self.rate,
+            self.rate * channels * width,
+            channels * width,
+            8 * width,
+        )
+        fields = (b"RIFF", whole, b"WAVEfmt ", 16, *form, b"data", size)
+        return struct.pack("<4sI8sIHHIIHH4sI", *fields)
+
+
+def read_wav_header(source: BufferedIOBase) -> Samples:
+    """Of a WAV whose first four bytes have been read. It stops at the first sample."""
+    form, unread = b"", LONGEST_HEADER
+    try:
+        source.read(8)
+        name, size = struct.unpack("<4sI", source.read(8))
+        while name != b"data" and (unread := unread - 8 - size) > 0:
+            content = source.read(size + size % 2)
+            form = content if name == b"fmt " else form
+            name, size = struct.unpack("<4sI", source.read(8))
+        kind, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", form)
+        kind = struct.unpack_from("<H", form, 24)[0] if kind == EXTENSIBLE else kind
+        format = {stored: key for key, stored in FORMATS.items()}[kind, math.ceil(bits / 8)]
+    except (struct.error, KeyError) as error:
+        raise InputError(NOT_RAW) from error
+    if name != b"data":
+        raise InputError(NOT_RAW)
+    if not (LOWEST_RATE <= rate <= HIGHEST_RATE and 1 <= channels <= MOST_CHANNELS):
+        cause = f"the input has {channels} channel(s) at {rate} Hz"
+        raise InputError(Message("bad_rate", cause, f"give {MOST_CHANNELS} at most, at {RATES} Hz"))
+    return Samples(
+        rate, channels, format, size if 0 < size < UNKNOWN_SIZES_FROM else math.inf, True
+    )
+
+
+def check_kind(opening: bytes, format: str) -> None:
+    """Read as floats, integers are either wild or vanishingly small, and sound is neither."""
+    sizes = np.abs(np.frombuffer(opening, "<f4", len(opening) // 4))
+    with np.errstate(invalid="ignore"):
+        sizes = sizes[sizes != 0]
+        tiny, wild, over = sizes < 1e-15, ~(sizes < WILD), (sizes > 1) & (sizes < 2**32)
+    if len(sizes) < 256:
+        return
+    if format != "f32le":
+        if (tiny | wild).mean() > 0.02:
+            return
+        cause, remedy = f"floats, not {format}", "give their format, f32le"
+    elif min(tiny.mean(), wild.mean()) > 0.05:
+        cause, remedy = "integers, not 32-bit floats", "give their format, such as s16le"
+    elif over.mean() > 0.6:
+        cause = "floats in the units of integers"
+        remedy = "scale them to lie between -1 and 1, or send them as s16le"
+    else:
+        return
+    raise InputError(Message("wrong_samples", f"the samples seem to be {cause}", remedy))
 
 
 def run_pipe(
-    graph: Graph, read: Callable[[int], bytes], write: Callable[[bytes], object], format: str
+    model: Guarded,
+    samples: Samples,
+    source: BufferedIOBase,
+    write: Callable[[bytes], object],
+    waiting: bytes = b"",
 ) -> None:
-    """`read` gives up to so many bytes as soon as there are any, and none at the end."""
-    (kind, scale), stream = FORMATS[format], Stream(graph)
-    size, waiting, started = np.dtype(kind).itemsize * graph.channels, b"", False
-    while part := read(graph.hop * size):
-        waiting += part
-        if not started and waiting.startswith(FILE_SIGNS):
-            raise InputError(NOT_RAW)
-        if whole := len(waiting) - len(waiting) % size:
-            samples = np.frombuffer(waiting[:whole], kind).reshape(-1, graph.channels).T
-            if scale == 1 and not np.abs(samples).max() < LARGEST_LIVE_SAMPLE:
-                warn(NOT_SOUND)
-            write(encoded(stream(samples.astype(np.float32) / scale), format))
-            waiting, started = waiting[whole:], True
-    if started:
-        write(encoded(stream.flush(), format))
+    """`waiting` is what has been read of the samples already."""
+    stream, size, left, opening = Stream(model), samples.frame_size, samples.size, b""
+    if samples.is_wav:
+        write(samples.header(model.channels))
+    while True:
+        part = source.read1(int(min(model.hop * size, left)))
+        waiting, left = waiting + part, left - len(part)
+        whole = len(waiting) - len(waiting) % size
+        content, waiting = waiting[:whole], waiting[whole:]
+        if len(opening) < OPENING_BYTES and not samples.is_wav:
+            opening += content if content.strip(b"\0") else b""
+            if len(opening) >= OPENING_BYTES or not part:
+                check_kind(opening, samples.format)
+        if content:
+            write(samples.encoded(stream(samples.decoded(content)[model.heard])))
+        if not part:
+            break
+    if stream.held_back:
+        write(samples.encoded(stream.flush()))
+    elif not waiting:
+        warn(Message("empty", "no samples came in"))
     if waiting:
         cause = f"the input ends within a sample, so its last {len(waiting)} byte(s) are left out"
         warn(Message("cut_short", cause, "check its format and channels"))
-    elif not started:
-        warn(Message("empty", "no samples came in"))
+    elif 0 < left < math.inf:
+        warn(Message("cut_short", f"the input ends {left} byte(s) before its header says"))

@@ -1,9 +1,13 @@
+import io
+import itertools
 import subprocess
+import sys
 
 import numpy as np
 import onnx
 import onnxruntime
 import pytest
+import soundfile
 import torch
 from click.testing import CliRunner
 from support.live import COMMAND, error_db, small_network
@@ -17,6 +21,12 @@ from ddsp_dereverb.networks import MaskNetwork
 
 TAKE = record(voice(1.5), taps(channels=2))
 RAW = TAKE.T.numpy().astype("<f4").tobytes()
+INTEGERS = (TAKE.T * 32768).round().numpy().astype("<i2")
+
+
+def wav(audio, subtype, format="WAV"):
+    soundfile.write(file := io.BytesIO(), audio.T, RATE, subtype, format=format)
+    return file.getvalue()
 
 
 def expected(**settings):
@@ -76,8 +86,7 @@ def test_a_separators_graph_takes_any_length(core, sizes, tmp_path):
 def test_a_pipe_gives_floats_or_integers_aligned_and_as_long(graph_file):
     result = piped(graph_file, RAW)
     assert error_db(samples(result.stdout_bytes), expected()) < -60 and not result.stderr
-    integers = (TAKE.T * 32768).round().numpy().astype("<i2").tobytes()
-    result = piped(graph_file, integers, "--format", "s16le", "--noise-reduction", "3")
+    result = piped(graph_file, INTEGERS.tobytes(), "--format", "s16le", "--noise-reduction", "3")
     assert error_db(samples(result.stdout_bytes, "<i2") / 32768, expected(noise_reduction=3)) < -35
 
 
@@ -87,18 +96,92 @@ def test_a_pipe_gives_floats_or_integers_aligned_and_as_long(graph_file):
         (RAW + b"abc", [], 0, "last 3 byte(s)"),
         (b"", [], 0, "no samples"),
         (RAW + b"\xff" * 8, [], 0, "NaN"),
-        (b"RIFF" + RAW, [], 1, "not raw samples"),
+        (b"RIFF" + RAW, [], 1, "neither raw"),
+        (b"fLaC" + RAW, [], 1, "neither raw"),
+        (INTEGERS.tobytes(), [], 1, "s16le"),
+        (bytes(40_000) + (INTEGERS.astype("<i4") << 16).tobytes(), [], 1, "integers, not"),
+        (INTEGERS.astype("<f4").tobytes(), [], 1, "units of integers"),
+        (RAW, ["--format", "s16le"], 1, "f32le"),
+        (wav(TAKE, "ULAW"), [], 1, "neither raw"),
+        (wav(TAKE, "PCM_16"), ["--format", "f32le"], 2, "drop --format"),
+        (RAW, ["--channel", "3"], 2, "no channel 3"),
         (RAW, ["--rate", "16000"], 1, "at 8000 Hz"),
         (RAW, ["--weights", "dialogue"], 1, "cannot run live"),
         (RAW, ["--weights", "missing.onnx"], 1, "missing.onnx"),
         (RAW, ["--buffer", "20"], 2, "for devices"),
         (RAW, ["--input", "1"], 2, "both --input and --output"),
     ],
-    ids=range(9),
+    ids=itertools.count(),
 )
 def test_what_is_wrong_with_a_pipe_is_said(graph_file, content, more, code, words):
     result = piped(graph_file, content, *more)
     assert result.exit_code == code and words in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("subtype", "format", "size"),
+    [
+        ("PCM_16", "WAV", None),
+        ("PCM_24", "WAVEX", None),
+        ("PCM_32", "RF64", None),
+        ("FLOAT", "WAV", b"\xff" * 4),
+        ("PCM_16", "WAV", bytes(4)),
+    ],
+)
+def test_a_wav_comes_out_as_a_wav_of_its_kind(graph_file, subtype, format, size):
+    content = wav(TAKE, subtype, format)
+    if size:  # as from a program that cannot know it
+        content = content[: (at := content.index(b"data") + 4)] + size + content[at + 4 :]
+    elif format != "RF64":
+        content += b"LIST\4\0\0\0INFO"
+    result = CliRunner().invoke(main, ["stream", "--weights", str(graph_file)], input=content)
+    with soundfile.SoundFile(io.BytesIO(result.stdout_bytes)) as file:
+        assert (file.samplerate, file.subtype) == (RATE, subtype) and not result.stderr
+        assert error_db(file.read(dtype="float32").T, expected()) < -35
+
+
+class Through:
+    """In a graph's place, a gain of 12 dB on one channel."""
+
+    rate, channels, hop, latency_samples = RATE, 1, 128, 1
+
+    def step(self, chunk, state):
+        joined = np.concatenate([np.zeros((1, 1)) if state is None else state, chunk], 1)
+        return 4 * joined[:, :-1], joined[:, -1:]
+
+
+def test_one_channel_is_picked_and_its_peaks_are_lowered_without_distortion(monkeypatch):
+    monkeypatch.setattr("ddsp_dereverb.cli.stream._graph", lambda *_: Through())
+    tone = np.sin(np.arange(2 * RATE) / 4) * np.repeat([0.5, 0.1], RATE)
+    content = np.stack([0 * tone, tone], 1).astype("<f4").tobytes()
+    found = np.frombuffer(piped("any", content, "--channel", "2").stdout_bytes, "<f4")
+    assert len(found) == len(tone) and np.abs(found).max() <= 1
+    assert error_db(found[100:RATE].copy(), 2 * tone[100:RATE]) < -35
+    assert error_db(found[-RATE // 2 :].copy(), 4 * tone[-RATE // 2 :]) < -100
+
+
+@pytest.mark.parametrize(("gain", "place"), [(20, 0), (32768, 6000), (1e30, 6000)])
+def test_the_output_never_passes_full_scale(graph_file, gain, place):
+    loud = torch.cat([TAKE[:, :place], gain * TAKE[:, place:]], 1).T.numpy().tobytes()
+    result = piped(graph_file, loud, "--noise-reduction", "0", "--reverb-reduction", "0")
+    assert 0.01 < np.abs(samples(result.stdout_bytes)).max() <= 1
+
+
+@pytest.mark.parametrize("size", [10, 1e3, -1e5])
+def test_one_wild_sample_does_not_move_the_level(graph_file, size):
+    flawed = TAKE.clone()
+    flawed[0, 3000] = size
+    piped_through = samples(piped(graph_file, flawed.T.numpy().tobytes()).stdout_bytes)
+    for found in (piped_through, LiveDereverb(RATE, small_network())(flawed)):
+        assert error_db(found[:, 4000:], expected()[:, 4000:]) < -25
+
+
+def test_a_graph_leaves_its_callers_arithmetic_alone(graph_file):
+    script = (
+        "import sys, numpy; from ddsp_dereverb.live import Graph; graph = Graph(sys.argv[1]);"
+        "graph.step(numpy.zeros((2, graph.hop))); assert numpy.float32(1e-30) * 1e-10 > 0"
+    )
+    subprocess.run([sys.executable, "-c", script, graph_file], check=True)
 
 
 def test_sound_comes_out_while_the_pipe_is_open_and_a_closed_one_ends_it_quietly(graph_file):
@@ -125,7 +208,9 @@ def test_a_prepared_graph_is_kept_for_the_same_weights_and_settings(
     first, second = (piped(weights, RAW) for _ in range(2))
     assert first.stdout_bytes == second.stdout_bytes and len(exports) == 1
     assert "preparing" in first.stderr and not second.stderr
-    next(tmp_path.iterdir()).write_bytes(b"damaged")
+    damaged = bytearray((kept := next(tmp_path.iterdir())).read_bytes())
+    damaged[len(damaged) // 2] ^= 1
+    kept.write_bytes(damaged)
     assert piped(weights, RAW).stdout_bytes == first.stdout_bytes
     piped(weights, RAW, "--no-makeup")
     assert len(exports) == 3 and len(list(tmp_path.iterdir())) == 2

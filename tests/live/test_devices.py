@@ -4,19 +4,22 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import threading
 import time
 from contextlib import contextmanager
 from ctypes.util import find_library
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support.live import COMMAND
 
-from ddsp_dereverb.errors import AudioWarning
+from ddsp_dereverb.errors import AudioWarning, InputError
 from ddsp_dereverb.live import Graph
-from ddsp_dereverb.live.devices import Relay
+from ddsp_dereverb.live.devices import Relay, find_route
+from ddsp_dereverb.live.guard import Guarded
 
 needs_a_server = pytest.mark.skipif(
     not (shutil.which("pulseaudio") and shutil.which("pactl") and find_library("portaudio")),
@@ -102,7 +105,7 @@ def test_a_tone_reaches_the_virtual_microphone(server, graph_file, tmp_path):
 @needs_a_server
 def test_a_device_that_is_missing_or_goes_away_is_named(server, graph_file):
     with streaming(graph_file, "--input", "no such microphone") as child:
-        assert "--list-devices" in until(child, "cannot use no such microphone")
+        assert "--list-devices" in until(child, "there is no input")
     with streaming(graph_file) as child:
         until(child, "delay")
         os.kill(server.pid, signal.SIGKILL)
@@ -110,10 +113,76 @@ def test_a_device_that_is_missing_or_goes_away_is_named(server, graph_file):
 
 
 def test_a_machine_that_cannot_keep_up_is_told(graph_file, monkeypatch):
-    graph, clock = Graph(graph_file), iter(np.arange(0, 100, 0.02))
+    graph, clock = Guarded(Graph(graph_file)), iter(np.arange(0, 100, 0.02))
     monkeypatch.setattr("ddsp_dereverb.live.devices.time.monotonic", lambda: next(clock))
     relay, hop = Relay(graph), np.zeros((graph.hop, 2), np.float32)
     for _ in range(100):
         relay(hop, hop.copy(), graph.hop, None, None)
-    with pytest.warns(AudioWarning, match="cannot keep up"):
+    with pytest.warns(AudioWarning) as caught:
         relay.report(lambda status: None)
+    assert caught[0].message.code == "too_slow"
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    """Each device under four host APIs. MME cuts names short, and WASAPI opens no more than two."""
+    hardware = [
+        ("Microphone Array (Realtek(R) Audio)", 2, 0),
+        ("Microphone (Focusrite Scarlett USB Audio)", 4, 0),
+        ("Speakers (Realtek(R) Audio)", 0, 2),
+        ("Headphones (Focusrite Scarlett USB Audio)", 0, 2),
+    ]
+    names = ["MME", "Windows DirectSound", "Windows WASAPI", "Windows WDM-KS"]
+    keys = ("name", "max_input_channels", "max_output_channels")
+    devices = [dict(zip(keys, hardware[n % 4], strict=True), index=n) for n in range(16)]
+    for each in devices[:4]:
+        each["name"] = each["name"][:31]
+    systems = [
+        {"name": name, "devices": range(n, n + 4)}
+        | {"default_input_device": n, "default_output_device": n + 2}
+        for name, n in zip(names, range(0, 16, 4), strict=True)
+    ]
+
+    def check(number, channels, dtype, extra, rate):
+        is_wasapi = 8 <= number < 12
+        if channels > (2 if is_wasapi else 4) or (extra == {"auto_convert": True}) != is_wasapi:
+            raise OSError("Invalid number of channels")
+
+    library = SimpleNamespace(
+        query_devices=devices.__getitem__,
+        query_hostapis=lambda: systems,
+        check_input_settings=check,
+        check_output_settings=check,
+        WasapiSettings=dict,
+        PortAudioError=OSError,
+    )
+    monkeypatch.setitem(sys.modules, "sounddevice", library)
+
+
+@pytest.mark.parametrize(
+    ("source", "sink", "inputs", "expected"),
+    [
+        ("USB", "default", 1, (9, 10)),
+        ("default", "headphones usb", 1, (8, 11)),
+        ("1", "default", 1, (1, 2)),
+        ("USB DirectSound", "Speakers", 1, (5, 6)),
+        ("USB", "default", 3, (5, 6)),
+    ],
+)
+def test_both_devices_come_from_one_of_windows_host_apis(windows, source, sink, inputs, expected):
+    assert find_route(source, sink, 16_000, (inputs, 1)).device == expected
+
+
+@pytest.mark.parametrize(
+    ("source", "sink", "inputs", "code"),
+    [
+        ("Microphone", "default", 1, "ambiguous_device"),
+        ("1", "10", 1, "bad_device"),
+        ("Speakers", "default", 1, "bad_device"),
+        ("USB", "default", 5, "bad_device"),
+    ],
+)
+def test_devices_that_cannot_be_used_are_refused(windows, source, sink, inputs, code):
+    with pytest.raises(InputError) as caught:
+        find_route(source, sink, 16_000, (inputs, 1))
+    assert caught.value.code == code
