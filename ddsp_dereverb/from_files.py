@@ -31,7 +31,7 @@ from ddsp_dereverb.io.signatures import stored_kind
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.separation import NOT_A_SEPARATOR
-from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator
+from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator, load_shipped
 from ddsp_dereverb.resources import MODELS, weights_path
 
 LONGEST_SWEEP_SECONDS = 300
@@ -195,4 +195,4 @@ def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estim
     if not isinstance(network, DecayTimeNetwork):
         cause = "is not a T60 estimator"
         raise FileError(weights, Message("wrong_weights", cause, "train one with experiment=t60"))
-    return T60Estimator(method, network, Separator()).requires_grad_(False)
+    return T60Estimator(method, network, load_shipped("default").music).requires_grad_(False)

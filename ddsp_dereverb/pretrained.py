@@ -242,5 +242,6 @@ class BlindT60(T60Estimator):
     """
 
     def __init__(self, method: str = "auto") -> None:
-        super().__init__(method, load_shipped("t60") if method == "auto" else None, Separator())
+        network = load_shipped("t60") if method == "auto" else None
+        super().__init__(method, network, load_shipped("default").music)
         self.requires_grad_(False)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +36,7 @@ LISTENED_SECONDS = 120
 # Files are read at this rate, since a fast sweep is soon past 4 kHz.
 LISTENED_RATE = 16_000
 LEAST_SWING_DB = 6.0
-LONGEST_IDENTIFIED = 1.8
+LONGEST_IDENTIFIED = 1.8  # in a response of one second
 # The confidence is the estimated chance that the truth lies within this factor.
 TOLERANCE = 1.2
 MIDDLE = OCTAVES_HZ.index(1000)
@@ -78,7 +77,8 @@ NO_SPEECH_NOTE = Message(
 class T60Estimate:
     """Seconds, NaN where there is no answer. `t60` is that of the 1 kHz octave.
 
-    `octaves` is `(..., octave)` over `bands_hz`. Only `auto` has a `confidence`.
+    `octaves` is `(..., octave)` over `bands_hz`. Only `auto` has a `confidence`: the chance
+    that the room's T20 at 1 kHz lies within a factor of 1.2 of `t60`.
     `left_out` is the seconds of music or other sound that were not listened to.
     """
 
@@ -101,6 +101,11 @@ class T60Estimate:
     def reason(self, item: int | tuple[int, ...] = ()) -> Message | None:
         """Why `t60` is NaN, if it is. A batch takes the item's index."""
         return REASONS[int(self._reasons[item])]
+
+
+def chance_of_being_right(spread: Tensor) -> Tensor:
+    """That a Laplace error of ln T60 with this scale lies within the `TOLERANCE`."""
+    return -torch.expm1(-math.log(TOLERANCE) / spread)
 
 
 @torch.no_grad()
@@ -128,7 +133,7 @@ def other_kinds(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
 
 
 class T60Estimator(nn.Module):
-    """`BlindT60` with the network that it is given. `separator` tells speech from music.
+    """`BlindT60` with the network that it is given. `detector` is a `MusicNetwork`.
 
     `auto` asks the network. The others are from Pérez-López, Politis and Gómez: `baseline` is
     `FreeDecayT60`, and `mar` and `oracle` identify the response H = D* X / D* D (equation 14) from
@@ -147,7 +152,7 @@ class T60Estimator(nn.Module):
         self,
         method: str,
         network: DecayTimeNetwork | None = None,
-        separator: nn.Module | None = None,
+        detector: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if method not in METHODS:
@@ -157,18 +162,16 @@ class T60Estimator(nn.Module):
         self.mar, self.baseline = MAR.as_published(), FreeDecayT60()
         self.prediction = MAR(iterations=3, taper=False)
         # It only decides what to listen to, so it stays out of the parameters and the state.
-        self._separators = () if separator is None else (separator,)
+        self._detectors = () if detector is None else (detector,)
 
     @torch.no_grad()
-    def dialogue(self, audio: Tensor, lengths: Lengths = None) -> Tensor:
-        """Of audio at 8 kHz. With no separator, all of it counts as speech."""
-        for separator in self._separators:
-            state = chain(separator.named_parameters(), separator.named_buffers())
-            moved = {name: tensor.to(audio.device) for name, tensor in state}
-            return functional_call(separator, moved, (audio.float(), RATE), if_padded(lengths))[
-                0
-            ].to(audio)
-        return audio
+    def speech_odds(self, audio: Tensor, lengths: Lengths = None) -> Tensor:
+        """Of audio at 8 kHz. With no detector, all of it counts as speech."""
+        for detector in self._detectors:
+            state = {name: x.to(audio.device) for name, x in detector.state_dict().items()}
+            odds = functional_call(detector, state, (audio.float(), RATE), {"lengths": lengths})
+            return odds[:, 1:].to(audio)
+        return torch.ones_like(audio)
 
     def forward(
         self, audio: Tensor, rate: int, dry: Tensor | None = None, *, lengths: GivenLengths = None
@@ -194,8 +197,8 @@ class T60Estimator(nn.Module):
         first = (energy >= 1e-3 * energy.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
         reference = heard.take_along_dim(first, 1)
         # With the dry signal known, any sound in the room serves.
-        spoken = self.dialogue(reference, own) if dry is None else reference
-        kept, has_speech = find_speech(reference.detach(), spoken.detach(), RATE, own)
+        odds = self.speech_odds(reference, own) if dry is None else torch.ones_like(reference)
+        kept, has_speech = find_speech(reference.detach(), odds, RATE, own)
         gating = steepening(reference.detach(), RATE, kept, own) * (dry is None)
         heard, reference = heard * kept, reference * kept
         octaves = heard.new_full((len(heard), len(OCTAVES_HZ)), math.nan)
@@ -203,7 +206,7 @@ class T60Estimator(nn.Module):
         if self.method == "auto":
             assert self.network is not None, "the auto method needs a network"
             octaves, error = self.network(reference, RATE, **if_padded(own)).exp().unbind(1)
-            confidence = -torch.expm1(-math.log(TOLERANCE) / error[:, MIDDLE])
+            confidence = chance_of_being_right(error[:, MIDDLE])
             if heard.shape[1] > 1:
                 drier = self.prediction(heard, RATE, lengths=own).take_along_dim(first, 1)
                 octaves = refined(octaves, reference, drier, heard, own)
@@ -212,7 +215,6 @@ class T60Estimator(nn.Module):
             octaves = identified_t60(drier, reference, lengths=own)
         elif dry is not None:
             octaves = identified_t60(prepared(dry), reference, early=0.05, lengths=own)
-            # An unrelated signal identifies noise, which seems to decay only where it is cut off.
             octaves = octaves.masked_fill(octaves > LONGEST_IDENTIFIED, math.nan)
         t60 = octaves[:, MIDDLE]
         if self.method == "baseline":

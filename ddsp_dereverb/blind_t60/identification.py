@@ -67,7 +67,10 @@ def identified_t60(
     lead = round(early * RATE)
     delayed = nn.functional.pad(heard[..., 0, :], (lead, -lead))
     response = identify(dry[..., 0, :], delayed, RATE, length=1.0 + early, lengths=lengths)
-    return plain_decay_time(octave_bands(response), RATE, 10)
+    bands = octave_bands(response)
+    first, _, _, last = (part.square().mean(-1) for part in bands.tensor_split(4, -1))
+    # An unrelated signal identifies noise, which seems to decay only where it is cut off.
+    return plain_decay_time(bands, RATE, 10).masked_fill(first < 4 * last, math.nan)
 
 
 def refined(

@@ -14,8 +14,8 @@ from ddsp_dereverb.dsp.stft import STFT, power
 
 STEP_SECONDS = 0.25
 STEPS_EITHER_WAY = 4
-# Shares of the energy that the separator calls dialogue.
-SPEECH_SHARE, MUSIC_SHARE = 0.15, 0.03
+# Mean log odds of speech, above which it is surely there and below which it surely is not.
+SPEECH_ODDS, NO_SPEECH_ODDS = 0.0, -1.5
 LEAST_SPEECH_SECONDS = 3.0
 
 FALL_STFT = STFT(0.024, 0.008)
@@ -46,18 +46,18 @@ def is_sustained(audio: Tensor, rate: int) -> Tensor:
     return energy.nanquantile(0.5, -1) > 0.5 * energy.nanmean(-1)
 
 
-def find_speech(audio: Tensor, dialogue: Tensor, rate: int, lengths: Lengths = None) -> Programme:
-    """Of `(batch, 1, time)` audio and its separated dialogue. With no speech, all is kept."""
+def find_speech(audio: Tensor, odds: Tensor, rate: int, lengths: Lengths = None) -> Programme:
+    """Of `(batch, 1, time)` audio and its log odds of speech. With no speech, all is kept."""
     size = round(STEP_SECONDS * rate)
     steps = in_steps(lengths, size)
-    whole, spoken = (
-        moving_mean(mean_squares(x, size), STEPS_EITHER_WAY, steps) for x in (audio, dialogue)
+    whole, odds = (
+        moving_mean(x, STEPS_EITHER_WAY, steps)
+        for x in (mean_squares(audio, size), odds[..., ::size])
     )
-    share = spoken / (whole + TINY)
-    speech = ((share > SPEECH_SHARE) & (whole > 1e-4 * whole.amax(-1, keepdim=True))).to(audio)
+    speech = ((odds > SPEECH_ODDS) & (whole > 1e-4 * whole.amax(-1, keepdim=True))).to(audio)
     # A pause is not speech either, but it is where the room is heard.
-    other = (share < MUSIC_SHARE) & (whole > 0.01 * mean_over(whole, speech))
-    # The separator misses a word now and then, so only long stretches count.
+    other = (odds < NO_SPEECH_ODDS) & (whole > 0.01 * mean_over(whole, speech))
+    # The detector misses a word now and then, so only long stretches count.
     other = within(1 - widened(within(1 - other.to(audio), steps), STEPS_EITHER_WAY + 1), steps)
     other = widened(other, 2 * STEPS_EITHER_WAY + 2)
     has_speech = (speech * (1 - other)).sum(-1, keepdim=True) * STEP_SECONDS >= LEAST_SPEECH_SECONDS

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from ddsp_dereverb.cli import console, results
-from ddsp_dereverb.cli.options import PATH, check_one_source, files_or_manifest
+from ddsp_dereverb.cli.options import PATH, check_one_source, device_option, files_or_manifest
 from ddsp_dereverb.cli.remedies import for_command
 from ddsp_dereverb.errors import require
 
@@ -47,6 +47,7 @@ from ddsp_dereverb.errors import require
     default=None,
     help="Predict listeners' opinion of speech.  [default: if the opinion extra is installed]",
 )
+@device_option
 @files_or_manifest()
 @results.output_options
 @console.guarded
@@ -61,6 +62,7 @@ def command(
     full_scale_spl: float,
     excerpt: float,
     opinion: bool | None,
+    device: str,
     report: Path | None,
     overwrite: bool,
     as_csv: bool,
@@ -82,6 +84,7 @@ def command(
     if method and not room:
         raise click.UsageError("--method is the filter of a room; add --room")
 
+    from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.cli.partners import Partners
     from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.audio import check_size
@@ -95,7 +98,7 @@ def command(
     if opinion:
         require("distillmos", "opinion")
     opinion = is_installed() if opinion is None else opinion
-    listening = Listening(channel - 1, full_scale_spl, excerpt, opinion)
+    listening = Listening(channel - 1, full_scale_spl, excerpt, opinion, str(choose_device(device)))
     model = build_dereverb(room, method or "inverse") if room else None
     responses = score_room(model, listening.channel) if model else None
 

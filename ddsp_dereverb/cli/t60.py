@@ -7,7 +7,13 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console, results
-from ddsp_dereverb.cli.options import PATH, check_one_source, files_or_manifest, json_option
+from ddsp_dereverb.cli.options import (
+    PATH,
+    check_one_source,
+    device_option,
+    files_or_manifest,
+    json_option,
+)
 from ddsp_dereverb.errors import Message
 
 MAR_ON_MONO = Message("mar_on_mono", "--method mar is unreliable on one channel", "leave it out")
@@ -27,6 +33,7 @@ def shown(value: float, pattern: str = ".2f") -> str:
 )
 @click.option("--dry", type=PATH, help="The dry sound that was played in the room.")
 @click.option("--weights", type=PATH, help="A network of your own, from `train`.")
+@device_option
 @json_option
 @console.guarded
 def command(
@@ -35,6 +42,7 @@ def command(
     method: str | None,
     dry: Path | None,
     weights: Path | None,
+    device: str,
     as_json: bool,
 ) -> None:
     """Estimate the reverberation time from ordinary recordings.
@@ -47,6 +55,7 @@ def command(
         raise click.UsageError("--dry and --method oracle go together")
     if weights and method != "auto":
         raise click.UsageError("--weights is for --method auto; leave one of them out")
+    from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE as RATE
     from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS
     from ddsp_dereverb.from_files import build_t60, read_at_rate
@@ -54,12 +63,13 @@ def command(
     from ddsp_dereverb.metrics.intrusive import align
 
     sources = results.find_sources(files, manifest)
-    estimator = build_t60(method, weights)
-    source = read_at_rate(dry, RATE, LISTENED_SECONDS)[:1] if dry else None
+    where = choose_device(device)
+    estimator = build_t60(method, weights).to(where)
+    source = read_at_rate(dry, RATE, LISTENED_SECONDS)[:1].to(where) if dry else None
     titles: list[str] = []
 
     def estimate(path: Path | Entry) -> dict[str, Any]:
-        audio = read_at_rate(path, RATE, LISTENED_SECONDS)
+        audio = read_at_rate(path, RATE, LISTENED_SECONDS).to(where)
         doubts = [MAR_ON_MONO] * (method == "mar" and len(audio) == 1)
         loudest = audio[audio.square().sum(-1).argmax(), None]
         found = estimator(audio, RATE, None if source is None else align(loudest, source, RATE))

@@ -26,10 +26,10 @@ def is_installed() -> bool:
 
 
 @functools.cache
-def listener() -> Any:
+def listener(device: torch.device) -> Any:
     distillmos = require("distillmos", "opinion")
     with redirect_stdout(io.StringIO()), torch.random.fork_rng(devices=[]):
-        return distillmos.ConvTransformerSQAModel().eval()
+        return distillmos.ConvTransformerSQAModel().eval().to(device)
 
 
 @torch.no_grad()
@@ -42,22 +42,23 @@ def predicted_opinion(audio: Tensor, rate: int) -> float:
         >>> predicted_opinion(torch.randn(16_000), 16_000) < 3  # noise is poor speech
         True
     """
-    model = listener()
+    model = listener(audio.device)
     if audio.ndim != 1 or len(audio) < SHORTEST_SECONDS * rate:
         cause = "the audio is too short or has channels"
         raise InputError(Message("too_short", cause, "give one row of at least 1 s"))
     if not audio.any() or not audio.isfinite().all():
         cause = "the audio is silent or not finite"
         raise InputError(Message("silent", cause, "give a recording of speech"))
+    audio = unit_peak(audio).float()
     pieces = [audio]
     if len(audio) > WHOLE_SECONDS * rate:
         size = int(WINDOW_SECONDS * rate)
         count = math.ceil(len(audio) / size)
         starts = (index * (len(audio) - size) // (count - 1) for index in range(count))
         pieces = [audio[start : start + size] for start in starts]
-    levels = [float(piece.double().square().mean()) for piece in pieces]
+    levels = [float(piece.square().mean()) for piece in pieces]
     scores = [
-        float(model(resample(unit_peak(piece.cpu().float()), rate, RATE)[None]))
+        float(model(resample(unit_peak(piece), rate, RATE)[None]))
         for piece, level in zip(pieces, levels, strict=True)
         if level > 1e-4 * max(levels)
     ]

@@ -45,6 +45,7 @@ class Listening:
     full_scale_spl: float = 94.0  # the level in dB SPL of an RMS of 1
     excerpt: float = 3.0  # seconds given to the slow psychoacoustic models; 0 leaves them out
     opinion: bool = False  # whether to run the network that predicts listeners' opinion
+    device: str = "cpu"  # for that network and SRMR, which are the costly measures in torch
 
 
 @dataclass
@@ -105,10 +106,10 @@ def measure_clip(
         min_rms=lambda: full_scale_db(windows().amin(), "a window is digitally silent"),
         max_rms=lambda: full_scale_db(windows().amax()),
         pitch=lambda: statistics.dominant_pitch(row, rate),
-        srmr=lambda: srmr(row, rate),
+        srmr=lambda: srmr(row.to(listening.device), rate),
     )
     if listening.opinion:
-        scores.take(mos=lambda: predicted_opinion(row, rate))
+        scores.take(mos=lambda: predicted_opinion(row.to(listening.device), rate))
     if listening.excerpt:
         heard = Hearing(excerpt, excerpt_rate or rate, listening.full_scale_spl)
         scores.take(loudness=heard.loudness, sharpness=heard.sharpness, roughness=heard.roughness)

@@ -2,14 +2,20 @@ import random
 
 import pytest
 import torch
+from click.testing import CliRunner
+from support.accelerator import audit
 from support.decays import noise
 from support.rooms import RATE, record, voice
 
 from ddsp_dereverb import BlindT60
 from ddsp_dereverb.acoustics import FreeDecayT60
 from ddsp_dereverb.blind_t60.identification import identify
+from ddsp_dereverb.cli import main
 from ddsp_dereverb.dsp.convolution import convolve, resample
+from ddsp_dereverb.io import write_audio
 from ddsp_dereverb.simulation.rooms import SimulatedRoom
+from ddsp_dereverb.training.config import compose
+from ddsp_dereverb.training.data import make_batches
 
 DRY = voice(12)
 
@@ -27,6 +33,21 @@ def test_the_default_reads_short_and_long_rooms_at_any_rate(t60):
     assert 0 < found.confidence < 1 and found.reason() is None
     wide = BlindT60()(1e-3 * resample(take(t60), RATE, 44_100), 44_100)
     assert float(wide.t60) == pytest.approx(float(found.t60), rel=0.02)
+
+
+def test_the_scene_gives_the_same_item_whatever_it_has_made_before():
+    settings = ["experiment=t60_everyday", "data.scene.kept=4", "data.seconds=1"]
+    (config,) = compose("train", settings)
+    used, fresh = (make_batches(config.data, "train", 0, 2) for _ in range(2))
+    assert not torch.equal(used[0]["input"], used[1]["input"])
+    torch.testing.assert_close(used[1], fresh[1])
+
+
+def test_the_scenes_label_is_its_rooms_decay_time():
+    settings = ["data.scene.t60=0.6", "data.scene.drr_db=-5", "data.scene.double_slope=0"]
+    (config,) = compose("train", ["experiment=t60_everyday", "data.seconds=1", *settings])
+    labels = make_batches(config.data, "validation", 0, 1)[0]["target"]
+    assert float(labels[:, 3].median()) == pytest.approx(0.6, rel=0.1)
 
 
 def test_the_papers_estimators_follow_the_room():
@@ -78,6 +99,22 @@ def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
     assert dual == pytest.approx(mono)
 
 
-def test_the_oracle_gives_no_number_for_another_takes_dry_sound():
-    found = BlindT60("oracle")(take(0.6), RATE, voice(12, seed=1))
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_oracle_gives_no_number_for_another_takes_dry_sound(seed):
+    found = BlindT60("oracle")(take(0.6), RATE, voice(12, seed=seed))
     assert found.t60.isnan() and found.reason().code == "no_decay"
+
+
+def test_the_estimate_is_made_on_the_audios_device():
+    model = BlindT60().to("meta")
+    with audit():
+        assert model(DRY[:, : 4 * RATE].to("meta"), RATE).t60.is_meta
+
+
+@pytest.mark.parametrize("command", [["t60"], ["score", "--no-opinion", "--excerpt", "0"]])
+def test_the_commands_take_a_device(command, tmp_path):
+    write_audio(path := str(tmp_path / "take.wav"), take(0.6)[:, : 4 * RATE], RATE)
+    results = [
+        CliRunner().invoke(main, [*command, path, "--device", x]) for x in ("cpu", "cuda:99")
+    ]
+    assert [each.exit_code for each in results] == [0, 1] and "cuda:99" in results[1].stderr

@@ -38,6 +38,14 @@ def test_music_before_the_speech_is_left_out():
     assert introduced.notes()[0].code == "sounds_left_out"
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_far_speech_in_a_hall_is_all_heard(seed):
+    hall = SimulatedRoom((2.4,) * 9, drr_db=-14, early_db=0).response(RATE, random.Random(seed))
+    far = record(voice(8, seed=seed), hall)
+    found = BlindT60()(torch.cat([TAKE[:, : 5 * RATE], far], -1), RATE)
+    assert found.left_out == 0 and found.notes() == []
+
+
 def test_music_alone_is_not_trusted():
     found = BlindT60()(tune(), RATE)
     assert found.reason() or (found.notes()[0].code == "no_speech" and found.confidence < 0.5)
