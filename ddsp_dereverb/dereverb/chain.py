@@ -55,7 +55,6 @@ class Chain(nn.Module):
     """
 
     block, context, shortest = 30.0, LONGEST_CONTEXT, 0.25
-    unpads_for_its_parts = True
     rulings: Rulings = ()
 
     def __init__(
@@ -152,7 +151,8 @@ class Chain(nn.Module):
 
     @property
     def wishes(self) -> Wishes:
-        return Wishes(self.music, self.keep, self.reductions.gains[0], self.rulings, self.mix)
+        room_gain, noise_gain = self.reductions.gains
+        return Wishes(self.music, self.keep, room_gain, self.rulings, self.mix, noise_gain)
 
     def check(self, channels: int, rate: int) -> None:
         """Refuse audio that a room profile has no sensible reading for."""
@@ -210,7 +210,8 @@ class Chain(nn.Module):
         """Clean a `(batch, channel, time)` block, without restoring its level or mixing."""
         audio, own = as_batch(waveform(audio, 3), lengths)
         self.check(audio.shape[-2], rate)
-        return self.layered(audio, rate, own).decided(audio, rate, Wishes(self.music))
+        wishes = self.wishes._replace(room_gain=None)
+        return self.layered(audio, rate, own).decided(audio, rate, wishes)
 
     def forward(
         self, audio: Tensor, rate: int, lengths: GivenLengths = None, *, in_blocks: bool = False

@@ -27,18 +27,32 @@ AUDIBLE_DB, HIDDEN, NO_BED = -30.0, 0.15, -1.2
 BAND_DB, ODDS_PER_DB = -9.0, 0.6
 # With less than this alone, a piece is more likely a radio in the room than part of the programme.
 LEAST_ALONE_SECONDS = 1.5
+# A change of treatment costs so many times as much in the middle of a phrase.
+MID_PHRASE = 5.0
+# A turn of talk that is no longer than this costs less to bridge than to leave, so it is judged as
+# a whole, away from its ends. A bed has odds of 1 or more there, and noise mostly below 0.
+LINK_SECONDS, LINK_ENDS_SECONDS, LEAST_BED = 15.0, 0.7, 0.3
+# It needs less if its background is as loud as the music beside it, or too faint to matter.
+SAME_DB, FAINT_DB, LEAST_STEADY_BED = 4.0, -26.0, -1.0
+# The odds of a piece reach up to a second into the pause beside it. There it is less than sure,
+# and no louder than the background, or than its own faintest.
+END_SECONDS, SURE, RANGE_DB = 1.2, 3.5, 30.0
 # A block whose odds never reach the first gets the second, so that no piece runs through it.
 FAINTEST, NOT_MUSIC = -1.0, -100.0
 # From and to in seconds, and "kept" or "lowered" for the pieces that play in between.
 Rulings = Sequence[tuple[float, float, str]]
 
 
-class Music(NamedTuple):
+class Marks(NamedTuple):
     """`(step,)` marks: in a piece that is `kept` or `lowered`, and in one that stands `alone`."""
 
     kept: np.ndarray
     lowered: np.ndarray
     alone: np.ndarray
+
+    @property
+    def playing(self) -> np.ndarray:
+        return np.asarray(self.kept | self.lowered)
 
 
 def states(timeline: Timeline) -> np.ndarray:
@@ -54,19 +68,57 @@ def states(timeline: Timeline) -> np.ndarray:
     costs = np.stack([music, (-talk).clip(min=0), talk.clip(min=0)], 1) / STEPS_PER_SECOND
     costs[0] += CHANGES[NO_MUSIC] / 2  # or a doubtful opening would be music for free
     costs[-1] += CHANGES[NO_MUSIC] / 2
-    return cheapest_path(costs, CHANGES)
+    return cheapest_path(costs, CHANGES, np.where(timeline.in_a_phrase, MID_PHRASE, 1))
 
 
-def find_music(timeline: Timeline, treatment: str, rulings: Rulings = ()) -> Music:
+def without_links(path: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """Less the talk beside a piece that has only noise under it."""
+    path, ends = path.copy(), round(LINK_ENDS_SECONDS * STEPS_PER_SECOND)
+    for talk in runs(path == UNDER_TALK):
+        near = slice(max(talk.start - 3 * ends, 0), talk.stop + 3 * ends)
+        beside = timeline.noise[near][path[near] == ALONE]
+        music, _, _, voice, noise = (row[talk][ends:-ends] for row in timeline)
+        if len(beside) and 0 < len(music) < LINK_SECONDS * STEPS_PER_SECOND:
+            step_db, under_db = decibels(noise.mean(), np.array([beside.mean(), voice.mean()]))
+            least = LEAST_STEADY_BED if abs(step_db) < SAME_DB or under_db < FAINT_DB else LEAST_BED
+            path[talk] = NO_MUSIC if music.clip(-SUREST, SUREST).mean() < least else UNDER_TALK
+    return path
+
+
+def without_pauses(path: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """A piece that starts or ends alone does so where it rises out of the background."""
+    path, reach = path.copy(), round(END_SECONDS * STEPS_PER_SECOND)
+    floor = timeline.background(timeline.voiced & (path == NO_MUSIC)) * 10 ** (SAME_DB / 10)
+    for way in (1, -1):
+        states, odds, heard, floors = (x[::way] for x in (path, timeline.music, timeline.heard, floor))
+        for piece in runs(states == ALONE):
+            if piece.start and states[piece.start - 1] == NO_MUSIC:
+                end = slice(piece.start, min(piece.start + reach, piece.stop))
+                faintest = max(floors[end.start], heard[piece].mean() * 10 ** (-RANGE_DB / 10))
+                votes = np.where((heard[end] > faintest) | (odds[end] > SURE), 2, -1)
+                states[end][: np.cumsum([0, *votes]).argmin()] = NO_MUSIC
+    return path
+
+
+def ruled(kept: np.ndarray, playing: np.ndarray, rulings: Rulings) -> np.ndarray:
+    """With the treatment that the user chose for single pieces."""
+    kept = kept.copy()
+    for start, end, ruling in rulings:
+        for piece in runs(playing):
+            if start < piece.stop / STEPS_PER_SECOND and piece.start / STEPS_PER_SECOND < end:
+                kept[piece] = ruling == "kept"
+    return kept
+
+
+def find_music(timeline: Timeline, treatment: str, rulings: Rulings = ()) -> Marks:
     """`auto` keeps each piece that stands alone somewhere, for its whole run."""
     path = states(timeline)
+    if path.any():
+        path = without_pauses(without_links(path, timeline), timeline)
     playing, alone = path != NO_MUSIC, path == ALONE
     kept = playing & (treatment == "keep")
     for piece in runs(playing) if treatment == "auto" else ():
         enough = min(LEAST_ALONE_SECONDS * STEPS_PER_SECOND, (piece.stop - piece.start) / 2)
         kept[piece] = any(run.stop - run.start >= enough for run in runs(alone[piece]))
-    for start, end, ruling in rulings:
-        for piece in runs(playing):
-            if start < piece.stop / STEPS_PER_SECOND and piece.start / STEPS_PER_SECOND < end:
-                kept[piece] = ruling == "kept"
-    return Music(kept, playing & ~kept, alone)
+    kept = ruled(kept, playing, rulings)
+    return Marks(kept, playing & ~kept, alone)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.programme.music import Music, Rulings, find_music
+from ddsp_dereverb.dereverb.programme.music import Marks, Rulings, find_music, ruled
+from ddsp_dereverb.dereverb.programme.sounds import find_sounds
 from ddsp_dereverb.dereverb.programme.stretches import Stretch
 from ddsp_dereverb.dereverb.programme.talkers import talker_gains
 from ddsp_dereverb.dereverb.programme.timeline import (
@@ -17,10 +18,13 @@ from ddsp_dereverb.dereverb.programme.timeline import (
     around,
     by_sample,
     mean_around,
+    runs,
 )
 
-# The ends of a piece are known no better than this. A syllable left in its room does less harm.
-MARGIN = 0.2
+# A bed comes and goes over so many seconds.
+BED_FADE = 0.6
+# Where a voice is this many times its background, and does not sound sung, it may be a talker's.
+CLEAR_VOICE, SUNG = 4.0, -2.0
 
 
 class Layers(NamedTuple):
@@ -44,35 +48,50 @@ class Wishes(NamedTuple):
     room_gain: float | None = None
     rulings: Rulings = ()
     mix: float = 1.0
+    noise_gain: float = 0.0
 
 
-def softened(marked: np.ndarray, fade: float) -> np.ndarray:
-    """1 where marked and up to `MARGIN` seconds beyond, and then a fade of so many seconds."""
-    return mean_around(around(marked, 2 * MARGIN + fade).max(1).astype(float), fade)
+def sung(timeline: Timeline, alone: np.ndarray) -> np.ndarray:
+    """Of music that stands alone, the stretches whose voice, if any, is surely part of it."""
+    found = np.zeros_like(alone)
+    for run in runs(alone):
+        _, speech, _, voice, noise = (row[run] for row in timeline)
+        found[run] = voice.sum() <= CLEAR_VOICE * noise.sum() or voice @ (speech - SUNG) < 0
+    return found
 
 
 class Track:
-    """The plan for one channel. Without a timeline, there is only what the user keeps."""
+    """The plan for one channel. Without a timeline, there is only what the user keeps.
+
+    Its `curves` are the gain of the talk, the shares of the bed and of the untouched sound, and
+    whether a step counts for the make-up gain.
+    """
 
     def __init__(self, rows: np.ndarray | None, steps: int, wishes: Wishes) -> None:
-        timeline, seconds = (
-            rows is not None and Timeline(*rows),
-            np.arange(steps) / STEPS_PER_SECOND,
-        )
-        none = np.zeros(steps, bool)
-        found = timeline and find_music(timeline, wishes.music, wishes.rulings)
-        self.music = found or Music(none, none, none)
+        seconds, none = np.arange(steps) / STEPS_PER_SECOND, np.zeros(steps, bool)
         # Not up to their edges, where the fade would fall outside.
         kept = [(seconds > start + 0.1) & (seconds < stop - 0.1) for start, stop in wishes.keep]
-        counted = ~np.any([softened(self.music.alone, 0.2) > 0, *kept], 0)
-        self.is_partly_kept = bool(np.any(kept))
-        self.has_voice = not timeline or timeline.has_voice(counted)
-        gains = np.ones(steps)
-        if timeline and self.has_voice and wishes.room_gain is not None:
-            gains = talker_gains(timeline, counted, wishes.room_gain)
-        alone = softened(self.music.kept & self.music.alone, 0.2)
-        bed = softened(self.music.kept, 0.6)
-        self.curves = np.stack([(1 - alone) * gains, bed, alone, counted])
+        counted = ~np.any([none, *kept], 0)
+        self.is_partly_kept, self.has_voice = not counted.all(), True
+        self.music = self.sounds = Marks(none, none, none)
+        self.curves = np.stack([np.ones(steps), none, none, counted])
+        if rows is not None:
+            self._decide(Timeline(*rows), counted, wishes)
+
+    def _decide(self, timeline: Timeline, counted: np.ndarray, wishes: Wishes) -> None:
+        music = find_music(timeline, wishes.music, wishes.rulings)
+        music, sounds = find_sounds(timeline, music, wishes.music, wishes.rulings)
+        self.music, self.sounds = music, sounds
+        counted = counted & ~around(music.alone | sounds.kept, 0.4).max(1)
+        self.has_voice, gains = timeline.has_voice(counted), np.ones(len(counted))
+        if self.has_voice and wishes.room_gain is not None:
+            gains = talker_gains(timeline, counted & ~sounds.lowered, wishes.room_gain)
+        untouched = music.kept & music.alone | sounds.kept
+        # The network takes a singer for a voice, so a song goes only if the user asks for that.
+        unasked = ruled(music.playing & (wishes.music != "lower"), music.playing, wishes.rulings)
+        gains[sung(timeline, music.lowered & music.alone & ~unasked)] *= wishes.noise_gain
+        bed = mean_around(around(music.kept & ~music.alone, BED_FADE).max(1), BED_FADE)
+        self.curves = np.stack([~untouched * gains, bed, untouched, counted])
 
 
 @dataclass
@@ -118,9 +137,12 @@ class Plan:
         tracks = self.tracks[item]
         return not any(x.has_voice or x.is_partly_kept or x.music.alone.any() for x in tracks)
 
-    def music(self, item: int) -> Music:
+    def music(self, item: int) -> Marks:
         """In any of an item's channels."""
-        return Music(*np.any([track.music for track in self.tracks[item]], 0))
+        return Marks(*np.any([track.music for track in self.tracks[item]], 0))
+
+    def sounds(self, item: int) -> Marks:
+        return Marks(*np.any([track.sounds for track in self.tracks[item]], 0))
 
     def mixed(
         self, original: Tensor, talk: Tensor, music: Tensor | None, rate: int, start: int = 0

@@ -17,6 +17,8 @@ OFFSETS_DB = np.arange(-12.0, 12.5)
 CHANGE = 2.0
 # Beyond this, a loss is more likely a sound that is no voice than another talker.
 FARTHEST_DB = 6.0
+# A voice counts by half at this share of the usual power. A far questioner can be 20 dB down.
+FAINT = 0.002
 
 
 def talker_gains(timeline: Timeline, counted: np.ndarray, room_gain: float) -> np.ndarray:
@@ -29,7 +31,7 @@ def talker_gains(timeline: Timeline, counted: np.ndarray, room_gain: float) -> n
     if not after.any():
         return np.ones(len(after))
     usual = np.average(after, weights=after / after.max())
-    weight, loss_db = after / (after + 0.03 * usual), decibels(before, after)
+    weight, loss_db = after / (after + FAINT * usual), decibels(before, after)
     loss_db = loss_db - np.average(loss_db, weights=weight**4)
     costs = weight[:, None] ** 2 * np.abs(loss_db[:, None] - OFFSETS_DB).clip(max=FARTHEST_DB)
     in_a_word = np.sqrt(left / (left + usual))

@@ -12,6 +12,10 @@ STEPS_PER_SECOND = 10
 ODDS_ROWS = 2
 # Of the energy. A voice 5 dB under the noise has about 0.3, and steady noise under 0.001.
 LEAST_VOICED, VOICED_SECONDS = 0.01, 30.0
+# Of the loudest step. What is fainter is a breath, or a trace of something else.
+FAINTEST_VOICE = 1e-3
+# Words are no further apart within a phrase, and so much talk tells what lies under it.
+BREATH_SECONDS, NEAREST_TALK_SECONDS = 0.3, 2.5
 # A take that is dry and quiet has pauses this far under its words, and words that end this fast.
 QUIET_DB, DRY_DB_PER_STEP = 35.0, 13.0
 
@@ -27,6 +31,29 @@ class Timeline(NamedTuple):
     heard: np.ndarray
     voice: np.ndarray
     noise: np.ndarray
+
+    @property
+    def voiced(self) -> np.ndarray:
+        """The steps in which a voice is what one hears."""
+        voice = self.voice
+        return np.asarray((voice > 2 * self.noise) & (voice > FAINTEST_VOICE * voice.max()))
+
+    @property
+    def in_a_phrase(self) -> np.ndarray:
+        """The steps that have a clear voice just before and just after them."""
+        voiced = around(self.voiced & (self.voice > 8 * self.noise), 2 * BREATH_SECONDS)
+        middle = voiced.shape[1] // 2
+        return np.asarray(voiced[:, :middle].any(1) & voiced[:, middle:].any(1))
+
+    def background(self, talk: np.ndarray) -> np.ndarray:
+        """For each step, the noise under the `talk` before or after it, whichever is louder."""
+        under, reach = self.noise[talk], round(NEAREST_TALK_SECONDS * STEPS_PER_SECOND)
+        if not len(under):
+            return np.zeros(len(talk))
+        reach = min(reach, len(under))
+        medians = np.median(np.lib.stride_tricks.sliding_window_view(under, reach), 1)
+        spoken = np.cumsum(talk)
+        return np.asarray(medians.take([spoken - reach, spoken], mode="clip").max(0))
 
     def has_voice(self, counted: np.ndarray) -> bool:
         """Whether any stretch of the `counted` steps has."""
@@ -48,7 +75,7 @@ def step_count(samples: int, rate: int) -> int:
     return -(-samples * STEPS_PER_SECOND // rate)
 
 
-def decibels(power: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
+def decibels(power: np.ndarray | float, reference: np.ndarray | float) -> np.ndarray:
     ratio = (power + 1e-300) / (reference + 1e-300)
     return np.asarray(10 * np.log10(ratio.clip(1e-10, 1e10)))
 
@@ -56,7 +83,8 @@ def decibels(power: np.ndarray, reference: np.ndarray | float) -> np.ndarray:
 def around(values: np.ndarray, seconds: float) -> np.ndarray:
     """`(step, neighbour)` windows of about that length, which repeat the first and last step."""
     reach = round(seconds * STEPS_PER_SECOND / 2)
-    return np.lib.stride_tricks.sliding_window_view(np.pad(values, reach, "edge"), 2 * reach + 1)
+    padded = values.take(np.arange(-reach, len(values) + reach), mode="clip")
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1)
 
 
 def mean_around(values: np.ndarray, seconds: float) -> np.ndarray:
