@@ -137,7 +137,8 @@ class Dereverb(Chain):
         noise_reduction, reverb_reduction: How far each is lowered, in dB; 0 leaves it as it is. By
             default the noise is lowered by 30 dB, and the reverberation as far as it can be.
         music: `keep` or `lower` each piece of music for its whole run. By default, or with `auto`,
-            a piece is kept if it stands alone somewhere, and otherwise lowered like noise.
+            a piece is kept if it stands alone somewhere, and otherwise lowered like noise. Other
+            loud sounds that stand alone, such as applause, are kept unless this is `lower`.
         keep: `(from, to)` seconds of stretches that pass untouched, with any method.
 
     Example:

@@ -1,4 +1,4 @@
-"""What the user is told of a cleaned file: where its music is, and why little changed."""
+"""What the user is told of a cleaned file: what was kept or lowered, and why little changed."""
 
 import math
 from collections.abc import Sequence
@@ -11,14 +11,16 @@ from ddsp_dereverb.batches.remarks import clock
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.levels import before_and_after
-from ddsp_dereverb.dereverb.programme.music import Music
+from ddsp_dereverb.dereverb.programme.music import Marks
 from ddsp_dereverb.dereverb.programme.plan import Plan
-from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline, runs
+from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline, decibels, runs
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.reductions import Reductions
 
 # A difference this far below the input can hardly be heard.
 UNCHANGED_DB = -20.0
+# But in the pauses, a fall by this much can.
+FLOOR_DB = 6.0
 MOSTLY = 0.7
 # Just above the floor of `measure_levels`.
 SILENCE = 1e-17
@@ -35,11 +37,16 @@ NOTHING_FOUND = Message(
     f"{UNCHANGED}, because no room or noise could be told apart from its sound",
     "if you hear a room in it, measure that with a sweep",
 )
-OTHER_TREATMENT = {"kept": '`music="lower"` lowers it', "lowered": '`music="keep"` keeps it'}
+OTHER_TREATMENT = {
+    "music": {"kept": '`music="lower"` lowers it', "lowered": '`music="keep"` keeps it'},
+    "sounds": {"kept": '`music="lower"` lowers them', "lowered": "`keep` names stretches to spare"},
+}
+# The result has all of them.
+MOST_TIMES = 12
 
 
-def pieces_of(music: Music, seconds: float, lowers_noise: bool) -> list[Piece]:
-    treatments = (music.kept, "kept"), (music.lowered, "lowered" if lowers_noise else "kept")
+def pieces_of(marks: Marks, seconds: float, lowers_noise: bool) -> list[Piece]:
+    treatments = (marks.kept, "kept"), (marks.lowered, "lowered" if lowers_noise else "kept")
     return sorted(
         Piece(run.start / STEPS_PER_SECOND, min(run.stop / STEPS_PER_SECOND, seconds), treatment)
         for marked, treatment in treatments
@@ -47,15 +54,26 @@ def pieces_of(music: Music, seconds: float, lowers_noise: bool) -> list[Piece]:
     )
 
 
-def about_music(pieces: Sequence[Piece]) -> list[Message]:
+def about(kind: str, subject: str, pieces: Sequence[Piece]) -> list[Message]:
     notes = []
-    for treatment, remedy in OTHER_TREATMENT.items():
-        if times := [
-            f"{clock(x.start)} to {clock(x.end)}" for x in pieces if x.treatment == treatment
-        ]:
-            cause = f"music is {treatment} from {', '.join(times)}"
-            notes.append(Message(f"music_{treatment}", cause, remedy))
+    for treatment, remedy in OTHER_TREATMENT[kind].items():
+        times = [x for x in pieces if x.treatment == treatment]
+        spans = [" to ".join(dict.fromkeys([clock(x.start), clock(x.end)])) for x in times]
+        if len(spans) > MOST_TIMES:
+            spans[MOST_TIMES - 1 :] = [f"and {len(spans) - MOST_TIMES + 1} more"]
+        if spans:
+            cause = (
+                f"{subject} {treatment} {'from' if kind == 'music' else 'at'} {', '.join(spans)}"
+            )
+            notes.append(Message(f"{kind}_{treatment}", cause, remedy))
     return notes
+
+
+def fall_of_the_floor(before: np.ndarray, after: np.ndarray) -> float:
+    """In decibels, over the quietest twentieth of the steps that are not silent."""
+    sounding = np.flatnonzero(before > 1e-12 * before.max())
+    quiet = sounding[np.argsort(before[sounding])[: len(sounding) // 20 + 1]]
+    return float(np.median(decibels(before[quiet], after[quiet])))
 
 
 def why_unchanged(model: Chain, timelines: np.ndarray | None) -> Message:
@@ -81,15 +99,19 @@ def describe_cleaning(whole: Cleaned, plan: Plan, model: Chain, seconds: float) 
     if not whole.levels[:, :, :, 0].max() > SILENCE:
         return {"notes": [SILENT]}
     # What is left of the difference in their spectrograms once their levels match.
-    unlike = 1 - likeness.sum() ** 2 / (before.sum() * after.sum())
+    unlike = 1 - likeness.sum() ** 2 / (before.sum() * after.sum() + 1e-300)
     change_db, music = 10 * math.log10(max(unlike, 1e-10)), plan.music(0)
-    pieces = pieces_of(music, seconds, model.reductions.noise_db > 0)
-    notes = about_music(pieces)
+    lowers_noise, fall_db = model.reductions.noise_db > 0, fall_of_the_floor(before, after)
+    pieces, sounds = (pieces_of(each, seconds, lowers_noise) for each in (music, plan.sounds(0)))
+    notes = about("music", "music is", pieces) + about("sounds", "other loud sounds are", sounds)
     if plan.is_noise_alone(0):
         notes = [NO_SPEECH]
+    elif change_db <= UNCHANGED_DB and fall_db >= FLOOR_DB:
+        cause = f"changed mostly in its pauses, where the floor fell by {fall_db:.0f} dB"
+        notes.append(Message("floor_lowered", cause))
     elif change_db <= UNCHANGED_DB and music.kept.mean() > MOSTLY:
         notes = [ALL_MUSIC]
     elif change_db <= UNCHANGED_DB:
         notes.append(why_unchanged(model, whole.layers and whole.layers.timelines[0]))
     kept = math.fsum(piece.end - piece.start for piece in pieces if piece.treatment == "kept")
-    return {"change_db": change_db, "music_seconds": kept, "notes": notes, "music": pieces}
+    return dict(change_db=change_db, music_seconds=kept, notes=notes, music=pieces, sounds=sounds)  # noqa: C408

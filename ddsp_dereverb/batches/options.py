@@ -14,7 +14,7 @@ from ddsp_dereverb.io.manifests import Entry
 
 
 class Piece(NamedTuple):
-    """Music from `start` to `end`, in seconds, whose `treatment` is "kept" or "lowered"."""
+    """Music or a sound from `start` to `end`, in seconds. Its `treatment` is "kept" or "lowered"."""
 
     start: float
     end: float
@@ -32,6 +32,7 @@ class FileResult:
     the input. `notes` say in words if that is next to nothing, and where there is music. `music`
     lists each piece of it, and `music_seconds` is the length of those that were kept. `fit` is the
     share of the sound that the room profile fitted, from 0 to 1, or None if that was not judged.
+    `sounds` are the other loud things, such as applause that was kept or a knock that was lowered.
     Warnings, notes and an `InputError` have a `code`, a `cause` and a `remedy`. `entry` is the line
     of the manifest that named the input, with its `id`, `offset` and `duration`.
     """
@@ -50,6 +51,7 @@ class FileResult:
     fit: float | None = None
     music: list[Piece] = field(default_factory=list)
     entry: Entry | None = None
+    sounds: list[Piece] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -272,6 +272,7 @@ def _json_row(result: "FileResult") -> dict[str, Any]:
         "change_db": result.change_db,
         "music_seconds": result.music_seconds,
         "music": [piece._asdict() for piece in result.music],
+        "sounds": [piece._asdict() for piece in result.sounds],
         "fit": result.fit,
         "notes": result.notes,
         "warnings": result.warnings,

@@ -66,7 +66,8 @@ def _stretches(
     "--music",
     type=click.Choice(MUSIC),
     help="What is done with each piece of music, for its whole run. auto keeps those that stand "
-    "alone somewhere, and lowers the rest like noise.  [default: auto]",
+    "alone somewhere, and lowers the rest like noise. lower also takes out applause, laughter "
+    "and stings.  [default: auto]",
 )
 @click.option(
     "--keep",

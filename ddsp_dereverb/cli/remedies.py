@@ -43,6 +43,8 @@ REMEDIES = {
     "all_music": "to dry that, use a sweep or --method mar",
     "music_kept": "--music lower lowers it",
     "music_lowered": "--music keep keeps it",
+    "sounds_kept": "--music lower lowers them",
+    "sounds_lowered": "--keep FROM-TO spares one",
     "no_music": "use the default, or name stretches with --keep",
     "bad_stretch": "give FROM-TO in seconds or minutes, as in 0-12.5 or 1:05-1:30",
     # Methods, weights and devices

@@ -1,7 +1,8 @@
 """Short stretches of files, to look at and listen to, however long the files are."""
 
 import io
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.io.formats import CONTAINERS
 from ddsp_dereverb.io.manifests import Entry, open_audio
@@ -71,10 +73,17 @@ def _levels(path: Path, track: int | None, *version: int) -> tuple[float, ...]:
     return tuple(levels)
 
 
-def busiest_start(path: Path, seconds: float, track: int | None = None) -> float:
-    """Where, in the first quarter of an hour, a stretch of this length is most full of sound."""
+def busiest_start(
+    path: Path, seconds: float, track: int | None = None, pieces: Iterable[Piece] = ()
+) -> float:
+    """Where, in the first quarter of an hour, a stretch of this length is most full of sound.
+
+    That of `pieces`, such as music, counts only where there is no other.
+    """
     status = path.stat()
-    levels = _levels(path, track, status.st_ino, status.st_size, status.st_mtime_ns)
+    levels = np.array(_levels(path, track, status.st_ino, status.st_size, status.st_mtime_ns))
+    for start, end, _ in pieces:
+        levels[int(start) : math.ceil(end)] *= 0.01
     if len(levels) <= seconds:
         return 0.0
     return float(np.convolve(levels, np.ones(round(seconds)), "valid").argmax())
@@ -88,7 +97,6 @@ def track_of(output: Path | Entry, track: int | None) -> int | None:
 def read_excerpts(
     paths: Mapping[str, Path | Entry],
     align: bool = False,
-    seconds: float = EXCERPT,
     track: int | None = None,
     near: float | None = None,
 ) -> Excerpts:
@@ -97,13 +105,13 @@ def read_excerpts(
     `track` is the sound track of the first file, and of the others where they are copies of it.
     With `near`, the stretch starts within a second after that, and no more is read.
     """
-    offset, searched = (0.0, SEARCHED) if near is None else (near, seconds + 1)
+    offset, searched = (0.0, SEARCHED) if near is None else (near, EXCERPT + 1)
     openings = {
         label: read_stretch_of(path, offset, searched, track_of(path, track) if index else track)
         for index, (label, path) in enumerate(paths.items())
     }
     first, rate = next(iter(openings.values()))
-    start, stop, _ = loudest_stretch(first[0], rate, seconds).indices(first.shape[-1])
+    start, stop, _ = loudest_stretch(first[0], rate, EXCERPT).indices(first.shape[-1])
     clips = {}
     for label, (audio, own_rate) in openings.items():
         audio = resample(audio, own_rate, rate)

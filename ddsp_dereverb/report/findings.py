@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from ddsp_dereverb.batches.options import FileResult
+from ddsp_dereverb.batches.options import FileResult, Piece
 from ddsp_dereverb.batches.remarks import clock
 from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dereverb.room import Room
@@ -38,7 +37,7 @@ FITS = {
 }
 # A word is within this of the loud frames, and its ring is looked for so long after it.
 WORD_DB, RING_SECONDS = 15, 0.25
-LEAST_FRAMES, LEAST_DB = 8, 1.5
+LEAST_FRAMES, LEAST_DB, LEAST_TALK_SECONDS = 8, 1.5, 3.0
 
 
 class Lowered(NamedTuple):
@@ -138,21 +137,39 @@ def about_lowering(what: str, decibels: float) -> list[str]:
 
 def about_take(note: Message) -> str:
     """Notes of a result follow the file's name, and most have it as their subject."""
-    return sentence(note if note.code.startswith("music_") else f"this take {note}")
+    return sentence(note if note.code.startswith(("music_", "sounds_")) else f"this take {note}")
+
+
+def talk_in(pieces: Sequence[Piece], start: float, samples: int, rate: int) -> Tensor:
+    """Which samples from `start` lie outside the pieces, or failing that outside the kept ones."""
+    for treatments in (("kept", "lowered"), ("kept",)):
+        talk = torch.ones(samples, dtype=torch.bool)
+        for piece in (each for each in pieces if each.treatment in treatments):
+            talk[slice(*(max(round((edge - start) * rate), 0) for edge in piece[:2]))] = False
+        if talk.sum() >= LEAST_TALK_SECONDS * rate:
+            break
+    return talk
 
 
 @torch.no_grad()
 def findings(result: FileResult, room: Room | None = None, track: int | None = None) -> list[str]:
-    """Sentences on a finished take. The figures are measured on one minute of it."""
-    output: Path = result.outputs[0]
-    start = busiest_start(output, EXAMINED_SECONDS, track_of(output, track))
+    """Sentences on a finished take. The figures are measured on the talk in one minute of it."""
+    output, pieces = result.outputs[0], [*result.music, *result.sounds]
+    notes = [about_take(Message.of(note)) for note in result.notes]
+    start = busiest_start(output, EXAMINED_SECONDS, track_of(output, track), pieces)
     before, rate = read_stretch_of(result.entry or result.file, start, EXAMINED_SECONDS, track)
-    after, _ = read_stretch_of(output, start, EXAMINED_SECONDS, track_of(output, track))
+    after = resample(
+        *read_stretch_of(output, start, EXAMINED_SECONDS, track_of(output, track)), rate
+    )
     length = min(before.shape[-1], after.shape[-1])
-    fell = lowered(before[:, :length], after[:, :length], rate)
+    talk = talk_in(pieces, start, length, rate)
+    if not talk.all() and talk.sum() < LEAST_TALK_SECONDS * rate:
+        return ["It has too little talk without music to measure its room.", *notes]
+    before, after = before[:, :length][:, talk], after[:, :length][:, talk]
+    fell = lowered(before, after, rate)
     figures = about_lowering("The ring after each word", fell.ring)
     figures += about_lowering("The noise in the pauses", fell.noise)
     lines = about_room(before, rate, room, result.method, result.warnings) + figures
     if length >= EXAMINED_SECONDS * rate:
         lines[-1] += f" This was measured on the minute from {clock(start)}."
-    return [*lines, *(about_take(Message.of(note)) for note in result.notes)]
+    return lines + notes

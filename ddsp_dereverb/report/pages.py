@@ -11,7 +11,7 @@ from torch import Tensor
 from ddsp_dereverb.batches.options import FileResult
 from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.errors import Message, describe
-from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output
+from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output, guarding_inputs, note_input
 from ddsp_dereverb.io.manifests.entry import Entry, file_of
 from ddsp_dereverb.report import excerpts, plots
 from ddsp_dereverb.report.analysis import Analysis
@@ -40,6 +40,7 @@ def before_after_picture(
         temporary.write_bytes(plots.encode(figure))
 
 
+@guarding_inputs()
 def dereverb_report(
     path: PathLike,
     pairs: Sequence[tuple[Path | Entry, Path]],
@@ -60,6 +61,8 @@ def dereverb_report(
 
     known = {result.entry or result.file: result for result in results}
     check_output(path, [file_of(file) for pair in pairs for file in pair], overwrite)
+    for source, _ in pairs:
+        note_input(file_of(source))
     sections = []
     for source, result in pairs[:ILLUSTRATED_FILES]:
         section = Section(str(source))
@@ -68,14 +71,15 @@ def dereverb_report(
         for warning in worded(run.warnings):
             section.text(sentence(warning), "warning")
         section.text(f"Written to {result}", "note")
-        start = excerpts.busiest_start(result, excerpts.EXCERPT, excerpts.track_of(result, track))
+        its_track, others = excerpts.track_of(result, track), [*run.music, *run.sounds]
+        start = excerpts.busiest_start(result, excerpts.EXCERPT, its_track, others)
         add_sounds(section, {"Before": source, "After": result}, track=track, near=start)
         sections.append(section)
-    if others := pairs[ILLUSTRATED_FILES:]:
-        section = Section(f"{len(others)} more without pictures")
+    if rest := pairs[ILLUSTRATED_FILES:]:
+        section = Section(f"{len(rest)} more without pictures")
         remarks = {file: "; ".join(worded(run.notes + run.warnings)) for file, run in known.items()}
-        rows = [[str(a), str(b), remarks.get(a, "")] for a, b in others[:LISTED_FILES]]
-        notes = [f"Only the first {LISTED_FILES} are listed."] * (len(others) > LISTED_FILES)
+        rows = [[str(a), str(b), remarks.get(a, "")] for a, b in rest[:LISTED_FILES]]
+        notes = [f"Only the first {LISTED_FILES} are listed."] * (len(rest) > LISTED_FILES)
         section.table(Table(["Input", "Output", "Remarks"], rows, notes))
         sections.append(section)
     if failed := [describe(result.error, result.file) for result in results if result.error]:

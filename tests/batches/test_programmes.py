@@ -16,6 +16,8 @@ from ddsp_dereverb.cli import main
 from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io import read_audio, write_audio
 from ddsp_dereverb.metrics import si_sdr
+from ddsp_dereverb.report.excerpts import busiest_start
+from ddsp_dereverb.report.findings import findings
 from ddsp_dereverb.simulation.sequencer import electronic_music
 
 
@@ -86,6 +88,34 @@ def test_a_guest_in_a_room_keeps_her_level_beside_a_dry_host(tmp_path, in_a_file
     assert [level_db(turn) for turn in output.chunk(3, -1)] == pytest.approx(
         3 * [level_db(HOST)], abs=1
     )
+
+
+@pytest.mark.parametrize("music", [None, "lower"])
+def test_applause_between_two_turns_is_kept_and_its_time_is_given(tmp_path, music):
+    claps = at_level(
+        noise(1, 2 * RATE) * (0.3 + noise(1, 200).abs()).repeat_interleave(RATE // 100)
+    )
+    output, result = cleaned(tmp_path, torch.cat([HOST, claps, HOST], -1), Dereverb(music=music))
+    ((start, end, treatment),) = result.sounds
+    assert (start, end) == pytest.approx((6, 8), abs=0.3)
+    assert f"sounds_{treatment}" in [note.code for note in result.notes]
+    change = level_db(between(output, 6.1, 7.9)) - level_db(claps)
+    assert change < -15 if music else change == pytest.approx(0, abs=0.3)
+
+
+def test_a_take_whose_floor_fell_is_not_called_unchanged(tmp_path):
+    take = torch.nn.functional.pad(HOST, (0, RATE))
+    _, result = cleaned(tmp_path, take + 3e-4 * noise(*take.shape), Dereverb())
+    assert [note.code for note in result.notes] == ["floor_lowered"]
+
+
+def test_figures_and_the_excerpt_are_of_the_talk(tmp_path):
+    song = 2 * between(TUNE, 0, 14)
+    _, alone = cleaned(tmp_path, torch.cat([GUEST, GUEST], -1), Dereverb())
+    expected = findings(alone)[0]
+    _, result = cleaned(tmp_path, torch.cat([song, GUEST, GUEST], -1), Dereverb())
+    assert findings(result)[0] == expected
+    assert busiest_start(result.outputs[0], 10, None, result.music) >= 14
 
 
 @pytest.mark.parametrize("method", ["auto", "mar"])

@@ -88,10 +88,11 @@ def gated_loudness(steps: Tensor) -> Tensor:
 def before_and_after(measured: Tensor, plan: Plan) -> np.ndarray:
     """Of one item, `(3, step)`: the loudness before and after, and the two's likeness."""
     _, loudness, likeness = (x[0].detach().cpu().numpy() for x in Levels.of(measured.double()))
-    _, under, alone, _ = plan.curves[:, 0].take(range(loudness.shape[-1]), -1, mode="clip")
+    gain, under, alone, _ = plan.curves[:, 0].take(range(loudness.shape[-1]), -1, mode="clip")
 
-    def planned(rows: np.ndarray) -> np.ndarray:
+    def planned(rows: np.ndarray, order: int) -> np.ndarray:
         _, talk, with_bed, whole = np.moveaxis(rows, 1, 0)
-        return (1 - alone) * ((1 - under) * talk + under * with_bed) + alone * whole
+        bed = (1 - alone) * under * (with_bed - talk)
+        return np.asarray(gain**order * talk + bed + alone**order * whole).clip(min=0)
 
-    return np.stack([loudness[:, 0], planned(loudness), planned(likeness)]).sum(1)
+    return np.stack([loudness[:, 0], planned(loudness, 2), planned(likeness, 1)]).sum(1)

@@ -32,7 +32,7 @@ MID_PHRASE = 5.0
 # A turn of talk that is no longer than this costs less to bridge than to leave, so it is judged as
 # a whole, away from its ends. A bed has odds of 1 or more there, and noise mostly below 0.
 LINK_SECONDS, LINK_ENDS_SECONDS, LEAST_BED = 15.0, 0.7, 0.3
-# It needs less if its background is as loud as the music beside it, or too faint to matter.
+# It needs less if its background is as loud as the music beside it, and none if that is faint.
 SAME_DB, FAINT_DB, LEAST_STEADY_BED = 4.0, -26.0, -1.0
 # The odds of a piece reach up to a second into the pause beside it. There it is less than sure,
 # and no louder than the background, or than its own faintest.
@@ -80,8 +80,9 @@ def without_links(path: np.ndarray, timeline: Timeline) -> np.ndarray:
         music, _, _, voice, noise = (row[talk][ends:-ends] for row in timeline)
         if len(beside) and 0 < len(music) < LINK_SECONDS * STEPS_PER_SECOND:
             step_db, under_db = decibels(noise.mean(), np.array([beside.mean(), voice.mean()]))
-            least = LEAST_STEADY_BED if abs(step_db) < SAME_DB or under_db < FAINT_DB else LEAST_BED
-            path[talk] = NO_MUSIC if music.clip(-SUREST, SUREST).mean() < least else UNDER_TALK
+            least = LEAST_STEADY_BED if abs(step_db) < SAME_DB else LEAST_BED
+            if under_db > FAINT_DB and music.clip(-SUREST, SUREST).mean() < least:
+                path[talk] = NO_MUSIC
     return path
 
 
@@ -90,7 +91,9 @@ def without_pauses(path: np.ndarray, timeline: Timeline) -> np.ndarray:
     path, reach = path.copy(), round(END_SECONDS * STEPS_PER_SECOND)
     floor = timeline.background(timeline.voiced & (path == NO_MUSIC)) * 10 ** (SAME_DB / 10)
     for way in (1, -1):
-        states, odds, heard, floors = (x[::way] for x in (path, timeline.music, timeline.heard, floor))
+        states, odds, heard, floors = (
+            x[::way] for x in (path, timeline.music, timeline.heard, floor)
+        )
         for piece in runs(states == ALONE):
             if piece.start and states[piece.start - 1] == NO_MUSIC:
                 end = slice(piece.start, min(piece.start + reach, piece.stop))

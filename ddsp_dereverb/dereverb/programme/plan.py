@@ -89,9 +89,11 @@ class Track:
         untouched = music.kept & music.alone | sounds.kept
         # The network takes a singer for a voice, so a song goes only if the user asks for that.
         unasked = ruled(music.playing & (wishes.music != "lower"), music.playing, wishes.rulings)
-        gains[sung(timeline, music.lowered & music.alone & ~unasked)] *= wishes.noise_gain
+        song = sung(timeline, music.lowered & music.alone & ~unasked)
         bed = mean_around(around(music.kept & ~music.alone, BED_FADE).max(1), BED_FADE)
-        self.curves = np.stack([~untouched * gains, bed, untouched, counted])
+        self.curves = np.stack(
+            [~(untouched | song) * gains, bed, untouched + wishes.noise_gain * song, counted]
+        )
 
 
 @dataclass

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from ddsp_dereverb.dereverb.programme.music import find_music
+from ddsp_dereverb.dereverb.programme.plan import Track, Wishes
 from ddsp_dereverb.dereverb.programme.talkers import talker_gains
 from ddsp_dereverb.dereverb.programme.timeline import Timeline, by_sample, cheapest_path
 
@@ -63,6 +64,66 @@ def test_a_hissy_guest_between_two_pieces_is_no_bed(odds, seconds):
 
 def test_a_voice_no_louder_than_its_band_is_part_of_the_song():
     assert shares("alone", "auto", (TALK, 5), (RAP, 12), (TALK, 5)) == [0, 1, 0]
+
+
+def test_noisy_talk_between_two_songs_is_no_bed_and_nor_is_its_last_pause():
+    link, pause = (-0.5, 5, 1, 1, 0.06), (2, -1, 0.06, 0, 0.06)
+    assert shares("kept", "auto", (TUNE, 5), (link, 6), (pause, 1), (TUNE, 5)) == [1, 0, 0, 1]
+
+
+def test_a_treatment_changes_in_a_pause_and_not_in_a_phrase():
+    radio, fading, pause = (5, -5, 0.01, 0, 0.01), (-3, 5, 1, 1, 0.01), (-3, 1, 0.01, 0, 0.01)
+    show = (radio, 3), ((2, 5, 1, 1, 0.01), 20), (fading, 1.5), (pause, 1), (fading, 20)
+    kept = find_music(timeline(*show), "auto").kept
+    assert kept[:243].all() and not kept[257:].any()
+
+
+APPLAUSE, QUIET = (-5, -5, 0.5, 0, 0.5), (-5, -5, 1e-5, 0, 1e-5)
+NOISY_TALK = (-5, 5, 1.2, 1, 0.2)
+
+
+def planned(*stretches, **wishes):
+    rows = np.stack(timeline(*stretches))
+    return Track(rows, rows.shape[1], Wishes(**wishes))
+
+
+@pytest.mark.parametrize(
+    ("before", "sound", "seconds", "after", "kept", "lowered"),
+    [
+        (TALK, APPLAUSE, 1, TALK, 1, 0),
+        (TALK, (-5, 1, 0.5, 0.2, 0.2), 3, TALK, 1, 0),
+        (TALK, APPLAUSE, 0.3, TALK, 0, 1),
+        (TALK, (-5, -5, 0.005, 0, 0.005), 3, TALK, 0, 0),
+        (TALK, (-5, 2, 0.5, 0.01, 1e-4), 3, TALK, 0, 0),
+        (TALK, APPLAUSE, 3, NOISY_TALK, 0, 0),
+        (QUIET, APPLAUSE, 3, QUIET, 0, 0),
+    ],
+    ids=["applause", "laughter", "knock", "faint", "a hall's tail", "a guest's noise", "no talk"],
+)
+def test_a_sound_is_kept_if_it_stands_alone_near_the_talks_level(
+    before, sound, seconds, after, kept, lowered
+):
+    show, at = ((before, 4), (sound, seconds), (after, 4)), slice(40, 40 + round(10 * seconds))
+    track = planned(*show)
+    assert (track.sounds.kept[at] == kept).all() and (track.sounds.lowered[at] == lowered).all()
+    assert (track.curves[2, at] == kept).all() and not track.curves[2, :38].any()
+    for wishes in ({"music": "lower"}, {"rulings": [(4, 5, "lowered")]}):
+        assert not planned(*show, **wishes).curves[2].any()
+
+
+@pytest.mark.parametrize("wishes", [{"music": "lower"}, {"rulings": [(6, 7, "lowered")]}])
+def test_a_song_that_is_lowered_takes_its_singer_along(wishes):
+    show = (TALK, 5), ((5, -4, 1, 0.6, 0.3), 8), (TALK, 5)
+    talk, _, untouched, _ = planned(*show, noise_gain=0.03, **wishes).curves
+    assert not talk[52:128].any() and untouched[52:128] == pytest.approx(0.03)
+    assert (talk[:48] == 1).all() and (talk[132:] == 1).all()
+
+
+def test_a_faint_talker_gets_back_what_she_lost_too():
+    rows = np.stack(turns(0, 6, 0))
+    rows[2:, 60:120] /= 40
+    gains = 20 * np.log10(talker_gains(Timeline(*rows), np.ones(180, bool), 0))
+    assert gains[90] - gains[30] == pytest.approx(6, abs=1)
 
 
 def turns(*losses_db):
