@@ -1,105 +1,96 @@
 """The tabs that turn recordings into better ones."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
-from ddsp_dereverb.app.bench import Bench, Change
-from ddsp_dereverb.app.listening import seconds_in
-from ddsp_dereverb.app.measure import judge_upload, offer_room
+from ddsp_dereverb.app.bench import Bench
+from ddsp_dereverb.app.jobs import Run
+from ddsp_dereverb.app.listening import passage, seconds_in
+from ddsp_dereverb.app.measure import Measuring
 from ddsp_dereverb.app.remedies import for_page
-from ddsp_dereverb.app.runs import Work
-from ddsp_dereverb.app.scripted import Action, Json
-from ddsp_dereverb.app.settings import CONTROLS, Settings, clock
+from ddsp_dereverb.app.settings import CONTROLS, Settings, clock, during
+from ddsp_dereverb.app.store import Json, read_record, write_record
+from ddsp_dereverb.app.tabs import Workspace
 from ddsp_dereverb.app.takes import MP4, Result, Take
-from ddsp_dereverb.app.widgets import Workspace
 from ddsp_dereverb.batches import BatchOptions, dereverb_files, separate_files
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import build_dereverb, build_separator
+from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.report.findings import findings
 
-
-def during(piece: Piece, rulings: frozenset[Piece]) -> frozenset[Piece]:
-    """By overlap, since other settings can move the ends of a piece."""
-    return frozenset(each for each in rulings if each.start < piece.end and piece.start < each.end)
+ROUNDING = 2**-14  # two steps of a 16-bit file
 
 
 class Cleaning(Bench):
-    versions, label, equally_loud = ("Before", "After"), ".clean", True
-    words: ClassVar = {
+    name, versions, label, equally_loud = "clean", ("Before", "After"), ".clean", True
+    changes = (*Bench.changes, "set_control", "use_room", "rule_on_music", "leave_untouched")
+    settings: ClassVar = {
         "verb": "Clean",
         "doing": "Cleaning",
         "done": "Cleaned",
         "hint": "Audio or video, one file or many. Cleaning starts at once.",
         "caption": "Both are played equally loud.",
         "controls": {name: list(words.values()) for name, words in CONTROLS.items()},
+        "suffixes": [*AUDIO_SUFFIXES, ".room"],
     }
-    controls = Settings()
 
-    def changes(self) -> list[Change]:
-        own = [self.set_control, self.use_room, self.rule_on_music, self.leave_untouched]
-        return [*super().changes(), *own]
+    def __init__(self, workspace: Workspace, rooms: Measuring) -> None:
+        super().__init__(workspace)
+        self.rooms, self.use_room, self.controls = rooms, rooms.use_room, Settings()
+        with self.store.salvaging("The controls could not be read back, so they were reset."):
+            self.controls = Settings.of(read_record(self.record))
 
-    def questions(self) -> list[Action]:
-        return [*super().questions(), self.take_room]
+    def set_control(self, name: str, index: int) -> None:
+        self.controls = replace(self.controls, **{name: list(CONTROLS[name])[index]})
+        write_record(self.record, self.controls.record())
 
-    def set_control(self, request: Json) -> None:
-        value = list(CONTROLS[request["name"]])[request["index"]]
-        self.controls = replace(self.controls, **{request["name"]: value})
-
-    def use_room(self, request: Json) -> None:
-        self.workspace.uses_room = bool(request["used"])
-
-    def take_room(self, request: Json) -> Json:
-        judged = judge_upload(self.workspace, request)
-        if judged["verdict"] != "bad":
-            offer_room(self.workspace, judged)
-        return judged
-
-    def rule_on_music(self, request: Json) -> None:
-        take, result = self.list.find(request["take"]), self.result_of(request)
-        if not (request["kept"] or self.controls.noise):
+    def rule_on_music(self, take: str, start: float, end: float, kept: bool) -> None:
+        found, result = self.find(take), self.result_of(take)
+        if not (kept or self.controls.noise):
             cause = "Music is lowered only as far as the noise is"
             raise InputError(Message("bad_setting", cause, "first move Noise away from “Keep it”."))
-        ruling = Piece(request["start"], request["end"], "kept" if request["kept"] else "lowered")
+        ruling, ruled = Piece(start, end, "kept" if kept else "lowered"), found.marks.rulings
         # To go back to what the result has is no change.
-        rulings = (
-            during(ruling, result.settings.rulings) if ruling in result.file.music else {ruling}
-        )
-        take.rulings = take.rulings - during(ruling, take.rulings) | rulings
+        new = during(ruling, result.settings.rulings) if ruling in result.file.music else {ruling}
+        found.marks = found.marks._replace(rulings=ruled - during(ruling, ruled) | new)
+        found.save()
 
-    def leave_untouched(self, request: Json) -> None:
-        take, stretch = self.list.find(request["take"]), (request["start"], request["end"])
-        seconds = seconds_in(self.result_of(request).file.outputs[0])  # an input may not state it
-        if not 0 <= stretch[0] < min(stretch[1], seconds):
+    def leave_untouched(self, take: str, start: float, end: float, on: bool) -> None:
+        found = self.find(take)
+        seconds = seconds_in(self.result_of(take).file.outputs[0])  # an input may not state it
+        if not 0 <= start < min(end, seconds):
             remedy = f"give a start before the end, and before {clock(seconds)}."
-            raise FileError(take.path, Message("bad_times", "has no such stretch", remedy))
-        take.untouched = take.untouched | {stretch} if request["on"] else take.untouched - {stretch}
+            raise FileError(found.path, Message("bad_times", "has no such stretch", remedy))
+        marked, stretch = found.marks.untouched, {(start, end)}
+        found.marks = found.marks._replace(untouched=marked | stretch if on else marked - stretch)
+        found.save()
 
     def settings_for(self, take: Take) -> Settings:
-        room = self.workspace.room if self.workspace.uses_room else None
-        return replace(self.controls, measured=room, rulings=take.rulings, untouched=take.untouched)
+        rulings, untouched = take.marks
+        # Music is lowered as far as the noise is, so with that kept, no ruling has any effect.
+        rulings = rulings if self.controls.noise else frozenset()
+        room = (id, self.rooms.profiles[id].name) if (id := self.rooms.chosen) else ()
+        return replace(self.controls, measured=room, rulings=rulings, untouched=untouched)
 
     def state(self) -> Json:
-        room = self.workspace.room
         chosen = {
             name: list(CONTROLS[name]).index(getattr(self.controls, name)) for name in CONTROLS
         }
-        return super().state() | {
-            "controls": chosen,
-            "room": room and {"name": room.name, "t60": room.t60, "used": self.workspace.uses_room},
-        }
+        return super().state() | self.rooms.state() | {"controls": chosen}
 
     def result_entry(self, take: Take, result: Result) -> Json:
         def wanted(piece: Piece) -> str:
-            pending = during(piece, take.rulings - result.settings.rulings)
+            pending = during(piece, settings.rulings - result.settings.rulings)
             return min(pending, default=piece).treatment
 
-        made, asked = result.settings.untouched, take.untouched
+        settings = self.settings_for(take)
+        made, asked = result.settings.untouched, settings.untouched
         return super().result_entry(take, result) | {
-            "settings": result.settings.beside(self.settings_for(take)),
+            "settings": result.settings.beside(settings, result.file.music),
             "music": [{**piece._asdict(), "wanted": wanted(piece)} for piece in result.file.music],
             "untouched": [
                 {"start": each[0], "end": each[1], "made": each in made, "wanted": each in asked}
@@ -107,58 +98,62 @@ class Cleaning(Bench):
             ],
         }
 
-    def work_for(self, settings: Settings, lossy_format: str | None) -> Work:
-        def work(inputs: list[Path], output: Path, options: BatchOptions) -> None:
-            model = build_dereverb(
-                settings.measured and settings.measured.profile,
-                noise_reduction=settings.noise,
-                reverb_reduction=settings.room,
-                keep=sorted(settings.untouched),
-            )
-            model.rulings, format = sorted(settings.rulings), settings.format or lossy_format
-            options = replace(options, loudness=settings.loudness, keep_video=not format)
-            if format in MP4:  # which is written only to a name that asks for it
-                (path,) = inputs
-                dereverb_files(path, output / path.name, model, options)
-            else:
-                dereverb_files(inputs, output, model, replace(options, format=format))
+    def profile_of(self, settings: Settings) -> Path | None:
+        return self.rooms.profiles.get(settings.measured[0]) if settings.measured else None
 
-        return work
+    def work(self, run: Run, output: Path, options: BatchOptions) -> None:
+        settings, inputs = run.settings, [take.path for take in run.takes]
+        if not (profile := self.profile_of(settings)) and settings.measured:
+            raise InputError(Message("gone", "its measured room was removed", "clean it again"))
+        model = build_dereverb(
+            profile,
+            noise_reduction=settings.noise,
+            reverb_reduction=settings.room,
+            keep=sorted(settings.untouched),
+        )
+        model.rulings = sorted(settings.rulings)
+        format = settings.format or run.takes[0].lossy_format
+        options = replace(options, loudness=settings.loudness, keep_video=not format)
+        if format in MP4:  # which is written only to a name that asks for it
+            dereverb_files(inputs[0], output / inputs[0].name, model, options)
+        else:
+            dereverb_files(inputs, output, model, replace(options, format=format))
 
     def summary(self, result: Result) -> list[str]:
         if result.file.status != "done":
             return ["This take was left as it was."]
         # The timeline shows the music.
         notes = [for_page(note) for note in result.file.notes if not note.code.startswith("music_")]
-        room = result.settings.measured
-        return findings(
-            replace(result.file, notes=notes), load_room(room.profile) if room else None
-        )
+        profile = self.profile_of(result.settings)
+        return findings(replace(result.file, notes=notes), load_room(profile) if profile else None)
 
 
 class Separating(Bench):
-    versions = ("Original", "Dialogue", "Background")
-    words: ClassVar = {
+    name, versions = "separate", ("Original", "Dialogue", "Background")
+    settings: ClassVar = {
         "verb": "Separate",
         "doing": "Separating",
         "done": "Separated",
         "hint": "Each is split into its speech, and the music and effects behind it.",
         "caption": "Switch while it plays.",
+        "suffixes": [*AUDIO_SUFFIXES],
     }
 
-    def work_for(self, settings: Settings, lossy_format: str | None) -> Work:
-        def work(inputs: list[Path], output: Path, options: BatchOptions) -> None:
-            separate_files(inputs, output, build_separator(None), options)
-
-        return work
+    def work(self, run: Run, output: Path, options: BatchOptions) -> None:
+        separate_files([take.path for take in run.takes], output, build_separator(None), options)
 
     def summary(self, result: Result) -> list[str]:
-        return ["The dialogue and the background add up to the original."]
-
-
-def clean_tab(workspace: Workspace) -> None:
-    Cleaning(workspace).draw()
-
-
-def separate_tab(workspace: Workspace) -> None:
-    Separating(workspace).draw()
+        """Measured, since both a level that would clip and a video's codec keep them from it."""
+        (original, dialogue, background), *_ = passage(result.file, None)
+        both, start = dialogue + background, "The dialogue and the background add up to"
+        if (both - original).abs().max() < ROUNDING:
+            return [f"{start} the original."]
+        gain = float((both * original).sum() / original.square().sum())
+        if (rest := both - gain * original).abs().max() < ROUNDING:
+            quieter = -20 * math.log10(gain)
+            return [f"{start} a copy of the original that is {quieter:.2f} dB quieter."]
+        below = 20 * math.log10(both.norm() / rest.norm())
+        return [
+            "Each stem was coded again, so the two do not add up exactly to the original: "
+            f"the error is {below:.0f} dB below the sound. For exact stems, drop in a WAV."
+        ]

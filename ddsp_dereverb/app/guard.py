@@ -1,19 +1,15 @@
-"""Which requests the server answers: its own page's, and only those that the page needs."""
+"""Which requests the server answers: those of its own page, in the browser that has the secret."""
 
-from pathlib import Path
+from secrets import compare_digest
 
 from starlette.datastructures import Headers
+from starlette.requests import Request
 from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-UPLOAD_LIMIT_GB = 20
-UPLOAD_LIMIT = UPLOAD_LIMIT_GB * 10**9
-# Enough for the form around an upload, and for any other request of the page.
-SMALL_BODY = 2**22
-API, FILES = "/gradio_api/", "/gradio_api/file="
-# Gradio's other routes would download a URL that is given as a file.
-ROUTES = {"GET": ("startup-events", "info", "app_id"), "POST": ("upload", "component_server")}
+UPLOAD_LIMIT, SMALL_BODY = 20 * 10**9, 2**22
 OWN_NAMES = ("127.0.0.1", "localhost")
+NO_SECRET = "This app is private. Open the whole address that `ddsp-dereverb app` has printed."
 
 
 def is_from_the_page(headers: Headers) -> bool:
@@ -30,37 +26,23 @@ def is_from_the_page(headers: Headers) -> bool:
 
 
 class Guard:
-    """ASGI middleware. `folder` holds all the files that are served."""
+    """ASGI middleware. The `secret` comes in the address, or in the cookie of that name."""
 
-    def __init__(self, app: ASGIApp, folder: Path) -> None:
-        self.app, self.folder = app, folder
+    def __init__(self, app: ASGIApp, secret: str, cookie: str) -> None:
+        self.app, self.secret, self.cookie = app, secret, cookie
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "websocket":
-            await send({"type": "websocket.close"})
-        elif scope["type"] == "http" and (refusal := self.refusal(scope)):
-            await refusal(scope, receive, send)
-        else:
-            await self.app(scope, receive, send)
+        await (self.refusal(Request(scope)) or self.app)(scope, receive, send)
 
-    def refusal(self, scope: Scope) -> PlainTextResponse | None:
-        headers, method, path = Headers(scope=scope), scope["method"], scope["path"]
-        if not is_from_the_page(headers):
+    def refusal(self, request: Request) -> PlainTextResponse | None:
+        if not is_from_the_page(request.headers):
             return PlainTextResponse("Only the app's own page may use this server.", 403)
-        if not self.is_offered("GET" if method == "HEAD" else method, path):
-            return PlainTextResponse("The app has no such file or action.", 404)
-        if "transfer-encoding" in headers:
+        offered = request.query_params.get("token", ""), request.cookies.get(self.cookie, "")
+        if not any(compare_digest(each.encode(), self.secret.encode()) for each in offered):
+            return PlainTextResponse(NO_SECRET, 403)
+        if "transfer-encoding" in request.headers:
             return PlainTextResponse("A request must state its length.", 411)
-        limit = SMALL_BODY + UPLOAD_LIMIT * (path == f"{API}upload")
-        if int(headers.get("content-length", 0)) > limit:
-            return PlainTextResponse(f"Too large: the limit is {UPLOAD_LIMIT_GB} GB a file.", 413)
+        limit = UPLOAD_LIMIT if request.method == "PUT" else SMALL_BODY
+        if int(request.headers.get("content-length", 0)) > limit:
+            return PlainTextResponse(f"Too large: the limit is {limit / 1e9:g} GB.", 413)
         return None
-
-    def is_offered(self, method: str, path: str) -> bool:
-        if path.startswith(FILES):
-            # By the name alone, since Windows would go to the network to resolve some.
-            file = Path(path.removeprefix(FILES))
-            return file.is_relative_to(self.folder) and ".." not in file.parts
-        if path.startswith(API):
-            return path.removeprefix(API).rstrip("/") in ROUTES.get(method, ())
-        return method == "GET"

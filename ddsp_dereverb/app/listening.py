@@ -1,18 +1,21 @@
 """One stretch of each version of a recording, as sound and as a picture for the player."""
 
+import io
 import math
-from collections.abc import Mapping
+from base64 import b64encode
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
+import soundfile
 from matplotlib.image import imsave
 from torch import Tensor
 
-from ddsp_dereverb.app.scripted import Json
-from ddsp_dereverb.app.widgets import Workspace
+from ddsp_dereverb.app.store import Json
+from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.batches.meters import LoudnessMeter
-from ddsp_dereverb.dsp.convolution import fit_length
-from ddsp_dereverb.io.audio import audio_info, write_audio
+from ddsp_dereverb.dsp.convolution import fit_length, resample
+from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.report.excerpts import busiest_start, read_stretch_of
 from ddsp_dereverb.report.plots import SPECTROGRAM_RANGE, warped_levels
 
@@ -37,30 +40,41 @@ def equally_loud(clips: list[Tensor], rate: int) -> list[Tensor]:
     return [clip * 10 ** (db / 20) for clip, db in zip(clips, gains, strict=True)]
 
 
-def stretch(
-    workspace: Workspace, versions: Mapping[str, Path], start: float | None, matched: bool
-) -> Json:
-    """`versions` are aligned files by label. With no `start`, one is chosen."""
-    total = seconds_in(list(versions.values())[-1])
-    latest = max(total - STRETCH_SECONDS, 0)
+def embedded(data: bytes, kind: str) -> str:
+    """An address that holds its file, so that no excerpt or picture is ever on the disk."""
+    return f"data:{kind};base64,{b64encode(data).decode()}"
+
+
+def as_wave(sound: Tensor, rate: int, subtype: str) -> bytes:
+    soundfile.write(data := io.BytesIO(), sound.numpy().T, rate, subtype, format="WAV")
+    return data.getvalue()
+
+
+def passage(file: FileResult, start: float | None) -> tuple[list[Tensor], int, float]:
+    """Of the input and of each output, their rate, and the `start`, which is chosen if None."""
     if start is None:
-        start = busiest_start(list(versions.values())[1], STRETCH_SECONDS)
-    start = min(max(start, 0), latest)
-    read = [read_stretch_of(path, start, STRETCH_SECONDS) for path in versions.values()]
-    rate, length = read[0][1], read[0][0].shape[-1]
-    clips = [fit_length(clip, length) for clip, _ in read]
+        start = busiest_start(file.outputs[0], STRETCH_SECONDS)
+    start = max(min(start, seconds_in(file.outputs[0]) - STRETCH_SECONDS), 0)
+    read = [read_stretch_of(path, start, STRETCH_SECONDS) for path in (file.file, *file.outputs)]
+    first, rate = read[0]
+    clips = [fit_length(resample(*each, rate), first.shape[-1]) for each in read]
+    return clips, rate, start
+
+
+def stretch(file: FileResult, labels: Sequence[str], start: float | None, matched: bool) -> Json:
+    clips, rate, start = passage(file, start)
     clips = equally_loud(clips, rate) if matched else clips
     peak = max(float(clip.abs().max()) for clip in clips)
     levels, heights, marks = warped_levels((clip.mean(0) for clip in clips), rate)
-    folder, listed = workspace.new_folder(), []
-    for label, clip, level in zip(versions, clips, levels, strict=True):
-        sound, picture = folder / f"{label}.wav", folder / f"{label}.png"
-        write_audio(sound, clip * (0.8 / max(peak, 0.08)), rate, subtype="PCM_16")
-        imsave(picture, level, -SPECTROGRAM_RANGE, 0, "magma", origin="lower")
-        address = workspace.address
-        listed.append({"label": label, "sound": address(sound), "picture": address(picture)})
+    listed = []
+    for label, clip, level in zip(labels, clips, levels, strict=True):
+        sound = embedded(as_wave(clip * (0.8 / max(peak, 0.08)), rate, "PCM_16"), "audio/wav")
+        imsave(png := io.BytesIO(), level, -SPECTROGRAM_RANGE, 0, "magma", origin="lower")
+        picture = embedded(png.getvalue(), "image/png")
+        listed.append({"label": label, "sound": sound, "picture": picture})
     places = {
         f"{name} Hz".replace("k ", " k"): float((height - heights[0]) / (1 - heights[0]))
         for name, height in marks.items()
     }
+    total = seconds_in(file.outputs[0])
     return {"start": start, "total": total, "versions": listed, "marks": places}

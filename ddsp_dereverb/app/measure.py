@@ -1,13 +1,14 @@
-"""The tab that measures a room, and its verdict on the recording."""
+"""The tab that measures rooms: its verdict on a recording, and the list of the usable ones."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import ClassVar
 
 from ddsp_dereverb.app.remedies import for_page
-from ddsp_dereverb.app.runs import distinct
-from ddsp_dereverb.app.scripted import Json, scripted_part
-from ddsp_dereverb.app.widgets import MeasuredRoom, Workspace
-from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.app.store import Json, read_record, write_record
+from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
+from ddsp_dereverb.app.takes import numbered
 from ddsp_dereverb.dereverb.verdict import GRADES, judge
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.from_files import calibrate_file, is_profile
@@ -30,15 +31,6 @@ OTHER_SWEEP = (
 WITHOUT_SWEEP = ("not_the_sweep", "is_speech", "is_impulse", "is_switched_noise")
 
 
-def room_from(workspace: Workspace, path: Path) -> tuple[Room, Path]:
-    """From a profile or a recording of the workspace's sweep: the room, and its profile."""
-    if is_profile(path):
-        return load_room(path), path
-    room = calibrate_file(path, workspace.sweep)
-    save_room(room, profile := workspace.new_folder() / f"{path.stem}.room")
-    return room, profile
-
-
 def advice_on(problem: Message, recorded_here: bool) -> str:
     if recorded_here:
         return UNHEARD if problem.code in WITHOUT_SWEEP else sentence(for_page(problem))
@@ -46,64 +38,91 @@ def advice_on(problem: Message, recorded_here: bool) -> str:
     return words.get(problem.code) or sentence(for_page(problem))
 
 
-def judge_room(workspace: Workspace, request: Json) -> Json:
-    try:
-        room, profile = room_from(workspace, workspace.own(request["path"]))
-    except FileError as error:
-        advice = advice_on(error.problem, bool(request.get("here")))
-        return {"verdict": "bad", "advice": workspace.plainly([advice])}
-    known, verdict = not math.isnan(room.t60), judge(room)
-    return {
-        "verdict": verdict.grade,
-        "t60": room.t60 if known else None,
-        "place": like_a_place(room.t60) if known else None,
-        "advice": list(map(sentence, workspace.plainly(verdict.causes))),
-        "path": str(profile),
-        "address": workspace.address(profile),
-    }
+class Measuring(Tab):
+    """`chosen` is the id of the room that Clean uses. `latest` may be of an unusable recording."""
 
-
-def judge_upload(workspace: Workspace, request: Json) -> Json:
-    path = workspace.adopt(request["path"], *distinct([request["name"]]))
-    return judge_room(workspace, request | {"path": str(path)}) | {"name": path.name}
-
-
-def offer_room(workspace: Workspace, judged: Json) -> None:
-    """Cleaning goes on with a room that `judge_upload` has found usable."""
-    workspace.room = MeasuredRoom(judged["name"], Path(judged["path"]), judged["t60"])
-    workspace.uses_room = True
-
-
-class Measuring:
-    """The `latest` verdict, and the last `usable` one, which a bad recording does not replace."""
+    name, changes = "measure", ("use_room", "remove_room")
+    settings: ClassVar = {"verdicts": GRADES}
 
     def __init__(self, workspace: Workspace) -> None:
-        self.workspace = workspace
-        self.latest: Json | None = None
-        self.usable: Json | None = None
+        super().__init__(workspace)
+        self.chosen: str | None = None
+        self.latest: Json = {}
+        oldest_first = sorted(self.kept_files(), key=lambda path: path.stat().st_mtime)
+        self.profiles = {path.parents[1].name: path for path in oldest_first}
+        self.verdicts = {id: self.verdict_on(path) for id, path in self.profiles.items()}
+        with self.store.salvaging("The choice of a measured room could not be read back."):
+            self.use_room(read_record(self.record)["chosen"])
 
-    def look(self, request: Json) -> Json:
-        return {"latest": self.latest, "usable": self.usable}
+    def verdict_on(self, profile: Path) -> Json:
+        try:
+            room = load_room(profile)
+        except FileError as error:
+            return self.refusal(error, False)
+        known, verdict = not math.isnan(room.t60), judge(room)
+        return {
+            "verdict": verdict.grade,
+            "t60": room.t60 if known else None,
+            "place": like_a_place(room.t60) if known else None,
+            "advice": list(map(sentence, self.workspace.plainly(verdict.causes))),
+            "measured": 1000 * profile.stat().st_mtime,
+        }
 
-    def measure(self, request: Json) -> Json:
-        judged = judge_upload(self.workspace, request)
-        if kept := " and ".join(request.get("kept", ())):
-            remedy = "Use another, or record the sweep elsewhere and upload it."
-            advice = [f"This browser kept its {kept} on. {remedy}", *judged["advice"]]
-            judged |= {"verdict": "bad", "advice": advice}
-        if judged["verdict"] != "bad":
-            self.usable = judged
-            self.use_room(request)
-        self.latest = judged
-        return self.look(request)
+    def refusal(self, error: FileError, here: bool) -> Json:
+        advice = self.workspace.plainly([advice_on(error.problem, here)])
+        return {"verdict": "bad", "advice": advice}
 
-    def use_room(self, request: Json) -> Json:
-        if self.usable:
-            offer_room(self.workspace, self.usable)
-        return self.look(request)
+    def state(self) -> Json:
+        rooms = [
+            {"id": id, "name": path.name, **self.verdicts[id]} for id, path in self.profiles.items()
+        ]
+        return {"latest": self.latest or None, "rooms": rooms[::-1], "chosen": self.chosen}
 
+    def downloads(self) -> Downloads:
+        profiles = {f"{id}/{path.name}": path for id, path in self.profiles.items()}
+        return {"sweep.wav": self.workspace.sweep, **profiles}
 
-def measure_tab(workspace: Workspace) -> None:
-    tab, sweep = Measuring(workspace), workspace.address(workspace.sweep)
-    actions = {each.__name__: each for each in (tab.look, tab.measure, tab.use_room)}
-    scripted_part(workspace, "measure", actions, sweep=sweep, verdicts=GRADES)
+    def receive(
+        self, upload: Path, id: str, here: bool = False, kept: Sequence[str] = (), use: bool = False
+    ) -> Json:
+        """A profile or a recording of the sweep, of which only the profile is kept.
+
+        If it was recorded `here`, the browser may have `kept` some processing on. Unless the user
+        says to `use` it, a room does not take over from a better one.
+        """
+        with self.store.draft() as folder:
+            profile = folder / f"{upload.stem}.room"
+            try:
+                if is_profile(upload):
+                    upload.rename(profile)
+                else:
+                    save_room(calibrate_file(upload, self.workspace.sweep), profile)
+                found = self.verdict_on(profile)
+            except FileError as error:
+                found = self.refusal(error, here)
+            if kept:
+                remedy = "Use another, or record the sweep elsewhere and upload it."
+                advice = f"This browser kept its {' and '.join(kept)} on. {remedy}"
+                found |= {"verdict": "bad", "advice": [advice, *found["advice"]]}
+            with self.lock:
+                if found["verdict"] != "bad" and id not in self.profiles:
+                    name = numbered(profile, self.profiles.values())
+                    self.profiles[id], self.verdicts[id] = self.keep(profile, id, name), found
+                    has_good = self.chosen and self.verdicts[self.chosen]["verdict"] == "good"
+                    if use or found["verdict"] == "good" or not has_good:
+                        self.use_room(id)
+                self.latest = {"id": id, "name": self.profiles.get(id, upload).name, **found}
+                return self.latest
+
+    def use_room(self, room: str | None) -> None:
+        is_usable = room in self.verdicts and self.verdicts[room]["verdict"] != "bad"
+        self.chosen = room if is_usable else None
+        write_record(self.record, {"chosen": self.chosen})
+
+    def remove_room(self, room: str) -> None:
+        if room in self.profiles:
+            self.store.delete(self.folder / room)
+            del self.profiles[room], self.verdicts[room]
+            self.use_room(self.chosen)
+        if self.latest.get("id") == room:
+            self.latest = {}

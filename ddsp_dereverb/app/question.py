@@ -1,20 +1,26 @@
 """What the Analyse tab's form asks, and how that is answered."""
 
-from dataclasses import dataclass
+import math
+import secrets
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from ddsp_dereverb.app.remedies import REMEDIES
-from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE, LISTENED_SECONDS
+from ddsp_dereverb.app.listening import as_wave, embedded
+from ddsp_dereverb.app.remedies import for_page
+from ddsp_dereverb.app.store import Json
 from ddsp_dereverb.errors import FileError, InputError, Message
-from ddsp_dereverb.from_files import blame, read_at_rate
-from ddsp_dereverb.pretrained import BlindT60
+from ddsp_dereverb.from_files import is_profile, read_response_file
+from ddsp_dereverb.io.audio import audio_info
+from ddsp_dereverb.io.signatures import stored_kind
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
-from ddsp_dereverb.report.findings import about_certainty, about_estimate, sentence
+from ddsp_dereverb.report.findings import about_the_ring
 from ddsp_dereverb.report.responses import load_measured
+from ddsp_dereverb.report.tables import Table, to_csv
+from ddsp_dereverb.report.waterfall import waterfall_of
 
 SOURCES = {
     "response": "A response, a clap or a .room",
@@ -24,7 +30,33 @@ SOURCES = {
     "inverse": "A sweep, with its inverse filter",
     "range": "A sweep of known range",
 }
+HALF_WIDTH = 5.2, 2.9  # inches, for the two plots that stand side by side
+DISTINCT_DB = 2
 NO_FILE = Message("no_upload", "There is no file yet", "drop one in first.")
+
+
+@dataclass(eq=False)
+class Answer:
+    """`lines` have their kind. `exports` are files by their names."""
+
+    lines: list[tuple[str, str]] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    exports: dict[str, bytes] = field(default_factory=dict)
+    analysis: Analysis | None = None
+    pictures: dict[tuple[Any, ...], bytes] = field(default_factory=dict)
+    stamp: str = field(default_factory=secrets.token_hex)
+
+    def record(self) -> Json:
+        tables = [
+            {**table._asdict(), "notes": list(map(for_page, table.notes))} for table in self.tables
+        ]
+        shown = {"tables": tables, "keys": self.analysis and self.analysis.shown}
+        return {"lines": self.lines, "exports": [*self.exports], "stamp": self.stamp, **shown}
+
+    def picture(self, *which: Any) -> str:
+        if self.analysis and which not in self.pictures:
+            self.pictures[which] = plots.encode(figure_of(self.analysis, *which))
+        return embedded(self.pictures[which], "image/png")
 
 
 @dataclass(frozen=True)
@@ -52,15 +84,20 @@ class Question:
         start, end, duration = self.start or 0, self.end or 0, self.duration or 0
         if not (0 < start < end and 0.1 <= duration <= 300):
             remedy = "give a start below the end, and 0.1 to 300 s."
-            raise InputError(Message("bad_setting", "That is no sweep", remedy))
+            raise InputError(Message("bad_setting", "that range is no sweep", remedy))
         return start, end, duration
 
-    def analysis(self, own_sweep: Path) -> Analysis:
+    def described(self) -> Answer:
+        return Answer([("note", file_details(self.file))] if self.file else [])
+
+    def answer(self, own_sweep: Path) -> Answer:
         if self.file is None:
             raise InputError(NO_FILE)
+        if self.source == "speech":
+            return from_speech(self.file)
         if self.source in ("sweep", "inverse") and self.companion is None:
             remedy = "drop in the sweep or inverse filter."
-            raise InputError(Message("no_upload", "The second file is missing", remedy))
+            raise InputError(Message("no_upload", "its second file is missing", remedy))
         loaded = load_measured(
             self.file,
             sweep={"sweep": self.companion, "own": own_sweep}.get(self.source),
@@ -72,7 +109,12 @@ class Question:
         settings = {name: getattr(self, name) for name in names}
         if self.smoothing == "median":
             settings["median_window"] = (self.window_ms or 0) / 1000
-        return Analysis.of(self.file.name, *loaded, **settings)
+        analysis = Analysis.of(self.file.name, *loaded, **settings)
+        csv = to_csv([row | self.as_columns() for row in analysis.titled_rows()])
+        t60, c50 = (analysis.value(key, 0, None) for key in ("t20", "c50"))
+        lines = [("answer", in_short(t60, c50)), ("note", f"{analysis.name}: {analysis.details}")]
+        exports = {f"{self.file.stem}.csv": csv.encode("utf-8-sig")}
+        return Answer(lines, list(map(analysis.table, analysis.channels)), exports, analysis)
 
     def as_columns(self) -> dict[str, Any]:
         """The settings that bear on an analysis, for its CSV."""
@@ -92,16 +134,40 @@ class Question:
         }
 
 
-def estimate_from_speech(path: Path) -> tuple[list[str], list[str], Figure | None]:
-    """Sentences, doubts, and a plot of the octaves if there is an estimate."""
-    with blame(path):
-        found = BlindT60()(read_at_rate(path, LISTENED_RATE, LISTENED_SECONDS), LISTENED_RATE)
-    if (reason := found.reason()) and reason.code in REMEDIES:
-        raise FileError(path, reason)
-    line = f"{path.name}: {about_estimate(found, 2)}"
-    if reason:
-        return [], [line], None
-    advice = "A sweep is more exact, and gives the other parameters."
-    lines = [line, " ".join([*about_certainty(found), advice])]
-    doubts = list(map(sentence, found.notes()))
-    return lines, doubts, plots.t60_by_octave(found.bands_hz, found.octaves)
+def in_short(t60: float, c50: float) -> str:
+    """The answer for someone who reads no table."""
+    if math.isnan(t60):
+        return "How long the room rings cannot be told from this file. The notes below say why."
+    words = "distinct" if c50 > DISTINCT_DB else "blurred"
+    clarity = f" At the microphone, words are {words} (C50 is {c50:z.1f} dB)."
+    return f"The room rings for {about_the_ring(t60, 2)}." + clarity * math.isfinite(c50)
+
+
+def from_speech(path: Path) -> Answer:
+    raise NotImplementedError
+
+
+def figure_of(analysis: Analysis, kind: str, channel: int, choice: str | int) -> Figure:
+    """`choice` is a parameter for the trend, and a row of the table for the decay."""
+    if kind == "waterfall":
+        return waterfall_of(analysis, channel)
+    if kind == "envelope":
+        return plots.responses({"Response": analysis.response[channel]}, analysis.rate)
+    if kind == "trend":
+        figure = plots.over_frequency(analysis, channel, [str(choice)])
+    else:
+        figure = plots.decay_curves(analysis, channel, [analysis.bands[int(choice)]])
+    figure.set_size_inches(HALF_WIDTH)
+    return figure
+
+
+def file_details(path: Path) -> str:
+    if is_profile(path):
+        return f"{path.name}: a room profile"
+    if stored_kind(path) or path.suffix.lower() in (".txt", ".sofa"):
+        response, rate = read_response_file(path)
+        return f"{path.name}: an impulse response, {rate} Hz, {response.shape[-1] / rate:.2f} s"
+    info = audio_info(path)
+    channels = f"{info.channels} channel{'s' * (info.channels > 1)}"
+    stored = f"{info.format} {info.subtype}"
+    return f"{path.name}: {stored}, {info.rate} Hz, {channels}, {info.seconds:.2f} s"

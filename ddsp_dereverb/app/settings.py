@@ -1,9 +1,10 @@
 """The controls of the Clean tab, and the settings with which one file is cleaned."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from ddsp_dereverb.app.widgets import MeasuredRoom
+from ddsp_dereverb.app.store import Json
 from ddsp_dereverb.batches import remarks
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.dereverb.programme.stretches import Stretch
@@ -39,34 +40,64 @@ CONTROLS: dict[str, dict[Any, str]] = {
 _ALWAYS = ("room", "noise")
 
 
+def during(piece: Piece, others: Iterable[Piece]) -> frozenset[Piece]:
+    """By overlap, since other settings can move the ends of a piece."""
+    return frozenset(each for each in others if each.start < piece.end and piece.start < each.end)
+
+
+class Marks(NamedTuple):
+    """What the user has marked on one file's timeline."""
+
+    rulings: frozenset[Piece] = frozenset()
+    untouched: frozenset[Stretch] = frozenset()
+
+    def record(self) -> Json:
+        return {"rulings": sorted(self.rulings), "untouched": sorted(self.untouched)}
+
+    @classmethod
+    def of(cls, record: Json) -> "Marks":
+        rulings = frozenset(Piece(*each) for each in record["rulings"])
+        return cls(rulings, frozenset((start, end) for start, end in record["untouched"]))
+
+
 @dataclass(frozen=True)
 class Settings:
-    """The controls, the measured room, and what the user has marked on one file's timeline."""
+    """The controls, the id and the name of the `measured` room, and one file's `Marks`."""
 
     room: int | None = None
     noise: int = 30
     loudness: int | None = None
     format: str | None = None
-    measured: MeasuredRoom | None = None
+    measured: tuple[str, ...] = ()
     rulings: frozenset[Piece] = frozenset()
     untouched: frozenset[Stretch] = frozenset()
 
-    def in_words(self) -> dict[str, str]:
-        """By field."""
-        rulings = [f"{treatment} at {clock(start)}" for start, _, treatment in sorted(self.rulings)]
+    def record(self) -> Json:
+        return vars(self) | Marks(self.rulings, self.untouched).record()
+
+    @classmethod
+    def of(cls, record: Json) -> "Settings":
+        found = cls(**record | Marks.of(record)._asdict() | {"measured": (*record["measured"],)})
+        found.in_words([])  # raises for a value that no control has
+        return found
+
+    def in_words(self, music: list[Piece]) -> dict[str, str]:
+        """By field. Of the rulings it says what became of their `music`, and not what was asked."""
+        ruled = sorted(piece for piece in music if during(piece, self.rulings))
+        rulings = [f"{piece.treatment} at {clock(piece.start)}" for piece in ruled]
         untouched = [f"{clock(start)} to {clock(end)}" for start, end in sorted(self.untouched)]
         controls = {name: words[getattr(self, name)] for name, words in CONTROLS.items()}
         return {
             **{name: f"{name.capitalize()}: {words}" for name, words in controls.items()},
-            "measured": f"Measured room: {self.measured.name if self.measured else 'None'}",
+            "measured": f"Measured room: {self.measured[-1] if self.measured else 'None'}",
             "rulings": f"Music: {', '.join(rulings) or 'Automatic'}",
             "untouched": f"Untouched: {', '.join(untouched) or 'Nothing'}",
         }
 
-    def beside(self, wanted: "Settings") -> list[dict[str, Any]]:
+    def beside(self, wanted: "Settings", music: list[Piece]) -> list[Json]:
         """Each that is set or differs from those `wanted`. Room and noise are always given."""
         return [
             {"words": words, "differs": own != getattr(wanted, name)}
-            for name, words in self.in_words().items()
+            for name, words in self.in_words(music).items()
             if (own := getattr(self, name)) or own != getattr(wanted, name) or name in _ALWAYS
         ]

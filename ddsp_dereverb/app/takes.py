@@ -1,183 +1,126 @@
-"""A tab's list of files, with the latest result of each and the job that works on them."""
+"""One file of a list, with its latest result, and the record from which both come back."""
 
-import shutil
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from ddsp_dereverb.app.runs import BackgroundRun, Work
-from ddsp_dereverb.app.settings import Settings
-from ddsp_dereverb.app.widgets import Workspace
+from ddsp_dereverb.app.settings import Marks, Settings
+from ddsp_dereverb.app.store import RECORD, Json, read_record, write_record
 from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.batches.options import Piece
-from ddsp_dereverb.dereverb.programme.stretches import Stretch
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.reader import AudioReader
 
-# Shorter files share a run, to fill the cores. A longer one has its own, and so can stop alone.
-LONG_SECONDS = 120
 # The library would write these as WAV.
 LOSSY = {"MPEG_LAYER_III": "mp3", "VORBIS": "ogg", "OPUS": "opus"}
 MP4 = ("m4a", "m4b")
+STOPPED = "was not finished when the app stopped"
+_UNFIT = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')
+# Of the 255 bytes in a name, the rest is for a number and a label such as ".background".
+_LONGEST_STEM, _LONGEST_SUFFIX = 200, 16
+
+
+def plain_name(given: str) -> str:
+    """One that fits any disk."""
+    name = Path(_UNFIT.sub("_", given).lstrip(".") or "take")
+    suffix = name.suffix.encode() * (len(name.suffix.encode()) <= _LONGEST_SUFFIX)
+    stem = name.name.encode().removesuffix(suffix)[:_LONGEST_STEM]
+    return (stem + suffix).decode(errors="ignore")
+
+
+def numbered(path: Path, others: Iterable[Path]) -> str:
+    """Its name, with a number if one of the `others` has its stem."""
+    taken, stem, number = {other.stem.casefold() for other in others}, path.stem, 1
+    while stem.casefold() in taken:
+        number += 1
+        stem = f"{path.stem} ({number})"
+    return stem + path.suffix
+
+
+def probe(path: Path) -> tuple[float, str | None]:
+    """The length, and the format of a lossy file that has no picture."""
+    with suppress(Exception), AudioReader(path) as reader:  # its run will say why not
+        suffix = path.suffix.lower()[1:]
+        lossy = suffix if reader.decoder and suffix in MP4 else LOSSY.get(reader.info.subtype)
+        return reader.info.seconds, None if reader.decoder and reader.decoder.has_picture else lossy
+    return 0.0, None
 
 
 @dataclass
 class Result:
-    """`findings` are worked out when they are first asked for."""
+    """Its outputs share a folder. `findings` are worked out when they are first asked for."""
 
     file: FileResult
     settings: Settings
     findings: list[str] | None = None
 
-    def delete(self) -> None:
-        for output in self.file.outputs:
-            with suppress(OSError):  # Windows refuses while it is being downloaded
-                output.unlink()
+    def record(self) -> Json:
+        file = self.file
+        return {
+            "settings": self.settings.record(),
+            "outputs": [f"{output.parent.name}/{output.name}" for output in file.outputs],
+            "status": file.status,
+            "method": file.method,
+            "music": file.music,
+            "warnings": [Message.of(line).record() for line in file.warnings],
+            "notes": [note.record() for note in file.notes],
+        }
+
+    @classmethod
+    def of(cls, take: "Take", record: Json) -> "Result":
+        outputs = [take.folder / name for name in record["outputs"]]
+        file = FileResult(take.path, record["status"], outputs, record["method"])
+        file.music = [Piece(*piece) for piece in record["music"]]
+        file.warnings = [Message(**each) for each in record["warnings"]]
+        file.notes = [Message(**each) for each in record["notes"]]
+        return cls(file, Settings.of(record["settings"]))
 
 
 @dataclass(eq=False)
 class Take:
-    """An upload, in a folder of its own. A run that fails or is cancelled leaves its `result`.
+    """A run that fails or is cancelled leaves its `result`. The highest `place` is listed first.
 
-    `tried` are the settings of its `run`, or of the last one that gave a result or a `problem`.
+    `tried` are the settings that it is `busy` with, or that last gave a result or a `problem`.
     """
 
     path: Path
-    modified: float | None = None
     seconds: float = 0.0
     lossy_format: str | None = None
-    rulings: frozenset[Piece] = frozenset()
-    untouched: frozenset[Stretch] = frozenset()
-    run: BackgroundRun | None = None
+    place: float = 0
+    modified: float | None = None
+    marks: Marks = field(default_factory=Marks)
+    busy: bool = False
     tried: Settings | None = None
     result: Result | None = None
     problem: str | None = None
 
-    def __post_init__(self) -> None:
-        with suppress(Exception), AudioReader(self.path) as reader:  # its run will say why not
-            self.seconds, suffix = reader.info.seconds, self.path.suffix.lower()[1:]
-            if not (reader.decoder and reader.decoder.has_picture):
-                is_mp4 = reader.decoder and suffix in MP4
-                self.lossy_format = suffix if is_mp4 else LOSSY.get(reader.info.subtype)
-
     @property
-    def id(self) -> str:
-        return self.path.parent.name
+    def folder(self) -> Path:
+        return self.path.parents[1]
 
-
-class TakeList:
-    """Not for two threads at once. The job is all that was started since the list was last idle."""
-
-    def __init__(
-        self, workspace: Workspace, work_for: Callable[[Settings, str | None], Work], label: str
-    ) -> None:
-        """`work_for` also gets the files' `lossy_format`. `label` joins the outputs' names."""
-        self.workspace, self._work_for, self._label = workspace, work_for, label
-        self.takes: list[Take] = []
-        self._runs: list[BackgroundRun] = []
-        self._job: list[Take] = []
-        self._finished: set[Take] = set()
-
-    def find(self, wanted: str) -> Take:
-        for take in self.takes:
-            if take.id == wanted:
-                return take
-        raise InputError(Message("gone", "That file has left the list", "drop it in again."))
-
-    def start(self, orders: Sequence[tuple[Take, Settings]]) -> None:
-        if not self._in_work():
-            self.forget_job()
-        groups: dict[tuple[Settings, str | None, Take | None], list[Take]] = {}
-        for take, settings in orders:
-            if not (take.run and not take.run.cancel.is_set() and take.tried == settings):
-                alone = take if take.seconds > LONG_SECONDS or take.lossy_format in MP4 else None
-                groups.setdefault((settings, take.lossy_format, alone), []).append(take)
-        for (settings, lossy_format, _), takes in groups.items():
-            work, inputs = self._work_for(settings, lossy_format), [take.path for take in takes]
-            seconds = sum(take.seconds for take in takes)
-            run = BackgroundRun(work, inputs, self.workspace.new_folder(), self._label, seconds)
-            self._runs.append(run)
-            for take in takes:
-                take.run, take.tried, take.problem = run, settings, None
-            self._job += [take for take in takes if take not in self._job]
-            self._finished -= set(takes)
-        self._stop_unwanted()
-
-    def cancel(self) -> None:
-        for run in self._runs:
-            run.stop()
-
-    def remove(self, ids: Sequence[str]) -> None:
-        leaving = [take for take in self.takes if take.id in ids]
-        self.takes = [take for take in self.takes if take not in leaving]
-        self._job = [take for take in self._job if take not in leaving]
-        self._stop_unwanted()
-        for take in leaving:
-            shutil.rmtree(take.path.parent, ignore_errors=True)
-            if take.result:
-                take.result.delete()
-
-    def forget_job(self) -> None:
-        self._runs, self._job, self._finished = [], [], set()
-
-    def _in_work(self) -> list[Take]:
-        return [take for take in self.takes if take.run]
-
-    def _stop_unwanted(self) -> None:
-        wanted = {take.run for take in self.takes}
-        for run in [run for run in self._runs if not run.ended and run not in wanted]:
-            run.stop()
-            self._runs.remove(run)
-
-    def collect(self) -> None:
-        """Take over what the runs have finished."""
-        for take in self._in_work():
-            assert take.run and take.tried
-            ended = take.run.ended  # read first, so that no result can come after it
-            found = take.run.results.get(take.path)
-            if not (found or ended):
-                continue
-            if error := found.error if found else take.run.error:
-                take.problem = self.workspace.explain(error).removeprefix(f"{take.path.name}: ")
-            elif found:
-                if take.result:
-                    take.result.delete()
-                take.result = Result(found, take.tried)
-                self._finished.add(take)
-            else:
-                take.tried = take.result.settings if take.result else None
-            take.run = None
-
-    def progress(self) -> dict[str, object] | None:
-        """Of the job, in seconds. None once it has ended."""
-        if not (takes := self._in_work()):
-            return None
-        wanted = {take.run for take in takes}
-        now, *later = runs = [run for run in self._runs if run in wanted]
-        if (left := now.seconds_left) is not None:
-            left += now.pace * sum(run.total for run in later)
-        return {
-            "names": [take.path.name for take in takes],
-            "stopping": all(run.cancel.is_set() for run in runs),
-            "waiting": all(run.waiting for run in runs),
-            "done": sum(run.done for run in self._runs),
-            "total": sum(run.total for run in self._runs),
-            "left": left,
+    def save(self) -> None:
+        """As it is to be found if the app ends now."""
+        record = {
+            "seconds": self.seconds,
+            "lossy_format": self.lossy_format,
+            "place": self.place,
+            "modified": self.modified,
+            "marks": self.marks.record(),
+            "tried": None if self.busy or not self.tried else self.tried.record(),
+            "problem": STOPPED if self.busy else self.problem,
+            "result": self.result and self.result.record(),
         }
+        write_record(self.folder / RECORD, record)
 
-    def outcome(self) -> list[tuple[str, str]]:
-        """What there is to say of a job that has ended: the kind of each line, and its words."""
-        if self._in_work():
-            return []
-        count, failed = len(self._job), [take for take in self._job if take.problem]
-        lines = [("error", f"{take.path.name}: {take.problem}") for take in failed]
-        if len(failed) > 1:
-            lines = [("error", f"{len(failed)} of {count} files failed. The list says why.")]
-        unfinished = [take for take in self._job if take not in self._finished]
-        if len(unfinished) > len(failed):
-            done = count - len(unfinished)
-            lines.append(("warning", f"Cancelled, with {done} of {count} finished."))
-        if any(take.result for take in unfinished):
-            lines.append(("warning", "Files that were not finished keep their earlier result."))
-        return lines
+    def restore(self) -> None:
+        record = read_record(self.folder / RECORD)
+        self.seconds, self.place = float(record["seconds"]), float(record["place"])
+        self.lossy_format, self.modified = record["lossy_format"], record["modified"]
+        self.marks, self.problem = Marks.of(record["marks"]), record["problem"]
+        result = record["result"] and Result.of(self, record["result"])
+        if result and not all(output.is_file() for output in result.file.outputs):
+            self.problem = "its result is no longer on the disk"
+        else:
+            self.result, self.tried = result, record["tried"] and Settings.of(record["tried"])

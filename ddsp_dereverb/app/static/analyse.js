@@ -5,8 +5,8 @@ import { acceptChosen, acceptDropped, onlyOne, send } from "./files.js";
 import { sorted, tableRows } from "./table.js";
 
 export function start(page) {
-  const { settings, part, hush, guarded, ask, act, redraw, fill } = page;
-  let order = { column: 0, sign: 1 }, awaited = "file", reading = null, upload = null, drawing = Promise.resolve();
+  const { settings, address, part, hush, guarded, ask, act, redraw, fill } = page;
+  let order = { column: 0, sign: 1 }, awaited = "file", reading = null, upload = null, drawing = Promise.resolve(), isAwaited = false;
   const view = guarded((request) => act("set_view", request));
   const fields = () => [...part("form").elements].filter(({ name }) => name);
 
@@ -32,14 +32,14 @@ export function start(page) {
       const earlier = part(kind).firstElementChild?.getAttribute("src");
       const image = make("img", { className: "stale", ...(earlier && { src: earlier }) });
       drawing = drawing.then(guarded(async () => {
-        const { address } = image.isConnected ? await ask("plot", { kind, channel, choice }) : {};
-        if (address) Object.assign(image, { src: address, alt, className: "" });
+        const { address: src } = image.isConnected ? await ask("plot", { kind, channel, choice }) : {};
+        if (src) Object.assign(image, { src, alt, className: "" });
       }));
       return [image];
     });
   }
 
-  function drawAnalysis({ tables, keys, export: csv }, wanted) {
+  function drawAnalysis({ tables, keys, exports: [csv], stamp }, wanted) {
     const channel = wanted.channel < tables.length ? wanted.channel : 0, { headers, rows, notes } = tables[channel];
     const key = keys.includes(wanted.key) ? wanted.key : "t30", column = keys.indexOf(key) + 1;
     const row = rows.find(([band]) => band === wanted.band) ?? rows.at(-1), band = row[0];
@@ -51,19 +51,29 @@ export function start(page) {
       order = chosen;
       redraw();
     };
-    const onPick = (band, at) => view({ band, key: keys[at - 1] ?? key });
+    const onPick = (band, at) => {
+      part("picking").scrollIntoView({ block: "nearest" });
+      view({ band, key: keys[at - 1] ?? key });
+    };
     fill("parameters", [inOrder, order, band, column], () => tableRows(headers, inOrder, order, { band, column }, onSort, onPick));
     fill("notes", notes, () => notes.map((line) => message("note", line)));
     write(part("meaning"), settings.meanings[key]);
-    Object.assign(part("export"), { href: csv.address, download: csv.name });
+    Object.assign(part("export"), { href: address(csv), download: csv });
     part("copy").onclick = guarded(async () => {
       await navigator.clipboard.writeText([headers, ...inOrder].map((cells) => cells.join("\t").replaceAll("*", "")).join("\n"));
       write(part("copied"), "The table is on the clipboard.");
     });
-    plot("decay", csv.address, channel, rows.indexOf(row), `Decay: ${band}`);
-    plot("trend", csv.address, channel, key, `${headers[column]} over frequency`);
-    plot("envelope", csv.address, channel, null, "Impulse response and frequency response");
-    plot("waterfall", csv.address, channel, null, "Waterfall");
+    plot("decay", stamp, channel, rows.indexOf(row), `Decay: ${band}`);
+    plot("trend", stamp, channel, key, `${headers[column]} over frequency`);
+    plot("envelope", stamp, channel, null, "Impulse response and frequency response");
+    plot("waterfall", stamp, channel, null, "Waterfall");
+  }
+
+  function drawLearnt({ tables: [{ headers, rows }], exports: [wave], stamp }) {
+    const row = (tag, cells) => make("tr", {}, ...cells.map((text) => make(tag, {}, text)));
+    fill("figures", stamp, () => [row("th", headers), ...rows.map((cells) => row("td", cells))]);
+    Object.assign(part("response"), { href: address(wave), download: wave });
+    plot("octaves", stamp, 0, null, "The curves of the room, and its response");
   }
 
   function draw({ form, view, answer }) {
@@ -71,9 +81,12 @@ export function start(page) {
     const lines = reading ? [["note", `Reading ${reading}…`]] : answer?.lines ?? [["note", "Analysing…"]];
     part("welcome").hidden = lines.length > 0;
     fill("messages", lines, () => lines.map((line) => message(...line)));
-    fill("octaves", [answer?.octaves], ([src]) => (src ? [make("img", { src, alt: "Estimated T60 per octave" })] : []));
-    part("analysis").hidden = !answer?.tables;
-    if (answer?.tables) drawAnalysis(answer, view);
+    part("analysis").hidden = !answer?.keys;
+    part("learnt").hidden = !answer?.tables.length || Boolean(answer.keys);
+    if (answer?.tables.length) (answer.keys ? drawAnalysis : drawLearnt)(answer, view);
+    // In one column the answer lies under the form, out of sight.
+    if (isAwaited) part("messages").scrollIntoView({ block: answer?.tables.length && innerWidth <= 800 ? "start" : "nearest" });
+    isAwaited &&= !answer || Boolean(reading);
   }
 
   async function receive(name, files) {
@@ -81,9 +94,10 @@ export function start(page) {
     reading = file.name;
     redraw();
     try {
-      await (upload = send(page, file).then((value) => act("set_field", { name, value })));
+      await (upload = send(page, file, { field: name }).then(() => act("look")));
     } finally {
       reading = upload = null;
+      isAwaited = true;
       redraw();
     }
   }
@@ -107,9 +121,11 @@ export function start(page) {
       hush();
       await upload?.catch(() => {}); // it is about the file that is on its way
       await act(action);
+      isAwaited = action === "analyse";
+      redraw();
     });
   }
   part("channel").onchange = () => view({ channel: Number(part("channel").value) });
   part("copy").onblur = () => write(part("copied"), "");
-  page.watch(draw, ({ answer }) => !answer);
+  page.watch(draw, ({ answer }) => !answer || reading);
 }

@@ -1,7 +1,7 @@
 // The Clean and Separate tabs: they send files, and show the list and the job that the server holds.
 
-import { clock, make, message, write } from "./elements.js";
-import { acceptChosen, acceptDropped, gigabytes, send } from "./files.js";
+import { clock, make, message, size, write } from "./elements.js";
+import { acceptChosen, acceptDropped, send } from "./files.js";
 import { ResultCard } from "./result.js";
 
 const some = (number) => `${number} file${number === 1 ? "" : "s"}`;
@@ -9,8 +9,8 @@ const count = (names) => (names.length === 1 ? names[0] : some(names.length));
 const differences = (take) => take.result?.settings?.filter((each) => each.differs) ?? [];
 const differs = (take) => differences(take).length > 0;
 
-function pace({ stopping, waiting, done, total, left }) {
-  if (stopping) return "Stopping…";
+function pace({ names, waiting, done, total, left }) {
+  if (!names.length) return "Stopping…";
   if (waiting) return "Waiting for another job to end…";
   if (!total) return "Working…"; // a recording that was streamed states no length
   const time = left < 90 ? `${Math.round(left)} s` : `${Math.round(left / 60)} min`;
@@ -20,16 +20,19 @@ function pace({ stopping, waiting, done, total, left }) {
 
 function status(take) {
   if (take.work) return take.work;
-  if (!take.result || take.problem) return take.problem ? "failed" : "not done";
+  if (!take.result || take.problem) return take.failed ? "failed" : "not done";
   return differs(take) ? "differs" : take.result.warnings.length ? "see note" : "✓";
 }
 
 /** Called once for each of the two tabs. */
 export function start(page) {
-  const { settings, part, tell, hush, guarded, ask, act, redraw, fill } = page;
+  const { settings, address, part, tell, hush, guarded, act, redraw, fill } = page;
   const card = new ResultCard(page);
   // All else is on the server. Until a file is `chosen`, the first result is shown.
   let chosen = null, upload = null, uploads = Promise.resolve();
+  // The files that this window has yet to send. Their names outlast a reload, which they do not.
+  const unsent = new Set(), UNSENT = `unsent-${page.name}`;
+  const noteUnsent = () => sessionStorage.setItem(UNSENT, JSON.stringify([...unsent].map(({ name }) => name)));
 
   function choose(id) {
     chosen = id;
@@ -37,7 +40,7 @@ export function start(page) {
   }
 
   function drawWork(job) {
-    const work = upload ?? (job && { title: `${settings.doing} ${count(job.names)}`, share: job.done / job.total, words: pace(job) });
+    const work = upload ?? (job && { title: job.names.length ? `${settings.doing} ${count(job.names)}` : "", share: job.done / job.total, words: pace(job) });
     part("working").hidden = !work;
     if (!work) return;
     write(part("doing"), work.title);
@@ -71,14 +74,16 @@ export function start(page) {
     part("forget").onclick = () => remove(takes, "Clear the list?");
   }
 
-  function drawControls({ controls, room }) {
+  function drawControls({ controls, rooms, chosen: used }) {
     for (const [name, index] of Object.entries(controls)) {
       if (part(name).value !== String(index)) part(name).value = index;
       showWords(name);
     }
-    part("measured").hidden = !room;
-    part("use-room").checked = room?.used;
-    write(part("room-name"), room ? `Use the measured room (${room.t60.toFixed(2)} s, ${room.name})` : "");
+    const usable = rooms.filter(({ verdict }) => verdict !== "bad");
+    part("measured").hidden = !usable.length;
+    fill("use-room", usable, () => [make("option", { value: "" }, "None"),
+      ...usable.map(({ id, name, t60 }) => make("option", { value: id }, `${name}, ${t60.toFixed(2)} s`))]);
+    if (part("use-room").value !== (used ?? "")) part("use-room").value = used ?? "";
   }
 
   function showWords(name) {
@@ -112,29 +117,34 @@ export function start(page) {
   });
 
   async function takeRoom(file) {
-    const room = await ask("take_room", await send(page, file));
+    const room = await send({ name: "measure", settings }, file, { use: true });
     const advice = room.advice.map((line) => `${file.name}: ${line}`);
     if (room.verdict === "bad") throw new Error(`${advice.join(" ")} Nothing of this drop was added.`);
     tell(advice);
     await act("look");
   }
 
-  /** A file that cannot be sent costs no other its turn, and those sent before a Cancel are kept. */
+  /** Each file is in the list as soon as it has arrived. One that cannot be sent costs no other its turn. */
   async function sendAll(files) {
-    const stopper = new AbortController(), size = files.reduce((sum, file) => sum + file.size, 0), arrived = [];
-    let sent = 0;
+    const stopper = new AbortController(), bytes = files.reduce((sum, file) => sum + file.size, 0), top = 1000 * Date.now();
+    let sent = 0, arrived = 0;
+    if (!card.player.isPlaying) chosen = null;
     for (const file of files) {
-      const advance = (bytes) => {
-        upload = { title: `Reading ${count(files.map(({ name }) => name))}`, share: (sent + bytes) / size, words: file.name, stopper };
+      const advance = (own) => {
+        upload = { title: `Reading ${count(files.map(({ name }) => name))}`, share: (sent + own) / bytes, words: file.name, stopper };
         redraw();
       };
       advance(0);
-      await guarded(async () => arrived.push(await send(page, file, stopper.signal, advance)))();
+      await guarded(async () => {
+        await send(page, file, { place: top - arrived, modified: file.lastModified, follows: arrived > 0 }, stopper.signal, advance);
+        arrived += 1;
+      })();
       sent += file.size;
+      unsent.delete(file);
+      noteUnsent();
     }
-    if (stopper.signal.aborted) tell([`Cancelled, with ${arrived.length} of ${files.length} read.`]);
-    if (!card.player.isPlaying) chosen = null;
-    await guarded(() => act("add_files", { files: arrived }))();
+    if (stopper.signal.aborted) tell([`Cancelled, with ${arrived} of ${files.length} read.`]);
+    await guarded(() => act("look"))();
     upload = null;
     redraw();
   }
@@ -144,6 +154,8 @@ export function start(page) {
     if (rooms.length > 1) throw new Error("These are several rooms, so nothing was added; drop one .room file at a time.");
     if (rooms.length) await takeRoom(rooms[0]);
     const files = dropped.filter((file) => !rooms.includes(file));
+    files.forEach((file) => unsent.add(file));
+    noteUnsent();
     if (files.length) await (uploads = uploads.then(() => sendAll(files)));
   }
 
@@ -156,22 +168,23 @@ export function start(page) {
     });
   }
   part("controls").hidden = part("untouching").hidden = !settings.controls;
-  write(part("hint"), `${settings.hint} Up to ${gigabytes(settings.limit)} a file.`);
+  write(part("hint"), `${settings.hint} Up to ${size(settings.limit)} a file.`);
   write(part("caption"), settings.caption);
   // A result that is being heard or marked must not give way to one that ends later.
   part("heard").onclick = () => (chosen = card.take.id);
-  part("use-room").onchange = guarded(() => act("use_room", { used: part("use-room").checked }));
+  part("use-room").onchange = guarded(() => act("use_room", { room: part("use-room").value || null }));
   part("add").onclick = () => part("chooser").click();
   part("redo").onclick = () => redo([card.take]);
   part("remove").onclick = () => remove([card.take], `Remove ${card.take.name} and its result?`);
-  part("cancel").onclick = guarded(() => (upload ? upload.stopper.abort() : act("cancel")));
-  part("all").onclick = guarded(async () => {
-    if (part("all").ariaDisabled) return;
-    part("all").ariaDisabled = true;
-    const { name, address } = await ask("pack_files").finally(() => (part("all").ariaDisabled = null));
-    make("a", { href: address, download: name }).click();
+  part("cancel").onclick = guarded(() => {
+    upload?.stopper.abort();
+    return act("cancel");
   });
+  part("all").href = address((part("all").download = `${settings.done.toLowerCase()}.zip`));
+  const missed = JSON.parse(sessionStorage.getItem(UNSENT) ?? "[]");
+  if (missed.length) tell([`The page was left before ${some(missed.length)} had arrived. Drop in again: ${missed.join(", ")}`]);
+  noteUnsent();
   acceptChosen(page, part("chooser"), receive);
   acceptDropped(page, receive);
-  page.watch(draw, ({ job }) => job);
+  page.watch(draw, ({ job }) => job || upload);
 }

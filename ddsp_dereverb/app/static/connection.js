@@ -1,43 +1,33 @@
 // The way to the server, which all parts of the page share, and the one notice of its loss.
 
-import { make, pause } from "./elements.js";
+import { make, pause, write } from "./elements.js";
 
-const LOST = "The app does not answer. Trying again… Your files and results are safe as long as it still runs.";
-const RESTARTED = "The app has been restarted, which deleted the earlier files. Reload this page to go on.";
+const LOST = "The app does not answer. Trying again… If it has stopped, start it again: your files and results are kept.";
+const REFUSED = "The app no longer knows this page. Open the address that it has printed.";
 const notice = make("div", { id: "connection", role: "alert" });
-let failing = 0;
+const failing = new Set();
 
-/** This script's address lasts as long as the server that gave it. null if none answers. */
-const probe = () => fetch(import.meta.url, { method: "HEAD", cache: "no-store" }).catch(() => null);
-
-export const isReachable = async () => Boolean((await probe())?.ok);
-
-function showRestart() {
-  if (notice.querySelector("button")) return;
-  const reload = make("button", { onclick: () => location.reload() }, "Reload");
-  for (const each of document.body.children) each.inert = each !== notice;
-  notice.replaceChildren(RESTARTED, reload);
-  document.body.append(notice);
-  reload.focus();
-}
-
-/** Repeats `attempt` until it gives something. After a restart of the app, it never ends. */
+/** Repeats `attempt` until the app answers, across any restart. An attempt gives a `status` and a `body`. */
 export async function untilAnswered(attempt) {
-  let answer = await attempt();
-  if (answer) return answer;
-  failing += 1;
   try {
-    while (!answer) {
-      if ([403, 404].includes((await probe())?.status)) await new Promise(showRestart);
-      if (!notice.isConnected) document.body.append(Object.assign(notice, { textContent: LOST }));
-      await pause(1000);
-      answer = await attempt();
+    for (let tries = 0; ; tries += 1) {
+      const { status, body } = await attempt();
+      if (status === 200 && body.error) throw new Error(body.error);
+      if (status === 200) return body;
+      if (status && status !== 403) throw new Error(`The app answered with error ${status}; reload the page.`);
+      // One lost reply is nothing to tell of.
+      if (tries) {
+        failing.add(attempt);
+        write(notice, status ? REFUSED : LOST);
+        if (!notice.isConnected) document.body.append(notice);
+      }
+      await pause(tries ? 1000 : 100);
     }
-    return answer;
   } finally {
-    if (!(failing -= 1)) notice.remove();
+    if (failing.delete(attempt) && !failing.size) notice.remove();
   }
 }
 
-export const fetchBytes = (address) =>
-  untilAnswered(() => fetch(address).then((answer) => answer.ok && answer.arrayBuffer()).catch(() => null));
+/** `kind` is the method of a response that reads it, such as "json". */
+export const fetched = (address, kind, options) => untilAnswered(() =>
+  fetch(address, options).then(async (answer) => ({ status: answer.status, body: answer.ok && (await answer[kind]()) })).catch(() => ({})));

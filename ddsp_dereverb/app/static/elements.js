@@ -19,6 +19,13 @@ export function write(node, text) {
 
 export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
+export function size(bytes) {
+  const [unit, scale] = bytes < 1e9 ? ["MB", 1e6] : ["GB", 1e9];
+  return `${Math.ceil((10 * bytes) / scale) / 10} ${unit}`;
+}
+
+export const moment = (time) => new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });
+
 export function clock(seconds) {
   const whole = Math.floor(seconds);
   const two = (count) => String(count).padStart(2, "0");

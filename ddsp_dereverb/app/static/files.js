@@ -1,6 +1,7 @@
 // Files on their way from the user to the server.
 
-import { isReachable, untilAnswered } from "./connection.js";
+import { untilAnswered } from "./connection.js";
+import { size } from "./elements.js";
 
 /** The entries of all files in a folder. Hidden ones are the system's. */
 async function entriesIn(folder) {
@@ -68,41 +69,36 @@ export function onlyOne(files) {
   return files[0];
 }
 
-export const gigabytes = (bytes) => `${Math.ceil(bytes / 1e8) / 10} GB`;
-
-/** Gradio's own helper has no progress and cannot be stopped. Gives null if the server is away. */
-function post(file, signal, onProgress) {
+/** Unlike `fetch`, this has progress. It gives no status if the server is away. */
+function put(address, file, signal, onProgress) {
   return new Promise((resolve, reject) => {
-    const request = new XMLHttpRequest();
-    const form = new FormData();
-    const fail = (cause) => reject(new Error(`${file.name}: ${cause}`));
+    const request = Object.assign(new XMLHttpRequest(), { responseType: "json" });
+    let sent = 0;
     signal?.throwIfAborted();
-    form.append("files", file, crypto.randomUUID()); // or Gradio would store equal files as one
-    request.upload.onprogress = (event) => onProgress(Math.min(event.loaded, file.size));
-    request.onload = () => request.status === 200
-      ? resolve(JSON.parse(request.response)[0])
-      : fail("could not be stored; check that the disk has room.");
-    request.onerror = async () => (await isReachable())
-      ? fail("could not be read; check that it is still there, and drop it in again.")
-      : resolve(null);
+    request.upload.onprogress = (event) => onProgress((sent = event.loaded));
+    request.onload = () => resolve({ status: request.status, body: request.response });
+    // A browser reports a broken link and an unreadable file alike, so the file is tried by itself.
+    request.onerror = () => new Blob([file.slice(0, 1), file.slice(sent, sent + 2 ** 24)]).arrayBuffer().then(
+      () => resolve({}),
+      () => reject(new Error(`${file.name}: could not be read; check that it is still there, and drop it in again.`)));
     request.onabort = () => reject(signal.reason);
     signal?.addEventListener("abort", () => request.abort());
-    request.open("POST", "gradio_api/upload");
-    request.send(form);
+    request.open("PUT", address);
+    request.send(file);
   });
 }
 
-/** Gives the file's `path` on the server, with its `name` and when it was `modified`. */
-export async function send({ settings }, file, signal, onProgress = () => {}) {
+/** Gives the tab's answer. By its id, a file that is sent again after a lost reply counts once. */
+export async function send({ name, settings }, file, details, signal, onProgress = () => {}) {
   if (file.size > settings.limit) {
-    throw new Error(`${file.name}: is ${gigabytes(file.size)}, over the app's limit of ${gigabytes(settings.limit)}; use the ddsp-dereverb command, which has none.`);
+    throw new Error(`${file.name}: is ${size(file.size)}, over the app's limit of ${size(settings.limit)}; use the ddsp-dereverb command, which has none.`);
   }
+  const query = new URLSearchParams({ name: file.name, details: JSON.stringify({ id: crypto.randomUUID(), ...details }) });
   // Until it has arrived, only this window has it.
   const warn = (event) => event.preventDefault();
   window.addEventListener("beforeunload", warn);
   try {
-    const path = await untilAnswered(() => post(file, signal, onProgress));
-    return { path, name: file.name.toWellFormed(), modified: file.lastModified };
+    return await untilAnswered(() => put(`api/${name}?${query}`, file, signal, onProgress));
   } finally {
     window.removeEventListener("beforeunload", warn);
   }

@@ -1,13 +1,13 @@
 // What the script of a tab gets: its elements, and the state that the server holds for it.
 
-import { untilAnswered } from "./connection.js";
-import { make, message } from "./elements.js";
+import { fetched } from "./connection.js";
+import { make, message, pause } from "./elements.js";
 
-/** Gradio gives each part `element`, and `server` for its Python functions. */
-export function openPage(element, server, settings) {
-  // A shadow root keeps Gradio's styles out, and its redrawing away.
-  const root = element.querySelector("div").attachShadow({ mode: "open" });
-  root.innerHTML = settings.markup;
+export function openPage(name, markup, settings) {
+  const element = document.getElementById(`${name}-tab`), button = document.getElementById(`${name}-tab-button`);
+  // In a shadow root, each tab has its own ids.
+  const root = element.attachShadow({ mode: "open" });
+  root.innerHTML = markup;
   const part = (id) => root.getElementById(id);
   const isShown = (node = element) => node?.getClientRects().length > 0;
 
@@ -36,14 +36,18 @@ export function openPage(element, server, settings) {
     }
   };
 
-  async function ask(action, request = {}) {
-    const answer = await untilAnswered(() => server[action]({ ...request, workspace: settings.workspace }).catch(() => null));
-    if (answer.error) throw new Error(answer.error);
-    return answer;
-  }
+  const ask = (action, request = {}) => fetched(`api/${name}/${action}`, "json", { method: "POST", body: JSON.stringify(request) });
+  /** Of a file that the tab offers. */
+  const address = (key) => `files/${name}/${key.split("/").map(encodeURIComponent).join("/")}`;
 
-  let line = Promise.resolve(), waiting = 0, state = null, drawState;
-  const redraw = () => state && keepingFocus(() => drawState(state));
+  let line = Promise.resolve(), waiting = 0, state = null, drawState, isBusy;
+
+  function redraw() {
+    if (!state) return;
+    button.classList.toggle("working", Boolean(isBusy(state)));
+    button.title = isBusy(state) ? "At work" : "";
+    if (isShown()) keepingFocus(() => drawState(state));
+  }
 
   /** Asks for a change, and shows the state after it. Changes keep their order. */
   async function act(action, request) {
@@ -55,16 +59,15 @@ export function openPage(element, server, settings) {
     if (!waiting) redraw();
   }
 
-  /** Has `draw` show the state whenever the part is in view. It is asked for more often when busy. */
-  function watch(draw, isBusy = () => false) {
-    drawState = draw;
+  /** Has `draw` show the state whenever the part is in view. The tab is marked while it is `busy`. */
+  async function watch(draw, busy) {
+    [drawState, isBusy] = [draw, busy];
     const look = guarded(() => waiting || act("look"));
-    const poll = async () => {
-      if (isShown()) await look();
-      setTimeout(poll, state && isBusy(state) ? 300 : 1000);
-    };
-    new ResizeObserver(() => isShown() && look()).observe(root.host);
-    poll();
+    new ResizeObserver(() => isShown() && look()).observe(element);
+    for (;;) {
+      await look();
+      await pause(state && busy(state) ? 300 : isShown() ? 1000 : 3000);
+    }
   }
 
   const drawn = new Map();
@@ -79,5 +82,5 @@ export function openPage(element, server, settings) {
   const fillList = (id, lines) => fill(id, lines, () => lines.map((text) => make("li", {}, text)));
   const hush = () => part("told").replaceChildren();
 
-  return { settings, host: root.host, part, isShown, tell, hush, guarded, ask, act, watch, redraw, fill, fillList };
+  return { name, settings, host: element, address, part, isShown, tell, hush, guarded, ask, act, watch, redraw, fill, fillList };
 }

@@ -1,4 +1,3 @@
-import { fetchBytes } from "./connection.js";
 import { clock, make } from "./elements.js";
 
 /** Plays all versions of a stretch in step, and lets one be heard, so a switch loses no sample. */
@@ -31,7 +30,7 @@ export class Player {
 
   clear() {
     this.stop();
-    Object.assign(this, { stretch: null, buffers: [] });
+    Object.assign(this, { stretch: null, buffers: [], chosen: 1 });
     this.part("play").ariaDisabled = true; // unlike `disabled`, this keeps the focus
     this.part("pictures").replaceChildren();
     this.part("time").textContent = "Loading…";
@@ -39,7 +38,7 @@ export class Player {
 
   async fetch(stretch) {
     this.context ??= new AudioContext();
-    const decode = async ({ sound }) => this.context.decodeAudioData(await fetchBytes(sound));
+    const decode = async ({ sound }) => this.context.decodeAudioData(await (await fetch(sound)).arrayBuffer());
     return Promise.all(stretch.versions.map(decode));
   }
 

@@ -1,16 +1,9 @@
-import { fetchBytes } from "./connection.js";
+import { fetched } from "./connection.js";
 
 // Each of these would change the room's sound as it is measured.
 const PROCESSING = { autoGainControl: "gain control", echoCancellation: "echo cancelling", noiseSuppression: "noise reduction" };
 // Beyond the silence at the sweep's end, for the delay of wireless loudspeakers.
 const EXTRA_SECONDS = 0.7;
-// It runs on the audio thread, so a busy page loses no samples.
-const TAP = `registerProcessor("tap", class extends AudioWorkletProcessor {
-  process([channels]) {
-    this.port.postMessage([0, 1].map((side) => channels[side] ?? new Float32Array(128)));
-    return true;
-  }
-});`;
 const REFUSALS = {
   NotAllowedError: "The browser may not use the microphone. Allow it beside the address, and try again.",
   NotFoundError: "No microphone was found. Plug one in, and try again.",
@@ -45,13 +38,16 @@ function asWave(pieces, rate) {
 /** Plays the sweep and records. Gives the file, and any processing that stayed on. */
 export async function recordSweep(address, deviceId, signal, onProgress) {
   const context = new AudioContext({ latencyHint: "playback" });
-  let stream;
+  // A browser's prompt cannot be closed from here, so Cancel does not wait for its answer.
+  const cancelled = new Promise((_, reject) => signal.addEventListener("abort", () => reject(signal.reason)));
+  const unlessCancelled = (work) => Promise.race([work, cancelled]);
+  let opening;
   try {
-    const buffer = await context.decodeAudioData(await fetchBytes(address));
-    await context.audioWorklet.addModule(URL.createObjectURL(new Blob([TAP], { type: "text/javascript" })));
+    const buffer = await context.decodeAudioData(await unlessCancelled(fetched(address, "arrayBuffer")));
+    await context.audioWorklet.addModule("static/tap.js");
     await context.resume();
-    stream = await openMicrophone(deviceId);
     signal.throwIfAborted();
+    const stream = await unlessCancelled((opening = openMicrophone(deviceId)));
     const [track] = stream.getAudioTracks();
     const kept = Object.keys(PROCESSING).filter((name) => track.getSettings()[name]).map((name) => PROCESSING[name]);
     const tap = new AudioWorkletNode(context, "tap", { channelCount: 2, channelCountMode: "explicit", channelInterpretation: "discrete" });
@@ -60,8 +56,7 @@ export async function recordSweep(address, deviceId, signal, onProgress) {
     sweep.connect(context.destination);
     sweep.start();
     const [pieces, seconds] = [[], buffer.duration + EXTRA_SECONDS];
-    await new Promise((resolve, reject) => {
-      signal.onabort = () => reject(signal.reason);
+    await unlessCancelled(new Promise((resolve, reject) => {
       track.onended = () => reject(new Error("The microphone was unplugged. Plug it in, and try again."));
       tap.port.onmessage = ({ data }) => {
         if (pieces.push(data) % 32) return;
@@ -69,11 +64,11 @@ export async function recordSweep(address, deviceId, signal, onProgress) {
         const peak = Math.max(...pieces.slice(-32).flat().map((piece) => Math.max(...piece.map(Math.abs))));
         heard < seconds ? onProgress(heard, seconds, peak) : resolve();
       };
-    });
+    }));
     tap.port.onmessage = null;
     return { file: asWave(louderSide(pieces), context.sampleRate), kept };
   } finally {
-    stream?.getTracks().forEach((track) => track.stop());
+    opening?.then((stream) => stream.getTracks().forEach((track) => track.stop()), () => {});
     context.close();
   }
 }

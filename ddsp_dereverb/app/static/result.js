@@ -1,11 +1,11 @@
 // The card of one file: what was done to it, its player and its timeline.
 
-import { clock, make, message, write } from "./elements.js";
+import { clock, make, message, moment, write } from "./elements.js";
 import { Player } from "./player.js";
 import { Timeline } from "./timeline.js";
 
 /** What tells one result of a file from the next. */
-const stamp = (take) => take?.result?.downloads[0].address;
+const stamp = (take) => take?.result?.downloads[0].key;
 
 const chip = ({ words, differs }) => make("span", { className: differs ? "chip differs" : "chip" }, words, differs ? " (differs)" : "");
 
@@ -18,12 +18,12 @@ export class ResultCard {
   }
 
   show(take) {
-    const { part, fill, fillList, settings } = this.page, earlier = this.take;
+    const { address, part, fill, fillList, settings } = this.page, earlier = this.take;
     this.take = take;
     if (stamp(take) !== stamp(earlier)) this.load(take?.id === earlier?.id && this.player.stretch);
     if (!take) return;
     const { name, seconds, modified, work, problem, result } = take;
-    const saved = modified && `saved ${new Date(modified).toLocaleString([], { dateStyle: "medium", timeStyle: "short" })}`;
+    const saved = modified && `saved ${moment(modified)}`;
     write(part("name"), name);
     write(part("about"), [seconds && `${clock(seconds)} long`, saved].filter(Boolean).join(", "));
     write(part("redo"), `${settings.verb} this file${result ? " again" : ""}`);
@@ -31,8 +31,8 @@ export class ResultCard {
     part("heard").hidden = !result;
     const without = result ? null : work ? `${settings.doing}…` : `This file has not been ${settings.done.toLowerCase()} yet.`;
     write(part("pending"), problem ? `${name}: ${problem}` : without ?? "");
-    fill("downloads", result?.downloads ?? [], (downloads) => downloads.map(({ name, address, label }) =>
-      make("a", { id: `download-${label}`, className: "button primary", href: address, download: name, title: name },
+    fill("downloads", result?.downloads ?? [], (downloads) => downloads.map(({ name, key, label }) =>
+      make("a", { id: `download-${label}`, className: "button primary", href: address(key), download: name, title: name },
         `Download ${downloads.length > 1 ? label.toLowerCase() : name.split(".").pop().toUpperCase()}`)));
     if (!result) return;
     fill("made-with", result.settings ?? [], (made) => made.map(chip));
