@@ -5,7 +5,7 @@ import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from ddsp_dereverb.app.jobs import Job, Run
+from ddsp_dereverb.app.job import Job, Run
 from ddsp_dereverb.app.listening import stretch
 from ddsp_dereverb.app.settings import Settings
 from ddsp_dereverb.app.store import Json

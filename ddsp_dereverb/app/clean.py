@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from ddsp_dereverb.app.bench import Bench
-from ddsp_dereverb.app.jobs import Run
+from ddsp_dereverb.app.job import Run
 from ddsp_dereverb.app.listening import passage, seconds_in
 from ddsp_dereverb.app.measure import Measuring
 from ddsp_dereverb.app.remedies import for_page

@@ -4,12 +4,13 @@ import os
 from pathlib import Path
 
 import pytest
+from support.audio_files import StandInDereverb
 from support.browser import offline_page
 from support.decays import noise
 from support.measuring import room_response
 from torch.nn.functional import pad
 
-from ddsp_dereverb.app.server import running_app
+from ddsp_dereverb.app.server import running_app, usual_folder
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.io import write_audio
@@ -39,6 +40,31 @@ AudioParam.prototype.setTargetAtTime = function (...given) {
 """
 
 
+@pytest.fixture(autouse=True)
+def own_home(tmp_path, monkeypatch):
+    """No test comes near the folder of the user who runs it."""
+    for name in ("XDG_DATA_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    assert usual_folder().is_relative_to(tmp_path)
+
+
+@pytest.fixture
+def quick_model(monkeypatch):
+    """For tests of the lists and the page, in which the sound does not matter."""
+    monkeypatch.setattr(
+        "ddsp_dereverb.app.clean.build_dereverb", lambda *_, **__: StandInDereverb()
+    )
+
+
+@pytest.fixture
+def tabs(tmp_path):
+    pytest.importorskip("starlette")
+    from support.app_tabs import opened
+
+    with opened(tmp_path / "store") as tabs:
+        yield tabs
+
+
 @pytest.fixture(scope="module")
 def microphone(tmp_path_factory):
     """What the fake microphone hears: the app's sweep, in a room with a T60 of 0.5 s."""
@@ -51,16 +77,16 @@ def microphone(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser(microphone):
-    pytest.importorskip("gradio")
+    pytest.importorskip("starlette")
     with offline_page(microphone) as page:
         page.context.add_init_script(SPY)
         yield page.context
 
 
 @pytest.fixture
-def page(browser, request):
+def page(browser, request, tmp_path):
     """Of an app of its own, since the server holds all that was done."""
-    with running_app() as address:
+    with running_app(0, tmp_path / "store") as address:
         page = browser.new_page()
         page.goto(address)
         yield page

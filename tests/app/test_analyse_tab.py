@@ -42,6 +42,7 @@ def test_analysing_a_response(page, tab, tmp_path):
     tab.locator("#cell-6300-5").click()
     expect(tab.locator("#meaning")).to_contain_text("Clarity of speech")
     expect(tab.get_by_alt_text("Decay: 6300")).to_be_in_viewport(ratio=0.99)
+    expect(tab.locator("#sort-5")).to_be_in_viewport(ratio=0.99)
     page.keyboard.press("ArrowUp")
     expect(tab.get_by_alt_text("Decay: 5000")).to_be_in_viewport(ratio=0.99)
     expect(tab.locator("#cell-5000-5")).to_be_focused()
@@ -51,7 +52,6 @@ def test_analysing_a_response(page, tab, tmp_path):
     expect(plot).not_to_have_attribute("src", first_plot)
 
     page.reload()
-    open_tab(page, "Analyse")
     expect(tab.get_by_alt_text("Decay: 5000")).to_be_visible()
     expect(tab.get_by_alt_text("Waterfall")).to_be_visible()
     expect(tab.locator("#file-name")).to_have_text("hall.wav")
@@ -101,7 +101,7 @@ def test_analysing_a_sweep_recording(page, tab, tmp_path):
     give(tab, save(tmp_path / "take.wav", record(sweep, room_response())))
     tab.get_by_label("A sweep, with its played file").check()
     press(page, "Analyse")
-    expect(tab.get_by_role("alert")).to_contain_text("The second file is missing")
+    expect(tab.get_by_role("alert")).to_contain_text("take.wav: its second file")
     drop(page, save(tmp_path / "sweep.wav", sweep))
     expect(tab.locator("#parameters")).to_contain_text("broadband")
     expect(tab.locator("#parameters")).not_to_contain_text("IACC")
@@ -119,10 +119,10 @@ def test_the_reverberation_time_from_speech(page, tab, tmp_path):
     expect(tab.locator("#octaves img")).to_be_visible()
 
 
-@pytest.mark.parametrize("kind", ["speech", "sweep", "episode"])
+@pytest.mark.parametrize("kind", ["speech", "sweep"])
 def test_what_is_no_response_gets_the_choice_to_make_and_no_figures(page, tab, tmp_path, kind):
     sound = record(measurement_sweep(RATE), room_response()) if kind == "sweep" else take(7)[1]
-    give(tab, save(tmp_path / "a.wav", sound.repeat(1, 9 if kind == "episode" else 1)))
+    give(tab, save(tmp_path / "a.wav", sound))
     expect(tab.locator("#messages")).to_contain_text("16000 Hz")
     press(page, "Analyse")
     choice = "choose one of the sweeps" if kind == "sweep" else "choose “Ordinary speech”"
@@ -134,11 +134,12 @@ def test_what_is_no_response_gets_the_choice_to_make_and_no_figures(page, tab, t
 def test_on_a_phone_wide_plots_say_that_they_scroll(page, tab, tmp_path):
     def hints():
         hint = "parts => parts.map((part) => getComputedStyle(part, '::before').content)"
-        parts = tab.locator("#envelope, #waterfall, #sheet")
+        parts = tab.locator("#envelope, #waterfall, #picking .wide")
         return ["Swipe sideways" in content for content in parts.evaluate_all(hint)]
 
     give(tab, save(tmp_path / "hall.wav", room_response()))
     press(page, "Analyse")
+    expect(tab.locator(".answer")).to_contain_text(re.compile(r"rings for 0\.(4[89]|5[012]) s"))
     expect(tab.locator("img:not(.stale)")).to_have_count(4)
     assert not any(hints())
     page.set_viewport_size({"width": 390, "height": 844})

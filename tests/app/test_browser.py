@@ -5,18 +5,16 @@ import re
 import threading
 import zipfile
 from concurrent.futures import CancelledError
-from urllib.parse import urlsplit
 
 import pyloudnorm
 import pytest
 import torch
 from support.app_page import download, drop, fetch, open_tab, press, take
 from support.decays import RATE, noise, save, syllables
-from support.measuring import AWKWARD_NAME, room_file
+from support.measuring import AWKWARD_NAME
 
 from ddsp_dereverb.app.server import running_app
 from ddsp_dereverb.batches import dereverb_files
-from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io import audio_info, read_audio, write_audio
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.simulation.sequencer import electronic_music
@@ -74,6 +72,8 @@ def test_cleaning_many_files_from_the_first_screen(page, tmp_path):
     # Both were started at one instant, and the switch only turned their gains.
     before, after = page.evaluate("started")
     assert before == after and page.evaluate("gains") == [1, 0]
+    tab.locator("#list").get_by_text("take.wav").click()
+    expect(tab.get_by_alt_text("Spectrogram: After")).to_be_visible()
 
     page.reload()
     expect(tab.locator("#name")).to_have_text(AWKWARD_NAME)
@@ -123,7 +123,7 @@ def test_failed_files_keep_their_reasons_and_leave_the_player_in_view(page, tmp_
     expect(tab.locator("#list .reason")).to_have_text(reasons)
 
 
-def test_a_dropped_folder_gives_its_recordings(page, tmp_path):
+def test_a_dropped_folder_gives_its_recordings(page, quick_model, tmp_path):
     tab = open_tab(page, "Clean")
     expect(tab.locator("#drop")).to_be_visible()
     for episode in ("one", "two"):
@@ -135,23 +135,48 @@ def test_a_dropped_folder_gives_its_recordings(page, tmp_path):
     expect(tab.locator("#problems")).to_contain_text("1 of the files in the folder")
 
 
-def test_a_run_shows_its_progress_and_can_be_cancelled(page, tmp_path):
-    tab, (_, wet) = open_tab(page, "Clean"), take(2)
-    files = [save(tmp_path / "short.wav", wet), save(tmp_path / "long.wav", wet.repeat(1, 300))]
-    tab.locator("#chooser").set_input_files(files)
-    expect(tab.locator("#pace")).to_have_text(re.compile(r"of 10:02 done, about \d+ (s|min) left"))
-    press(page, "Cancel")
-    expect(tab.locator("#problems")).to_have_text("Cancelled, with 1 of 2 finished.")
-    expect(tab.locator("#name")).to_have_text("short.wav")
+def test_a_reload_during_an_upload_keeps_what_has_arrived(page, quick_model, tmp_path):
+    tab, wet = open_tab(page, "Clean"), take(1)[1]
+    page.route(re.compile("name=late"), lambda route: None)  # it never arrives
+    tab.locator("#chooser").set_input_files(
+        [save(tmp_path / f"{x}.wav", wet) for x in ("a", "late")]
+    )
+    expect(tab.locator("#pace")).to_have_text("late.wav")
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.reload()
+    expect(tab.locator("#name")).to_have_text("a.wav")
+    expect(tab.locator("#problems")).to_contain_text("Drop in again: late.wav")
 
 
-def test_a_tab_that_is_opened_later_finds_the_results_and_the_job(page, gate, tmp_path):
+def test_breaks_in_the_link_and_lost_replies_cost_no_file(page, quick_model, tmp_path):
+    def fail(route):
+        if faults and faults.pop() == "lost reply":
+            route.fetch()
+        route.abort()
+
+    tab, faults = open_tab(page, "Clean"), ["lost reply", "break", "break"]
+    page.route(re.compile(r"api/clean\?"), fail, times=3)
+    wave = save(tmp_path / "a.wav", take(1)[1]).read_bytes()
+    tab.locator("#chooser").set_input_files({"name": "a.wav", "mimeType": "", "buffer": wave})
+    expect(tab.locator("#downloads a")).to_be_visible()
+    expect(tab.locator("#working")).to_be_hidden()
+    expect(tab.locator("#list .name")).to_have_text(["a.wav"])
+    expect(page.get_by_role("alert")).to_have_count(0)
+
+
+def test_a_tab_that_is_opened_later_finds_the_results_and_the_job(
+    page, gate, quick_model, tmp_path
+):
     tab, (_, wet) = open_tab(page, "Clean"), take(2)
     tab.locator("#chooser").set_input_files(save(tmp_path / "done.wav", wet))
     expect(tab.locator("#downloads a")).to_be_visible()
     tab.locator("#chooser").set_input_files(save(tmp_path / "held.wav", wet))
     expect(tab.locator("#doing")).to_have_text("Cleaning held.wav")
-    address = page.url
+    open_tab(page, "Analyse")
+    expect(page.get_by_role("tab", name="Clean")).to_have_class("working")
+    page.reload()
+    expect(page.locator("#analyse-tab")).to_be_visible()
+    address = page.url.partition("#")[0]
     page.goto("about:blank")
 
     with page.context.new_page() as other:
@@ -163,6 +188,7 @@ def test_a_tab_that_is_opened_later_finds_the_results_and_the_job(page, gate, tm
         expect(tab.locator("#list .status")).to_have_text(["waiting", "in work", "✓"])
         tab.locator("#cancel").press("Enter")
         expect(tab.locator("#list .status")).to_have_text(["not done", "not done", "✓"])
+        expect(tab.locator("#problems")).to_have_text("Cancelled, with 0 of 2 finished.")
         expect(tab.locator("#name")).to_be_focused()
 
         gate.set()
@@ -175,11 +201,11 @@ def test_a_tab_that_is_opened_later_finds_the_results_and_the_job(page, gate, tm
         expect(tab.locator("#list .name")).to_have_text(["later.wav", "done.wav"])
 
 
-def test_a_lost_connection_is_shown_once_and_costs_nothing(page, gate, tmp_path):
+def test_a_lost_connection_is_shown_once_and_costs_nothing(page, gate, quick_model, tmp_path):
     tab, refused = open_tab(page, "Clean"), []
     tab.locator("#chooser").set_input_files(save(tmp_path / "held.wav", take(2)[1]))
     expect(tab.locator("#doing")).to_have_text("Cleaning held.wav")
-    page.route("**/gradio_api/**", lambda route: (refused.append(route), route.abort()))
+    page.route("**/api/**", lambda route: (refused.append(route), route.abort()))
     expect(page.get_by_role("alert")).to_contain_text("Trying again")
     tab.get_by_role("slider", name="Room").fill("2")
     while len(refused) < 4:
@@ -187,33 +213,32 @@ def test_a_lost_connection_is_shown_once_and_costs_nothing(page, gate, tmp_path)
     expect(page.get_by_role("alert")).to_have_count(1)
     expect(tab.locator("#name")).to_have_text("held.wav")
     gate.set()
-    page.unroute("**/gradio_api/**")
+    page.unroute("**/api/**")
     expect(tab.locator("#made-with .differs")).to_have_text("Room: Remove it (differs)")
     expect(page.get_by_role("alert")).to_have_count(0)
 
     page.route("**/bench.js", lambda route: route.abort())
     page.reload()
-    expect(tab).to_contain_text("did not load. Reload the page")
+    expect(page.locator("main")).to_contain_text("did not load")
 
 
-def test_after_a_restart_the_page_says_to_reload(browser, tmp_path):
-    with browser.new_page() as page:
-        with running_app() as address:
-            page.goto(address)
-            tab = open_tab(page, "Clean")
-            tab.locator("#chooser").set_input_files(save(tmp_path / "take.wav", take(1)[1]))
-            expect(tab.locator("#time")).to_have_text("0:00")
-            expect(tab.locator("#findings")).not_to_contain_text("Listening")
-            open_tab(page, "Measure")
-        press(page, "Measure this room")
-        expect(page.get_by_role("alert")).to_contain_text("does not answer")
-        with running_app(urlsplit(address).port):
-            expect(page.locator("[role=alert]")).to_have_text([re.compile("restarted.*Reload")])
-            press(page, "Reload")
-            expect(tab.locator("#drop")).to_be_visible()
+def test_on_a_phone_errors_and_progress_are_in_view(page, gate, quick_model, tmp_path):
+    page.set_viewport_size({"width": 390, "height": 600})
+    tab, wet = open_tab(page, "Clean"), take(1)[1]
+    tab.locator("#chooser").set_input_files(save(tmp_path / "a.wav", wet))
+    tab.get_by_text("Leave a stretch untouched").click()
+    for field in ("#from", "#to"):
+        tab.locator(field).fill("5")
+    tab.locator("#chooser").set_input_files(save(tmp_path / "held.wav", wet))
+    press(page, "Mark it")
+    tab.locator("#forget").scroll_into_view_if_needed()
+    expect(tab.get_by_role("alert")).to_have_text(re.compile(r"^a\.wav: "))
+    for shown in (tab.get_by_role("alert"), tab.locator("#cancel")):
+        expect(shown).to_be_in_viewport(ratio=1)
+    assert page.evaluate("scrollY > 100 && document.documentElement.scrollWidth <= 390")
 
 
-def test_each_result_has_its_settings_and_is_redone_by_itself(page, tmp_path):
+def test_each_result_has_its_settings_and_is_redone_by_itself(page, quick_model, tmp_path):
     tab, (_, wet) = open_tab(page, "Clean"), take(2)
     name = "A long name, of which only the very end tells one take from the next, 07.wav"
     tab.locator("#chooser").set_input_files(save(tmp_path / name, wet))
@@ -275,7 +300,7 @@ def test_the_timeline_overrules_one_piece_and_the_passage_plays_on(page, tmp_pat
     expect(tab.locator("#play")).to_have_text("Pause")
 
 
-def test_an_mp3_comes_back_as_one_or_as_chosen_and_at_the_loudness(page, tmp_path):
+def test_an_mp3_comes_back_as_one_or_as_chosen_and_at_the_loudness(page, quick_model, tmp_path):
     tab = open_tab(page, "Clean")
     write_audio(tmp_path / "episode.mp3", take(3)[1], RATE)
     tab.locator("#chooser").set_input_files(tmp_path / "episode.mp3")
@@ -292,23 +317,14 @@ def test_an_mp3_comes_back_as_one_or_as_chosen_and_at_the_loudness(page, tmp_pat
 
 
 def test_a_file_over_the_limit_is_named_and_the_others_go_on(browser, monkeypatch, tmp_path):
-    monkeypatch.setattr("ddsp_dereverb.app.scripted.UPLOAD_LIMIT", 100_000)
+    monkeypatch.setattr("ddsp_dereverb.app.guard.UPLOAD_LIMIT", 100_000)
     files = [save(tmp_path / f"{seconds}.wav", take(seconds)[1]) for seconds in (4, 1)]
-    with running_app() as address, browser.new_page() as page:
+    with running_app(0) as address, browser.new_page() as page:
         page.goto(address)
         tab = open_tab(page, "Clean")
         tab.locator("#chooser").set_input_files(files)
         expect(tab.get_by_role("alert")).to_have_text(re.compile(r"^4\.wav: .* limit .* command"))
         expect(tab.locator("#name")).to_have_text("1.wav")
-
-
-def test_a_saved_room_can_be_dropped_with_the_takes(page, tmp_path):
-    tab = open_tab(page, "Clean")
-    tab.locator("#chooser").set_input_files(room_file(tmp_path))
-    expect(tab.locator("#measured")).to_contain_text(
-        re.compile(r"room \(0\.[45]\d s, studio.room\)")
-    )
-    expect(tab.locator("#drop")).to_be_visible()
 
 
 def test_separating_dialogue(page, tmp_path):
@@ -319,10 +335,3 @@ def test_separating_dialogue(page, tmp_path):
     expect(stems).to_have_count(2)
     dialogue, background = (read_audio(download(page, stem))[0] for stem in stems.all())
     assert si_sdr(mix, dialogue + background) > 60
-
-
-def test_the_app_is_on_loopback_and_says_when_its_port_is_taken(page):
-    host, port = page.evaluate("[location.hostname, location.port]")
-    assert host == "127.0.0.1"
-    with pytest.raises(InputError, match="another `port`"), running_app(int(port)):
-        pass

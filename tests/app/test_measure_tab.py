@@ -32,8 +32,24 @@ def test_one_button_measures_the_room(page):
         assert heard_with[name] is False
     assert page.evaluate("microphone.readyState") == "ended"
     assert page.evaluate("started")[0]["seconds"] == pytest.approx(13.5, abs=0.01)
-    room = load_room(download(page, tab.get_by_text("Save for next time")))
+    room = load_room(download(page, tab.get_by_role("link", name="Save")))
     assert room.t60 == pytest.approx(0.5, abs=0.03)
+
+
+def test_cancel_works_while_the_browser_asks_for_the_microphone(page):
+    tab = open_tab(page, "Measure")
+    page.evaluate("""() => {
+        const open = navigator.mediaDevices.getUserMedia;
+        navigator.mediaDevices.getUserMedia = (wish) =>
+            new Promise((resolve) => (window.allow = resolve)).then(() => open(wish));
+    }""")
+    press(page, "Measure this room")
+    page.wait_for_function("Boolean(window.allow)")
+    press(page, "Cancel")
+    expect(tab.locator("#ready")).to_be_visible()
+    page.evaluate("allow()")
+    page.wait_for_function("window.microphone?.readyState === 'ended'")
+    assert page.evaluate("started") == []
 
 
 def test_from_an_uploaded_sweep_to_a_clean_take(page, tmp_path):
@@ -48,7 +64,7 @@ def test_from_an_uploaded_sweep_to_a_clean_take(page, tmp_path):
     upload.set_input_files(save(tmp_path / "room.wav", heard))
     press(page, "Clean with this room")
     tab = page.locator("#clean-tab")
-    expect(tab.get_by_label("Use the measured room")).to_be_checked()
+    expect(tab.locator("#use-room :checked")).to_contain_text("room.room")
     tab.locator("#chooser").set_input_files(tmp_path / "take.wav")
     expect(tab.locator("#findings")).to_contain_text("fitted this take, and was used")
     cleaned, _ = read_audio(download(page, tab.get_by_role("link", name="Download WAV")))
@@ -62,11 +78,14 @@ def test_the_measured_room_outlasts_a_reload_and_a_failed_measurement(page, tmp_
     expect(tab.locator("#verdict")).to_have_text("A good recording")
     before = tab.locator("#result").inner_text()
     page.reload()
-    expect(open_tab(page, "Measure").locator("#t60")).to_be_visible()
+    expect(tab.locator("#t60")).to_be_visible()
     assert tab.locator("#result").inner_text() == before
     drop(page, save(tmp_path / "talk.wav", take(3)[1]))
     expect(tab.locator("#verdict")).to_have_text("Not usable")
-    expect(tab.locator("#usable")).to_contain_text("still stands: den.wav")
-    saved = fetch(page, tab.get_by_text("Save for next time"))
+    expect(tab.locator("#judged")).to_have_text("talk.wav")
+    expect(tab.locator("#room-name")).to_have_text("Clean uses den.room.")
+    saved = fetch(page, tab.get_by_role("link", name="Save"))
     assert saved.suggested_filename == "den.room"
     assert load_room(saved.path()).t60 == pytest.approx(0.5, abs=0.03)
+    tab.get_by_label("Clean without a measured room").check()
+    expect(open_tab(page, "Clean").locator("#use-room")).to_have_value("")
