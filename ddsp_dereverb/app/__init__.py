@@ -1,3 +1,1 @@
 """A local web page over the library, started by `ddsp-dereverb app`."""
-
-__all__: list[str] = []

@@ -31,7 +31,7 @@ class Analysing(Tab):
         self.answer: Future[Answer] = Future()
         self.view, question, in_full = VIEW, Question(), False
         with self.store.salvaging("The Analyse tab could not be read back, so it was cleared."):
-            form = read_record(self.record)
+            form = read_record(self.record, Json)
             files = {path.parents[1].name: path for path in self.kept_files()}
             form |= {name: form[name] and files[form[name]] for name in FILES}
             in_full, question = form.pop("in_full"), Question(**form)

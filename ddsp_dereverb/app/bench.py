@@ -1,6 +1,6 @@
 """What the Clean and Separate tabs share: a list of files, their job, and their results."""
 
-import io
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,37 +8,15 @@ from pathlib import Path
 from ddsp_dereverb.app.job import Job, Run
 from ddsp_dereverb.app.listening import stretch
 from ddsp_dereverb.app.settings import Settings
-from ddsp_dereverb.app.store import Json
+from ddsp_dereverb.app.store import RECORD, Json, read_record
 from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
 from ddsp_dereverb.app.takes import Result, Take, numbered, probe
-from ddsp_dereverb.batches import BatchOptions
+from ddsp_dereverb.batches import BatchOptions, FileResult
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import blame
 from ddsp_dereverb.report.findings import sentence
 
-
-class _Passing(io.BytesIO):
-    """A stream that forgets what is taken from it, so that `zipfile` must not go back."""
-
-    def tell(self) -> int:
-        raise OSError
-
-    def taken(self) -> bytes:
-        data = self.getvalue()
-        self.__init__()  # type: ignore[misc]
-        return data
-
-
-def zipped(files: list[Path]) -> Iterator[bytes]:
-    """Sound hardly compresses, so the files are only stored."""
-    with zipfile.ZipFile(stream := _Passing(), "w") as archive:
-        for path in files:
-            entry = zipfile.ZipInfo.from_file(path, path.name, strict_timestamps=False)
-            with path.open("rb") as source, archive.open(entry, "w") as member:
-                while piece := source.read(2**20):
-                    member.write(piece)
-                    yield stream.taken()
-    yield stream.taken()
+STOPPED = "was not finished when the app stopped"
 
 
 class Bench(Tab):
@@ -52,17 +30,26 @@ class Bench(Tab):
     def __init__(self, workspace: Workspace) -> None:
         super().__init__(workspace)
         self.job = Job(workspace, self.work, self.label)
-        self.takes = {take.folder.name: take for take in map(Take, self.kept_files())}
-        for take in self.takes.values():
-            with self.store.salvaging(f"{take.path.name}: its record is damaged. Do it again."):
-                take.restore()
-            if not take.seconds:
-                take.seconds, take.lossy_format = probe(take.path)
+        self.takes = {path.parents[1].name: self.restored(path) for path in self.kept_files()}
+
+    def restored(self, path: Path) -> Take:
+        with self.store.salvaging(
+            f"{path.name}: its record was damaged, so its result is unknown."
+        ):
+            take = read_record(path.parents[1] / RECORD, Take)
+            take.path = path
+            if not all(output.is_file() for output in take.outputs):
+                take.result, take.tried, take.problem = None, None, "its result has left the disk"
+            # It does not go on by itself, since it may be what ended the app.
+            if take.busy:
+                take.busy, take.tried, take.problem = False, None, STOPPED
+            return take
+        return Take(*probe(path), path=path)
 
     def work(self, run: Run, output: Path, options: BatchOptions) -> None:
         raise NotImplementedError
 
-    def summary(self, result: Result) -> list[str]:
+    def summary(self, file: FileResult, settings: Settings) -> list[str]:
         raise NotImplementedError
 
     def settings_for(self, take: Take) -> Settings:
@@ -93,21 +80,28 @@ class Bench(Tab):
         }
 
     def result_entry(self, take: Take, result: Result) -> Json:
-        warnings = (Message.of(line).about(take.path.name) for line in result.file.warnings)
+        warnings = (Message(**each).about(take.path.name) for each in result.warnings)
         return {
             "warnings": self.workspace.plainly(warnings),
             "downloads": [
                 {"name": output.name, "key": self.key(output), "label": label}
-                for label, output in zip(self.versions[1:], result.file.outputs, strict=True)
+                for label, output in zip(self.versions[1:], take.outputs, strict=True)
             ],
         }
 
     def downloads(self) -> Downloads:
-        outputs = [
-            path for take in self.listed() if take.result for path in take.result.file.outputs
-        ]
+        outputs = [path for take in self.listed() for path in take.outputs]
         found: Downloads = {self.key(output): output for output in outputs}
-        return found and found | {f"{self.settings['done'].lower()}.zip": zipped(outputs)}
+        return found and found | {"all.zip": self.zipped(outputs)}
+
+    def zipped(self, files: list[Path]) -> Iterator[bytes]:
+        """Through a file with no name. Sound hardly compresses, so it is only stored."""
+        with tempfile.TemporaryFile(dir=self.store.scratch) as spool:
+            with zipfile.ZipFile(spool, "w", strict_timestamps=False) as archive:
+                for path in files:
+                    archive.write(path, path.name)
+            spool.seek(0)
+            yield from iter(lambda: spool.read(2**20), b"")
 
     def receive(
         self, upload: Path, id: str, place: float, modified: float | None, follows: bool
@@ -117,7 +111,9 @@ class Bench(Tab):
         with self.lock:
             if id not in self.takes:
                 name = numbered(upload, (take.path for take in self.takes.values()))
-                self.takes[id] = take = Take(self.keep(upload, id, name), *probed, place, modified)
+                self.takes[id] = take = Take(
+                    *probed, place, modified, path=self.keep(upload, id, name)
+                )
                 if not follows:
                     self.job.dismiss()
                 self.job.order(take, self.settings_for(take))
@@ -128,10 +124,10 @@ class Bench(Tab):
             raise InputError(Message("gone", "That file has left the list", "drop it in again."))
         return self.takes[id]
 
-    def result_of(self, id: str) -> Result:
+    def result_of(self, id: str) -> tuple[Take, Result]:
         if not (result := (take := self.find(id)).result):
             raise FileError(take.path, Message("gone", "has no result yet", "wait for it."))
-        return result
+        return take, result
 
     def redo_files(self, takes: list[str]) -> None:
         self.job.dismiss()
@@ -154,12 +150,14 @@ class Bench(Tab):
         self.job.dismiss()
 
     def describe_file(self, take: str) -> Json:
-        if (result := self.result_of(take)).findings is None:
-            with blame(result.file.file):
-                result.findings = list(map(sentence, self.workspace.plainly(self.summary(result))))
+        found, result = self.result_of(take)
+        if result.findings is None:
+            with blame(found.path):
+                lines = self.summary(result.file(found), result.settings)
+            result.findings = list(map(sentence, self.workspace.plainly(lines)))
         return {"lines": result.findings}
 
     def listen_to_file(self, take: str, start: float | None = None) -> Json:
-        file = self.result_of(take).file
-        with blame(file.file):
-            return stretch(file, self.versions, start, self.equally_loud)
+        found, result = self.result_of(take)
+        with blame(found.path):
+            return stretch(result.file(found), self.versions, start, self.equally_loud)

@@ -14,7 +14,7 @@ from ddsp_dereverb.app.settings import CONTROLS, Settings, clock, during
 from ddsp_dereverb.app.store import Json, read_record, write_record
 from ddsp_dereverb.app.tabs import Workspace
 from ddsp_dereverb.app.takes import MP4, Result, Take
-from ddsp_dereverb.batches import BatchOptions, dereverb_files, separate_files
+from ddsp_dereverb.batches import BatchOptions, FileResult, dereverb_files, separate_files
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import build_dereverb, build_separator
@@ -29,11 +29,6 @@ class Cleaning(Bench):
     name, versions, label, equally_loud = "clean", ("Before", "After"), ".clean", True
     changes = (*Bench.changes, "set_control", "use_room", "rule_on_music", "leave_untouched")
     settings: ClassVar = {
-        "verb": "Clean",
-        "doing": "Cleaning",
-        "done": "Cleaned",
-        "hint": "Audio or video, one file or many. Cleaning starts at once.",
-        "caption": "Both are played equally loud.",
         "controls": {name: list(words.values()) for name, words in CONTROLS.items()},
         "suffixes": [*AUDIO_SUFFIXES, ".room"],
     }
@@ -42,39 +37,38 @@ class Cleaning(Bench):
         super().__init__(workspace)
         self.rooms, self.use_room, self.controls = rooms, rooms.use_room, Settings()
         with self.store.salvaging("The controls could not be read back, so they were reset."):
-            self.controls = Settings.of(read_record(self.record))
+            self.controls = read_record(self.record, Settings)
 
     def set_control(self, name: str, index: int) -> None:
         self.controls = replace(self.controls, **{name: list(CONTROLS[name])[index]})
-        write_record(self.record, self.controls.record())
+        write_record(self.record, self.controls)
 
     def rule_on_music(self, take: str, start: float, end: float, kept: bool) -> None:
-        found, result = self.find(take), self.result_of(take)
+        found, result = self.result_of(take)
         if not (kept or self.controls.noise):
             cause = "Music is lowered only as far as the noise is"
             raise InputError(Message("bad_setting", cause, "first move Noise away from “Keep it”."))
-        ruling, ruled = Piece(start, end, "kept" if kept else "lowered"), found.marks.rulings
+        ruling = Piece(start, end, "kept" if kept else "lowered")
         # To go back to what the result has is no change.
-        new = during(ruling, result.settings.rulings) if ruling in result.file.music else {ruling}
-        found.marks = found.marks._replace(rulings=ruled - during(ruling, ruled) | new)
+        new = during(ruling, result.settings.rulings) if ruling in result.music else {ruling}
+        found.rulings = found.rulings - during(ruling, found.rulings) | new
         found.save()
 
     def leave_untouched(self, take: str, start: float, end: float, on: bool) -> None:
-        found = self.find(take)
-        seconds = seconds_in(self.result_of(take).file.outputs[0])  # an input may not state it
+        found, _ = self.result_of(take)
+        seconds = seconds_in(found.outputs[0])  # an input may not state it
         if not 0 <= start < min(end, seconds):
             remedy = f"give a start before the end, and before {clock(seconds)}."
             raise FileError(found.path, Message("bad_times", "has no such stretch", remedy))
-        marked, stretch = found.marks.untouched, {(start, end)}
-        found.marks = found.marks._replace(untouched=marked | stretch if on else marked - stretch)
+        stretch = {(start, end)}
+        found.untouched = found.untouched | stretch if on else found.untouched - stretch
         found.save()
 
     def settings_for(self, take: Take) -> Settings:
-        rulings, untouched = take.marks
         # Music is lowered as far as the noise is, so with that kept, no ruling has any effect.
-        rulings = rulings if self.controls.noise else frozenset()
+        rulings = take.rulings if self.controls.noise else frozenset()
         room = (id, self.rooms.profiles[id].name) if (id := self.rooms.chosen) else ()
-        return replace(self.controls, measured=room, rulings=rulings, untouched=untouched)
+        return replace(self.controls, measured=room, rulings=rulings, untouched=take.untouched)
 
     def state(self) -> Json:
         chosen = {
@@ -90,8 +84,8 @@ class Cleaning(Bench):
         settings = self.settings_for(take)
         made, asked = result.settings.untouched, settings.untouched
         return super().result_entry(take, result) | {
-            "settings": result.settings.beside(settings, result.file.music),
-            "music": [{**piece._asdict(), "wanted": wanted(piece)} for piece in result.file.music],
+            "settings": result.settings.beside(settings, result.music),
+            "music": [{**piece._asdict(), "wanted": wanted(piece)} for piece in result.music],
             "untouched": [
                 {"start": each[0], "end": each[1], "made": each in made, "wanted": each in asked}
                 for each in sorted(made | asked)
@@ -119,32 +113,25 @@ class Cleaning(Bench):
         else:
             dereverb_files(inputs, output, model, replace(options, format=format))
 
-    def summary(self, result: Result) -> list[str]:
-        if result.file.status != "done":
+    def summary(self, file: FileResult, settings: Settings) -> list[str]:
+        if file.status != "done":
             return ["This take was left as it was."]
         # The timeline shows the music.
-        notes = [for_page(note) for note in result.file.notes if not note.code.startswith("music_")]
-        profile = self.profile_of(result.settings)
-        return findings(replace(result.file, notes=notes), load_room(profile) if profile else None)
+        notes = [for_page(note) for note in file.notes if not note.code.startswith("music_")]
+        profile = self.profile_of(settings)
+        return findings(replace(file, notes=notes), load_room(profile) if profile else None)
 
 
 class Separating(Bench):
     name, versions = "separate", ("Original", "Dialogue", "Background")
-    settings: ClassVar = {
-        "verb": "Separate",
-        "doing": "Separating",
-        "done": "Separated",
-        "hint": "Each is split into its speech, and the music and effects behind it.",
-        "caption": "Switch while it plays.",
-        "suffixes": [*AUDIO_SUFFIXES],
-    }
+    settings: ClassVar = {"suffixes": [*AUDIO_SUFFIXES]}
 
     def work(self, run: Run, output: Path, options: BatchOptions) -> None:
         separate_files([take.path for take in run.takes], output, build_separator(None), options)
 
-    def summary(self, result: Result) -> list[str]:
+    def summary(self, file: FileResult, settings: Settings) -> list[str]:
         """Measured, since both a level that would clip and a video's codec keep them from it."""
-        (original, dialogue, background), *_ = passage(result.file, None)
+        (original, dialogue, background), *_ = passage(file, None)
         both, start = dialogue + background, "The dialogue and the background add up to"
         if (both - original).abs().max() < ROUNDING:
             return [f"{start} the original."]

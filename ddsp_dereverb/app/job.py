@@ -117,20 +117,21 @@ class Job:
             try:
                 if file.error:
                     raise file.error
-                self._keep(take, Result(file, run.settings))
+                self._keep(take, file, run.settings)
             except Exception as error:
                 line = self.workspace.explain(error, take.path.name)
                 take.problem = line.removeprefix(f"{take.path.name}: ")
                 with suppress(OSError):  # the disk may be full
                     take.save()
 
-    def _keep(self, take: Take, result: Result) -> None:
+    def _keep(self, take: Take, file: FileResult, settings: Settings) -> None:
         """The earlier result goes only once the record names the new one."""
         (folder := take.folder / f"result-{secrets.token_hex(6)}").mkdir()
-        result.file.outputs = [
-            path.rename(folder / f"{path.stem}{self._label}{path.suffix}")
-            for path in result.file.outputs
-        ]
+        outputs = [f"{folder.name}/{path.stem}{self._label}{path.suffix}" for path in file.outputs]
+        for path, name in zip(file.outputs, outputs, strict=True):
+            path.rename(take.folder / name)
+        warnings, notes = ([each.record() for each in said] for said in (file.warnings, file.notes))
+        result = Result(settings, outputs, file.status, file.method, file.music, warnings, notes)
         take.result, self.finished[take] = result, True
         take.save()
         for earlier in set(take.folder.glob("result-*")) - {folder}:

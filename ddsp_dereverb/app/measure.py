@@ -52,7 +52,7 @@ class Measuring(Tab):
         self.profiles = {path.parents[1].name: path for path in oldest_first}
         self.verdicts = {id: self.verdict_on(path) for id, path in self.profiles.items()}
         with self.store.salvaging("The choice of a measured room could not be read back."):
-            self.use_room(read_record(self.record)["chosen"])
+            self.use_room(read_record(self.record, Json)["chosen"])
 
     def verdict_on(self, profile: Path) -> Json:
         try:

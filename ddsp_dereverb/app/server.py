@@ -10,6 +10,7 @@ from platformdirs import user_data_path
 
 from ddsp_dereverb.errors import InputError, Message, require
 
+NEEDED = "uvicorn", "starlette", "filelock", "pydantic"
 USUAL_PORTS = range(7860, 7960)
 
 
@@ -29,7 +30,7 @@ def listen(port: int | None, last: int) -> socket.socket:
 @contextmanager
 def running_app(port: int | None = None, folder: Path | None = None) -> Iterator[str]:
     """Serve the app and yield its address, with the secret. Its files are kept in `folder`."""
-    uvicorn, *_ = (require(name, "app") for name in ("uvicorn", "starlette", "filelock"))
+    uvicorn, *_ = (require(name, "app") for name in NEEDED)
     from ddsp_dereverb.app.routes import HEADERS, application
     from ddsp_dereverb.app.store import open_store
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from ddsp_dereverb.app.store import Json
 from ddsp_dereverb.batches import remarks
@@ -45,24 +45,9 @@ def during(piece: Piece, others: Iterable[Piece]) -> frozenset[Piece]:
     return frozenset(each for each in others if each.start < piece.end and piece.start < each.end)
 
 
-class Marks(NamedTuple):
-    """What the user has marked on one file's timeline."""
-
-    rulings: frozenset[Piece] = frozenset()
-    untouched: frozenset[Stretch] = frozenset()
-
-    def record(self) -> Json:
-        return {"rulings": sorted(self.rulings), "untouched": sorted(self.untouched)}
-
-    @classmethod
-    def of(cls, record: Json) -> "Marks":
-        rulings = frozenset(Piece(*each) for each in record["rulings"])
-        return cls(rulings, frozenset((start, end) for start, end in record["untouched"]))
-
-
 @dataclass(frozen=True)
 class Settings:
-    """The controls, the id and the name of the `measured` room, and one file's `Marks`."""
+    """The controls, the id and the name of the `measured` room, and the marks on one timeline."""
 
     room: int | None = None
     noise: int = 30
@@ -72,14 +57,9 @@ class Settings:
     rulings: frozenset[Piece] = frozenset()
     untouched: frozenset[Stretch] = frozenset()
 
-    def record(self) -> Json:
-        return vars(self) | Marks(self.rulings, self.untouched).record()
-
-    @classmethod
-    def of(cls, record: Json) -> "Settings":
-        found = cls(**record | Marks.of(record)._asdict() | {"measured": (*record["measured"],)})
-        found.in_words([])  # raises for a value that no control has
-        return found
+    def __post_init__(self) -> None:
+        if any(getattr(self, name) not in values for name, values in CONTROLS.items()):
+            raise ValueError("no control has that value")
 
     def in_words(self, music: list[Piece]) -> dict[str, str]:
         """By field. Of the rulings it says what became of their `music`, and not what was asked."""

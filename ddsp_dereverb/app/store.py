@@ -1,16 +1,17 @@
 """The user's private folder, in which the app keeps everything from one start to the next."""
 
-import json
 import os
 import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
+from pydantic import TypeAdapter
 
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import atomic_path
@@ -19,15 +20,18 @@ Json = dict[str, Any]
 KIND, VERSION = "app folder", 1
 HEADER, LOCK, RECORD = "ddsp-dereverb.json", "ddsp-dereverb.lock", "record.json"
 ANOTHER = "choose another `folder`"
+T = TypeVar("T")
+_adapter: Any = cache(TypeAdapter)
 
 
-def read_record(path: Path) -> Json:
-    return dict(json.loads(path.read_bytes()))
+def read_record(path: Path, kind: type[T]) -> T:
+    return _adapter(kind).validate_json(path.read_bytes())
 
 
-def write_record(path: Path, record: Json) -> None:
+def write_record(path: Path, record: object) -> None:
+    """A dict, or a dataclass, whose fields are then part of the format."""
     with atomic_path(path, overwrite=True, sources=[]) as partial:
-        partial.write_text(json.dumps(record, indent=1), "ascii")
+        partial.write_bytes(_adapter(type(record)).dump_json(record, indent=1))
 
 
 class Store:
@@ -38,7 +42,7 @@ class Store:
         self.notices: list[str] = []
         self.secret, self.port = secrets.token_hex(24), 0
         with self.salvaging("The app's address could not be read back, so it has a new one."):
-            header = read_record(folder / HEADER)
+            header = read_record(folder / HEADER, Json)
             if header["version"] > VERSION:
                 cause = f"was written by a newer release (version {header['version']})"
                 raise FileError(folder, Message("newer_store", cause, f"upgrade, or {ANOTHER}"))
@@ -79,14 +83,15 @@ class Store:
 
     def delete(self, folder: Path) -> None:
         """In one step, so that no kill leaves half of it in a list."""
-        with self.draft() as dustbin, suppress(FileNotFoundError):
-            folder.rename(dustbin / folder.name)
+        with suppress(FileNotFoundError):
+            shutil.rmtree(folder.rename(self.scratch / secrets.token_hex(8)))
 
     def size(self) -> int:
+        """In bytes, without what is only passing through."""
         total = 0
-        for parent, _, names in os.walk(self.folder):
-            with suppress(FileNotFoundError):  # deleted meanwhile
-                total += sum(Path(parent, name).stat().st_size for name in names)
+        with suppress(FileNotFoundError):  # deleted meanwhile, so the next call will be right
+            for path in self.folder.rglob("*"):
+                total += path.stat().st_size * (path.is_file() and self.scratch not in path.parents)
         return total
 
 
@@ -109,5 +114,7 @@ def open_store(folder: Path) -> Iterator[Store]:
         store = Store(folder)
         shutil.rmtree(store.scratch, ignore_errors=True)
         store.scratch.mkdir(exist_ok=True)
-        yield store
-        shutil.rmtree(store.scratch, ignore_errors=True)
+        try:
+            yield store
+        finally:
+            shutil.rmtree(store.scratch, ignore_errors=True)

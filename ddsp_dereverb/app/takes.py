@@ -3,20 +3,23 @@
 import re
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
-from ddsp_dereverb.app.settings import Marks, Settings
-from ddsp_dereverb.app.store import RECORD, Json, read_record, write_record
+from pydantic import Field
+
+from ddsp_dereverb.app.settings import Settings
+from ddsp_dereverb.app.store import RECORD, Json, write_record
 from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.batches.options import Piece
+from ddsp_dereverb.dereverb.programme.stretches import Stretch
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.reader import AudioReader
 
 # The library would write these as WAV.
 LOSSY = {"MPEG_LAYER_III": "mp3", "VORBIS": "ogg", "OPUS": "opus"}
 MP4 = ("m4a", "m4b")
-STOPPED = "was not finished when the app stopped"
 _UNFIT = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')
 # Of the 255 bytes in a name, the rest is for a number and a label such as ".background".
 _LONGEST_STEM, _LONGEST_SUFFIX = 200, 16
@@ -50,32 +53,23 @@ def probe(path: Path) -> tuple[float, str | None]:
 
 @dataclass
 class Result:
-    """Its outputs share a folder. `findings` are worked out when they are first asked for."""
+    """What is kept of a `FileResult`. `findings` are worked out when they are first asked for."""
 
-    file: FileResult
     settings: Settings
-    findings: list[str] | None = None
+    outputs: list[str]  # from the take's folder
+    status: str
+    method: str | None
+    music: list[Piece]
+    warnings: list[Json]
+    notes: list[Json]
+    findings: Annotated[list[str] | None, Field(exclude=True)] = None
 
-    def record(self) -> Json:
-        file = self.file
-        return {
-            "settings": self.settings.record(),
-            "outputs": [f"{output.parent.name}/{output.name}" for output in file.outputs],
-            "status": file.status,
-            "method": file.method,
-            "music": file.music,
-            "warnings": [Message.of(line).record() for line in file.warnings],
-            "notes": [note.record() for note in file.notes],
-        }
-
-    @classmethod
-    def of(cls, take: "Take", record: Json) -> "Result":
-        outputs = [take.folder / name for name in record["outputs"]]
-        file = FileResult(take.path, record["status"], outputs, record["method"])
-        file.music = [Piece(*piece) for piece in record["music"]]
-        file.warnings = [Message(**each) for each in record["warnings"]]
-        file.notes = [Message(**each) for each in record["notes"]]
-        return cls(file, Settings.of(record["settings"]))
+    def file(self, take: "Take") -> FileResult:
+        outputs = [take.folder / name for name in self.outputs]
+        file = FileResult(take.path, self.status, outputs, self.method, music=self.music)
+        file.warnings = [Message(**each) for each in self.warnings]
+        file.notes = [Message(**each) for each in self.notes]
+        return file
 
 
 @dataclass(eq=False)
@@ -85,42 +79,25 @@ class Take:
     `tried` are the settings that it is `busy` with, or that last gave a result or a `problem`.
     """
 
-    path: Path
-    seconds: float = 0.0
-    lossy_format: str | None = None
+    seconds: float
+    lossy_format: str | None
     place: float = 0
     modified: float | None = None
-    marks: Marks = field(default_factory=Marks)
+    rulings: frozenset[Piece] = frozenset()
+    untouched: frozenset[Stretch] = frozenset()
     busy: bool = False
     tried: Settings | None = None
     result: Result | None = None
     problem: str | None = None
+    path: Annotated[Path, Field(exclude=True)] = Path()
 
     @property
     def folder(self) -> Path:
         return self.path.parents[1]
 
-    def save(self) -> None:
-        """As it is to be found if the app ends now."""
-        record = {
-            "seconds": self.seconds,
-            "lossy_format": self.lossy_format,
-            "place": self.place,
-            "modified": self.modified,
-            "marks": self.marks.record(),
-            "tried": None if self.busy or not self.tried else self.tried.record(),
-            "problem": STOPPED if self.busy else self.problem,
-            "result": self.result and self.result.record(),
-        }
-        write_record(self.folder / RECORD, record)
+    @property
+    def outputs(self) -> list[Path]:
+        return [self.folder / name for name in self.result.outputs] if self.result else []
 
-    def restore(self) -> None:
-        record = read_record(self.folder / RECORD)
-        self.seconds, self.place = float(record["seconds"]), float(record["place"])
-        self.lossy_format, self.modified = record["lossy_format"], record["modified"]
-        self.marks, self.problem = Marks.of(record["marks"]), record["problem"]
-        result = record["result"] and Result.of(self, record["result"])
-        if result and not all(output.is_file() for output in result.file.outputs):
-            self.problem = "its result is no longer on the disk"
-        else:
-            self.result, self.tried = result, record["tried"] and Settings.of(record["tried"])
+    def save(self) -> None:
+        write_record(self.folder / RECORD, self)

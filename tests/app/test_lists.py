@@ -53,8 +53,8 @@ def test_names_that_are_too_long_are_shortened_and_cost_no_file(bench):
     long = [250 * "a" + ".wav", 251 * "a" + ".wav", 200 * "録" + ".wav", "b." + 300 * "c"]
     add(bench, *long, "\ud800")
     finish(bench)
-    assert [take.result.file.status for take in bench.listed()] == ["done"] * 5
-    assert bench.listed()[2].result.file.outputs[0].name == 66 * "録" + ".clean.wav"
+    assert [take.result.status for take in bench.listed()] == ["done"] * 5
+    assert bench.listed()[2].outputs[0].name == 66 * "録" + ".clean.wav"
 
 
 def test_a_result_replaces_the_earlier_one_on_the_disk(bench):
@@ -69,10 +69,10 @@ def test_a_result_replaces_the_earlier_one_on_the_disk(bench):
 def test_two_windows_download_all_at_once(bench):
     add(bench, "a.wav", "b.wav")
     finish(bench)
-    together = zip(*(bench.downloads()["cleaned.zip"] for _ in range(2)), strict=True)
+    together = zip(*(bench.downloads()["all.zip"] for _ in range(2)), strict=True)
     for pieces in zip(*together, strict=True):
         with zipfile.ZipFile(io.BytesIO(b"".join(pieces))) as archive:
-            for output in (take.result.file.outputs[0] for take in bench.listed()):
+            for output in (take.outputs[0] for take in bench.listed()):
                 assert archive.read(output.name) == output.read_bytes()
 
 
@@ -84,7 +84,7 @@ def test_a_ruling_on_music_can_be_taken_back_and_is_shown_as_it_turned_out(bench
 
     def with_music_kept():
         finish(bench)
-        bench.takes[id].result.file.music = [Piece(0.0, 1.0, "kept")]
+        bench.takes[id].result.music = [Piece(0.0, 1.0, "kept")]
         return finish(bench)["takes"][0]["result"]
 
     (id,) = add(bench, "take.wav")
@@ -169,7 +169,7 @@ def test_the_format_is_the_inputs_or_the_chosen_one(bench, tmp_path, name, rate,
     bench.set_control("format", list(clean.CONTROLS["format"]).index(format))
     (id,) = add(bench, name, source=made_by_ffmpeg(tmp_path / name, f"sine=d=1:r={rate}"))
     assert not finish(bench)["outcome"]
-    (output,) = bench.takes[id].result.file.outputs
+    (output,) = bench.takes[id].outputs
     with AudioReader(output) as reader:
         assert output.name == written and reader.info.seconds == pytest.approx(1, abs=0.05)
         assert bool(reader.decoder and reader.decoder.has_picture) == written.endswith("mp4")

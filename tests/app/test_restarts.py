@@ -63,6 +63,7 @@ def test_an_open_page_and_its_results_outlast_sigint_sighup_and_sigkill(browser,
         assert download(page, tab.locator("#downloads a")).read_bytes() == result
         tab.locator("#chooser").set_input_files(save(tmp_path / "b.wav", wet.repeat(1, 600)))
         expect(tab.locator("#list .status")).to_have_text(["in work", "differs"])
+        expect(tab.locator("#pace")).to_contain_text("of 10:00 done")
     assert any(usual_folder().glob("scratch/*/"))
 
     with started(ended_by=signal.SIGTERM):

@@ -96,7 +96,7 @@ def test_a_folder_of_version_1_opens(tmp_path):
     assert result["music"] == [{"start": 0, "end": 0.5, "treatment": "kept", "wanted": "lowered"}]
 
 
-@pytest.mark.parametrize("junk", [b"", b"\xff\x00", b"[1]", b'{"version": "x", "seconds": []}'])
+@pytest.mark.parametrize("junk", [b"", b"\xff\x00", b"[1]", b'{"version": "x", "seconds": [], "noise": 7}'])
 def test_damaged_records_are_named_and_cost_no_recording(tmp_path, junk):
     with opened(folder := tmp_path / "app") as tabs:
         fill(tabs, tmp_path)
@@ -129,7 +129,7 @@ def test_what_is_removed_is_gone_from_the_disk_and_the_server(tmp_path):
         fill(tabs, tmp_path)
         state, clean = finish(tabs["clean"]), tabs["clean"]
         clean.perform("listen_to_file", {"take": state["takes"][0]["id"]})
-        assert b"".join(clean.downloads()["cleaned.zip"])
+        assert b"".join(clean.downloads()["all.zip"])
         clean.perform("remove_files", {"takes": [state["takes"][0]["id"]]})
         tabs["measure"].perform("remove_room", {"room": state["chosen"]})
         tabs["analyse"].perform("clear", {})

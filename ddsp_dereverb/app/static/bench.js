@@ -180,7 +180,7 @@ export function start(page) {
     upload?.stopper.abort();
     return act("cancel");
   });
-  part("all").href = address((part("all").download = `${settings.done.toLowerCase()}.zip`));
+  Object.assign(part("all"), { href: address("all.zip"), download: `${settings.done.toLowerCase()}.zip` });
   const missed = JSON.parse(sessionStorage.getItem(UNSENT) ?? "[]");
   if (missed.length) tell([`The page was left before ${some(missed.length)} had arrived. Drop in again: ${missed.join(", ")}`]);
   noteUnsent();

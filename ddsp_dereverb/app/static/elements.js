@@ -21,7 +21,7 @@ export const pause = (milliseconds) => new Promise((resolve) => setTimeout(resol
 
 export function size(bytes) {
   const [unit, scale] = bytes < 1e9 ? ["MB", 1e6] : ["GB", 1e9];
-  return `${Math.ceil((10 * bytes) / scale) / 10} ${unit}`;
+  return `${Math.round((10 * bytes) / scale) / 10} ${unit}`;
 }
 
 export const moment = (time) => new Date(time).toLocaleString([], { dateStyle: "medium", timeStyle: "short" });

@@ -8,6 +8,12 @@ import { start as measure } from "./measure.js";
 import { openPage } from "./page.js";
 
 const TABS = { clean: ["bench", bench], measure: ["measure", measure], separate: ["bench", bench], analyse: ["analyse", analyse] };
+const WORDS = {
+  clean: { verb: "Clean", doing: "Cleaning", done: "Cleaned", caption: "Both are played equally loud.",
+    hint: "Audio or video, one file or many. Cleaning starts at once." },
+  separate: { verb: "Separate", doing: "Separating", done: "Separated", caption: "Switch while it plays.",
+    hint: "Each is split into its speech, and the music and effects behind it." },
+};
 const names = Object.keys(TABS), byId = (id) => document.getElementById(id);
 
 /** The open tab is in the address, so a reload returns to it. The secret is in the cookie by now. */
@@ -31,10 +37,11 @@ names.forEach((name, at) => Object.assign(byId(`${name}-tab-button`), {
 }));
 window.onhashchange = () => open(location.hash.slice(1));
 window.onhashchange();
+document.querySelector("nav").style.visibility = "visible";
 
 const [settings, style] = await Promise.all([fetched("api/settings", "json"), fetched("static/parts.css", "text")]);
 await Promise.all(Object.entries(TABS).map(async ([name, [part, start]]) =>
-  start(openPage(name, `<style>${style}</style>${await fetched(`static/${part}.html`, "text")}`, settings[name]))));
+  start(openPage(name, `<style>${style}</style>${await fetched(`static/${part}.html`, "text")}`, { ...settings[name], ...WORDS[name] }))));
 
 const told = new Set();
 for (;; await pause(2000)) {
