@@ -30,6 +30,7 @@ export function start(page) {
     const used = rooms.find(({ id }) => id === chosen), isOther = latest && latest.verdict !== "bad" && latest.id !== chosen;
     part("usable").hidden = !rooms.length;
     part("use").hidden = !used;
+    write(part("use"), `Clean with ${latest && latest.id !== chosen ? used?.name : "this room"}`);
     write(part("room-name"), `Clean uses ${used?.name ?? "no measured room"}${isOther ? `, and not ${latest.name}. Choose below.` : "."}`);
     fill("rooms", rooms, () => [...rooms.map(roomRow), make("div", { className: "row" }, choice(null, "Clean without a measured room"))]);
     part(`room-${chosen ?? "none"}`).checked = true;

@@ -32,7 +32,7 @@ function asWave(pieces, rate) {
   const bytes = pieces.reduce((sum, piece) => sum + piece.byteLength, 0);
   const [long, short] = [Uint32Array, Uint16Array].map((kind) => (...values) => kind.of(...values));
   const format = [long(16), short(3, 1), long(rate, 4 * rate), short(4, 32)];
-  return new File(["RIFF", long(36 + bytes), "WAVEfmt ", ...format, "data", long(bytes), ...pieces], "room.wav");
+  return new File(["RIFF", long(36 + bytes), "WAVEfmt ", ...format, "data", long(bytes), ...pieces], "measured.wav");
 }
 
 /** Plays the sweep and records. Gives the file, and any processing that stayed on. */

@@ -41,6 +41,10 @@ export class ResultCard {
     this.timeline.showMarks(take);
   }
 
+  named({ message }) {
+    return message.startsWith(this.take?.name) ? message : `${this.take?.name}: ${message}`;
+  }
+
   /** `passage` is the one in the player, if that holds an earlier result of this file. */
   async load(passage) {
     const wanted = stamp(this.take), isCurrent = () => stamp(this.take) === wanted;
@@ -50,7 +54,7 @@ export class ResultCard {
     if (!wanted) return;
     await this.listen(passage?.start, Boolean(passage));
     if (!isCurrent()) return;
-    const { lines } = await this.page.ask("describe_file", { take: this.take.id }).catch((error) => ({ lines: [error.message] }));
+    const { lines } = await this.page.ask("describe_file", { take: this.take.id }).catch((error) => ({ lines: [this.named(error)] }));
     if (isCurrent()) this.findings = lines;
     this.page.redraw();
   }
@@ -65,7 +69,7 @@ export class ResultCard {
       this.timeline.showPassage(stretch, this.player.seconds);
       this.page.redraw();
     } catch (error) {
-      if (mine === this.turn) this.page.tell([error.message], "error");
+      if (mine === this.turn) this.page.tell([this.named(error)], "error");
     }
   }
 }
