@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from matplotlib.figure import Figure
 
 from ddsp_dereverb.app.listening import as_wave, embedded
 from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.app.store import Json
 from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.estimation.figures import estimate_file
 from ddsp_dereverb.from_files import is_profile, read_response_file
 from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.signatures import stored_kind
@@ -19,6 +21,7 @@ from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis
 from ddsp_dereverb.report.findings import about_the_ring
 from ddsp_dereverb.report.responses import load_measured
+from ddsp_dereverb.report.rooms import estimate_table, room_figure
 from ddsp_dereverb.report.tables import Table, to_csv
 from ddsp_dereverb.report.waterfall import waterfall_of
 
@@ -32,6 +35,7 @@ SOURCES = {
 }
 HALF_WIDTH = 5.2, 2.9  # inches, for the two plots that stand side by side
 DISTINCT_DB = 2
+ESTIMATED = "these figures are estimated from its speech. A sweep is more exact."
 NO_FILE = Message("no_upload", "There is no file yet", "drop one in first.")
 
 
@@ -111,8 +115,10 @@ class Question:
             settings["median_window"] = (self.window_ms or 0) / 1000
         analysis = Analysis.of(self.file.name, *loaded, **settings)
         csv = to_csv([row | self.as_columns() for row in analysis.titled_rows()])
-        t60, c50 = (analysis.value(key, 0, None) for key in ("t20", "c50"))
-        lines = [("answer", in_short(t60, c50)), ("note", f"{analysis.name}: {analysis.details}")]
+        loudest = int(analysis.response.square().sum(-1).argmax())
+        short = in_short(analysis.t60, analysis.value("c50", loudest, None))
+        short += f" That is in channel {loudest + 1}, the loudest." * (len(analysis.channels) > 1)
+        lines = [("answer", short), ("note", f"{analysis.name}: {analysis.details}")]
         exports = {f"{self.file.stem}.csv": csv.encode("utf-8-sig")}
         return Answer(lines, list(map(analysis.table, analysis.channels)), exports, analysis)
 
@@ -134,17 +140,28 @@ class Question:
         }
 
 
-def in_short(t60: float, c50: float) -> str:
+def in_short(t60: float, c50: float, hedge: str = "") -> str:
     """The answer for someone who reads no table."""
     if math.isnan(t60):
         return "How long the room rings cannot be told from this file. The notes below say why."
     words = "distinct" if c50 > DISTINCT_DB else "blurred"
     clarity = f" At the microphone, words are {words} (C50 is {c50:z.1f} dB)."
-    return f"The room rings for {about_the_ring(t60, 2)}." + clarity * math.isfinite(c50)
+    return f"The room rings for {hedge}{about_the_ring(t60, 2)}." + clarity * math.isfinite(c50)
 
 
 def from_speech(path: Path) -> Answer:
-    raise NotImplementedError
+    found = estimate_file(path)
+    if found.room is None:
+        raise FileError(path, Message.of(found.reason))
+    table, figures = estimate_table(found), found.figures
+    middle = [figures["bands_hz"].index(hz) for hz in (500, 1000)]
+    t60, c50 = (float(torch.tensor(figures[key])[middle].nanmean()) for key in ("t60", "c50"))
+    lines = [("answer", in_short(t60, c50, "about "))]
+    lines += [("note", f"{path.name}: {ESTIMATED}"), ("note", " ".join(table.notes))]
+    lines += [("warning", note.about(path)) for note in found.notes]
+    exports = {f"{path.stem}.response.wav": as_wave(found.response(), found.rate, "PCM_24")}
+    curves = plots.encode(room_figure(found.room, found.rate))
+    return Answer(lines, [table], exports, pictures={("octaves", 0, None): curves})
 
 
 def figure_of(analysis: Analysis, kind: str, channel: int, choice: str | int) -> Figure:

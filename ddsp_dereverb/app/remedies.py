@@ -10,7 +10,7 @@ REMEDIES = {
     "several_measurements": _ON_ITS_OWN,
     "short_sweep": "drop in the sweep that was played",
     "narrow_sweep": "drop in the sweep that was played",
-    "is_speech": "to clean it, drop it on the Clean tab. For its reverberation time, choose "
+    "is_speech": "to clean it, drop it on the Clean tab. For its room, choose "
     "“Ordinary speech” on the Analyse tab",
     "is_impulse": _AS_RESPONSE,
     "is_switched_noise": _AS_RESPONSE,

@@ -6,10 +6,11 @@ import re
 import pytest
 from support.app_page import download, drop, open_tab, press, take
 from support.decays import RATE, noise_decay, save
-from support.measuring import AWKWARD_NAME, record, room_response
+from support.measuring import AWKWARD_NAME, record, room_response, run_json
 
 from ddsp_dereverb.acoustics import analyze_response
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, measurement_sweep
+from ddsp_dereverb.io import read_audio
 
 expect = pytest.importorskip("playwright.sync_api").expect
 
@@ -110,13 +111,17 @@ def test_analysing_a_sweep_recording(page, tab, tmp_path):
     assert broadband["Second file"] == "sweep.wav"
 
 
-def test_the_reverberation_time_from_speech(page, tab, tmp_path):
-    give(tab, save(tmp_path / "talk.wav", take(10)[1]))
+def test_speech_gets_the_figures_and_the_response_of_estimate(page, tab, tmp_path):
+    give(tab, talk := save(tmp_path / "talk.wav", take(4)[1]))
     tab.get_by_label("Ordinary speech").check()
     press(page, "Analyse")
-    expect(tab.locator("#messages")).to_contain_text(re.compile(r"about 0\.[456]\d s"))
-    expect(tab.locator("#messages")).to_contain_text("not calibrated on measured rooms")
-    expect(tab.locator("#octaves img")).to_be_visible()
+    (row,) = run_json("estimate", talk, "-o", tmp_path / "room.wav")
+    shown = tab.locator("#figures td:nth-child(2)")
+    expect(shown).to_have_text([f"{t60:.2f}" if t60 else "-" for t60 in row["t60"]])
+    expect(tab.locator("#messages")).to_contain_text(f"STI {row['sti']:.2f}")
+    expect(tab.get_by_alt_text("The fitted curves")).to_be_visible()
+    taps, rate = read_audio(download(page, tab.get_by_text("Download the response")))
+    assert rate == RATE and (taps - read_audio(tmp_path / "room.wav")[0]).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("kind", ["speech", "sweep"])

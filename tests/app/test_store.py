@@ -96,7 +96,9 @@ def test_a_folder_of_version_1_opens(tmp_path):
     assert result["music"] == [{"start": 0, "end": 0.5, "treatment": "kept", "wanted": "lowered"}]
 
 
-@pytest.mark.parametrize("junk", [b"", b"\xff\x00", b"[1]", b'{"version": "x", "seconds": [], "noise": 7}'])
+@pytest.mark.parametrize(
+    "junk", [b"", b"\xff\x00", b"[1]", b'{"version": "x", "seconds": [], "noise": 7}']
+)
 def test_damaged_records_are_named_and_cost_no_recording(tmp_path, junk):
     with opened(folder := tmp_path / "app") as tabs:
         fill(tabs, tmp_path)

@@ -73,7 +73,7 @@ export function start(page) {
     const row = (tag, cells) => make("tr", {}, ...cells.map((text) => make(tag, {}, text)));
     fill("figures", stamp, () => [row("th", headers), ...rows.map((cells) => row("td", cells))]);
     Object.assign(part("response"), { href: address(wave), download: wave });
-    plot("octaves", stamp, 0, null, "The curves of the room, and its response");
+    plot("octaves", stamp, 0, null, "The fitted curves of the room");
   }
 
   function draw({ form, view, answer }) {
