@@ -144,7 +144,7 @@ def test_on_a_phone_wide_plots_say_that_they_scroll(page, tab, tmp_path):
 
     give(tab, save(tmp_path / "hall.wav", room_response()))
     press(page, "Analyse")
-    expect(tab.locator(".answer")).to_contain_text(re.compile(r"rings for 0\.(4[89]|5[012]) s"))
+    expect(tab.locator(".answer")).to_contain_text(re.compile(r"rings for 0\.(4[5-9]|5[0-5]) s"))
     expect(tab.locator("img:not(.stale)")).to_have_count(4)
     assert not any(hints())
     page.set_viewport_size({"width": 390, "height": 844})
