@@ -1,6 +1,7 @@
 """`ddsp-dereverb evaluate`."""
 
 import math
+from functools import partial
 from typing import Any
 
 import click
@@ -46,14 +47,14 @@ def table(summary: dict[str, dict[str, Any]], baseline: str | None = None) -> st
     return "\n\n".join(parts)
 
 
-def job(config: Any) -> tuple[dict[str, Any], float]:
+def job(config: Any, device: str = "cpu") -> tuple[dict[str, Any], float]:
     """A sweeper gets the mean of the first metric for the last method."""
     from ddsp_dereverb.io.atomic import atomic_path
     from ddsp_dereverb.report.tables import to_csv
     from ddsp_dereverb.training.evaluate import evaluate
 
     with in_job():
-        result = evaluate(config)
+        result = evaluate(config, device)
     text = table(result["methods"], result["baseline"])
     files = {"items.csv": to_csv(result["items"]), "table.md": text + "\n"}
     for name, content in files.items():
@@ -64,8 +65,9 @@ def job(config: Any) -> tuple[dict[str, Any], float]:
 
 
 @click.command("evaluate")
+@click.option("--device", default="auto", show_default=True, help="auto, cpu, cuda, cuda:N or mps.")
 @experiment_options
-def command(as_json: bool, **options: Any) -> None:
+def command(as_json: bool, device: str, **options: Any) -> None:
     """Compare methods and weights on the same seeded scenes, or on your own recordings.
 
     \b
@@ -77,11 +79,12 @@ def command(as_json: bool, **options: Any) -> None:
 
     It prints means with 95 % intervals, and writes them and each item's scores to the run's folder.
     """
-    results = run_jobs("evaluate", job, **options)
+    results = run_jobs("evaluate", partial(job, device=device), **options)
     if as_json:
         print_json(results)
     for result in [] if as_json else results:
         if "methods" in result:
             text = table(result["methods"], result["baseline"])
-            click.echo(f"{text}\n\nWrote items.csv and table.md in {result['run_dir']}")
+            title = f"{' '.join(result['overrides'])}\n\n".lstrip()
+            click.echo(f"{title}{text}\n\nWrote items.csv and table.md in {result['run_dir']}")
     exit_if_failed([*results, *(row for result in results for row in result.get("items", ()))])

@@ -103,5 +103,6 @@ def run_jobs(
     rows = launch(name, job, overrides, multirun, config_dir, primary)
     for row in rows:
         if "error" in row:
-            click.echo(f"error: {row['run_dir']}: {for_command(row['error'])}", err=True)
+            job_name = " ".join([row["run_dir"], *row["overrides"]])
+            click.echo(f"error: {job_name}: {for_command(row['error'])}", err=True)
     return rows

@@ -26,14 +26,15 @@ def job(config: Any) -> tuple[dict[str, Any], float]:
             start = make_model(config)
     finally:
         torch.set_flush_denormal(False)
-    has_curves = type(start) in (DecayedDeconvolution, RestoringChain)
-    if has_curves and row["weights"] and row["weights"].exists():
-        both: list[Any] = [start, load_weights(row["weights"])]
-        curves = [x.inverse.linear if isinstance(x, RestoringChain) else x for x in both]
-        learned_curves(row["run_dir"] / "curves.png", *curves)
-    if type(start) is DecayedDeconvolution:
-        hint = "experiment=own_room or curves_8k tunes the default"
-        click.echo(f"note: these weights are for Ciba's chain; {hint}", err=True)
+    if row["weights"] and row["weights"].exists():
+        if type(start) in (DecayedDeconvolution, RestoringChain):
+            both: list[Any] = [start, load_weights(row["weights"])]
+            curves = [x.inverse.linear if isinstance(x, RestoringChain) else x for x in both]
+            learned_curves(row["run_dir"] / "curves.png", *curves)
+        if type(start) is DecayedDeconvolution:
+            method = "cepstral" if start.response == "cepstral" else "inverse"
+            use = f"`dereverb --method {method}`; experiment=curves_8k tunes the default"
+            click.echo(f"note: these weights are for Ciba's chain, in {use}", err=True)
     return row, row["validation_loss"]
 
 
@@ -46,8 +47,9 @@ def command(as_json: bool, **options: Any) -> None:
       ddsp-dereverb train experiment=own_room data.rooms=ROOM data.takes=DIR data.speech=DIR
       ddsp-dereverb train experiment=curves_8k --manifest FILE data.rooms=DIR
 
-    With no data given, it trains on generated signals and simulated rooms. The same command
-    resumes a run that was stopped.
+    With no experiment named, it tunes the default's decay and epsilon, and keeps them as they were
+    unless that validates better. `dereverb --weights` takes the result. Data that is not given is
+    generated. The same command resumes a run that was stopped.
     """
     rows = run_jobs("train", job, **options)
     from lightning.pytorch.utilities import rank_zero_only
@@ -57,13 +59,13 @@ def command(as_json: bool, **options: Any) -> None:
     if as_json:
         print_json(rows)
     else:
+        done, swept = [row for row in rows if "weights" in row], len(rows) > 1
         cells = [
-            [row["weights"], row["steps"], f"{row['seconds']:.0f}"]
+            [" ".join(row["overrides"])] * swept
+            + [row["weights"], row["steps"], f"{row['seconds']:.0f}"]
             + [f"{row[key]:.4f}" for key in ("initial_validation_loss", "validation_loss")]
-            for row in rows
-            if "error" not in row
+            for row in done
         ]
-        print_table(
-            cells, ["weights", "steps", "seconds", "initial validation loss", "validation loss"]
-        )
+        headers = ["weights", "steps", "seconds", "initial validation loss", "validation loss"]
+        print_table(cells, ["overrides"] * swept + headers)
     exit_if_failed(rows)

@@ -1,6 +1,8 @@
 """`start.pt`, `best.ckpt` and `last.ckpt`, and the weights that they come to."""
 
 import math
+import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +12,24 @@ from lightning.pytorch.callbacks import Checkpoint, StochasticWeightAveraging
 from lightning.pytorch.trainer.states import TrainerFn
 
 from ddsp_dereverb.errors import FileError, Message, warn
-from ddsp_dereverb.io.atomic import atomic_path
+from ddsp_dereverb.io.atomic import atomic_path, note_input
 from ddsp_dereverb.training.task import CHECKPOINT_VERSION, Task, learnable
 
 MONITOR = "validation/loss"
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    note_input(path)
     try:
+        # `torch.load` passes over the checksums in its own archive.
+        with zipfile.ZipFile(path) as archive:
+            if part := archive.testzip():
+                raise zipfile.BadZipFile(part)
         checkpoint: dict[str, Any] = torch.load(path, "cpu", weights_only=True)
         version = checkpoint["ddsp_dereverb_version"]
     except Exception as error:
-        cause = "is damaged or not our checkpoint"
-        raise FileError(path, Message("bad_checkpoint", cause, "choose another run_dir")) from error
+        cause, remedy = "is damaged or not our checkpoint", "restore it, or choose another run_dir"
+        raise FileError(path, Message("bad_checkpoint", cause, remedy)) from error
     if version > CHECKPOINT_VERSION:
         cause = f"has the newer format version {version}"
         raise FileError(path, Message("newer_format", cause, "upgrade ddsp-dereverb"))
@@ -36,6 +43,10 @@ def best_loss(checkpoint: dict[str, Any]) -> float:
         if state.get("best_model_score") is not None:
             return float(state["best_model_score"])
     return math.inf
+
+
+def seconds_of(checkpoint: dict[str, Any]) -> float:
+    return float(checkpoint["callbacks"]["Timer"]["time_elapsed"]["train"])
 
 
 def validate_start(
@@ -63,7 +74,10 @@ class Keeper(Checkpoint):
     since with that setting Lightning loses an epoch at each resumption.
     """
 
-    def __init__(self, folder: Path, patience: int | None, max_steps: int = -1) -> None:
+    def __init__(
+        self, folder: Path, patience: int | None, max_steps: int = -1, minutes: float | None = None
+    ) -> None:
+        self.max_seconds = 60 * (minutes or math.inf)
         self.max_steps = max_steps if max_steps >= 0 else math.inf
         self.best, self.last, self.patience = folder / "best.ckpt", folder / "last.ckpt", patience
         self.best_loss, self.best_epoch, self.diverged = math.inf, -1, False
@@ -80,7 +94,8 @@ class Keeper(Checkpoint):
 
     def has_stopped(self) -> bool:
         last = read_checkpoint(self.last)
-        return self.out_of_patience(last["epoch"]) or last["global_step"] >= self.max_steps
+        spent = last["global_step"] >= self.max_steps or seconds_of(last) >= self.max_seconds
+        return spent or self.out_of_patience(last["epoch"])
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
         # Asking to stop brings a last validation.
@@ -98,8 +113,6 @@ class Keeper(Checkpoint):
             self.best_loss, self.best_epoch = loss, trainer.current_epoch
             self.save(trainer, self.best)
         elif not math.isfinite(loss):
-            cause = f"stopped, since the validation loss is {loss}"
-            warn(Message("diverged", cause, "lower optimiser.lr"))
             self.diverged = trainer.should_stop = True
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
@@ -129,15 +142,15 @@ class Keeper(Checkpoint):
 
     def save(self, trainer: Trainer, path: Path) -> None:
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            trainer.save_checkpoint(path)
+            with atomic_path(path, True) if trainer.is_global_zero else nullcontext(path) as place:
+                trainer.save_checkpoint(place)
 
 
 def progress(folder: Path) -> dict[str, Any]:
     for path in (folder / "last.ckpt", folder / "best.ckpt"):
         if path.exists():
             final = read_checkpoint(path)
-            seconds = final["callbacks"]["Timer"]["time_elapsed"]["train"]
-            return {"steps": final["global_step"], "seconds": seconds}
+            return {"steps": final["global_step"], "seconds": seconds_of(final)}
     return {"steps": 0, "seconds": math.nan}
 
 
@@ -146,8 +159,11 @@ def load_into(task: Task, checkpoint: dict[str, Any]) -> None:
     task.load_state_dict(checkpoint["state_dict"])
 
 
-def load_best(task: Task, folder: Path, initial: float) -> float:
-    """Give `task` the weights that validated best, those of the start included, and their loss."""
+def load_best(task: Task, folder: Path, initial: float, margin: float) -> float:
+    """Give `task` the weights that validated best, and return their loss.
+
+    They are those of the start, unless others beat its loss by the share `margin`.
+    """
     start, best, last = (folder / name for name in ("start.pt", "best.ckpt", "last.ckpt"))
     trained = next((read_checkpoint(path) for path in (best, last) if path.exists()), None)
     loss = best_loss(trained) if trained else math.inf
@@ -155,6 +171,11 @@ def load_best(task: Task, folder: Path, initial: float) -> float:
     if initial < loss:
         cause = "nothing validated as well as the start, so the starting weights are kept"
         warn(Message("start_kept", cause, "lower optimiser.lr, or give more epochs or more data"))
+        return initial
+    if 0 < initial - loss < margin * abs(initial):
+        cause = f"the loss fell to {loss:.4f}, which does not show a gain in real use"
+        remedy = "give data.speech, or margin=0 to take the tuned weights"
+        warn(Message("gain_unproven", f"{cause}, so the starting weights are kept", remedy))
         return initial
     if not trained:
         cause = "training left nothing to keep"

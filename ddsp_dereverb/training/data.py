@@ -7,24 +7,29 @@ from typing import Any
 
 import torch
 from lightning import LightningDataModule
+from lightning.fabric.utilities import suggested_max_num_workers
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.data import DataLoader, Dataset
 
-from ddsp_dereverb.errors import InputError, Message, warn
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.training.corpus import Corpus, Noises
 from ddsp_dereverb.training.pauses import Pauses
 from ddsp_dereverb.training.rooms import Rooms
-from ddsp_dereverb.training.scenes import Scene
+from ddsp_dereverb.training.scenes.base import Item, Scene
 from ddsp_dereverb.training.scenes.paired import dry_partner, reverberant_folders
 from ddsp_dereverb.training.sources import Sources
 from ddsp_dereverb.training.targets import build
 from ddsp_dereverb.training.task import Batch
 
+# How often an item is drawn before the damage to its files is taken for that of all.
+ATTEMPTS = 20
+MOST_WORKERS = 8
+
 
 @dataclass
 class Batches(Dataset[Batch]):
-    """Batches number `first` to `first + count`. They take the given rates in turn."""
+    """The batch of any number, with `count` to an epoch. They take the given rates in turn."""
 
     scene: Scene
     sources: Sources
@@ -33,18 +38,24 @@ class Batches(Dataset[Batch]):
     size: int
     seed: str
     count: int
-    first: int = 0
 
     def __len__(self) -> int:
         return self.count
 
-    def __getitem__(self, index: int) -> Batch:
-        if index >= self.count:
-            raise IndexError(index)
-        number = self.first + index
+    def item(self, rate: int, rng: random.Random) -> Item:
+        """Damage within a file shows only when that part is read."""
+        for _ in range(ATTEMPTS):
+            try:
+                return self.scene(self.sources, self.seconds, rate, rng)
+            except FileError as error:
+                warn(error.message.about("left out"))
+        return self.scene(self.sources, self.seconds, rate, rng)
+
+    def __getitem__(self, number: int) -> Batch:
         rate = self.rates[number % len(self.rates)]
-        rngs = (random.Random(f"{self.seed} {number} {item}") for item in range(self.size))
-        items = [self.scene(self.sources, self.seconds, rate, rng) for rng in rngs]
+        items = [
+            self.item(rate, random.Random(f"{self.seed} {number} {n}")) for n in range(self.size)
+        ]
         return {"rate": rate} | {key: torch.stack([i[key] for i in items]) for key in items[0]}
 
 
@@ -96,25 +107,44 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
 class SceneData(LightningDataModule):
     """Every epoch takes new batches, so a resumed run sees what an unbroken one would."""
 
-    def __init__(self, train: Batches, validation: Batches, workers: int) -> None:
+    def __init__(self, train: Batches, validation: Batches, workers: int | None) -> None:
         super().__init__()
         self.train, self.validation, self.workers = train, validation, workers
-        self.steps = train.count
+        self.loaders: dict[str, DataLoader[Batch]] = {}
 
-    def loader(self, batches: Batches) -> DataLoader[Batch]:
-        # A generator of its own keeps the loader from drawing on the global one.
-        return DataLoader(batches, None, num_workers=self.workers, generator=torch.Generator())
+    def loader(self, batches: Batches, numbers: list[int]) -> DataLoader[Batch]:
+        """This rank's share. A split keeps its loader and only changes numbers, so workers last."""
+        assert self.trainer is not None
+        if batches.seed not in self.loaders:
+            on_gpu, workers = self.trainer.strategy.root_device.type == "cuda", self.workers
+            if workers is None:
+                spare = suggested_max_num_workers(self.trainer.num_devices)
+                workers = on_gpu * min(spare, MOST_WORKERS)
+            self.loaders[batches.seed] = DataLoader(
+                batches,
+                batch_size=None,
+                sampler=[],
+                num_workers=workers,
+                persistent_workers=workers > 0,
+                pin_memory=on_gpu and workers > 0,
+                generator=torch.Generator(),  # or it would draw on the global one
+            )
+        loader: Any = self.loaders[batches.seed]
+        loader.sampler[:] = numbers[self.trainer.global_rank :: self.trainer.world_size]
+        return self.loaders[batches.seed]
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        assert self.trainer is not None
-        self.train.count = self.steps * self.trainer.world_size
-        epoch = 0 if self.trainer.overfit_batches else self.trainer.current_epoch  # type: ignore[attr-defined]
-        self.train.first = epoch * self.train.count
-        progress = self.trainer.fit_loop.epoch_loop.batch_progress
+        trainer: Any = self.trainer
+        count = self.train.count * trainer.world_size
+        first = 0 if trainer.overfit_batches else trainer.current_epoch * count
+        progress = trainer.fit_loop.epoch_loop.batch_progress
         if not progress.is_last_batch:
             # A run that `max_steps` or `max_time` stopped goes on within its epoch.
-            self.train.first += progress.current.ready * self.trainer.world_size
-        return self.loader(self.train)
+            first += progress.current.ready * trainer.world_size
+        return self.loader(self.train, list(range(first, first + count)))
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        return self.loader(self.validation)
+        assert self.trainer is not None
+        count = self.validation.count
+        evenly = range(count + -count % self.trainer.world_size)
+        return self.loader(self.validation, [number % count for number in evenly])

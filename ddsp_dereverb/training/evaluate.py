@@ -10,6 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from ddsp_dereverb.batches.devices import choose_device
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.metrics.intervals import interval
@@ -111,7 +112,9 @@ def listed(value: Any) -> list[str]:
     return [value] if isinstance(value, str) else list(dict.fromkeys(map(str, value or ())))
 
 
-def choose_methods(config: DictConfig, recordings: Recordings | None) -> dict[str, Method]:
+def choose_methods(
+    config: DictConfig, recordings: Recordings | None, device: torch.device
+) -> dict[str, Method]:
     specs, roomless = listed(config.methods), bool(recordings and recordings.room is None)
     if config.methods is None:
         specs = ["unprocessed", *([] if roomless else WITH_ROOM), "mar", "neural", "blind"]
@@ -123,7 +126,7 @@ def choose_methods(config: DictConfig, recordings: Recordings | None) -> dict[st
     if config.get("room") and not (recordings and any(map(needs_room, specs))):
         cause = "room is for calibrated methods on your own recordings"
         raise InputError(Message("unused", cause, "leave it out"))
-    return {spec: make_method(spec, listed(config.get("trust"))) for spec in specs}
+    return {spec: make_method(spec, listed(config.get("trust")), device) for spec in specs}
 
 
 def warn_of_training_settings(augmented: bool) -> None:
@@ -137,14 +140,14 @@ def warn_of_training_settings(augmented: bool) -> None:
 
 
 @torch.no_grad()
-def evaluate(config: DictConfig) -> Row:
+def evaluate(config: DictConfig, device: str = "cpu") -> Row:
     """Each item's scores, and their summary per method. `time` is seconds per second of audio."""
     if config.split not in ("all", "train", "validation"):
         cause = f"split is {config.split}"
         raise InputError(Message("bad_setting", cause, "give all, train or validation"))
     recordings = Recordings.of(config) if is_own(config.data) else None
     metrics = choose_metrics(config.metrics, with_target=recordings is None or recordings.paired)
-    methods = choose_methods(config, recordings)
+    methods = choose_methods(config, recordings, choose_device(device))
     readers = [name for name, metric in metrics.items() if metric.reads_text]
     if readers and recordings and not (recordings.paired or recordings.has_text):
         remedy = "give a manifest with text, or use data=paired"

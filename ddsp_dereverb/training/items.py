@@ -151,7 +151,7 @@ class Scenes:
         return {"file": str(pieces[index % len(pieces)].path)} if pieces else {}
 
     def __getitem__(self, index: int) -> Batch:
-        batches = replace(self.batches, size=1, count=index + 1)
+        batches = replace(self.batches, size=1)
         if not self.utterances:
             return batches[index]
         piece = self.utterances[index % len(self.utterances)]

@@ -39,23 +39,26 @@ class HydraTask:
     code_folders: list[Path]
 
     def __call__(self, config: DictConfig) -> float:
-        number = HydraConfig.get().job.num if self.multirun else 0
         try:
             settle(config, self.multirun)
             find_own_code(config, self.code_folders)
             with redirect_stdout(sys.stderr):
                 row, objective = self.work(config)
         except Exception as error:
-            folder = HydraConfig.get().runtime.output_dir
-            self.post(number, {"run_dir": folder, "error": Message.of(error).record()})
+            self.post({"run_dir": HydraConfig.get().runtime.output_dir, "error": Message.of(error)})
             raise
-        self.post(number, row)
+        self.post(row)
         return objective
 
-    def post(self, number: int, row: Row) -> None:
+    def post(self, row: Row) -> None:
+        job = HydraConfig.get()
+        row = row | {"overrides": list(job.overrides.task)}
+        if "error" in row:
+            row["error"] = row["error"].record()
+        path = self.outbox / f"{job.job.num if self.multirun else 0:09}.json"
         # A job on a cluster can outlive the command that submitted it.
         with suppress(FileNotFoundError):
-            (self.outbox / f"{number:09}.json").write_text(json.dumps(row, default=str), "utf-8")
+            path.write_text(json.dumps(row, default=str), "utf-8")
 
 
 def find_own_code(config: DictConfig, folders: Sequence[Path]) -> None:
@@ -210,5 +213,9 @@ def mail(shared: Path | None = None) -> Iterator[Path]:
 
 
 def collect(outbox: Path) -> list[Row]:
+    """Each keeps only the `overrides` that set it apart from another."""
     rows = [json.loads(path.read_text("utf-8")) for path in sorted(outbox.glob("*.json"))]
+    shared = set.intersection(*(set(row["overrides"]) for row in rows)) if rows else set()
+    for row in rows:
+        row["overrides"] = [each for each in row["overrides"] if each not in shared]
     return [row | {"error": Message(**row["error"])} if "error" in row else row for row in rows]

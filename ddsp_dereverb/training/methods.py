@@ -37,30 +37,35 @@ def nara_wpe(audio: Tensor, rate: int, taps: int = 40) -> Tensor:
     return transform.inverse(dry.transpose(0, 1), rate, audio.shape[-1]).to(audio.dtype)
 
 
-def dereverberator(name: str, weights: str | None, trust: Trust = ()) -> Method:
+def dereverberator(name: str, weights: str | None, trust: Trust, device: torch.device) -> Method:
     tuned: nn.Module | None
     if weights == "untuned":
         tuned = DecayedDeconvolution("cepstral" if name == "cepstral" else "complex")
     else:
         tuned = load_weights(weights_path(weights), trust) if weights else None
     if name in WITHOUT_ROOM:
-        model = Dereverb(None, WITHOUT_ROOM[name], tuned=tuned)
-        return lambda audio, rate, room: model(audio, rate)
+        model = Dereverb(None, WITHOUT_ROOM[name], tuned=tuned).to(device)
+        return lambda audio, rate, room: model(audio.to(device), rate).cpu()
 
     def with_room(audio: Tensor, rate: int, room: Room | None) -> Tensor:
         if room is None:
             cause = f"{name} needs scenes with a sweep or a response"
             raise InputError(Message("needs_sweep", cause, "use data=calibrated or own_room"))
-        dry: Tensor = Dereverb(room, WITH_ROOM[name], tuned=tuned)(audio, rate)
-        return dry
+        dry: Tensor = Dereverb(room, WITH_ROOM[name], tuned=tuned).to(device)(
+            audio.to(device), rate
+        )
+        return dry.cpu()
 
     return with_room
 
 
-def make_method(spec: str, trust: Trust = ()) -> Method:
-    """With `@RATE`, the audio is resampled to that rate for the method, and back."""
+def make_method(spec: str, trust: Trust, device: torch.device) -> Method:
+    """With `@RATE`, the audio is resampled to that rate for the method, and back.
+
+    It runs on `device`, and takes and gives audio on the CPU.
+    """
     if slower := re.fullmatch(r"(.+)@(\d+)", spec):
-        inner, low = make_method(slower[1], trust), int(slower[2])
+        inner, low = make_method(slower[1], trust, device), int(slower[2])
         if not LOWEST_RATE <= low <= HIGHEST_RATE:
             cause = f"{spec} names no usable rate"
             remedy = f"give one from @{LOWEST_RATE} to @{HIGHEST_RATE}"
@@ -80,6 +85,6 @@ def make_method(spec: str, trust: Trust = ()) -> Method:
     if name == "nara_wpe":
         return lambda audio, rate, room: nara_wpe(audio, rate)
     if name == "separate":
-        separator = build_separator(weights or None)
-        return lambda audio, rate, room: separator(audio, rate)[0]
-    return dereverberator(name, weights or None, trust)
+        separator = build_separator(weights or None).to(device)
+        return lambda audio, rate, room: separator(audio.to(device), rate)[0].cpu()
+    return dereverberator(name, weights or None, trust, device)

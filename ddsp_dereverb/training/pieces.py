@@ -3,17 +3,18 @@
 import os
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import cachetools
 import torch
 from torch import Tensor
+from torch.utils.data import get_worker_info
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import FileError, InputError, Message, describe, warn
 from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
-from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
+from ddsp_dereverb.io.formats import AUDIO_SUFFIXES, FLOAT_BITS
 from ddsp_dereverb.io.manifests import Entry, is_manifest, kaldi, open_audio, read_entry
 from ddsp_dereverb.io.manifests.entry import file_of
 
@@ -53,7 +54,12 @@ class Piece:
             return torch.from_numpy(reader.stretch(self.start, self.frames).T)
 
 
-@cachetools.cached(cachetools.LRUCache(CACHE_BYTES, lambda audio: audio.nbytes))
+def cached_bytes(audio: Tensor) -> int:
+    """Each worker has a cache, so each gets its share of the room."""
+    return audio.nbytes * (worker.num_workers if (worker := get_worker_info()) else 1)
+
+
+@cachetools.cached(cachetools.LRUCache(CACHE_BYTES, cached_bytes))
 def load(piece: Piece, rate: int, channels: int | None = 2) -> Tensor:
     """`(channel, time)` audio of `channels` at most. It is cached: do not change it in place."""
     audio = piece.read()[:channels].clone(memory_format=torch.contiguous_format)
@@ -96,9 +102,12 @@ def speakers(manifest: Path, entries: list[Entry]) -> list[str]:
 
 
 def whole(source: Source, group: str) -> Piece:
-    """Times of an entry that its file does not bear out are found now, not in training."""
+    """NaNs, and times of an entry that its file does not bear out, are found before training."""
     with open_audio(source) as reader:
-        info = exact_info(reader)
+        if reader.info.subtype in FLOAT_BITS:
+            info = replace(reader.info, frames=sum(map(len, reader.pieces())))
+        else:
+            info = exact_info(reader)
     if not isinstance(source, Entry):
         pass_on_warnings(reader)
         return Piece(source, group, info.rate, 0, info.frames)

@@ -13,7 +13,8 @@ from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import atomic_path
 
 # These may change between the start of a run and its resumption.
-FREE_KEYS = ("run_dir", "trainer", "logger", "callbacks", "epochs", "patience", "workers", "trust")
+FREE_KEYS = {"run_dir", "trainer", "logger", "callbacks", "workers", "trust"}
+FREE_KEYS |= {"epochs", "minutes", "patience", "margin"}
 # Keys that earlier releases lacked. They count only when they are set.
 ADDED_KEYS = ("room", "baseline")
 # A class counts under the path that it was released with, so moving it changes no run's identity.

@@ -1,12 +1,14 @@
 """The Lightning module around any of the plain torch modules."""
 
 import inspect
+import math
 import random
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.lengths import if_padded
@@ -24,8 +26,8 @@ class Task(LightningModule):
     """Fits `model(input, rate, **extras)` to `target` under a weighted sum of losses.
 
     The learning rate rises over `warm_up` steps, and falls to zero over the last `cool_down`
-    share of the run. Dropout and the like depend only on `seed` and the step, so that a resumed
-    run draws what an unbroken one would.
+    share of the run, which ends after `steps`, or after the attribute `seconds`. Dropout and the
+    like depend only on `seed` and the step, so that a resumed run draws what an unbroken one would.
 
     A loss's own parameters are trained and checkpointed too, at its rate in `loss_rates` or else
     at the model's.
@@ -45,7 +47,7 @@ class Task(LightningModule):
         super().__init__()
         self.model, self.losses, self.optimiser = model, losses, optimiser
         self.steps, self.warm_up, self.cool_down, self.seed = steps, warm_up, cool_down, seed
-        self.loss_rates = loss_rates or {}
+        self.loss_rates, self.seconds, self.time_left = loss_rates or {}, math.inf, math.inf
         self.learners = {
             name: loss
             for name, (_, loss) in losses.items()
@@ -70,6 +72,13 @@ class Task(LightningModule):
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         place = f"{self.seed} {self.current_epoch} {index} {self.global_rank}"
         torch.manual_seed(random.Random(place).getrandbits(48))
+        if self.seconds < math.inf:
+            (timer,) = (each for each in self.trainer.callbacks if isinstance(each, Timer))  # type: ignore[attr-defined]
+            # All ranks go by one clock, or their weights would part.
+            self.time_left = self.trainer.strategy.broadcast(
+                1 - timer.time_elapsed() / self.seconds
+            )
+            self.trainer.should_stop |= self.time_left <= 0
 
     def terms(self, batch: Batch) -> dict[str, Tensor]:
         targets = {key: value for key, value in batch.items() if key.startswith("target")}
@@ -112,6 +121,7 @@ class Task(LightningModule):
 
     def rate_factor(self, step: int) -> float:
         cooling = (self.steps - step) / max(self.cool_down * self.steps, 1)
+        cooling = min(cooling, self.time_left / max(self.cool_down, 1e-9))
         return max(min(1.0, (step + 1) / max(self.warm_up, 1), cooling), 0.0)
 
     def configure_optimizers(self) -> Any:

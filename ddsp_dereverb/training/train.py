@@ -15,13 +15,16 @@ from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
-from ddsp_dereverb.resources import weights_path
+from ddsp_dereverb.resources import MODELS, weights_path
 from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, load_best, progress, validate_start
 from ddsp_dereverb.training.data import Batch, SceneData, make_batches
 from ddsp_dereverb.training.run_folder import check_folder, claim_folder
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
 from ddsp_dereverb.training.task import Task
 from ddsp_dereverb.training.trainer import make_trainer, planned_steps
+from ddsp_dereverb.training.widening import widened
+
+CLEAR_GAIN = 0.05
 
 
 def part_for(model: nn.Module, state: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
@@ -48,8 +51,10 @@ def make_model(config: DictConfig) -> nn.Module:
                     state = {key: x for key, x in state.items() if not key.startswith(f"{name}.")}
                     state |= getattr(model, name).state_dict(prefix=f"{name}.")
         try:
-            model.load_state_dict(state)
-        except RuntimeError as error:
+            model.load_state_dict(
+                widened(state, model) if type(model) is RestorationNetwork else state
+            )
+        except (KeyError, RuntimeError) as error:
             remedy = "choose the experiment that made it"
             problem = Message("wrong_weights", "holds another kind of model", remedy)
             raise FileError(config.init, problem) from error
@@ -115,17 +120,42 @@ def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
             raise InputError(Message("unsavable", cause, remedy)) from error
 
 
-def train(config: DictConfig) -> dict[str, Any]:
-    """Run or resume an experiment, and export the weights that validated best, start included."""
+def check_numbers(config: DictConfig) -> None:
     counts = ["epochs", "steps_per_epoch", "validation_batches"]
     for key in counts + ["patience"] * bool(config.patience):
         if not isinstance(config[key], int) or config[key] < 1:
             cause = f"{key} is {config[key]}"
             raise InputError(Message("bad_setting", cause, "give a whole number from 1"))
     ramps = {"warm_up": (math.inf, "steps from 0"), "cool_down": (1, "a share from 0 to 1")}
+    optional = {"minutes": "a time", "margin": "a share of the loss", "workers": "a count"}
+    ramps |= {k: (math.inf, f"{x} or null") for k, x in optional.items() if config.get(k)}
     for key, (most, wanted) in ramps.items():
         if not isinstance(config[key], int | float) or not 0 <= config[key] <= most:
             raise InputError(Message("bad_setting", f"{key} is {config[key]}", f"give {wanted}"))
+
+
+def margin_for(config: DictConfig, model: nn.Module) -> float:
+    """Generated voices say little of how shipped weights do on real ones, and nothing of a network.
+
+    So without real speech, curves must gain clearly, and a network always stays as it was.
+    """
+    if config.get("margin") is not None:
+        return float(config.margin)
+    if config.data.speech or config.data.get("pairs"):
+        return 0.0
+    if isinstance(model, RestoringChain):
+        return math.inf if "network" in model.learnt else CLEAR_GAIN
+    return math.inf if config.init in MODELS and config.init != "inverse" else 0.0
+
+
+def has_diverged(trainer: lightning.Trainer, task: Task) -> bool:
+    loss = trainer.callback_metrics.get(MONITOR, torch.zeros(()))
+    return not all(each.isfinite().all() for each in (loss, *task.parameters()))
+
+
+def train(config: DictConfig) -> dict[str, Any]:
+    """Run or resume an experiment, and export the weights that validated best, start included."""
+    check_numbers(config)
     lightning.seed_everything(config.seed, verbose=False)
     data = SceneData(
         make_batches(config.data, "train", config.seed, config.steps_per_epoch),
@@ -146,22 +176,31 @@ def train(config: DictConfig) -> dict[str, Any]:
     check_saving(task.model, as_plain(config.model))
     folder = check_folder(config)
     trainer = make_trainer(config, folder)
-    task.steps = planned_steps(trainer, config)
+    task.steps, task.seconds = (
+        planned_steps(trainer, config),
+        60 * (config.get("minutes") or math.inf),
+    )
     claim_folder(config)
     initial = validate_start(trainer, task, data, folder / "start.pt")
-    row = {"run_dir": folder, "weights": None, "initial_validation_loss": initial}
+    row: dict[str, Any] = {"run_dir": folder, "weights": None, "initial_validation_loss": initial}
     if config.trainer.get("fast_dev_run"):
         trainer.fit(task, data)
         loss = float(trainer.callback_metrics.get(MONITOR, math.nan))
         return row | {"steps": trainer.max_steps, "seconds": math.nan, "validation_loss": loss}
-    last = folder / "last.ckpt"
-    if not last.exists():
+    (keeper,) = (each for each in trainer.checkpoint_callbacks if isinstance(each, Keeper))
+    if not keeper.last.exists():
         trainer.fit(task, data)
-    elif not Keeper(folder, config.patience, config.trainer.get("max_steps", -1)).has_stopped():
-        trainer.fit(task, data, ckpt_path=last, weights_only=True)
+    elif not keeper.has_stopped():
+        trainer.fit(task, data, ckpt_path=keeper.last, weights_only=True)
     if torch.distributed.is_initialized():
         trainer.strategy.barrier()
-    loss, weights = load_best(task, folder, initial), folder / "weights.safetensors"
+    if has_diverged(trainer, task):
+        cause = "training diverged, and only the best weights from before that are kept"
+        row["error"] = Message("diverged", cause, "lower optimiser.lr")
+        if not keeper.best.exists() and math.isnan(initial):
+            raise FileError(folder, row["error"].but(cause="training diverged"))
+    loss = load_best(task, folder, initial, margin_for(config, task.model))
+    weights = folder / "weights.safetensors"
     if trainer.is_global_zero:
         save_weights(task.model, weights, overwrite=True, settings=as_plain(config.model))
     return row | {"weights": weights, **progress(folder), "validation_loss": loss}

@@ -18,6 +18,8 @@ from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.training.checkpoints import Keeper
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
 
+NEW_DATA = {"reload_dataloaders_every_n_epochs": 1, "use_distributed_sampler": False}
+
 
 def slurm_tasks() -> tuple[int, int]:
     """How many tasks SLURM has reserved, and how many it has started."""
@@ -66,10 +68,10 @@ def check_processes(trainer: Trainer) -> None:
 
 
 def make_trainer(config: DictConfig, folder: Path) -> Trainer:
-    settings = {"reload_dataloaders_every_n_epochs": 1} | as_plain(config.trainer)
-    if settings["reload_dataloaders_every_n_epochs"] != 1:
-        cause = "every epoch mixes new data"
-        raise InputError(Message("bad_setting", cause, "remove reload_dataloaders_every_n_epochs"))
+    settings = NEW_DATA | as_plain(config.trainer)
+    for key in (key for key, value in NEW_DATA.items() if settings[key] != value):
+        cause = "every epoch mixes new data for each process"
+        raise InputError(Message("bad_setting", cause, f"remove trainer.{key}"))
     in_sweep = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
     settings |= process_settings(settings, in_sweep)
     loggers = [
@@ -85,7 +87,9 @@ def make_trainer(config: DictConfig, folder: Path) -> Trainer:
     try:
         # Lightning ignores `max_time` beside a timer.
         timer = Timer(settings.pop("max_time", None))
-        keeper = Keeper(folder, config.patience, settings.pop("max_steps", -1))
+        keeper = Keeper(
+            folder, config.patience, settings.pop("max_steps", -1), config.get("minutes")
+        )
         trainer: Trainer = build_partial(settings)(
             max_epochs=config.epochs,
             default_root_dir=folder,

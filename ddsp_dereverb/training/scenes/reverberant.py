@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation import rooms
 from ddsp_dereverb.training.pieces import load
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
@@ -78,9 +78,8 @@ class Ambisonic(RoomScene):
             piece = sources.rooms.pick(rng)
             taps = load(piece, rate, None)
             if len(taps) != 4:
-                cause = "is not B-format"
                 remedy = "give data.rooms with four channels"
-                raise FileError(piece.path, Message("wrong_kind", cause, remedy))
+                raise InputError(Message("wrong_kind", "is not B-format", remedy).about(piece.path))
             return from_direct_sound(taps[:, : 4 * rate], rate, piece.elsewhere, rng)
         taps = rooms.SimulatedRoom.draw(rng, self.t60, self.drr_db).response(rate, rng, 4)
         # In a diffuse field, each figure of eight has a third of the power of W.
