@@ -1,12 +1,6 @@
-# For a voice that keeps its timbre and sounds real, and not only near its target.
-defaults: [true_timbre, _self_]
+# With the distance that a speech recogniser's first layers hear.
+defaults: [adversarial, _self_]
 
-adversarial:
-  weight: 1.0
-  lr: 0.001  # of its own parameters
-  loss:
-    _target_: ddsp_dereverb.metrics.adversarial.AdversarialLoss
-    seconds: 2.25
 features:
   weight: 2.0
   loss:

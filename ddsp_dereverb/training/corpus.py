@@ -11,7 +11,7 @@ from pathlib import Path
 
 from torch import Tensor
 
-from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.manifests import Entry, Manifest
 from ddsp_dereverb.training.pieces import (
@@ -26,6 +26,7 @@ from ddsp_dereverb.training.pieces import (
 )
 
 PIECE_SECONDS = 30
+HELD_SAMPLES = 2**29
 VALIDATION_SHARE = 0.1
 LATE_SHARE, SHORTEST_PART_SECONDS = 0.2, 0.1
 Folders = str | Sequence[str] | None
@@ -112,11 +113,34 @@ class Corpus:
     def __bool__(self) -> bool:
         return bool(self.pieces)
 
-    def pick(self, rng: random.Random, rate: int = 0) -> Piece:
-        """A random piece, of those that fill most of the band at `rate` if there are any."""
+    def weights_at(self, rate: int) -> list[float]:
+        """0 for pieces that do not fill most of the band at `rate`, if any others do."""
         least = 0.6 * min(rate, self.highest_rate)
-        weights = [w * (p.rate >= least) for p, w in zip(self.pieces, self.weights, strict=True)]
-        return rng.choices(self.pieces, weights)[0]
+        return [w * (p.rate >= least) for p, w in zip(self.pieces, self.weights, strict=True)]
+
+    def pick(self, rng: random.Random, rate: int = 0) -> Piece:
+        return rng.choices(self.pieces, self.weights_at(rate))[0]
+
+    def clips(self, rate: int, total: float = 1, band: int = 0) -> list[tuple[Tensor, float]]:
+        """Those of `pick(rng, band)` as far as `HELD_SAMPLES` go, with weights that make `total`."""
+        drawn = [x for x in zip(self.pieces, self.weights_at(band), strict=True) if x[1]]
+        random.Random(0).shuffle(drawn)
+        clips, samples = [], 0
+        for piece, weight in drawn:
+            if samples > HELD_SAMPLES:
+                cause = f"only {len(clips)} of {len(drawn)} pieces fit the device at {rate} Hz"
+                warn(Message("too_much_data", cause, "data.on_device=false trains on all"))
+                break
+            try:
+                # Past the cache, since it is read only once.
+                clip = load.__wrapped__(piece, rate, 1)  # type: ignore[attr-defined]
+            except FileError as error:
+                warn(error.message.about("left out"))
+                continue
+            clips += [(clip, weight)] * bool(clip.any())
+            samples += clip.numel()
+        held = sum(weight for _, weight in clips)
+        return [(clip, total * weight / held) for clip, weight in clips]
 
     def sound(self, rng: random.Random, rate: int) -> Tensor:
         return load(self.pick(rng), rate)

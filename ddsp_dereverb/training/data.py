@@ -14,8 +14,10 @@ from torch.utils.data import DataLoader, Dataset
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.training.corpus import Corpus, Noises
+from ddsp_dereverb.training.mixer import SceneMixer
 from ddsp_dereverb.training.pauses import Pauses
 from ddsp_dereverb.training.rooms import Rooms
+from ddsp_dereverb.training.scenes import Everyday
 from ddsp_dereverb.training.scenes.base import Item, Scene
 from ddsp_dereverb.training.scenes.paired import dry_partner, reverberant_folders
 from ddsp_dereverb.training.sources import Sources
@@ -57,6 +59,24 @@ class Batches(Dataset[Batch]):
             self.item(rate, random.Random(f"{self.seed} {number} {n}")) for n in range(self.size)
         ]
         return {"rate": rate} | {key: torch.stack([i[key] for i in items]) for key in items[0]}
+
+
+class MixedBatches(Batches):
+    """Those of an `Everyday` scene, from a `SceneMixer` for each rate."""
+
+    def mix_on(self, device: torch.device) -> None:
+        of, self.device, self.mixers = self.sources, device, {}
+        for rate in set(self.rates):
+            noises = of.noises.clips(rate, 0.68) + of.backgrounds.clips(rate, 0.32)
+            clips = of.speech.clips(rate, band=rate), noises, of.rooms.clips(rate)
+            self.mixers[rate] = SceneMixer(rate, *clips, of.augment, **vars(self.scene)).to(device)
+
+    def __getitem__(self, number: int) -> Batch:
+        generator = torch.Generator(self.device)
+        generator.manual_seed(random.Random(f"{self.seed} {number}").getrandbits(48))
+        mixer = self.mixers[self.rates[number % len(self.rates)]]
+        batch: Batch = mixer(self.size, self.seconds, generator)
+        return batch
 
 
 def is_rate(value: Any) -> bool:
@@ -101,7 +121,14 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     sources = Sources(speech, rooms, backgrounds, drums, pairs, augment, noises, singing, takes)
     scene = build(data.scene)
     warn_of_sources(data, scene)
-    return Batches(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
+    if on_device := data.get("on_device") and split == "train" and count:
+        if type(scene) is not Everyday:
+            cause = f"{type(scene).__name__} scenes cannot be mixed on the device"
+            raise InputError(Message("bad_setting", cause, "use data=everyday_on_device"))
+        if drums:
+            warn(Message("unused", "data.drums is not used on the device", "leave it out"))
+    kind = MixedBatches if on_device else Batches
+    return kind(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
 
 
 class SceneData(LightningDataModule):
@@ -117,7 +144,10 @@ class SceneData(LightningDataModule):
         assert self.trainer is not None
         if batches.seed not in self.loaders:
             on_gpu, workers = self.trainer.strategy.root_device.type == "cuda", self.workers
-            if workers is None:
+            if isinstance(batches, MixedBatches):
+                batches.mix_on(self.trainer.strategy.root_device)
+                workers = 0
+            elif workers is None:
                 spare = suggested_max_num_workers(self.trainer.num_devices)
                 workers = on_gpu * min(spare, MOST_WORKERS)
             self.loaders[batches.seed] = DataLoader(

@@ -10,18 +10,14 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.curves import over_log_frequency
-from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import bin_frequencies
 from ddsp_dereverb.simulation import rooms, sounds
 from ddsp_dereverb.simulation.movement import split_direct, tail_elsewhere
 from ddsp_dereverb.simulation.noises import hum, rumble
 from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.mixing import at_level, from_onset, without_lead_in
 from ddsp_dereverb.training.pauses import Pauses
 from ddsp_dereverb.training.pieces import load
-
-
-def at_level(audio: Tensor, db: float) -> Tensor:
-    return audio * (10 ** (db / 20) / (rms(audio) + 1e-9))
 
 
 def excerpt(audio: Tensor, samples: int, rate: int, rng: random.Random, gap: float) -> Tensor:
@@ -44,8 +40,7 @@ def replay(audio: Tensor, samples: int, rate: int, gains_db: list[float], cut_hz
 
 def from_direct_sound(taps: Tensor, rate: int, elsewhere: bool, rng: random.Random) -> Tensor:
     """A new tensor that starts 2 ms before it. `elsewhere` gives it another spot's reflections."""
-    onset = int((taps[0].abs() >= 0.5 * taps[0].abs().max()).nonzero()[0])
-    taps = pad(taps, (round(rooms.DIRECT_SECONDS * rate), 0))[:, onset : onset + round(2.5 * rate)]
+    taps = from_onset(taps, rate)
     if not elsewhere:
         return taps.clone()
     direct, tail = split_direct(taps, rate)
@@ -82,10 +77,7 @@ class Sources:
     def voice(self, seconds: float, rate: int, rng: random.Random) -> Tensor:
         if not self.speech:
             return at_level(sounds.synthetic_voice(seconds, rate, rng)[None], -26)
-        speech = load(self.speech.pick(rng, rate), rate)[:1]
-        # Long lead-ins would make excerpts that hold nothing but the recording's own noise.
-        loud = (speech[0].abs() >= 0.05 * speech.abs().max()).nonzero()
-        speech = speech[:, max(int(loud[0]) - rate // 8, 0) : int(loud[-1]) + rate // 4]
+        speech = without_lead_in(load(self.speech.pick(rng, rate), rate)[:1], rate)
         return self.varied(speech, seconds, rate, rng, voice=True)
 
     def beat(self, seconds: float, rate: int, rng: random.Random) -> Tensor:

@@ -1,19 +1,16 @@
 """What scenes share: the form of an item, rooms and noise."""
 
 import random
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Annotated, Any, Protocol
+from dataclasses import dataclass
+from typing import Protocol
 
 from torch import Tensor
 
-from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation import rooms
+from ddsp_dereverb.training.mixing import Checked, Range, Share
 from ddsp_dereverb.training.sources import Sources
 
 Item = dict[str, Tensor]
-Range = tuple[float, float]
-Share = Annotated[float, "from 0 to 1"]
 
 
 class Scene(Protocol):
@@ -31,24 +28,6 @@ def add_noise(audio: Tensor, rate: int, snr_db: float, rng: random.Random) -> Te
     """One ratio for all channels together, so that each gets the same noise level."""
     noise = rooms.coloured_noise(tuple(audio.shape), rate, rng)
     return audio + noise * audio.square().mean().sqrt() * 10 ** (-snr_db / 20)
-
-
-@dataclass
-class Checked:
-    """A scene whose `Range` and `Share` fields are checked. One number is a range of one value."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value: Any = getattr(self, field.name)
-            problem = f"data.scene.{field.name} is {value}"
-            if field.type == Share and not (isinstance(value, int | float) and 0 <= value <= 1):
-                raise InputError(Message("bad_setting", problem, "give a share from 0 to 1"))
-            if field.type == Range:
-                ends = value if isinstance(value, Sequence) else (value, value)
-                if len(ends) != 2 or not all(isinstance(end, int | float) for end in ends):
-                    remedy = "give a number, or a range as [low,high]"
-                    raise InputError(Message("bad_setting", problem, remedy))
-                setattr(self, field.name, ends)
 
 
 @dataclass

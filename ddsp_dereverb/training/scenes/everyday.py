@@ -8,53 +8,35 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
-from ddsp_dereverb.dsp.convolution import convolve, fast_size
+from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation import mishaps, rooms
 from ddsp_dereverb.simulation.movement import (
-    SPEED_OF_SOUND,
     heard_moving,
     split_direct,
-    tail_coherence,
     tail_elsewhere,
 )
 from ddsp_dereverb.simulation.noises import keystrokes, pops
-from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, log_uniform
+from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sounds import synthetic_voice
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share
+from ddsp_dereverb.training.mixing import (
+    RUN_UP,
+    Conditions,
+    Dice,
+    direct_sound,
+    invert,
+    spliced,
+    taking_turns,
+    with_echo,
+    with_pause,
+)
+from ddsp_dereverb.training.scenes.base import Item, RoomScene
 from ddsp_dereverb.training.sources import Sources, at_level
 
-# Seconds drawn before an item starts, so that its room may be ringing already.
-RUN_UP = 0.4
 
-
-def direct_sound(source: Tensor, taps: Tensor, rate: int) -> Tensor:
-    size, lead = fast_size(source.shape[-1] + rate // 20), round(DIRECT_SECONDS * rate)
-    spectrum = torch.fft.rfft(source, size) * direct_image(taps, size, rate, lead)
-    return torch.fft.irfft(spectrum, size).roll(lead, -1)[:, : source.shape[-1]]
-
-
-def with_pause(source: Tensor, rate: int, rng: random.Random) -> Tensor:
-    """Silent for a stretch of up to three quarters of its length."""
-    samples = source.shape[-1]
-    half = rng.uniform(0.1, 0.38) * samples
-    middle = rng.choice((half, samples - half, rng.uniform(half, samples - half)))
-    return source * (((torch.arange(samples) - middle).abs() - half) / (0.04 * rate)).clamp(0, 1)
-
-
-def taking_turns(
-    host: Tensor, guest: Tensor, rate: int, rng: random.Random
-) -> tuple[Tensor, Tensor]:
-    """One stops about when the other starts, with a gap or an overlap."""
-    seconds = torch.arange(host.shape[-1]) / rate
-    stop = rng.uniform(0.3, 0.7) * float(seconds[-1])
-    start, level = stop + rng.uniform(-1, 0.3), log_uniform(rng, 0.35, 2)
-    ramps = (torch.stack([stop - seconds, seconds - start]) / 0.04).clamp(0, 1)
-    return host * ramps[0], level * guest * ramps[1]
+def dice_of(rng: random.Random) -> Dice:
+    return Dice((1,), rooms.seeded_generator(rng))
 
 
 def in_room(source: Tensor, taps: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
@@ -68,41 +50,12 @@ def in_room(source: Tensor, taps: Tensor, rate: int, metres: float, rng: random.
     return torch.stack([heard, direct_sound(source, taps, rate)])
 
 
-def with_echo(taps: Tensor, rate: int, latest: float, rng: random.Random) -> Tensor:
-    gap, copy = round(log_uniform(rng, 0.04, latest) * rate), taps * log_uniform(rng, 0.15, 0.6)
-    if rng.random() < 0.5:
-        copy = rooms.equalise(copy, rate, rooms.random_gains_db(rng, 2, -1))
-    return pad(taps, (0, gap)) + pad(copy, (gap, 0))
-
-
 def measured_badly(taps: Tensor, rate: int, error: float, rng: random.Random) -> Tensor:
     return taps + error * tail_elsewhere(split_direct(taps, rate)[1], rate, rng)
 
 
-def invert(heard: Tensor, profile: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
-    """The take after `expected_inverse`, with any decay and epsilon that tuning may arrive at."""
-    size, lead = (
-        fast_size(heard.shape[-1] + min(profile.shape[-1], rate)),
-        round(DIRECT_SECONDS * rate),
-    )
-    direct, tail = split_direct(profile, rate)
-    if metres and rng.random() < 0.5:
-        tail = tail * (torch.arange(tail.shape[-1]) / (-rate * log_uniform(rng, 0.5, 10))).exp()
-    direct, tail = (transfer_function(part, size, lead) for part in (direct, tail))
-    hz, epsilon = (
-        bin_frequencies(size, rate, heard),
-        log_uniform(rng, 2e-4, 3e-2 if metres else 1e-2),
-    )
-    coherence = tail_coherence(hz, metres).where(2 * hz * metres < SPEED_OF_SOUND, 0)
-    unknown = (1 - coherence.square()) * envelope(power(tail), rate)
-    regulariser = unknown + epsilon * envelope(power(direct + tail), rate)
-    gain = expected_inverse(direct, tail, coherence, regulariser, rate)
-    gain = gain * direct_image(profile, size, rate, lead)
-    return torch.fft.irfft(torch.fft.rfft(heard, size) * gain, size)[:, : heard.shape[-1]]
-
-
 @dataclass
-class Everyday(RoomScene):
+class Everyday(Conditions, RoomScene):
     """One microphone, in the rooms and the noise that people really record in.
 
     The target is aligned with the direct sound in time and phase. `inverted` is the take after the
@@ -110,27 +63,6 @@ class Everyday(RoomScene):
     The fields that are single numbers are shares of the items. `call_echo` is a share of the dry
     ones, and a `spliced` item cuts to another talker, with her own room, noise and recorder.
     """
-
-    t60: Range = (0.15, 1.3)
-    drr_db: Range = (-11, 12)
-    snr_db: Range = (22, 55)
-    loud_snr_db: Range = (0, 22)
-    measured: Share = 0.45
-    hall: Share = 0.12
-    dry: Share = 0.07
-    echo: Share = 0.1
-    loud: Share = 0.5
-    pause: Share = 0.2
-    wordless: Share = 0.03
-    two_talkers: Share = 0.08
-    moving: Share = 0.15
-    profiled: Share = 0.25
-    device: Share = 0.45
-    made_up: Share = 0.03
-    call_echo: Share = 0.0
-    typing: Share = 0.0
-    popping: Share = 0.0
-    spliced: Share = 0.0
 
     def room(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
         if rng.random() < self.hall:
@@ -142,7 +74,7 @@ class Everyday(RoomScene):
             # Most measured responses were taken close to the loudspeaker.
             taps = direct + tail * log_uniform(rng, 1, 3)
         if rng.random() < self.echo:
-            taps = with_echo(taps, rate, 0.4, rng)
+            taps = with_echo(taps, rate, 0.4, dice_of(rng))
         return taps / rooms.speech_band_gain(taps, rate)
 
     def talker(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
@@ -150,7 +82,7 @@ class Everyday(RoomScene):
             voice = at_level(synthetic_voice(seconds, rate, rng)[None], -26)
         else:
             voice = sources.voice(seconds, rate, rng)
-        return with_pause(voice, rate, rng) if rng.random() < self.pause else voice
+        return with_pause(voice, rate, dice_of(rng)) if rng.random() < self.pause else voice
 
     def noise(
         self, sources: Sources, seconds: float, rate: int, rng: random.Random, music: bool
@@ -206,12 +138,12 @@ class Everyday(RoomScene):
         span, samples = seconds + RUN_UP, round(seconds * rate)
         source, guest = self.talker(sources, span, rate, rng), None
         if rng.random() < self.two_talkers:
-            source, guest = taking_turns(source, sources.voice(span, rate, rng), rate, rng)
+            source, guest = taking_turns(source, sources.voice(span, rate, rng), rate, dice_of(rng))
         dry, wordless, profile = rng.random() < self.dry, rng.random() < self.wordless, None
         if dry:
             heard = target = source if guest is None else source + guest
             if rng.random() < self.call_echo:
-                taps = with_echo(pad(torch.ones(1, 1), (0, rate // 100)), rate, 0.5, rng)
+                taps = with_echo(pad(torch.ones(1, 1), (0, rate // 100)), rate, 0.5, dice_of(rng))
                 heard = convolve(heard, taps)[:, : heard.shape[-1]]
         else:
             taps, metres = self.room(sources, rate, rng), 0.05 * (rng.random() < self.moving)
@@ -238,7 +170,7 @@ class Everyday(RoomScene):
             heard, target = noise, torch.zeros_like(target)
         inverted = torch.zeros_like(heard)
         if profile is not None:
-            inverted = invert(heard, profile, rate, seems, rng)
+            inverted = invert(heard, profile, rate, torch.tensor(seems), dice_of(rng))
         # The first part of the take, or the last, which starts in the middle of a sound.
         start = rng.choice((0, heard.shape[-1] - samples))
         return torch.cat([heard, target, noise, inverted])[:, start : start + samples]
@@ -248,9 +180,7 @@ class Everyday(RoomScene):
         if rng.random() < self.spliced:
             guest = replace(self, profiled=0).take(sources, seconds, rate, rng)
             tracks[3] = 0  # the network is given an inverted take for a whole block, or none
-            time = torch.arange(samples) / rate - rng.uniform(0.25, 0.75) * seconds
-            after = (0.5 + time / log_uniform(rng, 0.003, 0.1)).clamp(0, 1)
-            tracks = tracks.lerp(guest * log_uniform(rng, 0.5, 2), after)
+            tracks = spliced(tracks, guest, rate, dice_of(rng))
         if sources.augment and rng.random() < 0.04:
             tracks = tracks * (torch.arange(samples) < rng.uniform(0.7, 0.95) * samples)
         names = ("input", "target", "target_noise", "inverted")

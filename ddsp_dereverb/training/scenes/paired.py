@@ -25,12 +25,14 @@ class Paired:
     """A user's own recordings: `reverberant/NAME` and `dry/NAME` in the folder `data.pairs`.
 
     To tune decay and epsilon, `recorded` and `played` name the files of one sweep in that room.
+    With `reverse`, the dry sound is the input and the take the target, for a model of the room.
     """
 
     unused = ("speech", "extra_speech", "rooms", "backgrounds", "drums", "noises")
 
     recorded: str | None = None
     played: str | None = None
+    reverse: bool = False
 
     def __post_init__(self) -> None:
         if (self.recorded is None) != (self.played is None):
@@ -53,6 +55,8 @@ class Paired:
         heard = load(piece, rate)[:1]
         pair = torch.cat([heard, align(heard, dry[:1], rate)])
         pair = excerpt(pair, round(seconds * rate), rate, rng, gap=0.5)
+        if self.reverse:  # at their own levels, which belong to the room
+            return {"input": pair[1:], "target": pair[:1]}
         pair = pair[:, None] * 0.05 / (rms(pair[:, None]) + 1e-9)
         sweeps = {name: resample(x[:1], native, rate) for name, (x, native) in self.sweeps.items()}
         return {"input": pair[0], "target": pair[1]} | sweeps

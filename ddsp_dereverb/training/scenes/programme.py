@@ -8,7 +8,8 @@ import torch
 
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 from ddsp_dereverb.simulation import rooms
-from ddsp_dereverb.training.scenes.base import Checked, Item, Range, Share
+from ddsp_dereverb.training.mixing import Checked, Range, Share
+from ddsp_dereverb.training.scenes.base import Item
 from ddsp_dereverb.training.sources import Sources, at_level
 
 

@@ -1,0 +1,3 @@
+defaults: [everyday, _self_]
+
+on_device: true  # training batches come from a SceneMixer; validation keeps the everyday scene

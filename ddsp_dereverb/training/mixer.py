@@ -1,0 +1,327 @@
+"""Everyday scenes, mixed a batch at a time on the device that holds their sounds."""
+
+import math
+import random
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool1d, pad
+
+from ddsp_dereverb.dsp.checks import check_rate
+from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.portable import constant
+from ddsp_dereverb.dsp.stft import STFT, power
+from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.metrics.restoration import SPEECH_RMS
+from ddsp_dereverb.simulation.movement import split_direct, tail_coherence
+from ddsp_dereverb.simulation.parametric import ParametricRoom, through_air
+from ddsp_dereverb.simulation.rooms import BANDS_HZ, DIRECT_SECONDS
+from ddsp_dereverb.simulation.sounds import synthetic_voice
+from ddsp_dereverb.training import mixing
+from ddsp_dereverb.training.mixing import (
+    RESPONSE_SECONDS,
+    RUN_UP,
+    Conditions,
+    Dice,
+    at_level,
+    filtered,
+    hertz_for,
+    seconds_of,
+)
+from ddsp_dereverb.training.recorders import recorded
+
+# Each is a clip, or a clip and how often it is drawn against the others.
+Clips = Sequence[Tensor | tuple[Tensor, float]]
+FINER, FRACTION = 4, 4096
+MADE_UP_VOICES, CROWD = 16, 6
+
+
+class Bank(nn.Module):
+    """`(1, time)` clips and their weights, end to end in one buffer."""
+
+    sound: Tensor
+    lengths: Tensor
+    starts: Tensor
+    shares: Tensor
+
+    def __init__(self, weighted: list[tuple[Tensor, float]]) -> None:
+        super().__init__()
+        lengths = torch.tensor([clip.shape[-1] for clip, _ in weighted])
+        shares = torch.tensor([weight for _, weight in weighted], dtype=torch.float64).cumsum(0)
+        sound = torch.cat([at_level(clip, 0)[0] for clip, _ in weighted])
+        self.register_buffer("sound", sound, persistent=False)
+        self.register_buffer("lengths", lengths, persistent=False)
+        self.register_buffer("starts", lengths.cumsum(0) - lengths, persistent=False)
+        self.register_buffer("shares", (shares[:-1] / shares[-1]).float(), persistent=False)
+
+    def forward(self, samples: int, dice: Dice, gap: int | None) -> Tensor:
+        """Excerpts that come round after `gap` samples, or with none whole clips and then zeros."""
+        clip = torch.searchsorted(self.shares, dice.uniform())
+        length, index = self.lengths.take(clip), torch.arange(samples, device=clip.device)
+        if gap is not None:
+            leeway = (length - samples).where(length >= samples, length)
+            index = (index + (dice.uniform() * leeway).long()) % (length + gap)
+        return self.sound.take(self.starts.take(clip) + index.minimum(length - 1)) * (
+            index < length
+        )
+
+
+def weighed(clips: Clips) -> list[tuple[Tensor, float]]:
+    """The first channel of each, on the CPU. By default, it is drawn as often as it is long."""
+    pairs = [each if isinstance(each, tuple) else (each, each.shape[-1]) for each in clips]
+    for number, (clip, _) in enumerate(pairs):
+        if clip.ndim not in (1, 2) or not clip.isfinite().all() or not clip.any():
+            cause = f"clip {number}, shaped {tuple(clip.shape)}, is silent, not finite or not audio"
+            raise InputError(Message("bad_shape", cause, "give (time,) or (channel, time) sound"))
+    return [(torch.atleast_2d(clip.detach())[:1].float().cpu(), weight) for clip, weight in pairs]
+
+
+def played(audio: Tensor, samples: int, speed: Tensor, gain: Tensor, pivot: int = 0) -> Tensor:
+    """Filtered, and at each item's own `speed` about the sample `pivot`.
+
+    Linear interpolation is clean enough at four times the rate, once nothing can fold over.
+    """
+    size = 2 * gain.shape[-1] - 2
+    of_band = torch.linspace(0, 1, gain.shape[-1], device=audio.device) * speed.clamp(min=1)
+    spectrum = torch.fft.rfft(audio, size) * (gain * ((1 - of_band) / 0.04).clamp(0, 1))
+    fine = FINER * torch.fft.irfft(spectrum, FINER * size)
+    # In whole numbers, since float32 would make late samples jitter.
+    place = (torch.arange(samples, device=audio.device) - pivot) * (speed * FINER * FRACTION).long()
+    index = (place // FRACTION + FINER * pivot).clamp(0, FINER * size - 2)
+    return fine.gather(-1, index).lerp(fine.gather(-1, index + 1), place % FRACTION / FRACTION)
+
+
+def wandering(seconds: Tensor, dice: Dice) -> Tensor:
+    """A slow random path with an RMS of about 1."""
+    turns = dice.uniform(0.05, 0.8, 4)[..., None] * seconds + dice.uniform(n=4)[..., None]
+    return torch.sin(2 * math.pi * turns).sum(-2) / math.sqrt(2)
+
+
+def elsewhere(tail: Tensor, rate: int, dice: Dice) -> Tensor:
+    """A tail with the same decay in every band, and unrelated reflections."""
+    transform, samples = STFT(0.008, 0.004, "sine"), tail.shape[-1]
+    spectrum = transform(dice.normal(n=samples), rate) * power(transform(tail, rate)).sqrt()
+    return at_level(split_direct(transform.inverse(spectrum, rate, samples), rate)[1], 0) * rms(
+        tail
+    )
+
+
+def swaying(known: Tensor, unknown: Tensor, metres: Tensor, rate: int, dice: Dice) -> Tensor:
+    """The reverberation of a talker who sways `metres` off the spot where it would be `known`."""
+    transform, samples = STFT(0.032, 0.016, "sine"), known.shape[-1]
+    known, unknown = transform(torch.stack([known, unknown]), rate)
+    seconds = torch.arange(known.shape[-1], device=known.device) * transform.hop
+    sway = metres.clamp(max=0.1) * dice.uniform(0.1, 0.6)
+    x, y = metres + sway * wandering(seconds, dice), sway * wandering(seconds, dice)
+    coherence = tail_coherence(transform.frequencies(rate, x)[:, None], x.hypot(y)[..., None, :])
+    fresh = torch.polar((1 - coherence.square()).relu().sqrt(), y.atan2(x)[..., None, :])
+    return transform.inverse(coherence * known + fresh * unknown, rate, samples)
+
+
+class SceneMixer(nn.Module):
+    """Mixes batches of everyday takes and their dry voices, on the device that it is moved to.
+
+    `mixer(items, seconds)` draws the speech, and `mixer.augment(audio)` takes yours. Both give the
+    `rate`, and `(batch, 1, time)` audio: the `input`, its direct sound as the `target` at an RMS of
+    about 0.05, the `target_noise`, and the input `inverted` by a stale profile, or zeros.
+    No step depends on the size of the batch, and none waits for the device.
+
+    Args:
+        speech, noises, responses: Clips at `rate`, or `(clip, weight)` pairs. They stay in the
+            device's memory. Whatever is not given is generated.
+        vary: Change the speed and the timbre of the clips.
+        conditions: The ranges and shares of the `Everyday` scene, such as `t60=(0.3, 0.8)`.
+
+    Example:
+        >>> mixer = SceneMixer(8000, speech=[torch.randn(40_000)], made_up=0)
+        >>> mixer(4, 1.5)["input"].shape
+        torch.Size([4, 1, 12000])
+    """
+
+    def __init__(
+        self,
+        rate: int,
+        speech: Clips = (),
+        noises: Clips = (),
+        responses: Clips = (),
+        vary: bool = True,
+        **conditions: Any,
+    ) -> None:
+        super().__init__()
+        check_rate(rate)
+        self.rate, self.vary, self.of = rate, vary, Conditions(**conditions)
+        voices = [(mixing.without_lead_in(x, rate), weight) for x, weight in weighed(speech)]
+        if self.of.made_up or not voices:
+            real, rng = sum(weight for _, weight in voices) or 1, random.Random(0)
+            weight = (self.of.made_up or 1) / max(1 - self.of.made_up, 1e-6) * real / MADE_UP_VOICES
+            voices += [(synthetic_voice(8, rate, rng)[None], weight) for _ in range(MADE_UP_VOICES)]
+        rooms = [(mixing.from_onset(taps, rate), weight) for taps, weight in weighed(responses)]
+        self.speech, self.responses = Bank(voices), Bank(rooms) if rooms else None
+        self.noises = Bank(weighed(noises)) if len(noises) else None
+        self.room = ParametricRoom(points_hz=BANDS_HZ, seconds=RESPONSE_SECONDS, gap=0.001)
+        self.requires_grad_(False)
+
+    def dice(self, items: int, generator: torch.Generator | None) -> Dice:
+        return Dice((items, 1), generator, self.speech.sound.device)
+
+    def drawn(self, bank: Bank, samples: int, dice: Dice, voice: bool) -> Tensor:
+        """At 0 dBFS, and as `Sources.varied` changes it."""
+        fastest, depth_db = ((1.18, 2.5) if voice else (1.5, 4.0)) if self.vary else (1, 0)
+        audio = bank(math.ceil(fastest * samples), dice, self.rate // 5)
+        hz, cut_hz = hertz_for(audio, self.rate, 0.02), dice.uniform(45, 90) if voice else 15
+        gain = dice.colour(hz, depth_db, dice.normal(0, depth_db / 3))
+        gain = gain * (1 + (cut_hz / hz.clamp(min=1)) ** 8).rsqrt()
+        return at_level(played(audio, samples, dice.log_uniform(1 / fastest, fastest), gain), 0)
+
+    def simulated(self, hall: Tensor, dice: Dice) -> Tensor:
+        hz, lead = constant(BANDS_HZ, self.speech.sound), round(DIRECT_SECONDS * self.rate)
+        middle = dice.log_uniform(1.1, 3).where(hall, dice.log_uniform(*self.of.t60))
+        bass, treble = (1000 / hz).log2().clamp(0, 3), (hz / 1000).log2().relu()
+        shape = dice.normal(0.04, 0.12) * bass + dice.normal(-0.05, 0.09) * treble
+        t60 = through_air(middle * (shape + dice.normal(0, 0.07, len(hz))).exp(), hz, 1000)
+        drr = dice.uniform(-10, 6).where(hall, dice.uniform(*self.of.drr_db))
+        drr = drr - dice.gains_db(1.5, dice.uniform(-2, 0.3)) - 10 * (t60 / middle).log10()
+        controls = {"t60": t60.clamp(max=4), "drr": drr, "early_db": dice.uniform(-3, 9).relu()}
+        seeds = dice.uniform(0, 2**24).long().flatten()
+        taps = self.room.response(self.rate, seeds, **{k: x[:, 0] for k, x in controls.items()})
+        # The first reflection comes up to 15 ms later.
+        index = torch.arange(taps.shape[-1], device=taps.device) - lead
+        later = index - (dice.log_uniform(0.0003, 0.015) * self.rate).long()
+        return taps.gather(-1, later.clamp(min=0)) * (later > 0) + (index == 0)
+
+    def rooms(self, dry: Tensor, dice: Dice) -> Tensor:
+        hall, lead = dice.happens(self.of.hall), round(DIRECT_SECONDS * self.rate)
+        taps = self.simulated(hall, dice)
+        if self.responses is not None:
+            measured = self.responses(taps.shape[-1], dice, None)
+            if self.vary:
+                flat = torch.ones_like(hertz_for(measured, self.rate, 0.1))
+                measured = played(
+                    measured, taps.shape[-1], dice.log_uniform(0.67, 1.33), flat, lead
+                )
+            taps = measured.where(dice.happens(self.of.measured) & ~hall, taps)
+        if self.vary:
+            direct, tail = split_direct(taps, self.rate)
+            # Most measured responses were taken close to the loudspeaker.
+            near = (rms(tail) < 0.7 * rms(direct)) & dice.happens(0.5)
+            taps = direct + tail * dice.log_uniform(1, 3).where(near, dice.log_uniform(0.7, 1.4))
+        taps = taps.where(~dry, torch.arange(taps.shape[-1], device=taps.device) == lead)
+        echoing = dice.happens(self.of.call_echo).where(dry, dice.happens(self.of.echo))
+        echoed = mixing.with_echo(taps, self.rate, 0.45, dice)[..., : taps.shape[-1]]
+        return echoed.where(echoing, taps)
+
+    def noise(self, like: Tensor, tail: Tensor, dice: Dice) -> Tensor:
+        """At 0 dBFS: recordings, a crowd, hum, rumble or hiss, over a steady floor."""
+        rate, samples, hz = self.rate, like.shape[-1], hertz_for(like, self.rate, 0)
+        crowd = self.speech(samples, replace(dice, shape=(len(like), CROWD)), 0).sum(1, True)
+        crowd = filtered(crowd, torch.fft.rfft(tail, 2 * len(hz) - 2))
+        mains = 10 * (5 + dice.happens(0.5)) * (1 + dice.happens(0.5))
+        tone = dice.log_uniform(30, 1500).where(dice.happens(0.2), mains)
+        partials = torch.arange(1, 61, device=like.device)
+        levels = (partials * tone < 0.45 * rate) / partials ** dice.uniform(0.2, 2)
+        period = torch.fft.irfft(pad(levels * dice.normal(n=60), (1, 0)) * 1j, 16_384)
+        hum = period.gather(-1, (seconds_of(like, rate) * tone % 1 * 16_384).long() % 16_384)
+        low = (1 + (hz / dice.log_uniform(30, 400)) ** dice.uniform(2, 5)).rsqrt()
+        gusts = (dice.uniform(-1, 1).relu() * wandering(3 * seconds_of(like, rate), dice)).exp()
+        hiss, floor = (dice.colour(hz, db, dice.uniform(-5.5, -0.5)) for db in (4.5, 2))
+        white = replace(dice, shape=(len(like), 2)).normal(n=samples)
+        kind = dice.uniform(0.6 * (self.noises is None), 1)
+        made, floor = filtered(white, torch.cat([low.where(kind < 0.86, hiss), floor], 1)).split(
+            1, 1
+        )
+        noise = crowd.where(kind < 0.72, hum.where(kind < 0.78, made * gusts.where(kind < 0.86, 1)))
+        if self.noises is not None:
+            noise = self.drawn(self.noises, samples, dice, False).where(kind < 0.6, noise)
+        noise = at_level(noise, 0)
+        noise = noise + noise.roll(1, 0) * dice.happens(0.4) * dice.log_uniform(0.2, 1)
+        return at_level(at_level(noise, dice.uniform(0, 35)) + at_level(floor, 0), 0)
+
+    def knocks(self, heard: Tensor, voice: Tensor, dice: Dice) -> Tensor:
+        """Key clicks at any time, and plosive pops where the voice sets in."""
+        rate, samples, step = self.rate, heard.shape[-1], self.rate // 100
+        time = seconds_of(heard[..., : rate // 5], rate)
+        keys = (1 - dice.uniform(n=samples) * rate * dice.log_uniform(0.05, 0.35)).relu()
+        click = dice.normal(n=len(time)) * (-time / dice.log_uniform(0.001, 0.012)).exp()
+        click = filtered(click, dice.colour(hertz_for(click, rate, 0), 5, dice.uniform(-3, 2)))
+        clicks = at_level(convolve(keys, click)[..., :samples], -dice.uniform(5, 28)) * rms(heard)
+        levels = avg_pool1d(voice.abs(), step)
+        rise = levels / (levels.roll(3, -1) + 0.05 * levels.amax(-1, True) + 1e-12)
+        onset = (rise * dice.uniform(n=rise.shape[-1])).argmax(-1, True) * step / rate - 0.02
+        since = (seconds_of(heard, rate) - onset).relu()
+        thump = (2 * math.pi * dice.log_uniform(20, 110) * since).sin()
+        thump = thump * (-since / dice.log_uniform(0.01, 0.05)).exp() * dice.log_uniform(0.4, 3)
+        pops = thump * voice.abs().amax(-1, True) * dice.happens(self.of.popping)
+        return clicks * dice.happens(self.of.typing) + pops
+
+    def takes(self, host: Tensor, guest: Tensor, dice: Dice, wordless: Tensor) -> Tensor:
+        """Side by side: what is heard, the target, the noise and the inverted take."""
+        rate, samples, of, dry = self.rate, host.shape[-1], self.of, dice.happens(self.of.dry)
+        taps, profiled = self.rooms(dry, dice), dice.happens(of.profiled) & ~dry
+        direct, tail = split_direct(taps, rate)
+        other, kind = elsewhere(tail, rate, dice), dice.uniform()
+        profile = taps + other * dice.log_uniform(0.003, 0.03).where(
+            kind < 0.25, dice.log_uniform(0.003, 0.25)
+        )
+        metres = (dice.log_uniform(0.005, 0.12) * (kind >= 0.35)).where(kind < 0.88, 0.5)
+        seems = (metres * dice.normal(0, 0.4).exp()).where(kind < 0.88, dice.log_uniform(0.01, 0.3))
+        metres = metres.where(profiled, 0.05 * (dice.happens(of.moving) & ~dry))
+
+        noise = self.noise(host, other.where(~dry, dice.normal(n=taps.shape[-1])), dice)
+        sounds = torch.cat([host + guest, host, host, guest, noise], 1)
+        paths = torch.cat([direct, tail, other, other.where(~dry, tail), taps], 1)
+        near, known, unknown, far, in_room = convolve(sounds, paths)[..., :samples].split(1, 1)
+        heard = near + swaying(known, unknown, metres, rate, dice) + far
+        target = mixing.direct_sound(host + guest, taps, rate)
+
+        # Those who measure their room mostly record in quiet, and with a good microphone.
+        careful = profiled & dice.happens(0.7)
+        loud = wordless | (dice.happens(of.loud) & ~careful)
+        snr_db = dice.uniform(45, 90).where(dry, dice.uniform(*of.snr_db))
+        snr_db = dice.uniform(*of.loud_snr_db).where(loud, snr_db)
+        noise = at_level(in_room.where(dice.happens(0.3), noise), -snr_db) * rms(heard)
+        noise = noise + self.knocks(heard, target, dice)
+        tracks = torch.cat([heard + noise, noise, target], 1)
+        tracks = recorded(tracks, rate, dice).where(dice.happens(of.device) & ~careful, tracks)
+        level = rms(tracks[:, 2:]) + 0.1 * rms(tracks[:, :1]) + 1e-9
+        heard, noise, target = (tracks * (SPEECH_RMS / level)).split(1, 1)
+        heard, target = noise.where(wordless, heard), target * ~wordless
+        inverted = mixing.invert(heard, profile, rate, seems, dice) * profiled
+        return torch.cat([heard, target, noise, inverted], 1)
+
+    def named(self, tracks: Tensor) -> dict[str, Any]:
+        names = ("input", "target", "target_noise", "inverted")
+        return {"rate": self.rate} | dict(zip(names, tracks.split(1, 1), strict=True))
+
+    def augment(self, audio: Tensor, generator: torch.Generator | None = None) -> dict[str, Any]:
+        """Your `(batch, 1, time)` speech in these scenes. Every word stays, and in its place."""
+        if audio.ndim != 3 or audio.shape[1] != 1 or audio.shape[2] < self.rate // 4:
+            cause = f"the audio is shaped {tuple(audio.shape)}"
+            raise InputError(
+                Message("bad_shape", cause, "give (batch, 1, time), of 0.25 s or more")
+            )
+        dice, lead = self.dice(len(audio), generator), round(DIRECT_SECONDS * self.rate)
+        audio = pad(at_level(audio.float(), 0), (0, lead))
+        tracks = self.takes(audio, torch.zeros_like(audio), dice, dice.happens(0))
+        return self.named(tracks[..., lead:])
+
+    def forward(
+        self, items: int, seconds: float, generator: torch.Generator | None = None
+    ) -> dict[str, Any]:
+        """A `generator` must be on the mixer's device."""
+        rate, of, dice = self.rate, self.of, self.dice(items, generator)
+        samples, run_up = round(seconds * rate), round(RUN_UP * rate)
+        voice = self.drawn(self.speech, samples + run_up, dice, True)
+        # Guests, second noises and the far sides of cuts are those of the item before.
+        host, guest = mixing.taking_turns(voice, voice.roll(1, 0), rate, dice)
+        two = dice.happens(of.two_talkers)
+        voice = mixing.with_pause(voice, rate, dice).where(dice.happens(of.pause), voice)
+        tracks = self.takes(host.where(two, voice), guest * two, dice, dice.happens(of.wordless))
+        # The first part of the take, or the last, which starts in the middle of a sound.
+        tracks = tracks[..., :samples].where(dice.happens(0.5), tracks[..., run_up:])
+        # The network is given an inverted take for a whole block, or none.
+        cut = pad(mixing.spliced(tracks[:, :3], tracks[:, :3].roll(1, 0), rate, dice), (0, 0, 0, 1))
+        return self.named(cut.where(dice.happens(of.spliced), tracks))

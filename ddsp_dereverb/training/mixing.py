@@ -1,0 +1,186 @@
+"""The conditions of everyday takes, and the steps that mix one item or a whole batch alike.
+
+Each step takes `(..., 1, time)` audio and `Dice` with a throw for each item.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Annotated, Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
+from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
+from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.curves import over_log_frequency
+from ddsp_dereverb.dsp.levels import rms
+from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.simulation.movement import SPEED_OF_SOUND, split_direct, tail_coherence
+from ddsp_dereverb.simulation.rooms import BANDS_HZ, DIRECT_SECONDS
+
+Range = tuple[float, float]
+Share = Annotated[float, "from 0 to 1"]
+# Seconds drawn before an item starts, so that its room may be ringing already.
+RUN_UP = 0.4
+RESPONSE_SECONDS = 2.5
+
+
+@dataclass
+class Checked:
+    """A scene whose `Range` and `Share` fields are checked. One number is a range of one value."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value: Any = getattr(self, field.name)
+            problem = f"data.scene.{field.name} is {value}"
+            if field.type == Share and not (isinstance(value, int | float) and 0 <= value <= 1):
+                raise InputError(Message("bad_setting", problem, "give a share from 0 to 1"))
+            if field.type == Range:
+                ends = value if isinstance(value, Sequence) else (value, value)
+                if len(ends) != 2 or not all(isinstance(end, int | float) for end in ends):
+                    remedy = "give a number, or a range as [low,high]"
+                    raise InputError(Message("bad_setting", problem, remedy))
+                setattr(self, field.name, ends)
+
+
+@dataclass
+class Conditions(Checked):
+    """What everyday takes are drawn from. The single numbers are shares of the items."""
+
+    t60: Range = (0.15, 1.3)
+    drr_db: Range = (-11, 12)
+    snr_db: Range = (22, 55)
+    measured: Share = 0.45
+    loud_snr_db: Range = (0, 22)
+    hall: Share = 0.12
+    dry: Share = 0.07
+    echo: Share = 0.1
+    loud: Share = 0.5
+    pause: Share = 0.2
+    wordless: Share = 0.03
+    two_talkers: Share = 0.08
+    moving: Share = 0.15
+    profiled: Share = 0.25
+    device: Share = 0.45
+    made_up: Share = 0.03
+    call_echo: Share = 0.0
+    typing: Share = 0.0
+    popping: Share = 0.0
+    spliced: Share = 0.0
+
+
+@dataclass
+class Dice:
+    """Throws `(*shape, n)` random numbers on a device, without a wait for it."""
+
+    shape: tuple[int, ...]
+    generator: torch.Generator | None = None
+    device: torch.device | str = "cpu"
+
+    def uniform(self, low: float = 0, high: float = 1, n: int = 1) -> Tensor:
+        empty = torch.empty(*self.shape, n, device=self.device)
+        return empty.uniform_(min(low, high), max(low, high), generator=self.generator)
+
+    def log_uniform(self, low: float, high: float) -> Tensor:
+        return self.uniform(math.log(low), math.log(high)).exp()
+
+    def normal(self, mean: float = 0, spread: float = 1, n: int = 1) -> Tensor:
+        empty = torch.empty(*self.shape, n, device=self.device)
+        return empty.normal_(mean, spread, generator=self.generator)
+
+    def happens(self, share: float, n: int = 1) -> Tensor:
+        return self.uniform(n=n) < share
+
+    def gains_db(self, depth_db: float, tilt_db: Tensor | float) -> Tensor:
+        """For each of `BANDS_HZ`: random bumps on a slope per octave through 1 kHz."""
+        octaves = torch.arange(len(BANDS_HZ), device=self.device) - BANDS_HZ.index(1000)
+        return self.normal(0, depth_db, len(BANDS_HZ)) + tilt_db * octaves
+
+    def colour(self, hz: Tensor, depth_db: float, tilt_db: Tensor | float) -> Tensor:
+        return 10 ** (over_log_frequency(self.gains_db(depth_db, tilt_db), BANDS_HZ, hz) / 20)
+
+
+def at_level(audio: Tensor, db: Tensor | float) -> Tensor:
+    return audio * (10 ** (db / 20) / (rms(audio) + 1e-9))
+
+
+def seconds_of(audio: Tensor, rate: int) -> Tensor:
+    return torch.arange(audio.shape[-1], device=audio.device) / rate
+
+
+def hertz_for(audio: Tensor, rate: int, ringing: float) -> Tensor:
+    """Where `filtered` needs the gain of a filter that rings for so many seconds."""
+    return bin_frequencies(fast_size(audio.shape[-1] + round(ringing * rate)), rate, audio)
+
+
+def filtered(audio: Tensor, gain: Tensor) -> Tensor:
+    size = 2 * gain.shape[-1] - 2
+    return torch.fft.irfft(torch.fft.rfft(audio, size) * gain, size)[..., : audio.shape[-1]]
+
+
+def without_lead_in(speech: Tensor, rate: int) -> Tensor:
+    """Long ones would make excerpts that hold nothing but the recording's own noise."""
+    loud = (speech[0].abs() >= 0.05 * speech.abs().max()).nonzero()
+    return speech[:, max(int(loud[0]) - rate // 8, 0) : int(loud[-1]) + rate // 4]
+
+
+def from_onset(taps: Tensor, rate: int) -> Tensor:
+    """A `(channel, time)` response, from `DIRECT_SECONDS` before its direct sound."""
+    onset = int((taps[0].abs() >= 0.5 * taps[0].abs().max()).nonzero()[0])
+    taps = pad(taps, (round(DIRECT_SECONDS * rate), 0))
+    return taps[:, onset : onset + round(RESPONSE_SECONDS * rate)]
+
+
+def direct_sound(source: Tensor, taps: Tensor, rate: int) -> Tensor:
+    size, lead = fast_size(source.shape[-1] + rate // 20), round(DIRECT_SECONDS * rate)
+    spectrum = torch.fft.rfft(source, size) * direct_image(taps, size, rate, lead)
+    return torch.fft.irfft(spectrum, size).roll(lead, -1)[..., : source.shape[-1]]
+
+
+def with_pause(source: Tensor, rate: int, dice: Dice) -> Tensor:
+    """Silent for up to three quarters of its length: at its start, at its end or between."""
+    length = source.shape[-1] / rate
+    half = dice.uniform(0.1, 0.38) * length
+    middle = half + dice.uniform(-1, 2).clamp(0, 1) * (length - 2 * half)
+    return source * (((seconds_of(source, rate) - middle).abs() - half) / 0.04).clamp(0, 1)
+
+
+def taking_turns(host: Tensor, guest: Tensor, rate: int, dice: Dice) -> tuple[Tensor, Tensor]:
+    """One stops about when the other starts, with a gap or an overlap."""
+    since = seconds_of(host, rate) - dice.uniform(0.3, 0.7) * host.shape[-1] / rate
+    rising = ((since - dice.uniform(-1, 0.3)) / 0.04).clamp(0, 1)
+    return host * (-since / 0.04).clamp(0, 1), guest * rising * dice.log_uniform(0.35, 2)
+
+
+def with_echo(taps: Tensor, rate: int, latest: float, dice: Dice) -> Tensor:
+    taps = pad(taps, (0, round(latest * rate)))
+    hz, gap = hertz_for(taps, rate, 0.02), (dice.log_uniform(0.04, latest) * rate).round() / rate
+    level = dice.log_uniform(0.15, 0.6) * dice.colour(hz, 2, -1).where(dice.happens(0.5), 1)
+    return filtered(taps, 1 + torch.polar(level, -2 * math.pi * hz * gap))
+
+
+def invert(heard: Tensor, profile: Tensor, rate: int, metres: Tensor, dice: Dice) -> Tensor:
+    """The take after `expected_inverse`, with any decay and epsilon that tuning may arrive at."""
+    hz, moved = hertz_for(heard, rate, min(profile.shape[-1] / rate, 1)), metres > 0
+    size, lead = 2 * len(hz) - 2, round(DIRECT_SECONDS * rate)
+    direct, tail = split_direct(profile, rate)
+    fading = (moved & dice.happens(0.5)) / dice.log_uniform(0.5, 10)
+    tail = tail * (-fading * seconds_of(tail, rate)).exp()
+    direct, tail = (transfer_function(part, size, lead) for part in (direct, tail))
+    epsilon = dice.log_uniform(2e-4, 3e-2).where(moved, dice.log_uniform(2e-4, 1e-2))
+    coherence = tail_coherence(hz, metres).where(2 * hz * metres < SPEED_OF_SOUND, 0)
+    unknown = (1 - coherence.square()) * envelope(power(tail), rate)
+    regulariser = unknown + epsilon * envelope(power(direct + tail), rate)
+    gain = expected_inverse(direct, tail, coherence, regulariser, rate)
+    return filtered(heard, gain * direct_image(profile, size, rate, lead))
+
+
+def spliced(first: Tensor, second: Tensor, rate: int, dice: Dice) -> Tensor:
+    """A cut or a short fade from one to the other, which comes at another level."""
+    since = seconds_of(first, rate) - dice.uniform(0.25, 0.75) * first.shape[-1] / rate
+    after = (0.5 + since / dice.log_uniform(0.003, 0.1)).clamp(0, 1)
+    return first.lerp(second * dice.log_uniform(0.5, 2), after)
