@@ -122,7 +122,7 @@ class Corpus:
         return rng.choices(self.pieces, self.weights_at(rate))[0]
 
     def clips(self, rate: int, total: float = 1, band: int = 0) -> list[tuple[Tensor, float]]:
-        """Those of `pick(rng, band)` as far as `HELD_SAMPLES` go, with weights that make `total`."""
+        """Those of `pick(rng, band)`, up to `HELD_SAMPLES`, with weights that make `total`."""
         drawn = [x for x in zip(self.pieces, self.weights_at(band), strict=True) if x[1]]
         random.Random(0).shuffle(drawn)
         clips, samples = [], 0
