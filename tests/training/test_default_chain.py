@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import pytest
@@ -6,7 +7,10 @@ from support import rooms
 from support.training import attempt, last_weights, train
 
 from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.pretrained import default_chain
+from ddsp_dereverb.training.config import compose
+from ddsp_dereverb.training.train import make_model, margin_for
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 CURVES = ["experiment=curves_8k", "data.seconds=3", "cool_down=0"]
@@ -51,3 +55,23 @@ def test_swapped_axes_or_a_whole_profile_get_a_plain_message():
         default_chain()(torch.randn(1, 100, 1), 8000)
     with pytest.raises(InputError, match=r"room\.response"):
         default_chain()(torch.randn(1, 1, 8000), 8000, rooms.profile())
+
+
+def test_a_bare_run_gives_the_default_back_unless_it_gains_clearly():
+    tuned = load_weights(train("data.seconds=2")["weights"])
+    torch.testing.assert_close(tuned.state_dict(), default_chain().state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("settings", "margin"),
+    [
+        (["data.speech=voices"], 0),
+        (["experiment=own_room", "data=paired", "data.pairs=own"], 0),
+        (["experiment=own_room"], math.inf),
+        (["experiment=live"], math.inf),
+        (["experiment=live", "init=null"], 0),
+    ],
+)
+def test_only_real_speech_can_vouch_for_a_change_to_a_shipped_network(settings, margin):
+    (config,) = compose("train", settings)
+    assert margin_for(config, make_model(config)) == margin

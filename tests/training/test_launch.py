@@ -21,7 +21,7 @@ def test_cfg_and_info_print_and_run_nothing():
     assert named.stdout == "train\n"
     assert "launcher" in run("evaluate", "--cfg", "hydra").stdout
     assert "name: evaluation" in run("evaluate", "~experiment", "--cfg", "job").stdout
-    assert "experiment: decay_8k" in run("train", "--info", "defaults-tree").stdout
+    assert "experiment: curves_8k" in run("train", "--info", "defaults-tree").stdout
     assert not Path("runs").exists()
 
 
@@ -62,8 +62,10 @@ def test_each_job_of_a_sweep_has_a_folder_and_a_result():
     result = attempt(*OWN, "-m", "+model.taps=-1,3", "run_dir=sweep", "--json")
     failed, worked = json.loads(result.stdout)
     assert result.exit_code == 1 and failed["error"] and worked["run_dir"] == str(Path("sweep/1"))
+    assert failed["overrides"] == ["+model.taps=-1"] and "+model.taps=-1" in result.stderr
     # These differ only in a setting that may change within a run.
-    assert [row["steps"] for row in command(*OWN, "-m", "epochs=2,1")] == [2, 1]
+    rows = attempt(*OWN, "-m", "epochs=2,1").stdout.splitlines()[2:]
+    assert [row.split()[:3:2] for row in rows] == [["epochs=2", "2"], ["epochs=1", "1"]]
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ class Tied(torch.nn.Module):
 
 
 def test_any_module_saves_from_python_given_its_arguments():
-    with pytest.raises(TypeError, match="give settings="):
+    with pytest.raises(InputError, match="give settings="):
         save_weights(model := Tied(3), "w.safetensors")
     save_weights(model, "w.safetensors", settings={"size": 3})
     loaded = load_weights("w.safetensors", trust=Tied)
@@ -86,5 +86,5 @@ def test_a_file_cannot_name_the_standard_library_even_if_trusted():
 def test_a_compiled_module_saves_as_itself_and_a_wrapper_says_what_to_save():
     save_weights(torch.compile(MAR(length=0.05), backend="eager"), "w.safetensors")
     assert load_weights("w.safetensors").length == 0.05
-    with pytest.raises(TypeError, match="save the model that you gave it"):
+    with pytest.raises(InputError, match="save the model that you gave it"):
         save_weights(Dereverb(), "other.safetensors")

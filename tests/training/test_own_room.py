@@ -10,7 +10,7 @@ from support import rooms
 from support.decays import noise, save
 from support.measuring import run_json
 from support.rooms import RATE
-from support.training import attempt, train
+from support.training import train
 from torch.nn.functional import pad
 
 from ddsp_dereverb import Dereverb, Room
@@ -142,7 +142,7 @@ def test_what_is_missing_or_unused_is_said(takes):
         batches("train", "data=live_talker", f"+data.takes={takes}")
 
 
-def test_the_recipe_for_pairs_tunes_the_default_and_cibas_chain_says_that_it_does_not():
+def test_the_recipe_for_pairs_tunes_the_default():
     for seed in range(2):
         save(Path(f"two/dry/{seed}.wav"), rooms.voice(2, seed=seed), RATE)
         heard = rooms.record(rooms.voice(2, seed=seed), rooms.taps())
@@ -151,7 +151,6 @@ def test_the_recipe_for_pairs_tunes_the_default_and_cibas_chain_says_that_it_doe
     tuned = load_weights(row["weights"])
     assert isinstance(tuned, RestoringChain)
     assert si_sdr(Dereverb()(heard, RATE), Dereverb(tuned=tuned)(heard, RATE)) > 15
-    assert "for Ciba's chain" in attempt().stderr
 
 
 def test_evaluate_cleans_with_the_response_of_a_scene():

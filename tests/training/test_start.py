@@ -39,3 +39,10 @@ def test_with_no_validation_the_last_weights_are_kept_and_that_is_said():
     assert attempt(*settings).codes == ["not_validated"]
     row = train(*settings)
     assert row["initial_validation_loss"] is row["validation_loss"] is None
+
+
+def test_a_gain_within_the_margin_is_not_taken_until_that_is_lowered():
+    settings = [*FADER, "optimiser.lr=0.1", "run_dir=a"]  # the loss falls by 19 %
+    assert attempt(*settings, "margin=0.2").codes == ["gain_unproven"]
+    assert weights({"weights": "a/weights.safetensors"})["gain"] == 1
+    assert weights(train(*settings, "margin=0.18"))["gain"] == pytest.approx(0.9)

@@ -22,17 +22,19 @@ from support.training import (
     with_codes,
 )
 
+from ddsp_dereverb import ParametricRoom
+from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.resources import shipped
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.task import Task
 
 EXPERIMENTS = sorted(path.stem for path in (shipped("configs") / "experiment").glob("*.yaml"))
 
-
+AS_ON_A_CPU = ["trainer.precision=32-true", "optimiser.half=false", "data.rate=8000"]
 pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.parametrize("name", sorted(set(EXPERIMENTS) - {"room"}))
 def test_every_experiment_runs_on_generated_data(name):
     if name.startswith("compare"):
         small = ["scenes=1", "data.rate=16000", "data.seconds=2"]
@@ -42,7 +44,7 @@ def test_every_experiment_runs_on_generated_data(name):
         offline = [f"loss.features.loss.model={small_recogniser('.')}"] * (
             name == "default_network"
         )
-        row = train(f"experiment={name}", *offline)
+        row = train(f"experiment={name}", *offline, *AS_ON_A_CPU * (name == "default_gpu"))
         assert row["steps"] == 1 and all(value.isfinite().all() for value in weights(row).values())
 
 
@@ -163,6 +165,17 @@ def test_paired_recordings_tune_a_users_own_room():
     )
     # Only pairs that were aligned can score like this.
     assert row["validation_loss"] < -3
+
+
+def test_a_room_is_fitted_to_pairs():
+    room = ParametricRoom(t60=0.9, drr=-3.0, seconds=1.0).requires_grad_(False)
+    for seed in range(2):
+        save(Path(f"own/dry/{seed}.wav"), dry := 0.2 * rooms.voice(3, seed=seed), RATE)
+        save(Path(f"own/reverberant/{seed}.wav"), room(dry, RATE, seed + 1), RATE)
+    brief = ["steps_per_epoch=40", f"data.rate={RATE}", "data.seconds=3", "+model.seconds=1"]
+    found = load_weights(train("experiment=room", "data.pairs=own", *brief)["weights"])
+    assert found.t60[2:6].median().item() == pytest.approx(0.9, rel=0.2)
+    assert found.drr[2:6].median().item() == pytest.approx(-3, abs=2.5)
 
 
 def test_evaluate_is_repeatable_and_writes_each_item():
