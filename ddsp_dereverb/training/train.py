@@ -149,7 +149,8 @@ def margin_for(config: DictConfig, model: nn.Module) -> float:
 
 
 def has_diverged(trainer: lightning.Trainer, task: Task) -> bool:
-    loss = trainer.callback_metrics.get(MONITOR, torch.zeros(()))
+    metrics = trainer.callback_metrics
+    loss = metrics.get(MONITOR, metrics.get("train/loss", torch.zeros(())))
     return not all(each.isfinite().all() for each in (loss, *task.parameters()))
 
 

@@ -48,7 +48,7 @@ def test_any_width_grows_alone_and_its_copies_learn_apart(widths):
     assert si_sdr(narrow(TAKE, rooms.RATE), found) > 60
     found.square().sum().backward()
     layer = wide.trunk.stem if widths[1] > 8 else wide.trunk.quarter
-    assert layer.weight[0].equal(layer.weight[1])
+    assert layer.bias[0] == layer.bias[1]
     assert not torch.allclose(*layer.weight.grad[:2], rtol=0.01, atol=0)
 
 

@@ -46,9 +46,11 @@ def test_a_junk_file_and_one_with_a_nan_are_left_out_and_named(key):
 
 
 @pytest.mark.parametrize("data", ["everyday", "everyday_on_device"])
-def test_a_file_that_fails_only_when_it_is_read_is_left_out_too(data):
+def test_a_file_that_fails_only_when_it_is_read_is_left_out_too(data, tmp_path):
     folder_of_voices()
-    (config,) = compose("train", [f"data={data}", "data.speech=sounds", "data.seconds=0.5"])
+    (config,) = compose(
+        "train", [f"data={data}", f"data.speech={tmp_path}/sounds", "data.seconds=0.5"]
+    )
     batches = make_batches(config.data, "train", 0, 1)
     (path := batches.sources.speech.pieces[0].path).write_bytes(b"no more")
     with pytest.warns(AudioWarning, match=path.name):

@@ -122,7 +122,7 @@ def test_on_a_device_it_never_waits_and_a_larger_batch_takes_no_more_operations(
 def test_it_trains_a_network_without_the_libraries_for_files_or_configs():
     program = (
         "import sys\n"
-        "sys.modules.update(dict.fromkeys(['soundfile', 'av', 'hydra', 'omegaconf', 'cachetools']))\n"
+        "sys.modules.update(soundfile=None, av=None, hydra=None, omegaconf=None, cachetools=None)\n"
         "from ddsp_dereverb.training import mixer, muon, task\n"
         "mixer.SceneMixer(8000)(1, 0.5)\n"
     )
