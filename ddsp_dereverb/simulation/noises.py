@@ -1,66 +1,65 @@
-"""Made-up noises that recordings of them cover poorly. Each is `(1, time)`, at any level."""
+"""Made-up noises that recordings of them cover poorly. Each is `(..., 1, time)`, at any level."""
 
 import math
-import random
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.stft import bin_frequencies
-from ddsp_dereverb.simulation import rooms
+from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.simulation.dice import Chance, Dice, filtered, hertz_for, seconds_of
 from ddsp_dereverb.simulation.movement import wandering
 
+PARTIALS, PERIOD = 60, 16_384
 
-def hum(samples: int, rate: int, rng: random.Random) -> Tensor:
+
+def hum(samples: int, rate: int, chance: Chance) -> Tensor:
     """Mains hum or buzz, or the tones of a motor."""
-    hz = rng.choice((50, 60, 100, 120, rooms.log_uniform(rng, 30, 1500)))
-    roll_off, count = rng.uniform(0.2, 2), min(int(0.45 * rate / hz), rng.randint(2, 60))
-    partials = [0j] + [
-        complex(rng.gauss(0, 1), rng.gauss(0, 1)) / n**roll_off for n in range(1, count + 1)
-    ]
-    period = torch.fft.irfft(torch.tensor(partials), 16_384)
-    return period[
-        (torch.arange(samples, dtype=torch.float64) * (hz * 16_384 / rate)).long() % 16_384
-    ][None]
+    dice = Dice.of(chance)
+    mains = (50 + 10 * dice.happens(0.5)) * (1 + dice.happens(0.5))
+    hz = dice.log_uniform(30, 1500).where(dice.happens(0.2), mains)
+    orders = torch.arange(1, PARTIALS + 1, device=hz.device)
+    heard = (orders * hz < 0.45 * rate) & (orders < dice.uniform(2, PARTIALS))
+    partials = torch.complex(dice.normal(n=PARTIALS), dice.normal(n=PARTIALS))
+    period = torch.fft.irfft(pad(partials * heard / orders ** dice.uniform(0.2, 2), (1, 0)), PERIOD)
+    turns = torch.arange(samples, device=hz.device) * hz / rate
+    return period.gather(-1, (turns * PERIOD).long() % PERIOD)
 
 
-def rumble(samples: int, rate: int, rng: random.Random) -> Tensor:
+def rumble(samples: int, rate: int, chance: Chance) -> Tensor:
     """Traffic, a vehicle from inside, or wind, which comes in gusts."""
-    size = fast_size(samples)
-    noise = torch.randn(1, size, generator=rooms.seeded_generator(rng))
-    above = bin_frequencies(size, rate, noise) / rooms.log_uniform(rng, 30, 400)
-    noise = torch.fft.irfft(torch.fft.rfft(noise) * (1 + above ** rng.uniform(2, 5)).rsqrt(), size)
-    gusts = rng.choice((0, rng.random())) * wandering(3 * torch.arange(samples) / rate, rng)
-    return noise[:, :samples] * gusts.exp()
+    dice = Dice.of(chance)
+    noise = dice.normal(n=samples)
+    above = hertz_for(noise, rate, 0) / dice.log_uniform(30, 400)
+    gusts = dice.uniform(-1, 1).relu() * wandering(3 * seconds_of(noise, rate), dice)
+    return filtered(noise, (1 + above ** dice.uniform(2, 5)).rsqrt()) * gusts.exp()
 
 
-def keystrokes(samples: int, rate: int, rng: random.Random) -> Tensor:
-    """Typing or a mouse: each key clicks as it goes down, and less as it comes up."""
-    generator, time = rooms.seeded_generator(rng), torch.arange(round(0.06 * rate)) / rate
-    clicks, ring = torch.zeros(1, samples + 2 * rate), rooms.log_uniform(rng, 0.001, 0.012)
-    pace, now = rooms.log_uniform(rng, 0.1, 0.7), rng.uniform(0, 0.4) * samples / rate
-    while now * rate < samples:
-        for delay, level in ((0, 1), (rng.uniform(0.04, 0.13), rng.uniform(0, 0.7))):
-            click = torch.randn(len(time), generator=generator) * (-time / ring).exp()
-            start = round((now + delay) * rate)
-            clicks[0, start : start + len(time)] += click * level * rng.uniform(0.4, 1)
-        now += pace * rooms.log_uniform(rng, 0.4, 2.5)
-    gains_db = rooms.random_gains_db(rng, 5.0, rng.uniform(-3, 2))
-    return rooms.equalise(clicks[:, :samples], rate, gains_db)
+def hiss(samples: int, rate: int, dice: Dice, bumps_db: float) -> Tensor:
+    """From white to brown."""
+    noise = dice.normal(n=samples)
+    return filtered(
+        noise, dice.colour(hertz_for(noise, rate, 0), bumps_db, dice.uniform(-5.5, -0.5))
+    )
 
 
-def pops(voice: Tensor, rate: int, rng: random.Random) -> Tensor:
-    """Puffs of breath on the microphone at some of a voice's onsets, at a level to go with it."""
-    step, time = rate // 100, torch.arange(round(0.2 * rate)) / rate
-    levels = voice[0].unfold(0, step, step).square().mean(1).sqrt()
-    rises = pad(levels[3:] / (levels[:-3] + 0.05 * levels.max() + 1e-12), (1, 0))
-    thumps = torch.zeros(1, voice.shape[-1] + len(time))
-    for onset in rng.sample(rises.topk(min(12, len(rises))).indices.tolist(), rng.randint(1, 3)):
-        swing = torch.sin(2 * math.pi * rooms.log_uniform(rng, 20, 110) * time)
-        gust = rumble(len(time), rate, rng)[0]
-        shape = (time / 0.004).clamp(max=1) * (-time / rooms.log_uniform(rng, 0.01, 0.05)).exp()
-        thump = shape * (swing + rng.uniform(0, 0.6) * gust / gust.std())
-        thumps[0, onset * step :][: len(time)] += rng.choice((-1, 1)) * thump / thump.abs().max()
-    return thumps[:, : voice.shape[-1]] * voice.abs().max() * rooms.log_uniform(rng, 0.3, 2)
+def keystrokes(samples: int, rate: int, chance: Chance) -> Tensor:
+    """Typing or a mouse: clicks at random times, of which some are softer."""
+    dice = Dice.of(chance)
+    keys = (1 - dice.uniform(n=samples) * rate * dice.log_uniform(0.05, 0.35)).relu()
+    click = dice.normal(n=round(0.06 * rate))
+    click = click * (-seconds_of(click, rate) / dice.log_uniform(0.001, 0.012)).exp()
+    clicks = convolve(keys, click)[..., :samples]
+    return filtered(clicks, dice.colour(hertz_for(clicks, rate, 0.02), 5, dice.uniform(-3, 2)))
+
+
+def pops(voice: Tensor, rate: int, chance: Chance) -> Tensor:
+    """Puffs of breath on the microphone at two of a voice's onsets, at a level to go with it."""
+    dice, step = Dice.of(chance), rate // 100
+    levels = voice.abs().unfold(-1, step, step).mean(-1)
+    rises = levels[..., 3:] / (levels[..., :-3] + 0.05 * levels.amax(-1, keepdim=True) + 1e-12)
+    onsets = ((rises * dice.uniform(n=rises.shape[-1])).topk(2).indices + 1) * step / rate
+    since = (seconds_of(voice, rate) - onsets.mT).relu()
+    swing = torch.sin(2 * math.pi * dice.log_uniform(20, 110) * since)
+    thumps = (swing * (-since / dice.log_uniform(0.01, 0.05)).exp()).sum(-2, keepdim=True)
+    return thumps * voice.abs().amax(-1, keepdim=True) * dice.log_uniform(0.3, 2)

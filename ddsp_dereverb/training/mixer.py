@@ -8,31 +8,23 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool1d, pad
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import check_rate
-from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.dsp.convolution import convolve, fast_size
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.portable import constant
-from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
-from ddsp_dereverb.simulation.movement import split_direct, tail_coherence
+from ddsp_dereverb.simulation.dice import Dice, at_level, filtered, hertz_for
+from ddsp_dereverb.simulation.mishaps import like_a_codec, recorded
+from ddsp_dereverb.simulation.movement import heard_moving, split_direct, tail_elsewhere
+from ddsp_dereverb.simulation.noises import hiss, hum, rumble
 from ddsp_dereverb.simulation.parametric import ParametricRoom, through_air
 from ddsp_dereverb.simulation.rooms import BANDS_HZ, DIRECT_SECONDS
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training import mixing
-from ddsp_dereverb.training.mixing import (
-    RESPONSE_SECONDS,
-    RUN_UP,
-    Conditions,
-    Dice,
-    at_level,
-    filtered,
-    hertz_for,
-    seconds_of,
-)
-from ddsp_dereverb.training.recorders import recorded
+from ddsp_dereverb.training.mixing import RESPONSE_SECONDS, RUN_UP, Conditions
 
 # Each is a clip, or a clip and how often it is drawn against the others.
 Clips = Sequence[Tensor | tuple[Tensor, float]]
@@ -93,33 +85,6 @@ def played(audio: Tensor, samples: int, speed: Tensor, gain: Tensor, pivot: int 
     place = (torch.arange(samples, device=audio.device) - pivot) * (speed * FINER * FRACTION).long()
     index = (place // FRACTION + FINER * pivot).clamp(0, FINER * size - 2)
     return fine.gather(-1, index).lerp(fine.gather(-1, index + 1), place % FRACTION / FRACTION)
-
-
-def wandering(seconds: Tensor, dice: Dice) -> Tensor:
-    """A slow random path with an RMS of about 1."""
-    turns = dice.uniform(0.05, 0.8, 4)[..., None] * seconds + dice.uniform(n=4)[..., None]
-    return torch.sin(2 * math.pi * turns).sum(-2) / math.sqrt(2)
-
-
-def elsewhere(tail: Tensor, rate: int, dice: Dice) -> Tensor:
-    """A tail with the same decay in every band, and unrelated reflections."""
-    transform, samples = STFT(0.008, 0.004, "sine"), tail.shape[-1]
-    spectrum = transform(dice.normal(n=samples), rate) * power(transform(tail, rate)).sqrt()
-    return at_level(split_direct(transform.inverse(spectrum, rate, samples), rate)[1], 0) * rms(
-        tail
-    )
-
-
-def swaying(known: Tensor, unknown: Tensor, metres: Tensor, rate: int, dice: Dice) -> Tensor:
-    """The reverberation of a talker who sways `metres` off the spot where it would be `known`."""
-    transform, samples = STFT(0.032, 0.016, "sine"), known.shape[-1]
-    known, unknown = transform(torch.stack([known, unknown]), rate)
-    seconds = torch.arange(known.shape[-1], device=known.device) * transform.hop
-    sway = metres.clamp(max=0.1) * dice.uniform(0.1, 0.6)
-    x, y = metres + sway * wandering(seconds, dice), sway * wandering(seconds, dice)
-    coherence = tail_coherence(transform.frequencies(rate, x)[:, None], x.hypot(y)[..., None, :])
-    fresh = torch.polar((1 - coherence.square()).relu().sqrt(), y.atan2(x)[..., None, :])
-    return transform.inverse(coherence * known + fresh * unknown, rate, samples)
 
 
 class SceneMixer(nn.Module):
@@ -214,67 +179,32 @@ class SceneMixer(nn.Module):
         echoed = mixing.with_echo(taps, self.rate, 0.45, dice)[..., : taps.shape[-1]]
         return echoed.where(echoing, taps)
 
-    def noise(self, like: Tensor, tail: Tensor, dice: Dice) -> Tensor:
+    def noise(self, samples: int, tail: Tensor, dice: Dice) -> Tensor:
         """At 0 dBFS: recordings, a crowd, hum, rumble or hiss, over a steady floor."""
-        rate, samples, hz = self.rate, like.shape[-1], hertz_for(like, self.rate, 0)
-        crowd = self.speech(samples, replace(dice, shape=(len(like), CROWD)), 0).sum(1, True)
-        crowd = filtered(crowd, torch.fft.rfft(tail, 2 * len(hz) - 2))
-        mains = 10 * (5 + dice.happens(0.5)) * (1 + dice.happens(0.5))
-        tone = dice.log_uniform(30, 1500).where(dice.happens(0.2), mains)
-        partials = torch.arange(1, 61, device=like.device)
-        levels = (partials * tone < 0.45 * rate) / partials ** dice.uniform(0.2, 2)
-        period = torch.fft.irfft(pad(levels * dice.normal(n=60), (1, 0)) * 1j, 16_384)
-        hum = period.gather(-1, (seconds_of(like, rate) * tone % 1 * 16_384).long() % 16_384)
-        low = (1 + (hz / dice.log_uniform(30, 400)) ** dice.uniform(2, 5)).rsqrt()
-        gusts = (dice.uniform(-1, 1).relu() * wandering(3 * seconds_of(like, rate), dice)).exp()
-        hiss, floor = (dice.colour(hz, db, dice.uniform(-5.5, -0.5)) for db in (4.5, 2))
-        white = replace(dice, shape=(len(like), 2)).normal(n=samples)
-        kind = dice.uniform(0.6 * (self.noises is None), 1)
-        made, floor = filtered(white, torch.cat([low.where(kind < 0.86, hiss), floor], 1)).split(
-            1, 1
-        )
-        noise = crowd.where(kind < 0.72, hum.where(kind < 0.78, made * gusts.where(kind < 0.86, 1)))
+        crowd = self.speech(samples, replace(dice, shape=(len(tail), CROWD)), 0).sum(1, True)
+        crowd = filtered(crowd, torch.fft.rfft(tail, fast_size(samples)))
+        size, kind = (samples, self.rate, dice), dice.uniform(0.6 * (self.noises is None), 1)
+        noise = rumble(*size).where(kind < 0.86, hiss(*size, 4.5))
+        noise = crowd.where(kind < 0.72, hum(*size).where(kind < 0.78, noise))
         if self.noises is not None:
             noise = self.drawn(self.noises, samples, dice, False).where(kind < 0.6, noise)
         noise = at_level(noise, 0)
         noise = noise + noise.roll(1, 0) * dice.happens(0.4) * dice.log_uniform(0.2, 1)
-        return at_level(at_level(noise, dice.uniform(0, 35)) + at_level(floor, 0), 0)
-
-    def knocks(self, heard: Tensor, voice: Tensor, dice: Dice) -> Tensor:
-        """Key clicks at any time, and plosive pops where the voice sets in."""
-        rate, samples, step = self.rate, heard.shape[-1], self.rate // 100
-        time = seconds_of(heard[..., : rate // 5], rate)
-        keys = (1 - dice.uniform(n=samples) * rate * dice.log_uniform(0.05, 0.35)).relu()
-        click = dice.normal(n=len(time)) * (-time / dice.log_uniform(0.001, 0.012)).exp()
-        click = filtered(click, dice.colour(hertz_for(click, rate, 0), 5, dice.uniform(-3, 2)))
-        clicks = at_level(convolve(keys, click)[..., :samples], -dice.uniform(5, 28)) * rms(heard)
-        levels = avg_pool1d(voice.abs(), step)
-        rise = levels / (levels.roll(3, -1) + 0.05 * levels.amax(-1, True) + 1e-12)
-        onset = (rise * dice.uniform(n=rise.shape[-1])).argmax(-1, True) * step / rate - 0.02
-        since = (seconds_of(heard, rate) - onset).relu()
-        thump = (2 * math.pi * dice.log_uniform(20, 110) * since).sin()
-        thump = thump * (-since / dice.log_uniform(0.01, 0.05)).exp() * dice.log_uniform(0.4, 3)
-        pops = thump * voice.abs().amax(-1, True) * dice.happens(self.of.popping)
-        return clicks * dice.happens(self.of.typing) + pops
+        return at_level(at_level(noise, dice.uniform(0, 35)) + at_level(hiss(*size, 2), 0), 0)
 
     def takes(self, host: Tensor, guest: Tensor, dice: Dice, wordless: Tensor) -> Tensor:
         """Side by side: what is heard, the target, the noise and the inverted take."""
         rate, samples, of, dry = self.rate, host.shape[-1], self.of, dice.happens(self.of.dry)
         taps, profiled = self.rooms(dry, dice), dice.happens(of.profiled) & ~dry
         direct, tail = split_direct(taps, rate)
-        other, kind = elsewhere(tail, rate, dice), dice.uniform()
-        profile = taps + other * dice.log_uniform(0.003, 0.03).where(
-            kind < 0.25, dice.log_uniform(0.003, 0.25)
-        )
-        metres = (dice.log_uniform(0.005, 0.12) * (kind >= 0.35)).where(kind < 0.88, 0.5)
-        seems = (metres * dice.normal(0, 0.4).exp()).where(kind < 0.88, dice.log_uniform(0.01, 0.3))
+        other = tail_elsewhere(tail, rate, dice)
+        profile, metres, seems = mixing.stale(taps, other, dice)
         metres = metres.where(profiled, 0.05 * (dice.happens(of.moving) & ~dry))
-
-        noise = self.noise(host, other.where(~dry, dice.normal(n=taps.shape[-1])), dice)
-        sounds = torch.cat([host + guest, host, host, guest, noise], 1)
-        paths = torch.cat([direct, tail, other, other.where(~dry, tail), taps], 1)
-        near, known, unknown, far, in_room = convolve(sounds, paths)[..., :samples].split(1, 1)
-        heard = near + swaying(known, unknown, metres, rate, dice) + far
+        sway = metres.clamp(max=0.1) * dice.uniform(0.1, 0.6)
+        noise = self.noise(samples, other.where(~dry, dice.normal(n=taps.shape[-1])), dice)
+        paths = torch.stack([taps.where(dry, direct + other), taps])
+        far, in_room = convolve(torch.stack([guest, noise]), paths)[..., :samples]
+        heard = heard_moving(host, taps, rate, metres, sway, dice) + far
         target = mixing.direct_sound(host + guest, taps, rate)
 
         # Those who measure their room mostly record in quiet, and with a good microphone.
@@ -283,11 +213,13 @@ class SceneMixer(nn.Module):
         snr_db = dice.uniform(45, 90).where(dry, dice.uniform(*of.snr_db))
         snr_db = dice.uniform(*of.loud_snr_db).where(loud, snr_db)
         noise = at_level(in_room.where(dice.happens(0.3), noise), -snr_db) * rms(heard)
-        noise = noise + self.knocks(heard, target, dice)
+        noise = noise + of.knocks(heard, target, rate, dice)
         tracks = torch.cat([heard + noise, noise, target], 1)
-        tracks = recorded(tracks, rate, dice).where(dice.happens(of.device) & ~careful, tracks)
+        poor = dice.happens(of.device) & ~careful
+        tracks = recorded(tracks, rate, dice).where(poor, tracks)
         level = rms(tracks[:, 2:]) + 0.1 * rms(tracks[:, :1]) + 1e-9
         heard, noise, target = (tracks * (SPEECH_RMS / level)).split(1, 1)
+        heard = like_a_codec(heard, rate, dice).where(poor & dice.happens(0.3), heard)
         heard, target = noise.where(wordless, heard), target * ~wordless
         inverted = mixing.invert(heard, profile, rate, seems, dice) * profiled
         return torch.cat([heard, target, noise, inverted], 1)

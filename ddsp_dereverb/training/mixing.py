@@ -15,12 +15,13 @@ from torch.nn.functional import pad
 from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
 from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
 from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.dsp.stft import bin_frequencies, power
+from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.simulation.dice import Chance, Dice, at_level, filtered, hertz_for, seconds_of
 from ddsp_dereverb.simulation.movement import SPEED_OF_SOUND, split_direct, tail_coherence
-from ddsp_dereverb.simulation.rooms import BANDS_HZ, DIRECT_SECONDS
+from ddsp_dereverb.simulation.noises import keystrokes, pops
+from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS
 
 Range = tuple[float, float]
 Share = Annotated[float, "from 0 to 1"]
@@ -72,54 +73,15 @@ class Conditions(Checked):
     popping: Share = 0.0
     spliced: Share = 0.0
 
-
-@dataclass
-class Dice:
-    """Throws `(*shape, n)` random numbers on a device, without a wait for it."""
-
-    shape: tuple[int, ...]
-    generator: torch.Generator | None = None
-    device: torch.device | str = "cpu"
-
-    def uniform(self, low: float = 0, high: float = 1, n: int = 1) -> Tensor:
-        empty = torch.empty(*self.shape, n, device=self.device)
-        return empty.uniform_(min(low, high), max(low, high), generator=self.generator)
-
-    def log_uniform(self, low: float, high: float) -> Tensor:
-        return self.uniform(math.log(low), math.log(high)).exp()
-
-    def normal(self, mean: float = 0, spread: float = 1, n: int = 1) -> Tensor:
-        empty = torch.empty(*self.shape, n, device=self.device)
-        return empty.normal_(mean, spread, generator=self.generator)
-
-    def happens(self, share: float, n: int = 1) -> Tensor:
-        return self.uniform(n=n) < share
-
-    def gains_db(self, depth_db: float, tilt_db: Tensor | float) -> Tensor:
-        """For each of `BANDS_HZ`: random bumps on a slope per octave through 1 kHz."""
-        octaves = torch.arange(len(BANDS_HZ), device=self.device) - BANDS_HZ.index(1000)
-        return self.normal(0, depth_db, len(BANDS_HZ)) + tilt_db * octaves
-
-    def colour(self, hz: Tensor, depth_db: float, tilt_db: Tensor | float) -> Tensor:
-        return 10 ** (over_log_frequency(self.gains_db(depth_db, tilt_db), BANDS_HZ, hz) / 20)
-
-
-def at_level(audio: Tensor, db: Tensor | float) -> Tensor:
-    return audio * (10 ** (db / 20) / (rms(audio) + 1e-9))
-
-
-def seconds_of(audio: Tensor, rate: int) -> Tensor:
-    return torch.arange(audio.shape[-1], device=audio.device) / rate
-
-
-def hertz_for(audio: Tensor, rate: int, ringing: float) -> Tensor:
-    """Where `filtered` needs the gain of a filter that rings for so many seconds."""
-    return bin_frequencies(fast_size(audio.shape[-1] + round(ringing * rate)), rate, audio)
-
-
-def filtered(audio: Tensor, gain: Tensor) -> Tensor:
-    size = 2 * gain.shape[-1] - 2
-    return torch.fft.irfft(torch.fft.rfft(audio, size) * gain, size)[..., : audio.shape[-1]]
+    def knocks(self, heard: Tensor, voice: Tensor, rate: int, rng: Chance) -> Tensor:
+        """Key clicks and plosive pops, at their level beside `heard`."""
+        dice = Dice.of(rng)
+        clicks = at_level(keystrokes(heard.shape[-1], rate, dice), -dice.uniform(5, 28)) * rms(
+            heard
+        )
+        return clicks * dice.happens(self.typing) + pops(voice, rate, dice) * dice.happens(
+            self.popping
+        )
 
 
 def without_lead_in(speech: Tensor, rate: int) -> Tensor:
@@ -161,6 +123,15 @@ def with_echo(taps: Tensor, rate: int, latest: float, dice: Dice) -> Tensor:
     hz, gap = hertz_for(taps, rate, 0.02), (dice.log_uniform(0.04, latest) * rate).round() / rate
     level = dice.log_uniform(0.15, 0.6) * dice.colour(hz, 2, -1).where(dice.happens(0.5), 1)
     return filtered(taps, 1 + torch.polar(level, -2 * math.pi * hz * gap))
+
+
+def stale(taps: Tensor, other: Tensor, dice: Dice) -> tuple[Tensor, Tensor, Tensor]:
+    """A profile with some of an `other` tail, how far off the talker is, and how far that seems."""
+    kind = dice.uniform()
+    error = dice.log_uniform(0.003, 0.03).where(kind < 0.25, dice.log_uniform(0.003, 0.25))
+    metres = (dice.log_uniform(0.005, 0.12) * (kind >= 0.35)).where(kind < 0.88, 0.5)
+    seems = (metres * dice.normal(0, 0.4).exp()).where(kind < 0.88, dice.log_uniform(0.01, 0.3))
+    return taps + error * other, metres, seems
 
 
 def invert(heard: Tensor, profile: Tensor, rate: int, metres: Tensor, dice: Dice) -> Tensor:

@@ -12,10 +12,11 @@ from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.stft import bin_frequencies
 from ddsp_dereverb.simulation import rooms, sounds
+from ddsp_dereverb.simulation.dice import Dice, at_level
 from ddsp_dereverb.simulation.movement import split_direct, tail_elsewhere
-from ddsp_dereverb.simulation.noises import hum, rumble
+from ddsp_dereverb.simulation.noises import hiss, hum, rumble
 from ddsp_dereverb.training.corpus import Corpus
-from ddsp_dereverb.training.mixing import at_level, from_onset, without_lead_in
+from ddsp_dereverb.training.mixing import from_onset, without_lead_in
 from ddsp_dereverb.training.pauses import Pauses
 from ddsp_dereverb.training.pieces import load
 
@@ -138,8 +139,7 @@ class Sources:
             return self.crowd(samples, rate, rng)
         if kind < 0.86:
             return (hum if kind < 0.78 else rumble)(samples, rate, rng)
-        noise = rooms.coloured_noise((1, samples), rate, rng)
-        return rooms.equalise(noise, rate, rooms.random_gains_db(rng, 4.0))
+        return hiss(samples, rate, Dice.of(rng), 4.5)
 
     def noise(self, seconds: float, rate: int, rng: random.Random, music: bool) -> Tensor:
         """One `(1, time)` layer of noise at 0 dBFS. With `music`, backgrounds are drawn too."""

@@ -25,9 +25,12 @@ class Scene(Protocol):
 
 
 def add_noise(audio: Tensor, rate: int, snr_db: float, rng: random.Random) -> Tensor:
-    """One ratio for all channels together, so that each gets the same noise level."""
+    from torchaudio.functional import add_noise as mix
+
+    # One ratio for all channels together, so that each gets the same noise level.
     noise = rooms.coloured_noise(tuple(audio.shape), rate, rng)
-    return audio + noise * audio.square().mean().sqrt() * 10 ** (-snr_db / 20)
+    mixed: Tensor = mix(audio.flatten(), noise.flatten(), torch.tensor(float(snr_db)))
+    return mixed.view(audio.shape)
 
 
 @dataclass

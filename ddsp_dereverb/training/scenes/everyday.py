@@ -1,6 +1,5 @@
 """Takes as people make them, and the voice in them without its room or its noise."""
 
-import math
 import random
 from dataclasses import dataclass, replace
 
@@ -12,46 +11,28 @@ from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation import mishaps, rooms
+from ddsp_dereverb.simulation.dice import Dice, at_level
 from ddsp_dereverb.simulation.movement import (
     heard_moving,
     split_direct,
     tail_elsewhere,
 )
-from ddsp_dereverb.simulation.noises import keystrokes, pops
 from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sounds import synthetic_voice
-from ddsp_dereverb.training.mixing import (
-    RUN_UP,
-    Conditions,
-    Dice,
-    direct_sound,
-    invert,
-    spliced,
-    taking_turns,
-    with_echo,
-    with_pause,
-)
+from ddsp_dereverb.training import mixing
+from ddsp_dereverb.training.mixing import RUN_UP, Conditions
 from ddsp_dereverb.training.scenes.base import Item, RoomScene
 from ddsp_dereverb.training.sources import Sources, at_level
-
-
-def dice_of(rng: random.Random) -> Dice:
-    return Dice((1,), rooms.seeded_generator(rng))
 
 
 def in_room(source: Tensor, taps: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
     """Stacked: what is heard from `metres` off the spot of `taps`, and its direct sound."""
     if metres:
-        heard = heard_moving(
-            source, taps, rate, metres, min(metres, 0.1) * rng.uniform(0.1, 0.6), rng
-        )
+        sway = min(metres, 0.1) * rng.uniform(0.1, 0.6)
+        heard = heard_moving(source, taps, rate, metres, sway, rng)
     else:
         heard = convolve(source, taps)[:, : source.shape[-1]]
-    return torch.stack([heard, direct_sound(source, taps, rate)])
-
-
-def measured_badly(taps: Tensor, rate: int, error: float, rng: random.Random) -> Tensor:
-    return taps + error * tail_elsewhere(split_direct(taps, rate)[1], rate, rng)
+    return torch.stack([heard, mixing.direct_sound(source, taps, rate)])
 
 
 @dataclass
@@ -74,7 +55,7 @@ class Everyday(Conditions, RoomScene):
             # Most measured responses were taken close to the loudspeaker.
             taps = direct + tail * log_uniform(rng, 1, 3)
         if rng.random() < self.echo:
-            taps = with_echo(taps, rate, 0.4, dice_of(rng))
+            taps = mixing.with_echo(taps, rate, 0.4, Dice.of(rng))
         return taps / rooms.speech_band_gain(taps, rate)
 
     def talker(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
@@ -82,7 +63,7 @@ class Everyday(Conditions, RoomScene):
             voice = at_level(synthetic_voice(seconds, rate, rng)[None], -26)
         else:
             voice = sources.voice(seconds, rate, rng)
-        return with_pause(voice, rate, dice_of(rng)) if rng.random() < self.pause else voice
+        return mixing.with_pause(voice, rate, Dice.of(rng)) if rng.random() < self.pause else voice
 
     def noise(
         self, sources: Sources, seconds: float, rate: int, rng: random.Random, music: bool
@@ -96,54 +77,32 @@ class Everyday(Conditions, RoomScene):
 
     def recorder(self, tracks: Tensor, rate: int, rng: random.Random) -> Tensor:
         """The take, its noise and its target, stacked, after a microphone and a recorder."""
-        if rng.random() < 0.55:
-            tracks = mishaps.small_microphone(tracks, rate, rng)
-        if rng.random() < 0.35:
-            tracks = mishaps.band_limit(tracks, rate, rng)
-        heard, noise, target = tracks.split(1)
-        if rng.random() < 0.35:
-            # A compressor can only be guessed at, so the target keeps half of its work.
-            gain = mishaps.automatic_gain(heard, rate, rng)
-            heard, noise, level = heard * gain, noise * gain, rms(target * gain)
-            target = target * gain.sqrt() * (level / (rms(target * gain.sqrt()) + 1e-9))
-        if rng.random() < 0.1:
-            heard = mishaps.crude_denoiser(heard, rate, rng)
-        if rng.random() < 0.08:
-            heard = mishaps.clip(heard, rng)
+        tracks = mishaps.recorded(tracks, rate, Dice.of(rng))
         if rng.random() < 0.3:
-            heard = mishaps.through_codec(heard, rate, rng)
-        return torch.cat([heard, noise, target])
+            tracks[:1] = mishaps.through_codec(tracks[:1], rate, rng)
+        return tracks
 
     def staleness(self, taps: Tensor, rate: int, rng: random.Random) -> tuple[Tensor, float, float]:
         """A profile of the room, how far the talker is from its spot, and how far that seems."""
-        kind = rng.random()
-        error = log_uniform(rng, 0.003, 0.03 if kind < 0.25 else 0.25)
-        profile = measured_badly(taps, rate, error, rng)
-        metres = 0.0 if kind < 0.35 else log_uniform(rng, 0.005, 0.12) if kind < 0.88 else 0.5
-        seems = metres * math.exp(rng.gauss(0, 0.4)) if kind < 0.88 else log_uniform(rng, 0.01, 0.3)
-        return profile, metres, seems
-
-    def knocks(self, heard: Tensor, voice: Tensor, rate: int, rng: random.Random) -> Tensor:
-        """Key clicks and plosive pops, at their level beside `heard`."""
-        knocks = torch.zeros_like(heard)
-        if rng.random() < self.typing:
-            clicks = keystrokes(heard.shape[-1], rate, rng)
-            knocks += at_level(clicks, -rng.uniform(5, 28)) * rms(heard)
-        if rng.random() < self.popping:
-            knocks += pops(voice, rate, rng)
-        return knocks
+        other = tail_elsewhere(split_direct(taps, rate)[1], rate, rng)
+        profile, metres, seems = mixing.stale(taps, other, Dice.of(rng))
+        return profile, float(metres), float(seems)
 
     def take(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Tensor:
         """Stacked: what is heard, the target, the noise and the inverted take."""
         span, samples = seconds + RUN_UP, round(seconds * rate)
         source, guest = self.talker(sources, span, rate, rng), None
         if rng.random() < self.two_talkers:
-            source, guest = taking_turns(source, sources.voice(span, rate, rng), rate, dice_of(rng))
+            source, guest = mixing.taking_turns(
+                source, sources.voice(span, rate, rng), rate, Dice.of(rng)
+            )
         dry, wordless, profile = rng.random() < self.dry, rng.random() < self.wordless, None
         if dry:
             heard = target = source if guest is None else source + guest
             if rng.random() < self.call_echo:
-                taps = with_echo(pad(torch.ones(1, 1), (0, rate // 100)), rate, 0.5, dice_of(rng))
+                taps = mixing.with_echo(
+                    pad(torch.ones(1, 1), (0, rate // 100)), rate, 0.5, Dice.of(rng)
+                )
                 heard = convolve(heard, taps)[:, : heard.shape[-1]]
         else:
             taps, metres = self.room(sources, rate, rng), 0.05 * (rng.random() < self.moving)
@@ -170,7 +129,7 @@ class Everyday(Conditions, RoomScene):
             heard, target = noise, torch.zeros_like(target)
         inverted = torch.zeros_like(heard)
         if profile is not None:
-            inverted = invert(heard, profile, rate, torch.tensor(seems), dice_of(rng))
+            inverted = mixing.invert(heard, profile, rate, torch.tensor(seems), Dice.of(rng))
         # The first part of the take, or the last, which starts in the middle of a sound.
         start = rng.choice((0, heard.shape[-1] - samples))
         return torch.cat([heard, target, noise, inverted])[:, start : start + samples]
@@ -180,7 +139,7 @@ class Everyday(Conditions, RoomScene):
         if rng.random() < self.spliced:
             guest = replace(self, profiled=0).take(sources, seconds, rate, rng)
             tracks[3] = 0  # the network is given an inverted take for a whole block, or none
-            tracks = spliced(tracks, guest, rate, dice_of(rng))
+            tracks = mixing.spliced(tracks, guest, rate, Dice.of(rng))
         if sources.augment and rng.random() < 0.04:
             tracks = tracks * (torch.arange(samples) < rng.uniform(0.7, 0.95) * samples)
         names = ("input", "target", "target_noise", "inverted")

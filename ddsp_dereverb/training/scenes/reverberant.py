@@ -11,10 +11,11 @@ from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation import rooms
+from ddsp_dereverb.simulation.dice import Dice
+from ddsp_dereverb.simulation.movement import split_direct, tail_elsewhere
 from ddsp_dereverb.training.mixing import direct_sound, invert
 from ddsp_dereverb.training.pieces import load
 from ddsp_dereverb.training.scenes.base import Item, RoomScene, Share, add_noise
-from ddsp_dereverb.training.scenes.everyday import dice_of, measured_badly
 from ddsp_dereverb.training.sources import Sources, from_direct_sound
 
 # Reflections this soon after the direct sound belong to the target, as prediction keeps them.
@@ -54,8 +55,9 @@ class Reverberant(RoomScene):
             taps = self.response(sources, rate, rng)
             heard = add_noise(convolve(source, taps), rate, rng.uniform(*self.snr_db), rng)
             if rng.random() < self.inverted:
-                profile = measured_badly(taps, rate, rooms.log_uniform(rng, 0.01, 0.2), rng)
-                heard = invert(heard, profile, rate, torch.zeros(()), dice_of(rng))
+                other = tail_elsewhere(split_direct(taps, rate)[1], rate, rng)
+                profile = taps + rooms.log_uniform(rng, 0.01, 0.2) * other
+                heard = invert(heard, profile, rate, torch.zeros(()), Dice.of(rng))
             heard, target = heard[:, :samples], direct_sound(source, taps, rate)
         gain = 0.05 / (rms(heard) + 1e-9)
         if sources.augment and rng.random() < 0.08:
