@@ -22,7 +22,7 @@ from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training import mixing
 from ddsp_dereverb.training.mixing import RUN_UP, Conditions
 from ddsp_dereverb.training.scenes.base import Item, RoomScene
-from ddsp_dereverb.training.sources import Sources, at_level
+from ddsp_dereverb.training.sources import Sources
 
 
 def in_room(source: Tensor, taps: Tensor, rate: int, metres: float, rng: random.Random) -> Tensor:
