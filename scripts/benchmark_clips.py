@@ -80,14 +80,16 @@ def bare(sounds: list[tuple[torch.Tensor, int]], model: Dereverb) -> None:
 
 
 def ratio_to_the_module(clips: list[Path]) -> float:
-    """They take turns, so that a slow spell of the machine falls on both."""
-    model, command, module = Dereverb(), 0.0, 0.0
+    """They take turns at going first, since the second finds plans made for its lengths."""
+    model, seconds = Dereverb(), [0.0, 0.0]
     file_to_file(clips[:2], model, 1)
-    for at in range(0, len(clips), TURN):
+    for turn, at in enumerate(range(0, len(clips), TURN)):
         some = clips[at : at + TURN]
-        command += timed(partial(file_to_file, some, model, 1))[0]
-        module += timed(partial(bare, list(map(read_audio, some)), model))[0]
-    return command / module
+        sounds = list(map(read_audio, some))
+        works = partial(file_to_file, some, model, 1), partial(bare, sounds, model)
+        for which in (turn % 2, 1 - turn % 2):
+            seconds[which] += timed(works[which])[0]
+    return seconds[0] / seconds[1]
 
 
 @click.command(help=__doc__)
