@@ -42,7 +42,7 @@ class Ledger:
         ours, files = _read(self._path)["files"], files_of(self._manifest, self.folder)
         # A stranger's `segments` would cut our files.
         segments = kaldi.companion(self.folder / self._manifest.path.name, "segments")
-        for path in filter(None, (*files, segments)):
+        for path in filter(None, (*files, segments, *self._among(ours))):
             check_output(path, files.values(), overwrite=True)
             if not path.exists():
                 continue
@@ -74,13 +74,12 @@ class Ledger:
         before, files = _read(self._path)["files"], files_of(self._manifest, self.folder)
         self._write(before | dict.fromkeys(path.name for path in files), names)
         yield
-        for path in self._among(before):  # or one corpus would keep the transcripts of another
-            if path not in files and before[path.name] in (None, _checksum(path)):
-                path.unlink()
+        for path in self._among(before) - files.keys():
+            path.unlink()  # or one corpus would keep the transcripts of another
         self._write({path.name: _checksum(path) for path in files}, names)
 
-    def _among(self, names: Iterable[str]) -> Iterator[Path]:
-        return filter(Path.is_file, (self.folder / Path(name).name for name in names))
+    def _among(self, names: Iterable[str]) -> set[Path]:
+        return set(filter(Path.is_file, (self.folder / Path(name).name for name in names)))
 
     def _write(self, files: dict[str, Any], names: dict[str, int]) -> None:
         note = {"version": VERSION, "origin": self._origin, "files": files, "names": names}
