@@ -27,7 +27,7 @@ ROUNDING = 2**-14  # two steps of a 16-bit file
 
 class Cleaning(Bench):
     name, versions, label, equally_loud = "clean", ("Before", "After"), ".clean", True
-    changes = (*Bench.changes, "set_control", "use_room", "rule_on_music", "leave_untouched")
+    changes = (*Bench.changes, "set_control", "use_room", "rule_on_piece", "leave_untouched")
     settings: ClassVar = {
         "controls": {name: list(words.values()) for name, words in CONTROLS.items()},
         "suffixes": [*AUDIO_SUFFIXES, ".room"],
@@ -43,14 +43,15 @@ class Cleaning(Bench):
         self.controls = replace(self.controls, **{name: list(CONTROLS[name])[index]})
         write_record(self.record, self.controls)
 
-    def rule_on_music(self, take: str, start: float, end: float, kept: bool) -> None:
+    def rule_on_piece(self, take: str, start: float, end: float, kept: bool) -> None:
         found, result = self.result_of(take)
         if not (kept or self.controls.noise):
-            cause = "Music is lowered only as far as the noise is"
+            cause = "Music and sounds are lowered only as far as the noise is"
             raise InputError(Message("bad_setting", cause, "first move Noise away from “Keep it”."))
         ruling = Piece(start, end, "kept" if kept else "lowered")
         # To go back to what the result has is no change.
-        new = during(ruling, result.settings.rulings) if ruling in result.music else {ruling}
+        is_back = ruling in result.music + result.sounds
+        new = during(ruling, result.settings.rulings) if is_back else {ruling}
         found.rulings = found.rulings - during(ruling, found.rulings) | new
         found.save()
 
@@ -84,8 +85,12 @@ class Cleaning(Bench):
         settings = self.settings_for(take)
         made, asked = result.settings.untouched, settings.untouched
         return super().result_entry(take, result) | {
-            "settings": result.settings.beside(settings, result.music),
-            "music": [{**piece._asdict(), "wanted": wanted(piece)} for piece in result.music],
+            "settings": result.settings.beside(settings, result.music + result.sounds),
+            "pieces": [
+                {**piece._asdict(), "kind": kind, "wanted": wanted(piece)}
+                for kind, pieces in {"Music": result.music, "Sound": result.sounds}.items()
+                for piece in pieces
+            ],
             "untouched": [
                 {"start": each[0], "end": each[1], "made": each in made, "wanted": each in asked}
                 for each in sorted(made | asked)
@@ -116,8 +121,8 @@ class Cleaning(Bench):
     def summary(self, file: FileResult, settings: Settings) -> list[str]:
         if file.status != "done":
             return ["This take was left as it was."]
-        # The timeline shows the music.
-        notes = [for_page(note) for note in file.notes if not note.code.startswith("music_")]
+        on_timeline = "music_", "sounds_"
+        notes = [for_page(note) for note in file.notes if not note.code.startswith(on_timeline)]
         profile = self.profile_of(settings)
         return findings(replace(file, notes=notes), load_room(profile) if profile else None)
 

@@ -131,8 +131,8 @@ class Job:
         for path, name in zip(file.outputs, outputs, strict=True):
             path.rename(take.folder / name)
         warnings, notes = ([each.record() for each in said] for said in (file.warnings, file.notes))
-        result = Result(settings, outputs, file.status, file.method, file.music, warnings, notes)
-        take.result, self.finished[take] = result, True
+        found = file.status, file.method, file.music, file.sounds, warnings, notes
+        take.result, self.finished[take] = Result(settings, outputs, *found), True
         take.save()
         for earlier in set(take.folder.glob("result-*")) - {folder}:
             shutil.rmtree(earlier, ignore_errors=True)

@@ -53,7 +53,7 @@ def as_wave(sound: Tensor, rate: int, subtype: str) -> bytes:
 def passage(file: FileResult, start: float | None) -> tuple[list[Tensor], int, float]:
     """Of the input and of each output, their rate, and the `start`, which is chosen if None."""
     if start is None:
-        start = busiest_start(file.outputs[0], STRETCH_SECONDS)
+        start = busiest_start(file.outputs[0], STRETCH_SECONDS, None, file.music + file.sounds)
     start = max(min(start, seconds_in(file.outputs[0]) - STRETCH_SECONDS), 0)
     read = [read_stretch_of(path, start, STRETCH_SECONDS) for path in (file.file, *file.outputs)]
     first, rate = read[0]

@@ -61,23 +61,23 @@ class Settings:
         if any(getattr(self, name) not in values for name, values in CONTROLS.items()):
             raise ValueError("no control has that value")
 
-    def in_words(self, music: list[Piece]) -> dict[str, str]:
-        """By field. Of the rulings it says what became of their `music`, and not what was asked."""
-        ruled = sorted(piece for piece in music if during(piece, self.rulings))
+    def in_words(self, pieces: list[Piece]) -> dict[str, str]:
+        """By field. Of the rulings it says what became of their `pieces`, not what was asked."""
+        ruled = sorted(piece for piece in pieces if during(piece, self.rulings))
         rulings = [f"{piece.treatment} at {clock(piece.start)}" for piece in ruled]
         untouched = [f"{clock(start)} to {clock(end)}" for start, end in sorted(self.untouched)]
         controls = {name: words[getattr(self, name)] for name, words in CONTROLS.items()}
         return {
             **{name: f"{name.capitalize()}: {words}" for name, words in controls.items()},
             "measured": f"Measured room: {self.measured[-1] if self.measured else 'None'}",
-            "rulings": f"Music: {', '.join(rulings) or 'Automatic'}",
+            "rulings": f"Music and sounds: {', '.join(rulings) or 'Automatic'}",
             "untouched": f"Untouched: {', '.join(untouched) or 'Nothing'}",
         }
 
-    def beside(self, wanted: "Settings", music: list[Piece]) -> list[Json]:
+    def beside(self, wanted: "Settings", pieces: list[Piece]) -> list[Json]:
         """Each that is set or differs from those `wanted`. Room and noise are always given."""
         return [
             {"words": words, "differs": own != getattr(wanted, name)}
-            for name, words in self.in_words(music).items()
+            for name, words in self.in_words(pieces).items()
             if (own := getattr(self, name)) or own != getattr(wanted, name) or name in _ALWAYS
         ]

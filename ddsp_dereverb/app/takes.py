@@ -60,13 +60,15 @@ class Result:
     status: str
     method: str | None
     music: list[Piece]
+    sounds: list[Piece]
     warnings: list[Json]
     notes: list[Json]
     findings: Annotated[list[str] | None, Field(exclude=True)] = None
 
     def file(self, take: "Take") -> FileResult:
         outputs = [take.folder / name for name in self.outputs]
-        file = FileResult(take.path, self.status, outputs, self.method, music=self.music)
+        file = FileResult(take.path, self.status, outputs, self.method)
+        file.music, file.sounds = self.music, self.sounds
         file.warnings = [Message(**each) for each in self.warnings]
         file.notes = [Message(**each) for each in self.notes]
         return file

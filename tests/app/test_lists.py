@@ -79,8 +79,8 @@ def test_two_windows_download_all_at_once(bench):
 def test_a_ruling_on_music_can_be_taken_back_and_is_shown_as_it_turned_out(bench):
     def rule(kept):
         request = {"take": id, "start": 0.0, "end": 1.0, "kept": kept}
-        (entry,) = bench.perform("rule_on_music", request)["takes"]
-        return entry["due"], entry["result"]["music"][0]["wanted"]
+        (entry,) = bench.perform("rule_on_piece", request)["takes"]
+        return entry["due"], entry["result"]["pieces"][0]["wanted"]
 
     def with_music_kept():
         finish(bench)
@@ -95,7 +95,7 @@ def test_a_ruling_on_music_can_be_taken_back_and_is_shown_as_it_turned_out(bench
         (True, "lowered"),
     ]
     bench.perform("redo_files", {"takes": [id]})
-    assert with_music_kept()["settings"][-1]["words"] == "Music: kept at 0:00"
+    assert with_music_kept()["settings"][-1]["words"] == "Music and sounds: kept at 0:00"
     bench.perform("set_control", {"name": "noise", "index": 0})
     with pytest.raises(InputError) as refusal:
         rule(False)

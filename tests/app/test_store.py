@@ -93,7 +93,8 @@ def test_a_folder_of_version_1_opens(tmp_path):
         assert not tabs["clean"].store.notices and tabs["clean"].store.port == 7860
     result = state["takes"][0]["result"]
     assert result["warnings"] == ["take.wav: its peaks are limited"]
-    assert result["music"] == [{"start": 0, "end": 0.5, "treatment": "kept", "wanted": "lowered"}]
+    marks = [(each["kind"], each["treatment"], each["wanted"]) for each in result["pieces"]]
+    assert marks == [("Music", "kept", "lowered"), ("Sound", "lowered", "lowered")]
 
 
 @pytest.mark.parametrize(

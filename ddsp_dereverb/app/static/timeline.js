@@ -1,10 +1,10 @@
-// The whole file as a bar: the passage in the player, its music, and what is left untouched.
+// The whole file as a bar: the passage in the player, its music and other sounds, and what is left untouched.
 
 import { clock, make } from "./elements.js";
 
 // A piece is heard with what leads into it.
 const LEAD_SECONDS = 3;
-const times = ({ start, end }) => `${clock(start)} to ${clock(end + 0.01)}`;
+const times = ({ start, end }) => [...new Set([clock(start), clock(end + 0.01)])].join(" to ");
 
 function secondsIn(text) {
   if (!/^\s*(\d+:){0,2}\d+(\.\d*)?\s*$/.test(text)) throw new Error(`“${text}” is no time; give one such as 1:05 or 12.5.`);
@@ -43,11 +43,11 @@ export class Timeline {
   }
 
   /** A mark that the result does not have yet says so. */
-  showMarks({ id, result: { music = [], untouched = [] } }) {
+  showMarks({ id, result: { pieces = [], untouched = [] } }) {
     const marks = [
-      ...music.map(({ start, end, treatment, wanted }) => ({
-        start, end, kind: treatment, words: `Music ${treatment}`, due: wanted !== treatment && `to be ${wanted}`,
-        verb: wanted === "kept" ? "Lower it" : "Keep it", action: ["rule_on_music", { start, end, kept: wanted !== "kept" }],
+      ...pieces.map(({ start, end, kind, treatment, wanted }) => ({
+        start, end, kind: treatment, words: `${kind} ${treatment}`, due: wanted !== treatment && `to be ${wanted}`,
+        verb: wanted === "kept" ? "Lower it" : "Keep it", action: ["rule_on_piece", { start, end, kept: wanted !== "kept" }],
       })),
       ...untouched.map(({ start, end, made, wanted }) => ({
         start, end, kind: made ? "untouched" : "planned", words: made ? "Untouched" : "Cleaned", due: made !== wanted && (wanted ? "to be left untouched" : "to be cleaned"),
