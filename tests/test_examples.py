@@ -9,10 +9,20 @@ from pathlib import Path
 import pytest
 import torch
 
-from ddsp_dereverb import acoustics, blind_t60, dereverb, dsp, metrics, networks, pretrained
+from ddsp_dereverb import (
+    acoustics,
+    blind_t60,
+    dereverb,
+    dsp,
+    estimation,
+    metrics,
+    networks,
+    pretrained,
+    simulation,
+)
 from ddsp_dereverb.metrics import losses
 
-PACKAGES = (dsp, acoustics, networks, dereverb, blind_t60, metrics)
+PACKAGES = (dsp, acoustics, networks, dereverb, blind_t60, metrics, simulation, estimation)
 MODULES = [
     importlib.import_module(module.name)
     for package in PACKAGES

@@ -14,7 +14,7 @@ from ddsp_dereverb.io.manifests import Entry
 
 
 class Piece(NamedTuple):
-    """Music or a sound from `start` to `end`, in seconds. Its `treatment` is "kept" or "lowered"."""
+    """Music or a sound from `start` to `end` in seconds. Its `treatment` is "kept" or "lowered"."""
 
     start: float
     end: float
