@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 from torch import nn
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
@@ -181,6 +181,9 @@ def train(config: DictConfig) -> dict[str, Any]:
         planned_steps(trainer, config),
         60 * (config.get("minutes") or math.inf),
     )
+    if (margin := margin_for(config, task.model)) == math.inf:
+        cause = "no real speech is given, so the shipped network will be kept as it is"
+        warn(Message("stand_in", cause, "give data.speech, or margin=0 to take the tuned one"))
     claim_folder(config)
     initial = validate_start(trainer, task, data, folder / "start.pt")
     row: dict[str, Any] = {"run_dir": folder, "weights": None, "initial_validation_loss": initial}
@@ -200,7 +203,7 @@ def train(config: DictConfig) -> dict[str, Any]:
         row["error"] = Message("diverged", cause, "lower optimiser.lr")
         if not keeper.best.exists() and math.isnan(initial):
             raise FileError(folder, row["error"].but(cause="training diverged"))
-    loss = load_best(task, folder, initial, margin_for(config, task.model))
+    loss = load_best(task, folder, initial, margin)
     weights = folder / "weights.safetensors"
     if trainer.is_global_zero:
         save_weights(task.model, weights, overwrite=True, settings=as_plain(config.model))

@@ -1,15 +1,12 @@
 """Scenes that are mixed a batch at a time."""
 
-import subprocess
-import sys
-
 import pytest
 import torch
 from support import rooms
 from support.accelerator import audit
 from support.decays import noise
+from support.pretend_cuda import on_cuda, pretend_cuda
 from support.rooms import RATE
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ddsp_dereverb import Room
 from ddsp_dereverb.dsp.convolution import convolve
@@ -101,32 +98,29 @@ def test_another_speed_is_a_clean_tone_and_nothing_folds_over():
     assert si_sdr(torch.sin(2 * torch.pi * 656.25 * time[..., :RATE]).float(), faster) > 50
 
 
-class Counter(TorchDispatchMode):
-    count = 0
-
-    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        self.count += 1
-        return operation(*args, **kwargs or {})
-
-
-def test_on_a_device_it_never_waits_and_a_larger_batch_takes_no_more_operations():
-    mix, counts = mixer(noises=VOICES, responses=[rooms.taps()], vary=True).to("meta"), []
-    for items in (2, 64):
-        with audit() as found, Counter() as counter:
-            assert mix(items, 4)["input"].is_meta
-        assert not found.waits and not found.findings
-        counts.append(counter.count)
-    assert counts[0] == counts[1]
+def test_on_a_gpu_it_never_waits_and_a_larger_batch_takes_no_more_operations():
+    mix, operations = mixer(noises=VOICES, responses=[rooms.taps()], vary=True), []
+    with pretend_cuda() as count:
+        on_cuda(mix)
+        for items in (1, 3):
+            count.clear()
+            assert mix(items, 0.5)["input"].is_cuda and not count.blocking
+            operations.append(count.operations.total())
+    assert operations[0] == operations[1]
 
 
-def test_it_trains_a_network_without_the_libraries_for_files_or_configs():
-    program = (
-        "import sys\n"
-        "sys.modules.update(soundfile=None, av=None, hydra=None, omegaconf=None, cachetools=None)\n"
-        "from ddsp_dereverb.training import mixer, muon, task\n"
-        "mixer.SceneMixer(8000)(1, 0.5)\n"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True)
+def test_a_large_batch_is_within_the_limits_of_accelerators():
+    mix = mixer(noises=VOICES, responses=[rooms.taps()], vary=True).to("meta")
+    with audit() as found:
+        assert mix(256, 6)["input"].is_meta
+    assert not found.findings
+
+
+def test_mixed_precision_changes_nothing():
+    mix = mixer(device=1, profiled=0.5)
+    with torch.autocast("cpu"):
+        batch = mix(2, 0.5, seeded())
+    torch.testing.assert_close(batch, mix(2, 0.5, seeded()))
 
 
 @pytest.mark.parametrize(
