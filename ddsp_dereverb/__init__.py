@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ddsp_dereverb.pretrained import *  # noqa: F403
     from ddsp_dereverb.simulation import ParametricRoom as ParametricRoom
     from ddsp_dereverb.streams import Stream as Stream
+    from ddsp_dereverb.training.mixer import SceneMixer as SceneMixer
 
 # These libraries report to their makers unless told otherwise before they are imported. The last
 # switch keeps transformers from sending a recogniser's name to a public conversion service.
@@ -41,6 +42,7 @@ _NAMES = {
     "acoustics": ("ComplexResponse", "FreeDecayT60", "analyze_response"),
     "dsp": ("STFT", "InverseSTFT", "LinearChirp", "ExponentialSweep", "CepstralResponse", "Curve"),
     "simulation": ("ParametricRoom",),
+    "training.mixer": ("SceneMixer",),
     "streams": ("Stream",),
     "errors": ("InputError",),
 }

@@ -91,14 +91,14 @@ def without_pauses(path: np.ndarray, timeline: Timeline) -> np.ndarray:
     path, reach = path.copy(), round(END_SECONDS * STEPS_PER_SECOND)
     floor = timeline.background(timeline.voiced & (path == NO_MUSIC)) * 10 ** (SAME_DB / 10)
     for way in (1, -1):
-        states, odds, heard, floors = (
-            x[::way] for x in (path, timeline.music, timeline.heard, floor)
+        states, odds, noise, floors = (
+            x[::way] for x in (path, timeline.music, timeline.noise, floor)
         )
         for piece in runs(states == ALONE):
             if piece.start and states[piece.start - 1] == NO_MUSIC:
                 end = slice(piece.start, min(piece.start + reach, piece.stop))
-                faintest = max(floors[end.start], heard[piece].mean() * 10 ** (-RANGE_DB / 10))
-                votes = np.where((heard[end] > faintest) | (odds[end] > SURE), 2, -1)
+                faintest = max(floors[end.start], noise[piece].mean() * 10 ** (-RANGE_DB / 10))
+                votes = np.where((noise[end] > faintest) | (odds[end] > SURE), 2, -1)
                 states[end][: np.cumsum([0, *votes]).argmin()] = NO_MUSIC
     return path
 
@@ -111,6 +111,11 @@ def ruled(kept: np.ndarray, playing: np.ndarray, rulings: Rulings) -> np.ndarray
             if start < piece.stop / STEPS_PER_SECOND and piece.start / STEPS_PER_SECOND < end:
                 kept[piece] = ruling == "kept"
     return kept
+
+
+def asked_to_go(music: Marks, treatment: str, rulings: Rulings) -> np.ndarray:
+    """The pieces that stand alone and that the user, and not the default, has lowered."""
+    return music.alone & ~ruled(music.playing & (treatment != "lower"), music.playing, rulings)
 
 
 def find_music(timeline: Timeline, treatment: str, rulings: Rulings = ()) -> Marks:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.programme.music import Marks, Rulings, find_music, ruled
+from ddsp_dereverb.dereverb.programme.music import Marks, Rulings, asked_to_go, find_music
 from ddsp_dereverb.dereverb.programme.sounds import find_sounds
 from ddsp_dereverb.dereverb.programme.stretches import Stretch
 from ddsp_dereverb.dereverb.programme.talkers import talker_gains
@@ -88,8 +88,7 @@ class Track:
             gains = talker_gains(timeline, counted & ~sounds.lowered, wishes.room_gain)
         untouched = music.kept & music.alone | sounds.kept
         # The network takes a singer for a voice, so a song goes only if the user asks for that.
-        unasked = ruled(music.playing & (wishes.music != "lower"), music.playing, wishes.rulings)
-        song = sung(timeline, music.lowered & music.alone & ~unasked)
+        song = sung(timeline, asked_to_go(music, wishes.music, wishes.rulings))
         bed = mean_around(around(music.kept & ~music.alone, BED_FADE).max(1), BED_FADE)
         self.curves = np.stack(
             [~(untouched | song) * gains, bed, untouched + wishes.noise_gain * song, counted]

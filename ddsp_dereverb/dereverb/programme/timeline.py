@@ -51,9 +51,10 @@ class Timeline(NamedTuple):
         if not len(under):
             return np.zeros(len(talk))
         reach = min(reach, len(under))
-        medians = np.median(np.lib.stride_tricks.sliding_window_view(under, reach), 1)
+        # Above the median, since a voice hides some of it.
+        levels = np.quantile(np.lib.stride_tricks.sliding_window_view(under, reach), 0.7, 1)
         spoken = np.cumsum(talk)
-        return np.asarray(medians.take([spoken - reach, spoken], mode="clip").max(0))
+        return np.asarray(levels.take([spoken - reach, spoken], mode="clip").max(0))
 
     def has_voice(self, counted: np.ndarray) -> bool:
         """Whether any stretch of the `counted` steps has."""

@@ -92,13 +92,23 @@ def planned(*stretches, **wishes):
     [
         (TALK, APPLAUSE, 1, TALK, 1, 0),
         (TALK, (-5, 1, 0.5, 0.2, 0.2), 3, TALK, 1, 0),
+        (TALK, (1, -1, 1, 0.9, 0.02), 1.2, TALK, 1, 0),
         (TALK, APPLAUSE, 0.3, TALK, 0, 1),
         (TALK, (-5, -5, 0.005, 0, 0.005), 3, TALK, 0, 0),
         (TALK, (-5, 2, 0.5, 0.01, 1e-4), 3, TALK, 0, 0),
         (TALK, APPLAUSE, 3, NOISY_TALK, 0, 0),
         (QUIET, APPLAUSE, 3, QUIET, 0, 0),
     ],
-    ids=["applause", "laughter", "knock", "faint", "a hall's tail", "a guest's noise", "no talk"],
+    ids=[
+        "applause",
+        "laughter",
+        "song",
+        "knock",
+        "faint",
+        "a hall's tail",
+        "a guest's noise",
+        "no talk",
+    ],
 )
 def test_a_sound_is_kept_if_it_stands_alone_near_the_talks_level(
     before, sound, seconds, after, kept, lowered
@@ -115,6 +125,7 @@ def test_a_sound_is_kept_if_it_stands_alone_near_the_talks_level(
 def test_a_song_that_is_lowered_takes_its_singer_along(wishes):
     show = (TALK, 5), ((5, -4, 1, 0.6, 0.3), 8), (TALK, 5)
     talk, _, untouched, _ = planned(*show, noise_gain=0.03, **wishes).curves
+    assert not planned(*show, **wishes).sounds.playing.any()
     assert not talk[52:128].any() and untouched[52:128] == pytest.approx(0.03)
     assert (talk[:48] == 1).all() and (talk[132:] == 1).all()
 
