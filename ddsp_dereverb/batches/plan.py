@@ -1,5 +1,6 @@
 """Which input goes to which output, settled before any work is done."""
 
+import functools
 import tempfile
 import unicodedata
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ from ddsp_dereverb.io.atomic import (
     nearest_existing,
     real_path,
 )
-from ddsp_dereverb.io.find import full_name, search, search_root
+from ddsp_dereverb.io.find import search, search_root
 from ddsp_dereverb.io.formats import (
     AUDIO_SUFFIXES,
     CONTAINERS,
@@ -24,10 +25,14 @@ from ddsp_dereverb.io.formats import (
 from ddsp_dereverb.io.manifests import Entry
 from ddsp_dereverb.io.marks import record_of
 
+# Many files share a folder, whose links are followed once in each plan.
+_real_folder = functools.lru_cache(real_path)
+
 
 def plan_jobs(inputs: Sequence[Path], order: Order) -> list[Job]:
     """This rank's. What is wrong with one input becomes its `error`; a wrong call is raised."""
     output, labels, options, _ = order
+    _real_folder.cache_clear()
     to_file = _names_a_file(inputs, output)
     suffix = _suffix_of_file(output, options) if to_file else options.suffix
     found, passed_over = _find(inputs, order)
@@ -62,6 +67,10 @@ def plan_entry(entry: Entry, name: str, order: Order, protected: set[int]) -> Jo
         job.outputs = [order.output / f"{name}{label}{ending or own}" for label in order.labels]
     job.find_pending(protected)
     return job
+
+
+def _full_name(path: Path) -> Path:
+    return _real_folder(path.parent) / path.name
 
 
 def _names_a_file(inputs: Sequence[Path], output: Path) -> bool:
@@ -104,10 +113,10 @@ def _find(inputs: Sequence[Path], order: Order) -> tuple[list[Job], list[Path]]:
         try:
             root = search_root(path)
             for file in search(path, others.extend):
-                jobs.setdefault(full_name(file), Job(file, order, root))
+                jobs.setdefault(_full_name(file), Job(file, order, root))
         except Exception as error:
             jobs.setdefault(path, Job(path, order, error=error))
-    unnamed = {full_name(file): file for file in others if full_name(file) not in jobs}
+    unnamed = {_full_name(file): file for file in others if _full_name(file) not in jobs}
     return list(jobs.values()), list(unnamed.values())
 
 
@@ -119,12 +128,12 @@ def _set_results_aside(
     Returns the jobs, and the files there that we would write and have not written.
     """
     folder = real_path(output)
-    planned = [(full_name(path), job) for job in found for path in job.outputs]
-    results = {name for name, job in planned if name != full_name(job.source)}
+    planned = [(_full_name(path), job) for job in found for path in job.outputs]
+    results = {name for name, job in planned if name != _full_name(job.source)}
     jobs, bystanders = [], set()
     for job in found:
-        name = full_name(job.source)
-        nested = job.root and real_path(job.root) in folder.parents and folder in name.parents
+        name = _full_name(job.source)
+        nested = job.root and _real_folder(job.root) in folder.parents and folder in name.parents
         if nested or (name in results and _is_result(job, options)):
             bystanders.add(name)
         else:
@@ -153,7 +162,7 @@ def _check_distinct(jobs: list[Job], output: Path) -> None:
     taken: dict[str, list[tuple[Path, Job]]] = {}
     for job in jobs:
         for path in job.outputs:
-            name = full_name(path)
+            name = _full_name(path)
             alike = taken.setdefault(unicodedata.normalize("NFC", str(name)).casefold(), [])
             for other_name, other in alike:
                 if other_name == name or _ignores_case(nearest_existing(output)):

@@ -65,8 +65,8 @@ class Take:
         for piece in self._until_stopped(reader.pieces()):
             survey.add(piece)
             is_short = survey.frames * reader.info.channels <= _HELD_SAMPLES
-            held = [*held, piece.astype(np.float64)] if is_short else []
-        self._held = np.concatenate(held) if held else None
+            held = [*held, piece] if is_short else []
+        self._held = np.concatenate(held, dtype=np.float64) if held else None
         reader.info = replace(reader.info, frames=survey.frames)
         return survey
 
@@ -124,8 +124,9 @@ class Take:
     ) -> Iterator[np.ndarray]:
         """The input again, in `(time, channel)` pieces that the caller may change."""
         if (rest := self._held) is not None:
+            is_all = len(channels) == rest.shape[1]
             for frames in lengths:
-                yield rest[:frames].take(channels, 1)
+                yield rest[:frames].copy() if is_all else rest[:frames].take(channels, 1)
                 rest = rest[frames:]
             return
         with self.job.reader() as reader:
