@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.portable import constant
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation.parametric import DB, Curves, ParametricRoom
 
 # Every fitted room has these, whatever its rate.
@@ -18,6 +19,13 @@ LEARNING_RATE, MOMENTUM, MEMORY = 0.2, 0.8, 0.95
 
 def heard_points(rate: int) -> tuple[float, ...]:
     return tuple(hz for hz in POINTS_HZ if hz <= rate / 2)
+
+
+def refuse(items: Tensor, reason: Message) -> None:
+    """If any of these is true. In a batch, the error names them."""
+    if items.any():
+        numbers = ", ".join(map(str, items.nonzero()[:, 0].tolist()))
+        raise InputError(reason.but(where=f"item {numbers}") if len(items) > 1 else reason)
 
 
 def roughness(*curves: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.portable import constant
-from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.estimation.descent import heard_points
+from ddsp_dereverb.errors import Message
+from ddsp_dereverb.estimation.descent import heard_points, refuse
 from ddsp_dereverb.estimation.envelopes import ENVELOPE_STFT
 from ddsp_dereverb.pretrained import BlindT60, Dereverb
 from ddsp_dereverb.simulation.parametric import through_air
@@ -36,13 +36,6 @@ class Heard(NamedTuple):
     talk: Tensor  # 0 for the frames in which music stands alone
     t60: Tensor  # at the `heard_points`
     notes: list[list[Message]]
-
-
-def refuse(items: Tensor, reason: Message) -> None:
-    """If any of these is true. In a batch, the error names them."""
-    if items.any():
-        numbers = ", ".join(map(str, items.nonzero()[:, 0].tolist()))
-        raise InputError(reason.but(where=f"item {numbers}") if len(items) > 1 else reason)
 
 
 @functools.cache

@@ -6,17 +6,19 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.complex_response import direct_index
 from ddsp_dereverb.acoustics.decay import backward_sum, lundeby, schroeder
 from ddsp_dereverb.acoustics.envelope import cut, find_extent
+from ddsp_dereverb.acoustics.kinds import Kind, no_response
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.lengths import as_batch, checked_audio
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.estimation.descent import (
     POINTS_HZ,
     descend,
     finished,
     heard_points,
+    refuse,
     roughness,
     tail_energy,
 )
@@ -88,11 +90,14 @@ def measured_decay(taps: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tens
 def fit_response(response: Tensor, rate: int) -> ParametricRoom:
     """`ParametricRoom.from_response`: by the decay curve, T20, C50, level and DRR of each band."""
     taps = first_live_channel(as_batch(checked_audio(waveform(response), rate, None)[0], None)[0])
-    if not taps.any(-1).all():
-        raise InputError(Message("silent", "the response is silent"))
+    refuse(~taps[:, 0].any(-1), Message("silent", "the response is silent"))
+    scale = peak_scale(taps)[:, 0]
+    taps = taps[:, 0] / scale
+    onset, end = find_extent(taps, rate)
+    later_half = cut(taps, (onset + end + 1) // 2, taps.shape[-1])
+    refuse(later_half.square().sum(-1) > 0.25 * taps.square().sum(-1), no_response(Kind.OTHER))
     with full_precision(taps):
-        scale = peak_scale(taps)[:, 0]
-        room = fitted_to_taps(taps[:, 0] / scale, rate)
+        room = fitted_to_taps(taps, rate)
         # With no noise in the fit, the floor stays inaudible at any scale.
         return finished(room, rate, response.shape[:-2], torch.stack([1 / scale, scale**0]))
 

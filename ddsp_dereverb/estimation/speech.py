@@ -1,7 +1,6 @@
 """A room from speech in it, with or without the dry voice."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset,
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.estimation.descent import descend, finished, heard_points, roughness
+from ddsp_dereverb.estimation.descent import descend, finished, heard_points, refuse, roughness
 from ddsp_dereverb.estimation.envelopes import (
     ENVELOPE_STFT,
     band_powers,
@@ -27,7 +26,7 @@ from ddsp_dereverb.estimation.envelopes import (
     modelled,
     speech_powers,
 )
-from ddsp_dereverb.estimation.listening import SHORTEST_SECONDS, TOO_SHORT, Heard, listen, refuse
+from ddsp_dereverb.estimation.listening import SHORTEST_SECONDS, TOO_SHORT, Heard, listen
 from ddsp_dereverb.estimation.responses import broadband_drr, direct_sound, first_live_channel
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
@@ -45,13 +44,6 @@ LEAST_PROMINENCE = 12.0
 UNRELATED = Message(
     "unrelated_dry", "the dry sound is not heard in the take", "check that it is this take's"
 )
-
-
-class Fit(NamedTuple):
-    """Rooms, and for each the causes to doubt it."""
-
-    room: ParametricRoom
-    notes: list[list[Message]]
 
 
 def fitted_to_powers(
@@ -179,8 +171,8 @@ def prepared(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, T
 @torch.no_grad()
 def fit_speech(
     take: Tensor, rate: int, dry: Tensor | None = None, lengths: GivenLengths = None
-) -> Fit:
-    """`ParametricRoom.from_speech`. An item that has no answer raises an `InputError`."""
+) -> tuple[ParametricRoom, list[list[Message]]]:
+    """`ParametricRoom.from_speech`, and for each item the causes to doubt it."""
     channels, scale, own = prepared(take, rate, lengths)
     if channels.shape[-1] < SHORTEST_SECONDS * rate:
         raise InputError(TOO_SHORT)
@@ -204,4 +196,4 @@ def fit_speech(
         noise = room.logarithms().noise.exp()
         speech = (speech_powers(heard, frames)[:, 0] - noise).maximum(noise / 100)
         scales = torch.stack([dry_scale, scale])
-        return Fit(finished(room, rate, take.shape[:-2], scales, speech.log() / DB), notes)
+        return finished(room, rate, take.shape[:-2], scales, speech.log() / DB), notes

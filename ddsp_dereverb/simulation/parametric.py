@@ -299,7 +299,7 @@ class ParametricRoom(nn.Module):
         """
         from ddsp_dereverb.estimation.speech import fit_speech
 
-        return fit_speech(take, rate, dry, lengths).room
+        return fit_speech(take, rate, dry, lengths)[0]
 
 
 def bad_setting(cause: str, remedy: str = "") -> InputError:

@@ -50,6 +50,12 @@ def test_a_batch_of_responses_gives_their_t20_c50_drr_and_level_through_delay_an
     assert rooms.t60.shape == (2, 16) and treble[1] < 0.5 * treble[0]
 
 
+def test_what_is_no_response_is_refused_by_its_place_in_the_batch():
+    with pytest.raises(InputError) as caught:
+        ParametricRoom.from_response(torch.stack([decay(0.3, 1, 0), noise(1, 8000)]), 8000)
+    assert (caught.value.code, caught.value.message.where) == ("not_a_response", "item 1")
+
+
 def test_a_padded_batch_of_pairs_gives_each_room_as_it_is_alone():
     taps = stacked([hall(0.4, 4), hall(0.9, -4)])
     takes = [spoken_in(taps[0]), 0.01 * spoken_in(taps[1])[:, : 5 * RATE]]
