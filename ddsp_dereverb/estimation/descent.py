@@ -28,9 +28,9 @@ def refuse(items: Tensor, reason: Message) -> None:
         raise InputError(reason.but(where=f"item {numbers}") if len(items) > 1 else reason)
 
 
-def roughness(*curves: Tensor) -> Tensor:
-    """Of each item's `(batch, point)` curves."""
-    return torch.stack(curves).diff().square().sum((0, 2))
+def roughness(*curves: Tensor, weight: Tensor | float = 1.0) -> Tensor:
+    """Of each item's `(batch, point)` curves, with a `weight` for each step between points."""
+    return (weight * torch.stack(curves).diff().square()).sum((0, 2))
 
 
 def tail_energy(room: ParametricRoom, curves: Curves) -> Tensor:
@@ -83,4 +83,4 @@ def finished(
         speech_db = over_log_frequency(speech_db, room.points_hz, hz) + loudness_db
         settings["speech_db"] = speech_db.reshape(*items, -1).tolist()
     seconds = float((1.2 * curves.t60.max()).clamp(3, LONGEST_SECONDS))
-    return ParametricRoom(**settings, points_hz=POINTS_HZ, seconds=seconds)
+    return ParametricRoom(**settings, points_hz=POINTS_HZ, early_time=room.early_time, seconds=seconds)

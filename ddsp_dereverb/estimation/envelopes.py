@@ -16,7 +16,7 @@ from ddsp_dereverb.metrics.losses import padded_pair
 from ddsp_dereverb.simulation.parametric import ParametricRoom, check_fit
 from ddsp_dereverb.simulation.synthesis import octave_width
 
-ENVELOPE_STFT = STFT(0.02, 0.01)
+ENVELOPE_STFT = STFT(0.032, 0.016)
 RINGING_SECONDS = 3.0
 
 
@@ -43,7 +43,7 @@ def counted_frames(heard: Tensor, rate: int, lengths: Lengths) -> Tensor:
 
 def speech_powers(heard: Tensor, frames: Tensor) -> Tensor:
     """The `(..., band)` mean of `band_powers` while there is talk, so that pauses do not count."""
-    level = moving_mean(heard.sum(-2, keepdim=True), 20)
+    level = moving_mean(heard.sum(-2, keepdim=True), 12)
     return mean_over(heard, frames * (level > 0.05 * mean_over(level, frames)))[..., 0]
 
 
@@ -63,14 +63,14 @@ def misfit(model: Tensor, heard: Tensor, frames: Tensor) -> Tensor:
     means = mean_over(heard, frames).detach()
     floor = 1e-6 * means + 1e-10 * means.amax(-2, keepdim=True) + TINY
     ratio = (heard + floor) / (model + floor)
-    return mean_over((2 * (ratio - 1 - ratio.log())).log1p(), frames).mean(1)[..., 0] / 2
+    return mean_over((ratio - ratio.log()).log(), frames).mean(1)[..., 0]
 
 
 class RoomFitLoss(nn.Module):
     """The loss of `ParametricRoom.from_speech`: how far `room(dry)` is from sounding like `take`.
 
     A room acts on each band's power X much as a short filter does, and gives M = k * X + noise.
-    With r = Y / M for the take's power Y, the loss is the mean of ln(1 + 2 (r - 1 - ln r)) / 2:
+    With r = Y / M for the take's power Y, the loss is the mean of ln(r - ln r), which is
     Itakura and Saito's distance, levelled off so that stray noises count for little.
 
     The room, its controls and `dry` all get gradients. So a network that gives a dry voice, or a

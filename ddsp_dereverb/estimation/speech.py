@@ -31,13 +31,16 @@ from ddsp_dereverb.estimation.responses import broadband_drr, direct_sound, firs
 from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
 STEPS = 60
+EARLY_TIME = 0.012
 # How firmly a fit holds T60 to the network's, to a measured one, and to a mere guess.
-HEARD, MEASURED, GUESSED = 0.1, 2.0, 0.002
-# How firmly it keeps the room's gain flat. The default leaves a take's colour in its dry voice.
-FLAT, COLOURED = 0.1, 0.002
+HEARD, MEASURED, GUESSED = 0.05, 2.0, 0.002
+# How firmly it holds a band to its neighbours. Both holds grow with the band's share of noise.
+SMOOTH, IN_NOISE = 0.001, 0.25
+# Those weights suit a take of this many seconds. A shorter one has less to set against them.
+USUAL_SECONDS = 12.0
 # The DRR in dB: a constant, and the weights of the fit's own DRR and of `ripple_db`. They are a
 # regression on 96 takes in the training rooms.
-DRR_TERMS = (-10.1, 0.78, -0.54)
+DRR_TERMS = (-10.2, 0.7, -0.62)
 RIPPLE_STFT = STFT(0.064, 0.016)
 # The direct sound of a true pair stands this far over the rest of its correlation.
 LEAST_PROMINENCE = 12.0
@@ -53,7 +56,6 @@ def fitted_to_powers(
     rate: int,
     t60: Tensor,
     held: Tensor | float,
-    flat: float,
 ) -> ParametricRoom:
     """Start from `t60`, an even share of each part of the sound, and the quietest frames."""
     noise = heard.masked_fill(frames == 0, math.nan).nanquantile(0.05, -1)[:, 0] + TINY
@@ -65,18 +67,19 @@ def fitted_to_powers(
         direct_db=(0.4 * gain).log() / DB,
         noise_db=noise.log() / DB,
         points_hz=heard_points(rate),
+        early_time=EARLY_TIME,
     )
-    first_guess = room.t60.log()
+    first_guess, drowned = room.t60.log(), (noise / came).clamp(max=1)
+    smooth = SMOOTH + IN_NOISE * drowned[:, 1:].maximum(drowned[:, :-1])
+    held = held + IN_NOISE * drowned
+    evidence = (frames.sum((1, 2, 3)) * ENVELOPE_STFT.hop / USUAL_SECONDS).clamp(max=1)
 
     def losses(_: int) -> Tensor:
         logs = room.logarithms()
         moved, tail = logs.t60 - first_guess, logs.direct - DB * room.drr
-        return (
-            misfit(modelled(room, sent, rate), heard, frames).sum(-1)
-            + (held * moved.square()).sum(-1)
-            + flat * roughness(logs.direct.logaddexp(tail))
-            + 0.02 * roughness(3 * moved, logs.direct - tail, logs.early - logs.late)
-        )
+        shapes = 4 * moved, logs.direct.logaddexp(tail), logs.direct - tail, logs.early - logs.late
+        beliefs = (held * moved.square()).sum(-1) + roughness(*shapes, weight=smooth)
+        return evidence * misfit(modelled(room, sent, rate), heard, frames).sum(-1) + beliefs
 
     descend(room, losses, STEPS)
     return room
@@ -140,7 +143,7 @@ def fitted_to_pair(
     sounding, ringing = sounding_frames(sent), round(1 / ENVELOPE_STFT.hop)
     to_come = backward_sum(pad(sounding, (ringing, 0)))[..., :-ringing]
     frames = frames * (sounding.cumsum(-1) * to_come > 0)
-    room = fitted_to_powers(sent, heard, frames, rate, t60.exp(), held, COLOURED)
+    room = fitted_to_powers(sent, heard, frames, rate, t60.exp(), held)
     peak = torch.full((len(dry),), round(LEAD_SECONDS * rate), device=dry.device)
     direct = direct_sound(response[:, 0], peak, rate, points)
     # A talker who moves, or a second clock, smears the direct sound's peak.
@@ -152,7 +155,7 @@ def fitted_blind(
     found: Heard, take: Tensor, heard: Tensor, frames: Tensor, rate: int
 ) -> ParametricRoom:
     sent = band_powers(found.voice, rate)
-    room = fitted_to_powers(sent, heard, frames, rate, found.t60, HEARD, FLAT)
+    room = fitted_to_powers(sent, heard, frames, rate, found.t60, HEARD)
     drr, (offset, kept, of_ripple) = broadband_drr(room, rate), DRR_TERMS
     change = offset + (kept - 1) * drr + of_ripple * ripple_db(found.voice, take, rate)
     whole = room.logarithms().direct.exp() / torch.sigmoid(DB * room.drr)
