@@ -100,7 +100,7 @@ def one_t60(found: RoomParameters, channel: int, bands: Iterable[int], spill_db:
 
     def confirmed(band: int) -> bool:
         beside = (times[each][0] for each in (band - 1, band + 1) if each in times)
-        return times[band][1] or any(0.8 < times[band][0] / other < 1.25 for other in beside)
+        return times[band][1] or any(0.72 < times[band][0] / other < 1.38 for other in beside)
 
     counted = [times[band][0] for band in middle_bands(found, times) if confirmed(band)]
     return fmean(counted) if counted else math.nan

@@ -85,7 +85,8 @@ def floor_depth(level: Tensor, inside: Tensor, width: Tensor) -> Tensor:
 def find_span(energy: Tensor, length: Tensor, widths_hz: Tensor, step: float) -> Span:
     """Of `(..., band, step)` energy with broadband last, which sounds for `length` steps."""
     energy, index = energy.detach(), steps_of(energy)
-    begin = pre_delay(energy[..., -1:, :], step)
+    # Going by the upper bands, where neither rumble nor a filter's ringing fills a gap.
+    begin = pre_delay(energy[..., (len(widths_hz) - 1) // 2 : -1, :].sum(-2, keepdim=True), step)
     inside = (index >= begin[..., None]) & (index < length[..., None])
     width = ((FREE_VALUES / widths_hz).clamp(min=0.02) / step).long()
     remaining = backward_sum(pad(energy, (0, 1)))
@@ -115,7 +116,7 @@ def bends(shallow: Line, deep: Line, free_values: Tensor, known: Tensor) -> tupl
     weights = (counts * known)[..., :-1]
     count = weights.sum(-1, keepdim=True).clamp(min=1)
     pooled = (ratio[..., :-1].clamp(-0.3, 0.3) * weights).sum(-1, keepdim=True) / count
-    return flatter, pooled < -(2 * count.rsqrt()).clamp(min=0.04)
+    return flatter, pooled < -(2 * count.rsqrt()).clamp(min=0.025)
 
 
 def is_outlier(seconds: Tensor, known: Tensor) -> Tensor:
@@ -140,8 +141,11 @@ def believed(
     rises_at = value_at(curves.level, span.valley).masked_fill(span.valley >= curves.crossing, -200)
     flat, steep = bends(fits["t10"], fits["t20"], free_values, range_db > 15)
     flat_late, steep_late = bends(fits["t20"], fits["t30"], free_values, range_db > 40)
+    # One bend alone can be the build-up after the direct sound, unless a fade follows it.
+    windowed = (steep & steep_late) | (steep & span.faded & (range_db < 45))
     # A window that ends a decay so soon may have bent all of it, which is too little to tell by.
-    steep = steep | (span.faded & (range_db < 28) & (curves.crossing > 0.8 * span.end))
+    windowed = windowed | span.faded & (range_db < 28) & (curves.crossing > 0.8 * span.end)
+    windowed_late = windowed | (steep_late & span.faded)
     # Near a source the first fits hold only reflections, and the deeper ones rightly differ.
     settled = span.begin + 0.15 / curves.step
     crooked = {
@@ -154,8 +158,9 @@ def believed(
     for name, (seconds, conditions) in times.items():
         doubts = [
             *conditions,
-            (Fault.RISES, rises_at > 5 - needed_range(name)),
-            (Fault.WINDOWED, steep | steep_late if name in ("t20", "t30") else steep),
+            # The echoes of a large hall rise too, but leave its curve straight.
+            (Fault.RISES, (rises_at > 5 - needed_range(name)) & (fits[name].r2 < 0.975)),
+            (Fault.WINDOWED, windowed_late if name in ("t20", "t30") else windowed),
         ]
         if name in crooked:
             doubts.append((Fault.CROOKED, crooked[name]))

@@ -99,3 +99,11 @@ def test_the_summary_does_not_rest_on_one_shallow_fit():
     assert math.isnan(one_t60(found, 0, range(7), -math.inf))
     evenly = analyze_response(noise_decay(1, 3, floor_db=-30), RATE)
     assert one_t60(evenly, 0, range(7), -math.inf) == pytest.approx(1, rel=0.15)
+
+
+def test_a_hall_keeps_its_times_through_its_flutter_and_its_first_gap():
+    time = torch.arange(3 * RATE) / RATE
+    flutter = torch.where((time < 0.3) & (time % 0.08 > 0.04), 0.15, 1)
+    hall = noise_decay(2, 3) * flutter
+    hall[0, 0] = 30
+    assert times(hall) == pytest.approx(2, rel=0.1)
