@@ -1,13 +1,16 @@
 """Response estimation that keeps the phase. Batched, differentiable, and free of judgement."""
 
+from typing import ClassVar
+
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import plateau
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 
@@ -50,7 +53,7 @@ def around_direct(pulses: Tensor, direct: Tensor, rate: int, seconds: float) -> 
     return fade(cut(pulses, start, lead + round(seconds * rate)), lead // 2, 0)
 
 
-class ComplexResponse(nn.Module):
+class ComplexResponse(Described):
     """The response behind a recording of one sweep, from 20 ms before its direct sound.
 
     H = Y X* / (|X|² + floor P), for the recording Y and the sweep X, whose power within its band is
@@ -63,6 +66,8 @@ class ComplexResponse(nn.Module):
         >>> ComplexResponse(seconds=0.1)(recorded, played, 8000)[0].topk(2).indices.tolist()
         [160, 560]
     """
+
+    units: ClassVar = {"seconds": "s", "floor": ""}
 
     def __init__(self, seconds: float = 1.5, floor: float = 1e-3) -> None:
         super().__init__()

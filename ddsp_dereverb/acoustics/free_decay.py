@@ -1,5 +1,7 @@
 """The free-decay estimator of Prego et al., the baseline of Pérez-López, Politis and Gómez."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
@@ -8,6 +10,7 @@ from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.portable import running_minimum
+from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
 LONGEST_FRAMES, SHORTEST_FRAMES = 15, 3
@@ -20,7 +23,7 @@ def lower_median(values: Tensor) -> Tensor:
     return values.gather(-1, order.gather(-1, middle))[..., 0]
 
 
-class FreeDecayT60(nn.Module):
+class FreeDecayT60(Described):
     """`slope * median + intercept`, over the stretches in which a bin's energy only falls.
 
     Each bin gives the median decay time of its longest such stretches, of 0.5 s at most. The
@@ -36,6 +39,8 @@ class FreeDecayT60(nn.Module):
         >>> round(FreeDecayT60(slope=1, intercept=0)(claps, 8000).item(), 1)  # the median alone
         0.4
     """
+
+    units: ClassVar = {"slope": "", "intercept": "s"}
 
     def __init__(self, slope: float = 6.664, intercept: float = -2.312) -> None:
         super().__init__()

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
 from ddsp_dereverb.acoustics.coverage import THIRDS_HZ, passing_seconds
 from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY
 from ddsp_dereverb.acoustics.excitation import Excitation
 from ddsp_dereverb.acoustics.survey import SURVEY_STFT
+from ddsp_dereverb.acoustics.trust import pre_delay
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import running_minimum
@@ -66,7 +68,8 @@ def without_strays(
     lag = torch.arange(cells.shape[-1]) * step
     heard_at = passing_seconds(sent.sweep, rate, hz)[:, None] + lag
     swept = ((hz > 1.2 * sent.band_hz[0]) & (hz < sent.band_hz[1] / 1.2))[:, None]
-    lowest = running_minimum(density.masked_fill(lag < 0.05, torch.inf), -1)
+    gap = pre_delay(response.detach()[:, round(LEAD_SECONDS * rate) :].square().sum(0), 1 / rate)
+    lowest = running_minimum(density.masked_fill(lag < 0.05 + int(gap) / rate, torch.inf), -1)
     top = density.amax(-1, keepdim=True)
     audible = density > FAINTEST * top.clamp(min=1e-3 * top.max())
     recorded = density.masked_fill(heard_at > recorded_seconds - 0.1, torch.nan)

@@ -144,7 +144,7 @@ def believed(
     # One bend alone can be the build-up after the direct sound, unless a fade follows it.
     windowed = (steep & steep_late) | (steep & span.faded & (range_db < 45))
     # A window that ends a decay so soon may have bent all of it, which is too little to tell by.
-    windowed = windowed | span.faded & (range_db < 28) & (curves.crossing > 0.8 * span.end)
+    windowed = windowed | (span.faded & (range_db < 28) & (curves.crossing > 0.8 * span.end))
     windowed_late = windowed | (steep_late & span.faded)
     # Near a source the first fits hold only reflections, and the deeper ones rightly differ.
     settled = span.begin + 0.15 / curves.step

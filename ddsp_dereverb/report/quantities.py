@@ -50,7 +50,7 @@ MEANINGS = {
     "edtt": "The decay time, judged from the start up to Tt.",
     "iacc_early": "How alike the two ears hear the first 80 ms. The lower, the wider the source.",
     "iacc_late": "How alike the two ears hear the rest. The lower, the more the room surrounds.",
-    "sti": "Speech transmission: broadband, over 0.6 is good and under 0.45 poor; above, by band.",
+    "sti": "Speech transmission index, in the broadband row. Over 0.6 is good, under 0.45 poor.",
     "decay_range": "How far the decay stands above the noise. T20 needs 35 dB, and T30 45 dB.",
 }
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from support.decays import noise
+from support.decays import noise, noise_decay
 from support.measuring import through_aac
 from support.rooms import record, sweep, taps, voice
 from torch.nn.functional import pad
@@ -187,11 +187,18 @@ def simulated(t60, drr_db):
     return SimulatedRoom((t60,) * 9, drr_db=drr_db, early_db=0).response(RATE, random.Random(1))
 
 
+def pre_delayed():
+    taps = pad(noise_decay(1.2, floor_db=-200), (RATE // 4, 0))
+    taps[0, 0] = taps.norm()
+    return taps
+
+
 GOOD = {
     "offset": lambda: 0.5 * TAKE + 0.4,
     "noisy": lambda: record(SWEEP, TAPS, 25),
     "clock drift": lambda: resample(TAKE, 4000, 4001),
     "very dry": lambda: record(SWEEP, simulated(0.12, 22)),
+    "a reverb with pre-delay": lambda: record(pad(SWEEP, (0, RATE)), pre_delayed()),
     "long": lambda: record(pad(SWEEP, (0, 2 * RATE)), simulated(2.5, -12)),
 }
 
