@@ -17,7 +17,7 @@ WIRE_DB = -38.0
 def room_share_db(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> Tensor:
     """Per channel, the energy from 3 to 50 ms after the strongest pulse, over that pulse's."""
     pulses = pulses.detach()
-    around = cut(pulses, pulses.abs().argmax(-1) - rate // 10, rate // 4)
+    around = cut(pulses, pulses.abs().argmax(-1) - rate // 10, rate * 3 // 4)
     size = fast_size(around.shape[-1])
     low, high = max(band_hz[0], min(300, band_hz[1] / 4)), min(band_hz[1], 8000)
     # Soft edges keep the band limit from ringing.
@@ -25,7 +25,9 @@ def room_share_db(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> Te
     energy = torch.fft.irfft(torch.fft.rfft(around, size) * (torch.pi * place).sin() ** 2).square()
     peak, near = rate // 10, round(0.003 * rate)
     direct, late = energy[:, peak - near : peak + near], energy[:, peak + near : peak + rate // 20]
-    return 10 * ((late.sum(-1) + TINY) / (direct.sum(-1) + TINY)).log10()
+    # A reverb's tail may come after a pre-delay. It counts for little, as does the noise there.
+    room = late.sum(-1) + 0.03 * energy[:, peak + rate // 20 :].sum(-1)
+    return 10 * ((room + TINY) / (direct.sum(-1) + TINY)).log10()
 
 
 def loopback_channels(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> list[int]:

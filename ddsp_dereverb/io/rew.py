@@ -35,7 +35,7 @@ def is_numbers(opening: bytes) -> bool:
 
 def is_rew_text(opening: bytes) -> bool:
     text = as_text(io.BytesIO(opening), "replace").read()
-    return bool(re.search(r"(saved|measured) by REW", text, re.IGNORECASE))
+    return bool(re.search(r"(saved|measured)\sby\sREW", text, re.IGNORECASE))
 
 
 def number(text: str) -> float | None:

@@ -36,6 +36,7 @@ SAVED = {
     "byte-order mark": rew_text().encode("utf-8-sig"),
     "UTF-16": rew_text().encode("utf-16"),
     "decimal commas": rew_text().replace(".", ",").encode(),
+    "no-break spaces": rew_text().replace(" ", "\xa0").encode(),
     "blank lines": rew_text().replace("\n", " \n\n").encode(),
 }
 
