@@ -36,7 +36,7 @@ def label(case: Case) -> str:
 
 def outcome(error: Exception) -> str:
     if isinstance(error, ModuleNotFoundError) and "ddsp_dereverb" not in f"{error.name}":
-        return f"skipped: needs {error.name}"
+        return f"skipped: needs {str(error.name).partition('.')[0]}"
     return "too large" if is_out_of_memory(error) else f"fails: {agreement.first_line(error)}"
 
 
@@ -199,10 +199,9 @@ class Bench:
 
         @cache
         def set_up() -> tuple[Any, Any, Any]:
-            from ddsp_dereverb.training.mixer import SceneMixer
-
             from ddsp_dereverb.metrics import losses, restoration
             from ddsp_dereverb.metrics.timbre import TimbreLoss
+            from ddsp_dereverb.training.mixer import SceneMixer
             from ddsp_dereverb.training.muon import Muon
             from ddsp_dereverb.training.task import Task
 

@@ -53,7 +53,8 @@ def long_rfft(audio: Tensor, size: int) -> Tensor:
         return spectrum
     with np.errstate(all="ignore"):
         # Unscaled, it would work in double precision.
-        return torch.from_numpy(np.fft.rfft(audio.numpy(force=True), size, norm="forward")) * size
+        scaled = np.fft.rfft(audio.numpy(force=True), size, norm="forward")
+    return torch.from_numpy(scaled).mul_(size)
 
 
 def long_irfft(spectrum: Tensor, size: int) -> Tensor:

@@ -27,7 +27,8 @@ def adjoint(matrix: Tensor) -> Tensor:
 
 def take_complex(values: Tensor, index: Tensor) -> Tensor:
     """`take_along_dim` on the last axis. Apple's GPUs gather only real numbers."""
-    rows = torch.broadcast_shapes(values.shape[:-1], index.shape[:-1])
+    # `torch.broadcast_shapes` would import SymPy, which takes longer than cleaning a clip.
+    rows = [max(sizes) for sizes in zip(values.shape[:-1], index.shape[:-1], strict=True)]
     values, index = values.expand(*rows, -1), index.expand(*rows, -1)
     if values.is_cpu:
         return values.gather(-1, index)

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, broadcast_shapes
+from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look
@@ -108,15 +108,14 @@ def remove_predictable(
     settings = Prediction(settings.delay, taps, *settings[2:])
 
     def by_bin(values: Tensor) -> Tensor:
-        values = values.broadcast_to(
-            broadcast_shapes(values.shape, (*spectrum.shape[:-3], 1, bins, 1))
-        )
+        values = values.expand(*spectrum.shape[:-3], -1, bins, -1)
         return values.transpose(-3, -2).flatten(0, -3)
 
     density = power(spectrum)
     sounding = sounding_frames(density)
     scale = (mean_over(over_channels(density), sounding) + TINY).sqrt()
-    floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device)[..., None]
+    floor = torch.as_tensor(epsilon, dtype=density.dtype).to(density.device)
+    floor = torch.atleast_2d(floor)[..., None]
     columns = [spectrum, spectrum if guide is None else guide, scale, sounding, floor]
     # A traced graph repeats itself for each chunk, so it gets few, as a GPU does.
     room = CHUNK_ELEMENTS if can_look(spectrum) else ACCELERATOR_CHUNK_ELEMENTS

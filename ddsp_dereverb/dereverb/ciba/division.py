@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from ddsp_dereverb.dsp.checks import check_items
+from ddsp_dereverb.dsp.checks import can_look, check_items
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import (
     OCTAVES_HZ,
@@ -37,6 +37,9 @@ def envelope(density: Tensor, rate: float) -> Tensor:
 
 def speech_band_mean(density: Tensor, hz: Tensor, band_hz: Band | tuple[Tensor, Tensor]) -> Tensor:
     """The mean over the octaves from 200 Hz to 3.6 kHz that were measured."""
+    if can_look(hz):  # the rest has no weight, and is most of a long FFT
+        hz = hz[: int((hz < 3600).sum())]
+        density = density[..., : len(hz)]
     weight = band_weight(hz, 200, 3600) / hz.clamp(min=1)
     if band_hz:
         weight = weight * (band_weight(hz, *band_hz) + 1e-6)
