@@ -37,6 +37,8 @@ def label(case: Case) -> str:
 def outcome(error: Exception) -> str:
     if isinstance(error, ModuleNotFoundError) and "ddsp_dereverb" not in f"{error.name}":
         return f"skipped: needs {str(error.name).partition('.')[0]}"
+    if isinstance(error, subprocess.TimeoutExpired):
+        return "stopped: its time was over"
     return "too large" if is_out_of_memory(error) else f"fails: {agreement.first_line(error)}"
 
 

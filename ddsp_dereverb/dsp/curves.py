@@ -112,10 +112,13 @@ class Curve(nn.Module):
         given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=hz.dtype)
         return over_log_frequency(self._checked(given).to(hz).log(), self.points_hz, hz).exp()
 
-    def per_item(self, hz: Tensor, values: Values | None, items: Sequence[int]) -> Tensor:
+    def per_item(
+        self, hz: Tensor, values: Values | None, items: Sequence[int] | None = None
+    ) -> Tensor:
         """For audio shaped `(*items, channel, time)`. All channels of an item share a curve."""
         curve: Tensor = self(hz, values)
-        check_items("a curve's values", curve.shape[:-1], items)
+        if items is not None:
+            check_items("a curve's values", curve.shape[:-1], items)
         return curve if curve.ndim == 1 else curve[..., None, :]
 
 

@@ -149,6 +149,8 @@ def on_cuda(module):
 
 @contextmanager
 def pretend_cuda():
+    if torch.cuda.is_available():  # or torch would take the pretence for its start
+        torch.cuda.init()
     torch._C._ensureCUDADeviceGuardSet()
     count = Count()
     with (

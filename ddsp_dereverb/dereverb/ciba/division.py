@@ -86,8 +86,7 @@ class SpectralDivision(nn.Module):
         transfer = transfer_function(response, size, lead)
         density, hz = power(transfer), bin_frequencies(size, rate, transfer)
         shape, level = envelope(density, rate), speech_band_mean(density, hz, band_hz)
-        floor = self.epsilon(hz, epsilon)
-        floor = shape * (floor if floor.ndim == 1 else floor[..., None, :])
+        floor = shape * self.epsilon.per_item(hz, epsilon)
         scale = level.sqrt() * boost_limit(shape / level) / (density + floor)
         if band_hz is None:
             return transfer.conj_physical() * scale

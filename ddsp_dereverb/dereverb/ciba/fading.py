@@ -118,10 +118,7 @@ class DecayMatrix(nn.Module):
             raise InputError(Message("bad_shape", cause, remedy))
         frame = torch.arange(frames, device=ratio.device, dtype=ratio.dtype)
         seconds = (frame * FADING_STFT.seconds_per_frame(rate) - lead).clamp(min=0)
-        constant: Tensor = self.decay(hz, decay)
-        if ratio.shape[:-2].numel() > 1:
-            check_items("the decays", constant.shape[:-1], ratio.shape[:-2])
-        constant = ratio * (constant if constant.ndim == 1 else constant[..., None, :])
+        constant = ratio * self.decay.per_item(hz, decay)
         return (-seconds / constant[..., None]).clamp(min=-40).exp()
 
     def forward(
@@ -134,8 +131,9 @@ class DecayMatrix(nn.Module):
         decay: Values | None = None,
     ) -> Tensor:
         spectrum = FADING_STFT(response, rate)
-        if isinstance(decay, Tensor) and response.shape[:-2].numel() > 1:
-            check_items("the decays", decay.shape[:-1], response.shape[:-2])
+        for items in (response.shape[:-2], ratio.shape[:-2]):
+            if isinstance(decay, Tensor) and items.numel() > 1:
+                check_items("the decays", decay.shape[:-1], items)
         faded = spectrum * self.matrix(ratio, spectrum.shape[-1], rate, lead, decay=decay)
         return FADING_STFT.inverse(faded, rate, response.shape[-1])
 
