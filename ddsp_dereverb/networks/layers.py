@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +18,7 @@ class FrameConv(nn.Conv2d):
     """For `(batch, width, band, frame)` images that lie frame by frame in memory, width last."""
 
     def forward(self, image: Tensor) -> Tensor:
-        turned = self.weight.mT, self.bias, self.stride[::-1], self.padding[::-1]
+        turned: Any = self.weight.mT, self.bias, self.stride[::-1], self.padding[::-1]
         return nn.functional.conv2d(image.mT, *turned).mT
 
 

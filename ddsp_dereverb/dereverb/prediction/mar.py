@@ -128,7 +128,8 @@ class MAR(Described):
         for (low, high), share in zip(pairwise(edges), TAPER.values(), strict=True):
             if low < len(hz):
                 settings = self.prediction(spectrum.shape[-3], share if self.taper else 1.0, once)
-                heard, first = (x if x is None else x[..., low:high, :] for x in (spectrum, guess))
+                heard = spectrum[..., low:high, :]
+                first = None if guess is None else guess[..., low:high, :]
                 parts.append(remove_predictable(heard, settings, floor[..., low:high], first))
         return torch.cat(parts, -2)
 

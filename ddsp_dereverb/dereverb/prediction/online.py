@@ -29,7 +29,7 @@ class Learnt(NamedTuple):
     covariance: Tensor
     cross: Tensor
     energy: Tensor
-    count: Tensor
+    sounded: Tensor
 
 
 class OnlineMAR(Described):
@@ -101,7 +101,7 @@ class OnlineMAR(Described):
         density = power(heard).sum(1, keepdim=True)
         sounding = (density > 0).to(density.dtype)
         energy = retention * old.energy + density.sum(-1, keepdim=True)
-        count = retention * old.count + sounding.sum(-1, keepdim=True)
+        count = retention * old.sounded + sounding.sum(-1, keepdim=True)
         scale = (energy / count.clamp(min=1) + TINY).rsqrt()
         hz = self.mar.transform.frequencies(self.rate, density)
         epsilon = self.mar.epsilon(hz).detach().repeat(len(heard) // len(hz))[:, None, None]
