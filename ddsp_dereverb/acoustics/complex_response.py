@@ -8,9 +8,9 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import plateau
+from ddsp_dereverb.dsp.checks import Described
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 

@@ -10,10 +10,10 @@ from ddsp_dereverb.acoustics.glides import Glide, find_glides
 from ddsp_dereverb.acoustics.kinds import Kind, identify_sound, wrong_kind
 from ddsp_dereverb.acoustics.shape import RATE, for_listening
 from ddsp_dereverb.dsp.curves import interpolate
-from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.dsp.sweeps import fade
+from ddsp_dereverb.dsp.tidy import clipped_samples
 from ddsp_dereverb.errors import InputError, Message
 
 TONE_STFT = STFT(0.064, 0.032)

@@ -39,9 +39,9 @@ from ddsp_dereverb.acoustics.strays import (
 from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
-from ddsp_dereverb.dsp.declip import clipped_samples
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
+from ddsp_dereverb.dsp.tidy import clipped_samples
 from ddsp_dereverb.errors import InputError, Message
 
 # Low notes come first in a sweep, so they have rung this long even if the recorder stopped early.

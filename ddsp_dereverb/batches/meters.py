@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from ddsp_dereverb.dereverb.arrays import FRAME_SECONDS, envelope_products, linked_channels
 from ddsp_dereverb.dereverb.programme.levels import K_WEIGHTING
-from ddsp_dereverb.dsp.linking import FRAME_SECONDS, envelope_products, linked_channels
 
 
 class LinkMeter:
-    """Which channels are one array. See `dsp.linking`."""
+    """Which channels are one array. See `dereverb.arrays`."""
 
     def __init__(self, rate: int, channels: int) -> None:
         self._rate, self._rest = rate, np.empty((0, channels))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb import alone
+from ddsp_dereverb.dereverb.arrays import envelope_products, linked_channels
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer
@@ -28,7 +29,6 @@ from ddsp_dereverb.dsp.lengths import (
     takes_lengths,
 )
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.linking import envelope_products, linked_channels
 from ddsp_dereverb.dsp.parallel import Memory
 from ddsp_dereverb.dsp.stft import at_least_single, waveform
 from ddsp_dereverb.errors import InputError, Message, warn

@@ -5,8 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.dereverb.restoring.listening import BAND_HZ
-from ddsp_dereverb.dereverb.restoring.remainder import LONGEST_T60, SUSPECTED, TAIL_ENERGY
+from ddsp_dereverb.dereverb.restoring.listening import BAND_HZ, LONGEST_T60, SUSPECTED, TAIL_ENERGY
 from ddsp_dereverb.dsp import pairs
 from ddsp_dereverb.dsp.checks import check_rate
 from ddsp_dereverb.dsp.stft import full_precision, waveform

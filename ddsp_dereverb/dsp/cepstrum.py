@@ -5,9 +5,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.checks import Described
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import at_least_single, power, waveform
 
 

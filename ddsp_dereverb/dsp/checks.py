@@ -1,9 +1,10 @@
-"""Refusing tensors that cannot be the audio that the caller meant."""
+"""A stage's arguments: refusing those that cannot be meant, and printing its settings."""
 
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS, RATES
@@ -65,3 +66,23 @@ def check_audio(audio: Tensor, rate: int) -> None:
     if can_look(audio) and not audio.detach().float().sum().isfinite():
         cause = "the audio holds NaN or infinite samples"
         raise InputError(Message("not_finite", cause, "repair it first"))
+
+
+def shown(value: Any) -> str:
+    """Numbers to four digits. A list of equal ones is shown once."""
+    if isinstance(value, Tensor):
+        value = "..." if value.is_meta else value.tolist()
+    if isinstance(value, list | tuple):
+        parts = [shown(each) for each in value]
+        return parts[0] if len(set(parts)) == 1 else f"({', '.join(parts)})"
+    return f"{float(f'{value:.4g}'):g}" if isinstance(value, float) else str(value)
+
+
+class Described(nn.Module):
+    """`units` names the attributes to print, each with its unit or ""."""
+
+    units: ClassVar[dict[str, str]] = {}
+
+    def extra_repr(self) -> str:
+        settings = (f"{name}={shown(getattr(self, name))} {x}" for name, x in self.units.items())
+        return ", ".join(each.strip() for each in settings)

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import check_waveform
+from ddsp_dereverb.dsp.checks import Described, check_waveform
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, lengthened
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.errors import InputError, Message
 
 Window = Literal["hann", "sine", "rectangular"]

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import check_plain
-from ddsp_dereverb.dsp.printing import Described
+from ddsp_dereverb.dsp.checks import Described, check_plain
 from ddsp_dereverb.errors import InputError, Message
 
 Number = float | Tensor

@@ -6,10 +6,10 @@ from typing import ClassVar
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.checks import Described
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import constant
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
 

@@ -16,11 +16,10 @@ from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.dereverb.ciba.division import Band, SpectralDivision
 from ddsp_dereverb.dereverb.ciba.fading import DecayMatrix, OverallDecay, t60_ratio
 from ddsp_dereverb.dsp.cepstrum import cepstral_response
-from ddsp_dereverb.dsp.checks import check_items
+from ddsp_dereverb.dsp.checks import Described, check_items
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Values
 from ddsp_dereverb.dsp.lengths import GivenLengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import waveform
 from ddsp_dereverb.errors import InputError, Message
 

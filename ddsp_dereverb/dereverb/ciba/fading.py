@@ -8,10 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import check_items, check_plain
+from ddsp_dereverb.dsp.checks import Described, check_items, check_plain
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Curve, Values, interpolate
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, power, waveform
 from ddsp_dereverb.errors import InputError, Message
 

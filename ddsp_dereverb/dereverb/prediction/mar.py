@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look, check_items
+from ddsp_dereverb.dsp.checks import Described, can_look, check_items
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Curve, Values
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, checked_lengths, held, within
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.prediction import LOADING, Prediction, remove_predictable
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import STFT, frame_sizes, waveform
 from ddsp_dereverb.dsp.stft import power as power_of
 from ddsp_dereverb.errors import InputError, Message

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dsp.checks import Described
 from ddsp_dereverb.dsp.least_squares import normal_equations, solve, stack_rows
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import adjoint
 from ddsp_dereverb.dsp.prediction import history
-from ddsp_dereverb.dsp.printing import Described
 from ddsp_dereverb.dsp.stft import power, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, StreamingSTFT, finite
 from ddsp_dereverb.errors import InputError, Message

@@ -19,10 +19,8 @@ from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.music import NOT_MUSIC
 from ddsp_dereverb.dereverb.programme.plan import Layers, Wishes
 from ddsp_dereverb.dereverb.programme.timeline import ODDS_ROWS, Timeline, step_count
-from ddsp_dereverb.dereverb.restoring.listening import music_odds, step_powers
-from ddsp_dereverb.dereverb.restoring.remainder import missed_noise
+from ddsp_dereverb.dereverb.restoring.listening import missed_noise, music_odds, step_powers
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dereverb.tidy import Tidied, tidied
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.lengths import (
     Lengths,
@@ -34,6 +32,7 @@ from ddsp_dereverb.dsp.lengths import (
 )
 from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.dsp.stft import full_precision, waveform
+from ddsp_dereverb.dsp.tidy import Tidied, tidied
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import RATE as MUSIC_RATE

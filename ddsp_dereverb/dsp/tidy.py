@@ -1,9 +1,14 @@
-"""Restoring clipped peaks, whose error an inverse filter would spread over a whole second."""
+"""What is done to a take before a method hears it: its level, its offset and its clipped peaks.
+
+An inverse filter would spread the error of a clipped peak over a whole second.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dsp.levels import mean_over, sounding_samples
+from ddsp_dereverb.dsp.levels import mean_over, peak_scale, remove_offset, sounding_samples
 from ddsp_dereverb.dsp.stft import STFT, power
 
 DECLIP_STFT = STFT(0.064, 0.032, "sine")
@@ -44,3 +49,21 @@ def declip(audio: Tensor, rate: int) -> Tensor:
     excess = torch.zeros_like(flat)
     excess[rows] = restore_peaks(flat[rows], side[rows], rate) - flat[rows]
     return audio + excess.view(audio.shape)
+
+
+class Tidied(NamedTuple):
+    """`audio` at a peak near 1, declipped and without offset. It was divided by `scale`."""
+
+    audio: Tensor
+    scale: Tensor
+    sounding: Tensor
+
+    @property
+    def gain_back(self) -> Tensor:
+        """To the level that came in. It is 0 in digital silence, which so stays silent."""
+        return self.sounding * self.scale
+
+
+def tidied(audio: Tensor, rate: int) -> Tidied:
+    sounding, scale = sounding_samples(audio), peak_scale(audio)
+    return Tidied(remove_offset(declip(audio / scale, rate), sounding), scale, sounding)
