@@ -125,7 +125,7 @@ class Corpus:
         """Those of `pick(rng, band)`, up to `HELD_SAMPLES`, with weights that make `total`."""
         drawn = [x for x in zip(self.pieces, self.weights_at(band), strict=True) if x[1]]
         random.Random(0).shuffle(drawn)
-        clips, samples = [], 0
+        clips, samples = list[tuple[Tensor, float]](), 0
         for piece, weight in drawn:
             if samples > HELD_SAMPLES:
                 cause = f"only {len(clips)} of {len(drawn)} pieces fit the device at {rate} Hz"

@@ -2,18 +2,19 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
+from scipy import stats
 from tqdm import tqdm
 
 from ddsp_dereverb.batches.devices import choose_device
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import InputError, Message, warn
-from ddsp_dereverb.metrics.intervals import interval
 from ddsp_dereverb.training.items import Items, Recordings, is_own, make_scenes
 from ddsp_dereverb.training.methods import WITH_ROOM, Method, make_method
 from ddsp_dereverb.training.run_folder import claim_folder
@@ -96,6 +97,25 @@ def with_differences(rows: list[Row], metrics: Iterable[str], baseline: str) -> 
         row | {f"{name}_difference": row[name] - base[row["item"]][name] for name in metrics}
         for row in rows
     ]
+
+
+def interval(values: Sequence[float], weights: Sequence[float] | None = None) -> dict[str, float]:
+    """The mean of the finite values, half the width of its 95 % interval, and the two counts.
+
+    With `weights`, such as each item's number of words, the mean is a ratio of two sums, and the
+    interval is that of a ratio estimator. Equal weights give Student's.
+    """
+    finite = np.isfinite(np.asarray(values, float))
+    found, count = np.asarray(values, float)[finite], int(finite.sum())
+    shares = np.ones(count) if weights is None else np.asarray(weights, float)[finite]
+    mean = half = math.nan
+    if count:
+        mean = float(np.average(found, weights=shares))
+    if count > 1:
+        half = float(
+            stats.t.ppf(0.975, count - 1) * stats.sem((found - mean) * shares / shares.mean())
+        )
+    return {"mean": mean, "ci95": half, "n": count, "missing": len(values) - count}
 
 
 def summarise(rows: list[Row], metrics: Iterable[str]) -> Row:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ddsp_dereverb.metrics.intervals import interval
+from ddsp_dereverb.training.evaluate import interval
 
 
 def test_equal_weights_give_students_interval():
