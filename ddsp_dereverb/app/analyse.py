@@ -56,7 +56,7 @@ class Analysing(Tab):
             return Answer([("error", self.workspace.explain(error, name))])
         cautions = (Message.of(each.message) for each in caught if each.category is AudioWarning)
         lines = [*answer.lines, *(("warning", line) for line in dict.fromkeys(cautions))]
-        answer.lines = [(kind, *self.workspace.plainly([line])) for kind, line in lines]
+        answer.lines = [(kind, self.workspace.plainly([line])[0]) for kind, line in lines]
         return answer
 
     def state(self) -> Json:

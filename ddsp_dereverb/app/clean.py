@@ -68,7 +68,8 @@ class Cleaning(Bench):
     def settings_for(self, take: Take) -> Settings:
         # Music is lowered as far as the noise is, so with that kept, no ruling has any effect.
         rulings = take.rulings if self.controls.noise else frozenset()
-        room = (id, self.rooms.profiles[id].name) if (id := self.rooms.chosen) else ()
+        chosen = self.rooms.chosen
+        room = (chosen, self.rooms.profiles[chosen].name) if chosen else ()
         return replace(self.controls, measured=room, rulings=rulings, untouched=take.untouched)
 
     def state(self) -> Json:

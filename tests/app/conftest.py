@@ -65,7 +65,7 @@ def tabs(tmp_path):
         yield tabs
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def microphone(tmp_path_factory):
     """What the fake microphone hears: the app's sweep, in a room with a T60 of 0.5 s."""
     path = tmp_path_factory.mktemp("microphone") / "heard.wav"

@@ -11,7 +11,7 @@ import pytest
 import torch
 from support.app_page import download, drop, fetch, open_tab, press, take
 from support.decays import RATE, noise, save, syllables
-from support.measuring import AWKWARD_NAME
+from support.measuring import AWKWARD_NAME, run
 
 from ddsp_dereverb.app.server import running_app
 from ddsp_dereverb.batches import dereverb_files
@@ -325,6 +325,17 @@ def test_a_file_over_the_limit_is_named_and_the_others_go_on(browser, monkeypatc
         tab.locator("#chooser").set_input_files(files)
         expect(tab.get_by_role("alert")).to_have_text(re.compile(r"^4\.wav: .* limit .* command"))
         expect(tab.locator("#name")).to_have_text("1.wav")
+
+
+def test_a_second_start_opens_the_first_app_through_a_private_file(browser, monkeypatch):
+    opened = []
+    monkeypatch.setattr("webbrowser.open", opened.append)
+    with running_app(0) as address, browser.new_page() as page:
+        assert run("app").stdout.strip() == address
+        (link,) = opened
+        assert link.startswith("file:") and "token" not in link  # all can read its arguments
+        page.goto(link)
+        expect(page.locator("#clean-tab #drop")).to_be_visible()
 
 
 def test_separating_dialogue(page, tmp_path):

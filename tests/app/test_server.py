@@ -133,15 +133,3 @@ def test_a_port_that_is_taken_is_named(app, tmp_path):
     with pytest.raises(InputError) as refusal, running_app(app.port, tmp_path):
         pass
     assert refusal.value.code == "port_taken"
-
-
-def test_a_second_app_on_one_folder_gives_the_address_of_the_first(app, folder, monkeypatch):
-    from support.measuring import run
-
-    opened = []
-    monkeypatch.setattr("webbrowser.open", opened.append)
-    assert run("app", "--folder", folder).stdout.strip() == app.geturl()
-    # Any account can read the arguments of a browser.
-    assert opened == [(folder / "open.html").as_uri()]
-    assert app.geturl() in (folder / "open.html").read_text()
-    assert ask(app, path="/files/measure/sweep.wav").status == 200
