@@ -47,7 +47,10 @@ def running_app(port: int | None = None, folder: Path | None = None) -> Iterator
                 yield store.address
             finally:
                 server.should_exit = True
-                # An upload or a download could last for hours. The page sends its file again.
-                for connection in list(server.server_state.connections):
-                    connection.loop.call_soon_threadsafe(connection.transport.abort)
-                thread.join()
+                # uvicorn would wait for any upload or download, and for a connection that opens
+                # just now. The page sends its file again.
+                while thread.is_alive():
+                    for connection in list(server.server_state.connections):
+                        with suppress(RuntimeError):  # the loop has just ended
+                            connection.loop.call_soon_threadsafe(connection.transport.abort)
+                    thread.join(0.1)

@@ -4,7 +4,8 @@ import http.client
 import json
 import socket
 import time
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from urllib.parse import urlencode, urlsplit
 
 import pytest
@@ -122,11 +123,19 @@ def test_a_cut_upload_leaves_nothing(app, folder):
     wait_until(lambda: not any(folder.glob("scratch/*/a.wav")))
 
 
-def test_an_upload_under_way_does_not_keep_the_app_from_stopping(tmp_path):
-    with running_app(0, tmp_path) as address:
-        link = begin_upload(urlsplit(address), tmp_path)
-    link.close()
-    assert not any(tmp_path.rglob("a.wav"))
+def test_no_upload_and_no_late_connection_keeps_the_app_from_stopping(tmp_path):
+    def knock(port):
+        with suppress(OSError):
+            while len(links) < 200:
+                links.append(socket.create_connection(("127.0.0.1", port), 1))
+                time.sleep(0.001)
+
+    with ThreadPoolExecutor(1) as browser, running_app(0, tmp_path) as address:
+        links = [begin_upload(urlsplit(address), tmp_path)]
+        browser.submit(knock, urlsplit(address).port)
+    for link in links:
+        link.close()
+    assert not any(tmp_path.rglob("*.wav"))
 
 
 def test_a_port_that_is_taken_is_named(app, tmp_path):
