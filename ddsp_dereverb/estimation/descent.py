@@ -83,4 +83,6 @@ def finished(
         speech_db = over_log_frequency(speech_db, room.points_hz, hz) + loudness_db
         settings["speech_db"] = speech_db.reshape(*items, -1).tolist()
     seconds = float((1.2 * curves.t60.max()).clamp(3, LONGEST_SECONDS))
-    return ParametricRoom(**settings, points_hz=POINTS_HZ, early_time=room.early_time, seconds=seconds)
+    return ParametricRoom(
+        **settings, points_hz=POINTS_HZ, early_time=room.early_time, seconds=seconds
+    )

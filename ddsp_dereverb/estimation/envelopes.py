@@ -50,11 +50,16 @@ def speech_powers(heard: Tensor, frames: Tensor) -> Tensor:
 def modelled(room: ParametricRoom, sent: Tensor, rate: int, **controls: Any) -> Tensor:
     """The `(batch, channel, band, frame)` powers that the room makes of those that were `sent`."""
     hop, frames = ENVELOPE_STFT.seconds_per_frame(rate), sent.shape[-1]
-    curves = room.curves(constant(heard_points(rate), sent), **controls)
+    # A band's mean is that of the room a sixth of an octave to either side of its middle.
+    sides = [hz * 2 ** (side / 6) for hz in heard_points(rate) for side in (-1, 1)]
+    curves = room.curves(constant(sides, sent), **controls)
     edges = torch.arange(min(frames, round(RINGING_SECONDS / hop)) + 1, device=sent.device) - 0.5
-    kernel = -room.remaining(curves, hop * edges.to(sent)).diff()[..., None, :, :]
+    tail = -room.remaining(curves, hop * edges.to(sent)).diff()
+    kernel, direct, noise = (
+        each.unflatten(-2, (-1, 2)).mean(-2)[..., None, :, :]
+        for each in (tail, curves.direct[..., None], curves.noise[..., None])
+    )
     check_fit(kernel[..., 0, :], sent[..., 0, :])
-    direct, noise = (each[..., None, :, None] for each in (curves.direct, curves.noise))
     return direct * sent + convolve(sent, kernel)[..., :frames].clamp(min=0) + noise
 
 

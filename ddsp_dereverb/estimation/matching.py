@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length, resample
-from ddsp_dereverb.dsp.curves import over_log_frequency
+from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
@@ -17,9 +17,9 @@ from ddsp_dereverb.estimation.responses import short_response
 from ddsp_dereverb.simulation.parametric import CHANNELS, DB, ParametricRoom
 from ddsp_dereverb.simulation.synthesis import filter_hz, minimum_phase
 
-# Two voices differ in a band by about so many dB. Of a smaller difference between a line and a
-# take, this share is the talker's own and stays. The rest is put down to the microphone.
-VOICES_DB, OWN_SHARE = 7.0, 0.7
+# Narrow differences between a line and a take are the talkers' own, and so is a part of the broad
+# ones. But voices differ by no more than this many dB: the rest is put down to the microphone.
+VOICES_DB, BROAD_SHARE = 6.0, 0.7
 # More would bring up what the line never had.
 MOST_BOOST_DB = 12.0
 
@@ -28,7 +28,8 @@ def borrowed_colour(line_db: Tensor, take_db: Tensor) -> Tensor:
     """The gain in dB for each band of a line, from its long-term spectrum and the take's."""
     apart = take_db - line_db
     apart = apart - apart[2:12].median()  # from 177 Hz to 4 kHz
-    own = VOICES_DB * torch.tanh(OWN_SHARE * apart / VOICES_DB)
+    broad = moving_mean(moving_mean(apart, 1), 1)
+    own = VOICES_DB * torch.tanh((apart - BROAD_SHARE * broad) / VOICES_DB)
     return (apart - own).clamp(max=MOST_BOOST_DB)
 
 

@@ -40,7 +40,7 @@ SMOOTH, IN_NOISE = 0.001, 0.25
 USUAL_SECONDS = 12.0
 # The DRR in dB: a constant, and the weights of the fit's own DRR and of `ripple_db`. They are a
 # regression on 96 takes in the training rooms.
-DRR_TERMS = (-10.2, 0.7, -0.62)
+DRR_TERMS = (-10.0, 0.7, -0.6)
 RIPPLE_STFT = STFT(0.064, 0.016)
 # The direct sound of a true pair stands this far over the rest of its correlation.
 LEAST_PROMINENCE = 12.0
