@@ -42,7 +42,7 @@ def descend(room: ParametricRoom, losses: Callable[[int], Tensor], steps: int) -
 
     Importing `torch.optim` would take longer than a fit.
     """
-    parameters = list(room.parameters())
+    parameters: list[Tensor] = list(room.parameters())
     mean, square = (torch.zeros_like(torch.stack(parameters)) for _ in range(2))
     for step in range(steps):
         with torch.enable_grad():

@@ -124,7 +124,7 @@ def estimate_file(
     failed = []
     for index in range(1 if dry else MOST_STRETCHES):
         take, rate, goes_on = read_stretch(source, index, None)
-        said = dry and read_stretch(dry, index, rate)[0].to(device)
+        said = read_stretch(dry, index, rate)[0].to(device) if dry else None
         found = estimate_room(take.to(device), rate, said)
         found.name = str(source)
         if not found.reason and (index or goes_on):

@@ -151,7 +151,7 @@ class ParametricRoom(nn.Module):
 
     def but(self, **changes: Any) -> "ParametricRoom":
         """A copy with other arguments, such as `room.but(form="stereo")`."""
-        length = {"seconds": None} if "t60" in changes else {}
+        length: dict[str, Any] = {"seconds": None} if "t60" in changes else {}
         return ParametricRoom(**self.settings | length | changes).to(self.t60)
 
     def __getitem__(self, item: int) -> "ParametricRoom":
