@@ -43,7 +43,8 @@ def test_picture_is_copied_and_the_new_sound_is_in_time(tmp_path, name, muxer, c
     assert packets_of(result.outputs[0], video=0) == packets_of(source, video=0)
     before, after = (read_audio(path)[0][0].numpy() for path in (source, *result.outputs))
     assert abs(delay(-after, before, 0.8)) < 0.0015
-    assert run(source, tmp_path / "out", keep_video=True, resume=True)[0].status == "skipped"
+    (again,) = run(source, tmp_path / "out", inverting(), keep_video=True, resume=True)
+    assert again.status == "skipped"
 
 
 @pytest.mark.parametrize("name", ["b.mp4", "b.mkv", "b.mov"])
