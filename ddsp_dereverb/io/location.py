@@ -10,7 +10,8 @@ from collections.abc import Iterable, Mapping
 from ddsp_dereverb.errors import Message
 
 _NAME = (
-    r"(?<!al)(?<!\bre)location|gps|geo(?:tag|loc|pos|coord)|latitude|longt?itude|altitude|iso6709"
+    r"(?<!al)(?<!\bre)(?<!schema)location"
+    r"|gps|geo(?:tag|loc|pos|coord)|latitude|longt?itude|altitude|iso6709"
     r"|coordinates|:(?:city|state|country)|(?<![a-z])(?:geo|lat|lon|lng|loc)(?![a-z])"
 )
 _DEGREES = r"[-+]?\d{1,3}\.\d{3,17}"
@@ -24,15 +25,17 @@ _POSITION = (
     rf"|\b(?-i:[NS]):? ?{_ANGLE}(?-i:[EW]):? ?{_ANGLE}"
 )
 _FIELD = rf"(?=[\w:.-]{{0,40}}?(?:{_NAME}))[\w:.-]+"
-_NAMED = re.compile(rf"{_NAME}|(?<![a-z])(?:loci|xyz|city|place|venue)(?![a-z])", re.IGNORECASE)
+_NAMED = re.compile(rf"{_NAME}|(?<![a-z])(?:loc[ai]|xyz|city|place|venue)(?![a-z])", re.IGNORECASE)
 _POSITIONED = re.compile(_POSITION, re.IGNORECASE)
 _STATED = re.compile(
     rf"<({_FIELD})(?:\s[^<>]*)?(?:/>|>.{{0,9999}}?</\1>)"  # in XML, an element or an attribute
     rf"""|(?<=\s){_FIELD}=(?:"[^"]*"|'[^']*')"""
     rf"|(?<![^\n\0])(?:\w+\|)?{_FIELD}[\w ]{{0,20}}[:=][^\r\n\0]+"  # a line, as in bext or GUANO
+    rf"|<NAME>{_FIELD}</NAME>\s*<TYPE>.{{0,999}}?</VALUE>"  # Steinberg's, in iXML
     rf"|{_POSITION}",
     re.IGNORECASE | re.DOTALL,
 )
+_UTF16 = re.compile(r"(?:[^\0]\0){8,}")
 # How the notes of a JPEG, a PNG and a WebP start, and EXIF's or IPTC's signs of a place in them.
 _PICTURE_NOTES = re.compile(
     rb"\xff[\xe1\xed](?P<jpeg>..)(?=Exif|http|Photoshop)"
@@ -45,6 +48,8 @@ _PICTURE_PLACE = re.compile(
 # AVCHD has its own within the picture's stream: their id and count, and then five bytes each.
 CAMCORDER_NOTES = bytes.fromhex("17ee8c60f84d11d98cd60800200c9a66") + b"MDPM"
 _CAMCORDER_PLACE = re.compile(rb"\xb1[NS]\0")
+# In `bext`, SMPTE's extended UMID has altitude, longitude and latitude.
+_UMID_LENGTH, _EXTENDED, _UMID_PLACE = slice(360, 361), b"\x33", slice(388, 400)
 # The data tracks that can be looked into, and the start of a position in a packet of each.
 _TRACK_PLACE = {
     "gpmd": rb"GPS[59]",
@@ -74,9 +79,23 @@ def without_location(tags: Mapping[str, str]) -> dict[str, str]:
 
 def blank_text(content: bytes) -> bytes:
     """XML, lines of fields, or any bytes with text among them."""
-    return _STATED.sub(lambda found: " " * len(found[0]), content.decode("latin-1")).encode(
-        "latin-1"
-    )
+    text = _UTF16.sub(_blank_utf16, _blank(content.decode("latin-1")))
+    return text.encode("latin-1")
+
+
+def _blank(text: str) -> str:
+    return _STATED.sub(lambda found: " " * len(found[0]), text)
+
+
+def _blank_utf16(found: re.Match[str]) -> str:
+    return "\0".join(_blank(found[0][::2])) + "\0"
+
+
+def blank_chunk(body: bytes, name: bytes = b"") -> bytes:
+    """A chunk of a WAV or AIFF, or any other bytes that may hold text or a picture."""
+    if name == b"bext" and body[_UMID_LENGTH] == _EXTENDED and len(body) >= _UMID_PLACE.stop:
+        body = body[: _UMID_PLACE.start] + bytes(12) + body[_UMID_PLACE.stop :]
+    return blank_text(blank_picture(body))
 
 
 def blank_picture(content: bytes) -> bytes:
@@ -109,6 +128,8 @@ def blank_frame(packet: bytes) -> bytes:
 def track_tells(kind: str, packets: Iterable[bytes]) -> bool:
     """Whether a track that is neither sound nor picture may. An unknown `kind`, as DJI's, does."""
     return kind not in _TRACK_PLACE or any(
-        re.search(_TRACK_PLACE[kind], each, re.DOTALL) or _POSITIONED.search(each.decode("latin-1"))
+        re.search(_TRACK_PLACE[kind], each, re.DOTALL)
+        or _POSITIONED.search(each.decode("latin-1"))
+        or (kind == "attachment" and blank_picture(each) != each)
         for each in packets
     )

@@ -3,17 +3,20 @@
 import os
 import re
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
+from pathlib import Path
 from typing import BinaryIO
 
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io import location
-from ddsp_dereverb.io.containers import flac, id3, ogg
+from ddsp_dereverb.io.containers import flac, id3, ogg, tracks
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
-from ddsp_dereverb.io.containers.tags import Tags, fresh_id3
+from ddsp_dereverb.io.containers.decoder import Decoder
+from ddsp_dereverb.io.containers.tags import Chapter, Tags, carried, fresh_id3
 from ddsp_dereverb.io.containers.wave import parse_layout
 from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo, resampling, stored_rate
 from ddsp_dereverb.io.marks import MADE_BY
@@ -34,6 +37,7 @@ _IXML_LOUDNESS = re.compile(
 _AIFF_TEXT = {b"NAME": "title", b"AUTH": "artist", b"(c) ": "copyright", b"ANNO": "comment"}
 _TAG_CHUNKS = {b"LIST", b"id3 ", b"ID3 ", *_AIFF_TEXT}
 _FLAC_BLOCKS = {flac.APPLICATION: "application block", flac.CUE_SHEET: "cue sheet"}
+_FFMPEG_NAMES = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
 _MOST_BYTES = 1 << 27
 
 NamedBody = tuple[bytes, bytes]
@@ -63,8 +67,8 @@ class Metadata:
         """With a warning that says where it was."""
         places, tags = [], self.tags
 
-        def blanked(place: str, body: bytes, blank: Callable[[bytes], bytes]) -> bytes:
-            if (new := blank(body)) != body:
+        def noted(place: str, old: bytes, new: bytes) -> bytes:
+            if new != old:
                 places.append(place)
             return new
 
@@ -77,14 +81,17 @@ class Metadata:
         places += ["chapter titles"] * (chapters != tags.chapters)
         tags.chapters = chapters
         for picture in tags.pictures:
-            picture.data = blanked("notes of a picture", picture.data, location.blank_picture)
-        tags.frames = tags.frames and blanked("ID3 frames", tags.frames, _id3_without_location)
+            new = location.blank_picture(picture.data)
+            picture.data = noted("notes of a picture", picture.data, new)
+        if tags.frames:
+            tags.frames = noted("ID3 frames", tags.frames, _id3_without_location(tags.frames))
         for chunks in (self.before, self.after):
             for at, (code, body) in enumerate(chunks):
-                blank = _id3_without_location if code.upper() == b"ID3 " else _without_location
-                chunks[at] = code, blanked(f"{code.decode().strip()} fields", body, blank)
+                is_id3 = code.upper() == b"ID3 "
+                new = _id3_without_location(body) if is_id3 else location.blank_chunk(body, code)
+                chunks[at] = code, noted(f"{code.decode().strip()} fields", body, new)
         for at, (kind, body) in enumerate(self.flac_blocks):
-            self.flac_blocks[at] = kind, blanked(_FLAC_BLOCKS[kind], body, _without_location)
+            self.flac_blocks[at] = kind, noted(_FLAC_BLOCKS[kind], body, location.blank_chunk(body))
         self.warnings += location.left_out(places)
 
     def losses(self, container: str, target: AudioInfo) -> list[str]:
@@ -113,10 +120,6 @@ class Metadata:
         return [*said, *lacking(container, lost), *[mislabelled("Vorbis")] * invents_labels]
 
 
-def _without_location(body: bytes) -> bytes:
-    return location.blank_text(location.blank_picture(body))
-
-
 def _id3_without_location(tag: bytes) -> bytes:
     def change(name: str, body: bytes) -> bytes:
         if name in ("APIC", "PIC"):
@@ -127,12 +130,12 @@ def _id3_without_location(tag: bytes) -> bytes:
                 return body
             return id3.with_texts(name, body, label, left) if any(left) else b""
         is_named = name == "PRIV" and not location.cut(id3.take_text(body, 0)[0], "data")
-        return b"" if is_named else _without_location(body)
+        return b"" if is_named else location.blank_chunk(body)
 
     try:
         return id3.rewritten(tag, change)
     except ValueError:
-        return _without_location(tag)
+        return location.blank_chunk(tag)
 
 
 def lacking(output: str, lost: Iterable[str]) -> list[Message]:
@@ -167,7 +170,7 @@ def read_metadata(reader: AudioReader, keep_location: bool = False) -> Metadata:
             elif info.format == "MP3":
                 _read_id3(file, metadata)
             elif reader.decoder:
-                reader.decoder.add_tags(metadata.tags)
+                _read_media(reader.path, reader.decoder, metadata.tags)
             else:
                 _warn(metadata, f"any metadata in {info.format} is not carried over")
             if mask := metadata.tags.text.pop(MASK_TAG, None):
@@ -243,3 +246,24 @@ def _read_id3(file: BinaryIO, metadata: Metadata) -> None:
         file.seek(0)
         metadata.tags.add_id3(file.read(size))
     metadata.tags.add_id3_version_one(tail[-128:])
+
+
+def _read_media(path: Path, decoder: Decoder, tags: Tags) -> None:
+    """The text, chapters and covers of any other container, as FFmpeg has them."""
+    with tracks.open_file(path) as container:
+        found = dict(container.metadata)
+        if container.format.name == "ogg":
+            found |= container.streams.audio[decoder.track - 1].metadata
+        if time_code := tracks.time_code_of(container):
+            found["timecode"] = time_code
+        for name, value in carried(found).items():
+            tags.text[_FFMPEG_NAMES.get(name.lower(), name.lower())] = [value]
+        for chapter in container.chapters():
+            times = (float(chapter[key] * chapter["time_base"]) for key in ("start", "end"))
+            start, end = (max(time - (decoder.origin or 0), 0) for time in times)
+            names = {name.lower(): value for name, value in chapter["metadata"].items()}
+            tags.chapters.append(Chapter(start, end, names.get("title", "")))
+        covers = list(filter(tracks.is_cover, container.streams.video))
+        for content in map(bytes, islice(container.demux(covers), len(covers))):
+            is_png = content.startswith(b"\x89PNG")
+            tags.pictures.append(flac.Picture(content, "image/png" if is_png else "image/jpeg"))

@@ -77,7 +77,7 @@ class AudioReader:
         self._resources.close()
 
     def _open_plain(self, file: BinaryIO, resources: ExitStack) -> AudioInfo | None:
-        if not outline_of(self.path).plain:
+        if not (outline := outline_of(self.path)).plain:
             return None
         table = read_chunks(file)
         view = mended_wave(file, table) if table else None
@@ -89,9 +89,8 @@ class AudioReader:
             return None
         if sound.format in ("MAT4", "MAT5"):  # libsndfile would make up a rate
             raise FileError(self.path, _IS_MATLAB)
-        is_mp3 = sound.format == "MP3" and outline_of(self.path, framed=True).plain
-        if sound.subtype.startswith("MPEG") and not is_mp3:  # it would stop at a guessed length
-            return None
+        if sound.subtype.startswith("MPEG") and outline.format != "mp3":
+            return None  # it would stop at a guessed length
         if not sound.frames and self.path.stat().st_size > _LARGEST_HEADER and not view:
             return None
         if table and table.repaired:
@@ -170,11 +169,6 @@ class AudioReader:
 
     def _time(self, frames: float | np.integer) -> str:
         return f"{frames / self.info.rate:.2f} s"
-
-
-def read_stretch(path: Path, start: int, frames: int) -> np.ndarray:
-    with AudioReader(path) as reader:
-        return reader.stretch(start, frames)
 
 
 def _up_to(pieces: Iterator[np.ndarray], frames: int) -> Iterator[np.ndarray]:

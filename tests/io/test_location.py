@@ -24,7 +24,7 @@ from support.audio_files import (
 )
 from support.media import encode, pictures_of, renamed, sound
 
-from ddsp_dereverb.io.location import CAMCORDER_NOTES, blank_picture, blank_text, cut
+from ddsp_dereverb.io.location import CAMCORDER_NOTES, blank_chunk, blank_picture, blank_text, cut
 
 SOUND, HERE, MARK = sound(0.4), "+12.3456+065.4321/", b"12.3456"
 XMP = (
@@ -262,3 +262,40 @@ def test_a_recorders_chunks_keep_all_but_the_place(tmp_path):
     assert [each.tag for each in ElementTree.fromstring(found[b"iXML"])] == ["SCENE"]
     assert ElementTree.fromstring(found[b"_PMX"])[0].attrib == {"{d}scene": "4"}
     assert found[b"guan"].endswith(b"\nMake: Bat") and b"Owl at" in found[b"LIST"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be"])
+def test_text_in_utf_16_loses_its_place(encoding):
+    left = blank_chunk(f"Owl at {HERE}, calling".encode(encoding)).decode(encoding)
+    assert left.split() == ["Owl", "at", ",", "calling"]
+
+
+def test_steinbergs_attributes_lose_their_place():
+    field = "<ATTR><NAME>{}</NAME><TYPE>string</TYPE><VALUE>{}</VALUE></ATTR>"
+    listed = field.format("MediaRecordingLocation", "Oslo/East") + field.format("MediaTake", "4")
+    left = ElementTree.fromstring(blank_chunk(f"<ATTR_LIST>{listed}</ATTR_LIST>".encode()))
+    assert [each.text for each in left.iter("VALUE")] == ["4"]
+
+
+def test_the_address_of_a_schema_is_no_place():
+    axml = b'<ebuCoreMain xsi:schemaLocation="urn:ebu:metadata-schema:ebuCore_2014 a.xsd"/>'
+    assert blank_chunk(axml, b"axml") == axml
+
+
+def test_an_extended_umid_loses_its_coordinates():
+    before, after = bytes(360) + b"\x33" + b"\1" * 27, b"\1" * 12 + bytes(190)
+    assert blank_chunk(before + b"\2" * 12 + after, b"bext") == before + bytes(12) + after
+
+
+def test_a_photo_among_the_attachments_is_left_out(tmp_path):
+    exif, file = Image.Exif(), io.BytesIO()
+    exif[0x8825] = {1: "N", 2: (12.0, 20.0, 44.0)}
+    Image.new("RGB", (16, 16)).save(file, "JPEG", exif=exif)
+
+    def add(output):
+        output.add_attachment("set", "application/octet-stream", file.getvalue())
+
+    content = encode("matroska", "flac", SOUND, picture="mpeg4")
+    (tmp_path / "a").write_bytes(with_stream(content, "matroska", add))
+    written, told = cleaned(tmp_path / "a", "b.mkv")
+    assert told and file.getvalue() not in written

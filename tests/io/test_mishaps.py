@@ -86,8 +86,10 @@ def test_a_change_of_form_loses_no_channel_and_no_treble(read, kind):
     assert "changes_form" in said
 
 
-def test_a_capture_that_goes_on_under_other_stream_numbers_is_whole(read):
-    later = made("ts", SOUND[RATE:], options={"mpegts_start_pid": "500"})
+@pytest.mark.parametrize("service", ["1", "7"])
+def test_a_capture_that_goes_on_under_other_stream_numbers_is_whole(read, service):
+    numbers = {"mpegts_start_pid": "500", "mpegts_service_id": service}
+    later = made("ts", SOUND[RATE:], options=numbers)
     (audio,), _ = read(made("ts", SOUND[:RATE]) + later)
     assert abs(delay(audio, SOUND, 2.5)) < 0.05
 
@@ -152,6 +154,31 @@ def test_lost_packets_keep_the_timeline_and_are_located(read, kind, harm):
     assert delay(audio, whole, 0.2) == 0 and abs(delay(audio, whole, 2.6)) < 0.025
     first, last = map(float, re.findall(r"\d\.\d\d", said["holes"])[:2])
     assert 0.5 < first < 1.5 and 1.25 < last < 2.3
+
+
+@pytest.mark.parametrize("kind", ["ogg", "opus"])
+@pytest.mark.parametrize("page", [2, 4, -2])
+def test_a_damaged_ogg_page_is_said_and_moves_no_other(read, kind, page):
+    content = bytearray(made(kind, options={"page_duration": "200000"}))
+    content[[found.start() for found in re.finditer(b"OggS", content)][page] + 200] ^= 0xFF
+    (audio,), said = read(content)
+    assert delay(audio, SOUND, 1.8) == 0 and {"holes", "cut_short"} & said.keys()
+    assert len(audio) == len(SOUND) or (kind, page) == ("opus", -2)
+
+
+@pytest.mark.parametrize("kind", ["ogg", "opus"])
+def test_an_ogg_broadcast_that_was_joined_late_starts_there(read, kind):
+    content = made(kind)
+    pages = [found.start() for found in re.finditer(b"OggS", content)]
+    (audio,), said = read(content[: pages[2]] + content[pages[4] :])
+    assert delay(audio, SOUND, 2.5) < -0.1 and not said
+
+
+def test_a_damaged_flac_frame_is_silence_and_no_burst(read):
+    content = bytearray(made("flac"))
+    content[len(content) // 2] ^= 0x10
+    (audio,), said = read(content)
+    assert np.abs(audio - SOUND)[audio != 0].max() < 1e-4 and "holes" in said
 
 
 @pytest.mark.parametrize("kind", ["mp4", "mkv", "ts", "mpg", "flv"])

@@ -14,6 +14,9 @@ from ddsp_dereverb.io.reader import AudioReader
 SECONDS = 14
 # AAC's noise substitution draws other noise after a seek.
 AAC = {"sound_options": {"aac_pns": "0", "aac_coder": "fast"}}
+CLUSTERS = {"cluster_time_limit": "1000"}
+VORBIS = {"layout": "stereo", "sound_options": {"strict": "experimental"}}
+FROM_THE_START = ("m4a with a hole", "webm with a hole", "pcm in mov", "vorbis in webm")
 KINDS = {
     "mp3": ("mp3", "libmp3lame", {}),
     "16 kHz mp3": ("mp3", "libmp3lame", {"rate": 16000}),
@@ -23,6 +26,14 @@ KINDS = {
     "m4a": ("mp4", "aac", AAC | {"rate": 44100}),
     "alac": ("mp4", "alac", {}),
     "late video": ("mp4", "aac", AAC | {"picture": "mpeg4", "late": 0.3}),
+    "webm": ("webm", "libopus", {"options": CLUSTERS}),
+    "piped webm": ("webm", "libopus", {"options": CLUSTERS | {"live": "1"}}),
+    "mka": ("matroska", "aac", AAC | {"rate": 44100, "options": CLUSTERS}),
+    "late mkv": ("matroska", "flac", {"picture": "mpeg4", "late": 0.3}),
+    "webm with a hole": ("webm", "libopus", {"hole": (1, 2)}),
+    "opus in mp4": ("mp4", "libopus", {}),
+    "pcm in mov": ("mov", "pcm_s16le", {}),
+    "vorbis in webm": ("webm", "vorbis", VORBIS),
     "piped flac": ("flac", "flac", {}),
     "m4a with a hole": ("mp4", "aac", AAC | {"hole": (1, 2)}),
 }
@@ -72,5 +83,5 @@ def test_a_stretch_is_exact_and_decodes_little_else(tmp_path, decoded, kind):
         with AudioReader(path) as reader:
             stretch = reader.stretch(start, rate // 2)
         np.testing.assert_allclose(stretch, whole[start : start + rate // 2], atol=1e-5)
-        assert "hole" in kind or start > len(whole) or sum(decoded) < 7 * rate
+        assert kind in FROM_THE_START or start > len(whole) or sum(decoded) < 7 * rate
         assert set(reader.warnings) <= set(said)

@@ -36,10 +36,6 @@ class ChunkTable:
     chunks: list[Chunk] = field(default_factory=list)
     repaired: bool = False
 
-    @property
-    def is_wave(self) -> bool:
-        return self.magic != b"FORM"
-
     def find(self, name: bytes) -> Chunk | None:
         return next((chunk for chunk in self.chunks if chunk.name == name), None)
 

@@ -1,7 +1,6 @@
 """What libsndfile cannot read whole, through FFmpeg: other codecs, videos, joints and damage."""
 
-import functools
-from collections import Counter
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -22,37 +21,36 @@ from ddsp_dereverb.io.containers.channels import (
     speakers_of,
 )
 from ddsp_dereverb.io.containers.edits import EditList, edit_lists, index_of
-from ddsp_dereverb.io.containers.flac import Picture
-from ddsp_dereverb.io.containers.outline import file_state, outline_of
-from ddsp_dereverb.io.containers.tags import Chapter, Tags, is_carried
+from ddsp_dereverb.io.containers.outline import (
+    form_of,
+    forms_of,
+    once_per_file,
+    opened_parts,
+    outline_of,
+    stamps_of,
+)
 from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
-from ddsp_dereverb.io.containers.views import Outline, Part
+from ddsp_dereverb.io.containers.views import Part
 from ddsp_dereverb.io.formats import AudioInfo
-from ddsp_dereverb.io.marks import MADE_BY
 
-_TAG_NAMES = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
 _OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV"}
 _SUBTYPES = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_s32": "PCM_32"}
-# Each frame of these states its own rate and channels, and broadcasts change them at will.
-_CHANGEABLE = ("aac", "mp1", "mp2", "mp3", "ac3", "eac3", "dca")
 _UNSTAMPED = ("ac3", "eac3", "dts")
-_SAMPLED_PACKETS = 12
+# Any packet of these gives its samples at once, and as many as the others.
+_EVEN_PACKETS = ("aac", "ac3", "eac3", "mp", "opus", "flac", "alac")
 # Seconds. Less than this at either end is a codec's delay, and not worth a warning.
 _NOTABLE = 0.1
 # Seconds that are decoded before a cut, for the codec to settle.
 _RUN_UP = 0.75
 # Seconds. A stretch that starts sooner is decoded from the start, which costs little.
 WORTH_SEEKING = 20
-# Seconds by which the stamps of an MP4 may differ from its count of samples, without a hole.
-_JITTER = 0.005
+# Seconds by which the stamps of a track may differ from its count of samples, without a hole.
+_JITTER = 0.002
 # Holes, and what an edit list repeats, may add up to this many seconds, or to so many times the
 # sound if that is more.
 _MOST_MADE, _MOST_MADE_PER_SOUND = 3600.0, 20
 # Seconds of holes from which on the whole file is surveyed, before more silence is made.
 _SUSPECT_SILENCE = 60.0
-
-# A rate, a number of channels, and FFmpeg's name for their layout.
-_Form = tuple[int, int, str]
 
 
 class Decoder:
@@ -63,7 +61,7 @@ class Decoder:
     """
 
     def __init__(self, path: Path, resources: ExitStack, track: int | None = None) -> None:
-        self._path = path
+        self._path, self._resources = path, resources
         self._container = container = resources.enter_context(tracks.open_file(path))
         self._track = chosen = tracks.choose_track(path, container, track)
         self._outline = outline_of(path, framed=container.format.name in ("mp3", "aac"))
@@ -74,7 +72,7 @@ class Decoder:
             self.warnings.append(Message("several_tracks", cause, "choose another with `track`"))
         picture = tracks.picture_of(container)
         self.has_picture = picture is not None
-        self.origin = _seconds(picture, picture.start_time) if picture else None
+        self.origin = _seconds(picture, picture.start_time) if picture else self._outline.origin
         lists = edit_lists(index_of(path, container), container)
         cut = {at: edits for at, edits in lists.items() if edits.is_cut}
         self._edits = cut.get(chosen.index)
@@ -87,7 +85,7 @@ class Decoder:
         self._jumps: list[tuple[float, float]] = []
         self._joints, self._changes, self.changes_programme = 0, False, False
 
-        forms = _forms(path, self.track, file_state(path)) or [_form(chosen)]
+        forms = forms_of(path, self.track) or [form_of(chosen)]
         _, channels, layout = max(forms, key=lambda form: form[1])
         own = channels == chosen.channels
         self._layout = chosen.layout if own else av.AudioLayout(layout)
@@ -100,26 +98,6 @@ class Decoder:
         self.info = AudioInfo(rate, channels, round(seconds * rate), kind, _subtype(chosen))
         self._timeline = Timeline(rate, self.has_picture)
 
-    def add_tags(self, tags: Tags) -> None:
-        """Add the file's text, covers and chapters."""
-        is_ogg = self._container.format.name == "ogg"
-        found = self._container.metadata | (self._track.metadata if is_ogg else {})
-        if time_code := tracks.time_code_of(self._container):
-            found["timecode"] = time_code
-        for name, value in found.items():
-            if is_carried(name) and not value.startswith(MADE_BY):
-                tags.text[_TAG_NAMES.get(name.lower(), name.lower())] = [value]
-        for chapter in self._container.chapters():
-            start, end = (float(chapter[key] * chapter["time_base"]) for key in ("start", "end"))
-            start, end = (max(time - (self.origin or 0), 0) for time in (start, end))
-            names = {name.lower(): value for name, value in chapter["metadata"].items()}
-            tags.chapters.append(Chapter(start, end, names.get("title", "")))
-        with tracks.open_file(self._path) as container:
-            covers = [stream for stream in container.streams.video if tracks.is_cover(stream)]
-            for packet in islice(container.demux(covers), len(covers)) if covers else ():
-                is_png = (content := bytes(packet)).startswith(b"\x89PNG")
-                tags.pictures.append(Picture(content, "image/png" if is_png else "image/jpeg"))
-
     def pieces(self, frames: int, start: int = 0) -> Iterator[np.ndarray]:
         """Float64 `(time, channel)` from `start` on, about `frames` at a time."""
         if start > WORTH_SEEKING * self.info.rate:
@@ -130,7 +108,7 @@ class Decoder:
         for samples in self._timeline.place(self._played()):
             samples, surplus = samples[surplus:], max(surplus - len(samples), 0)
             if not is_checked and self._timeline.silence > _SUSPECT_SILENCE * self.info.rate:
-                _check_holes(self._path, self.track, file_state(self._path))
+                _check_holes(self._path, self.track)
                 is_checked = True
             held += [samples] if len(samples) else []
             if (count := count + len(samples)) >= frames:
@@ -151,20 +129,29 @@ class Decoder:
         return round(count * outline.spacing * rate)
 
     def _skip_packets(self, wanted: int) -> int:
-        """The same in an MP4, unless its stamps show a hole or a cut on the way."""
+        """The same in MP4 or Matroska, unless the stamps show a hole or a cut on the way."""
         track, rate = self._track, self.info.rate
-        entries = track.index_entries
-        if not self.info.format.startswith("MOV") or self._edits or len(entries) < 2:
+        is_even = track.codec_context.name.startswith(_EVEN_PACKETS) and not self._edits
+        if not is_even or len(stamps := stamps_of(self._path, track.index)) < 3:
             return 0
-        # This also settles the origin, if that is the first sample's.
-        size = max((len(samples) for _, samples in islice(self._stamped(), 3)), default=1)
-        zero = round((entries[0].timestamp * track.time_base - (self.origin or 0)) * rate)
-        count = min(max((wanted - zero) // size, 0), len(entries) - 1)
-        elapsed = (entries[count].timestamp - entries[0].timestamp) * track.time_base
-        if zero + count * size <= 0 or abs(elapsed - count * size / rate) > _JITTER:
-            count, zero = 0, 0
-        self._container.seek(entries[count].timestamp, stream=track)
-        return zero + count * size
+        # This also settles the origin, and uses up what the codec skips at its start.
+        if len(opening := list(islice(self._stamped(), 2))) == 2:
+            (time, first), (_, second) = opening
+            # Where the first packet would begin. Its stamp is rounded, in Matroska to 1 ms.
+            size, zero = len(second), round((time or 0) * rate) + len(first)
+            rough = (stamps[0] * track.time_base - (self.origin or 0)) * rate
+            zero -= size * round((zero - rough) / size)
+            count = min(max((wanted - zero) // size - 1, 0), len(stamps) - 1)
+            with suppress(av.FFmpegError):
+                self._container.seek(stamps[count], stream=track)
+                if (found := next(self._container.demux(track)).pts) is not None:
+                    passed = bisect_left(stamps, found)
+                    drift = (found - stamps[0]) * track.time_base - passed * size / rate
+                    if 0 < passed <= count and zero + passed * size > 0 and abs(drift) < _JITTER:
+                        return zero + (passed + 1) * size
+        self._container = self._resources.enter_context(tracks.open_file(self._path))
+        self._track = self._container.streams[track.index]
+        return 0
 
     def silence_and_sound(self) -> tuple[float, float]:
         """The seconds that `pieces` would give of each, at the cost of the sound alone."""
@@ -181,7 +168,7 @@ class Decoder:
             shift = -self.origin
         stated_end = self._stated_end() if self.info.format.startswith("MOV") else None
         for index, (part, frames) in enumerate(self._parts()):
-            if index and not part.resumes:
+            if index:
                 shift, end = None, end + (part.lost or 0)
                 self._joints += part.lost is None
             if part.lost == 0:
@@ -232,7 +219,7 @@ class Decoder:
 
     def _parts(self) -> Iterator[tuple[Part, "_Frames"]]:
         if self._outline.parts and not self.has_picture:
-            for part, container, track in _opened_parts(self._path, self._outline, self.track):
+            for part, container, track in opened_parts(self._path, self._outline, self.track):
                 yield part, _Frames(container, track)
             return
         yield Part(0, 0), (frames := _Frames(self._container, self._track))
@@ -283,6 +270,8 @@ class Decoder:
             return max(float(at + edit.heard) for at, edit in played)
         if name.startswith(("mov", "flac", "wv", "ape", "tta")) and track.duration:
             return _seconds(track, track.duration + (track.start_time or 0))
+        if name == "ogg":
+            return _seconds(track, track.duration)
         if name.startswith("matroska"):
             with suppress(KeyError, ValueError):
                 hours, minutes, seconds = map(float, track.metadata["DURATION"].split(":"))
@@ -382,18 +371,6 @@ class _Frames:
             yield from [(stamp(frame), frame) for frame in codec.decode(None)]
 
 
-def _opened_parts(path: Path, outline: Outline, number: int) -> Iterator[tuple[Part, Any, Any]]:
-    with path.open("rb") as file:
-        for part in outline.parts:
-            try:
-                container = tracks.open_media(part.view(file), outline.format)
-            except av.FFmpegError:
-                continue
-            with container:
-                if found := [each for each in container.streams.audio if each.codec_context]:
-                    yield part, container, found[min(number, len(found)) - 1]
-
-
 def _check_made(path: Path, code: str, cause: str, made: float, sound: float) -> None:
     """Stamps and edits cost nothing, so a small file could fill any memory or disk."""
     if made > (limit := max(_MOST_MADE, _MOST_MADE_PER_SOUND * sound)):
@@ -401,38 +378,15 @@ def _check_made(path: Path, code: str, cause: str, made: float, sound: float) ->
         raise FileError(path, Message(code, f"{cause} {_span(limit)}", "export it again"))
 
 
-@functools.lru_cache(maxsize=1 << 12)
-def _check_holes(path: Path, number: int, state: tuple[int, ...]) -> None:
+@once_per_file
+def _check_holes(path: Path, number: int) -> None:
     with ExitStack() as resources:
         found = Decoder(path, resources, number).silence_and_sound()
     _check_made(path, "too_many_holes", "its time stamps leave {} of holes in", *found)
 
 
-@functools.lru_cache(maxsize=1 << 12)
-def _forms(path: Path, number: int, state: tuple[int, ...]) -> list[_Form]:
-    """The forms that a track takes, or none if its header says all."""
-    with tracks.open_file(path) as container:
-        track, name = container.streams.audio[number - 1], container.format.name
-        if (outline := outline_of(path, framed=name in ("mp3", "aac"))).parts:
-            opened = _opened_parts(path, outline, number)
-            return [_form(each) for _, _, each in opened if each.rate and each.channels]
-        if name.startswith("mov") or not track.codec_context.name.startswith(_CHANGEABLE):
-            return []
-        seen: Counter[_Form] = Counter()
-        packets = tracks.timed_packets(container, [track])
-        for packet, _ in islice(packets, 0, None, _SAMPLED_PACKETS):
-            with suppress(av.FFmpegError):
-                seen.update(map(_form, track.codec_context.decode(packet) if packet else ()))
-        # A damaged packet can claim any form.
-        return [form for form, count in seen.items() if count > 1]
-
-
-def _form(sound: Any) -> _Form:
-    return sound.rate, sound.layout.nb_channels, sound.layout.name
-
-
 def _conversion_key(frame: Any) -> tuple[int, int, str, str]:
-    return *_form(frame), frame.format.name
+    return *form_of(frame), frame.format.name
 
 
 def _subtype(track: Any) -> str:

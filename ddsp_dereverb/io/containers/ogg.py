@@ -130,40 +130,40 @@ def copy_with_comments(
 
 
 def outline(file: BinaryIO) -> Outline:
-    """A part for each link, and a new one after lost pages: FFmpeg notices them a page late."""
+    """A part for each link. It is plain if it is one stream, whose pages and clock skip nothing."""
     parts: list[Part] = []
     expected: dict[int, int] = {}
-    header, in_header, ended, shared, skips, granule = b"", False, False, False, False, 0
+    identity, granule, is_even, origin = b"", 0, True, None
     for at, page in read_pages(file):
-        if page.flags & _FIRST and (not parts or not in_header or page.serial in expected):
+        if page.flags & _FIRST and (not parts or granule or page.serial in expected):
             parts.append(Part(at, at))
-            expected, header, in_header, granule = {}, b"", True, 0
+            expected, identity, granule = {}, page.body, 0
         elif not parts:
             continue
-        elif page.number != expected.get(page.serial, page.number) and not shared:
-            if in_header:  # a broadcast that was joined late
-                parts[-1] = Part(at, at, header)
-            else:
-                parts.append(Part(at, at, header, resumes=True))
-            in_header = False
-        in_header = in_header and page.granule <= 0 and len(header) < 1 << 26
-        header += page.pack() if in_header else b""
-        if not in_header and page.granule > 0:
-            skips = skips or 0 < granule < page.granule - _most_samples(page, header)
-            granule = page.granule
+        lost = page.number - expected.get(page.serial, page.number)
+        # A broadcast that was joined late also lacks its first pages, but has no junk for them.
+        if len(parts) == 1 and not granule and 0 < lost <= (at - parts[0].stop) / _HEAD.size:
+            origin = 0.0
         expected[page.serial] = page.number + 1
-        shared = shared or len(expected) > 1
-        parts[-1].stop, ended = at + page.size, bool(page.flags & _LAST)
-    whole = ended or not parts or parts[-1].stop == file.seek(0, os.SEEK_END)
-    if not whole:
-        parts[-1].tail = _salvaged(file, parts[-1].stop, header, granule)
-    plain = whole and len(parts) < 2 and not (shared or skips or (parts and parts[0].header))
-    return Outline("ogg", parts, plain, cut_short=not whole)
+        skips = 0 < granule < page.granule - _most_samples(page, identity)
+        is_even = is_even and not lost and not skips and len(expected) == 1
+        granule = page.granule if page.granule > 0 else granule
+        parts[-1].stop, last = at + page.size, page
+    if not parts:
+        return Outline("ogg", parts, plain=True)
+    end = parts[-1]
+    is_whole = bool(last.flags & _LAST) or end.stop == file.seek(0, os.SEEK_END)
+    if not is_whole:
+        end.tail = _salvaged(file, end.stop, identity, granule)
+    elif lost:  # FFmpeg keeps the time after lost pages, but not that of a closing one
+        end.stop, end.tail = end.stop - last.size, replace(last, flags=last.flags & ~_LAST).pack()
+    plain = is_whole and is_even and len(parts) == 1
+    return Outline("ogg", parts, plain, cut_short=not is_whole, origin=origin)
 
 
-def _most_samples(page: Page, header: bytes) -> float:
+def _most_samples(page: Page, identity: bytes) -> float:
     """How far a page can move the clock. If it moves further, the recorder left a stretch out."""
-    packets, identity = len(page.lacing) - page.lacing.count(255), header[28:58]
+    packets = len(page.lacing) - page.lacing.count(255)
     if identity.startswith(b"\1vorbis") and len(identity) > 28:
         return packets * 2 ** (identity[28] >> 4) / 2
     if not identity.startswith(b"OpusHead") or page.flags & _CONTINUED:
@@ -178,7 +178,7 @@ def _most_samples(page: Page, header: bytes) -> float:
     return samples
 
 
-def _salvaged(file: BinaryIO, at: int, header: bytes, granule: int) -> bytes:
+def _salvaged(file: BinaryIO, at: int, identity: bytes, granule: int) -> bytes:
     """A page of the whole packets in one that is cut short. A page can hold a second of sound."""
     if not (page := _unchecked_page(file, at)):
         return b""
@@ -188,6 +188,6 @@ def _salvaged(file: BinaryIO, at: int, header: bytes, granule: int) -> bytes:
         return b""
     count, end = whole[-1]
     page = replace(page, flags=page.flags & _CONTINUED, lacing=page.lacing[:count])
-    samples = _most_samples(page, header) if b"OpusHead" in header[:64] else math.inf
+    samples = _most_samples(page, identity) if identity.startswith(b"OpusHead") else math.inf
     granule = granule + int(samples) if samples < math.inf else -1
     return replace(page, granule=granule, body=page.body[:end]).pack()

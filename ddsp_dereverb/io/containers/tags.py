@@ -5,7 +5,7 @@ import functools
 import io
 import re
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ import av
 from ddsp_dereverb.io.containers import id3
 from ddsp_dereverb.io.containers.chunks import pack_chunk
 from ddsp_dereverb.io.containers.flac import Picture
+from ddsp_dereverb.io.marks import MADE_BY
 
 # By Vorbis name: the ID3 frame, and the RIFF INFO field where there is one.
 _FIELDS = {
@@ -66,14 +67,14 @@ _GENRE_NUMBER = re.compile(r"\((\d{1,3}|RX|CR)\)")
 _OTHER_GENRES = {"RX": "Remix", "CR": "Cover", "255": ""}
 
 
-def is_stale(name: str) -> bool:
-    """Whether a tag of this name describes the samples, and so is wrong for new ones."""
-    return bool(_STALE_NAME.match(name))
-
-
-def is_carried(name: str) -> bool:
-    """Whether a tag that FFmpeg found also holds for an output."""
-    return not (is_stale(name) or _CONTAINER_FIELD.fullmatch(name))
+def carried(tags: Mapping[str, str], of_a_copy: bool = False) -> dict[str, str]:
+    """Those of FFmpeg's tags that hold for an output. All do for a stream that is copied."""
+    return {
+        name: value
+        for name, value in tags.items()
+        if not value.startswith(MADE_BY)
+        and (of_a_copy or not (_STALE_NAME.match(name) or _CONTAINER_FIELD.fullmatch(name)))
+    }
 
 
 def genre_names(values: list[str]) -> list[str]:
@@ -99,7 +100,7 @@ def fresh_id3(tag: bytes) -> bytes:
 
 def _is_stale_frame(name: str, body: bytes) -> bool:
     label = id3.take_text(body, 0) if name == "PRIV" else id3.texts(name, body)
-    return name in _STALE_FRAMES or bool(label and is_stale(label[0]))
+    return name in _STALE_FRAMES or bool(label and _STALE_NAME.match(label[0]))
 
 
 class Chapter(NamedTuple):
@@ -159,7 +160,7 @@ class Tags:
         for name, value in comments:
             if name.lower() == _OGG_PICTURE:
                 self.pictures.append(Picture.parse(base64.b64decode(value)))
-            elif not is_stale(name):
+            elif not _STALE_NAME.match(name):
                 self.text.setdefault(name.lower(), []).append(value)
         starts = []
         for name in list(filter(_CHAPTER_START.fullmatch, self.text)):

@@ -46,14 +46,12 @@ class FileView(io.RawIOBase):
 class Part:
     """Bytes that can be decoded on their own, between `header` and `tail`.
 
-    By default it is a recording of its own. If it carries on the part before, either its time
-    stamps do so too (`resumes`), or `lost` seconds lie between the two.
+    It is a recording of its own, unless it carries on the part before after `lost` seconds.
     """
 
     start: int
     stop: int
     header: bytes = b""
-    resumes: bool = False
     lost: float | None = None
     tail: bytes = b""
 
@@ -67,6 +65,7 @@ class Outline:
 
     One unbroken row of frames has its length in `seconds`, and the positions of `marks`, which are
     `spacing` seconds apart. The frames up to the first mark can go on from any other.
+    `origin` is the time stamp at which the sound began, if its opening is lost.
     """
 
     format: str
@@ -76,6 +75,7 @@ class Outline:
     seconds: float = 0.0
     marks: Sequence[int] = ()
     spacing: float = 0.0
+    origin: float | None = None
 
 
 def occurrences(file: BinaryIO, pattern: re.Pattern[bytes], start: int = 0) -> Iterator[int]:

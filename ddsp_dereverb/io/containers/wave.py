@@ -1,11 +1,13 @@
 """WAV headers. libsndfile drops broadcast metadata and channel masks, so they are made here."""
 
+import os
 import struct
 from typing import BinaryIO
 
 from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.containers.chunks import SIZE_ELSEWHERE, ChunkTable, pack_chunk
-from ddsp_dereverb.io.containers.views import FileView
+from ddsp_dereverb.io.containers.id3 import after_tags
+from ddsp_dereverb.io.containers.views import FileView, Outline, Part
 from ddsp_dereverb.io.formats import STORED_BITS, AudioInfo
 
 LARGEST_RIFF = SIZE_ELSEWHERE - 1
@@ -68,3 +70,13 @@ def mended_wave(file: BinaryIO, table: ChunkTable) -> FileView | None:
     else:
         magic, size = b"RIFF", data.size
     return FileView(file, wave_header(magic, before, size, frames=0), data.start, size)
+
+
+def outline(file: BinaryIO) -> Outline:
+    """A part for each of several WAVs that were joined."""
+    parts, end = [], file.seek(0, os.SEEK_END)
+    at = file.seek(after_tags(file))
+    while (head := file.read(12)).startswith(b"RIFF") and head[8:] == b"WAVE":
+        parts.append(Part(at, min(at + 8 + int.from_bytes(head[4:8], "little"), end)))
+        at = file.seek(parts[-1].stop)
+    return Outline("wav", parts if len(parts) > 1 else [], plain=len(parts) < 2)

@@ -14,10 +14,10 @@ from av.bitstream import BitStreamFilterContext
 
 from ddsp_dereverb.io.containers import tracks
 from ddsp_dereverb.io.containers.matroska import ROOM_FOR_SHAPE
-from ddsp_dereverb.io.containers.tags import is_carried
+from ddsp_dereverb.io.containers.tags import carried
 from ddsp_dereverb.io.containers.tracks import BIT_RATES, add_encoder, coded
 from ddsp_dereverb.io.location import blank_frame, without_location
-from ddsp_dereverb.io.marks import MADE_BY, PADDING_HEADS, mark
+from ddsp_dereverb.io.marks import PADDING_HEADS, mark
 from ddsp_dereverb.io.writer import Write, on_grid
 
 REFUSALS = (av.FFmpegError, ValueError)
@@ -106,12 +106,7 @@ def muxing(
 
 
 def kept_tags(tags: dict[str, str], plan: Remux, of_a_copy: bool = False) -> dict[str, str]:
-    """What is said of the packets of a stream still holds for its copy."""
-    kept = {
-        name: value
-        for name, value in tags.items()
-        if not value.startswith(MADE_BY) and (of_a_copy or is_carried(name))
-    }
+    kept = carried(tags, of_a_copy)
     return kept if plan.keep_location else without_location(kept)
 
 
