@@ -8,10 +8,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dereverb.blind.gated import apply_network
+from ddsp_dereverb.dereverb.calibrated.fit import named_by_fit, worth_predicting
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.live import LiveChain
-from ddsp_dereverb.dereverb.restoring.chain import RestoringChain, named_by_fit, worth_predicting
+from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import long_filter
 from ddsp_dereverb.dsp.lengths import Lengths, if_padded, of_rows, stacked, within

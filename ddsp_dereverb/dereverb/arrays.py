@@ -27,25 +27,18 @@ _ALIKE, _UNLIKE, _SAME_DRYNESS_DB = 0.025, 0.045, 0.3
 SAME_SOURCE = 0.6
 
 
-def frame_spectra(audio: Tensor, rate: int) -> Tensor:
-    """`(..., frame, freq)` of frames that do not overlap, which is enough for measuring."""
-    size = round(FRAME_SECONDS * rate)
-    frames = pad(audio, (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
-    spectra: Tensor = torch.fft.rfft(frames * make_window("hann", size, audio))
-    return spectra
-
-
 def envelope_products(audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
     """`(..., band, channel + 1, channel + 1)`, which add up over the pieces of a long recording.
 
     They are the inner products of the channels' compressed envelopes and of a row of ones.
     """
-    edges = [round(hertz * FRAME_SECONDS) for hertz in _EDGES_HZ]
-    density = power(frame_spectra(audio.detach(), rate)[..., : edges[-1]])
+    size, edges = round(FRAME_SECONDS * rate), [round(hz * FRAME_SECONDS) for hz in _EDGES_HZ]
+    # Frames that do not overlap are enough for measuring.
+    frames = pad(audio.detach(), (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
+    density = power(torch.fft.rfft(frames * make_window("hann", size, audio))[..., : edges[-1]])
     bands = density.tensor_split(edges[:-1], -1)[1:]
     envelopes = torch.stack([band.sum(-1) for band in bands], -3) ** 0.25
-    frames = in_steps(lengths, round(FRAME_SECONDS * rate))
-    envelopes = within(pad(envelopes, (0, 0, 0, 1), value=1.0), frames)
+    envelopes = within(pad(envelopes, (0, 0, 0, 1), value=1.0), in_steps(lengths, size))
     return envelopes @ envelopes.mT
 
 

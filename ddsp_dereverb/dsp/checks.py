@@ -60,14 +60,6 @@ def check_rate(rate: int) -> None:
         raise InputError(Message("bad_rate", f"the rate is {rate} Hz", remedy))
 
 
-def check_audio(audio: Tensor, rate: int) -> None:
-    check_rate(rate)
-    check_waveform(audio, 2 if getattr(audio, "ndim", 0) > 1 else 1)
-    if can_look(audio) and not audio.detach().float().sum().isfinite():
-        cause = "the audio holds NaN or infinite samples"
-        raise InputError(Message("not_finite", cause, "repair it first"))
-
-
 def shown(value: Any) -> str:
     """Numbers to four digits. A list of equal ones is shown once."""
     if isinstance(value, Tensor):

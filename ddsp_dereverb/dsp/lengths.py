@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look, check_audio, check_waveform
+from ddsp_dereverb.dsp.checks import can_look, check_rate, check_waveform
 from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.errors import InputError, Message
 
@@ -39,11 +39,14 @@ def checked_lengths(lengths: GivenLengths, audio: Tensor) -> Lengths:
 
 
 def checked_audio(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
-    """`check_audio` for audio whose padding may hold anything. That comes back as zeros."""
-    check_waveform(audio)
+    """A caller's audio and lengths, if they can be cleaned. Its padding comes back as zeros."""
+    check_rate(rate)
+    check_waveform(audio, 2 if getattr(audio, "ndim", 0) > 1 else 1)
     own = checked_lengths(lengths, audio)
     audio = within(audio, own)
-    check_audio(audio, rate)
+    if can_look(audio) and not audio.detach().float().sum().isfinite():
+        cause = "the audio holds NaN or infinite samples"
+        raise InputError(Message("not_finite", cause, "repair it first"))
     return audio, own
 
 

@@ -12,7 +12,7 @@ from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.levels import mean_over, sounding_frames
 from ddsp_dereverb.dsp.products import linear
 from ddsp_dereverb.dsp.stft import Parts, Spectrum, full_precision, power
-from ddsp_dereverb.networks.features import SHARED_HZ, band_position, band_weights
+from ddsp_dereverb.networks.features import SHARED_HZ, band_position, triangles
 from ddsp_dereverb.networks.layers import Dense, FrameConv
 from ddsp_dereverb.networks.trunk import Trunk, width_last
 
@@ -51,14 +51,15 @@ class CompactCore(Trunk):
     def __init__(self, channels: int, frame: float, width: int = 64, blocks: int = 3) -> None:
         stem = FrameConv(2 if channels == 1 else 7, width // 4, (5, 3), padding=(2, 1))
         super().__init__(stem, int(band_position(0.98 * SHARED_HZ, 1 / frame)), width, blocks)
+        # The spacing before frames are rounded to whole samples gives all rates the same bands.
         self.nominal_hz = 1 / frame
         self.output = Dense(width // 4, channels**2)
 
     def forward(self, spectrum: Spectrum, spacing_hz: float, lengths: Lengths = None) -> Tensor:  # type: ignore[override]
         like = spectrum.real
-        spread = band_weights(like.shape[-2], spacing_hz, self.nominal_hz, like)
+        positions = [band_position(n * spacing_hz, self.nominal_hz) for n in range(like.shape[-2])]
         with full_precision(like):
-            pool = spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
+            spread, pool = triangles(positions, like)
             features = describe_bands(spectrum, pool)
         seen = width_last(super().forward(features, lengths))
         logits = width_last(self.output(seen)).to(features.dtype)

@@ -42,20 +42,12 @@ def band_position(hz: float, spacing_hz: float, linear_hz: float = LINEAR_HZ) ->
     return warped / spacing_hz
 
 
-def band_weights(
-    bins: int, spacing_hz: float, nominal_hz: float, like: Tensor, linear_hz: float = LINEAR_HZ
-) -> Tensor:
-    """Triangular `(band, bin)` weights that sum to 1 over the bands.
+def triangles(positions: list[float], like: Tensor) -> tuple[Tensor, Tensor]:
+    """`(band, bin)` weights that spread bands over their bins, and those that pool the bins.
 
-    The bands are laid out for `nominal_hz`, the bin spacing before frames were rounded to whole
-    samples, so they are the same at every rate.
+    Each bin is shared between the bands beside its position.
     """
-    positions = [band_position(index * spacing_hz, nominal_hz, linear_hz) for index in range(bins)]
-    return triangles(positions, like)
-
-
-def triangles(positions: list[float], like: Tensor) -> Tensor:
-    """`(band, bin)` weights that share each bin between the bands beside its position."""
     count = int(positions[-1]) + 1
     position = constant(positions, like).clamp(max=count - 1)
-    return (1 - (position - torch.arange(count, device=like.device)[:, None]).abs()).clamp(min=0)
+    spread = (1 - (position - torch.arange(count, device=like.device)[:, None]).abs()).clamp(min=0)
+    return spread, spread / spread.sum(1, keepdim=True).clamp(min=1e-3)

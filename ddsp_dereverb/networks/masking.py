@@ -82,16 +82,21 @@ class MaskNetwork(nn.Module):
         masks = masks.to(spectrum.real.dtype) * self.scale + self.offset
         return masks.unflatten(1, (self.channels, self.channels))
 
+    def _masked(self, items: Tensor, rate: int, lengths: Lengths) -> Tensor:
+        """Mono `(batch, channel, time)` items go to all inputs, and get the mean of the outputs."""
+        scale = peak_scale(items)
+        spectrum = self.transform(items / scale, rate)
+        masks = self.masks(spectrum.expand(-1, self.channels, -1, -1), rate, lengths)
+        if items.shape[1] == 1:
+            kept = masks.mT.sum((1, 2)).mT[:, None] / self.channels * spectrum
+        else:
+            kept = (masks * spectrum[:, None]).sum(2)
+        return within(self.transform.inverse(kept, rate, items.shape[-1]) * scale, lengths)
+
     def on_mono(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
         """The mean output for `(..., time)` audio that is on all its channels alike."""
         items = within(waveform(audio), lengths).reshape(-1, 1, audio.shape[-1])
-        own = of_rows(lengths, len(items))
-        scale = peak_scale(items)
-        spectrum = self.transform(items / scale, rate)
-        masks = self.masks(spectrum.expand(-1, self.channels, -1, -1), rate, own)
-        kept = masks.mT.sum((1, 2)).mT[:, None] / self.channels * spectrum
-        sound = self.transform.inverse(kept, rate, audio.shape[-1]) * scale
-        return within(sound, own).reshape(audio.shape)
+        return self._masked(items, rate, of_rows(lengths, len(items))).reshape(audio.shape)
 
     def forward(
         self,
@@ -112,8 +117,4 @@ class MaskNetwork(nn.Module):
             cause = f"this network takes {self.channels} channels, not {audio.shape[-2]}"
             raise InputError(Message("bad_shape", cause, "give that many, or use other weights"))
         items, own = as_batch(audio, lengths)
-        scale = peak_scale(items)
-        spectrum = self.transform(items / scale, rate)
-        kept = (self.masks(spectrum, rate, own) * spectrum[:, None]).sum(2)
-        sound = self.transform.inverse(kept, rate, audio.shape[-1]) * scale
-        return within(sound, own).reshape(audio.shape)
+        return self._masked(items, rate, own).reshape(audio.shape)

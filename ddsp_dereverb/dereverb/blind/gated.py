@@ -6,12 +6,13 @@ from torch import Tensor, nn
 from ddsp_dereverb.dereverb.arrays import hear_the_same, is_array
 from ddsp_dereverb.dereverb.prediction.mar import MAR
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.dsp.lengths import Lengths, at_rate, of_items, within
+from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, at_rate, of_items, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, over_channels, sounding_frames
 from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 from ddsp_dereverb.networks.masking import MaskNetwork
 
+# Prediction only harms sound that is dry already, which the network changes by less than this.
 DRY_CHANGE = 0.015
 # Above half of these, tails are short and near the noise, and are left to the network.
 ARRAY_RATE, SINGLE_RATE = 16_000, 8000
@@ -28,10 +29,10 @@ def apply_network(
     Channels that hear the same sound share one mask, which keeps its direction. Any other channel,
     such as a second talker's microphone, gets its own, unless all are known for `one_array`.
     """
-    spectrum = network.transform(audio, rate)
     if audio.shape[-2] == 1:
-        masked = spectrum * network(spectrum, rate, lengths=lengths, spectra=True)[:, 0]
-        return within(network.transform.inverse(masked, rate, audio.shape[-1]), lengths)
+        masked: Tensor = network(audio, rate, lengths=lengths)
+        return masked
+    spectrum = network.transform(audio, rate)
     density = power(spectrum)
     same = hear_the_same(density, network.transform.frames(lengths, rate))
     magnitude = (over_channels(density * same) + TINY**2).sqrt()
@@ -43,21 +44,7 @@ def apply_network(
         own = torch.view_as_complex(torch.view_as_real(spectrum)[apart].contiguous())
         theirs = network(own[:, None], rate, lengths=of_items(lengths, apart[0]), spectra=True)
         masks = masks.expand(spectrum.shape).index_put(apart, theirs[:, 0, 0])
-    masked = spectrum * masks
-    return within(network.transform.inverse(masked, rate, audio.shape[-1]), lengths)
-
-
-def guided_late_sound(
-    mar: MAR, network: MaskNetwork, audio: Tensor, rate: int, one_array: bool, lengths: Lengths
-) -> Tensor:
-    """What `mar` predicts, with its first weights from the network's estimate of the dry sound."""
-    guide = apply_network(network, audio, rate, one_array, lengths)
-    # Prediction only harms sound that is dry already, which the network hardly changes.
-    heard, kept = (x.detach().flatten(1) for x in (audio, guide))
-    changed = 1 - torch.cosine_similarity(heard, kept, eps=1e-9).square()
-    share = ((changed - DRY_CHANGE) / DRY_CHANGE).clamp(0, 1)[:, None, None]
-    late: Tensor = share * (audio - mar(audio, rate, guide, lengths=lengths))
-    return late
+    return within(network.transform.inverse(spectrum * masks, rate, audio.shape[-1]), lengths)
 
 
 def emptying_db(before: Tensor, after: Tensor, rate: int) -> Tensor:
@@ -101,10 +88,20 @@ class GatedPrediction(nn.Module):
         share = (emptying_db(low, dry, low_rate) - CHANCE_DB) / (SURE_DB - CHANCE_DB)
         return resample(share.clamp(0, 1) * (low - dry), low_rate, rate)[..., : audio.shape[-1]]
 
+    def _late_in_arrays(self, audio: Tensor, rate: int, as_one: bool, lengths: Lengths) -> Tensor:
+        """With its first weights from the network's estimate of the dry sound."""
+        guide = apply_network(self.network, audio, rate, as_one, lengths)
+        heard, kept = (x.detach().flatten(1) for x in (audio, guide))
+        changed = 1 - torch.cosine_similarity(heard, kept, eps=1e-9).square()
+        share = ((changed - DRY_CHANGE) / DRY_CHANGE).clamp(0, 1)[:, None, None]
+        late: Tensor = share * (audio - self.multichannel(audio, rate, guide, lengths=lengths))
+        return late
+
     def forward(
-        self, audio: Tensor, rate: int, one_array: bool = False, lengths: Lengths = None
+        self, audio: Tensor, rate: int, one_array: bool = False, lengths: GivenLengths = None
     ) -> Tensor:
-        audio = waveform(audio, 3)
+        """With `one_array`, no channel is taken for a separate talker's."""
+        audio, lengths = as_batch(waveform(audio, 3), lengths)
         if audio.shape[1] == 1:
             return within(audio - self._late_in_singles(audio, rate, lengths), lengths)
         low_rate = min(rate, ARRAY_RATE)
@@ -116,8 +113,7 @@ class GatedPrediction(nn.Module):
         alone = sent(marks[:, 1:].nonzero(), audio.device).unbind(1)
         late = torch.zeros_like(audio)
         if len(joint):
-            parts, own = (self.multichannel, self.network), of_items(own, joint)
-            found = guided_late_sound(*parts, low[joint], low_rate, one_array, own)
+            found = self._late_in_arrays(low[joint], low_rate, one_array, of_items(own, joint))
             late[joint] = resample(found, low_rate, rate)[..., : audio.shape[-1]]
         if len(alone[0]):
             own = of_items(lengths, alone[0])

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dereverb.calibrated.fit import above_noise
 from ddsp_dereverb.dereverb.calibrated.sparsity import (
     EDGES_HZ,
     SPARSITY_STFT,
@@ -16,6 +15,7 @@ from ddsp_dereverb.dereverb.calibrated.sparsity import (
     in_turns,
     summed,
 )
+from ddsp_dereverb.dereverb.calibrated.stacks import Bins
 from ddsp_dereverb.dsp.curves import band_weight, by_samples
 from ddsp_dereverb.dsp.lengths import Lengths, beside, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, sounding_frames
@@ -35,6 +35,12 @@ STEP_FRAMES, WINDOW_STEPS = 31, 7
 # A profile fits fully up to this doubt in the bass, as found for a talker 8 cm off its spot.
 FITTING_DOUBT = 0.1
 MOST_RISE, RISE_FLOOR = 4.0, 0.003
+# The noise is the level of the quietest tenth of the frames; sound is what exceeds twice that.
+NOISE_QUANTILE, NOISE_MARGIN = 0.1, 2
+# Steady sound has nothing above its noise, and is weighted by this share of its level.
+STEADY_WEIGHT = 1e-3
+# With a smaller share of its level above the noise, a take says too little to warn of a misfit.
+LEAST_ACTIVITY = 0.03
 
 
 class Paths(NamedTuple):
@@ -70,6 +76,14 @@ def band_weights(hz: Tensor, low_hz: Tensor, high_hz: Tensor) -> Tensor:
     octaves = ((hz.clamp(min=1) / DOUBT_HZ[0]).log2() - bands).abs()
     weights = usable * ((1 - octaves / REACH_OCTAVES).relu() + 1e-3 * (-4 * octaves).exp())
     return weights / weights.sum(-1, keepdim=True)
+
+
+def above_noise(level: Tensor) -> tuple[Tensor, Tensor]:
+    """How far `(batch, channel, frame)` levels rise above their noise, and per item if they do."""
+    sounding = level.masked_fill(level == 0, math.nan)
+    noise = sounding.nanquantile(NOISE_QUANTILE, -1, keepdim=True).nan_to_num()
+    activity = (level - NOISE_MARGIN * noise).relu() + STEADY_WEIGHT * level
+    return activity, activity.sum((1, 2)) > LEAST_ACTIVITY * level.sum((1, 2))
 
 
 def in_windows(values: Tensor) -> Tensor:
@@ -112,21 +126,14 @@ def unbiased(doubt: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def find_doubt(
-    heard: Tensor,
-    paths: Paths,
-    rate: int,
-    length: int,
-    band_hz: tuple[Tensor, Tensor],
-    lengths: Lengths = None,
-) -> Verdict:
+def find_doubt(heard: Tensor, paths: Paths, bins: Bins) -> Verdict:
     """Tries each of `TRIED_DOUBTS`, and sees whose inverse leaves the sparsest spectrogram.
 
     Too much doubt leaves the room in, and too little makes the inverse ring. Both fill the gaps.
     """
-    low, scores = LowBand(heard, rate, length, EDGES_HZ[-1], lengths), []
+    low, scores = LowBand(heard, bins, EDGES_HZ[-1]), []
     before, doubts = low.spectrogram(), constant(TRIED_DOUBTS, heard)
-    bands, sounding = band_weights(low.hz, *band_hz)[:, None], sounding_frames(before)
+    bands, sounding = band_weights(low.hz, *bins.band_hz)[:, None], sounding_frames(before)
     direct, tail, tail_power, colour = (path[:, None, :, : low.bins] for path in paths)
     unknown = tail_power + 0.1 * colour
     for doubt in in_turns(doubts):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.calibrated.sparsity import LowBand, fullness, in_turns
+from ddsp_dereverb.dereverb.calibrated.stacks import Bins
 from ddsp_dereverb.dsp.curves import band_weight
-from ddsp_dereverb.dsp.lengths import Lengths, mean_within
+from ddsp_dereverb.dsp.lengths import mean_within
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import take_complex
 from ddsp_dereverb.dsp.stft import power
@@ -33,16 +34,11 @@ def stretched(transfer: Tensor, stretch: Tensor, bins: int) -> Tensor:
 
 
 @torch.no_grad()
-def find_stretch(
-    heard: Tensor, inverse: Tensor, rate: int, length: int, lengths: Lengths = None
-) -> Tensor:
-    """The `(batch, 1, 1)` stretch whose inverse leaves the sparsest spectrogram.
-
-    `heard` and `inverse` are `(batch, channel, freq)` spectra; the audio has `length` samples.
-    """
+def find_stretch(heard: Tensor, inverse: Tensor, bins: Bins) -> Tensor:
+    """The `(batch, 1, 1)` stretch of the `inverse` that leaves `heard` the sparsest spectrogram."""
     best = heard.real.new_zeros(len(heard), 1, 1)
     for top_hz, step, reach in SEARCHES:
-        low = LowBand(heard, rate, length, top_hz, lengths)
+        low = LowBand(heard, bins, top_hz)
         offsets, scores = torch.arange(-reach, reach + 1, device=best.device, dtype=best.dtype), []
         for tried in in_turns(offsets * step):
             density = low.spectrogram(stretched(inverse[:, None], best[:, None] + tried, low.bins))

@@ -1,10 +1,11 @@
-"""The fit of a profile, from 0 to 1: which sound it is judged by, and what follows from it."""
+"""The fit of a profile, from 0 to 1: what follows from it, and what the user is told."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dereverb.calibrated.graded import Inverted
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.errors import Message
 
@@ -17,20 +18,10 @@ MISFIT = Message(
 FITS_ALL = 0.9
 # These only decide what the user is told.
 FITS_MOST, FITS_SOME = 0.85, 0.1
-# The noise is the level of the quietest tenth of the frames; sound is what exceeds twice that.
-NOISE_QUANTILE, NOISE_MARGIN = 0.1, 2
-# Steady sound has nothing above its noise, and is weighted by this share of its level.
-STEADY_WEIGHT = 1e-3
-# With a smaller share of its level above the noise, a take says too little to warn of a misfit.
-LEAST_ACTIVITY = 0.03
 
 
-def above_noise(level: Tensor) -> tuple[Tensor, Tensor]:
-    """How far `(batch, channel, frame)` levels rise above their noise, and per item if they do."""
-    sounding = level.masked_fill(level == 0, math.nan)
-    noise = sounding.nanquantile(NOISE_QUANTILE, -1, keepdim=True).nan_to_num()
-    activity = (level - NOISE_MARGIN * noise).relu() + STEADY_WEIGHT * level
-    return activity, activity.sum((1, 2)) > LEAST_ACTIVITY * level.sum((1, 2))
+def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
+    return [True] * items if inverse is None else [x < FITS_ALL for x in inverse.fit.tolist()]
 
 
 def misfit(fit: float) -> Message:
@@ -41,10 +32,12 @@ def misfit(fit: float) -> Message:
     return MISFIT.but(cause=MISFIT.cause.format("the recording"))
 
 
-def told_of_fit(audio: Tensor, fits: Tensor, audible: Tensor) -> Cleaned:
+def named_by_fit(dry: Tensor, inverse: Inverted | None) -> Cleaned:
     """Names each item's method by the share of it that the profile fits, and warns of a misfit."""
-    result = Cleaned(audio, [], [])
-    for fit, sure in torch.stack([fits, audible.to(fits)], 1).tolist():
+    if inverse is None:
+        return Cleaned.by("mar+neural" if dry.shape[1] > 1 else "blind", dry)
+    result = Cleaned(dry, [], [])
+    for fit, sure in torch.stack([inverse.fit, inverse.audible.to(inverse.fit)], 1).tolist():
         fitting = "calibrated" if fit > FITS_MOST else "calibrated+blind"
         result.methods.append(fitting if fit > FITS_SOME else "blind")
         result.warnings.append([misfit(fit)] if sure and fit <= FITS_MOST else [])

@@ -15,21 +15,31 @@ from ddsp_dereverb.dereverb.calibrated.drift import (
     find_stretch,
     stretched,
 )
-from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
+from ddsp_dereverb.dereverb.calibrated.expected import (
+    direct_image,
+    expected_inverse,
+    without_colour,
+)
 from ddsp_dereverb.dereverb.calibrated.sparsity import EDGES_HZ, summed
-from ddsp_dereverb.dereverb.calibrated.stacks import Stack, stacks
+from ddsp_dereverb.dereverb.calibrated.stacks import Bins, Stack, stacks
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration, DecayedDeconvolution
 from ddsp_dereverb.dereverb.ciba.division import (
     ENVELOPE_HZ,
-    boost_limit,
     envelope,
     speech_band_mean,
-    transfer_function,
 )
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dsp.convolution import fit_length, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import band_weight, over_log_frequency, regrid
-from ddsp_dereverb.dsp.lengths import Lengths, listed, of_items, of_rows, within
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    as_batch,
+    listed,
+    of_items,
+    of_rows,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
 from ddsp_dereverb.simulation.movement import split_direct
@@ -40,8 +50,6 @@ EPSILON = 1e-2
 FLOOR = 0.005
 # The direct sound reaches the last microphone within this time of the first.
 SPREAD_SECONDS = 0.01
-# Doubts, in the middle of the speech band, between which the source stops being the loudspeaker.
-LOUDSPEAKER_DOUBTS = (0.005, 0.02)
 # With more doubt than this in every band, the inverse has nothing to add.
 USELESS_DOUBT = 0.7
 
@@ -69,22 +77,6 @@ class Inverted(NamedTuple):
     def useful(self) -> Tensor:
         """`(batch, channel)`: whether the profile fits anywhere."""
         return self.doubt.amin(-1) < USELESS_DOUBT
-
-
-class Bins(NamedTuple):
-    """The one long FFT of a take. `measured` is 1 in `band_hz`, which the sweep covered."""
-
-    size: int
-    lead: int
-    rate: int
-    hz: Tensor
-    band_hz: tuple[Tensor, Tensor]
-    measured: Tensor
-    length: int
-    lengths: Lengths
-
-    def spectrum(self, taps: Tensor) -> Tensor:
-        return transfer_function(taps, self.size, self.lead)
 
 
 class SplitRoom(NamedTuple):
@@ -132,9 +124,9 @@ def find_change(
         x[..., :seen] for x in (whole, bins.measured, room.direct, room.tail_power, room.colour)
     )
     plain = whole.conj_physical() * (measured / (total(whole) + EPSILON * colour))
-    stretch = find_stretch(heard, plain, bins.rate, bins.length, bins.lengths)
+    stretch = find_stretch(heard, plain, bins)
     paths = Paths(direct, stretched(whole - direct, stretch, seen), tail_power, colour)
-    return stretch, find_doubt(heard, paths, bins.rate, bins.length, bins.band_hz, bins.lengths)
+    return stretch, find_doubt(heard, paths, bins)
 
 
 def both_versions(
@@ -190,31 +182,25 @@ class GradedInverse(nn.Module):
 
     def at_doubt(self, doubt: float) -> DecayedDeconvolution:
         """Ciba's chain with the decay and ε that apply at one small doubt."""
-        curves = (self.linear.decay_matrix.decay, self.linear.division.epsilon)
+        curves = self.linear.decay_matrix.decay, self.linear.division.epsilon
         decay, epsilon = (curve.values.detach() for curve in curves)
         unknown = doubt / decay + FLOOR * doubt**0.5
         scaled = (decay / doubt**0.5).tolist(), (epsilon * unknown).tolist()
-        return DecayedDeconvolution("complex", *scaled, learn=(), points_hz=curves[0].points_hz).to(
-            decay
-        )
-
-    def faded_tail(self, tail: Tensor, ratio: Tensor, doubt: Tensor, rate: int) -> Tensor:
-        hz = FADING_STFT.frequencies(rate, tail)
-        slower = over_log_frequency(-doubt.log() / 2, DOUBT_HZ, hz).exp()[:, None]
-        return self.linear.decayed(Calibration(tail, ratio * slower), rate)
+        chain = DecayedDeconvolution("complex", *scaled, learn=(), points_hz=curves[0].points_hz)
+        return chain.to(decay)
 
     def forward(
         self,
         audio: Tensor,
         calibration: Calibration | list[Calibration],
         rate: int,
-        lengths: Lengths = None,
+        lengths: GivenLengths = None,
     ) -> Inverted:
         """`calibration` has the channels of the `(batch, channel, time)` audio, or serves each.
 
         A list has one for each item.
         """
-        audio = waveform(audio, 3)
+        audio, lengths = as_batch(waveform(audio, 3), lengths)
         rooms = calibration if isinstance(calibration, list) else [calibration] * len(audio)
         samples, parts, order = listed(lengths, audio), [], []
         for stack in stacks(rooms, samples, audio.shape[1], rate):
@@ -258,7 +244,10 @@ class GradedInverse(nn.Module):
         rate, fine = bins.rate, len(bins.hz)
         hz = bin_frequencies(2 * round(rate / 2 / ENVELOPE_HZ), rate, bins.hz)
         doubt = over_log_frequency(band_doubt.log(), DOUBT_HZ, hz).exp()[:, None]
-        faded = bins.spectrum(self.faded_tail(room.tail_taps, ratio, band_doubt, rate)) * room.gains
+        fading_hz = FADING_STFT.frequencies(rate, hz)
+        slower = over_log_frequency(-band_doubt.log() / 2, DOUBT_HZ, fading_hz).exp()[:, None]
+        faded = self.linear.decayed(Calibration(room.tail_taps, ratio * slower), rate)
+        faded = bins.spectrum(faded) * room.gains
         coherence = (1 - doubt).clamp(min=1e-6) ** (0.5 / self.linear.decay_matrix.decay(hz))
         powers = power(faded).mean(-2, keepdim=True), room.tail_power, room.colour
         left, tail_power, colour = regrid(torch.stack(torch.broadcast_tensors(*powers)), len(hz))
@@ -267,24 +256,3 @@ class GradedInverse(nn.Module):
         regulariser = regrid(self.linear.division.epsilon(hz) * unknown, fine)
         faded, coherence = stretched(faded, stretch, fine), regrid(coherence, fine)
         return expected_inverse(room.direct, faded, coherence, regulariser, rate)
-
-
-def without_colour(
-    image: Tensor, whole: Tensor, doubt: Tensor, hz: Tensor, band_hz: tuple[Tensor, Tensor]
-) -> Tensor:
-    """The `(batch, 1, freq)` filter that undoes `image`, for items that fit their profile closely.
-
-    Only the loudspeaker itself fits so closely. A live talker does not share its colour.
-    `whole` is the smoothed power of the whole response.
-    """
-    sure, unsure = LOUDSPEAKER_DOUBTS
-    # A talker's doubt is 16 times as large at 4 kHz as at 1 kHz. One that hardly rises is noise.
-    middle = doubt[:, 1:4].log().mean(1).exp().minimum(doubt[:, 4] / 8)[:, None, None]
-    share = ((unsure - middle) / (unsure - sure)).clamp(0, 1)
-    colour = power(image).mean(-2, keepdim=True) + 1e-12
-    shape = colour / speech_band_mean(colour, hz, band_hz)
-    # A bass that is weak in the first wave may be strong in the room, and so far above the noise.
-    gain = (boost_limit(shape.maximum(whole)) * shape.rsqrt()) ** share
-    if image.shape[-2] > 1:
-        return gain
-    return gain * torch.where(share > 0.5, image.conj_physical() * colour.rsqrt(), 1)

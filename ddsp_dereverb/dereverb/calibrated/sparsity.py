@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ddsp_dereverb.dereverb.calibrated.stacks import Bins
 from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.convolution import fast_size, long_irfft
 from ddsp_dereverb.dsp.curves import band_weight
@@ -42,13 +43,11 @@ def quick_size(least: int, whole: int, rate: int) -> int:
 class LowBand:
     """The part of a spectrum below `top_hz`, on which many filters can be tried cheaply."""
 
-    def __init__(
-        self, heard: Tensor, rate: int, length: int, top_hz: float, lengths: Lengths = None
-    ) -> None:
-        whole = 2 * (heard.shape[-1] - 1)
+    def __init__(self, heard: Tensor, bins: Bins, top_hz: float) -> None:
+        whole, rate, lengths = bins.size, bins.rate, bins.lengths
         self.size = quick_size(round(2 * top_hz * whole / rate), whole, rate)
         self.rate, self.bins = rate * self.size / whole, self.size // 2 + 1
-        self.length = length * self.size // whole + 1
+        self.length = bins.length * self.size // whole + 1
         self.lengths = None if lengths is None else lengths * self.size // whole + 1
         self.counts = SPARSITY_STFT.frames(self.lengths, self.rate)
         self.hz = SPARSITY_STFT.frequencies(self.rate, heard)

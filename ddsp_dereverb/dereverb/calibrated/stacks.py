@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
+from ddsp_dereverb.dereverb.ciba.division import transfer_function
 from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.lengths import stacked
+from ddsp_dereverb.dsp.lengths import Lengths, stacked
 from ddsp_dereverb.dsp.portable import constant
+from ddsp_dereverb.errors import InputError, Message
 
 # Stretching interpolates between bins, which must lie close for that: the FFT spans at least this
 # many lengths of the response, and this many seconds.
@@ -30,6 +32,22 @@ class Stack(NamedTuple):
     band_hz: tuple[Tensor, Tensor]
 
 
+class Bins(NamedTuple):
+    """The one long FFT of a take. `measured` is 1 in `band_hz`, which the sweep covered."""
+
+    size: int
+    lead: int
+    rate: int
+    hz: Tensor
+    band_hz: tuple[Tensor, Tensor]
+    measured: Tensor
+    length: int
+    lengths: Lengths
+
+    def spectrum(self, taps: Tensor) -> Tensor:
+        return transfer_function(taps, self.size, self.lead)
+
+
 def fft_size(length: int, taps: int, rate: int) -> int:
     """Long enough for stretching, and for the inverse to ring both ways without wrapping.
 
@@ -44,6 +62,10 @@ def stacks(
     rooms: Sequence[Calibration], samples: Sequence[int], channels: int, rate: int
 ) -> list[Stack]:
     """The search for the doubt feels the FFT's size, so each item gets the one it would alone."""
+    if len(rooms) != len(samples) or any(len(x.response) not in (1, channels) for x in rooms):
+        cause = f"the rooms do not match {len(samples)} items of {channels} channels"
+        remedy = "give one room or one for each item, with the audio's channels or a single one"
+        raise InputError(Message("bad_shape", cause, remedy))
     groups: dict[tuple[int, int], list[int]] = {}
     for item, (room, length) in enumerate(zip(rooms, samples, strict=True)):
         size = fft_size(length, room.response.shape[-1], rate)

@@ -17,39 +17,6 @@ from ddsp_dereverb.errors import InputError, Message
 FADING_STFT = STFT(2048 / 48_000, 512 / 48_000)
 
 
-def bin_t60(audio: Tensor, rate: int, threshold: float = 1e-3) -> Tensor:
-    """`(..., freq)` seconds after which `threshold` of each bin's energy remains.
-
-    Ciba calls this T60, though 0.001 is -30 dB. The crossing is interpolated between frames,
-    so it passes gradients.
-    """
-    density = power(FADING_STFT(audio, rate))
-    remaining = pad(density.flip(-1).cumsum(-1).flip(-1), (0, 1))
-    share = remaining / (remaining[..., :1] + TINY)
-    after = (share >= threshold).sum(-1, keepdim=True).clamp(min=1)
-    above, below = share.gather(-1, after - 1), share.gather(-1, after)
-    part = ((above - threshold) / (above - below).clamp(min=1e-9)).clamp(0, 1)
-    return (after - 1 + part)[..., 0] * FADING_STFT.seconds_per_frame(rate)
-
-
-def t60_ratio(recorded: Tensor, played: Tensor, rate: int) -> Tensor:
-    """`(..., freq)`: how much longer each bin lasts in an aligned recording than in its sweep.
-
-    It is the quotient of their `BinT60`, each taken as at least one hop.
-
-    Example:
-        >>> played = torch.randn(1, 8000)
-        >>> t60_ratio(played, played, 8000).unique()
-        tensor([1.])
-    """
-    heard, sent = (bin_t60(x, rate).clamp(min=FADING_STFT.hop) for x in (recorded, played))
-    return heard / sent
-
-
-def ratio_at_rate(ratio: Tensor, rate: int, new_rate: int) -> Tensor:
-    return interpolate(ratio, *(FADING_STFT.frequencies(each, ratio) for each in (rate, new_rate)))
-
-
 class BinT60(Described):
     """How long each bin lasts: `(..., time)` audio to `(..., freq)` seconds.
 
@@ -70,7 +37,37 @@ class BinT60(Described):
         self.threshold = threshold
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
-        return bin_t60(audio, rate, self.threshold)
+        density, least = power(FADING_STFT(audio, rate)), self.threshold
+        remaining = pad(density.flip(-1).cumsum(-1).flip(-1), (0, 1))
+        share = remaining / (remaining[..., :1] + TINY)
+        after = (share >= least).sum(-1, keepdim=True).clamp(min=1)
+        # The crossing is interpolated between frames, so it passes gradients.
+        above, below = share.gather(-1, after - 1), share.gather(-1, after)
+        part = ((above - least) / (above - below).clamp(min=1e-9)).clamp(0, 1)
+        seconds: Tensor = (after - 1 + part)[..., 0] * FADING_STFT.seconds_per_frame(rate)
+        return seconds
+
+
+_BIN_T60 = BinT60()
+
+
+def t60_ratio(recorded: Tensor, played: Tensor, rate: int) -> Tensor:
+    """`(..., freq)`: how much longer each bin lasts in an aligned recording than in its sweep.
+
+    It is the quotient of their `BinT60`, each taken as at least one hop.
+
+    Example:
+        >>> played = torch.randn(1, 8000)
+        >>> t60_ratio(played, played, 8000).unique()
+        tensor([1.])
+    """
+    heard, sent = (_BIN_T60(x, rate).clamp(min=FADING_STFT.hop) for x in (recorded, played))
+    ratio: Tensor = heard / sent
+    return ratio
+
+
+def ratio_at_rate(ratio: Tensor, rate: int, new_rate: int) -> Tensor:
+    return interpolate(ratio, *(FADING_STFT.frequencies(each, ratio) for each in (rate, new_rate)))
 
 
 class DecayMatrix(nn.Module):

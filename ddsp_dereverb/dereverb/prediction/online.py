@@ -81,6 +81,7 @@ class OnlineMAR(Described):
     def reset(self) -> None:
         self._stream = Stream(self)
         self._ready: Tensor | None = None
+        self._learnt: Learnt | None = None
 
     def _start(self, heard: Tensor) -> Learnt:
         bins, channels, _ = heard.shape
@@ -123,21 +124,30 @@ class OnlineMAR(Described):
         learnt = Learnt(known.detach(), torch.cat([learnt.dry, dry.detach()], -1), *learnt[2:])
         return dry, self._updated(learnt) if learnt.dry.shape[-1] == self.period else learnt
 
+    def _in_periods(self, heard: Tensor, learnt: Learnt | None) -> tuple[Tensor, Learnt]:
+        learnt, parts = learnt or self._start(heard), []
+        updates = range(self.period - learnt.dry.shape[-1], heard.shape[-1], self.period)
+        for part in heard.tensor_split(list(updates), -1):
+            dry, learnt = self._filtered(part, learnt)
+            parts.append(dry)
+        return torch.cat(parts, -1), learnt
+
+    def filter_frames(self, heard: Tensor) -> Tensor:
+        """A stream of `(bin, channel, frame)` spectra, in place of a call on its waveform."""
+        dry, self._learnt = self._in_periods(heard, self._learnt)
+        return dry
+
     def step(
         self, chunk: Tensor, state: tuple[Learnt, State] | None = None
     ) -> tuple[Tensor, tuple[Learnt, State]]:
         """Whole hops, `latency_samples` later, and the next state. The module stays as it is."""
         items = finite(waveform(chunk, 2)).reshape(chunk.shape[:-2].numel(), *chunk.shape[-2:])
         check_hops(items.shape[-1], self.hop)
-        recall, parts = Recall(state[1] if state else None), []
+        recall = Recall(state and state[1])
         frames = self.transform.frames(items, recall) * self.transform.window(items)
         heard = torch.fft.rfft(frames).permute(0, 3, 1, 2).flatten(0, 1)
-        learnt = state[0] if state else self._start(heard)
-        updates = range(self.period - learnt.dry.shape[-1], heard.shape[-1], self.period)
-        for part in heard.tensor_split(list(updates), -1):
-            dry, learnt = self._filtered(part, learnt)
-            parts.append(dry)
-        spectrum = torch.cat(parts, -1).unflatten(0, (len(items), -1)).permute(0, 2, 3, 1)
+        dry, learnt = self._in_periods(heard, state and state[0])
+        spectrum = dry.unflatten(0, (len(items), -1)).permute(0, 2, 3, 1)
         output = self.transform.added(torch.fft.irfft(spectrum, self.size), recall)
         return output.reshape(chunk.shape), (learnt, recall.state)
 

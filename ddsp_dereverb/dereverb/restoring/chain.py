@@ -11,7 +11,7 @@ from ddsp_dereverb.dereverb.arrays import Array, arrays
 from ddsp_dereverb.dereverb.blind.echo import without_echoes
 from ddsp_dereverb.dereverb.blind.gated import GatedPrediction
 from ddsp_dereverb.dereverb.calibrated.doubt import at_each_sample
-from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL, told_of_fit
+from ddsp_dereverb.dereverb.calibrated.fit import FITS_ALL, named_by_fit, worth_predicting
 from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
 from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
@@ -30,6 +30,7 @@ from ddsp_dereverb.dsp.lengths import (
     of_items,
     within,
 )
+from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import sent
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.dsp.tidy import Tidied, tidied
@@ -83,16 +84,6 @@ def sounding_arrays(audio: Tensor, rate: int, lengths: Lengths) -> list[Array]:
     sounding = [array for array in found if live[array.at(live)].any()]
     # Silence too must give a result that gradients can pass.
     return sounding or (found if torch.is_grad_enabled() else [])
-
-
-def worth_predicting(inverse: Inverted | None, items: int) -> list[bool]:
-    return [True] * items if inverse is None else [x < FITS_ALL for x in inverse.fit.tolist()]
-
-
-def named_by_fit(dry: Tensor, inverse: Inverted | None) -> Cleaned:
-    if inverse is None:
-        return Cleaned.by("mar+neural" if dry.shape[1] > 1 else "blind", dry)
-    return told_of_fit(dry, inverse.fit, inverse.audible)
 
 
 def drying_of_music(
@@ -219,6 +210,20 @@ class RestoringChain(nn.Module):
             lacking = (noise * (1 - noise_gain)).add_(missed, alpha=1 - missed_gain)
             bed = transform.inverse(lacking, rate, samples)
         return Separated(talk, bed, torch.stack(powers, 1))
+
+    def one_array(
+        self,
+        heard: Tensor,
+        inverted: Tensor | None,
+        rate: int,
+        predict: list[bool],
+        reductions: Reductions,
+    ) -> tuple[Tensor, Tensor]:
+        """The cleaned audio with all music lowered, and the share of each item that is voice."""
+        found = self._separated(heard, inverted, rate, predict, reductions, with_bed=False)
+        transform = self.network.transform
+        whole = step_powers(transform(heard, rate), transform, rate, heard.shape[-1]).sum(-1)
+        return found.talk, found.voice_and_noise[:, 0].sum(-1) / (whole + TINY)
 
     def _share_of_block(
         self,

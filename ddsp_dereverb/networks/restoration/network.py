@@ -140,10 +140,10 @@ class RestorationNetwork(nn.Module):
         """From `(batch, freq, frame)` spectra that `transform` made, of `counts` frames each."""
         spacing_hz = rate / frame_sizes(rate, FRAME, FRAME / 2)[0]
         wide_treble, bins = self.settings["wide_treble"], range(heard.shape[-2])
-        spread = triangles([position(index * spacing_hz, wide_treble) for index in bins], heard)
         with full_precision(heard):
+            spread, pool = triangles([position(n * spacing_hz, wide_treble) for n in bins], heard)
             level, sounding = local_level(power(heard[:, :LEVEL_BINS]))
-            scale, pool = level.rsqrt(), spread / spread.sum(1, keepdim=True).clamp(min=1e-3)
+            scale = level.rsqrt()
             features = describe(heard, inverted, pool, sounding, scale).to(self.gains.weight.dtype)
         seen = self.trunk(features, counts)
         logits, seen = width_last(self.gains(width_last(seen))), seen[:, :, :PHASE_BINS]

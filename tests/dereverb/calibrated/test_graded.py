@@ -5,8 +5,13 @@ import torch
 from support.rooms import RATE, closeness, profile, record, taps, voice
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution
-from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse, without_colour
+from ddsp_dereverb.dereverb.calibrated.expected import (
+    direct_image,
+    expected_inverse,
+    without_colour,
+)
+from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.simulation.movement import heard_moving, tail_coherence
 
 DRY = voice(6)
@@ -88,3 +93,22 @@ def test_colour_goes_only_where_the_doubt_does_not_rise_as_a_talkers_would(doubt
     image = torch.where(hz < 150, 0.1, 1.0).to(torch.complex64)[None, None]
     flatten = without_colour(image, torch.ones(401), torch.tensor([doubt]), hz, (20, 4000))
     assert (image * flatten)[0, 0, 5].abs() == pytest.approx(gain, rel=0.01)
+
+
+@pytest.mark.parametrize(("channels", "rooms"), [(3, 2), (1, 2), (2, 3)])
+def test_rooms_that_do_not_match_the_audio_are_refused(channels, rooms):
+    audio = torch.ones(2, channels, RATE)
+    stereo = profile(channels=2).calibration("complex", RATE, audio)
+    with pytest.raises(InputError) as caught:
+        INVERSE(audio, [stereo] * rooms, RATE)
+    assert caught.value.code == "bad_shape"
+
+
+def test_ciba_s_stages_are_called_and_their_hooks_count():
+    inverse, take = GradedInverse().requires_grad_(False), moved(0.04)[None, :, :RATE]
+    known, linear = profile().calibration("complex", RATE, take), inverse.linear
+    usual = inverse(take, known, RATE).inverted
+    stages = linear.decay_matrix, linear.overall_decay
+    for stage in (*stages, linear.decay_matrix.decay, linear.division.epsilon):
+        with stage.register_forward_hook(lambda _, __, output: output / 2):
+            assert (inverse(take, known, RATE).inverted - usual).norm() > 1e-3 * usual.norm()

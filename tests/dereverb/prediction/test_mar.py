@@ -4,6 +4,7 @@ from support.rooms import RATE, closeness, distance, doubles, record, taps, voic
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.dereverb import MAR, OnlineMAR
+from ddsp_dereverb.dsp.streaming import Recall
 from ddsp_dereverb.simulation.shoebox import shoebox_response
 
 DRY = voice(6)
@@ -85,6 +86,15 @@ def test_online_output_is_one_frame_late_whatever_the_chunks():
         whole[:, latency:1900], audio[:, : 1900 - latency], atol=1e-5, rtol=0
     )
     torch.testing.assert_close(stream(audio, [1, 0, 37, 5000, 10_962])[0], whole, atol=1e-3, rtol=0)
+
+
+def test_online_filters_spectra_as_it_does_their_waveform():
+    online, audio = OnlineMAR(RATE), TAKE[:, :RATE]
+    frames = online.transform.frames(audio, Recall()) * online.transform.window(audio)
+    parts = torch.fft.rfft(frames).permute(2, 0, 1).split(50, -1)
+    dry = torch.cat([online.filter_frames(part) for part in parts], -1).permute(1, 2, 0)
+    found = online.transform.added(torch.fft.irfft(dry), Recall())
+    torch.testing.assert_close(found, online.step(audio)[0], atol=1e-3, rtol=0)
 
 
 def test_online_follows_a_talker_who_moves():
