@@ -6,7 +6,7 @@
 It needs no network and no install: a checkout with torch, torchaudio, NumPy, SciPy, safetensors,
 click and Lightning will do, and what needs more is skipped by name. Each part is a process of its
 own with a share of the time, so a crash or a hang loses no other. The exit status is 1 if
-something differs from the CPU or fails.
+something differs from the CPU or fails, or if torch does not start in time.
 """
 
 import json
@@ -73,12 +73,14 @@ def main(
     device: str, output: click.File, parts: tuple[str, ...], minutes: float, small: bool
 ) -> None:
     end, waiting = time.monotonic() + 60 * minutes, list(dict.fromkeys(parts or SHARES))
-    rows = run_part("machine", device, min(60.0, 60 * minutes), small)
-    while waiting and not str(rows[0].get("result")).startswith(("fails", "stopped")):
+    rows = run_part("machine", device, min(120.0, 60 * minutes), small)
+    started = str(rows[0]["result"]).startswith("torch")
+    while waiting and started:
         share = SHARES[waiting[0]] / sum(map(SHARES.__getitem__, waiting))
-        rows += run_part(waiting.pop(0), device, share * (end - time.monotonic()), small)
+        rows += run_part(waiting.pop(0), device, share * max(end - time.monotonic(), 0), small)
     click.echo(table(rows), output, nl=False)
-    sys.exit(any(str(row.get("result")).startswith(("fails", "differs")) for row in rows))
+    wrong = any(str(row["result"]).startswith(("fails", "differs")) for row in rows)
+    sys.exit(wrong or not started)
 
 
 if __name__ == "__main__":

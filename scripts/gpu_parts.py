@@ -245,21 +245,23 @@ class Bench:
                 yield self._row(f"{what}, {seconds:g} s each", size, partial(measure, size, *run))
 
     def tests(self) -> Iterator[Row]:
+        what, chosen = "those that need a GPU", "real_gpu"
+        if self.device.type == "cpu":
+            what, chosen = "a few that need no GPU", "count_sees_copies"
+
         def measure() -> Row:
-            if self.device.type == "cpu":
-                return {"result": "skipped: needs a GPU"}
             import_module("pytest")
             files = ["tests/test_modules.py", "tests/test_accelerators.py"]
-            command = [sys.executable, "-m", "pytest", "-q", "-k", "real_gpu", *files]
+            command = [sys.executable, "-m", "pytest", "-q", "-k", chosen, *files]
             left = max(self.deadline - time.time(), 1)
             done = subprocess.run(command, capture_output=True, text=True, timeout=left)
             print(done.stdout, done.stderr)
-            lines = done.stdout.splitlines() or [done.stderr]
+            lines = done.stdout.splitlines() or done.stderr.splitlines()
             named = [line.split(" - ")[0] for line in lines if line.startswith(("FAILED", "ERROR"))]
-            verdict = "fails" if done.returncode else "passes"
+            verdict = "fails" if done.returncode or " passed" not in lines[-1] else "passes"
             return {"result": f"{verdict}: {'; '.join([lines[-1], *named[:5]])}", "peak_mb": None}
 
-        yield self._row("those that need a GPU", None, measure)
+        yield self._row(what, None, measure)
 
 
 def main(part: str, device: str, small: bool, deadline: float, target: str) -> None:

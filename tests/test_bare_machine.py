@@ -1,9 +1,13 @@
 """Tensors, weights and the device's scene need only what a machine with a GPU comes with."""
 
 import os
+import runpy
 import subprocess
 import sys
+import time
 from pathlib import Path
+
+import torch
 
 ROOT = Path(__file__).parents[1]
 PROGRAM = """
@@ -42,3 +46,27 @@ def test_the_script_for_a_first_gpu_skips_by_name_what_needs_more(tmp_path):
     header, _, machine, files = (tmp_path / "table.md").read_text("utf-8").splitlines()
     assert "Peak MB" in header and "torch " in machine
     assert any(f"skipped: needs {name}" in files for name in ("av", "soundfile"))
+
+
+def test_a_part_that_crashes_keeps_its_rows_and_one_that_hangs_is_stopped(tmp_path):
+    run_part = runpy.run_path(ROOT / "scripts/first_gpu.py")["run_part"]
+    run_part.__globals__["ROOT"], part = tmp_path, tmp_path / "scripts/gpu_parts.py"
+    part.parent.mkdir()
+    part.write_text(
+        "import json, pathlib, sys\n"
+        "pathlib.Path(json.loads(sys.argv[1])[-1]).write_text(json.dumps({'result': 'done'}))\n"
+        "sys.exit(3)"
+    )
+    done, rest = run_part("stages", "cpu", 60, True)
+    assert done["result"] == "done" and rest["result"].startswith("fails")
+    part.write_text("import time; time.sleep(60)")
+    (rest,) = run_part("stages", "cpu", 0.2, True)
+    assert rest["result"].startswith("stopped")
+
+
+def test_no_work_goes_on_past_a_parts_deadline():
+    bench = runpy.run_path(ROOT / "scripts/gpu_parts.py")["Bench"](torch.device("cpu"), True, 0)
+    assert {row["result"] for row in bench.methods()} == {"skipped: no time left"}
+    bench.deadline = time.time() + 0.9
+    (row,) = bench.tests()
+    assert row["result"].startswith(("stopped", "skipped"))
