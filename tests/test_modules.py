@@ -1,12 +1,14 @@
 """One set of checks for every public stage."""
 
+import gc
 import pickle
 from functools import partial
 
 import pytest
 import torch
+import torch.fx.config
 from support.decays import noise
-from torch._subclasses.fake_tensor import FakeTensorMode
+from support.pretend_cuda import on_cuda, pretend_cuda
 
 from ddsp_dereverb import (
     Dereverb,
@@ -114,8 +116,9 @@ everything = pytest.mark.parametrize(
 )
 # The one's searches make a graph too long to test, and the other chooses by what it hears.
 DECIDING = ("graded inverse", "gated prediction", "gated prediction of mono")
-TRACED = {name: each for name, each in (STAGES | LOSSES).items() if name not in DECIDING}
-traced = pytest.mark.parametrize(("make", "call"), TRACED.values(), ids=TRACED)
+# These are called, and so traced, within Ciba's chains and the separation.
+WITHIN = ("stft", "bin t60", "decay matrix", "overall decay", "cnn")
+TRACED = {name: each for name, each in (STAGES | LOSSES).items() if name not in DECIDING + WITHIN}
 GPUS = ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
 
 
@@ -162,18 +165,15 @@ def test_silence_has_finite_output_and_gradients(make, call):
     assert all(x.isfinite().all() for x in (found, silence.grad, *gradients))
 
 
-@traced
+@everything
 def test_no_tensor_is_left_on_the_cpu(make, call):
-    """Fake tensors raise on a mix of devices, as real ones do, and need no GPU."""
-    module = make()
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
-        for owner in module.modules():
-            for names in (owner._parameters, owner._buffers):
-                for name, value in names.items():
-                    if value is not None:
-                        names[name] = torch.empty(value.shape, dtype=value.dtype, device="meta")
-        found = call(module, torch.empty(2, 2, RATE // 2, device="meta"))
-    assert found.device.type == "meta"
+    module, sound = make(), audio()
+    expected = call(module, sound)
+    with pretend_cuda(), torch.backends.cudnn.flags(enabled=False):
+        found = call(on_cuda(module), sound.to("cuda"))
+        assert found.is_cuda
+        found = found.cpu()
+    assert_alike(found, expected, 1e-3)
 
 
 @everything
@@ -203,6 +203,15 @@ def test_half_precision_input_is_worked_on_in_float32(make, call, dtype):
     assert_alike(found, call(module, half.float()), 1e-2)
 
 
+@pytest.fixture
+def quick_tracing(monkeypatch):
+    """Without a stack trace for each node, or a collection of the garbage after every few."""
+    monkeypatch.setattr(torch.fx.config, "do_not_emit_stack_traces", True, raising=False)
+    gc.disable()
+    yield
+    gc.enable()
+
+
 class Called(torch.nn.Module):
     def __init__(self, module, call):
         super().__init__()
@@ -212,7 +221,8 @@ class Called(torch.nn.Module):
         return self.call(self.module, x)
 
 
-@traced
+@pytest.mark.parametrize(("make", "call"), TRACED.values(), ids=TRACED)
+@pytest.mark.usefixtures("quick_tracing")
 @torch.no_grad()
 def test_it_exports_and_compiles_as_one_graph(make, call):
     """The example is silent, so a branch on its values would be caught out."""
@@ -227,6 +237,7 @@ def test_it_exports_and_compiles_as_one_graph(make, call):
     assert_alike(torch.compile(module, fullgraph=True, backend="aot_eager")(sound), expected, 1e-4)
 
 
+@pytest.mark.usefixtures("quick_tracing")
 def test_a_compiled_network_has_the_same_gradients():
     module = networks.MaskNetwork("compact", width=16, blocks=1)
     weight = module.core.bottleneck[0].along_time.weight_hh_l0_reverse

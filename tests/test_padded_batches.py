@@ -1,5 +1,6 @@
 """A clip's result depends on nothing but the clip."""
 
+import functools
 import random
 
 import pytest
@@ -28,13 +29,14 @@ from ddsp_dereverb.training.task import Task
 SAMPLES = (9_137, 23_920, 14_336, 24_000)
 
 
+@functools.cache
+def clip(seed, samples, channels, rate):
+    dry, response = voice(samples / RATE + 1, rate, seed), taps(seed % 2, channels, rate)
+    return record(dry, response, 35, seed)[:, : samples * rate // RATE]
+
+
 def clips(channels=1, samples=SAMPLES, rate=RATE):
-    return [
-        record(voice(n / RATE + 1, rate, seed), taps(seed % 2, channels, rate), 35, seed)[
-            :, : n * rate // RATE
-        ]
-        for seed, n in enumerate(samples)
-    ]
+    return [clip(seed, n, channels, rate).clone() for seed, n in enumerate(samples)]
 
 
 def padded(items, filler=float("nan")):
@@ -144,11 +146,25 @@ def test_stages_and_networks(name):
     check(make(), clips(channels))
 
 
+@pytest.mark.parametrize("channels", [1, 2])
+def test_the_inverse_and_the_prediction_of_the_default(channels):
+    chain, items = default_chain(), clips(channels, SAMPLES[:2])
+    known = profile().calibration("complex", RATE, items[0])
+
+    def inverted(audio, rate, **lengths):
+        return chain.inverse(audio, known, rate, **lengths).inverted
+
+    check(chain.prediction, items)
+    check(inverted, items)
+
+
 @pytest.mark.parametrize("channels", [1, 2, 3])
 def test_separation(channels):
-    model = Separator()
-    for stem in (0, 1):
-        check(lambda *given, stem=stem, **more: model(*given, **more)[stem], clips(channels))
+    model, items = Separator(), clips(channels)
+    audio, lengths = padded(items)
+    alone = [model(item, RATE) for item in items]
+    for stem, batch in enumerate(model(audio, RATE, lengths=lengths)):
+        assert_as_alone(batch, [stems[stem] for stems in alone])
 
 
 @pytest.mark.parametrize(
@@ -188,14 +204,16 @@ def test_a_loss_is_the_mean_of_its_items(kind, tmp_path):
     assert estimate.grad.isfinite().all() and not estimate.grad[0, :, SAMPLES[0] :].any()
 
 
-@pytest.mark.parametrize("kind", [restoration.PhaseStepLoss, restoration.NoiseLoss])
-def test_a_loss_on_details_is_the_mean_of_its_items(kind):
-    def value(audio, lengths=None):
-        details = default_chain().network.in_detail(audio, RATE, lengths=lengths)
-        return kind()(details, {"target": audio, "target_noise": audio / 9}, RATE, lengths)
+def test_a_loss_on_details_is_the_mean_of_its_items():
+    network, kinds = default_chain().network, (restoration.PhaseStepLoss, restoration.NoiseLoss)
 
-    alone = torch.stack([value(x[None]) for x in clips()]).mean()
-    torch.testing.assert_close(value(*padded(clips())), alone, rtol=1e-3, atol=0)
+    def values(audio, lengths=None):
+        details = network.in_detail(audio, RATE, lengths=lengths)
+        targets = {"target": audio, "target_noise": audio / 9}
+        return torch.stack([kind()(details, targets, RATE, lengths) for kind in kinds])
+
+    alone = torch.stack([values(x[None]) for x in clips()]).mean(0)
+    torch.testing.assert_close(values(*padded(clips())), alone, rtol=1e-3, atol=0)
 
 
 def test_the_discriminators_do_not_see_padding():
@@ -249,13 +267,14 @@ def through_files(run, model, items, folder, **options):
     return [read_audio(result.outputs[0])[0] for result in results]
 
 
-@pytest.mark.parametrize("batch_size", [1, 4])
 @pytest.mark.parametrize(("channels", "room"), [(1, None), (2, None), (1, 0)])
-def test_files_come_out_as_tensors_do(tmp_path, channels, room, batch_size):
+def test_files_come_out_as_tensors_do(tmp_path_factory, channels, room):
     model = Dereverb(room if room is None else profile())
     items = [0.4 * x for x in clips(channels)]
-    found = through_files(dereverb_files, model, items, tmp_path, batch_size=batch_size)
-    assert_as_alone(found, [model(x, RATE) for x in items])
+    alone = [model(x, RATE) for x in items]
+    for size in (1, 4):
+        folder = tmp_path_factory.mktemp("clips")
+        assert_as_alone(through_files(dereverb_files, model, items, folder, batch_size=size), alone)
 
 
 def test_a_long_tensor_in_blocks_comes_out_as_its_file_does(tmp_path):

@@ -76,7 +76,8 @@ class Count(TorchDispatchMode):
             kwargs["device"] = torch.device("cpu")
         plain_args, plain_kwargs = tree_map_only(OnCuda, lambda x: x.held, (args, kwargs))
         result = operation(*plain_args, **plain_kwargs)
-        if name.endswith("_") and torch.Tag.inplace_view not in operation.tags:
+        in_place = name.endswith("_") and operation._schema.is_mutable  # `__rshift__` is not
+        if in_place and torch.Tag.inplace_view not in operation.tags:
             return args[0]
         if not stays:
             return result
