@@ -105,8 +105,8 @@ def test_a_room_for_each_item(method, channels):
 
 def test_the_networks_run_once_for_the_whole_batch():
     model, sizes = Dereverb([profile(n % 2) for n in range(4)]), []
-    block = model.network.trunk.bottleneck[0]
-    for part in (block, model.restoring.music, model.calibrated.linear.decay_matrix):
+    chain = model.restoring
+    for part in (chain.network.trunk.bottleneck[0], chain.music, chain.inverse.linear.decay_matrix):
         part.register_forward_hook(lambda _, inputs, __: sizes.append(len(inputs[0])))
     audio, lengths = padded(clips())
     model(audio, RATE, lengths=lengths)
@@ -119,9 +119,10 @@ def test_gradients_are_those_of_each_item_alone(room):
     model = Dereverb(room if room is None else profile(), tuned=default_chain(["network"]))
     audio, lengths = padded(items)
     model(audio.requires_grad_(), RATE, lengths=lengths)[0].abs().sum().backward()
-    together, model.network.gains.weight.grad = model.network.gains.weight.grad, None
+    weight = model.restoring.network.gains.weight
+    together, weight.grad = weight.grad, None
     model(items[0].requires_grad_(), RATE).abs().sum().backward()
-    assert agreement_db(together, model.network.gains.weight.grad) > 50
+    assert agreement_db(together, weight.grad) > 50
     assert agreement_db(audio.grad[0, :, : SAMPLES[0]], items[0].grad) > 50
     assert not audio.grad[1].any() and not audio.grad[0, :, SAMPLES[0] :].any()
 
