@@ -54,10 +54,6 @@ def read_stretch_of(
         return torch.from_numpy(samples[:, :kept].T.copy()), rate
 
 
-def read_opening(path: Path, track: int | None = None) -> tuple[Tensor, int]:
-    return read_stretch_of(path, 0, SEARCHED, track)
-
-
 @lru_cache(maxsize=32)
 def _levels(path: Path, track: int | None, *version: int) -> tuple[float, ...]:
     """Of each second. They are kept, as one file is asked for stretches of several lengths."""

@@ -94,22 +94,6 @@ def about_estimate(found: T60Estimate, digits: int = 1) -> str:
     return f"The room rings for {bound} s (its reverberation time), as {like_a_place(t60)} does."
 
 
-def about_certainty(found: T60Estimate) -> list[str]:
-    """How far an estimate and its octaves can be trusted."""
-    lines, known = [], (found.octaves >= SHORTEST_T60) & (found.octaves <= LONGEST_T60)
-    if SHORTEST_T60 <= float(found.t60) <= LONGEST_T60:
-        lines.append(
-            f"That is a network's estimate. It puts its own chance of being within 20% at "
-            f"{float(found.confidence):.0%}, a figure that is not calibrated on measured rooms."
-        )
-    if not known.all():
-        lines.append(
-            f"The estimate is made for rooms of {SHORTEST_T60} to {LONGEST_T60} s, "
-            "so values outside that range may be far off."
-        )
-    return lines
-
-
 def about_room(
     before: Tensor, rate: int, room: Room | None, method: str | None, warnings: Sequence[str] = ()
 ) -> list[str]:

@@ -10,7 +10,7 @@ from support.rooms import taps
 from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.report.excerpts import busiest_start
-from ddsp_dereverb.report.findings import about_certainty, about_estimate, lowered
+from ddsp_dereverb.report.findings import about_estimate, lowered
 from ddsp_dereverb.report.quantities import MEANINGS, PARAMETERS
 from ddsp_dereverb.report.waterfall import decaying_spectra
 from ddsp_dereverb.simulation.sounds import synthetic_voice
@@ -63,14 +63,6 @@ def estimate(t60, bass=None):
 @pytest.mark.parametrize(("t60", "words"), [(0.1, "under 0.2 s"), (3.0, "over 2.5 s")])
 def test_an_estimate_outside_its_range_is_only_a_bound(t60, words):
     assert f"rings for {words}" in about_estimate(estimate(t60))
-    (caveat,) = about_certainty(estimate(t60))
-    assert "0.2 to 2.5 s" in caveat and "91%" not in caveat
-
-
-def test_the_confidence_is_called_the_networks_own():
-    (line,) = about_certainty(estimate(0.6))
-    assert "its own chance of being within 20% at 91%" in line and "not calibrated" in line
-    assert "0.2 to 2.5 s" in about_certainty(estimate(2.0, bass=2.8))[1]
 
 
 def test_a_track_that_opens_in_silence_is_examined_where_it_speaks(tmp_path):
