@@ -11,6 +11,7 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -40,7 +41,7 @@ def identity(path: PathLike) -> tuple[int, int] | None:
 def nearest_existing(path: Path) -> Path:
     """`path`, or the closest of its parents that exists, if only as a link."""
     path = path.absolute()
-    return next(place for place in (path, *path.parents) if os.path.lexists(place))
+    return next(place for place in chain([path], path.parents) if os.path.lexists(place))
 
 
 def check_output(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: bool = False) -> None:

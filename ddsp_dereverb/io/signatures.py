@@ -29,7 +29,7 @@ def stored_kind(path: Path) -> Kind | None:
     if opening[8:9] == b"{" and _PROFILE_MARK in opening:
         return Kind.PROFILE
     if opening.startswith(SIGNATURE) or (
-        is_rew_text(opening) and path.suffix.lower() not in AUDIO_SUFFIXES
+        path.suffix.lower() not in AUDIO_SUFFIXES and is_rew_text(opening)
     ):
         return Kind.IMPULSE
     return None

@@ -74,6 +74,8 @@ def _for_libsndfile(samples: np.ndarray, subtype: str) -> np.ndarray:
     """Integers where they are stored, as libsndfile's own conversion rounds down."""
     if subtype in COMPANDED_BITS:
         return _steps(samples, "PCM_16").clip(min=1 - 2**15).astype(np.int16)
+    if subtype == "PCM_16":
+        return _steps(samples, subtype).astype(np.int16)
     if subtype in INTEGER_BITS:
         return _steps(samples, subtype).astype(np.int32) << 32 - INTEGER_BITS[subtype]
     return samples
@@ -100,10 +102,11 @@ def _wave_encoder(
     tail = _packed([*after, (b"JUNK", marks.mark(record))], order)
 
     def write(samples: np.ndarray) -> None:
-        raw = io.BytesIO()
-        soundfile.write(
-            raw, _for_libsndfile(samples, info.subtype), info.rate, info.subtype, endian, "RAW"
-        )
+        stored = _for_libsndfile(samples, info.subtype)
+        if info.subtype == "PCM_16":  # the usual one in corpora, where the call would cost most
+            file.write(stored.astype(f"{order}i2", copy=False).tobytes())
+            return
+        soundfile.write(raw := io.BytesIO(), stored, info.rate, info.subtype, endian, "RAW")
         file.write(raw.getbuffer())
 
     file.write(wave.wave_header(magic, head, size, info.frames, len(tail)))
