@@ -13,9 +13,10 @@ from ddsp_dereverb.blind_t60.identification import identify
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.dsp.convolution import convolve, resample
 from ddsp_dereverb.io import write_audio
-from ddsp_dereverb.simulation.rooms import SimulatedRoom
+from ddsp_dereverb.simulation.rooms import SimulatedRoom, coloured_noise
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.data import make_batches
+from ddsp_dereverb.training.scenes.labelled_decay import denoised
 
 DRY = voice(12)
 
@@ -33,6 +34,20 @@ def test_the_default_reads_short_and_long_rooms_at_any_rate(t60):
     assert 0 < found.confidence < 1 and found.reason() is None
     wide = BlindT60()(1e-3 * resample(take(t60), RATE, 44_100), 44_100)
     assert float(wide.t60) == pytest.approx(float(found.t60), rel=0.02)
+
+
+@pytest.mark.parametrize("denoise", [False, True])
+def test_noise_and_a_denoiser_do_not_shorten_a_room(denoise):
+    rngs, heard = [random.Random(seed) for seed in range(4)], take(0.9)
+    noises = [coloured_noise(heard.shape, RATE, rng) * heard.std() / 5.6 for rng in rngs]
+    takes = [
+        denoised(heard + each, each, RATE, rng) if denoise else heard + each
+        for each, rng in zip(noises, rngs, strict=True)
+    ]
+    network = BlindT60().network
+    seconds, spread = network(torch.stack(takes), RATE)[..., 3].exp().unbind(1)
+    assert float(seconds.mean()) == pytest.approx(0.9, rel=0.15)
+    assert spread.mean() > network(heard, RATE)[1, 3].exp()
 
 
 def test_the_scene_gives_the_same_item_whatever_it_has_made_before():
