@@ -10,7 +10,7 @@ from pathlib import Path
 from ddsp_dereverb.batches.job import Job, Order, identities, stamp_of
 from ddsp_dereverb.batches.ledger import Ledger
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
-from ddsp_dereverb.batches.plan import plan_entry
+from ddsp_dereverb.batches.plan import NOT_A_FOLDER, plan_entry
 from ddsp_dereverb.batches.shares import Shares
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import make_folder
@@ -38,7 +38,7 @@ class Corpus:
         # Kaldi's tables have fixed names, so the manifest of each stem needs a folder.
         folders = [output / label[1:] for label in labels] if labels[1:] else [output]
         self._ledgers = [Ledger(manifest, folder) for folder in folders]
-        self._target = folders[0] / manifest.path.name
+        self._target = self._ledgers[0].target
         self._check_call()
         names, may_hold_inputs = Names(), output.exists()
         self._inputs = identities(options.references)
@@ -58,8 +58,7 @@ class Corpus:
             cause = "the outputs of a manifest are audio files"
             raise InputError(Message("video_of_manifest", cause, "drop `keep_video`"))
         if not output.is_dir() and output.suffix.lower() in AUDIO_SUFFIXES:
-            cause = "is a file name, which suits one input file only"
-            raise FileError(output, Message("bad_output", cause, "name a folder"))
+            raise FileError(output, NOT_A_FOLDER)
         for ledger in self._ledgers:
             ledger.check(options.overwrite, options.resume)
 
@@ -155,7 +154,7 @@ class Corpus:
             with ledger.writing(names):
                 write_manifest(self._manifest, ledger.folder, written)
             if self._options.on_manifest:
-                self._options.on_manifest(ledger.folder / self._target.name, len(names), len(made))
+                self._options.on_manifest(ledger.target, len(names), len(made))
 
     def _is_out_of_reach(self, made: list[Made]) -> bool:
         """Whether an entry that has been finished before has lost its input, as on another disk."""

@@ -42,8 +42,8 @@ def share_heap() -> None:
 
 def keep_spectra_of(channels: int) -> None:
     """Let a shared heap hold the larger tensors of several channels, which saves a tenth."""
-    if _shared:
-        _configure({_M_MMAP_THRESHOLD: LARGEST_KEPT * min(channels, 2)})
+    if _shared and _MALLOPT:
+        _MALLOPT(_M_MMAP_THRESHOLD, LARGEST_KEPT * min(channels, 2))
 
 
 def keep_all_memory() -> None:

@@ -23,12 +23,7 @@ from ddsp_dereverb.io.atomic import (
     restrict,
 )
 from ddsp_dereverb.io.audio import audio_info, exact_info
-from ddsp_dereverb.io.formats import (
-    REMUX_FORMATS,
-    AudioInfo,
-    keeps_container,
-    output_format,
-)
+from ddsp_dereverb.io.formats import REMUX_FORMATS, AudioInfo, keeps_container, output_format
 from ddsp_dereverb.io.manifests import Entry, open_audio
 from ddsp_dereverb.io.marks import record_of
 from ddsp_dereverb.io.reader import CHANGED, AudioReader

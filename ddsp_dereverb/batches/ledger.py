@@ -33,17 +33,18 @@ class Ledger:
     """
 
     def __init__(self, manifest: Manifest, folder: Path) -> None:
-        self._manifest, self.folder = manifest, folder
+        self.folder, self.target = folder, folder / manifest.path.name
         self._path = folder / f".{manifest.path.name}{_SUFFIX}"
+        self._files = files_of(manifest, folder)
         self._origin = zlib.crc32(bytes(real_path(manifest.path.parent)))
 
     def check(self, overwrite: bool, resume: bool) -> None:
         """Refuse a folder in which a table would be replaced that may not be."""
-        ours, files = _read(self._path)["files"], files_of(self._manifest, self.folder)
+        ours = _read(self._path)["files"]
         # A stranger's `segments` would cut our files.
-        segments = kaldi.companion(self.folder / self._manifest.path.name, "segments")
-        for path in filter(None, (*files, segments, *self._among(ours))):
-            check_output(path, files.values(), overwrite=True)
+        segments = kaldi.companion(self.target, "segments")
+        for path in filter(None, (*self._files, segments, *self._among(ours))):
+            check_output(path, self._files.values(), overwrite=True)
             if not path.exists():
                 continue
             if path.name not in ours:
@@ -71,20 +72,19 @@ class Ledger:
     @contextmanager
     def writing(self, names: dict[str, int]) -> Iterator[None]:
         """Tables are claimed before they appear, so that a kill leaves none that seems foreign."""
-        before, files = _read(self._path)["files"], files_of(self._manifest, self.folder)
-        self._write(before | dict.fromkeys(path.name for path in files), names)
+        before = _read(self._path)["files"]
+        self._write(before | dict.fromkeys(path.name for path in self._files), names)
         yield
-        for path in self._among(before) - files.keys():
+        for path in self._among(before) - self._files.keys():
             path.unlink()  # or one corpus would keep the transcripts of another
-        self._write({path.name: _checksum(path) for path in files}, names)
+        self._write({path.name: _checksum(path) for path in self._files}, names)
 
     def _among(self, names: Iterable[str]) -> set[Path]:
         return set(filter(Path.is_file, (self.folder / Path(name).name for name in names)))
 
     def _write(self, files: dict[str, Any], names: dict[str, int]) -> None:
         note = {"version": VERSION, "origin": self._origin, "files": files, "names": names}
-        sources = files_of(self._manifest, self.folder).values()
-        with atomic_file(self._path, overwrite=True, sources=sources) as file:
+        with atomic_file(self._path, overwrite=True, sources=self._files.values()) as file:
             file.write(json.dumps(note).encode())
 
 

@@ -12,6 +12,7 @@ from ddsp_dereverb.batches.take import Take
 from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, Piece
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.formats import FLOAT_BITS
+from ddsp_dereverb.io.reader import PIECE_SAMPLES
 
 # Lossy codecs overshoot, and so get 1 dB of room. Hosts ask for as much above the true peaks, on
 # which their meters differ by 0.2 dB.
@@ -29,6 +30,8 @@ def levelled(
     take: Take, mixdown: Mixdown, pieces: Callable[[], Iterable[Piece]], loudness: float | None
 ) -> tuple[Iterator[np.ndarray], float]:
     """At that loudness if it can be had, or else unclipped, and the gain that this took."""
+    if take.target.frames * take.target.channels <= PIECE_SAMPLES:
+        pieces = list(pieces()).copy  # a clip is fetched once for all passes
     if loudness is not None and (
         reached := at_loudness(take, lambda: _arrays(mixdown.finished(pieces())), loudness)
     ):

@@ -381,8 +381,7 @@ def _coping(change: str) -> Message:
 def _failure(job: Job, error: Exception) -> FileResult:
     traceback.clear_frames(error.__traceback__)  # or every failed file would keep its audio
     if is_out_of_memory(error):
-        cause = error
-        error = InputError(_OUT_OF_MEMORY)
+        cause, error = error, InputError(_OUT_OF_MEMORY)
         error.__cause__ = cause
     try:
         job.check_unchanged()

@@ -10,10 +10,7 @@ from pathlib import Path
 from ddsp_dereverb.batches.job import Job, Order, identities
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
-from ddsp_dereverb.io.atomic import (
-    nearest_existing,
-    real_path,
-)
+from ddsp_dereverb.io.atomic import nearest_existing, real_path
 from ddsp_dereverb.io.find import search, search_root
 from ddsp_dereverb.io.formats import (
     AUDIO_SUFFIXES,
@@ -25,6 +22,9 @@ from ddsp_dereverb.io.formats import (
 from ddsp_dereverb.io.manifests import Entry
 from ddsp_dereverb.io.marks import record_of
 
+NOT_A_FOLDER = Message(
+    "bad_output", "is a file name, which suits one input file only", "name a folder"
+)
 # Many files share a folder, whose links are followed once in each plan.
 _real_folder = functools.lru_cache(real_path)
 
@@ -82,8 +82,7 @@ def _names_a_file(inputs: Sequence[Path], output: Path) -> bool:
             raise FileError(output, Message("bad_output", cause, "choose another output"))
         return False
     if len(inputs) != 1 or search_root(inputs[0]):
-        cause = "is a file name, which suits one input file only"
-        raise FileError(output, Message("bad_output", cause, "name a folder"))
+        raise FileError(output, NOT_A_FOLDER)
     return True
 
 

@@ -1,5 +1,7 @@
 """The first pass over a file: its levels, which channels to process, and which share a gain."""
 
+import math
+
 import numpy as np
 import torch
 
@@ -47,7 +49,7 @@ class Survey:
     @property
     def channels(self) -> list[int]:
         """Those to process."""
-        return [at for at in self._asked if at not in self._time_code.channels]
+        return sorted({*self._asked} - {*self._time_code.channels})
 
     def links(self, layout: ChannelLayout) -> np.ndarray:
         """`(channel, channel)`: 1 where two of `channels` share a gain."""
@@ -90,9 +92,10 @@ class TimeCodeFinder:
         size = round(_PROBE_SECONDS * self._rate)
         for start in range(0, len(piece), 20 * size):
             for channel, probe in enumerate(piece[start : start + size].T):
-                level = probe.std()
+                centred = probe - probe.sum() / len(probe)
+                level = math.sqrt(centred @ centred / len(probe))
                 self._all[channel] += level
-                self._code[channel] += level * _is_code(probe - probe.mean(), level, self._rate)
+                self._code[channel] += level * _is_code(centred, level, self._rate)
 
     @property
     def channels(self) -> list[int]:
@@ -103,7 +106,8 @@ def _is_code(probe: np.ndarray, level: float, rate: int) -> bool:
     """It flips after every bit, and also in the middle of a one. No sound does just that."""
     # Analogue inputs make the flat tops droop towards zero, so only a clear swing counts.
     clear = np.flatnonzero(np.abs(probe) > 0.5 * level)
-    edges = clear[1:][np.diff(probe[clear] > 0)]
+    is_high = probe[clear] > 0
+    edges = clear[1:][is_high[1:] != is_high[:-1]]
     if len(edges) < _FEWEST_EDGES:
         return False
     before, after = probe[edges - 1], probe[edges]
@@ -114,6 +118,8 @@ def _is_code(probe: np.ndarray, level: float, rate: int) -> bool:
     if not _BITS_PER_SECOND[0] < rate / bit < _BITS_PER_SECOND[1]:
         return False
     on_time = np.abs(gaps - np.where(is_half, bit / 2, bit)) < max(0.15 * bit, 0.7)
+    if on_time.mean() <= 0.95:
+        return False
     halves = np.diff(np.flatnonzero(~is_half)) - 1
     halves = halves[halves > 0]
-    return bool(on_time.mean() > 0.95 and len(halves) > 1 and (halves % 2 == 0).mean() > 0.9)
+    return bool(len(halves) > 1 and (halves % 2 == 0).mean() > 0.9)

@@ -18,7 +18,7 @@ from ddsp_dereverb.dsp.blocks import BlockGrid
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, check_writable
-from ddsp_dereverb.io.metadata import Metadata, read_metadata
+from ddsp_dereverb.io.metadata import read_metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, Rechunker
 from ddsp_dereverb.io.remux import remuxer
 from ddsp_dereverb.io.writer import Write, encoder
@@ -39,10 +39,11 @@ class Take:
         """Read the input once, so that a flaw near its end shows before the model has run."""
         assert job.target is not None
         self.job, self._stop, self.options = job, stop, job.order.options
-        self._held: np.ndarray | None = None
-        with self.job.reader() as reader:
-            survey = self._survey(reader)
-            self._metadata = self._metadata_to_write(reader)
+        with job.reader() as reader:
+            survey, self._held = self._survey(reader)
+            self._metadata = read_metadata(reader, self.options.keep_location)
+        if job.outputs[0].suffix.lower() == ".amb" != job.source.suffix.lower():
+            self._metadata.layout = replace(self._metadata.layout, mask=0, ambisonic=True)
         self._record = job.record(stop)
         self._origin = (reader.decoder and reader.decoder.origin) or 0.0
         self.target = replace(job.target, frames=survey.frames)
@@ -59,22 +60,15 @@ class Take:
         self._remarks.add(self._left_behind())
         self.gathered: Gathered | None = None
 
-    def _survey(self, reader: AudioReader) -> Survey:
-        """The first pass, after which the reader knows its true length."""
+    def _survey(self, reader: AudioReader) -> tuple[Survey, np.ndarray | None]:
+        """With the samples of a short input. After it, the reader knows its true length."""
         survey, held = Survey(reader.info, self.options), list[np.ndarray]()
         for piece in self._until_stopped(reader.pieces()):
             survey.add(piece)
             is_short = survey.frames * reader.info.channels <= _HELD_SAMPLES
             held = [*held, piece] if is_short else []
-        self._held = np.concatenate(held, dtype=np.float64) if held else None
         reader.info = replace(reader.info, frames=survey.frames)
-        return survey
-
-    def _metadata_to_write(self, reader: AudioReader) -> Metadata:
-        metadata = read_metadata(reader, self.options.keep_location)
-        if self.job.outputs[0].suffix.lower() == ".amb" != self.job.source.suffix.lower():
-            metadata.layout = replace(metadata.layout, mask=0, ambisonic=True)
-        return metadata
+        return survey, np.concatenate(held, dtype=np.float64) if held else None
 
     def _check_output(self, reader: AudioReader) -> None:
         check_writable(self.target)
@@ -122,11 +116,11 @@ class Take:
     def _read(
         self, lengths: Iterable[int], channels: list[int], dtype: type = np.float64
     ) -> Iterator[np.ndarray]:
-        """The input again, in `(time, channel)` pieces that the caller may change."""
+        """The input again, in `(time, channel)` pieces that must not be changed."""
         if (rest := self._held) is not None:
-            is_all = len(channels) == rest.shape[1]
+            rest = rest if len(channels) == rest.shape[1] else rest.take(channels, 1)
             for frames in lengths:
-                yield rest[:frames].copy() if is_all else rest[:frames].take(channels, 1)
+                yield rest[:frames]
                 rest = rest[frames:]
             return
         with self.job.reader() as reader:
@@ -177,7 +171,7 @@ class Take:
     def _with_passed(self, pieces: Iterable[Sequence[np.ndarray]]) -> Iterator[list[np.ndarray]]:
         originals = self._read(self.lengths(), list(range(self.target.channels)))
         for stems, whole in zip(pieces, originals, strict=True):
-            outputs = [whole, *(np.zeros_like(whole) for _ in stems[1:])]
+            outputs = [whole.copy(), *(np.zeros_like(whole) for _ in stems[1:])]
             for output, stem in zip(outputs, stems, strict=True):
                 output[:, self.channels] = stem
             yield outputs

@@ -248,15 +248,11 @@ def _summarise(
         console.print_table(map(_table_row, results), (first, *_HEADERS))
         for result in results:
             for note in result.notes:
-                click.echo(f"{_title(result)}: {for_command(note)}")
+                click.echo(f"{console.title(result.entry or result.file)}: {for_command(note)}")
     counts = Counter(result.status for result in results)
     tally = ", ".join(f"{count} {status}" for status, count in counts.items())
     rest = f", {console.describe_passed_over(passed_over)}" if passed_over else ""
     click.echo(prefix + (tally or "no files") + rest, err=True)
-
-
-def _title(result: "FileResult") -> str:
-    return console.title(result.entry or result.file)
 
 
 def _json_row(result: "FileResult") -> dict[str, Any]:
@@ -283,7 +279,7 @@ def _json_row(result: "FileResult") -> dict[str, Any]:
 def _table_row(result: "FileResult") -> tuple[Any, ...]:
     gains = ["-" if gain is None else f"{gain:+z.1f}" for gain in result.channel_gains_db]
     return (
-        _title(result),
+        console.title(result.entry or result.file),
         result.status,
         result.method,
         f"{' '.join(gains if len(set(gains)) > 1 else gains[:1])} dB" if gains else None,

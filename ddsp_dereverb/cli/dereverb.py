@@ -9,12 +9,7 @@ import click
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.batch import batch, batch_options, makeup_options, planned_report
-from ddsp_dereverb.cli.options import (
-    PATH,
-    check_one_source,
-    reduction_options,
-    report_option,
-)
+from ddsp_dereverb.cli.options import PATH, check_one_source, reduction_options, report_option
 from ddsp_dereverb.cli.remedies import REMEDIES
 from ddsp_dereverb.cli.standard_streams import spooled
 from ddsp_dereverb.methods import METHODS, MUSIC, NEED_A_ROOM

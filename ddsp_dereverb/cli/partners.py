@@ -33,7 +33,7 @@ class Partners:
         except FileError as error:
             if error.code != IS_A_MANIFEST.code:
                 raise
-        for entry in read_manifest(source):
+        for entry in _entries(source):
             if entry.error and not entry.id:
                 console.warn(entry.error.message)
             else:
@@ -64,6 +64,17 @@ class Partners:
         likeness = [shared_ending(name, _name(each)) for each in candidates]
         best = max(likeness, default=None)
         return [each for each, like in zip(candidates, likeness, strict=True) if like == best]
+
+
+def _entries(manifest: Path) -> Iterator[Entry]:
+    try:
+        return read_manifest(manifest)
+    except FileError as error:
+        if error.code != "several_columns":
+            raise
+        # `--column` is that of the inputs, and would compare them with themselves.
+        remedy = "give a folder, or a table with one such column"
+        raise FileError(manifest, Message("several_partners", error.cause, remedy)) from error
 
 
 def _own_id(source: Path | Entry) -> str | None:

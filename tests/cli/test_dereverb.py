@@ -101,10 +101,11 @@ def test_bad_files_get_one_line_each_and_the_rest_go_on(stand_in):
         "method": "filter",
         "gain_db": pytest.approx(5.3, abs=0.2),
         "channel_gains_db": [pytest.approx(5.3, abs=0.2)],
-        "change_db": pytest.approx(-12, abs=3),
+        "change_db": pytest.approx(-13.55, abs=0.1),  # by SciPy's STFT, after K-weighting
         "chain": "own",
         "music_seconds": 0,
         "music": [],
+        "sounds": [],
         "fit": None,
         "notes": [],
         "note_codes": [],

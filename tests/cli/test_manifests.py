@@ -54,6 +54,13 @@ def test_a_list_of_pairs_needs_a_column(command):
     assert run(*command.split(), "u2.wav", "--column", "1").exit_code == 2
 
 
+def test_a_table_of_pairs_as_the_reference_is_not_told_to_take_a_column():
+    Path("pairs.csv").write_text("noisy,clean\nu2.wav,u2.wav\n")
+    result = run("score", "--manifest", "pairs.csv", "--column", "1", "--reference", "pairs.csv")
+    assert result.exit_code == 1 and "noisy and clean" in result.stderr
+    assert "--column" not in result.stderr
+
+
 def test_each_stem_gets_a_manifest():
     run_json("separate", "--manifest", "data/wet/wav.scp", "-o", "out")
     manifests = (read_manifest(name) for name in ("data/wet", "out/dialogue", "out/background"))

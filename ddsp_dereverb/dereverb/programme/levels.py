@@ -87,11 +87,11 @@ def gated_loudness(steps: Tensor) -> Tensor:
 
 def before_and_after(measured: Tensor, plan: Plan) -> np.ndarray:
     """Of one item, `(3, step)`: the loudness before and after, and the two's likeness."""
-    _, loudness, likeness = (x[0].detach().cpu().numpy() for x in Levels.of(measured.double()))
+    _, loudness, likeness = np.square(measured[0].numpy(force=True), dtype=float).swapaxes(0, 1)
     gain, under, alone, _ = plan.curves[:, 0].take(range(loudness.shape[-1]), -1, mode="clip")
 
     def planned(rows: np.ndarray, order: int) -> np.ndarray:
-        _, talk, with_bed, whole = np.moveaxis(rows, 1, 0)
+        _, talk, with_bed, whole = rows.swapaxes(0, 1)
         bed = (1 - alone) * under * (with_bed - talk)
         return np.asarray(gain**order * talk + bed + alone**order * whole).clip(min=0)
 

@@ -33,14 +33,9 @@ def rows(table: Path) -> Iterator[tuple[int, str, str]]:
 def entries(scp: Path, with_text: bool) -> Iterator[Entry]:
     segments, text = companion(scp, "segments"), companion(scp, "text")
     texts = {key: words for _, key, words in rows(text)} if text and with_text else {}
-    for entry in _segments(scp, segments) if segments else _recordings(scp):
+    for entry in _segments(scp, segments) if segments else (_recording(scp, *x) for x in rows(scp)):
         entry.text = texts.get(entry.id)
         yield entry
-
-
-def _recordings(scp: Path) -> Iterator[Entry]:
-    for number, key, rest in rows(scp):
-        yield _recording(scp, number, key, rest)
 
 
 def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
