@@ -32,15 +32,15 @@ from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
 
 STEPS = 60
 EARLY_TIME = 0.012
-# How firmly a fit holds T60 to the network's, to a measured one, and to a mere guess.
+# How firmly a fit holds T60 to the network's, to a measured one, and to a guess. Noise adds to it.
 HEARD, MEASURED, GUESSED = 0.05, 2.0, 0.002
-# How firmly it holds a band to its neighbours. Both holds grow with the band's share of noise.
+# How firmly it holds a band to its neighbours: always, and by the band's share of noise.
 SMOOTH, IN_NOISE = 0.001, 0.25
 # Those weights suit a take of this many seconds. A shorter one has less to set against them.
 USUAL_SECONDS = 12.0
 # The DRR in dB: a constant, and the weights of the fit's own DRR and of `ripple_db`. They are a
 # regression on 96 takes in the training rooms.
-DRR_TERMS = (-10.0, 0.7, -0.6)
+DRR_TERMS = (-9.7, 0.72, -0.57)
 RIPPLE_STFT = STFT(0.064, 0.016)
 # The direct sound of a true pair stands this far over the rest of its correlation.
 LEAST_PROMINENCE = 12.0
@@ -71,7 +71,7 @@ def fitted_to_powers(
     )
     first_guess, drowned = room.t60.log(), (noise / came).clamp(max=1)
     smooth = SMOOTH + IN_NOISE * drowned[:, 1:].maximum(drowned[:, :-1])
-    held = held + IN_NOISE * drowned
+    held = held + drowned
     evidence = (frames.sum((1, 2, 3)) * ENVELOPE_STFT.hop / USUAL_SECONDS).clamp(max=1)
 
     def losses(_: int) -> Tensor:
