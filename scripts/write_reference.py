@@ -10,7 +10,7 @@ from pathlib import Path
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 PACKAGES = (
     *("", ".batches", ".io", ".dereverb", ".networks", ".acoustics", ".dsp", ".metrics"),
-    *(".metrics.losses", ".blind_t60", ".simulation", ".report", ".pretrained"),
+    *(".metrics.losses", ".blind_t60", ".simulation", ".estimation", ".report", ".pretrained"),
     *(".training.config", ".training.scenes"),
 )
 HEAD = """# API reference
