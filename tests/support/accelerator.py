@@ -49,6 +49,29 @@ def flaws(name, args, inputs, outputs):
         yield "is missing on MPS"
 
 
+def layout(value):
+    if isinstance(value, torch.Tensor):
+        return value.shape, value.stride(), value.dtype, value.device
+    return tuple(map(layout, value)) if isinstance(value, list | tuple) else (type(value), value)
+
+
+LAYOUTS = {}
+
+
+def remembered(operation, args, kwargs):
+    """Torch works out most shapes on `meta` in Python, which is slow. Once for each will do."""
+    if operation.is_view or operation._schema.is_mutable:
+        return operation(*args, **kwargs)
+    key = operation, layout(args), layout([*kwargs.items()])
+    if key in LAYOUTS:
+        shape, stride, dtype, device = LAYOUTS[key]
+        return torch.empty_strided(shape, stride, dtype=dtype, device=device)
+    result = operation(*args, **kwargs)
+    if isinstance(result, torch.Tensor) and result.is_meta and not result.is_conj():
+        LAYOUTS[key] = layout(result)
+    return result
+
+
 class Shortcuts(TorchFunctionMode):
     """On `meta`, an LSTM is unrolled frame by frame, and a quantile picks its own precision."""
 
@@ -84,7 +107,7 @@ class Audit(TorchDispatchMode):
         )
         if waited is not None:
             self.waits[place()] += 1
-        result = operation(*args, **kwargs) if waited is None else waited
+        result = remembered(operation, args, kwargs) if waited is None else waited
         outputs = [x for x in tree_leaves(result) if isinstance(x, torch.Tensor)]
         if any(x.is_meta for x in outputs) and not operation.is_view:
             found = flaws(name, args, [x for x in inputs if x.is_meta], outputs)
