@@ -16,6 +16,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any, TextIO
 
 import click
 
@@ -41,7 +42,11 @@ def run_part(part: str, device: str, seconds: float, small: bool) -> list[Row]:
         rows.touch()
         job = json.dumps([part, device, small, time.time() + 0.9 * seconds, str(rows)])
         command = [sys.executable, str(ROOT / "scripts/gpu_parts.py"), job]
-        options = {"cwd": ROOT, "env": os.environ | {"PYTHONPATH": paths}, "stdout": sys.stderr}
+        options: dict[str, Any] = {
+            "cwd": ROOT,
+            "env": os.environ | {"PYTHONPATH": paths},
+            "stdout": sys.stderr,
+        }
         try:
             status = subprocess.run(command, timeout=seconds, check=False, **options).returncode
             ending = status and f"fails: its process ended with status {status}"
@@ -69,9 +74,7 @@ def table(rows: list[Row]) -> str:
 @click.option("--part", "parts", type=click.Choice(list(SHARES)), multiple=True)
 @click.option("--minutes", type=click.FloatRange(0.1), default=7.75, show_default=True)
 @click.option("--small", is_flag=True, help="Short clips and batches of 1 and 2.")
-def main(
-    device: str, output: click.File, parts: tuple[str, ...], minutes: float, small: bool
-) -> None:
+def main(device: str, output: TextIO, parts: tuple[str, ...], minutes: float, small: bool) -> None:
     end, waiting = time.monotonic() + 60 * minutes, list(dict.fromkeys(parts or SHARES))
     rows = run_part("machine", device, min(120.0, 60 * minutes), small)
     started = str(rows[0]["result"]).startswith("torch")

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.checks import can_look, check_items
@@ -88,10 +89,10 @@ class SpectralDivision(nn.Module):
         shape, level = envelope(density, rate), speech_band_mean(density, hz, band_hz)
         floor = shape * self.epsilon.per_item(hz, epsilon)
         scale = level.sqrt() * boost_limit(shape / level) / (density + floor)
-        if band_hz is None:
-            return transfer.conj_physical() * scale
-        measured = band_weight(hz, *band_hz)
-        return transfer.conj_physical() * (scale * measured) + (1 - measured)
+        measured = band_weight(hz, *band_hz) if band_hz else 1
+        scale = scale * measured
+        # In parts, since `vmap` has no rule for `conj_physical`.
+        return torch.complex(transfer.real * scale + (1 - measured), -transfer.imag * scale)
 
     def taps(
         self,
