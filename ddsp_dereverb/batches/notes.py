@@ -1,6 +1,7 @@
 """What the user is told of a cleaned file: what was kept or lowered, and why little changed."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -73,7 +74,7 @@ def fall_of_the_floor(before: np.ndarray, after: np.ndarray) -> float:
     """In decibels, over the quietest twentieth of the steps that are not silent."""
     sounding = np.flatnonzero(before > 1e-12 * before.max())
     quiet = sounding[np.argsort(before[sounding])[: len(sounding) // 20 + 1]]
-    return float(np.median(decibels(before[quiet], after[quiet])))
+    return float(statistics.median(decibels(before[quiet], after[quiet]).tolist()))
 
 
 def why_unchanged(model: Chain, timelines: np.ndarray | None) -> Message:

@@ -94,6 +94,8 @@ def mean_around(values: np.ndarray, seconds: float) -> np.ndarray:
 
 def runs(marked: np.ndarray) -> list[slice]:
     """The stretches in which a `(step,)` row is true."""
+    if not marked.any():
+        return []
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).tolist()
     return [slice(*pair) for pair in zip(edges[::2], edges[1::2], strict=True)]
 
