@@ -9,6 +9,7 @@ from ddsp_dereverb.dereverb.restoring.chain import LEARNABLE
 from ddsp_dereverb.io.saved.weights import load_weights, save_weights
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.pretrained import default_chain
+from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.simulation.movement import heard_moving
 from ddsp_dereverb.simulation.sounds import synthetic_music
 
@@ -119,6 +120,12 @@ def test_the_floor_of_a_long_pause_is_steady_and_low():
     before, after = (x[0, 5 * RATE : 15 * RATE].view(5, -1) for x in (take, natural(take).audio[0]))
     lowered = 20 * (before.std(1) / after.std(1)).log10()
     assert lowered.min() > 20 and lowered.max() - lowered.min() < 6
+
+
+def test_one_array_is_the_chain_without_its_decisions():
+    chain, take = default_chain(), (TAKE - TAKE.mean())[None] / TAKE.abs().max()
+    dry, voiced = chain.one_array(take, None, RATE, [True], Reductions())
+    assert si_sdr(chain(take, RATE), dry) > 30 and 0.1 < voiced < 1
 
 
 def test_a_voice_keeps_its_direction():
