@@ -9,10 +9,6 @@ from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.sweeps import fade
 from ddsp_dereverb.errors import Message
 
-# A sine with a third harmonic of 5 % can have this `squash`, and one clipped by 2 dB has.
-HARD_SQUASH = 0.15
-# A codec's noise, or a loudspeaker heard through a room, stays below this.
-LEAST_SQUASH = 0.035
 LEAST_FLAT_PEAKS = 3
 # The kurtosis under which noise hardly ever falls, by the number of its half waves.
 LEAST_KURTOSIS = {30: 1.8, 50: 1.95, 100: 2.2}
@@ -20,6 +16,10 @@ CLIPPED = Message(
     "clipped",
     "the recording seems clipped, which distorts the sweep",
     "lower the volume or the gain by 6 dB and record it again",
+)
+SLIGHTLY_CLIPPED = CLIPPED.but(
+    code="slightly_clipped",
+    cause="the loudest peaks of the recording seem clipped, which distorts the sweep a little",
 )
 
 

@@ -52,8 +52,11 @@ def without_cut_decays(found: RoomParameters, rung: Rung, seconds: float) -> Roo
     """
     if len(rung) != len(THIRDS_HZ):
         return found
-    times = torch.stack([found.with_broadband(name) for name in ("edt", "t10", "t20", "t30")])
-    longest = times.detach().nan_to_num(0).amax(0)
+    longest, curves = torch.zeros_like(found.with_broadband("edt")), found._curves
+    for name in curves.fits.keys() - {"edtt"}:
+        # The cut itself may have been taken for a window.
+        fitted = (found._faults[name] == 0) | (found._faults[name] == Fault.WINDOWED.number)
+        longest = longest.maximum((-60 * curves.step / curves.fits[name].slope).where(fitted, 0))
     lows, highs = ([hz * share for hz in found.bands_hz] for share in (1 / 1.2, 1.2))
     edges = longest.new_tensor([*lows, 500, *highs, 3000])
     heard = over_log_frequency(longest.new_tensor(rung), THIRDS_HZ, edges).view(2, -1).amin(0)

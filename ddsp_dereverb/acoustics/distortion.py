@@ -1,18 +1,23 @@
 """How much a sweep was distorted on its way, and how much of that lands in the response's tail."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.acoustics.clipping import CLIPPED, SLIGHTLY_CLIPPED, squash
 from ddsp_dereverb.acoustics.complex_response import deconvolve
 from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.excitation import Excitation
 from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.parameters import RoomParameters
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.dsp.sweeps import fade
+from ddsp_dereverb.dsp.tidy import clipped_samples
+from ddsp_dereverb.errors import Message
 
 WINDOW_SECONDS = 0.04
 HIGHEST_ORDER = 11
@@ -24,6 +29,21 @@ MARGIN_DB = 8
 AGREEMENT = 1.08
 # Above this level, spill can lengthen every fit alike.
 HOPELESS_DB = -22
+# Above this one it takes the deeper fits, and T10 alone is no reverberation time.
+HARMFUL_SPILL_DB = -45.0
+# Harmonics over the fundamental, in power: 5 % in amplitude.
+MUCH_DISTORTION = 0.05**2
+# A sine with a third harmonic of 5 % can have this `squash`, and one clipped by 2 dB has.
+HARD_SQUASH = 0.15
+# A codec's noise, or a loudspeaker heard through a room, stays below this.
+LEAST_SQUASH = 0.035
+
+
+class Distortion(NamedTuple):
+    harmonics: float  # their power over the fundamental's
+    squash: float
+    spill_db: float
+    warnings: tuple[Message, ...]
 
 
 def sweep_phase(sweep: Tensor, rate: int) -> Tensor:
@@ -70,8 +90,8 @@ def harmonic_shares(
     return second * (second > LEAST_SHARE), third * (third > LEAST_SHARE)
 
 
-def spill(shares: tuple[float, float], sweep: Tensor, rate: int) -> float:
-    """The most energy that harmonics can add to the tail of the 1 kHz octave, as a share of it.
+def spill_level(shares: tuple[float, float], sweep: Tensor, rate: int) -> float:
+    """The most energy that harmonics can add to the tail of the 1 kHz octave, in dB under it.
 
     A harmonic lands in the tail if it sounds in the octave after the sweep has been there: in a
     falling sweep, or when a digital clipper folds it back at half the rate.
@@ -88,7 +108,34 @@ def spill(shares: tuple[float, float], sweep: Tensor, rate: int) -> float:
         # The harmonics of a square wave, the worst case, fall with their order.
         share = shares[order % 2] * ((2 + order % 2) / order) ** 2
         total += share * float((in_octave(order * hz) & passed).sum() / own.sum().clamp(min=1))
-    return total
+    return 10 * math.log10(total + TINY)
+
+
+def measure_distortion(
+    recorded: Tensor, loudest: Tensor, sent: Excitation, rate: int, direct: int
+) -> Distortion:
+    """Of a recording whose `loudest` channel deconvolves to a pulse at the index `direct`."""
+    sweep = sent.sweep.detach()
+    shares = harmonic_shares(loudest, sweep, rate, direct, sent.band_hz)
+    squashed, spill_db = squash(loudest, sweep, rate, direct), spill_level(shares, sweep, rate)
+    harmonics, warning = f"({math.sqrt(sum(shares)):.0%} harmonics)", None
+    remedy = "lower the volume by 6 dB, switch the player's effects off, and record it again"
+    # Close to a loudspeaker, its own third harmonic flattens the peaks, but to no one value.
+    ceiling = (loudest == loudest.max()) | (loudest == loudest.min())
+    least = 0.001 if ceiling.diff().sum() >= 12 else max(LEAST_SQUASH, 3.5 * math.sqrt(shares[1]))
+    if squashed > HARD_SQUASH or clipped_samples(recorded).any():
+        # Clipping after the room mixes the sweep with its echoes, which in a hall hides harmonics.
+        warning, spill_db = CLIPPED, max(spill_db + 15, 20 * math.log10(max(squashed, 1e-9)) - 8)
+    elif sum(shares) >= MUCH_DISTORTION:
+        cause = f"the sweep is distorted {harmonics}, as when a player or the recorder clips"
+        warning = Message("distorted", cause, remedy)
+    elif squashed > least:
+        warning = SLIGHTLY_CLIPPED
+    elif spill_db > HARMFUL_SPILL_DB:
+        how = "as when a loudspeaker is driven hard or the recorder begins to clip"
+        cause = f"the sweep is a little distorted {harmonics}, {how}"
+        warning = Message("slightly_distorted", cause, remedy)
+    return Distortion(sum(shares), squashed, spill_db, (warning,) if warning else ())
 
 
 def without_spoilt_fits(found: RoomParameters, spill_db: float) -> RoomParameters:

@@ -9,8 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from ddsp_dereverb.acoustics.excitation import Excitation
+from ddsp_dereverb.acoustics.mismatch import sounding_span
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.errors import Message
 
 LOWEST_HZ = 60.0
 BANDS_PER_OCTAVE = 4
@@ -20,6 +23,7 @@ SEARCH_SECONDS = 0.1
 # The energy of steady noise passes this multiple of its median once in 2**30 samples.
 OVER_NOISE = 30
 PREDICTOR_TAPS = 12
+ANOTHER_TAKE = "close other programs or enlarge the audio buffer, and record another take"
 
 
 class Arrival(NamedTuple):
@@ -158,3 +162,31 @@ def find_splices(audio: Tensor, rate: int) -> list[int]:
     large = (peaks > 0.05 * local) & (local > 0.03 * local.max())
     lone[:reach] = lone[-reach:] = False
     return ((lone & large).nonzero()[:, 0] * step + PREDICTOR_TAPS).tolist()
+
+
+def splices_within(recorded: Tensor, rate: int, sent: Excitation, starts: list[int]) -> list[float]:
+    """The seconds at which the recording breaks during the sweeps that begin at `starts`."""
+    # A sweep that is not faded begins and ends with a break of its own.
+    first, last = max(starts[0], 0), starts[-1] + len(sent.sweep)
+    edges = [edge for start in starts for edge in (start, start + len(sent.sweep))]
+    edges += sounding_span(recorded)
+    places = (first + place for place in find_splices(recorded[first:last], rate))
+    return [at / rate for at in places if min(abs(at - edge) for edge in edges) > 0.03 * rate]
+
+
+def dropout(jump: Jump, pulses: Tensor, rate: int) -> Message:
+    hz = f"{float(f'{jump.hz:.2g}'):.0f} Hz"
+    if breaks_off(pulses, rate, jump.hz):
+        cause = f"the sweep breaks off near {hz}, as when the player is stopped or muted"
+        return Message("broken_off", cause, "record it again, and play all of the file")
+    slip = "stalled for" if jump.seconds > 0 else "lost"
+    cause = (
+        f"a dropout: the player or the recorder {slip} about {1000 * abs(jump.seconds):.0f} ms as "
+        f"the sweep passed {hz}"
+    )
+    return Message("dropout", cause, ANOTHER_TAKE)
+
+
+def click(seconds: float) -> Message:
+    cause = f"a dropout or a click at {seconds:.2f} s of the recording may have shifted the values"
+    return Message("click", cause, ANOTHER_TAKE)

@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.acoustics.survey import loudest_and_sole
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies
@@ -39,6 +38,17 @@ def loopback_channels(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -
     if not (live & (share > WIRE_DB + 8)).any():
         return []
     return (share < WIRE_DB).nonzero()[:, 0].tolist()
+
+
+def loudest_and_sole(audio: Tensor) -> tuple[Tensor, Tensor]:
+    """Of `(..., channel, time)`: the loudest channel, and whether the others are dead or copies."""
+    centred = (audio - audio.mean(-1, keepdim=True)).detach()
+    energy = centred.square().sum(-1)
+    most, loudest = energy.max(-1, keepdim=True)
+    shared = (centred * centred.take_along_dim(loudest[..., None], -2)).sum(-1)
+    own = energy - shared.square() / (most + TINY)
+    # An unused input still hisses.
+    return loudest[..., 0], ((own <= 1e-5 * most) | (energy <= 1e-3 * most)).all(-1)
 
 
 def microphones(

@@ -80,6 +80,24 @@ def heard_band(
     return band, tuple(missed)
 
 
+def arrives_at_once(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> bool:
+    """Whether all bands begin together. Any other sound than the sweep stays smeared in time."""
+    transform = STFT(0.016, 0.004)
+    density, hz = power(transform(pulses, rate)).sum(0), transform.frequencies(rate, pulses)
+    low, high = max(band_hz[0], 200), min(band_hz[1], 10_000)
+    if high < 1.5 * low:
+        return False
+    edges = (low * (high / low) ** torch.linspace(0, 1, 11)).to(hz)[:, None]
+    envelopes = ((hz >= edges[:-1]) & (hz < edges[1:])).to(density) @ density
+    peak = envelopes.amax(-1, keepdim=True)
+    stands_out = peak[:, 0] > 20 * envelopes.median(-1).values
+    onsets = (envelopes > 0.15 * peak).byte().argmax(-1)[stands_out]
+    if len(onsets) < 3:
+        return False
+    together = ((onsets[:, None] - onsets).abs() <= 3).sum(-1).max()
+    return bool(together >= max(0.6 * len(onsets), 3))
+
+
 def cut_in_mid_tone(recorded: Tensor, rate: int) -> Message | None:
     """If `(time,)` audio is one tone at a time, and is loud at one end and quiet at the other."""
     density = power(TONE_STFT(recorded[slice(*sounding_span(recorded))].cpu(), rate))[1:]

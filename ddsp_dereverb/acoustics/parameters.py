@@ -190,22 +190,13 @@ def analyze_response(
         "decay_range": (decay_range, []),
     }
     common = [(Fault.SILENT, (end == 0)[..., None]), (Fault.NO_DECAY, ~floor.found)]
-    values, faults = {}, {}
+    found = RoomParameters(list(bank.centres), {}, {}, {}, curves)
     for name, (value, conditions) in measured.items():
-        faults[name] = first_fault(
-            value, [*common, (Fault.RANGE, decay_range < needed_range(name)), *conditions]
-        )
-        values[name] = value.masked_fill(faults[name] > 0, math.nan)
+        shallow = (Fault.RANGE, decay_range < needed_range(name))
+        found = found.with_values(name, value, first_fault(value, [*common, shallow, *conditions]))
     for name, line in curves.fits.items():
-        faults[f"{name}_r2"] = faults[name]
-        values[f"{name}_r2"] = line.r2.masked_fill(faults[name] > 0, math.nan)
-    return RoomParameters(
-        list(bank.centres),
-        {name: value[..., :-1] for name, value in values.items()},
-        {name: value[..., -1] for name, value in values.items()},
-        faults,
-        curves,
-    )
+        found = found.with_values(f"{name}_r2", line.r2, found._faults[name])
+    return found
 
 
 def check_settings(

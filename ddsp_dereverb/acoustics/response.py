@@ -1,16 +1,21 @@
 """From a real recording of a sweep to a room's response, or to the reason why there is none."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.clipping import CLIPPED, HARD_SQUASH, LEAST_SQUASH, squash
+from ddsp_dereverb.acoustics.clipping import CLIPPED, SLIGHTLY_CLIPPED
 from ddsp_dereverb.acoustics.complex_response import around_direct, deconvolve, direct_index
 from ddsp_dereverb.acoustics.coverage import Rung, passing_seconds, rung_seconds
-from ddsp_dereverb.acoustics.distortion import harmonic_shares, spill
-from ddsp_dereverb.acoustics.dropouts import Jump, breaks_off, find_jump, find_splices, tone_at
+from ddsp_dereverb.acoustics.distortion import (
+    HARD_SQUASH,
+    MUCH_DISTORTION,
+    Distortion,
+    measure_distortion,
+)
+from ddsp_dereverb.acoustics.dropouts import click, dropout, find_jump, splices_within, tone_at
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import Excitation, describe_excitation
 from ddsp_dereverb.acoustics.kinds import (
@@ -22,6 +27,7 @@ from ddsp_dereverb.acoustics.kinds import (
 )
 from ddsp_dereverb.acoustics.microphones import WIRE_DB, microphones, room_share_db
 from ddsp_dereverb.acoustics.mismatch import (
+    arrives_at_once,
     check_order,
     check_played,
     heard_band,
@@ -36,29 +42,19 @@ from ddsp_dereverb.acoustics.strays import (
     other_sound,
     without_strays,
 )
-from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size
 from ddsp_dereverb.dsp.curves import band_weight
-from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.stft import STFT, at_least_single, bin_frequencies, power
-from ddsp_dereverb.dsp.tidy import clipped_samples
+from ddsp_dereverb.dsp.levels import peak_scale
+from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies
 from ddsp_dereverb.errors import InputError, Message
 
 # Low notes come first in a sweep, so they have rung this long even if the recorder stopped early.
 LEAST_RESPONSE_SECONDS = 2.5
-SLIGHTLY_CLIPPED = Message(
-    "slightly_clipped",
-    "the loudest peaks of the recording seem clipped, which distorts the sweep a little",
-    "lower the volume or the gain by 6 dB and record it again",
-)
 NO_ROOM = Message(
     "no_room",
     "the recording holds the sweep with no room, as a loopback does",
     "check that the microphone was recorded",
 )
-ANOTHER_TAKE = "close other programs or enlarge the audio buffer, and record another take"
-# Harmonics over the fundamental, in power: 5 % in amplitude.
-MUCH_DISTORTION = 0.05**2
 
 
 @dataclass(frozen=True)
@@ -66,7 +62,7 @@ class Measurement:
     """A `(channel, time)` response with its noise floor, from 20 ms before the direct sound.
 
     `latency` is the sample of the recording at which the sweep began, and `tail` the seconds that
-    were recorded after it ended. `channels` are the recording's that it holds, if not all.
+    were recorded after it ended. `channels` are the recording's that it holds.
     `spill_db` bounds the energy that distortion adds to the tail of the 1 kHz octave.
     `still_ringing` says that the recording ended before that octave had sunk into the noise,
     and `rung` how long each band was heard.
@@ -75,10 +71,10 @@ class Measurement:
     response: Tensor
     rate: int
     band_hz: tuple[float, float]
+    channels: list[int]
+    warnings: tuple[Message, ...]
     latency: int = 0
     tail: float = math.inf
-    warnings: tuple[Message, ...] = ()
-    channels: tuple[int, ...] | None = None
     spill_db: float = -math.inf
     still_ringing: bool = False
     rung: Rung = ()
@@ -101,82 +97,6 @@ def prepare(recorded: Tensor) -> Tensor:
 def without_offset(recorded: Tensor) -> Tensor:
     """By the median, since a sweep that starts abruptly has a mean of its own."""
     return recorded - recorded.detach().median(-1, keepdim=True).values
-
-
-def clipping_warnings(recorded: Tensor, steady: bool = False) -> tuple[Message, ...]:
-    """`steady` says that the sweep came through with its even level, as in a very dry room."""
-    # Filters and codecs round the flat tops off, but the samples still crowd under the ceiling.
-    level = without_offset(recorded.detach()).abs()
-    ceiling = level.kthvalue(math.ceil(0.999 * level.shape[-1]), keepdim=True).values
-    top, upper = ((level > share * ceiling).sum(-1) for share in (0.7, 0.5))
-    crowded = (top > 0.05 * level.shape[-1]) & (top > 0.55 * upper)
-    return (CLIPPED,) if (crowded.any() and not steady) or clipped_samples(recorded).any() else ()
-
-
-def level_warnings(
-    recorded: Tensor, room_db: Tensor, shares: tuple[float, float], squashed: float, spill_db: float
-) -> tuple[Message, ...]:
-    """`room_db` is each channel's `room_share_db`, and `squashed` the loudest one's `squash`."""
-    clean = sum(shares) < MUCH_DISTORTION
-    if clean and room_db.max() < WIRE_DB - 12:
-        return (NO_ROOM,)
-    steady = clean and bool(room_db.min() < -10)
-    if squashed > HARD_SQUASH or clipping_warnings(recorded, steady or squashed < LEAST_SQUASH / 2):
-        return (CLIPPED,)
-    harmonics = f"({math.sqrt(sum(shares)):.0%} harmonics)"
-    remedy = "lower the volume by 6 dB, switch the player's effects off, and record it again"
-    if not clean:
-        cause = f"the sweep is distorted {harmonics}, as when a player or the recorder clips"
-        return (Message("distorted", cause, remedy),)
-    # Close to a loudspeaker, its own third harmonic flattens the peaks.
-    if squashed > max(LEAST_SQUASH, 3.5 * math.sqrt(shares[1])):
-        return (SLIGHTLY_CLIPPED,)
-    if spill_db > HARMFUL_SPILL_DB:
-        how = "as when a loudspeaker is driven hard or the recorder begins to clip"
-        cause = f"the sweep is a little distorted {harmonics}, {how}"
-        return (Message("slightly_distorted", cause, remedy),)
-    return ()
-
-
-def splices_within(recorded: Tensor, rate: int, sent: Excitation, starts: list[int]) -> list[float]:
-    """The seconds at which the recording breaks during the sweeps that begin at `starts`."""
-    # A sweep that is not faded begins and ends with a break of its own.
-    first, last = max(starts[0], 0), starts[-1] + len(sent.sweep)
-    edges = [edge for start in starts for edge in (start, start + len(sent.sweep))]
-    edges += sounding_span(recorded)
-    places = (first + place for place in find_splices(recorded[first:last], rate))
-    return [at / rate for at in places if min(abs(at - edge) for edge in edges) > 0.03 * rate]
-
-
-def dropout(jump: Jump, pulses: Tensor, rate: int) -> Message:
-    hz = f"{float(f'{jump.hz:.2g}'):.0f} Hz"
-    if breaks_off(pulses, rate, jump.hz):
-        cause = f"the sweep breaks off near {hz}, as when the player is stopped or muted"
-        return Message("broken_off", cause, "record it again, and play all of the file")
-    slip = "stalled for" if jump.seconds > 0 else "lost"
-    cause = (
-        f"a dropout: the player or the recorder {slip} about {1000 * abs(jump.seconds):.0f} ms as "
-        f"the sweep passed {hz}"
-    )
-    return Message("dropout", cause, ANOTHER_TAKE)
-
-
-def arrives_at_once(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> bool:
-    """Whether all bands begin together. Any other sound than the sweep stays smeared in time."""
-    transform = STFT(0.016, 0.004)
-    density, hz = power(transform(pulses, rate)).sum(0), transform.frequencies(rate, pulses)
-    low, high = max(band_hz[0], 200), min(band_hz[1], 10_000)
-    if high < 1.5 * low:
-        return False
-    edges = (low * (high / low) ** torch.linspace(0, 1, 11)).to(hz)[:, None]
-    envelopes = ((hz >= edges[:-1]) & (hz < edges[1:])).to(density) @ density
-    peak = envelopes.amax(-1, keepdim=True)
-    stands_out = peak[:, 0] > 20 * envelopes.median(-1).values
-    onsets = (envelopes > 0.15 * peak).byte().argmax(-1)[stands_out]
-    if len(onsets) < 3:
-        return False
-    together = ((onsets[:, None] - onsets).abs() <= 3).sum(-1).max()
-    return bool(together >= max(0.6 * len(onsets), 3))
 
 
 def in_band(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> Tensor:
@@ -238,68 +158,88 @@ def mean_response(
     return torch.stack(responses).mean(0), strays
 
 
-def extract(
-    pulses: Tensor, rate: int, sent: Excitation, recorded: Tensor, name: str
-) -> Measurement:
-    """Find the response in a deconvolved recording, and average it over the periods."""
-    clear, sweep, spacing = in_band(pulses.detach(), rate, sent.band_hz), sent.sweep, sent.spacing
-    direct, sweep = int(direct_index(clear, rate)), sweep.detach()
-    loudest = without_offset(recorded.detach()[clear.square().sum(-1).argmax()])
-    # Beyond the band that was heard there is only the click of the cut, which is like a dropout.
-    band_hz, missed = heard_band(loudest, sent, rate, direct - len(sweep))
-    shares = harmonic_shares(loudest, sweep, rate, direct, sent.band_hz)
-    spill_db = 10 * math.log10(spill(shares, sweep, rate) + TINY)
-    room_db = room_share_db(clear, rate, sent.band_hz)
-    squashed = squash(loudest, sweep, rate, direct)
-    levels = level_warnings(recorded, room_db, shares, squashed, spill_db)
-    # The harmonics of a badly distorted sweep are as strong as another loudspeaker.
-    others = [] if squashed > HARD_SQUASH else other_pulses(clear, rate, direct, len(sweep))
+def check_arrivals(
+    pulses: Tensor,
+    clear: Tensor,
+    loudest: Tensor,
+    rate: int,
+    sent: Excitation,
+    name: str,
+    direct: int,
+    distortion: Distortion,
+) -> tuple[list[int], list[int], list[float]]:
+    """The samples at which the periods and any other sweeps arrive, and the seconds of splices.
+
+    A recording is refused if its bands do not arrive together.
+    """
+    length, squashed = len(sent.sweep), distortion.squash > HARD_SQUASH
+    # Strong harmonics are as loud as another loudspeaker, and arrive ahead of their band.
+    others = [] if squashed else other_pulses(clear, rate, direct, length)
     reach = min([4 * rate, *(abs(at - direct) // 2 for at in others)])
-    reach = min(spacing // 2, reach) if sent.periods > 1 else reach
+    reach = min(sent.spacing // 2, reach) if sent.periods > 1 else reach
 
     def check_timing(arrival: int, suspect_hz: float | None = None) -> None:
-        near = pulses.detach()[:, max(arrival - reach, 0) : arrival + reach]
+        near = pulses[:, max(arrival - reach, 0) : arrival + reach]
         near = near / peak_scale(near)
-        band, cuts = heard_band(loudest, sent, rate, arrival - len(sweep))
+        # Beyond the band that was heard there is only the click of the cut, like a dropout's.
+        band, cuts = heard_band(loudest, sent, rate, arrival - length)
         inside = (band[0] * 1.2, band[1] / 1.2) if cuts else band
-        # Strong harmonics arrive ahead of their band.
-        if squashed <= HARD_SQUASH and (jump := find_jump(near, rate, inside, suspect_hz)):
+        if not squashed and (jump := find_jump(near, rate, inside, suspect_hz)):
             # The bands of any other sound arrive apart as well.
             if not holds_sweep(loudest, sent, rate):
                 raise InputError(why_not_the_sweep(loudest, rate, sent, name))
             raise InputError(dropout(jump, near, rate))
 
     check_timing(direct)
-    arrivals = period_arrivals(clear, direct, spacing, rate) if sent.periods > 1 else [direct]
+    arrivals = period_arrivals(clear, direct, sent.spacing, rate) if sent.periods > 1 else [direct]
+    band_hz, _ = heard_band(loudest, sent, rate, direct - length)
     at_once = arrives_at_once(clear[:, max(direct - reach, 0) : direct + reach], rate, band_hz)
     # A period that the recording caught only in part is no other sweep.
-    whole = (at for at in others if len(sweep) <= at <= len(loudest))
+    whole = (at for at in others if length <= at <= len(loudest))
     others = [at for at in whole if min(abs(at - own) for own in arrivals) > rate // 4]
     if not at_once or (others and not holds_sweep(loudest, sent, rate)):
         raise InputError(why_not_the_sweep(loudest, rate, sent, name))
-    latency, tail = arrivals[0] - len(sweep), (recorded.shape[-1] - arrivals[-1]) / rate
-    warnings, starts = levels + missed, [arrival - len(sweep) for arrival in arrivals]
-    if others:
-        warnings += (more_sweeps(latency / rate, [(at - len(sweep)) / rate for at in others]),)
-    splices: list[float] = []
-    if CLIPPED in levels:
-        # Clipping after the room also mixes the sweep with its own echoes, and breaks the waveform.
-        spill_db += 15
-    elif splices := splices_within(loudest, rate, sent, starts):
-        for seconds in splices[:3]:
-            start = max([starts[0], *(at for at in starts if at <= seconds * rate)])
-            check_timing(start + len(sweep), tone_at(sweep, round(seconds * rate) - start, rate))
-        if squashed < LEAST_SQUASH:
-            cause = f"a dropout or a click at {splices[0]:.2f} s of the recording"
-            warnings += (Message("click", f"{cause} may have shifted the values", ANOTHER_TAKE),)
+    starts = [arrival - length for arrival in arrivals]
+    # Clipping breaks the waveform as well.
+    splices = [] if CLIPPED in distortion.warnings else splices_within(loudest, rate, sent, starts)
+    for seconds in splices[:3]:
+        start = max([starts[0], *(at for at in starts if at <= seconds * rate)])
+        check_timing(start + length, tone_at(sent.sweep, round(seconds * rate) - start, rate))
     for arrival in arrivals:
         if abs(arrival - direct) > reach:
             check_timing(arrival)
+    return arrivals, others, splices
+
+
+def extract(
+    pulses: Tensor, rate: int, sent: Excitation, recorded: Tensor, name: str, distinct: bool
+) -> Measurement:
+    """Find the response in a deconvolved recording, and average it over the periods."""
+    kept, loopbacks = microphones(recorded, pulses, rate, sent.band_hz, distinct)
+    scale = peak_scale(recorded[kept])
+    pulses, recorded = pulses[kept] / scale, recorded[kept] / scale
+    clear, sweep = in_band(pulses.detach(), rate, sent.band_hz), sent.sweep.detach()
+    direct = int(direct_index(clear, rate))
+    loudest = without_offset(recorded.detach()[clear.square().sum(-1).argmax()])
+    band_hz, missed = heard_band(loudest, sent, rate, direct - len(sweep))
+    distortion = measure_distortion(recorded.detach(), loudest, sent, rate, direct)
+    bare = room_share_db(clear, rate, sent.band_hz).max() < WIRE_DB - 12
+    levels = (NO_ROOM,) if bare and distortion.harmonics < MUCH_DISTORTION else distortion.warnings
+    arrivals, others, splices = check_arrivals(
+        pulses.detach(), clear, loudest, rate, sent, name, direct, distortion
+    )
+    latency, tail = arrivals[0] - len(sweep), (recorded.shape[-1] - arrivals[-1]) / rate
+    warnings = levels + missed
+    if others:
+        warnings += (more_sweeps(latency / rate, [(at - len(sweep)) / rate for at in others]),)
+    if splices and SLIGHTLY_CLIPPED not in levels:
+        warnings += (click(splices[0]),)
+
     undisturbed = min([math.inf, *((at - direct) / rate - 0.1 for at in others if at > direct)])
     seconds = min(max(tail, LEAST_RESPONSE_SECONDS), LONGEST_RESPONSE_SECONDS, undisturbed)
     ringing = False
     if sent.periods > 1:
-        seconds = min(seconds, 0.9 * spacing / rate)
+        seconds = min(seconds, 0.9 * sent.spacing / rate)
     else:
         # Past the end of the recording there is no noise, which would pass for a deep decay.
         heard = tail + len(sweep) / rate - float(passing_seconds(sweep, rate, torch.tensor(1200)))
@@ -311,25 +251,17 @@ def extract(
     sent = sent._replace(band_hz=band_hz)
     response, strays = mean_response(pulses, rate, sent, arrivals, seconds, ends)
     rung = rung_seconds(sweep, rate, begins - latency if missed else 0, ends - latency)
+
     # Distortion rises out of the decay too, and so do a falling sweep's harmonics.
     falls = tone_at(sweep, 0, rate) > tone_at(sweep, len(sweep), rate)
-    if strays and not (levels or (falls and any(shares))):
+    if strays and not (levels or (falls and distortion.harmonics)):
         for stray in strays:
             rung = tuple(map(min, rung, stray.clear.tolist()))
-        if not splices:
+        # So does the click of a splice or of the cut, which have their own warnings.
+        if not splices and not (missed and strays[0].start > ends / rate - 0.3):
             warnings += (other_sound(strays[0].start, strays[-1].stop),)
-    return Measurement(
-        response, rate, band_hz, latency, tail, warnings, None, spill_db, ringing, rung
-    )
-
-
-def from_microphones(
-    pulses: Tensor, rate: int, sent: Excitation, recorded: Tensor, name: str, distinct: bool
-) -> Measurement:
-    kept, notes = microphones(recorded, pulses, rate, sent.band_hz, distinct)
-    scale = peak_scale(recorded[kept])
-    found = extract(pulses[kept] / scale, rate, sent, recorded[kept] / scale, name)
-    return replace(found, warnings=found.warnings + notes, channels=tuple(kept))
+    limits = distortion.spill_db, ringing, rung
+    return Measurement(response, rate, band_hz, kept, warnings + loopbacks, latency, tail, *limits)
 
 
 def response_from_sweep(
@@ -344,7 +276,7 @@ def response_from_sweep(
     check_order(recorded, played, rate)
     sent = describe_excitation(played.to(recorded), rate)
     pulses = deconvolve(without_offset(recorded), sent.sweep, rate)
-    return from_microphones(pulses, rate, sent, recorded, "sweep", distinct)
+    return extract(pulses, rate, sent, recorded, "sweep", distinct)
 
 
 def response_from_inverse(
@@ -356,15 +288,15 @@ def response_from_inverse(
     sent = describe_excitation(inverse.to(recorded), rate)
     pulses = convolve(without_offset(recorded), sent.sweep)
     sent = sent._replace(sweep=sent.sweep.flip(0))
-    return from_microphones(pulses, rate, sent, recorded, "inverse filter's sweep", distinct)
+    return extract(pulses, rate, sent, recorded, "inverse filter's sweep", distinct)
 
 
-def response_as_given(response: Tensor, rate: int, *, distinct: bool = False) -> Measurement:
+def response_as_given(response: Tensor, rate: int) -> Measurement:
     """From a response that another tool measured, or a recording of balloons or claps."""
     response, band_hz = prepare(response), (10.0, rate / 2)
-    kept, notes = microphones(response, response, rate, band_hz, distinct)
+    kept, notes = microphones(response, response, rate, band_hz, distinct=True)
     kind, decay, _ = identify_sound(response[kept], rate)
     if decay is None or kind == Kind.SWITCHED_NOISE:
         raise InputError(no_response(kind))
     taps = from_direct_sound(decay.audio, rate)
-    return Measurement(taps, rate, band_hz, warnings=decay.notes + notes, channels=tuple(kept))
+    return Measurement(taps, rate, band_hz, kept, decay.notes + notes)

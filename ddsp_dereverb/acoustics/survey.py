@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.coverage import Rung, without_cut_decays
 from ddsp_dereverb.acoustics.decay import backward_sum
-from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
+from ddsp_dereverb.acoustics.distortion import HARMFUL_SPILL_DB, without_spoilt_fits
 from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
@@ -19,8 +19,6 @@ from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.errors import InputError, Message
 
 SURVEY_STFT = STFT(0.064, 0.016)
-# Distortion above this level takes the deeper fits, and T10 alone is no reverberation time.
-HARMFUL_SPILL_DB = -45.0
 POOR_FIT = 0.95  # the r² below which a decay time cannot stand alone
 
 
@@ -29,17 +27,6 @@ class Survey(NamedTuple):
     t60: float
     band_t60: dict[float, float]
     decay_range_db: float
-
-
-def loudest_and_sole(audio: Tensor) -> tuple[Tensor, Tensor]:
-    """Of `(..., channel, time)`: the loudest channel, and whether the others are dead or copies."""
-    centred = (audio - audio.mean(-1, keepdim=True)).detach()
-    energy = centred.square().sum(-1)
-    most, loudest = energy.max(-1, keepdim=True)
-    shared = (centred * centred.take_along_dim(loudest[..., None], -2)).sum(-1)
-    own = energy - shared.square() / (most + TINY)
-    # An unused input still hisses.
-    return loudest[..., 0], ((own <= 1e-5 * most) | (energy <= 1e-3 * most)).all(-1)
 
 
 def decay_and_noise(spectrum: Tensor) -> tuple[Tensor, Tensor]:

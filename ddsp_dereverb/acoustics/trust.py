@@ -5,6 +5,7 @@ faster was faded, windowed or cut off, and what lingers before that is the noise
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,8 @@ from ddsp_dereverb.acoustics.decay import (
     Line,
     backward_sum,
     decibels,
+    falls_to,
+    fit_line,
     steps_of,
     value_at,
 )
@@ -31,6 +34,9 @@ DEEPEST_DB, STRETCH_DB = 140, 10
 PLUNGE = 0.3  # of the slowest pace so far
 # The most that a deeper fit may exceed a shallower one, and one band's time its neighbours'.
 FITS_APART, BANDS_APART = 1.25, 2.0
+# The most that the lower half of a decay may be steeper than the upper, over all bands together,
+# and that its tail may be slower than its start.
+STEEPER, SLOWER = 1.14, 1.9
 # The r² below which a curve has no one slope. Measured rooms seldom come near it.
 LEAST_R2 = 0.85
 
@@ -104,19 +110,54 @@ def find_span(energy: Tensor, length: Tensor, widths_hz: Tensor, step: float) ->
     return Span(begin.expand_as(end), (valleys.cumsum(-1) == 0).sum(-1), end, end < 0.95 * length)
 
 
-def bends(shallow: Line, deep: Line, free_values: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether a deeper fit is flatter in its band, or steeper in all, by more than chance.
+def steepening(first: Line, second: Line) -> Tensor:
+    """The logarithm of the second slope over the first."""
+    return (second.slope.clamp(max=-1e-6) / first.slope.clamp(max=-1e-6)).detach().log()
 
-    `free_values` are each band's per step. A gentle window bends a band less than its own scatter
-    does, but bends all that are `known` alike.
+
+def fit_between(curves: DecayCurves, top_db: Tensor | float, bottom_db: Tensor) -> Line:
+    level = curves.level.detach()
+    return fit_line(level, *(falls_to(level, -db, curves.crossing) for db in (top_db, bottom_db)))
+
+
+def is_windowed(curves: DecayCurves, span: Span, range_db: Tensor, free_values: Tensor) -> Tensor:
+    """A gentle window bends a band less than its own scatter does, but bends all of them alike.
+
+    `free_values` are each band's per step.
     """
-    ratio = (shallow.slope.clamp(max=-1e-6) / deep.slope.clamp(max=-1e-6)).detach().log()
-    counts = free_values * (shallow.stop - shallow.start).clamp(min=0)
-    flatter = ratio > math.log(FITS_APART) + (counts + 1e-3).rsqrt()
-    weights = (counts * known)[..., :-1]
+    bottom = (range_db - 10).clamp(15, 55)
+    middle = (5 + bottom) / 2
+    upper, lower = fit_between(curves, 5.0, middle), fit_between(curves, middle, bottom)
+    weights = (free_values * (upper.stop - upper.start).clamp(min=0) * (range_db > 20))[..., :-1]
     count = weights.sum(-1, keepdim=True).clamp(min=1)
-    pooled = (ratio[..., :-1].clamp(-0.3, 0.3) * weights).sum(-1, keepdim=True) / count
-    return flatter, pooled < -(2 * count.rsqrt()).clamp(min=0.025)
+    bends = steepening(upper, lower)[..., :-1].clamp(-0.4, 0.4)
+    pooled = (bends * weights).sum(-1, keepdim=True) / count
+    # A window that ends a decay so soon may have bent all of it, which is too little to tell by.
+    short = span.faded & (range_db < 32) & (curves.crossing > 0.8 * span.end)
+    return short | (pooled > (2.5 * count.rsqrt()).clamp(min=math.log(STEEPER)))
+
+
+def crooked_fits(
+    curves: DecayCurves, span: Span, range_db: Tensor, free_values: Tensor
+) -> dict[str, Tensor]:
+    """Which fits scatter, are flatter than the one above them, or reach into a slower tail.
+
+    Noise that is faded evenly in decibels makes such a tail, and in most bands at once.
+    """
+    fits, bottom = curves.fits, (range_db - 10).clamp(15, 60)
+    # Near a source the first fits hold only reflections, and the deeper ones rightly differ.
+    seconds = {name: (line.stop - span.begin) * curves.step for name, line in fits.items()}
+    tail = fit_between(curves, bottom - 15, bottom)
+    slowing = steepening(tail, fits["t10"]).exp() * ((range_db > 60) & (seconds["t10"] > 0.08))
+    slower = (slowing > FITS_APART) & (slowing.sort().values[..., [len(free_values) // 2]] > SLOWER)
+    crooked, flatter = {"t10": fits["t10"].r2 < LEAST_R2}, torch.zeros_like(slower)
+    for above, name in pairwise(("t10", "t20", "t30")):
+        line, count = fits[name], free_values * (fits[above].stop - fits[above].start).clamp(min=0)
+        allowed = math.log(FITS_APART) + (count + 1e-3).rsqrt()
+        flatter |= (steepening(line, fits[above]) > allowed) & (seconds[above] > 0.15)
+        half_tail = tail.intercept + tail.slope * line.stop > value_at(curves.level, line.stop) - 3
+        crooked[name] = (line.r2 < LEAST_R2) | flatter | (slower & half_tail)
+    return crooked
 
 
 def is_outlier(seconds: Tensor, known: Tensor) -> Tensor:
@@ -139,20 +180,8 @@ def believed(
     """A time needs a straight decay that stands above what follows, and neighbours that agree."""
     fits, free_values = curves.fits, widths_hz.clamp(max=3000) * curves.step
     rises_at = value_at(curves.level, span.valley).masked_fill(span.valley >= curves.crossing, -200)
-    flat, steep = bends(fits["t10"], fits["t20"], free_values, range_db > 15)
-    flat_late, steep_late = bends(fits["t20"], fits["t30"], free_values, range_db > 40)
-    # One bend alone can be the build-up after the direct sound, unless a fade follows it.
-    windowed = (steep & steep_late) | (steep & span.faded & (range_db < 45))
-    # A window that ends a decay so soon may have bent all of it, which is too little to tell by.
-    windowed = windowed | (span.faded & (range_db < 28) & (curves.crossing > 0.8 * span.end))
-    windowed_late = windowed | (steep_late & span.faded)
-    # Near a source the first fits hold only reflections, and the deeper ones rightly differ.
-    settled = span.begin + 0.15 / curves.step
-    crooked = {
-        "t10": fits["t10"].r2 < LEAST_R2,
-        "t20": (fits["t20"].r2 < LEAST_R2) | (flat & (fits["t10"].stop > settled)),
-        "t30": (fits["t30"].r2 < LEAST_R2) | (flat_late & (fits["t20"].stop > settled)),
-    }
+    windowed = is_windowed(curves, span, range_db, free_values)
+    crooked = crooked_fits(curves, span, range_db, free_values)
     checked: Measured = {}
     known = torch.full_like(range_db, math.nan)  # each band's deepest time so far
     for name, (seconds, conditions) in times.items():
@@ -160,7 +189,7 @@ def believed(
             *conditions,
             # The echoes of a large hall rise too, but leave its curve straight.
             (Fault.RISES, (rises_at > 5 - needed_range(name)) & (fits[name].r2 < 0.975)),
-            (Fault.WINDOWED, windowed_late if name in ("t20", "t30") else windowed),
+            (Fault.WINDOWED, windowed),
         ]
         if name in crooked:
             doubts.append((Fault.CROOKED, crooked[name]))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.survey import loudest_and_sole
+from ddsp_dereverb.acoustics.microphones import loudest_and_sole
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames

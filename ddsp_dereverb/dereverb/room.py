@@ -57,7 +57,7 @@ class Room:
     def from_sweep(cls, recorded: Tensor, played: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` recording of `played`. Any other recording is refused."""
         measurement = response_from_sweep(recorded, played, rate, distinct=True)
-        recorded = torch.atleast_2d(recorded)[list(measurement.channels or ())]
+        recorded = torch.atleast_2d(recorded)[measurement.channels]
         room = cls.from_measurement(measurement)
         sent = describe_excitation(played.to(room.response), rate)
         ringing = round(min(max(measurement.tail, 0), 3) * rate)
@@ -79,7 +79,7 @@ class Room:
     @classmethod
     def from_response(cls, response: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` impulse response."""
-        return cls.from_measurement(response_as_given(response, rate, distinct=True))
+        return cls.from_measurement(response_as_given(response, rate))
 
     @classmethod
     def from_measurement(cls, measurement: Measurement) -> "Room":

@@ -3,8 +3,9 @@
 import math
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from ddsp_dereverb.acoustics.distortion import HARMFUL_SPILL_DB
 from ddsp_dereverb.acoustics.response import Measurement
-from ddsp_dereverb.acoustics.survey import HARMFUL_SPILL_DB, Survey, survey
+from ddsp_dereverb.acoustics.survey import Survey, survey
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.errors import InputError, Message
 

@@ -80,9 +80,6 @@ class Analysis:
             return float(self.parameters.broadband[key][channel])
         return float(self.parameters.values[key][channel, band])
 
-    def sti(self, channel: int) -> float:
-        return self.value("sti", channel, None)
-
     def band_name(self, band: int | None) -> str:
         return "broadband" if band is None else f"{self.parameters.bands_hz[band]:g}"
 

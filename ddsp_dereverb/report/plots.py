@@ -216,13 +216,3 @@ def over_frequency(analysis: Analysis, channel: int, *panels: Sequence[str]) -> 
         if len(keys) > 1:
             axes.legend(frameon=False)
     return figure
-
-
-def t60_by_octave(bands_hz: Sequence[float], seconds: Tensor) -> Figure:
-    figure = new_figure(3.3)
-    axes = figure.subplots()
-    axes.plot(bands_hz, seconds, "o-", color=BLUE, ms=4)
-    octave_axis(axes, "x", bands_hz[0] / 1.2, bands_hz[-1] * 1.2)
-    axes.set_ylim(0, axes.get_ylim()[1] * 1.1)
-    tidy(axes, "Estimated T60 (s)")
-    return figure

@@ -74,6 +74,20 @@ def test_clipping_is_named_after_a_codec_has_rounded_it(overload):
     assert codes <= TOO_LOUD | {"no_t60"}
 
 
+def test_a_few_clipped_peaks_are_no_click_and_no_other_sound():
+    time = torch.arange(TAPS.shape[-1]) / RATE
+    resonance = torch.sin(2 * math.pi * 5000 * time) * 10 ** (-6 * time)
+    take = record(SWEEP, TAPS + 0.05 * TAPS.norm() * resonance, 60)
+    assert said_of(take.clamp(-0.4, 0.4))[0] == {"slightly_clipped"}
+
+
+def test_a_clipped_hall_gives_no_wrong_time_though_its_harmonics_are_smeared():
+    take = record(pad(SWEEP, (0, 2 * RATE)), simulated(2, -12), 60)
+    room = calibrate(take.clamp(-0.1, 0.1))
+    assert room.warnings[0].code == "clipped" and room.spill_db > -20
+    assert not abs(room.t60 / 2 - 1) > 0.1
+
+
 def test_a_profile_of_an_earlier_version_gets_a_cause_for_its_verdict():
     for fields, grade, code in [
         ({"t60": math.nan}, "bad", "no_t60"),
@@ -225,7 +239,7 @@ def test_a_loopback_is_left_out_however_faint_the_microphone(gain):
 
 def test_two_microphones_stay_beside_a_loopback():
     pair = record(SWEEP, taps(channels=2, rate=RATE))
-    assert response_from_sweep(torch.cat([pair, SWEEP]), SWEEP, RATE).channels == (0, 1)
+    assert response_from_sweep(torch.cat([pair, SWEEP]), SWEEP, RATE).channels == [0, 1]
     played = pad(exponential_sweep(RATE, 2, 40, 7000), (0, RATE))[None]
     both = torch.cat([record(played, TAPS), played])
     assert Room.from_inverse(both, inverse_filter(RATE, 2, 40, 7000), RATE).channels == 1

@@ -50,7 +50,7 @@ def test_edt_can_skip_the_first_decibel():
     # The curve falls by 1 dB in 0.1 s, and by 60 dB a second from there.
     time = torch.arange(2 * RATE, dtype=torch.float64) / RATE
     curve = 10 ** (-torch.maximum(time, 6 * time - 0.5))
-    response = (-curve.diff()).sqrt()[None]
+    response = (-curve.diff()).sqrt() * noise(1, len(time) - 1).sign()
     usual, late = (analyze_response(response, RATE, edt_start_db=db) for db in (0, -1))
     assert usual.broadband["edt"] > 1.3
     assert late.broadband["edt"].item() == pytest.approx(1.0, rel=0.01)

@@ -50,6 +50,19 @@ def test_a_window_shortens_no_time(seconds, share):
         assert_right_or_missing(times(response), 1.5)
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("t60", "share"), [(0.4, 1), (0.8, 0.7), (0.8, 1), (1.5, 1)])
+def test_a_half_hann_window_about_as_long_as_the_decay_shortens_no_time(t60, share, seed):
+    assert_right_or_missing(times(faded(noise_decay(t60, share * t60, seed=seed), 1)), t60)
+
+
+@pytest.mark.parametrize("floor_db", [-30, -36, -42])
+@pytest.mark.parametrize("share", [0.7, 0.85])
+def test_noise_under_a_long_even_fade_lengthens_no_time(share, floor_db):
+    response = faded(noise_decay(1.5, 4.5, floor_db), share, "even in decibels")
+    assert_right_or_missing(times(response), 1.5)
+
+
 def test_a_fade_far_down_costs_nothing():
     hall = noise_decay(1.5, 2, floor_db=-200)
     assert times(faded(hall, 0.25)) == pytest.approx(times(hall), rel=0.01)
