@@ -128,13 +128,16 @@ def is_windowed(curves: DecayCurves, span: Span, range_db: Tensor, free_values: 
     bottom = (range_db - 10).clamp(15, 55)
     middle = (5 + bottom) / 2
     upper, lower = fit_between(curves, 5.0, middle), fit_between(curves, middle, bottom)
-    weights = (free_values * (upper.stop - upper.start).clamp(min=0) * (range_db > 20))[..., :-1]
-    count = weights.sum(-1, keepdim=True).clamp(min=1)
+    counts = free_values * (upper.stop - upper.start).clamp(min=0) * (range_db > 20)
+    # By the root, so that the two widest bands cannot outvote the rest.
+    weights = counts[..., :-1].sqrt()
+    total = weights.sum(-1, keepdim=True).clamp(min=1)
     bends = steepening(upper, lower)[..., :-1].clamp(-0.4, 0.4)
-    pooled = (bends * weights).sum(-1, keepdim=True) / count
+    pooled = (bends * weights).sum(-1, keepdim=True) / total
+    chance = (weights > 0).sum(-1, keepdim=True).sqrt() / total
     # A window that ends a decay so soon may have bent all of it, which is too little to tell by.
     short = span.faded & (range_db < 32) & (curves.crossing > 0.8 * span.end)
-    return short | (pooled > (2.5 * count.rsqrt()).clamp(min=math.log(STEEPER)))
+    return short | (pooled > (2 * chance).clamp(min=math.log(STEEPER)))
 
 
 def crooked_fits(

@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from ddsp_dereverb.cli import console, results
-from ddsp_dereverb.cli.options import PATH, measurement_option, save_response_option
+from ddsp_dereverb.cli.options import PATH, files_argument, measurement_option, save_response_option
 from ddsp_dereverb.cli.remedies import REMEDIES
-from ddsp_dereverb.errors import Message
+from ddsp_dereverb.errors import InputError, Message
 
 POSITIVE = click.FloatRange(0, min_open=True)
 
@@ -55,7 +55,8 @@ POSITIVE = click.FloatRange(0, min_open=True)
 )
 @measurement_option
 @save_response_option
-@results.result_options
+@files_argument()
+@results.output_options
 @console.guarded
 def command(
     files: tuple[Path, ...],
@@ -92,7 +93,6 @@ def command(
     elif window_ms:
         raise click.UsageError("--window-ms is the moving median's; add --smoothing median")
 
-    from ddsp_dereverb.errors import InputError
     from ddsp_dereverb.io.atomic import check_output
     from ddsp_dereverb.io.responses import write_response
     from ddsp_dereverb.report.analysis import Analysis

@@ -11,7 +11,6 @@ from tabulate import tabulate
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import (
     check_report_name,
-    files_argument,
     json_option,
     open_manifest,
     overwrite_option,
@@ -39,7 +38,6 @@ output_options = stacked(
     click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV."),
     json_option,
 )
-result_options = stacked(files_argument(), output_options)
 
 
 def check_usage(report: Path | None, as_csv: bool, as_json: bool) -> None:
