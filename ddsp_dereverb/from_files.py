@@ -18,7 +18,7 @@ from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import remove_offset
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.manifests import Entry, open_audio
@@ -56,7 +56,7 @@ def read_at_rate(path: PathLike | Entry, rate: int, seconds: float) -> Tensor:
         wanted = round(min(seconds * reader.info.rate, MOST_SAMPLES / reader.info.channels))
         opening = torch.from_numpy(reader.opening(wanted))
     for warning in reader.warnings:
-        warnings.warn(said_of(path, warning), AudioWarning, stacklevel=2)
+        warn(said_of(path, warning))
     # Resampling would turn an offset into a thump at each end.
     channels = (remove_offset(channel) for channel in opening)
     return torch.stack([resample(channel, reader.info.rate, rate) for channel in channels])
@@ -110,7 +110,7 @@ def read_profile(path: PathLike) -> Room:
         causes = " and ".join(each.cause for each in verdict.causes[:2])
         cause = f"this profile is not usable ({causes})"
         message = Message("unusable_room", cause, "measure the room again, or clean without it")
-        warnings.warn(message.about(path), AudioWarning, stacklevel=2)
+        warn(message.about(path))
     return room
 
 

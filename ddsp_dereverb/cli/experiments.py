@@ -96,10 +96,10 @@ def run_jobs(
         show(name, overrides, config_dir, primary, cfg, package, resolve, info)
         raise click.exceptions.Exit()
     require("lightning", "train")
-    from ddsp_dereverb.io.manifests import Manifest
+    from ddsp_dereverb.io.manifests.manifest import one_column
 
     for path in manifests:
-        Manifest(path)  # or a file that is none would be read as audio
+        one_column(path)  # or a file that is none would be read as audio
     rows = launch(name, job, overrides, multirun, config_dir, primary)
     for row in rows:
         if "error" in row:

@@ -7,8 +7,9 @@ from pathlib import Path
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.find import find_audio
-from ddsp_dereverb.io.manifests import Entry, is_manifest, read_manifest
+from ddsp_dereverb.io.manifests import Entry, is_manifest
 from ddsp_dereverb.io.manifests.entry import Source, file_of
+from ddsp_dereverb.io.manifests.manifest import one_column
 from ddsp_dereverb.io.signatures import IS_A_MANIFEST
 
 
@@ -33,7 +34,7 @@ class Partners:
         except FileError as error:
             if error.code != IS_A_MANIFEST.code:
                 raise
-        for entry in _entries(source):
+        for entry in one_column(source).entries():
             if entry.error and not entry.id:
                 console.warn(entry.error.message)
             else:
@@ -64,17 +65,6 @@ class Partners:
         likeness = [shared_ending(name, _name(each)) for each in candidates]
         best = max(likeness, default=None)
         return [each for each, like in zip(candidates, likeness, strict=True) if like == best]
-
-
-def _entries(manifest: Path) -> Iterator[Entry]:
-    try:
-        return read_manifest(manifest)
-    except FileError as error:
-        if error.code != "several_columns":
-            raise
-        # `--column` is that of the inputs, and would compare them with themselves.
-        remedy = "give a folder, or a table with one such column"
-        raise FileError(manifest, Message("several_partners", error.cause, remedy)) from error
 
 
 def _own_id(source: Path | Entry) -> str | None:

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.find import find_audio
-from ddsp_dereverb.io.manifests import Entry, Manifest
+from ddsp_dereverb.io.manifests import Entry
+from ddsp_dereverb.io.manifests.manifest import one_column
 from ddsp_dereverb.training.pieces import (
     Piece,
     Source,
@@ -82,7 +83,7 @@ class Corpus:
             remedy = "give a folder of audio files, or a manifest"
             raise FileError(place, Message("no_such_folder", "does not exist", remedy))
         if self.is_list(place):
-            entries = list((manifest := Manifest(place)).entries())
+            entries = list((manifest := one_column(place)).entries())
             groups = [x.id for x in entries] if self.by_file else speakers(manifest.path, entries)
             return dict(zip(entries, groups, strict=True))
         name = os.path.relpath if self.by_file else group_of

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
-from support.audio_files import StandInDereverb
+from support.audio_files import StandInDereverb, refused
 from support.decays import noise
 from support.rooms import RATE, record, taps, voice
 
-from ddsp_dereverb import Dereverb, InputError
+from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches import BatchOptions, dereverb_files
 from ddsp_dereverb.batches.notes import why_unchanged
 from ddsp_dereverb.cli import main
@@ -141,11 +141,16 @@ def test_a_stretch_beyond_the_end_is_not_passed_over(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [{"keep": [(3, 1)]}, {"keep": (1, 3)}, {"music": "mute"}, {"music": "keep", "method": "mar"}],
+    ("code", "settings"),
+    [
+        ("bad_stretch", {"keep": [(3, 1)]}),
+        ("bad_stretch", {"keep": (1, 3)}),
+        ("bad_setting", {"music": "mute"}),
+        ("no_music", {"music": "keep", "method": "mar"}),
+    ],
 )
-def test_wishes_that_cannot_be_met_are_refused(settings):
-    with pytest.raises(InputError, match=r"stretch|keep|music"):
+def test_wishes_that_cannot_be_met_are_refused(code, settings):
+    with refused(code):
         Dereverb(**settings)
 
 

@@ -51,10 +51,12 @@ def test_a_file_is_scanned_once_and_its_busiest_part_is_played(tmp_path, monkeyp
     level[150 * 8000 : 162 * 8000] = 0.1
     take = save(tmp_path / "take.wav", level * noise(1, len(level)), 8000)
     passes, pieces = [], AudioReader.pieces
-    monkeypatch.setattr(AudioReader, "pieces", lambda reader: passes.append(1) or pieces(reader))
+    monkeypatch.setattr(
+        AudioReader, "pieces", lambda reader, *span: passes.append(span) or pieces(reader, *span)
+    )
     dereverb_report(tmp_path / "report.html", [(take, take)], Dereverb(method="mar"))
     assert "12 s, from 150.0 s" in (tmp_path / "report.html").read_text("utf-8")
-    assert len(passes) == 1
+    assert passes.count(()) == 1
 
 
 def test_a_report_shows_no_filter_that_did_not_run(tmp_path):

@@ -1,4 +1,4 @@
-"""Corpora as their tools list them: paths, Kaldi's wav.scp, NeMo's JSON Lines, and lhotse's."""
+"""Corpora as their tools list them: paths, tables, Kaldi's wav.scp, and lhotse's cuts."""
 
 from ddsp_dereverb.io.manifests.audio import open_audio, read_entry
 from ddsp_dereverb.io.manifests.entry import Entry

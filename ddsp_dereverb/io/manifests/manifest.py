@@ -74,6 +74,17 @@ def read_manifest(path: PathLike, column: str | None = None) -> Iterator[Entry]:
     return Manifest(path, column).entries()
 
 
+def one_column(path: PathLike) -> Manifest:
+    """For references and training corpora, whose column no option names."""
+    try:
+        return Manifest(path)
+    except FileError as error:
+        if error.code != "several_columns":
+            raise
+        remedy = "give a folder, or a table with one such column"
+        raise FileError(path, Message("several_partners", error.cause, remedy)) from error
+
+
 def is_manifest(path: PathLike) -> bool:
     """Whether `path` is a text file whose first lines name audio in one of those ways."""
     try:
