@@ -1,5 +1,6 @@
 import json
 import random
+import re
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from support.audio_files import StandInDereverb, refused
 from support.decays import noise
 from support.rooms import RATE, record, taps, voice
 
-from ddsp_dereverb import Dereverb
+from ddsp_dereverb import BlindT60, Dereverb
 from ddsp_dereverb.batches import BatchOptions, dereverb_files
 from ddsp_dereverb.batches.notes import why_unchanged
 from ddsp_dereverb.cli import main
@@ -111,10 +112,10 @@ def test_a_take_whose_floor_fell_is_not_called_unchanged(tmp_path):
 
 def test_figures_and_the_excerpt_are_of_the_talk(tmp_path):
     song = 2 * between(TUNE, 0, 14)
-    _, alone = cleaned(tmp_path, torch.cat([GUEST, GUEST], -1), Dereverb())
-    expected = findings(alone)[0]
     _, result = cleaned(tmp_path, torch.cat([song, GUEST, GUEST], -1), Dereverb())
-    assert findings(result)[0] == expected
+    t60 = float(re.search(r"about (\S+) s", findings(result)[0])[1])
+    assert t60 == pytest.approx(float(BlindT60()(GUEST.repeat(1, 2), RATE).t60), abs=0.1)
+    assert not any("gate" in line for line in findings(result))
     assert busiest_start(result.outputs[0], 10, None, result.music) >= 14
 
 

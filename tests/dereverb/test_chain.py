@@ -47,12 +47,12 @@ def test_the_default_beats_the_plain_inverse_in_noise():
     assert distance(DRY, clean(take, profile())[0]) < 0.7 * distance(DRY, plain)
 
 
-def test_drums_come_out_drier(make):
+def test_drums_come_out_drier():
     rng = random.Random(0)
     drums = drum_pattern([synthetic_hit(RATE, rng) for _ in range(4)], 4, RATE, rng)
     drums = torch.nn.functional.pad(drums, (0, RATE))[None]
     take = record(drums, taps())
-    assert closeness(drums, make(profile())(take, RATE)) > closeness(drums, take) + 10
+    assert closeness(drums, Dereverb(profile())(take, RATE)) > closeness(drums, take) + 10
 
 
 def test_a_talker_who_moved_is_helped_and_told(make):

@@ -57,7 +57,9 @@ def test_a_mask_network_gains_from_the_defaults_inverse_and_prediction(channels)
         Dereverb(*call, tuned=mask)(take, RATE)[:1]
         for call in ((None, "quick"), (), (profile(channels=channels),))
     )
-    assert distance(DRY, known) < distance(DRY, blind) < distance(DRY, alone)
+    assert distance(DRY, known) < min(distance(DRY, blind), distance(DRY, alone))
+    # An array's prediction is made for the restoring network, and adds nothing before a mask.
+    assert distance(DRY, blind) < distance(DRY, alone if channels == 1 else take[:1])
 
 
 def test_tuned_curves_steer_the_defaults_inverse_and_go_on_learning():

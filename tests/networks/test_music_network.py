@@ -22,4 +22,4 @@ def test_the_shipped_detector_keeps_music_and_not_hiss(seed):
     tone = torch.sin(0.1 * torch.arange(RATE)) + torch.sin(0.25 * torch.arange(RATE))
     sounds = [electronic_music(6, RATE, rng), sampled_music([tone, tone, hiss], 6, RATE, rng), hiss]
     shares = default_chain().restore(torch.stack(sounds)[:, None], RATE).music
-    assert shares[:2].min() > 0.95 and shares[2] == 0
+    assert min(shares[:2]) > 0.95 and shares[2] == 0

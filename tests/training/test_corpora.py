@@ -76,7 +76,8 @@ def test_a_list_is_grouped_as_its_folder_would_be_and_may_name_profiles(tmp_path
 
 def test_the_flag_and_the_key_are_one_run(talk):
     (by_flag,), by_key = command(*OWN, "--manifest", NAME), train(*OWN, f"data.speech={NAME}")
-    assert by_flag == by_key and by_key["validation_loss"] != train(*OWN)["validation_loss"]
+    assert by_flag == by_key | {"overrides": []}
+    assert by_key["validation_loss"] != train(*OWN)["validation_loss"]
 
 
 @pytest.mark.parametrize(
