@@ -35,8 +35,8 @@ LINK_SECONDS, LINK_ENDS_SECONDS, LEAST_BED = 15.0, 0.7, 0.3
 # It needs less if its background is as loud as the music beside it, and none if that is faint.
 SAME_DB, FAINT_DB, LEAST_STEADY_BED = 4.0, -26.0, -1.0
 # The odds of a piece reach up to a second into the pause beside it. There it is less than sure,
-# and no louder than the background, or than its own faintest.
-END_SECONDS, SURE, RANGE_DB = 1.2, 3.5, 30.0
+# and nearer in decibels to the background than to the piece.
+END_SECONDS, SURE = 1.2, 3.5
 # A block whose odds never reach the first gets the second, so that no piece runs through it.
 FAINTEST, NOT_MUSIC = -1.0, -100.0
 # From and to in seconds, and "kept" or "lowered" for the pieces that play in between.
@@ -89,16 +89,16 @@ def without_links(path: np.ndarray, timeline: Timeline) -> np.ndarray:
 def without_pauses(path: np.ndarray, timeline: Timeline) -> np.ndarray:
     """A piece that starts or ends alone does so where it rises out of the background."""
     path, reach = path.copy(), round(END_SECONDS * STEPS_PER_SECOND)
-    floor = timeline.background(timeline.voiced & (path == NO_MUSIC)) * 10 ** (SAME_DB / 10)
+    floor = timeline.background(timeline.voiced & (path == NO_MUSIC))
+    is_talk = timeline.voiced & (timeline.speech > timeline.music + 2)
+    rows = path, timeline.music, np.where(is_talk, 0, timeline.heard), floor
     for way in (1, -1):
-        states, odds, noise, floors = (
-            x[::way] for x in (path, timeline.music, timeline.noise, floor)
-        )
+        states, odds, heard, floors = (row[::way] for row in rows)
         for piece in runs(states == ALONE):
             if piece.start and states[piece.start - 1] == NO_MUSIC:
                 end = slice(piece.start, min(piece.start + reach, piece.stop))
-                faintest = max(floors[end.start], noise[piece].mean() * 10 ** (-RANGE_DB / 10))
-                votes = np.where((noise[end] > faintest) | (odds[end] > SURE), 2, -1)
+                halfway = np.sqrt(floors[end.start] * heard[piece][: 2 * reach].mean())
+                votes = np.where((heard[end] > halfway) | (odds[end] > SURE), 2, -1)
                 states[end][: np.cumsum([0, *votes]).argmin()] = NO_MUSIC
     return path
 
