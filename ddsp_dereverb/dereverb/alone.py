@@ -36,7 +36,7 @@ def divided(
         response = linear.decayed(each, rate).expand(audio.shape[1], -1)
         filters[room] = linear.division.taps(response, rate, linear.lead(rate), each.band_hz)
     middle = max(taps.shape[-1] for taps in filters.values()) // 2
-    centred = [pad(taps, (middle - taps.shape[-1] // 2, 0)) for taps in map(filters.get, rooms)]
+    centred = [pad(filters[x], (middle - filters[x].shape[-1] // 2, 0)) for x in rooms]
     return within(long_filter(remove_offset(audio), stacked(centred), middle), lengths)
 
 

@@ -76,11 +76,9 @@ class Chain(nn.Module):
         self.restoring, self.linear = restoring, linear
         self.prediction, self.network = prediction, network
         self.method, self.mix, self.keep = method, mix, checked(keep)
-        self.rooms = [] if room is None or isinstance(room, Room) else list(room)
-        self.room = self.rooms[0] if self.rooms else room
-        if not isinstance(self.room, Room | None) or not all(
-            isinstance(each, Room) for each in self.rooms
-        ):
+        self.rooms = list(room) if isinstance(room, Sequence) else []
+        self.room = next(iter(room), None) if isinstance(room, Sequence) else room
+        if room is not None and not all(isinstance(x, Room) for x in (self.room, *self.rooms)):
             cause = "these are not room profiles"
             remedy = "give a Room, or a list with a Room for each item of the batch"
             raise InputError(Message("bad_setting", cause, remedy))

@@ -78,7 +78,7 @@ def step_count(samples: int, rate: int) -> int:
 
 def decibels(power: np.ndarray | float, reference: np.ndarray | float) -> np.ndarray:
     ratio = (power + 1e-300) / (reference + 1e-300)
-    return np.asarray(10 * np.log10(ratio.clip(1e-10, 1e10)))
+    return np.asarray(10 * np.log10(np.clip(ratio, 1e-10, 1e10)))
 
 
 def around(values: np.ndarray, seconds: float) -> np.ndarray:
