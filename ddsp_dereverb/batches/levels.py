@@ -15,8 +15,8 @@ from ddsp_dereverb.io.formats import FLOAT_BITS
 from ddsp_dereverb.io.reader import PIECE_SAMPLES
 
 # Lossy codecs overshoot, and so get 1 dB of room. Hosts ask for as much above the true peaks, on
-# which their meters differ by 0.2 dB.
-_SAFE_CEILING, _TRUE_CEILING = 0.89, 0.87
+# which their meters differ by 0.2 dB. Peaks that were limited overshoot by up to 1.5 dB in Opus.
+_SAFE_CEILING, _TRUE_CEILING, _TRUE_LOSSY_CEILING = 0.89, 0.87, 0.74
 _LIMITER_SECONDS, _MOST_LIMITING_DB = 0.01, 12.0
 _LOUDNESS_TOLERANCE, _LOUDNESS_PASSES = 0.1, 5
 # The peaks between samples are looked for at four times the rate, as in ITU-R BS.1770.
@@ -62,7 +62,7 @@ def warn_of_lowering(take: Take, lowering: float, least_db: float) -> None:
 def at_loudness(
     take: Take, sound: Sound, target: float
 ) -> tuple[Iterator[np.ndarray], float] | None:
-    ceiling, rate = _TRUE_CEILING, take.target.rate
+    ceiling, rate = _TRUE_LOSSY_CEILING if take.is_lossy else _TRUE_CEILING, take.target.rate
     largest = max(float(peaks.max()) for _, peaks in with_true_peaks(sound()))
 
     def at(gain: float) -> Iterator[np.ndarray]:

@@ -1,5 +1,7 @@
 """Levels, loudness and the choice of channels."""
 
+import random
+
 import numpy as np
 import pyloudnorm
 import pytest
@@ -12,6 +14,7 @@ from ddsp_dereverb.batches.levels import limited, with_true_peaks
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.batches.survey import TimeCodeFinder
 from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.simulation import synthetic_voice
 
 RATE = 16000
 
@@ -183,6 +186,13 @@ def test_target_loudness_is_reached_without_clipping(tmp_path, level, subtype, t
     assert pyloudnorm.Meter(48000).integrated_loudness(output) == pytest.approx(target, abs=0.2)
     assert np.abs(signal.resample_poly(output, 4, 1)).max() < 10 ** (-1 / 20)
     assert ("limited" in [each.code for each in result.warnings]) == (target > -23)
+
+
+def test_true_peaks_stay_under_the_hosts_limit_after_lossy_coding(tmp_path):
+    take = synthetic_voice(4, 48000, random.Random(0)).numpy()
+    run(save(tmp_path / "a.wav", take, 48000), tmp_path / "b.mp3", scaling(1.0), loudness=-12)
+    peak = np.abs(signal.resample_poly(load(tmp_path / "b.mp3"), 4, 1)).max()
+    assert -3.5 < 20 * np.log10(peak) < -1
 
 
 def test_a_loudness_out_of_reach_is_said(tmp_path):
