@@ -1,20 +1,23 @@
 """How loud a block was and how loud it came out, in each tenth of a second."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d
+from torch.nn.functional import avg_pool1d, pad
 
 from ddsp_dereverb.dereverb.programme.plan import Layers, Plan
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND
 from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.stft import STFT, full_precision, power
+from ddsp_dereverb.dsp.stft import bin_frequencies, frame_sizes, full_precision, make_window, power
 
-# The squares of these windows sum to one, so the steps' energies sum to the whole.
-STEP_STFT = STFT(2 / STEPS_PER_SECOND, 1 / STEPS_PER_SECOND, "sine")
+# With this frame and hop the squares of sine windows sum to one, so no energy is lost.
+STEP_FRAME = (2 / STEPS_PER_SECOND, 1 / STEPS_PER_SECOND)
+# A CPU takes so many at a time, and so need not fetch fresh memory for each result.
+RUN_SAMPLES = 2**17
 # The analogue filters behind the K-weighting of ITU-R BS.1770: hertz, Q, and the gains of the
 # treble, the middle and the bass.
 _BOOST = 10 ** (3.99984385 / 20)
@@ -60,23 +63,31 @@ def measure_levels(
     versions = [heard, talk]
     if layers and layers.music is not None:
         versions += [talk + layers.music[:, 0], heard + layers.music[:, 1]]
-    scale, found, first = peak_scale(heard), [], None
+    scale, (size, hop) = peak_scale(heard), frame_sizes(rate, *STEP_FRAME)
+    weights = k_weights(bin_frequencies(size, rate, heard))
+    window = make_window("sine", size, heard) / scale[..., None, None]
+
+    def runs(version: Tensor) -> Sequence[Tensor]:
+        centred = within(version - mean_within(version, lengths), lengths)
+        frames = pad(centred, (hop, hop + -version.shape[-1] % hop)).unfold(-1, size, hop)
+        count = RUN_SAMPLES // (size * heard.shape[:2].numel()) + 1
+        return frames.split(count, -2) if heard.is_cpu else [frames]
+
+    def measured(*frames: Tensor) -> Tensor:
+        density = power(torch.fft.rfft(torch.stack(frames, 2) * window))
+        magnitudes = density.detach().sqrt()
+        alike = magnitudes * magnitudes[:, :, :1]
+        return torch.stack([density.sum(-1), density @ weights, alike @ weights], 2)
+
     with full_precision(heard):
-        weights = k_weights(STEP_STFT.frequencies(rate, heard))
-        for version in versions:
-            centred = within((version - mean_within(version, lengths)) / scale, lengths)
-            density = power(STEP_STFT(centred, rate)).mT
-            magnitudes = density.detach().sqrt()
-            first = magnitudes * weights if first is None else first
-            sums = [density.sum(-1), (density * weights).sum(-1), (first * magnitudes).sum(-1)]
-            found.append(torch.stack(sums, 2))
-    powers = torch.stack(found if len(found) > 2 else [*found, *found[::-1]], 3)
+        powers = torch.cat(list(map(measured, *map(runs, versions))), -1)
+    powers = powers if len(versions) > 2 else torch.cat([powers, powers.flip(3)], 3)
     return (powers / rate**2 + TINY**2).sqrt() * scale[..., None, None]
 
 
 def gated_loudness(steps: Tensor) -> Tensor:
     """The mean power of `(..., step)` rows over the blocks of 0.4 s that the gates let pass."""
-    rows = torch.nn.functional.pad(steps.reshape(-1, 1, steps.shape[-1]), (2, 2))
+    rows = pad(steps.reshape(-1, 1, steps.shape[-1]), (2, 2))
     blocks = avg_pool1d(rows, 3, 1).reshape(*steps.shape[:-1], -1)
     mean = blocks.amax(-1, keepdim=True) / 10
     for gate_db in GATES_DB:
