@@ -10,7 +10,7 @@ from support.audio_files import StandInDereverb, refused
 from support.decays import noise
 from support.rooms import RATE, record, taps, voice
 
-from ddsp_dereverb import BlindT60, Dereverb
+from ddsp_dereverb import BlindT60, Dereverb, InputError
 from ddsp_dereverb.batches import BatchOptions, dereverb_files
 from ddsp_dereverb.batches.notes import why_unchanged
 from ddsp_dereverb.cli import main
@@ -151,7 +151,7 @@ def test_a_stretch_beyond_the_end_is_not_passed_over(tmp_path):
     ],
 )
 def test_wishes_that_cannot_be_met_are_refused(code, settings):
-    with refused(code):
+    with refused(code, InputError):
         Dereverb(**settings)
 
 

@@ -133,9 +133,9 @@ def pass_through(source, **options):
 
 
 @contextmanager
-def refused(code):
-    """Expects a `FileError` with this code, which it yields the record of."""
-    with pytest.raises(FileError) as raised:
+def refused(code, kind=FileError):
+    """Expects an error with this code, which it yields the record of."""
+    with pytest.raises(kind) as raised:
         yield raised
     assert raised.value.code == code
 

@@ -5,7 +5,7 @@ import torch
 from support.audio_files import refused
 from support.rooms import RATE, closeness, profile, record, taps, voice
 
-from ddsp_dereverb import Dereverb
+from ddsp_dereverb import Dereverb, InputError
 from ddsp_dereverb.dereverb.restoring.chain import LEARNABLE
 from ddsp_dereverb.io.saved.weights import load_weights, save_weights
 from ddsp_dereverb.metrics import si_sdr
@@ -107,7 +107,7 @@ def test_with_nothing_lowered_the_take_comes_back():
     [("no_reductions", {"method": "mar"}), ("bad_setting", {"noise_reduction": -1})],
 )
 def test_a_reduction_that_cannot_be_had_is_refused(code, settings):
-    with refused(code):
+    with refused(code, InputError):
         Dereverb(**{"noise_reduction": 6} | settings)
 
 
@@ -146,7 +146,7 @@ def test_each_item_may_have_its_own_room(method):
     for take, room, found in zip(takes, rooms, together, strict=True):
         torch.testing.assert_close(found, Dereverb(room, method)(take, RATE))
         assert closeness(DRY, found) > closeness(DRY, take) + 8
-    with refused("bad_shape"):
+    with refused("bad_shape", InputError):
         Dereverb(rooms, method)(TAKE, RATE)
 
 
