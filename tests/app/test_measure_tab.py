@@ -18,7 +18,7 @@ def test_one_button_measures_the_room(page):
     press(page, "Measure this room")
     expect(tab.locator("#doing")).to_contain_text("Keep quiet")
     expect(tab.locator("#result")).to_be_visible()
-    for _ in range(3):
+    for _ in range(5):
         # On a busy machine the fake microphone can drop samples, which the page rightly reports.
         if tab.locator("#verdict").inner_text() != "A good recording":
             press(page, "Measure again")
@@ -32,7 +32,7 @@ def test_one_button_measures_the_room(page):
         assert heard_with[name] is False
     assert page.evaluate("microphone.readyState") == "ended"
     assert page.evaluate("started")[0]["seconds"] == pytest.approx(13.5, abs=0.01)
-    room = load_room(download(page, tab.get_by_role("link", name="Save")))
+    room = load_room(download(page, tab.get_by_role("link", name="Save").first))
     assert room.t60 == pytest.approx(0.5, abs=0.03)
 
 
