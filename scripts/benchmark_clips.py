@@ -7,6 +7,7 @@ python scripts/benchmark_clips.py --cores 4 --rate 48000 --channels 2 --default-
 The bars are for mono at 16 kHz, and for the processor's time, with start-up left out.
 """
 
+import os
 import random
 import sys
 import tempfile
@@ -44,6 +45,7 @@ class Free(Dereverb):
         self.busy = list[float]()
 
     def layered(self, *args: Any) -> Any:
+        torch.set_num_threads(1)  # the other cores are for the files
         start, cleaned = time.thread_time(), super().layered(*args)
         self.busy.append(time.thread_time() - start)
         return cleaned
@@ -59,15 +61,19 @@ def write_clips(folder: Path, count: int, rate: int, channels: int, suffix: str)
 
 
 def timed(work: Callable[[], None]) -> np.ndarray:
-    """Seconds of the processor, and on the clock."""
-    busy, start = time.process_time(), time.perf_counter()
+    """Seconds of the processor, with those of any forks, and on the clock."""
+
+    def clocks() -> np.ndarray:
+        return np.array([time.process_time() + sum(os.times()[2:4]), time.perf_counter()])
+
+    start = clocks()
     work()
-    return np.array([time.process_time() - busy, time.perf_counter() - start])
+    return clocks() - start
 
 
-def file_to_file(clips: list[Path], model: Dereverb, cores: int) -> None:
+def file_to_file(clips: list[Path], model: Dereverb, cores: int, batch_size: int = 1) -> None:
     torch.set_num_threads(cores)
-    options = BatchOptions(device="cpu", overwrite=True, workers=cores)
+    options = BatchOptions(device="cpu", overwrite=True, batch_size=batch_size)
     for result in dereverb_files(clips, clips[0].parent / "out", model, options):
         if result.error:
             raise result.error
@@ -96,16 +102,25 @@ def ratio_to_the_module(clips: list[Path]) -> float:
 @click.option("--clips", "count", type=click.IntRange(1), default=1000, show_default=True)
 @click.option("--default-clips", default=100, show_default=True, help="For the default model.")
 @click.option("--cores", type=click.IntRange(1), default=1, show_default=True)
+@click.option("--batch-size", default=1, show_default=True, help="A GPU would take 32 or more.")
 @click.option("--rate", default=16_000, show_default=True)
 @click.option("--channels", default=1, show_default=True)
 @click.option("--format", "suffix", default="wav", show_default=True)
-def main(count: int, default_clips: int, cores: int, rate: int, channels: int, suffix: str) -> None:
+def main(
+    count: int,
+    default_clips: int,
+    cores: int,
+    batch_size: int,
+    rate: int,
+    channels: int,
+    suffix: str,
+) -> None:
     share_heap()
     with tempfile.TemporaryDirectory() as folder:
         clips = write_clips(Path(folder), count, rate, channels, suffix)
         seconds, free = sum(soundfile.info(clip).duration for clip in clips), Free()
         file_to_file(clips[:2], Free(), cores)
-        busy, passed = timed(partial(file_to_file, clips, free, cores))
+        busy, passed = timed(partial(file_to_file, clips, free, cores, batch_size))
         speed = seconds / (busy - sum(free.busy))
         ratio = ratio_to_the_module(clips[:default_clips]) if default_clips else None
     rows = [

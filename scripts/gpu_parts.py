@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 import ddsp_dereverb as toolkit
 from ddsp_dereverb.batches import agreement
-from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
+from ddsp_dereverb.batches.devices import choose_device, has_bfloat16, precision
 from ddsp_dereverb.batches.selftest import CASES, Case, peak_mb, reset_peak, trials
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
 from ddsp_dereverb.errors import is_out_of_memory
@@ -115,7 +115,7 @@ class Bench:
             ready = model(case)
 
             def work() -> object:
-                with agreement.precision(self.device, half):
+                with precision(self.device, half):
                     return ready(audio, RATE)
 
             return work
@@ -227,7 +227,7 @@ class Bench:
                 batch = mixer(size, seconds)
                 if learning:
                     optimiser.zero_grad()
-                    with agreement.precision(self.device, half):
+                    with precision(self.device, half):
                         loss = sum(task.terms(batch).values())
                     loss.backward()
                     optimiser.step()

@@ -3,20 +3,18 @@
 import copy
 import math
 import random
-import warnings
 import weakref
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.batches.devices import empty_cache
+from ddsp_dereverb.batches.devices import empty_cache, precision
 from ddsp_dereverb.batches.workers import is_stateless
 from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import convolve, resample
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.simulation.rooms import SimulatedRoom, seeded_generator
 from ddsp_dereverb.simulation.sounds import synthetic_voice
@@ -40,10 +38,6 @@ def made_up_take(response: Tensor, seconds: float, rate: int, seed: int = 0) -> 
     heard = convolve(synthetic_voice(seconds, rate, rng), response)[:, : round(seconds * rate)]
     heard = heard + 0.01 * heard.std() * torch.randn(heard.shape, generator=seeded_generator(rng))
     return 0.5 * heard[None] / heard.abs().max()
-
-
-def precision(device: torch.device, half: bool) -> AbstractContextManager[Any]:
-    return torch.autocast(device.type, torch.bfloat16) if half else nullcontext()
 
 
 def _result(model: Any, audio: Tensor, rate: int) -> Tensor:
@@ -133,5 +127,5 @@ def trusted(device: torch.device, model: nn.Module) -> torch.device:
         return device
     remedy = "`ddsp-dereverb selftest` shows more"
     cause = f"{device} {fault}, so the CPU is used"
-    warnings.warn(Message("device_distrusted", cause, remedy), AudioWarning, stacklevel=2)
+    warn(Message("device_distrusted", cause, remedy))
     return torch.device("cpu")

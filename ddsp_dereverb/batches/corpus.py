@@ -189,7 +189,7 @@ class _Progress:
         self._pending, self._seconds = 0, 0.0
 
     def of(self, jobs: list[Job]) -> Callable[[float, float], None]:
-        lengths = [job.target.seconds for job in jobs if job.target and job.pending]
+        lengths = [job.seconds for job in jobs if job.pending]
         before = self._seconds
         self._seconds += sum(lengths)
         self._pending += len(lengths)

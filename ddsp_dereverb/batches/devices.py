@@ -1,6 +1,8 @@
 """Choosing a device, and what it can do."""
 
 import re
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 
@@ -39,6 +41,10 @@ def has_bfloat16(device: torch.device) -> bool:
     if hasattr(torch.cpu, "get_capabilities"):
         return any(map(torch.cpu.get_capabilities().get, _CPU_FEATURES))
     return torch.cpu._is_avx512_bf16_supported()
+
+
+def precision(device: torch.device, half: bool) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, torch.bfloat16) if half else nullcontext()
 
 
 def free_bytes(device: torch.device) -> int:

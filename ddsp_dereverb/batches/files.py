@@ -1,7 +1,6 @@
 """Dereverberate or separate files, folders, patterns and manifests, of any length."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -11,12 +10,13 @@ from ddsp_dereverb.batches.agreement import known_fault, trusted
 from ddsp_dereverb.batches.corpus import Corpus
 from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
 from ddsp_dereverb.batches.job import Job, Order
+from ddsp_dereverb.batches.lanes import Lanes, lanes_for
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import plan_jobs
 from ddsp_dereverb.batches.records import recipe_of
-from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, SeparationTask
-from ddsp_dereverb.batches.workers import is_built_in
+from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, ModelCall, SeparationTask
+from ddsp_dereverb.batches.workers import BatchSize, is_built_in
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike
@@ -88,13 +88,18 @@ class _Runner:
         self._is_tested = self._half = False
 
     def __call__(self, jobs: list[Job], options: BatchOptions) -> list[FileResult]:
-        model = self._task.model
-        if not self._is_tested and any(job.pending for job in jobs):
+        task, model, has_work = self._task, self._task.model, any(job.pending for job in jobs)
+        if has_work and not self._is_tested:
             if str(options.device).lower() == "auto":
                 self._device = trusted(self._device, model)
             self._is_tested, self._half = True, options.half and can_halve(model, self._device)
             model.to(self._device).eval()
-        return Pipeline(self._task, jobs, self._device, replace(options, half=self._half)).run()
+        device, lanes = self._device, lanes_for(task, jobs, self._device, options)
+        call = ModelCall(task, device, self._half)
+        size = BatchSize(model, device, options.batch_size if has_work else 1, lanes)
+        if lanes > 1:
+            return Lanes(task, jobs, options, call, size).run(lanes, device)
+        return Pipeline(task, jobs, device, options, call, size).run()
 
 
 def can_halve(model: nn.Module, device: torch.device) -> bool:

@@ -13,7 +13,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -3, -4, -8
 _NEVER_TRIMMED = {_M_TRIM_THRESHOLD: 2**31 - 1}
 _ONE_KEPT_HEAP = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: LARGEST_KEPT} | _NEVER_TRIMMED
 _NOTHING_RETURNED = {_M_MMAP_MAX: 0} | _NEVER_TRIMMED
-# A block of fewer frames counts in proportion, since each trim makes the next call fetch its pages.
+# A block of fewer frames counts by the square, since each trim makes the next call fetch its pages.
 BLOCKS_PER_TRIM, _WHOLE_BLOCK = 8, 480_000
 # From these frames on, one channel's tensors leave holes that the next block only adds to. A trim
 # after each such block keeps mono under 1.2 GB.
@@ -58,7 +58,7 @@ def is_shared() -> bool:
 def trim_heap(channels: int, frames: int) -> None:
     """After a block: hand freed memory back. glibc would keep it, in ever more fragments."""
     global _blocks
-    _blocks += min(frames / _WHOLE_BLOCK, 1)
+    _blocks += min(frames / _WHOLE_BLOCK, 1) ** 2
     always = not _shared or (channels == 1 and frames >= LONG_BLOCK)
     if _TRIM and _blocks >= (1 if always else BLOCKS_PER_TRIM):
         _blocks = 0.0

@@ -1,7 +1,6 @@
 """One input: the form of its outputs, and which of them are still to be written."""
 
-import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -64,6 +63,11 @@ class Job:
     _stamp: tuple[int, int] | None = None
     _is_part: bool = False
     _record: str = ""
+
+    @property
+    def seconds(self) -> float:
+        """Of the work that is left."""
+        return self.target.seconds if self.target and self.pending else 0.0
 
     @property
     def sources(self) -> list[Path]:
@@ -133,7 +137,9 @@ class Job:
     def _is_due(self, path: Path) -> bool:
         options = self.order.options
         if options.resume and path.is_file() and (record := record_of(path)):
-            if record == self.record(options.cancel) and self._is_complete(path):
+            if record == self.record(
+                options.cancel and options.cancel.is_set
+            ) and self._is_complete(path):
                 restrict(path, self.sources)
                 return False
             self.replaces = True
@@ -158,9 +164,9 @@ class Job:
                 return abs(done.seconds - exact_info(reader).seconds) < _ROUNDING
         return False
 
-    def record(self, stop: threading.Event | None) -> str:
+    def record(self, is_stopped: Callable[[], bool] | None) -> str:
         """What its outputs carry. The first call reads the input."""
-        self._record = self._record or record_for(self._content(), self.order.recipe, stop)
+        self._record = self._record or record_for(self._content(), self.order.recipe, is_stopped)
         return self._record
 
     def _content(self) -> Iterator[bytes]:

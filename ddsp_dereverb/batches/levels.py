@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.batches.take import Take
-from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, Piece
+from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, Mixed, lowering
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.formats import FLOAT_BITS
 from ddsp_dereverb.io.reader import PIECE_SAMPLES
@@ -27,20 +27,24 @@ Sound = Callable[[], Iterator[np.ndarray]]
 
 
 def levelled(
-    take: Take, mixdown: Mixdown, pieces: Callable[[], Iterable[Piece]], loudness: float | None
+    take: Take, mixdown: Mixdown, loudness: float | None
 ) -> tuple[Iterator[np.ndarray], float]:
     """At that loudness if it can be had, or else unclipped, and the gain that this took."""
+
+    def mixed() -> Iterable[Mixed]:
+        return mixdown.mixed(take.pieces(mixdown))
+
     if take.target.frames * take.target.channels <= PIECE_SAMPLES:
-        pieces = list(pieces()).copy  # a clip is fetched once for all passes
+        mixed = list(mixed()).copy  # a clip is mixed once for all passes
     if loudness is not None and (
-        reached := at_loudness(take, lambda: _arrays(mixdown.finished(pieces())), loudness)
+        reached := at_loudness(take, lambda: _arrays(mixdown.finished(mixed())), loudness)
     ):
         return reached
     gain = 1.0
     if take.is_lossy or take.target.subtype not in FLOAT_BITS:
-        gain = float(mixdown.lowering(pieces(), _SAFE_CEILING if take.is_lossy else CEILING))
+        gain = float(lowering(mixed(), _SAFE_CEILING if take.is_lossy else CEILING))
     warn_of_lowering(take, gain, least_db=1.0)
-    return _arrays(mixdown.finished(pieces(), gain, fit_input(take))), gain
+    return _arrays(mixdown.finished(mixed(), gain, fit_input(take))), gain
 
 
 def _arrays(pieces: Iterable[Tensor]) -> Iterator[np.ndarray]:
@@ -52,8 +56,8 @@ def fit_input(take: Take) -> float:
     return 1.0 if take.target.subtype in FLOAT_BITS else 1 / max(take.peak, 1)
 
 
-def warn_of_lowering(take: Take, lowering: float, least_db: float) -> None:
-    if (decibels := -20 * math.log10(lowering)) > least_db:
+def warn_of_lowering(take: Take, gain: float, least_db: float) -> None:
+    if (decibels := -20 * math.log10(gain)) > least_db:
         cause = f"lowered by {decibels:.{1 if decibels >= 0.1 else 2}f} dB so as not to clip"
         to_fit = Message("lowered_to_fit", cause, '`subtype="FLOAT"` keeps the level')
         take.warn(Message("lowered", cause) if take.is_lossy else to_fit)

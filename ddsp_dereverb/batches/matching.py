@@ -1,7 +1,6 @@
 """`match` on files: the scene that a user names, and lines that are dried and put into it."""
 
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import tee
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,8 @@ from ddsp_dereverb.batches.files import run_task
 from ddsp_dereverb.batches.levels import levelled
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.take import Take
-from ddsp_dereverb.batches.tasks import DereverberationTask, decided, spooled_pieces, written
-from ddsp_dereverb.dereverb.mixdown import Mixdown, Piece
+from ddsp_dereverb.batches.tasks import DereverberationTask, written
+from ddsp_dereverb.dereverb.mixdown import Mixdown, Mixed, Piece
 from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.estimation.envelopes import band_powers
 from ddsp_dereverb.estimation.figures import estimate_file
@@ -70,8 +69,8 @@ class InScene(Mixdown):
         super().__init__(*of_the_dry_mix)
         self._scene, self._taps = scene, taps
 
-    def _mixed(self, pieces: Iterable[Piece]) -> Iterator[tuple[int, Tensor, Tensor]]:
-        mixed, again = tee(super()._mixed(pieces))
+    def mixed(self, pieces: Iterable[Piece]) -> Iterator[Mixed]:
+        mixed, again = tee(super().mixed(pieces))
         played = self._scene.played((dry[0] for _, _, dry in again), self._taps, self._rate)
         for (start, original, _), wet in zip(mixed, played, strict=True):
             yield start, original, wet[None]
@@ -84,14 +83,14 @@ class MatchingTask(DereverberationTask):
 
     def finish(self, take: Take) -> FileResult:
         wishes, rate = self.model.wishes, take.target.rate
-        whole, dry = decided(take, wishes)
-        pieces = partial(spooled_pieces, take, dry)
+        whole, dry = take.decided(wishes)
         if not (has_speech := all(dry.plan.has_voice)):
             take.warn(NO_SPEECH)
-        powers = torch.cat([band_powers(piece[0], rate) for piece in dry.finished(pieces())], -1)
+        line = dry.finished(dry.mixed(take.pieces(dry)))
+        powers = torch.cat([band_powers(piece[0], rate) for piece in line], -1)
         scene, links = self._scene.for_channels(len(powers)), torch.from_numpy(take.links)
         wet = InScene(scene, scene.taps(powers, rate, has_speech), whole, wishes, links, rate)
-        sound, gain = levelled(take, wet, pieces, take.options.loudness if has_speech else None)
+        sound, gain = levelled(take, wet, take.options.loudness if has_speech else None)
         return written(take, whole, ([piece] for piece in sound), gain)
 
 

@@ -1,12 +1,11 @@
 """Runs jobs through a model, while some threads read ahead and others write behind."""
 
 import math
-import os
 import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Executor, Future, wait
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle, islice
@@ -15,22 +14,17 @@ from typing import TypeVar
 import numpy as np
 import torch
 
-from ddsp_dereverb.batches.agreement import precision
-from ddsp_dereverb.batches.devices import empty_cache
-from ddsp_dereverb.batches.heap import trim_heap
 from ddsp_dereverb.batches.job import Job
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.take import Take
 from ddsp_dereverb.batches.tasks import FileTask
-from ddsp_dereverb.batches.workers import BatchSize, Workers, can_mask
+from ddsp_dereverb.batches.workers import BatchSize, Call, Outcome, Workers, cores_for, pool_of
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dsp.blocks import BlockGrid
-from ddsp_dereverb.dsp.lengths import Lengths
-from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
 from ddsp_dereverb.errors import FileError, InputError, Message, is_out_of_memory
 from ddsp_dereverb.interrupts import uninterrupted
 
-_UNFINISHED = Message("unfinished", "was not processed to its end", "run it again")
+UNFINISHED = Message("unfinished", "was not processed to its end", "run it again")
 _OUT_OF_MEMORY = Message(
     "out_of_memory", "out of memory", "close other programs, or use `device='cpu'`"
 )
@@ -39,11 +33,10 @@ _Value = TypeVar("_Value")
 
 @dataclass(eq=False)
 class _File:
-    """The state of a job. Only its `writer`, which is one thread, sets `result`."""
+    """The state of a job. Its steps are taken in order, and the last one sets `result`."""
 
     job: Job
-    writer: ThreadPoolExecutor
-    seconds: float
+    writer: Executor
     done: float = 0.0
     take: Take | None = None
     result: FileResult | None = None
@@ -69,7 +62,6 @@ _Step = Callable[[], FileResult | None]
 # What a reader finds: a block for the model, or a file that needs no model.
 _Item = _Block | tuple[_File, _Step]
 _Items = Generator[_Item, None, None]
-_Outcome = list[Cleaned] | Exception
 
 
 class Pipeline:
@@ -80,26 +72,23 @@ class Pipeline:
     """
 
     def __init__(
-        self, task: FileTask, jobs: list[Job], device: torch.device, options: BatchOptions
+        self,
+        task: FileTask,
+        jobs: list[Job],
+        device: torch.device,
+        options: BatchOptions,
+        call: Call,
+        size: BatchSize,
     ) -> None:
-        self._task, self._device, self._options = task, device, options
-        cores = torch.get_num_threads() if device.type == "cpu" else os.cpu_count() or 1
-        self._threads = min(cores, MOST_WORKERS)
+        self._task, self._options, self._call, self._size = task, options, call, size
+        self._threads, self._stop = cores_for(device), threading.Event()
         self._workers = Workers(task.model, device, options.workers)
-        has_work = any(job.pending for job in jobs)  # without which the device is still untested
-        self._size = BatchSize(task.model, device, options.batch_size if has_work else 1)
-        self._readers, *self._writers = (
-            ThreadPoolExecutor(count, initializer=use_one_core)
-            for count in [self._threads] + [1] * self._threads
-        )
-        self._files = [
-            _File(job, writer, job.target.seconds if job.target and job.pending else 0)
-            for job, writer in zip(jobs, cycle(self._writers))
-        ]
-        self._done, self._total = 0.0, sum(file.seconds for file in self._files)
-        self._can_mask, self._stop = can_mask(task.model), threading.Event()
+        self._readers = pool_of(None if self._workers.has_one_core else self._threads)
+        self._writers = [pool_of(1) for _ in range(self._threads)]
+        self._files = list(map(_File, jobs, cycle(self._writers)))
+        self._done, self._total = 0.0, sum(job.seconds for job in jobs)
         self._reading: deque[tuple[_Items, int, Future[list[_Item]]]] = deque()
-        self._running: deque[tuple[list[_Block], Future[_Outcome]]] = deque()
+        self._running: deque[tuple[list[_Block], Future[Outcome]]] = deque()
         self._writing: deque[tuple[_File, Future[FileResult | None]]] = deque()
 
     def run(self) -> list[FileResult]:
@@ -124,6 +113,9 @@ class Pipeline:
             raise
         finally:
             self._close()
+
+    def _is_stopped(self) -> bool:
+        return self._stop.is_set() or bool(self._options.cancel and self._options.cancel.is_set())
 
     def _stop_threads(self) -> None:
         self._stop.set()
@@ -160,7 +152,7 @@ class Pipeline:
         if not job.pending:
             yield file, partial(FileResult, job.source, "skipped", job.outputs)
             return
-        file.take = take = Take(job, self._stop)
+        file.take = take = Take(job, self._is_stopped)
         if take.channels:
             self._task.check(len(take.channels), take.target.rate)
         if take.target.seconds < model.shortest or not take.channels:
@@ -201,7 +193,7 @@ class Pipeline:
     def _share_of(self, file: _File) -> tuple[int, int]:
         """How many of its blocks are read at a time, and about how many make a batch."""
         _, channels, frames = _form(file)
-        blocks = math.ceil(file.seconds / self._task.model.block) or 1
+        blocks = math.ceil(file.job.seconds / self._task.model.block) or 1
         size = self._size.of(channels, frames // blocks)
         return min(blocks, size), size
 
@@ -209,7 +201,7 @@ class Pipeline:
         """The end of a file, once all blocks have been handed over."""
         self._collect(leave=0)
         if file.result is None:
-            unfinished = FileError(file.job.source, _UNFINISHED)
+            unfinished = FileError(file.job.source, UNFINISHED)
             self._hand_over(file, partial(_failure, file.job, unfinished))
             self._collect(leave=0)
         assert file.result is not None
@@ -228,8 +220,8 @@ class Pipeline:
             batch, blocks = blocks[:size], blocks[size:]
             yield batch
 
-    def _start(self, batch: list[_Block]) -> Future[_Outcome]:
-        audio, call = batch[0].audio, partial(self._call_model, batch)
+    def _start(self, batch: list[_Block]) -> Future[Outcome]:
+        audio, call = batch[0].audio, partial(self._call, [x.audio for x in batch], batch[0].shape)
         return self._workers.submit(call, len(batch) * audio.size, len(audio))
 
     def _settle(self, leave: int) -> None:
@@ -243,7 +235,7 @@ class Pipeline:
             beside_others = not self._workers.one_at_a_time
             self._pass_on(batch, self._awaited(self._start(batch)), beside_others)
 
-    def _pass_on(self, batch: list[_Block], outcome: _Outcome, beside_others: bool) -> None:
+    def _pass_on(self, batch: list[_Block], outcome: Outcome, beside_others: bool) -> None:
         file = batch[0].file
         if not isinstance(outcome, Exception):
             for block, processed in zip(batch, outcome, strict=True):
@@ -266,44 +258,11 @@ class Pipeline:
             for block in batch:  # to find the file that is to blame
                 self._run_again([block])
 
-    # The workers
-
-    def _padded(self, batch: list[_Block]) -> tuple[torch.Tensor, Lengths]:
-        """Few sizes spare an accelerator from planning anew for each call.
-
-        A model that cannot mask gets that of the class, so that no block depends on another.
-        """
-        samples, (_, channels, size) = [x.audio.shape[-1] for x in batch], batch[0].shape
-        if self._can_mask:
-            step = 1 if self._device.type == "cpu" else math.ceil(size / 16)
-            size = min(size, step * math.ceil(max(samples) / step))
-        # From pinned memory, a copy is quicker and does not hold up the host.
-        is_pinned = self._device.type == "cuda" and torch.cuda.is_initialized()
-        audio = torch.zeros(len(batch), channels, size, pin_memory=is_pinned)
-        for row, block, count in zip(audio.numpy(), batch, samples, strict=True):
-            row[:, :count] = block.audio
-        audio = audio.to(self._device, non_blocking=is_pinned)
-        if min(samples) == size or not self._can_mask:
-            return audio, None
-        return audio, torch.tensor(samples).to(self._device)
-
-    def _call_model(self, batch: list[_Block]) -> _Outcome:
-        try:
-            with torch.inference_mode(), precision(self._device, self._options.half):
-                audio, lengths = self._padded(batch)
-                return self._task.process(audio, batch[0].rate, lengths)
-        except Exception as error:
-            traceback.clear_frames(error.__traceback__)  # they hold the model's tensors
-            if is_out_of_memory(error):
-                empty_cache(self._device)
-            return error
-        finally:
-            trim_heap(*batch[0].audio.shape)
-
-    # The calling thread again
-
     def _hand_over(self, file: _File, step: _Step, batch: int = 1) -> None:
-        self._writing.append((file, file.writer.submit(self._take_step, file, step)))
+        if not self._workers.has_one_core:
+            self._writing.append((file, file.writer.submit(self._write, file, step)))
+        elif self._is_last(file, step):
+            self._writing.append((file, file.writer.submit(self._end, file)))
         self._collect(leave=batch + self._threads - 1)
 
     def _collect(self, leave: int) -> None:
@@ -327,14 +286,14 @@ class Pipeline:
 
     def _awaited(self, future: Future[_Value]) -> _Value:
         """Wakes now and then: an endless wait can miss Ctrl-C or SIGTERM until the work is done."""
-        while not (self._options.cancel and self._options.cancel.is_set()):
-            if wait([future], timeout=0.1).done:
+        while not self._is_stopped():
+            if future.done() or wait([future], timeout=0.1).done:
                 return future.result()
         raise CancelledError
 
     def _advance(self, file: _File, part: float) -> None:
         if part > file.done:
-            self._done += (part - file.done) * file.seconds
+            self._done += (part - file.done) * file.job.seconds
             file.done = part
             self._show_progress()
 
@@ -344,20 +303,31 @@ class Pipeline:
 
     # The writers
 
+    def _write(self, file: _File, step: _Step) -> FileResult | None:
+        return self._end(file) if self._is_last(file, step) else None
+
     @torch.inference_mode()
-    def _take_step(self, file: _File, step: _Step) -> FileResult | None:
+    def _is_last(self, file: _File, step: _Step) -> bool:
+        """Takes the step, unless the file has ended before."""
         if file.result:
-            return None
+            return False
         try:
             file.result = step()
         except Exception as error:
             file.result = _failure(file.job, error)
-        if file.result:
-            file.job.label(file.result)
-            file.abandoned = True
-            if file.take:
-                file.take.close()
-                file.take = None
+        file.abandoned |= bool(file.result)
+        return bool(file.result)
+
+    def _end(self, file: _File) -> FileResult:
+        assert file.result is not None
+        if file.take:
+            try:
+                file.take.commit()
+            except Exception as error:
+                file.result = _failure(file.job, error)
+            file.take.close()
+            file.take = None
+        file.job.label(file.result)
         return file.result
 
     def _gather(self, block: _Block, processed: Cleaned) -> FileResult | None:

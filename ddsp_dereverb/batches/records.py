@@ -3,8 +3,7 @@
 import base64
 import dataclasses
 import hashlib
-import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from importlib.metadata import version
 from typing import Any
@@ -64,10 +63,12 @@ def _parts(value: Any) -> list[Any]:
     return [repr(value)]
 
 
-def record_for(content: Iterable[bytes], recipe: bytes, stop: threading.Event | None) -> str:
+def record_for(
+    content: Iterable[bytes], recipe: bytes, is_stopped: Callable[[], bool] | None
+) -> str:
     digest = hashlib.sha256(recipe)
     for part in content:
-        if stop and stop.is_set():
+        if is_stopped and is_stopped():
             raise CancelledError
         digest.update(part)
     return VERSION + base64.b32encode(digest.digest())[:9].decode().lower()

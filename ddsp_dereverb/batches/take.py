@@ -1,19 +1,22 @@
 """One file on its way through a model: surveyed, cut into blocks, gathered, and written."""
 
-import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
+from itertools import repeat
 from typing import BinaryIO, TypeVar
 
 import numpy as np
+import torch
 
 from ddsp_dereverb.batches.gathered import Gathered
 from ddsp_dereverb.batches.job import Job
 from ddsp_dereverb.batches.remarks import Remarks
 from ddsp_dereverb.batches.survey import Survey
 from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dereverb.mixdown import Mixdown, Piece
+from ddsp_dereverb.dereverb.programme.plan import Wishes
 from ddsp_dereverb.dsp.blocks import BlockGrid
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import atomic_file
@@ -35,16 +38,16 @@ class Take:
     which of them share a gain.
     """
 
-    def __init__(self, job: Job, stop: threading.Event) -> None:
+    def __init__(self, job: Job, is_stopped: Callable[[], bool]) -> None:
         """Read the input once, so that a flaw near its end shows before the model has run."""
         assert job.target is not None
-        self.job, self._stop, self.options = job, stop, job.order.options
+        self.job, self._is_stopped, self.options = job, is_stopped, job.order.options
         with job.reader() as reader:
             survey, self._held = self._survey(reader)
             self._metadata = read_metadata(reader, self.options.keep_location)
         if job.outputs[0].suffix.lower() == ".amb" != job.source.suffix.lower():
             self._metadata.layout = replace(self._metadata.layout, mask=0, ambisonic=True)
-        self._record = job.record(stop)
+        self._record = job.record(is_stopped)
         self._origin = (reader.decoder and reader.decoder.origin) or 0.0
         self.target = replace(job.target, frames=survey.frames)
         self._check_output(reader)
@@ -59,6 +62,7 @@ class Take:
         self._remarks.add([*reader.warnings, *survey.warnings(self.target, self.is_lossy)])
         self._remarks.add(self._left_behind())
         self.gathered: Gathered | None = None
+        self._unnamed = ExitStack()
 
     def _survey(self, reader: AudioReader) -> tuple[Survey, np.ndarray | None]:
         """With the samples of a short input. After it, the reader knows its true length."""
@@ -84,6 +88,9 @@ class Take:
         return [*self._metadata.warnings, *self._metadata.losses(self.target.format, self.target)]
 
     def close(self) -> None:
+        """Outputs that were not committed are thrown away."""
+        with suppress(OSError):
+            self._unnamed.__exit__(CancelledError, CancelledError(), None)
         if self.gathered:
             self.gathered.close()
 
@@ -107,6 +114,23 @@ class Take:
         except InputError as error:
             raise FileError(self.job.source, error.message) from error
         self._remarks.add_at(grid.kept(index), block.warnings[0])
+
+    def decided(self, wishes: Wishes) -> tuple[Cleaned, Mixdown]:
+        """Once all blocks are in."""
+        assert self.gathered is not None
+        links = torch.from_numpy(self.links)
+        whole = self.gathered.whole(links)
+        return whole, Mixdown(whole, wishes, links, self.target.rate)
+
+    def pieces(self, mixdown: Mixdown) -> Iterator[Piece]:
+        """What it does not need is not fetched. Decoding the input again is the dearest part."""
+        assert self.gathered is not None
+        originals = self.chosen() if mixdown.needs_original else repeat(None)
+        spools = self.gathered.spools[: None if mixdown.plan.keeps_any else 1]
+        layers = zip(*(spool.pieces(self.lengths()) for spool in spools), strict=True)
+        for (talk, *music), samples in zip(layers, originals, strict=False):
+            original = talk if samples is None else torch.from_numpy(samples.T)[None]
+            yield original, talk, torch.stack(music, 1) if music else None
 
     @property
     def warnings(self) -> list[Message]:
@@ -138,12 +162,12 @@ class Take:
 
     def _until_stopped(self, items: Iterable[_Item]) -> Iterator[_Item]:
         for item in items:
-            if self._stop.is_set():
+            if self._is_stopped():
                 raise CancelledError
             yield item
 
     def write(self, pieces: Iterable[Sequence[np.ndarray]]) -> None:
-        """Write one piece per output at a time. No output gets its name until all are complete.
+        """Write one piece per output at a time. No output gets its name until `commit`.
 
         The channels that were not processed join the first output, and are silent in the others.
         """
@@ -160,6 +184,12 @@ class Take:
             for piece in self._with_passed(pieces) if self._passed else pieces:
                 for index, write in writers.items():
                     write(piece[index])
+            encoders.close()
+            self._unnamed = files.pop_all()
+
+    def commit(self) -> None:
+        """This mostly waits for the disk."""
+        self._unnamed.close()
 
     def _encoder(self, file: BinaryIO) -> AbstractContextManager[Write]:
         if self.job.remux:

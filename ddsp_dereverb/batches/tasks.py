@@ -1,24 +1,27 @@
 """What dereverberation and separation each do with a batch of blocks and with a finished file."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import repeat
+import math
+import traceback
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.batches import heap
+from ddsp_dereverb.batches.devices import empty_cache, precision
 from ddsp_dereverb.batches.levels import fit_input, levelled, warn_of_lowering
 from ddsp_dereverb.batches.notes import NO_SPEECH, describe_cleaning
 from ddsp_dereverb.batches.options import FileResult
 from ddsp_dereverb.batches.take import Take
+from ddsp_dereverb.batches.workers import Outcome, can_mask
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
-from ddsp_dereverb.dereverb.mixdown import Mixdown, Piece
 from ddsp_dereverb.dereverb.programme.plan import Wishes
 from ddsp_dereverb.dereverb.programme.stretches import beyond_the_end
 from ddsp_dereverb.dsp.lengths import Lengths, if_padded, listed
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, Message, is_out_of_memory
 from ddsp_dereverb.io.formats import INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
 from ddsp_dereverb.networks.separation import Separation
@@ -56,6 +59,46 @@ class FileTask:
         return written(take, None, pieces, gain)
 
 
+class ModelCall:
+    """The `Call` that runs a task's model on its device."""
+
+    def __init__(self, task: FileTask, device: torch.device, half: bool) -> None:
+        self._task, self._device, self._half = task, device, half
+        self._can_mask = can_mask(task.model)
+
+    def _padded(self, blocks: list[np.ndarray], size: int) -> tuple[torch.Tensor, Lengths]:
+        """Few sizes spare an accelerator from planning anew for each call.
+
+        A model that cannot mask gets that of the class, so that no block depends on another.
+        """
+        samples = [block.shape[-1] for block in blocks]
+        if self._can_mask:
+            step = 1 if self._device.type == "cpu" else math.ceil(size / 16)
+            size = min(size, step * math.ceil(max(samples) / step))
+        # From pinned memory, a copy is quicker and does not hold up the host.
+        is_pinned = self._device.type == "cuda" and torch.cuda.is_initialized()
+        audio = torch.zeros(len(blocks), len(blocks[0]), size, pin_memory=is_pinned)
+        for row, block, count in zip(audio.numpy(), blocks, samples, strict=True):
+            row[:, :count] = block
+        audio = audio.to(self._device, non_blocking=is_pinned)
+        if min(samples) == size or not self._can_mask:
+            return audio, None
+        return audio, torch.tensor(samples).to(self._device)
+
+    def __call__(self, blocks: list[np.ndarray], shape: tuple[int, int, int]) -> Outcome:
+        try:
+            with torch.inference_mode(), precision(self._device, self._half):
+                audio, lengths = self._padded(blocks, shape[2])
+                return self._task.process(audio, shape[0], lengths)
+        except Exception as error:
+            traceback.clear_frames(error.__traceback__)  # they hold the model's tensors
+            if is_out_of_memory(error):
+                empty_cache(self._device)
+            return error
+        finally:
+            heap.trim_heap(*blocks[0].shape)
+
+
 class DereverberationTask(FileTask):
     model: Chain
 
@@ -74,12 +117,12 @@ class DereverberationTask(FileTask):
             wishes = wishes._replace(room_gain=None)
         for warning in beyond_the_end(wishes.keep, take.target.seconds):
             take.warn(warning)
-        whole, mixdown = decided(take, wishes)
+        whole, mixdown = take.decided(wishes)
         told = describe_cleaning(whole, mixdown.plan, self.model, take.target.seconds)
         if loudness is not None and NO_SPEECH in told["notes"]:
             take.warn(_NOT_RAISED)
             loudness = None
-        pieces, gain = levelled(take, mixdown, lambda: spooled_pieces(take, mixdown), loudness)
+        pieces, gain = levelled(take, mixdown, loudness)
         gains = gain * np.ravel(mixdown.gains if wishes.mix else 1.0)
         return written(take, whole, ([piece] for piece in pieces), gains, **told)
 
@@ -102,36 +145,17 @@ class SeparationTask(FileTask):
 
     def finish(self, take: Take) -> FileResult:
         background = 10 ** ((self._background_db or 0) / 20)
-        whole, mixdown = decided(take, Wishes(mix=1 - background))
+        whole, mixdown = take.decided(Wishes(mix=1 - background))
         if self._background_db is not None:
-            loudness = take.options.loudness
-            pieces, gain = levelled(take, mixdown, lambda: spooled_pieces(take, mixdown), loudness)
+            pieces, gain = levelled(take, mixdown, take.options.loudness)
             return written(take, whole, ([piece] for piece in pieces), gain)
         gain, subtype = fit_input(take), take.target.subtype
         warn_of_lowering(take, gain, least_db=0.005)  # or the stems would not add up, unsaid
         stems = (
             _stems(gain * mixture[0].numpy().T, gain * dialogue[0].numpy().T, subtype)
-            for mixture, dialogue, _ in spooled_pieces(take, mixdown)
+            for mixture, dialogue, _ in take.pieces(mixdown)
         )
         return written(take, whole, stems, gain)
-
-
-def decided(take: Take, wishes: Wishes) -> tuple[Cleaned, Mixdown]:
-    assert take.gathered is not None
-    links = torch.from_numpy(take.links)
-    whole = take.gathered.whole(links)
-    return whole, Mixdown(whole, wishes, links, take.target.rate)
-
-
-def spooled_pieces(take: Take, mixdown: Mixdown) -> Iterator[Piece]:
-    assert take.gathered is not None
-    # Decoding the input once more is the dearest part.
-    originals = take.chosen() if mixdown.needs_original else repeat(None)
-    spools = take.gathered.spools[: 1 if mixdown.plan.is_all_talk else None]
-    layers = zip(*(spool.pieces(take.lengths()) for spool in spools), strict=True)
-    for (talk, *music), samples in zip(layers, originals, strict=False):
-        original = talk if samples is None else torch.from_numpy(samples.T)[None]
-        yield original, talk, torch.stack(music, 1) if music else None
 
 
 def written(

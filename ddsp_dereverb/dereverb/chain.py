@@ -9,9 +9,8 @@ from torch import Tensor, nn
 from ddsp_dereverb.dereverb import alone
 from ddsp_dereverb.dereverb.arrays import envelope_products, linked_channels
 from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
-from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer
-from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown
+from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, lowering
 from ddsp_dereverb.dereverb.programme.levels import measure_levels
 from ddsp_dereverb.dereverb.programme.music import Rulings
 from ddsp_dereverb.dereverb.programme.plan import Wishes
@@ -25,7 +24,9 @@ from ddsp_dereverb.dsp.lengths import (
     as_batch,
     beside,
     checked_audio,
+    flattened,
     listed,
+    stacked,
     takes_lengths,
 )
 from ddsp_dereverb.dsp.levels import peak_scale
@@ -37,8 +38,6 @@ from ddsp_dereverb.reductions import Reductions
 
 # No inverse is taken to ring for longer, in seconds.
 LONGEST_CONTEXT = 3.0
-# The doubt of a source that stays put, at which reports show the default's inverse.
-REPORTED_DOUBT = 2e-4
 
 
 class Chain(nn.Module):
@@ -188,19 +187,22 @@ class Chain(nn.Module):
             return not self.rooms
         return lengths is None or self.prediction is None or takes_lengths(self.prediction.forward)
 
-    def layered(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Cleaned:
-        """A `(batch, channel, time)` block with zeros for padding, ready for a `Mixdown`."""
+    def _cleaned(self, audio: Tensor, rate: int, lengths: Lengths) -> Cleaned:
         if self.rooms and len(audio) != len(self.rooms):
             cause = f"there are {len(self.rooms)} rooms for a batch of {len(audio)}"
             remedy = "give one room for each item, or a single one for all"
             raise InputError(Message("bad_shape", cause, remedy))
         rooms = (self.rooms or [self.room] * len(audio)) if self.room and self.uses_room else []
         if self._runs_as_a_batch(lengths):
-            cleaned = self._run(audio, rate, rooms, lengths)
-        else:
-            items = enumerate(zip(audio.split(1), listed(lengths, audio), strict=True))
-            parts = [self._run(x[..., :n], rate, rooms[at : at + 1], None) for at, (x, n) in items]
-            cleaned = Cleaned.batched(parts, audio.shape[-1])
+            return self._run(audio, rate, rooms, lengths)
+        items = enumerate(zip(audio.split(1), listed(lengths, audio), strict=True))
+        parts = [self._run(x[..., :n], rate, rooms[at : at + 1], None) for at, (x, n) in items]
+        # Only methods that find nothing out run their items one by one.
+        return Cleaned.by(self.method, stacked([x.audio[0] for x in parts], audio.shape[-1]))
+
+    def layered(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Cleaned:
+        """A `(batch, channel, time)` block with zeros for padding, ready for a `Mixdown`."""
+        cleaned = self._cleaned(audio, rate, lengths)
         levels = measure_levels(audio, cleaned.audio, cleaned.layers, rate, lengths)
         return replace(cleaned, levels=levels)
 
@@ -209,7 +211,7 @@ class Chain(nn.Module):
         audio, own = as_batch(waveform(audio, 3), lengths)
         self.check(audio.shape[-2], rate)
         wishes = self.wishes._replace(room_gain=None)
-        return self.layered(audio, rate, own).decided(audio, rate, wishes)
+        return self._cleaned(audio, rate, own).decided(audio, rate, wishes)
 
     def forward(
         self, audio: Tensor, rate: int, lengths: GivenLengths = None, *, in_blocks: bool = False
@@ -220,8 +222,7 @@ class Chain(nn.Module):
         With `lengths`, in samples, each item of a padded batch comes out as it would alone.
         """
         audio, own = checked_audio(audio, rate, lengths)
-        items = torch.atleast_2d(at_least_single(audio))
-        items, own = items.reshape(-1, *items.shape[-2:]), None if own is None else own.flatten()
+        items, own = flattened(at_least_single(audio), own)
         self.check(items.shape[1], rate)
         samples = int(own.min()) if self.keep and own is not None else audio.shape[-1]
         for late in beyond_the_end(self.keep, samples / rate):
@@ -238,8 +239,10 @@ class Chain(nn.Module):
         mixdown = Mixdown(cleaned, self.wishes, links, rate)
         # What comes in above full scale is float that was meant to be, and keeps its level.
         ceiling = torch.full_like(peaks, CEILING).masked_fill(peaks > 1, torch.inf)
-        whole = [(items, cleaned.audio, cleaned.layers and cleaned.layers.music)]
-        (dry,) = mixdown.finished(whole, mixdown.lowering(whole, ceiling))
+        mixed = list(
+            mixdown.mixed([(items, cleaned.audio, cleaned.layers and cleaned.layers.music)])
+        )
+        (dry,) = mixdown.finished(mixed, lowering(mixed, ceiling))
         if own is not None:
             dry = torch.where(beside(own, dry) < self.shortest * rate, items, dry)
         return dry.reshape(audio.shape)
@@ -254,24 +257,3 @@ class Chain(nn.Module):
         gatherer = Gatherer(grid, rate)
         parts = [gatherer.add(self.layered(block, rate)) for block in grid.split(items)]
         return gatherer.whole(links, [torch.cat(layer, -1) for layer in zip(*parts, strict=True)])
-
-    def _reported(self) -> tuple[Room, DecayedDeconvolution]:
-        """The room, and the fixed filter that stands for its inverse in reports."""
-        assert self.room is not None
-        if self.restoring is not None:
-            return self.room, self.restoring.inverse.at_doubt(REPORTED_DOUBT)
-        return self.room, self.linear or DecayedDeconvolution(learn=())
-
-    def filtered_response(self) -> Tensor:
-        """The room's `(channel, time)` response after the linear filter, at the room's rate."""
-        room, linear = self._reported()
-        calibration = room.calibration(linear.response, room.rate, room.response)
-        return linear.divide(room.response, calibration, room.rate)
-
-    def decay_matrix(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The `(channel, freq, frame)` decay matrix, its frequencies, and its times in seconds."""
-        room, linear = self._reported()
-        step = FADING_STFT.seconds_per_frame(room.rate)
-        seconds = torch.arange(0, room.response.shape[-1] / room.rate, step).to(room.ratio)
-        matrix = linear.decay_matrix.matrix(room.ratio, len(seconds), room.rate)
-        return matrix, FADING_STFT.frequencies(room.rate, room.ratio), seconds

@@ -10,7 +10,6 @@ from torch import Tensor
 from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes
 from ddsp_dereverb.dereverb.programme.timeline import ODDS_ROWS, step_count
 from ddsp_dereverb.dsp.blocks import BlockGrid, Joiner
-from ddsp_dereverb.dsp.lengths import stacked
 
 
 @dataclass
@@ -35,11 +34,6 @@ class Cleaned:
     @classmethod
     def by(cls, method: str, audio: Tensor) -> "Cleaned":
         return cls(audio, [method] * len(audio), [[] for _ in audio])
-
-    @classmethod
-    def batched(cls, items: Sequence["Cleaned"], samples: int) -> "Cleaned":
-        # Only methods that find nothing out run their items one by one.
-        return cls.by(items[0].methods[0], stacked([item.audio[0] for item in items], samples))
 
     def decided(self, original: Tensor, rate: int, wishes: Wishes) -> "Cleaned":
         # With what is kept put back into the audio, in which all but the talk was lowered.

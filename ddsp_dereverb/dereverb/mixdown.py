@@ -22,6 +22,8 @@ INAUDIBLE = 1e-24
 
 # A `(batch, channel, time)` stretch of the input, of the cleaned talk, and of `Layers.music`.
 Piece = tuple[Tensor, Tensor, Tensor | None]
+# The first sample of such a stretch, its input, and what has become of it.
+Mixed = tuple[int, Tensor, Tensor]
 
 
 def makeup_gains(measured: Tensor, plan: Plan, links: Tensor) -> Tensor:
@@ -46,6 +48,12 @@ def makeup_gains(measured: Tensor, plan: Plan, links: Tensor) -> Tensor:
     return gains[..., None]
 
 
+def lowering(mixed: Iterable[Mixed], ceiling: Tensor | float) -> Tensor:
+    """`(batch, 1, 1)`: the gain that brings each item's peaks under the ceiling."""
+    peaks = (dry.abs().amax((-2, -1), keepdim=True) for _, _, dry in mixed)
+    return (reduce(torch.maximum, peaks) / ceiling).clamp(min=1).reciprocal()
+
+
 class Mixdown:
     """Decides a whole recording from what was measured, and then puts its pieces together.
 
@@ -66,25 +74,20 @@ class Mixdown:
 
     @property
     def needs_original(self) -> bool:
-        return self._wishes.mix != 1 or bool(self._wishes.keep) or not self.plan.is_all_talk
+        return self._wishes.mix != 1 or bool(self._wishes.keep) or self.plan.keeps_alone
 
-    def _mixed(self, pieces: Iterable[Piece]) -> Iterator[tuple[int, Tensor, Tensor]]:
+    def mixed(self, pieces: Iterable[Piece]) -> Iterator[Mixed]:
         start, mix = 0, self._wishes.mix
         for original, talk, music in pieces:
             dry = self.plan.mixed(original, self.gains * talk, music, self._rate, start)
             yield start, original, dry if mix == 1 else original.lerp(dry, mix)
             start += talk.shape[-1]
 
-    def lowering(self, pieces: Iterable[Piece], ceiling: Tensor | float) -> Tensor:
-        """`(batch, 1, 1)`: the gain that brings each item's peaks under the ceiling."""
-        peaks = (dry.abs().amax((-2, -1), keepdim=True) for _, _, dry in self._mixed(pieces))
-        return (reduce(torch.maximum, peaks) / ceiling).clamp(min=1).reciprocal()
-
     def finished(
-        self, pieces: Iterable[Piece], gain: Tensor | float = 1.0, gain_of_kept: float = 1.0
+        self, mixed: Iterable[Mixed], gain: Tensor | float = 1.0, gain_of_kept: float = 1.0
     ) -> Iterator[Tensor]:
         """Times `gain`, but for the stretches that the user keeps."""
         keep = self._wishes.keep
-        for start, original, dry in self._mixed(pieces):
+        for start, original, dry in mixed:
             kept = gain_of_kept * original if keep else original
             yield with_kept(gain * dry, kept, keep, self._rate, start)

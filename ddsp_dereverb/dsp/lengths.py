@@ -53,7 +53,12 @@ def checked_audio(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tens
 def as_batch(audio: Tensor, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
     """A caller's audio as `(batch, channel, time)` with zeros for padding, and its lengths."""
     lengths = checked_lengths(lengths, audio)
-    items = torch.atleast_2d(within(audio, lengths))
+    return flattened(within(audio, lengths), lengths)
+
+
+def flattened(audio: Tensor, lengths: Lengths) -> tuple[Tensor, Lengths]:
+    """With exactly one axis of items."""
+    items = torch.atleast_2d(audio)
     return items.reshape(-1, *items.shape[-2:]), None if lengths is None else lengths.flatten()
 
 

@@ -76,14 +76,17 @@ def in_tiles(
     def part(values: Tensor, start: int, stop: int, of: int) -> Tensor:
         return values.unflatten(1, (of, -1))[:, start:stop].flatten(1, 2)
 
+    def whole(tile: Tensor, of: int) -> Tensor:
+        shape = len(tile), tile.shape[1] // of * steps, *tile.shape[2:]
+        in_memory = sorted(range(tile.ndim), key=tile.stride, reverse=True)
+        return torch.empty_permuted(shape, in_memory, dtype=tile.dtype)
+
     outputs: list[Tensor] = []
     for start in range(0, steps, size):
         stop = min(start + size, steps)
         first, last = max(start - reach, 0), min(stop + reach, steps)
         tiles = layers(*(x if x is None else part(x, first, last, steps) for x in inputs))
-        outputs = outputs or [
-            x.new_empty(len(x), x.shape[1] // (last - first) * steps, *x.shape[2:]) for x in tiles
-        ]
+        outputs = outputs or [whole(tile, last - first) for tile in tiles]
         for output, tile in zip(outputs, tiles, strict=True):
             own = part(tile, start - first, stop - first, last - first)
             part(output, start, stop, steps).copy_(own)

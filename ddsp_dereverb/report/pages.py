@@ -18,7 +18,13 @@ from ddsp_dereverb.report.analysis import Analysis
 from ddsp_dereverb.report.document import Section, write_page
 from ddsp_dereverb.report.findings import findings, sentence
 from ddsp_dereverb.report.quantities import explained
-from ddsp_dereverb.report.scoring import Scorecard, score_room, score_table
+from ddsp_dereverb.report.scoring import (
+    Scorecard,
+    filtered_response,
+    fixed_filter,
+    score_room,
+    score_table,
+)
 from ddsp_dereverb.report.tables import Table
 from ddsp_dereverb.report.waterfall import waterfall_of
 
@@ -157,10 +163,17 @@ def room_sections(model: "Dereverb") -> list[Section]:
         "warning" if verdict.causes else "note",
     )
     parameters = analysis_section(replace(analysis, notes=()), True, with_response=False)
-    curves = {"Before": room.response[0], "After": model.filtered_response()[0]}
+    linear = fixed_filter(model)
+    curves = {"Before": room.response[0], "After": filtered_response(room, linear)[0]}
     section.figure(plots.responses(curves, room.rate), "The response before and after")
     section.table(score_table(*score_room(model, 0)))
-    matrix, hz, seconds = model.decay_matrix()
+    fading = linear.decay_matrix
+    step, hz = (
+        fading.transform.seconds_per_frame(room.rate),
+        fading.transform.frequencies(room.rate, room.ratio),
+    )
+    seconds = torch.arange(0, room.response.shape[-1] / room.rate, step).to(room.ratio)
+    matrix = fading.matrix(room.ratio, len(seconds), room.rate)
     section.figure(plots.decay_matrix(matrix[0], hz, seconds), "The decay matrix")
     section.text("The decay matrix weights each part of the response before it is inverted.")
     return [section, parameters]

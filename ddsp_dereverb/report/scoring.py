@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ddsp_dereverb.acoustics.kinds import TEST_SIGNALS, identify_sound, wrong_kind
+from ddsp_dereverb.dereverb import DecayedDeconvolution, Room
 from ddsp_dereverb.errors import warn
 from ddsp_dereverb.from_files import LONGEST_RESPONSE_FILE_SECONDS, blame
 from ddsp_dereverb.io.audio import read_audio
@@ -18,6 +19,9 @@ from ddsp_dereverb.metrics.statistics import note_name
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.report.quantities import SCORES
 from ddsp_dereverb.report.tables import Table, join_reasons
+
+# The doubt of a source that stays put, at which reports show the default's inverse.
+REPORTED_DOUBT = 2e-4
 
 
 @dataclass(frozen=True)
@@ -117,10 +121,22 @@ def score_table(before: Scores, after: Scores) -> Table:
     return Table(["Measure", "Before", "After", "Change"], rows, notes)
 
 
+def fixed_filter(model: Dereverb) -> DecayedDeconvolution:
+    """The one that stands for the model's inverse in reports."""
+    if model.restoring is not None:
+        return model.restoring.inverse.at_doubt(REPORTED_DOUBT)
+    return model.linear or DecayedDeconvolution(learn=())
+
+
+def filtered_response(room: Room, linear: DecayedDeconvolution) -> torch.Tensor:
+    calibration = room.calibration(linear.response, room.rate, room.response)
+    return linear.divide(room.response, calibration, room.rate)
+
+
 @torch.no_grad()
 def score_room(model: Dereverb, channel: int) -> tuple[Scores, Scores]:
     """T60 and D50 of the room's response, before and after the model's linear filter."""
     assert model.room is not None
-    before, after = model.room.response, model.filtered_response()
+    before, after = model.room.response, filtered_response(model.room, fixed_filter(model))
     rate = model.room.rate
     return score_response(Clip(before, rate), channel), score_response(Clip(after, rate), channel)

@@ -129,6 +129,16 @@ class Plan:
         """Whether `mixed` leaves the talk as it is, and needs nothing else."""
         return bool((self.curves.T == (1, 0, 0, 1)).all())
 
+    @cached_property
+    def keeps_alone(self) -> bool:
+        """Whether `mixed` needs the input."""
+        return bool(self.curves[2].any())
+
+    @cached_property
+    def keeps_any(self) -> bool:
+        """Whether it needs the music."""
+        return bool(self.curves[1:3].any())
+
     @property
     def has_voice(self) -> list[bool]:
         """Of each item. Without one, a make-up gain would bring all of the noise back."""
@@ -151,6 +161,8 @@ class Plan:
         """Of the input, the cleaned talk and `Layers.music`, from sample `start` on."""
         if self.is_all_talk:
             return talk
+        if not self.keeps_any:
+            return by_sample(self.curves[0], talk, rate, start) * talk
         gain, under, alone = by_sample(self.curves[:3], talk, rate, start)
         bed, drying = (0.0, 0.0) if music is None else music.unbind(1)
         return gain * talk + (under * bed).lerp(original + drying, alone)

@@ -15,7 +15,7 @@ from ddsp_dereverb.dsp.products import linear
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, frame_sizes, full_precision, power
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.networks.features import SHARED_HZ, band_position, triangles
-from ddsp_dereverb.networks.layers import Conv3x3, Dense
+from ddsp_dereverb.networks.layers import Conv3x3, Dense, in_tiles
 from ddsp_dereverb.networks.restoration.description import (
     FEATURES,
     FRAME,
@@ -191,6 +191,14 @@ class RestorationNetwork(nn.Module):
             low, steps = self.with_phase_restored(lowest, controls.low)
             return torch.cat([(low / scale).mT, masked[..., PHASE_BINS:, :].mT], -1).mT, steps
 
+    def _voice_in_tiles(self, controls: Controls, heard: Tensor, inverted: Tensor | None) -> Tensor:
+        def voice(*by_frame: Tensor | None) -> tuple[Tensor]:
+            parts: list[Any] = [x if x is None else x.movedim(1, -1) for x in by_frame]
+            return (self.voice(Controls(*parts[:3]), *parts[3:])[0].movedim(-1, 1),)
+
+        inputs = [x if x is None else x.movedim(-1, 1) for x in (*controls, heard, inverted)]
+        return in_tiles(self, voice, inputs, heard.shape[-1], self.iterations + 1)[0].movedim(1, -1)
+
     def in_detail(
         self, audio: Tensor, rate: int, inverted: Tensor | None = None, lengths: Lengths = None
     ) -> RestoredAudio:
@@ -223,7 +231,7 @@ class RestorationNetwork(nn.Module):
         if spectra:
             other = None if inverted is None else as_one(inverted)
             found = self.controls(as_one(audio), rate, other, self.transform.frames(lengths, rate))
-            return self.voice(found, audio, inverted)[0], audio * found.masks[:, 2:]
+            return self._voice_in_tiles(found, audio, inverted), audio * found.masks[:, 2:]
         check_waveform(audio, 2)
         if audio.shape[-2] != 1:
             cause = f"the audio is shaped {tuple(audio.shape)}"
