@@ -207,14 +207,20 @@ def test_progress_rises_to_the_total_on_the_calling_thread(tmp_path, takes):
     assert (seen[0], seen[-1], threads) == (0, pytest.approx(1), {threading.current_thread()})
 
 
-def test_ctrl_c_leaves_no_partial_file_or_thread(tmp_path):
+@pytest.mark.parametrize("workers", [None, 2])
+def test_ctrl_c_leaves_no_partial_file_or_thread(tmp_path, workers):
     def impatient(done, total):
         if done > 2:
             raise KeyboardInterrupt
 
     threads = threading.active_count()
     with pytest.raises(KeyboardInterrupt):
-        run(save(tmp_path / "a.wav", noise(9)), tmp_path / "out", on_progress=impatient)
+        run(
+            save(tmp_path / "a.wav", noise(9)),
+            tmp_path / "out",
+            on_progress=impatient,
+            workers=workers,
+        )
     assert (tree(tmp_path), threading.active_count()) == (["a.wav"], threads)
 
 
@@ -252,9 +258,16 @@ def test_resume_beside_the_input_writes_only_the_missing_stem(tmp_path):
     assert form(background) == form(source)
 
 
-def test_a_cancelled_run_keeps_finished_files_only(tmp_path, takes):
+@pytest.mark.parametrize("workers", [None, 2])
+def test_a_cancelled_run_keeps_finished_files_only(tmp_path, takes, workers):
     cancel, threads = threading.Event(), threading.active_count()
     save(takes[1], noise(30))
     with pytest.raises(CancelledError):
-        run(takes, tmp_path / "out", cancel=cancel, on_result=lambda _: cancel.set())
+        run(
+            takes[:2],
+            tmp_path / "out",
+            cancel=cancel,
+            on_result=lambda _: cancel.set(),
+            workers=workers,
+        )
     assert (tree(tmp_path / "out"), threading.active_count()) == (["0.wav"], threads)
