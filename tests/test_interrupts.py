@@ -12,13 +12,14 @@ from support.audio_files import StandInDereverb, run, save, tree
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends signals")
 # The real command, where a file has a name from the start, with a write that never ends.
 STUCK = """
-import os, torch
+import os, time, torch
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.batches.take import Take
 
 def stuck(take, items):
     print("writing", flush=True)
-    take._stop.wait()
+    while not take._is_stopped():
+        time.sleep(0.01)
     print("stopping", flush=True)
     while True:
         yield from torch.ones(500, 500).matrix_power(9)[:0]
@@ -33,7 +34,7 @@ main()
 def test_a_second_signal_ends_the_command_at_once(tmp_path, number):
     arguments = ["dereverb", save(tmp_path / "a.wav"), "-o", tmp_path / "out", "--method", "mar"]
     with subprocess.Popen(
-        [sys.executable, "-c", STUCK, *arguments],
+        [sys.executable, "-c", STUCK, *arguments, "--workers", "2"],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
