@@ -137,9 +137,7 @@ class Job:
     def _is_due(self, path: Path) -> bool:
         options = self.order.options
         if options.resume and path.is_file() and (record := record_of(path)):
-            if record == self.record(
-                options.cancel and options.cancel.is_set
-            ) and self._is_complete(path):
+            if record == self.record(options.is_cancelled) and self._is_complete(path):
                 restrict(path, self.sources)
                 return False
             self.replaces = True
@@ -164,7 +162,7 @@ class Job:
                 return abs(done.seconds - exact_info(reader).seconds) < _ROUNDING
         return False
 
-    def record(self, is_stopped: Callable[[], bool] | None) -> str:
+    def record(self, is_stopped: Callable[[], bool]) -> str:
         """What its outputs carry. The first call reads the input."""
         self._record = self._record or record_for(self._content(), self.order.recipe, is_stopped)
         return self._record

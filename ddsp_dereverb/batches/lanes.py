@@ -127,20 +127,21 @@ class Lanes:
         """Until all lanes have ended. After a cancel, they still report what they had finished."""
         running: list[Any] = list(self._lanes)
         while running:
-            for link in wait(running, 0.1):
+            ready: list[Any] = wait(running, 0.1)
+            for link in ready:
                 self._heed_cancel()
                 try:
-                    kind, *content = link.recv()  # type: ignore[union-attr]
+                    kind, *content = link.recv()
                 except (EOFError, OSError):
                     running.remove(link)
                 else:
-                    self._answer(link, kind, content)  # type: ignore[arg-type]
+                    self._answer(link, kind, content)
             self._heed_cancel()
         if self._is_cancelled:
             raise CancelledError
 
     def _heed_cancel(self) -> None:
-        if not self._is_cancelled and self._options.cancel and self._options.cancel.is_set():
+        if not self._is_cancelled and self._options.is_cancelled():
             self._is_cancelled = True
             for lane in self._lanes.values():
                 lane.terminate()

@@ -131,6 +131,9 @@ class BatchOptions:
         if self.subtype is not None:
             check_subtype(self.subtype, container)
 
+    def is_cancelled(self) -> bool:
+        return bool(self.cancel and self.cancel.is_set())
+
     @property
     def suffix(self) -> str | None:
         return None if self.format is None else suffix_of(self.format)

@@ -115,7 +115,7 @@ class Pipeline:
             self._close()
 
     def _is_stopped(self) -> bool:
-        return self._stop.is_set() or bool(self._options.cancel and self._options.cancel.is_set())
+        return self._stop.is_set() or self._options.is_cancelled()
 
     def _stop_threads(self) -> None:
         self._stop.set()

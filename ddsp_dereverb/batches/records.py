@@ -63,12 +63,10 @@ def _parts(value: Any) -> list[Any]:
     return [repr(value)]
 
 
-def record_for(
-    content: Iterable[bytes], recipe: bytes, is_stopped: Callable[[], bool] | None
-) -> str:
+def record_for(content: Iterable[bytes], recipe: bytes, is_stopped: Callable[[], bool]) -> str:
     digest = hashlib.sha256(recipe)
     for part in content:
-        if is_stopped and is_stopped():
+        if is_stopped():
             raise CancelledError
         digest.update(part)
     return VERSION + base64.b32encode(digest.digest())[:9].decode().lower()

@@ -23,7 +23,7 @@ class Shares(ExitStack):
 
     def __init__(self, manifest: Path, key: str, options: BatchOptions) -> None:
         super().__init__()
-        self._cancel, count = options.cancel, options.world_size
+        self._is_cancelled, count = options.is_cancelled, options.world_size
         folder = manifest.parent / ".ranks"
         self._files = [folder / f"{manifest.name}.{at}of{count}" for at in range(count)]
         self._own, self._key = self._files[options.rank], f"{VERSION} {key}"
@@ -56,7 +56,7 @@ class Shares(ExitStack):
         while _read(file).get("begun") == self._begun:
             if not _is_locked(file):
                 return _read(file).get("begun") == self._begun  # unless it has just ended
-            if self._cancel and self._cancel.is_set():
+            if self._is_cancelled():
                 raise CancelledError
             time.sleep(0.2)
         return False

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from support.audio_files import StandInDereverb, echoes, load, noise, run, save
 from support.pretend_cuda import on_cuda, pretend_cuda
 
 from ddsp_dereverb import Dereverb
-from ddsp_dereverb.batches import files, workers
+from ddsp_dereverb.batches import files, lanes, workers
 from ddsp_dereverb.batches.devices import choose_device
 from ddsp_dereverb.batches.ranks import Rank, current_rank
 from ddsp_dereverb.errors import InputError
@@ -65,16 +66,22 @@ def test_gpu_gives_what_the_cpu_gives(tmp_path):
     np.testing.assert_allclose(load(gpu.outputs[0]), load(cpu.outputs[0]), atol=1e-6)
 
 
-def test_a_gpu_gets_clips_in_one_call_and_gives_what_the_cpu_gives(tmp_path, monkeypatch):
+@pytest.mark.parametrize("count", [1, 2] if sys.platform == "linux" else [1])
+def test_a_gpu_gets_each_lanes_clips_in_one_call_and_gives_what_the_cpu_gives(
+    tmp_path, monkeypatch, count
+):
     takes = [save(tmp_path / f"{n}.wav", noise(0.6 + n / 10, seed=n)) for n in range(4)]
     expected, model, shapes = run(takes, tmp_path / "cpu", Dereverb()), on_cuda(Dereverb()), []
     model.restoring.register_forward_pre_hook(lambda _, args: shapes.append(args[0].shape))
     monkeypatch.setattr(model, "to", lambda _: model)
     monkeypatch.setattr(files, "choose_device", torch.device)
     monkeypatch.setattr(workers, "free_bytes", lambda _: 8e9)
+    monkeypatch.setattr(lanes, "LEAST_JOBS", 2)
+    monkeypatch.setattr(lanes, "cores_for", lambda _: count)
     monkeypatch.setattr(torch, "inference_mode", torch.no_grad)  # which the pretence needs
     with pretend_cuda():
         found = run(takes, tmp_path / "gpu", model, device="cuda:0")
-    assert [result.error for result in found] == [None] * 4 and [x[0] for x in shapes] == [4]
+    assert [result.error for result in found] == [None] * 4
+    assert [x[0] for x in shapes] == [4 // count] * count
     for cpu, gpu in zip(expected, found, strict=True):
         np.testing.assert_allclose(load(gpu.outputs[0]), load(cpu.outputs[0]), atol=1e-4)

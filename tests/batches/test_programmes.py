@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from click.testing import CliRunner
-from support.audio_files import StandInDereverb, refused
+from support.audio_files import StandInDereverb, refused, warned
 from support.decays import noise
 from support.rooms import RATE, record, taps, voice
 
@@ -14,7 +14,6 @@ from ddsp_dereverb import BlindT60, Dereverb, InputError
 from ddsp_dereverb.batches import BatchOptions, dereverb_files
 from ddsp_dereverb.batches.notes import why_unchanged
 from ddsp_dereverb.cli import main
-from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io import read_audio, write_audio
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.report.excerpts import busiest_start
@@ -137,7 +136,7 @@ def test_a_stretch_beyond_the_end_is_not_passed_over(tmp_path):
     assert [each.code for each in cleaned(tmp_path, GUEST, model)[1].warnings] == [
         "keep_beyond_end"
     ]
-    with pytest.warns(AudioWarning, match="ends at 6.0 s"):
+    with warned("keep_beyond_end"):
         model(GUEST, RATE)
 
 
