@@ -13,6 +13,7 @@ import random
 import click
 import numpy as np
 import torch
+from shoebox import shoebox_response
 from tabulate import tabulate
 from torch import Tensor
 
@@ -23,7 +24,6 @@ from ddsp_dereverb.blind_t60.identification import plain_decay_time
 from ddsp_dereverb.cli.console import guarded
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.convolution import convolve
-from ddsp_dereverb.simulation.shoebox import shoebox_response
 from ddsp_dereverb.simulation.sounds import drum_pattern
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.pieces import load

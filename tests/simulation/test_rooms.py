@@ -5,12 +5,12 @@ import numpy as np
 import pyroomacoustics
 import pytest
 import torch
+from support.shoebox import shoebox_response
 
 from ddsp_dereverb.acoustics import analyze_response
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.metrics import align, si_sdr
 from ddsp_dereverb.simulation.rooms import SimulatedRoom
-from ddsp_dereverb.simulation.shoebox import shoebox_response
 
 
 @pytest.mark.parametrize("rate", [16_000, 48_000])
