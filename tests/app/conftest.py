@@ -66,10 +66,16 @@ def tabs(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def microphone(tmp_path_factory):
-    """What the fake microphone hears: the app's sweep, in a room with a T60 of 0.5 s."""
+def short_sweep():
+    """Like the app's, for tests that have to hear it in real time."""
+    return measurement_sweep(48_000, 1.5)[:, : 3 * 48_000]
+
+
+@pytest.fixture(scope="session")
+def microphone(tmp_path_factory, short_sweep):
+    """What the fake microphone hears: that sweep, in a room with a T60 of 0.5 s."""
     path = tmp_path_factory.mktemp("microphone") / "heard.wav"
-    heard = convolve(pad(measurement_sweep(48_000), (24_000, 48_000)), room_response(0.5, 48_000))
+    heard = convolve(pad(short_sweep, (24_000, 4 * 48_000)), room_response(0.5, 48_000))
     heard = 0.4 * heard / heard.abs().max() + 1e-5 * noise(*heard.shape)
     write_audio(path, heard, 48_000, subtype="PCM_16")
     return path

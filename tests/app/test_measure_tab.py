@@ -13,17 +13,17 @@ from ddsp_dereverb.metrics import si_sdr
 expect = pytest.importorskip("playwright.sync_api").expect
 
 
-def test_one_button_measures_the_room(page):
+@pytest.fixture
+def plays_short_sweep(monkeypatch, short_sweep):
+    monkeypatch.setattr("ddsp_dereverb.app.tabs.measurement_sweep", lambda rate: short_sweep)
+
+
+def test_one_button_measures_the_room_even_on_a_busy_page(plays_short_sweep, page):
     tab = open_tab(page, "Measure")
     press(page, "Measure this room")
     expect(tab.locator("#doing")).to_contain_text("Keep quiet")
+    page.evaluate("for (const end = Date.now() + 1500; Date.now() < end; );")
     expect(tab.locator("#result")).to_be_visible()
-    for _ in range(5):
-        # On a busy machine the fake microphone can drop samples, which the page rightly reports.
-        if tab.locator("#verdict").inner_text() != "A good recording":
-            press(page, "Measure again")
-            expect(tab.locator("#running")).to_be_visible()
-            expect(tab.locator("#result")).to_be_visible()
     assert tab.locator("#verdict").inner_text() == "A good recording", tab.text_content()
     assert float(tab.locator("#t60").inner_text()[:-2]) == pytest.approx(0.5, abs=0.03)
     expect(tab.locator("#verdict")).to_be_focused()
@@ -31,9 +31,26 @@ def test_one_button_measures_the_room(page):
     for name in ("autoGainControl", "echoCancellation", "noiseSuppression"):
         assert heard_with[name] is False
     assert page.evaluate("microphone.readyState") == "ended"
-    assert page.evaluate("started")[0]["seconds"] == pytest.approx(13.5, abs=0.01)
+    assert page.evaluate("started")[0]["seconds"] == pytest.approx(3, abs=0.01)
     room = load_room(download(page, tab.get_by_role("link", name="Save").first))
     assert room.t60 == pytest.approx(0.5, abs=0.03)
+
+
+def test_a_browser_that_cannot_read_a_track_records_through_a_worklet(plays_short_sweep, page):
+    """Chromium may put gaps into such a take, so it is not judged here."""
+    open_tab(page, "Measure")
+    page.evaluate("""() => {
+        delete window.MediaStreamTrackProcessor;
+        XMLHttpRequest.prototype.send = async (file) => {
+            const take = await new AudioContext().decodeAudioData(await file.arrayBuffer());
+            const peak = take.getChannelData(0).reduce((most, x) => Math.max(most, x));
+            window.sent = [take.duration, peak];
+        };
+    }""")
+    press(page, "Measure this room")
+    seconds, peak = page.wait_for_function("window.sent").json_value()
+    assert seconds == pytest.approx(3.7, abs=0.01) and 0.1 < peak < 0.6
+    assert page.evaluate("started.length") == 1
 
 
 def test_cancel_works_while_the_browser_asks_for_the_microphone(page):
@@ -55,6 +72,7 @@ def test_cancel_works_while_the_browser_asks_for_the_microphone(page):
 def test_from_an_uploaded_sweep_to_a_clean_take(page, tmp_path):
     tab, (dry, wet) = open_tab(page, "Measure"), take(3)
     sweep, rate = read_audio(download(page, tab.get_by_text("Download the sweep")))
+    assert sweep.shape == (1, 13.5 * rate)
     heard, upload = record(resample(sweep, rate, RATE), room_response()), tab.locator("#chooser")
     upload.set_input_files(save(tmp_path / "take.wav", wet))
     expect(tab.locator("#advice")).to_contain_text("drop it on the Clean tab")

@@ -1,8 +1,8 @@
 """A page in headless Chromium that may not reach beyond this computer."""
 
+import re
 import shutil
 from contextlib import contextmanager
-from urllib.parse import urlsplit
 
 import pytest
 
@@ -14,11 +14,8 @@ FLAGS = [
     "--disable-component-update",
     "--disable-sync",
 ]
-
-
-def is_local(url):
-    parts = urlsplit(url)
-    return parts.scheme in ("file", "data", "blob") or parts.hostname == "127.0.0.1"
+# As a pattern, so that the page's own requests need not wait for Python to pass them.
+OUTSIDE = re.compile(r"^(?!file:|data:|blob:|https?://127\.0\.0\.1(:\d+)?/)")
 
 
 @contextmanager
@@ -47,7 +44,7 @@ def offline_page(microphone=None):
             viewport={"width": 1366, "height": 768},
             permissions=["clipboard-read", "clipboard-write", "microphone"],
         )
-        context.route(lambda url: not is_local(url), refuse)
+        context.route(OUTSIDE, refuse)
         context.set_default_timeout(90_000)
         playwright.expect.set_options(timeout=90_000)
         context.on("weberror", lambda event: errors.append(str(event.error)))

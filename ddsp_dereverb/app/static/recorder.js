@@ -4,6 +4,9 @@ import { fetched } from "./connection.js";
 const PROCESSING = { autoGainControl: "gain control", echoCancellation: "echo cancelling", noiseSuppression: "noise reduction" };
 // Beyond the silence at the sweep's end, for the delay of wireless loudspeakers.
 const EXTRA_SECONDS = 0.7;
+const PROGRESS_SECONDS = 0.1;
+// Pieces of about 10 ms that may wait while the page is busy: more than a whole sweep.
+const MOST_WAITING = 10_000;
 const REFUSALS = {
   NotAllowedError: "The browser may not use the microphone. Allow it beside the address, and try again.",
   NotFoundError: "No microphone was found. Plug one in, and try again.",
@@ -17,6 +20,26 @@ export async function openMicrophone(deviceId) {
     return await navigator.mediaDevices.getUserMedia({ audio: { ...audio, ...(deviceId && { deviceId: { exact: deviceId } }) } });
   } catch (error) {
     throw new Error(REFUSALS[error.name] ?? `The microphone could not be opened: ${error.message}`);
+  }
+}
+
+/**
+ * Gives `take` both sides of each piece that the microphone hears, and their rate, until the track ends.
+ * An AudioContext runs on the loudspeaker's clock, and Chromium's puts in silence whenever the microphone is
+ * a moment late, which spoils the sweep. So that way serves only browsers that have no other.
+ */
+async function listen(track, context, take) {
+  if (!window.MediaStreamTrackProcessor) {
+    const tap = new AudioWorkletNode(context, "tap", { channelCount: 2, channelCountMode: "explicit", channelInterpretation: "discrete" });
+    tap.port.onmessage = ({ data }) => take(data, context.sampleRate);
+    context.createMediaStreamSource(new MediaStream([track])).connect(tap).connect(context.destination);
+    return;
+  }
+  const reader = new MediaStreamTrackProcessor({ track, maxBufferSize: MOST_WAITING }).readable.getReader();
+  for (let piece; (piece = (await reader.read()).value); piece.close()) {
+    const sides = [0, 1].map(() => new Float32Array(piece.numberOfFrames));
+    sides.slice(0, piece.numberOfChannels).forEach((side, planeIndex) => piece.copyTo(side, { planeIndex, format: "f32-planar" }));
+    take(sides, piece.sampleRate);
   }
 }
 
@@ -50,23 +73,25 @@ export async function recordSweep(address, deviceId, signal, onProgress) {
     const stream = await unlessCancelled((opening = openMicrophone(deviceId)));
     const [track] = stream.getAudioTracks();
     const kept = Object.keys(PROCESSING).filter((name) => track.getSettings()[name]).map((name) => PROCESSING[name]);
-    const tap = new AudioWorkletNode(context, "tap", { channelCount: 2, channelCountMode: "explicit", channelInterpretation: "discrete" });
-    context.createMediaStreamSource(stream).connect(tap).connect(context.destination);
     const sweep = new AudioBufferSourceNode(context, { buffer });
     sweep.connect(context.destination);
-    sweep.start();
     const [pieces, seconds] = [[], buffer.duration + EXTRA_SECONDS];
-    await unlessCancelled(new Promise((resolve, reject) => {
+    let heard = 0, told = 0, peak = 0;
+    const rate = await unlessCancelled(new Promise((resolve, reject) => {
       track.onended = () => reject(new Error("The microphone was unplugged. Plug it in, and try again."));
-      tap.port.onmessage = ({ data }) => {
-        if (pieces.push(data) % 32) return;
-        const heard = (pieces.length * data[0].length) / context.sampleRate;
-        const peak = Math.max(...pieces.slice(-32).flat().map((piece) => Math.max(...piece.map(Math.abs))));
-        heard < seconds ? onProgress(heard, seconds, peak) : resolve();
-      };
+      listen(track, context, (sides, rate) => {
+        if (signal.aborted || heard >= seconds) return;
+        // A microphone can be slow to wake, and must not miss the start.
+        if (pieces.push(sides) === 1) sweep.start();
+        heard += sides[0].length / rate;
+        for (const side of sides) peak = side.reduce((most, x) => Math.max(most, Math.abs(x)), peak);
+        if (heard >= seconds) return resolve(rate);
+        if (heard < told + PROGRESS_SECONDS) return;
+        onProgress(heard, seconds, peak);
+        [told, peak] = [heard, 0];
+      }).catch(reject);
     }));
-    tap.port.onmessage = null;
-    return { file: asWave(louderSide(pieces), context.sampleRate), kept };
+    return { file: asWave(louderSide(pieces), rate), kept };
   } finally {
     opening?.then((stream) => stream.getTracks().forEach((track) => track.stop()), () => {});
     context.close();
