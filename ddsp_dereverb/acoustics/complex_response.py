@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.excitation import plateau
 from ddsp_dereverb.dsp.checks import Described
-from ddsp_dereverb.dsp.convolution import fast_size
+from ddsp_dereverb.dsp.convolution import fast_size, long_irfft, long_rfft
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
@@ -26,11 +26,11 @@ def deconvolve(recorded: Tensor, played: Tensor, rate: int, floor: float = 1e-3)
     """
     length = recorded.shape[-1] + played.shape[-1]
     size = fast_size(length)
-    sent = torch.fft.rfft(at_least_single(played), size)
+    sent = long_rfft(at_least_single(played), size)
     density = power(sent)
     least = floor * plateau(density, bin_frequencies(size, rate, density)) + TINY
-    heard = torch.fft.rfft(pad(at_least_single(recorded), (played.shape[-1], 0)), size)
-    return torch.fft.irfft(heard * sent.conj() / (density + least), size)[..., :length]
+    heard = long_rfft(pad(at_least_single(recorded), (played.shape[-1], 0)), size)
+    return long_irfft(heard * sent.conj() / (density + least), size)[..., :length]
 
 
 def direct_index(pulses: Tensor, rate: int) -> Tensor:

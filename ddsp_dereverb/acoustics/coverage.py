@@ -3,39 +3,25 @@
 from collections.abc import Iterable
 
 import torch
-from torch import Tensor
 
+from ddsp_dereverb.acoustics.excitation import Excitation
 from ddsp_dereverb.acoustics.faults import Fault, needed_range
 from ddsp_dereverb.acoustics.parameters import RoomParameters
-from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.curves import over_log_frequency, smooth_over_octaves
-from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.errors import Message
 
 THIRDS_HZ = tuple(1000 * 2 ** (index / 3) for index in range(-15, 15))
 # A curve that is cut off falls too fast, so the time that it shows understates what it needed.
-MARGIN_DB = 5
+CUT_MARGIN_DB = 5
 
 # Seconds at each of `THIRDS_HZ`. Empty if nothing is missing.
 Rung = tuple[float, ...]
 
 
-def passing_seconds(sweep: Tensor, rate: int, hz: Tensor) -> Tensor:
-    """When a sweep passes each of these frequencies: its group delay, on the CPU."""
-    size, sweep = fast_size(len(sweep)), sweep.detach().cpu()
-    plain, timed = (torch.fft.rfft(x, size) for x in (sweep, sweep * torch.arange(len(sweep))))
-    moment, energy = (
-        smooth_over_octaves(x, 1 / 6) for x in ((timed * plain.conj()).real, power(plain))
-    )
-    bins = (hz * size / rate).long().clamp(max=size // 2)
-    return (moment / (energy + TINY))[bins].clamp(0, len(sweep)) / rate
-
-
-def rung_seconds(sweep: Tensor, rate: int, first: int, last: int) -> Rung:
-    """Of a recording from sample `first` of `sweep` to `last`; 0 for the tones that it missed."""
-    passed = passing_seconds(sweep, rate, torch.tensor(THIRDS_HZ))
-    seconds = ((last / rate - passed) * (passed >= first / rate)).clamp(min=0)
+def rung_seconds(sent: Excitation, first: int, last: int) -> Rung:
+    """Of a recording from sample `first` of a sweep to `last`; 0 for the tones that it missed."""
+    passed = sent.passing_seconds(torch.tensor(THIRDS_HZ))
+    seconds = ((last / sent.rate - passed) * (passed >= first / sent.rate)).clamp(min=0)
     return tuple(round(each, 3) for each in seconds.tolist())
 
 
@@ -61,7 +47,7 @@ def without_cut_decays(found: RoomParameters, rung: Rung, seconds: float) -> Roo
     edges = longest.new_tensor([*lows, 500, *highs, 3000])
     heard = over_log_frequency(longest.new_tensor(rung), THIRDS_HZ, edges).view(2, -1).amin(0)
     for name in [name for name in found.values if not name.endswith("_r2")]:
-        needed = (longest * (max(needed_range(name), 20) + MARGIN_DB) / 60).clamp(min=0.1)
+        needed = (longest * (max(needed_range(name), 20) + CUT_MARGIN_DB) / 60).clamp(min=0.1)
         cut = (heard < needed) & (heard < 0.8 * seconds)
         found = found.withheld(name, Fault.NOT_RECORDED, cut)
     return found

@@ -96,6 +96,29 @@ def falls_to(level: Tensor, threshold: Tensor | float, limit: Tensor) -> Tensor:
     return peak + (above & allowed & (index >= peak[..., None])).sum(-1)
 
 
+def crossing_time(level: Tensor, index: Tensor, threshold: float) -> Tensor:
+    """The fractional step just before `index` at which `level` equals `threshold`."""
+    above, below = value_at(level, index - 1), value_at(level, index)
+    part = ((above - threshold) / (above - below).clamp(min=1e-6)).clamp(0, 1)
+    return (index - 1 + part).clamp(min=0)
+
+
+def fit_decays(
+    level: Tensor, crossing: Tensor, transition: Tensor, edt_start_db: float, begin: Tensor | int
+) -> dict[str, Line]:
+    def at(threshold: float) -> Tensor:
+        return falls_to(level, threshold, crossing).clamp(min=begin)
+
+    peak, start = at(math.inf), at(-5)
+    return {
+        "edt": fit_line(level, at(edt_start_db) if edt_start_db else peak, at(edt_start_db - 10)),
+        "t10": fit_line(level, start, at(-15)),
+        "t20": fit_line(level, start, at(-25)),
+        "t30": fit_line(level, start, at(-35)),
+        "edtt": fit_line(level, peak, transition),
+    }
+
+
 def interval_levels(remaining: Tensor, width: Tensor, count: int) -> Tensor:
     """Mean levels in dB of `count` intervals of `width` steps, from a backward sum."""
     edges = width[..., None] * torch.arange(count + 1, device=width.device)

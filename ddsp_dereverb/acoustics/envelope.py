@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import steps_of
+from ddsp_dereverb.acoustics.faults import Fault, Measured, needed_range
 from ddsp_dereverb.dsp.bands import band_delay, bandwidth, each_band, ringing_time
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.stft import power
@@ -30,6 +31,15 @@ class Filterbank:
     centres: Sequence[float]
     fraction: int
     reverse: bool
+
+    @property
+    def size(self) -> int:
+        """Samples for each value of an envelope."""
+        return max(round(STEP * self.rate), 1)
+
+    @property
+    def step(self) -> float:
+        return self.size / self.rate
 
     @property
     def ringing(self) -> int:
@@ -65,10 +75,6 @@ class Envelope(NamedTuple):
     before: Tensor  # what the rise and the filter put ahead of the onset
     direct: Tensor  # of the direct sound alone
     without_direct: Tensor  # the change in total energy when the direct sound is taken out
-
-
-def step_size(rate: float) -> int:
-    return max(round(STEP * rate), 1)
 
 
 def unit_peak(response: Tensor) -> Tensor:
@@ -121,8 +127,7 @@ def direct_sound(aligned: Tensor, bank: Filterbank) -> Tensor:
 
 def band_envelopes(aligned: Tensor, bank: Filterbank, hilbert: bool) -> Envelope:
     """The envelope of rows whose onset is at sample `bank.lead`."""
-    size = step_size(bank.rate)
-    count = (aligned.shape[-1] - bank.lead) // size
+    count, size = (aligned.shape[-1] - bank.lead) // bank.size, bank.size
     # A band filter is slower than the direct sound is long, so that is cut out before filtering.
     direct_bands = bank.split(direct_sound(aligned, bank))
     rows = []
@@ -146,19 +151,25 @@ def peak_correlation(ears: Tensor, rate: float) -> Tensor:
 
 
 def interaural_correlation(
-    ears: Tensor, onset: Tensor, end: Tensor, bank: Filterbank
-) -> tuple[Tensor, Tensor]:
-    """Early and late IACC `(..., band)` of `(..., 2, time)`, both ears cut at the earlier onset.
+    ears: Tensor, onset: Tensor, crossing: Tensor, bank: Filterbank, range_db: Tensor
+) -> Measured:
+    """Early and late IACC, both ears cut at the earlier onset. Both channels carry the value.
 
-    The late part runs from 80 ms to `end` `(..., band)`, in samples, and for 1 s at most.
+    The late part runs from 80 ms to the step of the noise's `crossing`, and for 1 s at most.
     """
+    if ears.shape[-2] != 2:
+        always = (Fault.NOT_TWO_CHANNELS, torch.ones_like(range_db, dtype=torch.bool))
+        return dict.fromkeys(("iacc_early", "iacc_late"), (torch.zeros_like(range_db), [always]))
     start = onset.amin(-1, keepdim=True).expand_as(onset) - bank.lead
+    end = crossing.amin(-2, keepdim=True) * bank.size
     split, latest = round(EARLY * bank.rate), round(LATEST * bank.rate)
-    early, late = [], []
-    bands = bank.split(cut(ears, start, bank.lead + latest))
+    pairs, bands = [], bank.split(cut(ears, start, bank.lead + latest))
     for (band, zero), stop in zip(bands, end.unbind(-1), strict=True):
-        early.append(peak_correlation(band[..., : zero + split], bank.rate))
         tail = band[..., zero + split : zero + latest]
-        above_noise = steps_of(tail) + split < stop[..., None, None]
-        late.append(peak_correlation(tail * above_noise, bank.rate))
-    return torch.stack(early, -1), torch.stack(late, -1)
+        parts = band[..., : zero + split], tail * (steps_of(tail) + split < stop[..., None])
+        pairs.append(torch.stack([peak_correlation(part, bank.rate) for part in parts]))
+    early, late = torch.stack(pairs, -1)[..., None, :].expand(2, *range_db.shape)
+    noisy = (Fault.RANGE, range_db.amin(-2, keepdim=True) < needed_range("iacc"))
+    # Over a few milliseconds any two narrow bands correlate.
+    hidden = (Fault.NO_LATE_SOUND, end < 1.25 * EARLY * bank.rate)
+    return {"iacc_early": (early, [noisy]), "iacc_late": (late, [noisy, hidden])}

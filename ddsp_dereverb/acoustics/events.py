@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from ddsp_dereverb.acoustics.clipping import has_crowded_peaks, has_flat_peaks
 from ddsp_dereverb.acoustics.decay import decibels
 from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY
 from ddsp_dereverb.acoustics.interrupted import Burst
-from ddsp_dereverb.acoustics.shape import CLEAR_PITCH, FAINT_PITCH, Shape, for_listening, shape_of
+from ddsp_dereverb.acoustics.traits import CLEAR_PITCH, FAINT_PITCH, Shape, for_listening, shape_of
 from ddsp_dereverb.dsp.curves import moving_mean
-from ddsp_dereverb.dsp.levels import peak_scale, sounding_samples
+from ddsp_dereverb.dsp.levels import TINY, peak_scale, sounding_samples
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.errors import Message
 
@@ -27,6 +26,8 @@ REFLECTION, ECHO = 0.12, 0.4
 SHORTEST_NOISE = 0.3  # seconds
 # Talk sets in gently: it is a new sound once it is this much stronger than the lull before it.
 SWELL = 8
+# The kurtosis under which noise hardly ever falls, by the number of its half waves.
+LEAST_KURTOSIS = {30: 1.8, 50: 1.95, 100: 2.2}
 CLIPPED_IMPULSE = Message(
     "clipped_impulse",
     "the impulse is clipped, so clarity and the direct sound read too low, and EDT too long",
@@ -110,11 +111,10 @@ def find_events(energy: Tensor, peaks: Tensor) -> list[Event]:
     if not starts or energy[: starts[0]].sum() > 0.1 * energy.sum():
         starts.insert(0, 0)
     smooth = moving_mean(energy, 5)
-    for start, stop in list(pairwise([*starts, len(energy)])):
+    for start, stop in pairwise([*starts, len(energy)]):
         # The smoothing reaches into the next sound.
         if stop - start > ECHO / FRAME and (late := gentle_onset(smooth[start : stop - 9], floor)):
             starts.append(start + late)
-    starts.sort()
 
     def event(start: int, stop: int) -> Event:
         above = (energy[start:stop] - 2 * floor).clamp(min=0)
@@ -122,7 +122,7 @@ def find_events(energy: Tensor, peaks: Tensor) -> list[Event]:
         return Event(start, stop, float(above.sum()), float(peaks[start:stop].max()), bool(rings))
 
     events: list[Event] = []
-    for start, stop in pairwise([*starts, len(energy)]):
+    for start, stop in pairwise([*sorted(starts), len(energy)]):
         own = event(start, stop)
         if events and belongs_to(own, events[-1]):
             own = event(events.pop().start, stop)
@@ -132,26 +132,15 @@ def find_events(energy: Tensor, peaks: Tensor) -> list[Event]:
 
 def belongs_to(later: Event, earlier: Event) -> bool:
     """Reflections come late only where the source is near, and so the direct sound strong."""
-    seconds = (later.start - earlier.start) * FRAME
+    seconds, matters = (later.start - earlier.start) * FRAME, earlier.energy > 0.01 * later.energy
     if seconds < REFLECTION:
-        return earlier.peak > 0.7 * later.peak and earlier.energy > 0.01 * later.energy
+        return matters and earlier.peak > 0.7 * later.peak
     # A reverb's dry spike towers over the tail that follows its pre-delay.
     pre_delay = LONGEST_PRE_DELAY if earlier.start <= QUIET_FRAMES else LONGEST_PRE_DELAY / 2
-    if (
-        seconds < pre_delay + FRAME
-        and earlier.peak > 1.5 * later.peak
-        and earlier.energy > 0.01 * later.energy
-    ):
+    if matters and seconds < pre_delay + FRAME and earlier.peak > 1.5 * later.peak:
         return True
     click = later.rings and not earlier.rings
     return seconds < ECHO and earlier.energy > 1.3 * later.energy and not click
-
-
-def is_impulse(energy: Tensor) -> bool:
-    """Whether half of a sound's energy is over early on, as in a decay and unlike a syllable."""
-    arrived = energy.cumsum(0) / energy.sum()
-    half, most = (int((arrived < share).sum()) for share in (0.5, 0.99))
-    return half <= 0.27 * most + 1 and int(energy.argmax()) * FRAME < 0.15
 
 
 def octave_levels(audio: Tensor, rate: int) -> Tensor:
@@ -168,10 +157,9 @@ def switch_offs(audio: Tensor, energy: Tensor, rate: int, size: int) -> list[Bur
     ordered = smooth.sort().values
     steady = float(ordered[(ordered.cumsum(0) < ordered.sum() / 2).sum()])
     edges = pad((smooth > steady / 4).char(), (1, 1)).diff().nonzero()[:, 0].tolist()
+    edges.append(len(energy) + 20)
     found, held = [], 0.0
-    for start, stop, following in zip(
-        edges[::2], edges[1::2], [*edges[2::2], len(energy) + 20], strict=False
-    ):
+    for start, stop, following in zip(edges[::2], edges[1::2], edges[2::2], strict=False):
         end = start + int((energy[start:stop] - 0.7 * steady).cumsum(0).argmax()) + 1
         after = smooth[end : following - 20]
         if (end - start) * FRAME < SHORTEST_NOISE or len(after) < 20 or after.min() > steady / 30:
@@ -194,21 +182,39 @@ def noise_decay(audio: Tensor, bursts: list[Burst]) -> Decay:
     longest = max(burst.stop - burst.end for burst in bursts)
     whole = tuple(burst for burst in bursts if burst.stop - burst.end > 0.4 * longest)
     times = "once (a single decay scatters by 10 %)" if len(whole) == 1 else f"{len(whole)} times"
-    note = Message(
-        "switched_off_noise",
-        f"this is noise that is switched off {times}, which gives reverberation times only",
-        "for clarity or a profile, record a sweep",
-    )
+    cause = f"this is noise that is switched off {times}, which gives reverberation times only"
+    note = Message("switched_off_noise", cause, "for clarity or a profile, record a sweep")
     return Decay(audio, (note,), whole)
 
 
+def has_crowded_peaks(impulse: Tensor) -> bool:
+    """Whether the half waves of a `(time,)` impulse crowd under a ceiling, unlike noise."""
+    waves = pad((impulse > 0).diff().cumsum(0), (1, 0))
+    heights = impulse.new_zeros(int(waves[-1]) + 3).scatter_reduce(0, waves, impulse.abs(), "amax")
+    ceiling = heights.topk(3).values[-1]
+    top, upper = (int((heights > share * ceiling).sum()) for share in (0.8, 0.5))
+    onward = waves - (heights > 0.6 * ceiling).byte().argmax()
+    lengths = onward[(onward >= 0) & (onward < max(LEAST_KURTOSIS))].bincount().float()
+    if len(lengths) < 8 or lengths.quantile(0.9) - lengths.quantile(0.1) <= 1:
+        return False  # one tone, whose peaks are alike by nature
+    # A converter's overshoot scatters the peaks, but the samples stay far from Gaussian.
+    for count, kurtosis in LEAST_KURTOSIS.items():
+        energy = impulse[(onward >= 0) & (onward < count)].square()
+        if count <= len(lengths) and energy.square().mean() < kurtosis * energy.mean().square():
+            return True
+    return top > 0.35 * upper and top**2 > 7 * upper
+
+
 def is_clipped(impulse: Tensor, rate: int) -> bool:
+    """Whether a `(channel, time)` impulse stays at its very ceiling, or crowds under one."""
     impulse = (impulse.detach() / peak_scale(impulse)).cpu()
+    top = impulse.abs() >= (1 - 1e-4) * impulse.abs().amax(-1, keepdim=True).clamp(min=TINY)
+    held = (top[:, 1:] & top[:, :-1] & (impulse[:, 1:] * impulse[:, :-1] > 0)).any(-1)
+    if (held & (top.sum(-1) >= 3)).any():
+        return True
     # The peaks of a tone that dies slowly are close together as well.
     crowded = any(map(has_crowded_peaks, impulse))
-    return has_flat_peaks(impulse) or (
-        crowded and shape_of(for_listening(impulse, rate)).pitch < CLEAR_PITCH
-    )
+    return crowded and shape_of(for_listening(impulse, rate)).pitch < CLEAR_PITCH
 
 
 def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
@@ -216,11 +222,14 @@ def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
     loudest = max(event.energy for event in events)
     sounds = [each for each in events if each.rings and each.energy > 0.01 * loudest] or events
     strongest = max(event.energy for event in sounds)
+    highest = max(event.peak for event in sounds)
     noise = float(moving_mean(energy, 5).quantile(0.1))
 
     def impulsive(event: Event) -> bool:
-        own = energy[event.start : event.stop]
-        return is_impulse((own - 2 * noise).clamp(min=1e-30))
+        """Whether half of its energy is over early on, as in a decay and unlike a syllable."""
+        own = (energy[event.start : event.stop] - 2 * noise).clamp(min=1e-30)
+        half, most = (int((own.cumsum(0) / own.sum() < share).sum()) for share in (0.5, 0.99))
+        return half <= 0.27 * most + 1 and int(own.argmax()) * FRAME < 0.15
 
     def samples(event: Event) -> Tensor:
         stop = None if event is events[-1] else (event.stop - 3) * size
@@ -240,7 +249,6 @@ def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
         alone = (event.stop - event.start) * FRAME > 0.25 and depth(event) > 3000
         return event.peak > 0.6 * highest and alone and impulsive(event) and shape(event).is_clap
 
-    highest = max(event.peak for event in sounds)
     impulses = [each for each in sounds if each.energy > 0.1 * strongest and impulsive(each)]
     impulses = [each for each in impulses if each.stop - each.start > 3]
     mostly = 0.7 * sum(each.energy for each in sounds)
@@ -252,28 +260,21 @@ def impulse_decay(audio: Tensor, energy: Tensor, rate: int, size: int) -> Decay:
         return Decay(audio)
     chosen = max(impulses, key=lambda each: (not is_clipped(samples(each), rate), depth(each)))
     # Fainter sounds neither set time zero nor bend the curve, and are left to the noise floor.
-    others = [
-        each
-        for each in events
-        if each is not chosen
-        and (
-            each.peak > 0.09 * chosen.peak or each.energy > 0.01 * chosen.energy
-            if each.start < chosen.start
-            else each.energy > 3e-5 * chosen.energy
-        )
-    ]
+    earlier, later = events[: events.index(chosen)], events[events.index(chosen) + 1 :]
+    earlier = [x for x in earlier if x.peak > 0.09 * chosen.peak or x.energy > 0.01 * chosen.energy]
+    later = [each for each in later if each.energy > 3e-5 * chosen.energy]
+    others = len(earlier) + len(later)
     if not others:
         return Decay(audio)
-    end = min((each.start - 3 for each in others if each.start > chosen.start), default=None)
-    kept = audio[:, max(chosen.start - 3, 0) * size : None if end is None else end * size]
-    left_out = "other impulse" if len(impulses) > len(others) else "other sound"
+    start, end = max(chosen.start - 3, 0) * size, (later[0].start - 3) * size if later else None
+    left_out = "other impulse" if len(impulses) > others else "other sound"
     cause = (
-        f"the impulse at {chosen.start * size / rate:.2f} s is used, and {len(others)} "
-        f"{left_out}{'s are' if len(others) > 1 else ' is'} left out"
+        f"the impulse at {chosen.start * size / rate:.2f} s is used, and {others} "
+        f"{left_out}{'s are' if others > 1 else ' is'} left out"
     )
-    span = max(chosen.start - 3, 0) * size / rate, (end or len(energy)) * size / rate
+    span = start / rate, (end or len(energy) * size) / rate
     onsets = tuple(each.start * size / rate for each in sounds)
-    return Decay(kept, (Message("sounds_left_out", cause),), span=span, onsets=onsets)
+    return Decay(audio[:, start:end], (Message("sounds_left_out", cause),), (), span, onsets)
 
 
 def wrapped_samples(audio: Tensor, rate: int, size: int) -> int:

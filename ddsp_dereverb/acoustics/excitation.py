@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.dsp.convolution import correlate, fast_size
+from ddsp_dereverb.dsp.convolution import correlate, fast_size, long_rfft
 from ddsp_dereverb.dsp.curves import smooth_over_octaves
+from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.errors import InputError, Message
 
@@ -21,6 +22,23 @@ class Excitation(NamedTuple):
     spacing: int
     periods: int
     band_hz: tuple[float, float]
+    rate: int
+    name: str = "sweep"  # for messages
+
+    def tone_at(self, sample: int) -> float:
+        """The frequency in hertz that the sweep has reached."""
+        sample, reach = min(max(sample, 0), len(self.sweep) - 1), self.rate // 50
+        part = self.sweep[max(sample - reach, 0) : sample + reach].detach()
+        return max(float(power(torch.fft.rfft(part, self.rate)).argmax()), 1.0)
+
+    def passing_seconds(self, hz: Tensor) -> Tensor:
+        """When the sweep passes each of these frequencies: its group delay, on the CPU."""
+        size, sweep = fast_size(len(self.sweep)), self.sweep.detach().cpu()
+        plain, timed = (long_rfft(x, size) for x in (sweep, sweep * torch.arange(len(sweep))))
+        moment = smooth_over_octaves((timed * plain.conj()).real, 1 / 6)
+        delay = moment / (smooth_over_octaves(power(plain), 1 / 6) + TINY)
+        bins = (hz * size / self.rate).long().clamp(max=size // 2)
+        return delay[bins].clamp(0, len(sweep)) / self.rate
 
 
 def plateau(density: Tensor, hz: Tensor) -> Tensor:
@@ -37,7 +55,7 @@ def plateau(density: Tensor, hz: Tensor) -> Tensor:
 
 def swept_band(sweep: Tensor, rate: int) -> tuple[float, float]:
     size = fast_size(max(len(sweep), rate))
-    density, hz = power(torch.fft.rfft(sweep, size)), bin_frequencies(size, rate, sweep)
+    density, hz = power(long_rfft(sweep, size)), bin_frequencies(size, rate, sweep)
     reached = hz[smooth_over_octaves(density, 1 / 48) > 0.1 * plateau(density, hz)]
     return max(float(reached[0]), 10.0), float(reached[-1])
 
@@ -74,4 +92,4 @@ def describe_excitation(played: Tensor, rate: int) -> Excitation:
         cause = f"the sweep covers only {band[0]:.0f} to {band[1]:.0f} Hz"
         remedy = "give the file that was played, or make one with `measurement_sweep`"
         raise InputError(Message("narrow_sweep", cause, remedy))
-    return Excitation(signal, sweep, spacing, periods, band)
+    return Excitation(signal, sweep, spacing, periods, band, rate)

@@ -1,6 +1,7 @@
 """Why a room parameter is withheld."""
 
 from enum import Enum
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -35,7 +36,7 @@ class Fault(Enum):
     NOT_RECORDED = "the recording holds too little of this band's decay undisturbed"
     NO_RESPONSE = "the file is not an impulse response"
 
-    @property
+    @cached_property
     def number(self) -> int:
         return list(Fault).index(self) + 1
 

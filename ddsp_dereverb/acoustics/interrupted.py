@@ -1,6 +1,5 @@
 """Reverberation times by the interrupted noise method of ISO 3382-2."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,11 +7,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.acoustics import parameters
-from ddsp_dereverb.acoustics.decay import DecayCurves, decibels, lundeby
-from ddsp_dereverb.acoustics.envelope import Filterbank, band_envelopes, step_size
-from ddsp_dereverb.acoustics.faults import Fault, first_fault
-from ddsp_dereverb.acoustics.parameters import ROUNDING_FLOOR, RoomParameters
+from ddsp_dereverb.acoustics import decay, envelope
+from ddsp_dereverb.acoustics.decay import DecayCurves, decibels
+from ddsp_dereverb.acoustics.envelope import Filterbank
+from ddsp_dereverb.acoustics.faults import Fault
+from ddsp_dereverb.acoustics.parameters import (
+    FRACTIONS,
+    ROUNDING_FLOOR,
+    RoomParameters,
+    analyze_response,
+    with_measured,
+)
+from ddsp_dereverb.acoustics.trust import decay_times
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.levels import peak_scale
 
@@ -30,12 +36,6 @@ class Burst(NamedTuple):
     stop: int
 
 
-def scatter(seconds: Tensor, widths_hz: Tensor, depth_db: float, bursts: int) -> Tensor:
-    """Of a slope through a decay of noise, which has one free value per 1 / bandwidth."""
-    values = bursts * widths_hz * seconds * depth_db / 60
-    return (12 / values).sqrt() / (depth_db * math.log(10) / 10)
-
-
 def analyze_interrupted(
     audio: Tensor, rate: int, bursts: Sequence[Burst], **settings: Any
 ) -> RoomParameters:
@@ -45,39 +45,32 @@ def analyze_interrupted(
     it is fitted as it is. Noise has no direct sound, and so gives no clarity or early decay.
     """
     # The template checks the settings, and has every key.
-    found = parameters.analyze_response(audio[:, bursts[0].end :][:, : rate // 5], rate, **settings)
-    fraction = parameters.FRACTIONS[settings.get("bands", "octave")]
+    found = analyze_response(audio[:, bursts[0].end :][:, : rate // 5], rate, **settings)
+    for name in found.values:
+        found = found.withheld(name, Fault.STEADY_SOURCE)
+    fraction, hilbert = FRACTIONS[settings.get("bands", "octave")], settings.get("hilbert", False)
     bank = Filterbank(rate, found.bands_hz, fraction, settings.get("time_reversed", False))
-    size = step_size(rate)
-    step = size / rate
-    before = min(min(each.end - each.start for each in bursts) - bank.lead, rate) // size
-    after = min(each.stop - each.end for each in bursts) // size
-    audio = audio / peak_scale(audio)
-    pieces = (
-        audio[:, end - before * size - bank.lead : end + after * size] for _, end, _ in bursts
-    )
-    hilbert = settings.get("hilbert", False)
-    energy = torch.stack([band_envelopes(each, bank, hilbert).steps for each in pieces]).mean(0)
+    before = min(min(each.end - each.start for each in bursts) - bank.lead, rate) // bank.size
+    after = min(each.stop - each.end for each in bursts) // bank.size
+    audio, ahead = audio / peak_scale(audio), before * bank.size + bank.lead
+    pieces = (audio[:, each.end - ahead : each.end + after * bank.size] for each in bursts)
+    energy = torch.stack([envelope.band_envelopes(x, bank, hilbert).steps for x in pieces]).mean(0)
     steady = energy[..., before // 4 : before].mean(-1).clamp(min=1e-20)
     energy = energy[..., before:] + ROUNDING_FLOOR * steady[..., -1:, None]
 
-    floor = lundeby(energy, torch.tensor(after, device=audio.device), round(0.03 / step))
-    reach = round(settings.get("median_window", SMOOTHING_SECONDS) / step / 2)
+    floor = decay.lundeby(energy, torch.tensor(after, device=audio.device), round(0.03 / bank.step))
+    reach = round(settings.get("median_window", SMOOTHING_SECONDS) / bank.step / 2)
     noise = floor.energy[..., None]
     level = decibels((moving_mean(energy, reach) - noise).maximum(noise / 10) / steady[..., None])
-    span = decibels(steady / floor.energy)
-    fits = parameters.fit_decays(level, floor.crossing, floor.crossing, 0, 0)
+    range_db = decibels(steady / floor.energy)
+    fits = decay.fit_decays(level, floor.crossing, floor.crossing, 0, 0)
     fits = {name: fits[name] for name in DEPTHS_DB}
-
-    for name in found.values:
-        found = found.withheld(name, Fault.STEADY_SOURCE)
-    common = [(Fault.SILENT, ~audio.any(-1, keepdim=True)), (Fault.NO_DECAY, ~floor.found)]
-    times = parameters.decay_times(fits, step, bank, span)
+    times = decay_times(fits, bank, range_db, rough=False)
     for name, (seconds, conditions) in times.items():
-        random = scatter(seconds, bank.widths(span), DEPTHS_DB[name], len(bursts)) > MOST_SCATTER
-        faults = first_fault(seconds, [*common, *conditions, (Fault.SCATTER, random)])
-        found = found.with_values(name, seconds, faults)
-        found = found.with_values(f"{name}_r2", fits[name].r2, faults)
-    found = found.with_values("decay_range", span, first_fault(span, common))
-    curves = DecayCurves(step, level, energy, floor.energy, floor.crossing, fits)
-    return replace(found, _curves=curves)
+        # A decay of noise has one free value per 1 / bandwidth.
+        free_values = len(bursts) * bank.widths(range_db) * seconds * DEPTHS_DB[name] / 60
+        scatter = (12 / free_values).sqrt() / (DEPTHS_DB[name] * decay.NEPERS_PER_DB)
+        conditions.append((Fault.SCATTER, scatter > MOST_SCATTER))
+    curves = DecayCurves(bank.step, level, energy, floor.energy, floor.crossing, fits)
+    silent = ~audio.any(-1, keepdim=True)
+    return with_measured(replace(found, _curves=curves), times, range_db, silent, floor)

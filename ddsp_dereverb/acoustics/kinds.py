@@ -8,11 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.acoustics import traits
 from ddsp_dereverb.acoustics.complex_response import around_direct, direct_index
 from ddsp_dereverb.acoustics.events import CLIPPED_IMPULSE, Decay, is_clipped, isolate_decay
-from ddsp_dereverb.acoustics.glance import may_be_test_signal
-from ddsp_dereverb.acoustics.glides import Glide, find_glides
-from ddsp_dereverb.acoustics.shape import RATE, for_listening, shape_of
+from ddsp_dereverb.acoustics.traits import RATE, Glide, for_listening, shape_of
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import Message
@@ -57,7 +56,7 @@ class Sound(NamedTuple):
 
     kind: Kind
     decay: Decay | None = None
-    glides: tuple[Glide, ...] = ()
+    glide: Glide | None = None
 
 
 def wrong_kind(kind: Kind, denial: str) -> Message:
@@ -95,25 +94,20 @@ def is_response(audio: Tensor, rate: int) -> bool:
     return shape_of(for_listening(audio, rate)).may_be_impulse
 
 
-def is_rhythm(onsets: tuple[float, ...]) -> bool:
-    gaps = [later - earlier for earlier, later in pairwise(onsets)]
-    return len(onsets) >= LEAST_BEATS and median(gaps) < LONGEST_BEAT
-
-
 def identify_sound(audio: Tensor, rate: int, quick: bool = False) -> Sound:
     """What finite `(channel, time)` audio mainly is. Silence, noise and drums are `OTHER`.
 
     With `quick`, so may anything be that is neither a sweep nor an impulse.
     """
     audio = at_least_single(torch.atleast_2d(audio))
-    if quick and not may_be_test_signal(audio.detach().cpu().numpy(), rate):
+    if quick and not traits.may_be_test_signal(audio.detach().cpu().numpy(), rate):
         return Sound(Kind.OTHER)
     if not audio.diff().any():  # the edges of a mere offset would pass for an impulse
         return Sound(Kind.OTHER)
     heard = for_listening(audio, rate)
-    glides, share = find_glides(heard, RATE)
+    glide, share = traits.find_glide(heard)
     if share > 0.5:
-        return Sound(Kind.SWEEP, glides=tuple(glides))
+        return Sound(Kind.SWEEP, glide=glide)
     decay = isolate_decay(audio, rate)
     if decay.bursts:
         return Sound(Kind.SWITCHED_NOISE, decay)
@@ -126,4 +120,6 @@ def identify_sound(audio: Tensor, rate: int, quick: bool = False) -> Sound:
         rest = shape_of(torch.cat([heard[:start], heard[stop:]]))
         if rest.is_voiced and rest.seconds >= LEAST_TALK_SECONDS:
             return Sound(Kind.SPEECH, decay)
-    return Sound(Kind.OTHER if is_rhythm(decay.onsets) else Kind.IMPULSE, decay)
+    gaps = [later - earlier for earlier, later in pairwise(decay.onsets)]
+    is_rhythm = len(decay.onsets) >= LEAST_BEATS and median(gaps) < LONGEST_BEAT
+    return Sound(Kind.OTHER if is_rhythm else Kind.IMPULSE, decay)

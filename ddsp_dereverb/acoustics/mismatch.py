@@ -4,11 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from ddsp_dereverb.acoustics.clipping import CLIPPED
+from ddsp_dereverb.acoustics.distortion import CLIPPED
 from ddsp_dereverb.acoustics.excitation import Excitation, swept_band
-from ddsp_dereverb.acoustics.glides import Glide, find_glides
 from ddsp_dereverb.acoustics.kinds import Kind, identify_sound, wrong_kind
-from ddsp_dereverb.acoustics.shape import RATE, for_listening
+from ddsp_dereverb.acoustics.traits import Glide, find_glide, for_listening
 from ddsp_dereverb.dsp.curves import interpolate
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import STFT, power
@@ -61,30 +60,25 @@ def sounding_span(recorded: Tensor) -> tuple[int, int]:
     return (int(sounding[0]), int(sounding[-1]) + 2) if len(sounding) else (0, len(recorded))
 
 
-def heard_band(
-    recorded: Tensor, sent: Excitation, rate: int, start: int
-) -> tuple[tuple[float, float], tuple[Message, ...]]:
-    """Of a sweep that began at sample `start` of `(time,)` audio, and what cut any of it off."""
-    sweep, (first, last) = sent.sweep.detach(), sounding_span(recorded)
+def as_heard(recorded: Tensor, sent: Excitation, start: int) -> tuple[Excitation, list[Message]]:
+    """With the band that `(time,)` audio holds of a sweep from `start`, and what cut any off."""
+    sweep, rate = sent.sweep.detach(), sent.rate
+    first, last = (max(edge - start, 0) for edge in sounding_span(recorded))
     whole, band, missed = sent.band_hz, sent.band_hz, []
-    kept = {
-        STARTED_LATE: sweep[max(first - start, 0) :],
-        STOPPED_EARLY: sweep[: max(last - start, 0)],
-    }
-    for message, part in kept.items():
+    for message, part in (STARTED_LATE, sweep[first:]), (STOPPED_EARLY, sweep[:last]):
         if rate // 50 < len(part) < len(sweep):
             low, high = swept_band(fade(part, rate // 100, rate // 100), rate)
             band = max(low, band[0]), min(high, band[1])
             if low > max(1.2 * whole[0], 80) or high < whole[1] / 1.2:
                 missed.append(message)
-    return band, tuple(missed)
+    return sent._replace(band_hz=band), missed
 
 
-def arrives_at_once(pulses: Tensor, rate: int, band_hz: tuple[float, float]) -> bool:
+def arrives_at_once(pulses: Tensor, sent: Excitation) -> bool:
     """Whether all bands begin together. Any other sound than the sweep stays smeared in time."""
-    transform = STFT(0.016, 0.004)
+    transform, rate = STFT(0.016, 0.004), sent.rate
     density, hz = power(transform(pulses, rate)).sum(0), transform.frequencies(rate, pulses)
-    low, high = max(band_hz[0], 200), min(band_hz[1], 10_000)
+    low, high = max(sent.band_hz[0], 200), min(sent.band_hz[1], 10_000)
     if high < 1.5 * low:
         return False
     edges = (low * (high / low) ** torch.linspace(0, 1, 11)).to(hz)[:, None]
@@ -111,15 +105,12 @@ def cut_in_mid_tone(recorded: Tensor, rate: int) -> Message | None:
         return STOPPED_EARLY
     # A response is loudest at its start too, but stays on no tone for long.
     moves = tones[energy > 0.03 * energy.max()].unique().numel() > 4
-    return (
-        STARTED_LATE if opening > 10 * ending and opening > 0.1 * energy.max() and moves else None
-    )
+    opens_loud = opening > 10 * ending and opening > 0.1 * energy.max()
+    return STARTED_LATE if opens_loud and moves else None
 
 
 def is_another(heard: Glide, played: Glide) -> bool:
     """Whether two sweeps take a different time over the tones that they share."""
-    if heard.rises != played.rises:
-        return True
     hz, order = played.hz.sort()
     shared = (heard.hz > hz[0]) & (heard.hz < hz[-1])
     if shared.sum() < 8:
@@ -129,36 +120,28 @@ def is_another(heard: Glide, played: Glide) -> bool:
     return bool(late - early > 0.03 + 0.03 * (heard.seconds[-1] - heard.seconds[0]))
 
 
-def longest(glides: tuple[Glide, ...] | list[Glide]) -> Glide:
-    return max(glides, key=lambda glide: len(glide.hz))
+def glide_in(audio: Tensor, rate: int) -> Glide | None:
+    return find_glide(for_listening(audio[None], rate))[0]
 
 
-def stands_out(recorded: Tensor, rate: int) -> bool:
-    """Whether the loud moments of `(time,)` audio are 20 dB above the quiet ones."""
-    energy = power(TONE_STFT(recorded.cpu(), rate)).sum(0)
-    return bool(energy.quantile(0.9) / (energy.quantile(0.03) + TINY) > 100)
+def check_glides(recorded: Tensor, sent: Excitation) -> None:
+    """Refuse `(time,)` audio that has no gliding tone, though `sent` would be known by one."""
+    if not glide_in(recorded, sent.rate) and glide_in(sent.sweep, sent.rate):
+        raise InputError(why_not_the_sweep(recorded, sent))
 
 
-def glides_in(audio: Tensor, rate: int) -> list[Glide]:
-    return find_glides(for_listening(audio[None], rate), RATE)[0]
-
-
-def holds_sweep(recorded: Tensor, sent: Excitation, rate: int) -> bool:
-    """False if `(time,)` audio has no gliding tone, though `sent` would be known by one."""
-    return bool(glides_in(recorded, rate)) or not glides_in(sent.sweep, rate)
-
-
-def why_not_the_sweep(recorded: Tensor, rate: int, sent: Excitation, name: str) -> Message:
+def why_not_the_sweep(recorded: Tensor, sent: Excitation) -> Message:
     """For `(time,)` audio that `sent` does not turn into a pulse. The surest cause comes first."""
-    denial, sound = f"the recording is not of this {name}", identify_sound(recorded, rate)
-    played = glides_in(sent.sweep, rate)
-    if sound.glides and played and is_another(longest(sound.glides), longest(played)):
-        if longest(sound.glides).rises == longest(played).rises:
-            cause, remedy = "one with another length or range", "give the file that was played"
-        else:
-            cause = "one that runs the other way"
+    denial, rate = f"the recording is not of this {sent.name}", sent.rate
+    sound = identify_sound(recorded, rate)
+    if sound.glide and (played := glide_in(sent.sweep, rate)):
+        if sound.glide.rises != played.rises:
+            cause = f"{denial}, but of one that runs the other way"
             remedy = "check that a sweep and an inverse filter have not been mixed up"
-        return Message("another_sweep", f"{denial}, but of {cause}", remedy)
+            return Message("another_sweep", cause, remedy)
+        if is_another(sound.glide, played):
+            cause = f"{denial}, but of one with another length or range"
+            return Message("another_sweep", cause, "give the file that was played")
     if cut := cut_in_mid_tone(recorded, rate):
         return cut
     if sound.kind not in (Kind.SWEEP, Kind.OTHER):
@@ -166,12 +149,13 @@ def why_not_the_sweep(recorded: Tensor, rate: int, sent: Excitation, name: str) 
     if clipped_samples(recorded[None]).any():
         return CLIPPED
     if len(recorded) < len(sent.sweep):
-        lengths = (
-            f"it lasts {len(recorded) / rate:.1f} s, and the sweep {len(sent.sweep) / rate:.1f} s"
-        )
+        lasts, needed = len(recorded) / rate, len(sent.sweep) / rate
+        cause = f"the recording is too short: it lasts {lasts:.1f} s, and the sweep {needed:.1f} s"
         remedy = "start the recorder before the sweep, and stop it a few seconds after"
-        return Message("part_missed", f"the recording is too short: {lengths}", remedy)
-    if sound.kind == Kind.SWEEP and stands_out(recorded, rate):
+        return Message("part_missed", cause, remedy)
+    energy = power(TONE_STFT(recorded.cpu(), rate)).sum(0)
+    stands_out = energy.quantile(0.9) / (energy.quantile(0.03) + TINY) > 100
+    if sound.kind == Kind.SWEEP and stands_out:
         cause = f"{denial}, or its timing was changed by dropouts or by an effect"
         return Message("another_sweep", cause, "give the matching file, or record another take")
     remedy = "give the matching file, or record the sweep again, louder or in a quieter room"

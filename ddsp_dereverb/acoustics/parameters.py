@@ -2,44 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics import decay
-from ddsp_dereverb.acoustics.decay import (
-    DecayCurves,
-    Line,
-    NoiseFloor,
-    decibels,
-    falls_to,
-    fit_line,
-    value_at,
-)
-from ddsp_dereverb.acoustics.envelope import (
-    EARLY,
-    Envelope,
-    Filterbank,
-    band_envelopes,
-    cut,
-    find_extent,
-    interaural_correlation,
-    step_size,
-    unit_peak,
-)
-from ddsp_dereverb.acoustics.faults import (
-    LEAST_PRODUCT,
-    LEAST_PRODUCT_REVERSED,
-    Conditions,
-    Fault,
-    Measured,
-    first_fault,
-    needed_range,
-)
+from ddsp_dereverb.acoustics import decay, envelope
+from ddsp_dereverb.acoustics.decay import DecayCurves, NoiseFloor, decibels
+from ddsp_dereverb.acoustics.envelope import Envelope, Filterbank, cut
+from ddsp_dereverb.acoustics.faults import Conditions, Fault, Measured, first_fault, needed_range
 from ddsp_dereverb.acoustics.transmission import Noise, transmission_indices
-from ddsp_dereverb.acoustics.trust import believed, find_span
+from ddsp_dereverb.acoustics.trust import believed, decay_times, find_span
 from ddsp_dereverb.dsp.bands import band_centres
 from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import InputError, Message
@@ -140,123 +113,86 @@ def analyze_response(
         >>> round(found.values["t30"][0, found.bands_hz.index(2000)].item(), 1)  # seconds
         0.5
     """
-    check_settings(response, rate, bands, smoothing, median_window, edt_start_db)
+    if response.ndim < 2 or response.numel() == 0:
+        cause = f"the response has shape {tuple(response.shape)}"
+        raise InputError(Message("bad_shape", cause, "give (..., channel, time) with samples"))
+    check_settings(rate, bands, smoothing, median_window, edt_start_db)
     bank = Filterbank(rate, band_centres(rate, FRACTIONS[bands]), FRACTIONS[bands], time_reversed)
-    size = step_size(rate)
-    step = size / rate
 
-    response = unit_peak(at_least_single(response))
-    onset, end = find_extent(response, rate)
-    samples = bank.lead + max(response.shape[-1], round(2 * EARLY * rate))
-    envelope = band_envelopes(cut(response, onset - bank.lead, samples), bank, hilbert)
-    strongest = envelope.steps[..., -1:, :].amax(-1, keepdim=True).clamp(min=1e-3)
-    energy = envelope.steps + ROUNDING_FLOOR * strongest
-    length = ((end - onset) // size).clamp(min=1)[..., None]
-    span = find_span(energy, length, bank.widths(energy), step)
+    response = envelope.unit_peak(at_least_single(response))
+    onset, end = envelope.find_extent(response, rate)
+    samples = bank.lead + max(response.shape[-1], round(2 * envelope.EARLY * rate))
+    energies = envelope.band_envelopes(cut(response, onset - bank.lead, samples), bank, hilbert)
+    strongest = energies.steps[..., -1:, :].amax(-1, keepdim=True).clamp(min=1e-3)
+    energy = energies.steps + ROUNDING_FLOOR * strongest
+    span = find_span(energy, ((end - onset) // bank.size).clamp(min=1)[..., None], bank)
     heard = cut(energy, span.begin, energy.shape[-1]), (span.end - span.begin).clamp(min=1)
-    floor = decay.lundeby(*heard, round(0.03 / step), span.faded)
+    floor = decay.lundeby(*heard, round(0.03 / bank.step), span.faded)
     floor = floor._replace(crossing=floor.crossing + span.begin)
     remaining = decay.schroeder(energy, floor)
-    total = remaining[..., 0] + envelope.before
+    total = remaining[..., 0] + energies.before
     integrated = decibels(remaining / total[..., None])
     decay_range = decibels(total / floor.hidden_energy)
-    transition = falls_to(integrated, -20, floor.crossing)
+    transition = decay.falls_to(integrated, -20, floor.crossing)
 
     def fitted(level: Tensor) -> DecayCurves:
-        fits = fit_decays(level, floor.crossing, transition, edt_start_db, span.begin)
-        return DecayCurves(step, level, energy, floor.energy, floor.crossing, fits)
+        fits = decay.fit_decays(level, floor.crossing, transition, edt_start_db, span.begin)
+        return DecayCurves(bank.step, level, energy, floor.energy, floor.crossing, fits)
 
     # After a pre-delay, the times are those of the reverberation alone.
-    top = value_at(integrated, span.begin) * (span.begin > 0)
+    top = decay.value_at(integrated, span.begin) * (span.begin > 0)
     curves = judged = fitted(integrated - top[..., None])
     fit_range = decay_range + top
     if smoothing == "median":
-        smooth = decay.moving_median(energy, max(round(median_window / step), 1))
+        smooth = decay.moving_median(energy, max(round(median_window / bank.step), 1))
         peak = smooth.amax(-1)
         curves = fitted(decibels(smooth / peak[..., None]))
         fit_range = decibels(peak / floor.energy).minimum(fit_range)
-    times = decay_times(curves.fits, step, bank, fit_range, rough)
-    if not rough:
-        # A moving median is ragged even where the decay is straight, so the integral is judged.
-        times = believed(times, judged, span, fit_range, bank.widths(energy))
+    times = decay_times(curves.fits, bank, fit_range, rough)
+    # A moving median is ragged even where the decay is straight, so the integral is judged.
+    times = times if rough else believed(times, judged, span, fit_range, bank)
+    without_noise = -torch.cat([total[..., None], remaining[..., 1:]], -1).diff()
     usable = floor.found & (decay_range >= needed_range("sti"))
-
     measured = {
         **times,
-        **energy_ratios(remaining, total, envelope, floor, step),
-        "tt": (crossing_time(integrated, transition, -20) * step, []),
-        **interaural(response, onset, floor.crossing * size, bank, decay_range),
-        "sti": transmission(remaining, total, usable, bank, snr_db),
-        "decay_range": (decay_range, []),
+        **energy_ratios(remaining, total, energies, floor, bank.step),
+        "tt": (decay.crossing_time(integrated, transition, -20) * bank.step, []),
+        **envelope.interaural_correlation(response, onset, floor.crossing, bank, decay_range),
+        "sti": transmission_indices(without_noise, bank, snr_db, usable),
     }
-    common = [(Fault.SILENT, (end == 0)[..., None]), (Fault.NO_DECAY, ~floor.found)]
     found = RoomParameters(list(bank.centres), {}, {}, {}, curves)
-    for name, (value, conditions) in measured.items():
-        shallow = (Fault.RANGE, decay_range < needed_range(name))
+    return with_measured(found, measured, decay_range, (end == 0)[..., None], floor)
+
+
+def with_measured(
+    found: RoomParameters, measured: Measured, range_db: Tensor, silent: Tensor, floor: NoiseFloor
+) -> RoomParameters:
+    """A copy with these values, their range and the r² of each fit, or with their first faults."""
+    common = [(Fault.SILENT, silent), (Fault.NO_DECAY, ~floor.found)]
+    for name, (value, conditions) in (measured | {"decay_range": (range_db, [])}).items():
+        shallow = (Fault.RANGE, range_db < needed_range(name))
         found = found.with_values(name, value, first_fault(value, [*common, shallow, *conditions]))
-    for name, line in curves.fits.items():
+    for name, line in found._curves.fits.items():
         found = found.with_values(f"{name}_r2", line.r2, found._faults[name])
     return found
 
 
-def check_settings(
-    response: Tensor, rate: float, bands: str, smoothing: str, window: float, edt_start_db: float
-) -> None:
-    if response.ndim < 2 or response.numel() == 0:
-        shape = tuple(response.shape)
-        remedy = "give (..., channel, time) with samples"
-        raise InputError(Message("bad_shape", f"the response has shape {shape}", remedy))
-    if bands not in FRACTIONS:
-        raise InputError(Message("bad_setting", f"unknown bands {bands!r}", "use octave or third"))
-    if smoothing not in ("schroeder", "median"):
-        cause = f"unknown smoothing {smoothing!r}"
-        raise InputError(Message("bad_setting", cause, "use schroeder or median"))
-    if not 0 < window <= 2:
-        cause = f"the median's window is {window:g} s"
-        raise InputError(Message("bad_setting", cause, "use one above 0 and up to 2 s"))
-    if not -5 <= edt_start_db <= 0:
-        cause = f"EDT cannot start at {edt_start_db:g} dB"
-        raise InputError(Message("bad_setting", cause, "use 0 to -5 dB"))
+def check_settings(rate: float, bands: str, curve: str, window: float, start_db: float) -> None:
+    for holds, cause, allowed in (
+        (bands in FRACTIONS, f"unknown bands {bands!r}", "octave or third"),
+        (curve in get_args(Smoothing), f"unknown smoothing {curve!r}", "schroeder or median"),
+        (0 < window <= 2, f"the median's window is {window:g} s", "one above 0 and up to 2 s"),
+        (-5 <= start_db <= 0, f"EDT cannot start at {start_db:g} dB", "0 to -5 dB"),
+    ):
+        if not holds:
+            raise InputError(Message("bad_setting", cause, f"use {allowed}"))
     if not band_centres(rate, FRACTIONS[bands]):
         cause = f"no band fits a rate of {rate:g} Hz"
         raise InputError(Message("bad_rate", cause, "give the sample rate in hertz"))
 
 
-def fit_decays(
-    level: Tensor, crossing: Tensor, transition: Tensor, edt_start_db: float, begin: Tensor | int
-) -> dict[str, Line]:
-    def at(threshold: float) -> Tensor:
-        return falls_to(level, threshold, crossing).clamp(min=begin)
-
-    peak, start = at(math.inf), at(-5)
-    return {
-        "edt": fit_line(level, at(edt_start_db) if edt_start_db else peak, at(edt_start_db - 10)),
-        "t10": fit_line(level, start, at(-15)),
-        "t20": fit_line(level, start, at(-25)),
-        "t30": fit_line(level, start, at(-35)),
-        "edtt": fit_line(level, peak, transition),
-    }
-
-
-def decay_times(
-    fits: dict[str, Line], step: float, bank: Filterbank, span: Tensor, rough: bool = False
-) -> Measured:
-    product = LEAST_PRODUCT_REVERSED if bank.reverse else LEAST_PRODUCT / (2 if rough else 1)
-    shortest = pad(product / bank.widths(span)[:-1], (0, 1))
-    measured: Measured = {}
-    for name, line in fits.items():
-        seconds = -60 * step / line.slope.clamp(max=-1e-6)
-        conditions = [
-            (Fault.RANGE, span < needed_range(name)),
-            (Fault.TOO_FAST, (line.stop - line.start < 3) | (line.slope >= -1e-6)),
-            (Fault.FILTER, seconds < shortest),
-        ]
-        measured[name] = seconds, conditions
-    return measured
-
-
 def energy_ratios(
-    remaining: Tensor, total: Tensor, envelope: Envelope, floor: NoiseFloor, step: float
+    remaining: Tensor, total: Tensor, energies: Envelope, floor: NoiseFloor, step: float
 ) -> Measured:
     def after(seconds: float) -> Tensor:
         index, part = divmod(seconds / step, 1)
@@ -271,52 +207,14 @@ def energy_ratios(
     measured_area = (remaining * (decay.steps_of(remaining) < floor.crossing[..., None])).sum(-1)
     hidden_area = floor.hidden_energy / (-floor.slope * decay.NEPERS_PER_DB)
     centre = (measured_area + hidden_area - remaining[..., 0] / 2) / total * step
-    reverberant = total + envelope.without_direct
+    reverberant = total + energies.without_direct
     # A difference of two energies cannot resolve less than this.
     unresolved = reverberant < (1e-4 * total).maximum(2 * floor.hidden_energy)
-    drr = decibels(envelope.direct) - decibels(reverberant)
+    drr = decibels(energies.direct) - decibels(reverberant)
     return {
         "c50": clarity(0.05),
         "c80": clarity(0.08),
         "d50": (1 - after(0.05) / total, []),
         "ts": (centre, []),
         "drr": (drr, [(Fault.NO_LATE_SOUND, unresolved)]),
-    }
-
-
-def transmission(
-    remaining: Tensor, total: Tensor, usable: Tensor, bank: Filterbank, snr_db: Noise
-) -> tuple[Tensor, Conditions]:
-    """From the energy without its noise. Other octaves stand in at the ends, not in the middle."""
-    energy = -torch.cat([total[..., None], remaining[..., 1:]], -1).diff()[..., :-1, :]
-    step, usable = step_size(bank.rate) / bank.rate, usable[..., :-1]
-    indices = transmission_indices(energy, step, bank.centres, snr_db, usable)
-    middle = usable.new_tensor([500 <= hz <= 4000 for hz in bank.centres])
-    missing = pad((middle & ~usable).any(-1, keepdim=True), (len(middle), 0))
-    return indices, [(Fault.RANGE, missing)]
-
-
-def crossing_time(level: Tensor, index: Tensor, threshold: float) -> Tensor:
-    """The fractional step just before `index` at which `level` equals `threshold`."""
-    above, below = value_at(level, index - 1), value_at(level, index)
-    part = ((above - threshold) / (above - below).clamp(min=1e-6)).clamp(0, 1)
-    return (index - 1 + part).clamp(min=0)
-
-
-def interaural(
-    response: Tensor, onset: Tensor, crossing: Tensor, bank: Filterbank, decay_range: Tensor
-) -> Measured:
-    """IACC belongs to the pair, so both channels carry the same value."""
-    if response.shape[-2] != 2:
-        always = torch.ones_like(decay_range, dtype=torch.bool)
-        missing = torch.zeros_like(decay_range), [(Fault.NOT_TWO_CHANNELS, always)]
-        return {"iacc_early": missing, "iacc_late": missing}
-    end = crossing.amin(-2)
-    early, late = interaural_correlation(response, onset, end, bank)
-    noisy = (Fault.RANGE, decay_range.amin(-2, keepdim=True) < needed_range("iacc"))
-    # Over a few milliseconds any two narrow bands correlate.
-    hidden = (Fault.NO_LATE_SOUND, end[..., None, :] < 1.25 * EARLY * bank.rate)
-    return {
-        "iacc_early": (early[..., None, :].expand_as(decay_range), [noisy]),
-        "iacc_late": (late[..., None, :].expand_as(decay_range), [noisy, hidden]),
     }

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import steps_of
-from ddsp_dereverb.acoustics.envelope import Filterbank, band_envelopes, step_size, unit_peak
+from ddsp_dereverb.acoustics.envelope import Filterbank, band_envelopes, unit_peak
+from ddsp_dereverb.acoustics.faults import Conditions, Fault
 from ddsp_dereverb.dsp.bands import band_centres
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.stft import at_least_single
@@ -24,19 +25,21 @@ Noise = Tensor | Sequence[float] | float | None
 
 
 def transmission_indices(
-    energy: Tensor, step: float, bands_hz: Sequence[float], snr_db: Noise, usable: Tensor
-) -> Tensor:
-    """Of `(..., band, step)` energy: each band's modulation transfer index, and last the STI.
+    energy: Tensor, bank: Filterbank, snr_db: Noise, usable: Tensor
+) -> tuple[Tensor, Conditions]:
+    """Of `(..., band + 1, step)` energy: each band's modulation transfer index, and last the STI.
 
-    An octave is made of the `usable` bands within it, or else of the nearest one.
+    An octave is made of the `usable` bands within it. The nearest one stands in for it at the
+    ends, but not in the middle.
     """
+    energy, usable = energy[..., :-1, :], usable[..., :-1]
     snr = torch.atleast_1d(torch.as_tensor(math.inf if snr_db is None else snr_db)).to(energy)
     if snr.shape[-1] not in (1, len(STI_BANDS_HZ)):
         cause = f"{snr.shape[-1]} signal-to-noise ratios were given"
         raise InputError(Message("bad_setting", cause, "give one, or one per octave from 125 Hz"))
     snr = snr.clamp(-100, 100).expand(*snr.shape[:-1], len(STI_BANDS_HZ))
-    hz, octaves_hz = energy.new_tensor(bands_hz), energy.new_tensor(STI_BANDS_HZ)
-    angles = 2 * math.pi * step * steps_of(energy)[:, None] * energy.new_tensor(MODULATIONS_HZ)
+    hz, octaves_hz = energy.new_tensor(bank.centres), energy.new_tensor(STI_BANDS_HZ)
+    angles = 2 * math.pi * bank.step * steps_of(energy)[:, None] * energy.new_tensor(MODULATIONS_HZ)
     shares = energy / energy.sum(-1, keepdim=True).clamp(min=1e-15)
     transfer = torch.stack([shares @ angles.cos(), shares @ angles.sin()])
     distance = ((hz / octaves_hz[:, None]).log2().abs() - 0.4).clamp(min=0)
@@ -51,7 +54,8 @@ def transmission_indices(
     shared = (octaves[..., 1:] * octaves[..., :-1] + 1e-12).sqrt()
     sti = octaves @ energy.new_tensor(WEIGHTS) - shared @ energy.new_tensor(REDUNDANCIES)
     bands = index(transfer, over_log_frequency(snr, STI_BANDS_HZ, hz))
-    return torch.cat([bands, sti.clamp(0, 1)[..., None]], -1)
+    missing = pad(((hz >= 500) & (hz <= 4000) & ~usable).any(-1, keepdim=True), (len(hz), 0))
+    return torch.cat([bands, sti.clamp(0, 1)[..., None]], -1), [(Fault.RANGE, missing)]
 
 
 def speech_transmission_index(response: Tensor, rate: float, snr_db: Noise = None) -> Tensor:
@@ -71,7 +75,6 @@ def speech_transmission_index(response: Tensor, rate: float, snr_db: Noise = Non
     """
     bank = Filterbank(rate, band_centres(rate)[1:8], 1, reverse=False)
     padded = pad(unit_peak(at_least_single(response)), (2 * bank.lead, bank.ringing))
-    energy = band_envelopes(padded, bank, hilbert=False).steps[..., :-1, :]
+    energy = band_envelopes(padded, bank, hilbert=False).steps
     usable = torch.ones_like(energy[..., 0], dtype=torch.bool)
-    step = step_size(rate) / rate
-    return transmission_indices(energy, step, bank.centres, snr_db, usable)[..., -1]
+    return transmission_indices(energy, bank, snr_db, usable)[0][..., -1]

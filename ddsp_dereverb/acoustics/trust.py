@@ -12,18 +12,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.decay import (
-    DecayCurves,
-    Line,
-    backward_sum,
-    decibels,
-    falls_to,
-    fit_line,
-    steps_of,
-    value_at,
+from ddsp_dereverb.acoustics import decay
+from ddsp_dereverb.acoustics.decay import DecayCurves, Line, decibels, steps_of, value_at
+from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY, Filterbank
+from ddsp_dereverb.acoustics.faults import (
+    LEAST_PRODUCT,
+    LEAST_PRODUCT_REVERSED,
+    Fault,
+    Measured,
+    first_fault,
+    needed_range,
 )
-from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY
-from ddsp_dereverb.acoustics.faults import Fault, Measured, first_fault, needed_range
 from ddsp_dereverb.dsp.portable import running_minimum
 
 GAP_DB = 15
@@ -65,7 +64,7 @@ def pre_delay(energy: Tensor, step: float) -> Tensor:
     count = min(round(LONGEST_PRE_DELAY * 100) + 10, energy.shape[-1] // size)
     frames = energy[..., : count * size].unflatten(-1, (count, size)).sum(-1)
     later = frames[..., 1:]
-    remaining = backward_sum(later)
+    remaining = decay.backward_sum(later)
     gaps = decibels(later) < decibels(later.amax(-1, keepdim=True)) - GAP_DB
     # Far under the direct sound, what follows a gap is only noise.
     least = 0.5 * remaining[..., :1].maximum(0.01 * frames.sum(-1, keepdim=True))
@@ -88,14 +87,14 @@ def floor_depth(level: Tensor, inside: Tensor, width: Tensor) -> Tensor:
     return last((pace >= 0.5 * slowest) & (pace >= 0.7 * usual) & ~over) + STRETCH_DB // 2
 
 
-def find_span(energy: Tensor, length: Tensor, widths_hz: Tensor, step: float) -> Span:
+def find_span(energy: Tensor, length: Tensor, bank: Filterbank) -> Span:
     """Of `(..., band, step)` energy with broadband last, which sounds for `length` steps."""
     energy, index = energy.detach(), steps_of(energy)
     # Going by the upper bands, where neither rumble nor a filter's ringing fills a gap.
-    begin = pre_delay(energy[..., (len(widths_hz) - 1) // 2 : -1, :].sum(-2, keepdim=True), step)
+    begin = pre_delay(energy[..., len(bank.centres) // 2 : -1, :].sum(-2, keepdim=True), bank.step)
     inside = (index >= begin[..., None]) & (index < length[..., None])
-    width = ((FREE_VALUES / widths_hz).clamp(min=0.02) / step).long()
-    remaining = backward_sum(pad(energy, (0, 1)))
+    width = ((FREE_VALUES / bank.widths(energy)).clamp(min=0.02) / bank.step).long()
+    remaining = decay.backward_sum(pad(energy, (0, 1)))
     ahead = (index + width[:, None]).clamp(max=len(index)).expand_as(energy)
     level = decibels(remaining[..., :-1] - remaining.gather(-1, ahead)).masked_fill(~inside, -400)
     level = level - level.amax(-1, keepdim=True)
@@ -110,6 +109,22 @@ def find_span(energy: Tensor, length: Tensor, widths_hz: Tensor, step: float) ->
     return Span(begin.expand_as(end), (valleys.cumsum(-1) == 0).sum(-1), end, end < 0.95 * length)
 
 
+def decay_times(fits: dict[str, Line], bank: Filterbank, range_db: Tensor, rough: bool) -> Measured:
+    """The time of each fit, and what keeps it from being measured at all."""
+    product = LEAST_PRODUCT_REVERSED if bank.reverse else LEAST_PRODUCT / (2 if rough else 1)
+    shortest = pad(product / bank.widths(range_db)[:-1], (0, 1))
+    measured: Measured = {}
+    for name, line in fits.items():
+        seconds = -60 * bank.step / line.slope.clamp(max=-1e-6)
+        conditions = [
+            (Fault.RANGE, range_db < needed_range(name)),
+            (Fault.TOO_FAST, (line.stop - line.start < 3) | (line.slope >= -1e-6)),
+            (Fault.FILTER, seconds < shortest),
+        ]
+        measured[name] = seconds, conditions
+    return measured
+
+
 def steepening(first: Line, second: Line) -> Tensor:
     """The logarithm of the second slope over the first."""
     return (second.slope.clamp(max=-1e-6) / first.slope.clamp(max=-1e-6)).detach().log()
@@ -117,7 +132,8 @@ def steepening(first: Line, second: Line) -> Tensor:
 
 def fit_between(curves: DecayCurves, top_db: Tensor | float, bottom_db: Tensor) -> Line:
     level = curves.level.detach()
-    return fit_line(level, *(falls_to(level, -db, curves.crossing) for db in (top_db, bottom_db)))
+    limits = (decay.falls_to(level, -db, curves.crossing) for db in (top_db, bottom_db))
+    return decay.fit_line(level, *limits)
 
 
 def is_windowed(curves: DecayCurves, span: Span, range_db: Tensor, free_values: Tensor) -> Tensor:
@@ -178,10 +194,10 @@ def is_outlier(seconds: Tensor, known: Tensor) -> Tensor:
 
 
 def believed(
-    times: Measured, curves: DecayCurves, span: Span, range_db: Tensor, widths_hz: Tensor
+    times: Measured, curves: DecayCurves, span: Span, range_db: Tensor, bank: Filterbank
 ) -> Measured:
     """A time needs a straight decay that stands above what follows, and neighbours that agree."""
-    fits, free_values = curves.fits, widths_hz.clamp(max=3000) * curves.step
+    fits, free_values = curves.fits, bank.widths(range_db).clamp(max=3000) * curves.step
     rises_at = value_at(curves.level, span.valley).masked_fill(span.valley >= curves.crossing, -200)
     windowed = is_windowed(curves, span, range_db, free_values)
     crooked = crooked_fits(curves, span, range_db, free_values)

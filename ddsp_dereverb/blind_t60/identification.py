@@ -3,7 +3,8 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
 from ddsp_dereverb.acoustics.parameters import analyze_response
@@ -15,19 +16,18 @@ from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.networks.decay_time import OCTAVES_HZ
 
 RATE = 8000
+FRAME_SECONDS, HOP_SECONDS = 8.0, 0.5
 
 
 def identify(
-    dry: Tensor,
-    heard: Tensor,
-    rate: int,
-    frame: float = 8.0,
-    hop: float = 0.5,
-    length: float = 1.0,
-    lengths: Lengths = None,
+    dry: Tensor, heard: Tensor, lead: float, seconds: float, lengths: Lengths = None
 ) -> Tensor:
-    """A least-squares fit in each bin of long rectangular frames; Pérez-López's equation 14."""
-    size, step = round(frame * rate), round(hop * rate)
+    """The `seconds` of response between two `(..., time)` signals, from `lead` seconds before zero.
+
+    It is a least-squares fit in each bin of long rectangular frames; Pérez-López's equation 14.
+    """
+    size, step = round(FRAME_SECONDS * RATE), round(HOP_SECONDS * RATE)
+    heard = pad(heard, (round(lead * RATE), -round(lead * RATE)))
     whole_frames = None if lengths is None else (lengths - size).clamp(min=0) // step + 1
 
     def spectra(sound: Tensor) -> Tensor:
@@ -39,7 +39,7 @@ def identify(
     density = power(source).sum(-2)
     floor = 1e-6 * density.mean(-1, keepdim=True) + TINY
     transfer = (source.conj_physical() * sink).sum(-2) / (density + floor)
-    return torch.fft.irfft(transfer, size)[..., : round(length * rate)]
+    return torch.fft.irfft(transfer, size)[..., : round(seconds * RATE)]
 
 
 def plain_decay_time(response: Tensor, rate: int, depth_db: float) -> Tensor:
@@ -54,38 +54,23 @@ def plain_decay_time(response: Tensor, rate: int, depth_db: float) -> Tensor:
     return seconds.masked_fill((stop - start < 2) | (line.slope >= -1e-6), torch.nan)
 
 
-def octave_bands(audio: Tensor) -> Tensor:
-    """`(..., octave, time)` of audio at 8 kHz. The top octave ends at 3.55 kHz."""
-    top = band_filter(audio, RATE, [3150], 3)
-    return torch.cat([band_filter(audio, RATE, OCTAVES_HZ[:-1]), top], -2)
-
-
-def identified_t60(
-    dry: Tensor, heard: Tensor, early: float = 0.0, lengths: Lengths = None
-) -> Tensor:
+def identified_t60(dry: Tensor, heard: Tensor, early: float, lengths: Lengths) -> Tensor:
     """T10 per octave of the first channels' response. The dry signal may lag by `early` seconds."""
-    lead = round(early * RATE)
-    delayed = nn.functional.pad(heard[..., 0, :], (lead, -lead))
-    response = identify(dry[..., 0, :], delayed, RATE, length=1.0 + early, lengths=lengths)
-    bands = octave_bands(response)
+    response = identify(dry[..., 0, :], heard[..., 0, :], early, 1.0 + early, lengths)
+    top = band_filter(response, RATE, [3150], 3)  # the last octave ends at 3.55 kHz
+    bands = torch.cat([band_filter(response, RATE, OCTAVES_HZ[:-1]), top], -2)
     first, _, _, last = (part.square().mean(-1) for part in bands.tensor_split(4, -1))
     # An unrelated signal identifies noise, which seems to decay only where it is cut off.
     return plain_decay_time(bands, RATE, 10).masked_fill(first < 4 * last, math.nan)
 
 
-def refined(
-    octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor, lengths: Lengths = None
-) -> Tensor:
+def refined(octaves: Tensor, reference: Tensor, dry: Tensor, heard: Tensor, own: Lengths) -> Tensor:
     """The network's estimates, replaced by T10 of the identified response where that is sound.
 
     Identification is the more exact of the two, but reads far too high once prediction fails: in
     long or noisy rooms, or with channels that are copies. Lundeby's range and the network tell.
     """
-    lead = round(0.01 * RATE)
-    response = identify(
-        dry, nn.functional.pad(reference, (lead, -lead)), RATE, length=2.0, lengths=lengths
-    )
-    found = analyze_response(response, RATE, rough=True)
+    found = analyze_response(identify(dry, reference, 0.01, 2.0, own), RATE, rough=True)
     columns = [found.bands_hz.index(hz) for hz in OCTAVES_HZ[:-1]]
     t10, t20, span = (found.values[key][:, 0, columns] for key in ("t10", "t20", "decay_range"))
     shared = heard @ reference.mT / (reference @ reference.mT + TINY)

@@ -11,7 +11,7 @@ from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power
-from ddsp_dereverb.estimation.descent import heard_points
+from ddsp_dereverb.estimation.responses import heard_points
 from ddsp_dereverb.metrics.losses import padded_pair
 from ddsp_dereverb.simulation.parametric import ParametricRoom, check_fit
 from ddsp_dereverb.simulation.synthesis import octave_width

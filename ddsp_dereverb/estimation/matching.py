@@ -11,9 +11,8 @@ from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
-from ddsp_dereverb.estimation.descent import heard_points
 from ddsp_dereverb.estimation.envelopes import band_shapes, counted_frames, speech_powers
-from ddsp_dereverb.estimation.responses import short_response
+from ddsp_dereverb.estimation.responses import heard_points, short_response
 from ddsp_dereverb.simulation.parametric import CHANNELS, DB, ParametricRoom
 from ddsp_dereverb.simulation.synthesis import filter_hz, minimum_phase
 

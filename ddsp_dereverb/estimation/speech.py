@@ -1,7 +1,10 @@
 """A room from speech in it, with or without the dry voice."""
 
+import functools
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -9,7 +12,10 @@ from torch.nn.functional import pad
 from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, around_direct, direct_index
 from ddsp_dereverb.acoustics.decay import backward_sum
 from ddsp_dereverb.acoustics.envelope import cut
+from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, identify_sound, wrong_kind
 from ddsp_dereverb.acoustics.parameters import analyze_response
+from ddsp_dereverb.dereverb.programme.music import find_music
+from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency, smooth_over_octaves
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, checked_audio, within
@@ -17,18 +23,22 @@ from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset,
 from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.estimation.descent import descend, finished, heard_points, refuse, roughness
-from ddsp_dereverb.estimation.envelopes import (
-    ENVELOPE_STFT,
-    band_powers,
-    counted_frames,
-    misfit,
-    modelled,
-    speech_powers,
+from ddsp_dereverb.estimation import envelopes, responses
+from ddsp_dereverb.estimation.envelopes import ENVELOPE_STFT, band_powers, misfit, modelled
+from ddsp_dereverb.estimation.responses import descend, finished, heard_points, refuse, roughness
+from ddsp_dereverb.pretrained import BlindT60, Dereverb
+from ddsp_dereverb.simulation.parametric import DB, ParametricRoom, through_air
+
+SHORTEST_SECONDS = 2.0
+# Of those, there must be a voice for this long.
+LEAST_VOICED_SECONDS = 0.7
+TOO_SHORT = Message(
+    "too_short",
+    f"the recording holds under {SHORTEST_SECONDS:g} s of sound",
+    "give 10 s or more of speech",
 )
-from ddsp_dereverb.estimation.listening import SHORTEST_SECONDS, TOO_SHORT, Heard, listen
-from ddsp_dereverb.estimation.responses import broadband_drr, direct_sound, first_live_channel
-from ddsp_dereverb.simulation.parametric import DB, ParametricRoom
+NO_SPEECH = Message("no_speech", "no speech was heard", "give a recording of talk in the room")
+ONLY_MUSIC = NO_SPEECH.but(code="is_music", cause="this sounds like music, with no speech over it")
 
 STEPS = 60
 EARLY_TIME = 0.012
@@ -49,13 +59,60 @@ UNRELATED = Message(
 )
 
 
+class Heard(NamedTuple):
+    voice: Tensor  # `(batch, 1, time)`
+    talk: Tensor  # 0 for the frames in which music stands alone
+    t60: Tensor  # at the `heard_points`
+    notes: list[list[Message]]
+
+
+@functools.cache
+def networks(device: torch.device) -> tuple[Dereverb, BlindT60]:
+    return Dereverb(music="lower").to(device), BlindT60().to(device)
+
+
+def voiced_seconds(timeline: Timeline, music: np.ndarray) -> float:
+    is_voice = timeline.voice > 0.03 * np.maximum(timeline.heard, 0.1 * timeline.heard.mean())
+    return float((is_voice & (timeline.speech > 0) & ~music).sum() / STEPS_PER_SECOND)
+
+
+def listen(channels: Tensor, mono: Tensor, rate: int, lengths: Lengths, frames: int) -> Heard:
+    """Of a batch of takes, and the one channel of each that is fitted."""
+    dereverb, blind_t60 = networks(mono.device)
+    found = blind_t60(channels.float(), rate, lengths=lengths)
+    cleaned = dereverb.process(mono.float(), rate, lengths)
+    assert cleaned.layers is not None
+    steps = (np.arange(frames) * ENVELOPE_STFT.seconds_per_frame(rate) * STEPS_PER_SECOND).round()
+    talk, notes = [], []
+    for item, (rows,) in enumerate(cleaned.layers.timelines):
+        timeline, reason = Timeline(*rows), found.reason(item)
+        music = find_music(timeline, "auto").alone
+        if reason and (kind := identify_sound(mono[item].cpu(), rate).kind) in TEST_SIGNALS:
+            reason = wrong_kind(kind, NOT_SPEECH)
+        elif voiced_seconds(timeline, music) < LEAST_VOICED_SECONDS:
+            reason = ONLY_MUSIC if music.mean() > 0.5 else NO_SPEECH
+        elif reason and reason.code == TOO_SHORT.code:  # for its network alone, but not for a fit
+            reason = None
+        if reason:
+            refuse(torch.arange(len(mono)) == item, reason)
+        talk.append(~music.take(steps.astype(int), mode="clip"))
+        notes.append([note for note in found.notes(item) if note.code == "maybe_gated"])
+        if music.any():
+            cause = f"{music.sum() / STEPS_PER_SECOND:.0f} s of music were left out"
+            notes[-1].append(Message("sounds_left_out", cause))
+
+    octaves, hz = found.octaves.log(), constant(heard_points(rate), mono)
+    if octaves.isnan().any():  # a take that is too short for an answer still gives a first guess
+        assert blind_t60.network is not None
+        guess = blind_t60.network(mono, rate, lengths=lengths)[:, 0]
+        octaves = octaves.where(octaves.isfinite(), guess)
+    t60 = through_air(over_log_frequency(octaves, found.bands_hz, hz).exp(), hz, found.bands_hz[-1])
+    marks = torch.from_numpy(np.stack(talk)).to(mono)[:, None, None]
+    return Heard(cleaned.audio.to(mono), marks, t60, notes)
+
+
 def fitted_to_powers(
-    sent: Tensor,
-    heard: Tensor,
-    frames: Tensor,
-    rate: int,
-    t60: Tensor,
-    held: Tensor | float,
+    sent: Tensor, heard: Tensor, frames: Tensor, rate: int, t60: Tensor, held: Tensor | float
 ) -> ParametricRoom:
     """Start from `t60`, an even share of each part of the sound, and the quietest frames."""
     noise = heard.masked_fill(frames == 0, math.nan).nanquantile(0.05, -1)[:, 0] + TINY
@@ -145,7 +202,7 @@ def fitted_to_pair(
     frames = frames * (sounding.cumsum(-1) * to_come > 0)
     room = fitted_to_powers(sent, heard, frames, rate, t60.exp(), held)
     peak = torch.full((len(dry),), round(LEAD_SECONDS * rate), device=dry.device)
-    direct = direct_sound(response[:, 0], peak, rate, points)
+    direct = responses.direct_sound(response[:, 0], peak, rate, points)
     # A talker who moves, or a second clock, smears the direct sound's peak.
     with_direct(room, direct.maximum(room.logarithms().direct.exp() / 2))
     return room
@@ -156,7 +213,7 @@ def fitted_blind(
 ) -> ParametricRoom:
     sent = band_powers(found.voice, rate)
     room = fitted_to_powers(sent, heard, frames, rate, found.t60, HEARD)
-    drr, (offset, kept, of_ripple) = broadband_drr(room, rate), DRR_TERMS
+    drr, (offset, kept, of_ripple) = responses.broadband_drr(room, rate), DRR_TERMS
     change = offset + (kept - 1) * drr + of_ripple * ripple_db(found.voice, take, rate)
     whole = room.logarithms().direct.exp() / torch.sigmoid(DB * room.drr)
     with_direct(room, whole * torch.sigmoid(DB * (room.drr + change[:, None])))
@@ -183,9 +240,9 @@ def fit_speech(
         cause = f"the take is shaped {tuple(take.shape)}, and the dry sound {tuple(dry.shape)}"
         raise InputError(Message("bad_shape", cause, "give a dry sound for each take"))
     with full_precision(channels):
-        mono = first_live_channel(channels)
+        mono = responses.first_live_channel(channels)
         heard = band_powers(mono, rate)
-        frames = counted_frames(heard, rate, own)
+        frames = envelopes.counted_frames(heard, rate, own)
         seconds = frames.sum((1, 2, 3)) * ENVELOPE_STFT.hop
         refuse(seconds == 0, Message("silent", "the recording is silent"))
         refuse(seconds < SHORTEST_SECONDS, TOO_SHORT)
@@ -195,8 +252,8 @@ def fit_speech(
             room = fitted_blind(found, mono, heard, frames, rate)
         else:
             (voice, dry_scale, _), notes = prepared(dry, rate, lengths), [[] for _ in mono]
-            room = fitted_to_pair(first_live_channel(voice), mono, heard, frames, rate)
+            room = fitted_to_pair(responses.first_live_channel(voice), mono, heard, frames, rate)
         noise = room.logarithms().noise.exp()
-        speech = (speech_powers(heard, frames)[:, 0] - noise).maximum(noise / 100)
+        speech = (envelopes.speech_powers(heard, frames)[:, 0] - noise).maximum(noise / 100)
         scales = torch.stack([dry_scale, scale])
         return finished(room, rate, take.shape[:-2], scales, speech.log() / DB), notes

@@ -11,8 +11,8 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics import analyze_response
 from ddsp_dereverb.acoustics.events import CLIPPED_IMPULSE
-from ddsp_dereverb.acoustics.glance import may_be_test_signal
 from ddsp_dereverb.acoustics.kinds import Kind, identify_sound
+from ddsp_dereverb.acoustics.traits import may_be_test_signal
 from ddsp_dereverb.dsp.convolution import convolve, fit_length, resample
 from ddsp_dereverb.dsp.sweeps import inverse_filter
 from ddsp_dereverb.simulation.sounds import drum_pattern, syllable, synthetic_hit

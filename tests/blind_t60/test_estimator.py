@@ -1,3 +1,4 @@
+import functools
 import random
 
 import pytest
@@ -19,8 +20,10 @@ from ddsp_dereverb.training.data import make_batches
 from ddsp_dereverb.training.scenes.labelled_decay import denoised
 
 DRY = voice(12)
+estimator = functools.cache(BlindT60)
 
 
+@functools.cache
 def take(t60, channels=1):
     room = SimulatedRoom((t60,) * 9, drr_db=0, early_db=0)
     return record(DRY, room.response(RATE, random.Random(0), channels))
@@ -28,11 +31,11 @@ def take(t60, channels=1):
 
 @pytest.mark.parametrize("t60", [0.25, 0.7, 2.2])
 def test_the_default_reads_short_and_long_rooms_at_any_rate(t60):
-    found = BlindT60()(take(t60), RATE)
+    found = estimator()(take(t60), RATE)
     assert float(found.t60) == pytest.approx(t60, rel=0.25)
     assert found.octaves[1:5].tolist() == pytest.approx([t60] * 4, rel=0.4)
     assert 0 < found.confidence < 1 and found.reason() is None
-    wide = BlindT60()(1e-3 * resample(take(t60), RATE, 44_100), 44_100)
+    wide = estimator()(1e-3 * resample(take(t60), RATE, 44_100), 44_100)
     assert float(wide.t60) == pytest.approx(float(found.t60), rel=0.02)
 
 
@@ -44,7 +47,7 @@ def test_noise_and_a_denoiser_do_not_shorten_a_room(denoise):
         denoised(heard + each, each, RATE, rng) if denoise else heard + each
         for each, rng in zip(noises, rngs, strict=True)
     ]
-    network = BlindT60().network
+    network = estimator().network
     seconds, spread = network(torch.stack(takes), RATE)[..., 3].exp().unbind(1)
     assert float(seconds.mean()) == pytest.approx(0.9, rel=0.15)
     assert spread.mean() > network(heard, RATE)[1, 3].exp()
@@ -67,16 +70,16 @@ def test_the_scenes_label_is_its_rooms_decay_time():
 
 def test_the_papers_estimators_follow_the_room():
     takes = torch.stack([take(0.4, 2), take(0.9, 2)])
-    oracle = BlindT60("oracle")(takes, RATE, DRY.expand(2, 1, -1)).t60
+    oracle = estimator("oracle")(takes, RATE, DRY.expand(2, 1, -1)).t60
     assert oracle.tolist() == pytest.approx([0.4, 0.9], rel=0.2)
     for method in ("mar", "baseline"):
-        short, long = BlindT60(method)(takes, RATE).t60.tolist()
+        short, long = estimator(method)(takes, RATE).t60.tolist()
         assert 0 < short < long
 
 
 def test_identification_recovers_a_filter():
-    source, response = noise(6 * RATE), noise(200, seed=1)
-    found = identify(source, convolve(source, response)[: 6 * RATE], RATE, frame=2, length=0.025)
+    source, response = noise(10 * RATE), noise(200, seed=1)
+    found = identify(source, convolve(source, response)[: 10 * RATE], lead=0, seconds=0.025)
     assert (found - response).norm() < 0.1 * response.norm()
 
 
@@ -103,20 +106,20 @@ def test_the_baseline_reads_ideal_free_decays_and_passes_gradients():
     ],
 )
 def test_no_number_without_decays_to_hear(method, audio, code):
-    found = BlindT60(method)(audio, RATE)
+    found = estimator(method)(audio, RATE)
     assert found.t60.isnan() and found.octaves.isnan().all() and found.reason().code == code
 
 
 def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
     heard = take(0.6, channels=4)
-    assert float(BlindT60()(heard, RATE).t60) == pytest.approx(0.6, rel=0.12)
-    mono, dual = (float(BlindT60()(heard[:1].expand(n, -1), RATE).t60) for n in (1, 2))
+    assert float(estimator()(heard, RATE).t60) == pytest.approx(0.6, rel=0.12)
+    mono, dual = (float(estimator()(heard[:1].expand(n, -1), RATE).t60) for n in (1, 2))
     assert dual == pytest.approx(mono)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_the_oracle_gives_no_number_for_another_takes_dry_sound(seed):
-    found = BlindT60("oracle")(take(0.6), RATE, voice(12, seed=seed))
+    found = estimator("oracle")(take(0.6), RATE, voice(12, seed=seed))
     assert found.t60.isnan() and found.reason().code == "no_decay"
 
 

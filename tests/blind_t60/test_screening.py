@@ -10,6 +10,7 @@ from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.simulation.rooms import SimulatedRoom
 
+ESTIMATOR = BlindT60()
 ROOM = SimulatedRoom((0.9,) * 9, drr_db=0, early_db=0)
 TAKE = record(voice(12), ROOM.response(RATE, random.Random(0)))
 
@@ -31,7 +32,7 @@ def tune(seconds=8):
 
 
 def test_music_before_the_speech_is_left_out():
-    plain, introduced = (BlindT60()(x, RATE) for x in (TAKE, torch.cat([tune(), TAKE], -1)))
+    plain, introduced = (ESTIMATOR(x, RATE) for x in (TAKE, torch.cat([tune(), TAKE], -1)))
     assert plain.notes() == []
     assert float(introduced.t60) == pytest.approx(float(plain.t60), rel=0.1)
     assert 8 <= introduced.left_out < 15
@@ -42,12 +43,12 @@ def test_music_before_the_speech_is_left_out():
 def test_far_speech_in_a_hall_is_all_heard(seed):
     hall = SimulatedRoom((2.4,) * 9, drr_db=-14, early_db=0).response(RATE, random.Random(seed))
     far = record(voice(8, seed=seed), hall)
-    found = BlindT60()(torch.cat([TAKE[:, : 5 * RATE], far], -1), RATE)
+    found = ESTIMATOR(torch.cat([TAKE[:, : 5 * RATE], far], -1), RATE)
     assert found.left_out == 0 and found.notes() == []
 
 
 def test_music_alone_is_not_trusted():
-    found = BlindT60()(tune(), RATE)
+    found = ESTIMATOR(tune(), RATE)
     assert found.reason() or (found.notes()[0].code == "no_speech" and found.confidence < 0.5)
 
 
@@ -56,5 +57,5 @@ def test_a_gate_gives_no_number(floor, release):
     is_open = moving_mean(TAKE.square(), 40) > 0.1 * TAKE.square().mean()
     smoothing = torch.exp(-torch.arange(10 * release * RATE) / (release * RATE))
     gain = convolve(is_open.float().clamp(min=floor), smoothing)[:, : TAKE.shape[-1]]
-    found = BlindT60()(TAKE * gain, RATE)
+    found = ESTIMATOR(TAKE * gain, RATE)
     assert found.t60.isnan() and found.reason().code == "gated"
