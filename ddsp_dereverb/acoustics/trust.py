@@ -12,17 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics import decay
+from ddsp_dereverb.acoustics import decay, faults
 from ddsp_dereverb.acoustics.decay import DecayCurves, Line, decibels, steps_of, value_at
 from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY, Filterbank
-from ddsp_dereverb.acoustics.faults import (
-    LEAST_PRODUCT,
-    LEAST_PRODUCT_REVERSED,
-    Fault,
-    Measured,
-    first_fault,
-    needed_range,
-)
+from ddsp_dereverb.acoustics.faults import Fault, Measured, first_fault, needed_range
 from ddsp_dereverb.dsp.portable import running_minimum
 
 GAP_DB = 15
@@ -111,7 +104,8 @@ def find_span(energy: Tensor, length: Tensor, bank: Filterbank) -> Span:
 
 def decay_times(fits: dict[str, Line], bank: Filterbank, range_db: Tensor, rough: bool) -> Measured:
     """The time of each fit, and what keeps it from being measured at all."""
-    product = LEAST_PRODUCT_REVERSED if bank.reverse else LEAST_PRODUCT / (2 if rough else 1)
+    forward = faults.LEAST_PRODUCT / (2 if rough else 1)
+    product = faults.LEAST_PRODUCT_REVERSED if bank.reverse else forward
     shortest = pad(product / bank.widths(range_db)[:-1], (0, 1))
     measured: Measured = {}
     for name, line in fits.items():

@@ -263,7 +263,7 @@ class T60Estimator(nn.Module):
 
         def prepared(signal: Tensor) -> Tensor:
             signal = within(as_batch(at_least_single(signal), None)[0], given)
-            signal = nn.functional.pad(signal, (0, max(rate - signal.shape[-1], 0)))
+            signal = pad(signal, (0, max(rate - signal.shape[-1], 0)))
             signal = remove_offset(signal)
             return resample(signal / peak_scale(signal), rate, RATE, at_least_a_second)
 

@@ -12,6 +12,7 @@ from ddsp_dereverb.acoustics.kinds import Kind, identify_sound
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 
 TAPS = noise_decay(0.6, 1.0, floor_db=-200)
+TRUE = analyze_response(TAPS, RATE).values
 
 
 def at(seconds, sound=TAPS):
@@ -36,9 +37,9 @@ EXTRAS = {
 def test_other_sounds_are_left_out_with_a_word(extra):
     decay = isolate_decay(heard(at(1) + extra), RATE)
     assert decay.notes[0].code == "sounds_left_out"
-    found, true = (analyze_response(each, RATE).values for each in (decay.audio, TAPS))
-    assert found["t20"][0, 3:] == pytest.approx(true["t20"][0, 3:], rel=0.03)
-    assert found["c50"][0, 3:] == pytest.approx(true["c50"][0, 3:], abs=0.2)
+    found = analyze_response(decay.audio, RATE).values
+    assert found["t20"][0, 3:] == pytest.approx(TRUE["t20"][0, 3:], rel=0.03)
+    assert found["c50"][0, 3:] == pytest.approx(TRUE["c50"][0, 3:], abs=0.2)
 
 
 def test_an_offset_changes_nothing():

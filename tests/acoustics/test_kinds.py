@@ -1,5 +1,6 @@
 """What kind of sound a recording holds."""
 
+import functools
 import random
 
 import pytest
@@ -30,6 +31,7 @@ def heard(sound):
     return sound + 2e-4 * noise(*sound.shape, seed=9)
 
 
+@functools.cache
 def talk(seconds, seed=0):
     sound = convolve(voice(seconds, RATE, seed), TAPS)
     return sound / sound.abs().max()
@@ -95,7 +97,8 @@ def test_each_kind_is_known_at_any_rate_and_level(kind, make):
 
 @pytest.mark.parametrize("rate", [8000, 48_000])
 def test_a_glance_clears_speech_and_noise(rate):
-    takes = [record(voice(5, rate, seed), taps(rate=rate), 40) for seed in range(4)]
+    room = taps(rate=rate)
+    takes = [record(voice(5, rate, seed), room, 40) for seed in range(4)]
     for audio in (*takes, noise(2, 3 * rate)):
         assert not may_be_test_signal(audio.numpy(), rate)
 
@@ -104,13 +107,18 @@ def test_drums_are_left_to_the_blind_estimate():
     assert identify_sound(drums(), RATE).kind in (Kind.OTHER, Kind.SPEECH)
 
 
+@functools.cache
+def clap_alone():
+    return analyze_response(CLAP, RATE).values
+
+
 @pytest.mark.parametrize("level", [0.05, 0.3, 1])
 @pytest.mark.parametrize(("before", "after"), [(1, 0), (0, 1), (1, 1)])
 def test_a_clap_is_picked_out_of_talk(before, after, level):
     words = before * at(0.2, talk(2)) + after * at(4.4, talk(2.5, 1))
     decay = identify_sound(heard(at(3.5, CLAP) + level * words), RATE).decay
     assert [note.code for note in decay.notes] == ["sounds_left_out"]
-    found, true = (analyze_response(each, RATE).values for each in (decay.audio, CLAP))
+    found, true = analyze_response(decay.audio, RATE).values, clap_alone()
     assert found["t20"][0, 3:] == pytest.approx(true["t20"][0, 3:], rel=0.05)
     assert found["c50"][0, 3:] == pytest.approx(true["c50"][0, 3:], abs=0.3)
 

@@ -252,15 +252,15 @@ def test_a_loopback_alone_is_called_one():
 
 SLOW = sweep(RATE, duration=5)
 SOUNDS = {
-    "words": lambda: voice(1.2, RATE),
-    "a knock": lambda: 5 * noise(1, 800) * torch.exp(-torch.arange(800) / 150),
+    "words": voice(1.2, RATE),
+    "a knock": 5 * noise(1, 800) * torch.exp(-torch.arange(800) / 150),
 }
 
 
 @pytest.mark.parametrize("seconds", [3.0, 3.8, 4.6])
-@pytest.mark.parametrize("make", SOUNDS.values(), ids=SOUNDS)
-def test_another_sound_is_named_and_kept_out_of_the_figures(make, seconds, tmp_path):
-    sound = pad(0.1 * make() / make().std(), (round(seconds * RATE), 0))
+@pytest.mark.parametrize("sound", SOUNDS.values(), ids=SOUNDS)
+def test_another_sound_is_named_and_kept_out_of_the_figures(sound, seconds, tmp_path):
+    sound = pad(0.1 * sound / sound.std(), (round(seconds * RATE), 0))
     room = calibrate(record(SLOW + fit_length(sound, SLOW.shape[-1]), TAPS, 60), SLOW)
     assert room.warnings[0].code == "other_sound" and judge(room).grade != "good"
     assert float(re.findall(r"\d+\.\d", room.warnings[0])[0]) == pytest.approx(seconds, abs=0.6)

@@ -72,8 +72,8 @@ def test_the_papers_estimators_follow_the_room():
     takes = torch.stack([take(0.4, 2), take(0.9, 2)])
     oracle = estimator("oracle")(takes, RATE, DRY.expand(2, 1, -1)).t60
     assert oracle.tolist() == pytest.approx([0.4, 0.9], rel=0.2)
-    for method in ("mar", "baseline"):
-        short, long = estimator(method)(takes, RATE).t60.tolist()
+    for method, seconds in (("mar", 6), ("baseline", 12)):
+        short, long = estimator(method)(takes[..., : seconds * RATE], RATE).t60.tolist()
         assert 0 < short < long
 
 
@@ -98,9 +98,9 @@ def test_the_baseline_reads_ideal_free_decays_and_passes_gradients():
 @pytest.mark.parametrize(
     ("audio", "code"),
     [
-        (torch.zeros(1, 5 * RATE), "silent"),
-        (noise(1, 5 * RATE), "steady"),
-        (noise(1, 5 * RATE).cumsum(-1), "steady"),
+        (torch.zeros(1, 4 * RATE), "silent"),
+        (noise(1, 4 * RATE), "steady"),
+        (noise(1, 4 * RATE).cumsum(-1), "steady"),
         (DRY[:, :RATE], "too_short"),
         (DRY[:, 100:105], "too_short"),
     ],
@@ -111,9 +111,10 @@ def test_no_number_without_decays_to_hear(method, audio, code):
 
 
 def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
-    heard = take(0.6, channels=4)
+    heard = take(0.6, channels=4)[:, : 8 * RATE]
     assert float(estimator()(heard, RATE).t60) == pytest.approx(0.6, rel=0.12)
-    mono, dual = (float(estimator()(heard[:1].expand(n, -1), RATE).t60) for n in (1, 2))
+    first = heard[:1, : 5 * RATE]
+    mono, dual = (float(estimator()(first.expand(n, -1), RATE).t60) for n in (1, 2))
     assert dual == pytest.approx(mono)
 
 
