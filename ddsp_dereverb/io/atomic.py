@@ -9,7 +9,7 @@ import errno
 import os
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -19,6 +19,7 @@ from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.interrupts import removed_on_quitting
 
 PathLike = str | os.PathLike[str]
+Sources = Iterable[PathLike] | None
 IS_AN_INPUT = Message(
     "is_input", "is an input, which is never overwritten", "choose another output"
 )
@@ -64,19 +65,15 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: boo
     if not os.access(folder, os.W_OK):
         remedy = "choose another output, or change its permissions"
         raise FileError(folder, Message("bad_output", "is not writable", remedy))
-    new_names = path.absolute().relative_to(folder).parts
-    if not all(_is_short_enough(name, folder) for name in new_names):
-        cause = "has a name that is too long for its disk"
-        raise FileError(path, Message("name_too_long", cause, "use a shorter one"))
-
-
-def _is_short_enough(name: str, folder: Path) -> bool:
-    """Disks count in bytes or in letters, so the disk is asked."""
-    try:
-        (folder / name).lstat()
-    except OSError as error:
-        return error.errno != errno.ENAMETOOLONG
-    return True
+    for name in path.absolute().relative_to(folder).parts:
+        try:
+            (folder / name).lstat()  # disks count in bytes or in letters, so the disk is asked
+        except OSError as error:
+            if error.errno == errno.ENAMETOOLONG:
+                cause = "has a name that is too long for its disk"
+                raise FileError(
+                    path, Message("name_too_long", cause, "use a shorter one")
+                ) from None
 
 
 @dataclass
@@ -93,8 +90,9 @@ class _Access:
         except OSError:
             return
         members, others = status.st_mode >> 3 & 0o7, status.st_mode & 0o7
-        if members != others and _has_access_list(path):
-            members &= others  # these bits are then those of the list's most trusted entry
+        with suppress(AttributeError, OSError):
+            if members != others and "system.posix_acl_access" in os.listxattr(path):
+                members &= others  # these bits are then those of the list's most trusted entry
         if members != others:
             self.groups.add(status.st_gid)
         self.members &= members
@@ -118,12 +116,6 @@ class _Access:
                 os.chmod(path, status.st_mode & (mode | 0o7000))  # noqa: PTH101
 
 
-def _has_access_list(path: PathLike) -> bool:
-    with suppress(AttributeError, OSError):
-        return "system.posix_acl_access" in os.listxattr(path)
-    return False
-
-
 # Not a context variable, which the threads that read would not share.
 _guards: dict[int, _Access] = {}
 
@@ -145,7 +137,7 @@ def note_input(path: PathLike) -> None:
         guard.limit_to(path)
 
 
-def _access_of(sources: Iterable[PathLike] | None, *replaced: Path) -> _Access:
+def _access_of(sources: Sources, *replaced: Path) -> _Access:
     access = _Access()
     if sources is None and (guard := next(iter(_guards.values()), None)):
         access = _Access(guard.members, guard.others, set(guard.groups))
@@ -168,60 +160,52 @@ def make_folder(folder: Path, like: Iterable[PathLike]) -> None:
 
 
 @contextmanager
-def _renamed(path: Path, overwrite: bool) -> Iterator[Path]:
-    """Yield a hidden name with the same suffix, and rename it to `path` if the block succeeds."""
-    check_output(path, overwrite=overwrite)
+def atomic_path(
+    path: PathLike, overwrite: bool = False, *, sources: Sources = None, nameless: bool = False
+) -> Iterator[Path]:
+    """Yield an empty hidden file with the same suffix, which becomes `path` if the block succeeds.
+
+    If it may be `nameless`, on Linux not even `kill -9` leaves a trace of it.
+    """
+    check_output(path := Path(path), overwrite=overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
-    with removed_on_quitting(temporary):
+    access = _access_of(sources, path)
+    name = hidden = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
+    with removed_on_quitting(hidden), ExitStack() as cleanup:
         try:
-            yield temporary
+            cleanup.callback(hidden.unlink, missing_ok=True)
+            descriptor = _open_nameless(path.parent, access.mode & 0o666) if nameless else None
+            if descriptor is None:
+                hidden.touch(access.mode & 0o666, exist_ok=False)
+            else:
+                cleanup.callback(os.close, descriptor)
+                name = Path(f"/proc/self/fd/{descriptor}")
+            access.impose(name)
+            yield name
+            access.impose(name)  # some libraries put a file of their own in its place
+            # Without this, a power cut can leave the new name on a file with no content.
+            with name.open("r+b") as file:
+                os.fsync(file.fileno())
+            if descriptor is not None:
+                # Any `src_dir_fd` selects linkat(), which unlike link() follows the /proc entry.
+                os.link(name, hidden, src_dir_fd=descriptor)
             if os.path.lexists(path):
                 check_output(path, overwrite=overwrite)
-            temporary.replace(path)
+            hidden.replace(path)
         except OSError as error:
-            if error.errno and error.filename in (None, str(temporary), temporary):
+            if error.errno and str(error.filename or name) in (str(name), str(hidden)):
                 error.filename = str(path)
             raise
-        finally:
-            temporary.unlink(missing_ok=True)
-
-
-@contextmanager
-def atomic_path(
-    path: PathLike, overwrite: bool = False, *, sources: Iterable[PathLike] | None = None
-) -> Iterator[Path]:
-    """Yield an empty hidden file, which becomes `path` if the block succeeds."""
-    access = _access_of(sources, Path(path))
-    with _renamed(Path(path), overwrite) as temporary:
-        temporary.touch(access.mode & 0o666, exist_ok=False)
-        access.impose(temporary)
-        yield temporary
-        access.impose(temporary)  # some libraries put a file of their own in its place
-        # Without this, a power cut can leave the new name on a file with no content.
-        with temporary.open("r+b") as file:
-            os.fsync(file.fileno())
 
 
 @contextmanager
 def atomic_file(
-    path: PathLike, overwrite: bool = False, *, sources: Iterable[PathLike] | None = None
+    path: PathLike, overwrite: bool = False, *, sources: Sources = None
 ) -> Iterator[BinaryIO]:
-    """Like `atomic_path`, but an open file. On Linux, not even `kill -9` leaves a trace of it."""
-    access = _access_of(sources, Path(path))
-    mode = access.mode & 0o666
-    with _renamed(Path(path), overwrite) as temporary:
-        if (nameless := _open_nameless(temporary.parent, mode)) is None:
-            temporary.touch(mode, exist_ok=False)
-        name = temporary if nameless is None else f"/proc/self/fd/{nameless}"
-        with temporary.open("w+b") if nameless is None else os.fdopen(nameless, "w+b") as file:
-            access.impose(name)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-            if nameless is not None:
-                # Any `src_dir_fd` selects linkat(), which unlike link() follows the /proc entry.
-                os.link(name, temporary, src_dir_fd=nameless)
+    """Like `atomic_path`, but an open file."""
+    staged = atomic_path(path, overwrite, sources=sources, nameless=True)
+    with staged as name, name.open("r+b") as file:
+        yield file
 
 
 def _open_nameless(folder: Path, mode: int) -> int | None:

@@ -10,17 +10,10 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.io import formats
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
 from ddsp_dereverb.io.containers.channels import ChannelLayout
-from ddsp_dereverb.io.formats import (
-    FLOAT_BITS,
-    AudioInfo,
-    check_length,
-    check_limits,
-    output_format,
-    resampling,
-    stored_rate,
-)
+from ddsp_dereverb.io.formats import AudioInfo, check_length, check_limits
 from ddsp_dereverb.io.metadata import Metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, peak
 from ddsp_dereverb.io.writer import encoder
@@ -99,21 +92,20 @@ def write_audio(
     samples = torch.atleast_2d(audio).detach().to("cpu", precision).numpy().T
     frames, channels = samples.shape
     check_limits(path, rate, channels)
+    exact = AudioInfo(int(rate), channels, frames, "WAV", "FLOAT")
     suffix, largest = Path(path).suffix.lower(), peak(samples)
     try:
-        info = output_format(
-            AudioInfo(int(rate), channels, frames, "WAV", "FLOAT"), suffix, subtype
-        )
+        info = formats.output_format(exact, suffix, subtype)
     except InputError as error:
         raise FileError(path, error.message) from error
     if not np.isfinite(largest):
         cause = "not written, as the audio is not finite"
         raise FileError(path, Message("not_finite", cause, "check what produced it"))
-    if largest > 1 and info.subtype not in FLOAT_BITS:
+    if largest > 1 and info.subtype not in formats.FLOAT_BITS:
         cause = f"lowered by {20 * np.log10(largest):.1f} dB so that it does not clip"
         warn(Message("lowered", cause).about(path))
         samples = samples / largest
-    for said in resampling(info.rate, stored_rate(info), suffix):
+    for said in formats.resampling(info.rate, info.stored_rate, suffix):
         warn(said.about(path))
     metadata = Metadata(layout=ChannelLayout(ambisonic=suffix == ".amb"))
     step = PIECE_SAMPLES // channels

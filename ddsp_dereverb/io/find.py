@@ -47,13 +47,10 @@ def search_root(path: Path) -> Path | None:
     if _is_folder(path):
         return path
     # A name such as "take [2].wav" is a pattern only if there is no such file.
-    if not os.path.lexists(path) and glob.has_magic(str(path)):
-        parents = reversed(path.parents)
-        fixed = takewhile(
-            lambda parent: _is_folder(parent) or not glob.has_magic(parent.name), parents
-        )
-        return [*fixed][-1]
-    return None
+    if os.path.lexists(path) or not glob.has_magic(str(path)):
+        return None
+    parents = reversed(path.parents)
+    return [*takewhile(lambda each: _is_folder(each) or not glob.has_magic(each.name), parents)][-1]
 
 
 def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
@@ -61,18 +58,15 @@ def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
     root = search_root(path)
     if root is None:
         return [path]
-    if root == path:
-        files, problem = set(_walk(path)), "has no audio files in it"
-    else:
-        matches = _matches(root, path.relative_to(root).parts)
-        files = {file for each in matches for file in (_walk(each) if _is_folder(each) else [each])}
-        problem = "matches no audio files"
+    matches = _matches(root, path.relative_to(root).parts)
+    files = {file for each in matches for file in (_walk(each) if _is_folder(each) else [each])}
     audio = sorted(file for file in files if file.suffix.lower() in AUDIO_SUFFIXES)
     if on_passed_over and (others := sorted(files.difference(audio))):
         on_passed_over(others)
     if not audio and path / "wav.scp" in files:
         raise FileError(path, IS_A_MANIFEST.but(cause="has no audio files in it, but a wav.scp"))
     if not audio:
+        problem = "has no audio files in it" if root == path else "matches no audio files"
         remedy = "check the path" + ", or name the files" * bool(files)
         raise FileError(path, Message("no_audio_files", problem, remedy))
     return audio
@@ -131,7 +125,6 @@ def _entries(folder: Path, pattern: str = "*") -> list[Path]:
         names = fnmatch.filter(sorted(each.name for each in folder.iterdir()), pattern)
     except OSError as error:
         cause = f"not searched ({error.strerror})"
-        message = Message("not_searched", cause, "check its permissions")
-        warn(message.about(folder))
+        warn(Message("not_searched", cause, "check its permissions").about(folder))
         return []
     return [folder / name for name in names if pattern[0] == "." or name[0] != "."]

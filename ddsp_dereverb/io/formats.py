@@ -77,6 +77,17 @@ class AudioInfo:
     def seconds(self) -> float:
         return self.frames / self.rate
 
+    @property
+    def data_bytes(self) -> int:
+        """The size of the uncompressed samples."""
+        return self.frames * self.channels * STORED_BITS[self.subtype] // 8
+
+    @property
+    def stored_rate(self) -> int:
+        """Its own if the codec has that, or else the next higher one, or else the highest."""
+        rates = _ONLY_RATES.get(self.subtype, (self.rate,))
+        return next((rate for rate in rates if rate >= self.rate), rates[-1])
+
 
 def check_length(path: PathLike, frames: int, rate: int, max_seconds: float | None) -> None:
     if max_seconds is not None and frames > max_seconds * rate:
@@ -156,12 +167,6 @@ def _closest_subtype(subtype: str, container: str) -> str:
     return "PCM_16" if narrow else "PCM_24"
 
 
-def stored_rate(target: AudioInfo) -> int:
-    """Its own if the codec has that, or else the next higher one, or else the highest."""
-    rates = _ONLY_RATES.get(target.subtype, (target.rate,))
-    return next((rate for rate in rates if rate >= target.rate), rates[-1])
-
-
 def resampling(rate: int, stored: int, reason: str) -> list[Message]:
     cause = f"its sound is written at {stored} Hz, as {reason} does not take {rate} Hz"
     return [Message("resampled", cause)] * (stored != rate)
@@ -169,13 +174,15 @@ def resampling(rate: int, stored: int, reason: str) -> list[Message]:
 
 def check_writable(target: AudioInfo) -> None:
     """Refuse what the container cannot hold, before any time is spent on it."""
-    if target.format in WAVE_FAMILY:
+    form = target.format, target.subtype, target.stored_rate, target.channels
+    if target.format == "AIFF" and target.data_bytes >= 2**32 - 2**20:
+        cause = "AIFF cannot hold more than 4 GiB"
+    elif target.format in WAVE_FAMILY or _holds(*form):
         return
-    if target.format == "AIFF" and data_bytes(target) >= 2**32 - 2**20:
-        raise _needs_wav("AIFF cannot hold more than 4 GiB")
-    if not _holds(target.format, target.subtype, stored_rate(target), target.channels):
-        form = f"{target.channels} channel(s) at {target.rate} Hz"
-        raise _needs_wav(f"{target.format} {target.subtype} cannot hold {form}")
+    else:
+        sound = f"{target.channels} channel(s) at {target.rate} Hz"
+        cause = f"{target.format} {target.subtype} cannot hold {sound}"
+    raise InputError(Message("needs_wav", cause, "write WAV instead"))
 
 
 @functools.lru_cache
@@ -185,12 +192,3 @@ def _holds(container: str, subtype: str, rate: int, channels: int) -> bool:
     except soundfile.LibsndfileError:
         return False
     return True
-
-
-def _needs_wav(cause: str) -> InputError:
-    return InputError(Message("needs_wav", cause, "write WAV instead"))
-
-
-def data_bytes(info: AudioInfo) -> int:
-    """The size of the uncompressed samples."""
-    return info.frames * info.channels * STORED_BITS[info.subtype] // 8

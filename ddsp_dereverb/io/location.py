@@ -79,16 +79,13 @@ def without_location(tags: Mapping[str, str]) -> dict[str, str]:
 
 def blank_text(content: bytes) -> bytes:
     """XML, lines of fields, or any bytes with text among them."""
-    text = _UTF16.sub(_blank_utf16, _blank(content.decode("latin-1")))
+    text = _blank(content.decode("latin-1"))
+    text = _UTF16.sub(lambda wide: "\0".join(_blank(wide[0][::2])) + "\0", text)
     return text.encode("latin-1")
 
 
 def _blank(text: str) -> str:
     return _STATED.sub(lambda found: " " * len(found[0]), text)
-
-
-def _blank_utf16(found: re.Match[str]) -> str:
-    return "\0".join(_blank(found[0][::2])) + "\0"
 
 
 def blank_chunk(body: bytes, name: bytes = b"") -> bytes:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ddsp_dereverb.io.containers.frames import end_of_xing
+from ddsp_dereverb.io.containers.views import read_at, write_at
 
 MADE_BY = "made by ddsp-dereverb"
 _MARK = re.compile(MADE_BY.encode() + rb"(?: ([0-9a-z]{10}))?")
@@ -35,37 +36,30 @@ def record_of(path: Path) -> str | None:
     """The record in a file's mark, "" if the mark has none, and None if there is no mark."""
     with path.open("rb") as file:
         if end := end_of_xing(file):
-            file.seek(end - _MP3_ROOM)
-            found = _MP3_MARK.search(file.read(_MP3_ROOM))
-        else:
-            file.seek(max(file.seek(0, os.SEEK_END) - _SIZE, 0))
-            tail, _ = file.read(), file.seek(0)
+            found = _MP3_MARK.search(read_at(file, end - _MP3_ROOM, _MP3_ROOM))
+        elif not (found := _MARK.search(read_at(file, -_SIZE))):
             # ASF and MXF have their tags in UTF-16.
-            found = _MARK.search(tail) or _MARK.search(file.read(1 << 14).replace(b"\0", b""))
+            found = _MARK.search(read_at(file, 0, 1 << 14).replace(b"\0", b""))
     return found and (found[1] or b"").decode()
 
 
 def mark_mp3(file: BinaryIO, record: str) -> None:
     if end := end_of_xing(file):
-        file.seek(end - _MP3_ROOM)
-        file.write(f"ddsp:{record}".encode() if record else b"ddsp-dereverb")
+        write_at(file, end - _MP3_ROOM, f"ddsp:{record}".encode() if record else b"ddsp-dereverb")
 
 
 def mark_caf(file: BinaryIO, record: str) -> None:
     """In the `free` chunk with which libsndfile fills its header."""
-    at = file.seek(8)
-    while len(head := file.read(12)) == 12 and not head.startswith(b"free"):
-        at = file.seek(at + 12 + int.from_bytes(head[4:]))
+    at = 8
+    while len(head := read_at(file, at, 12)) == 12 and not head.startswith(b"free"):
+        at += 12 + int.from_bytes(head[4:])
     if int.from_bytes(head[4:]) >= _SIZE:
-        file.seek(at + 12)
-        file.write(mark(record))
+        write_at(file, at + 12, mark(record))
 
 
 def mark_wave64(file: BinaryIO, record: str) -> None:
     """After the format, in a file that began at `WAVE64_ROOM`. At the end, it is read as sound."""
-    size = file.seek(0, os.SEEK_END)
-    file.seek(WAVE64_ROOM)
-    head = file.read(64)
+    size = file.seek(0, os.SEEK_END).to_bytes(8, "little")
+    head = read_at(file, WAVE64_ROOM, 64)
     head += file.read(int.from_bytes(head[56:], "little") - 24)
-    file.seek(0)
-    file.write(head[:16] + size.to_bytes(8, "little") + head[24:] + _WAVE64_JUNK + mark(record))
+    write_at(file, 0, head[:16] + size + head[24:] + _WAVE64_JUNK + mark(record))

@@ -1,24 +1,24 @@
 """All that a file holds besides its samples, read so that its output can carry it on."""
 
-import os
 import re
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import AnyStr, BinaryIO
 
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io import location
-from ddsp_dereverb.io.containers import flac, id3, ogg, tracks
+from ddsp_dereverb.io.containers import id3, tracks, xiph
 from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
-from ddsp_dereverb.io.containers.chunks import ChunkTable, read_chunks
 from ddsp_dereverb.io.containers.decoder import Decoder
-from ddsp_dereverb.io.containers.tags import Chapter, Tags, carried, fresh_id3
-from ddsp_dereverb.io.containers.wave import parse_layout
-from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo, resampling, stored_rate
+from ddsp_dereverb.io.containers.tags import Chapter, Tags, carried, fresh_id3, picture_in
+from ddsp_dereverb.io.containers.views import read_at
+from ddsp_dereverb.io.containers.wave import ChunkTable, parse_layout, read_chunks
+from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo, resampling
 from ddsp_dereverb.io.marks import MADE_BY
 from ddsp_dereverb.io.reader import AudioReader
 
@@ -36,7 +36,7 @@ _IXML_LOUDNESS = re.compile(
 )
 _AIFF_TEXT = {b"NAME": "title", b"AUTH": "artist", b"(c) ": "copyright", b"ANNO": "comment"}
 _TAG_CHUNKS = {b"LIST", b"id3 ", b"ID3 ", *_AIFF_TEXT}
-_FLAC_BLOCKS = {flac.APPLICATION: "application block", flac.CUE_SHEET: "cue sheet"}
+_FLAC_BLOCKS = {xiph.APPLICATION: "application block", xiph.CUE_SHEET: "cue sheet"}
 _FFMPEG_NAMES = {"album_artist": "albumartist", "track": "tracknumber", "disc": "discnumber"}
 _MOST_BYTES = 1 << 27
 
@@ -52,7 +52,7 @@ class Metadata:
     magic: bytes = b""
     before: list[NamedBody] = field(default_factory=list)
     after: list[NamedBody] = field(default_factory=list)
-    flac_blocks: list[flac.Block] = field(default_factory=list)
+    flac_blocks: list[xiph.Block] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def fits(self, container: str) -> bool:
@@ -67,8 +67,8 @@ class Metadata:
         """With a warning that says where it was."""
         places, tags = [], self.tags
 
-        def noted(place: str, old: bytes, new: bytes) -> bytes:
-            if new != old:
+        def noted(place: str, old: AnyStr, scrub: Callable[[AnyStr], AnyStr]) -> AnyStr:
+            if (new := scrub(old)) != old:
                 places.append(place)
             return new
 
@@ -77,21 +77,22 @@ class Metadata:
                 places.append(f"{name} tag")
                 tags.text[name] = list(filter(None, left))
         tags.text = {name: values for name, values in tags.text.items() if values}
-        chapters = [each._replace(title=location.cut("", each.title)) for each in tags.chapters]
-        places += ["chapter titles"] * (chapters != tags.chapters)
-        tags.chapters = chapters
+        cut = partial(location.cut, "")
+        for at, (start, end, title) in enumerate(tags.chapters):
+            tags.chapters[at] = Chapter(start, end, noted("chapter titles", title, cut))
         for picture in tags.pictures:
-            new = location.blank_picture(picture.data)
-            picture.data = noted("notes of a picture", picture.data, new)
-        if tags.frames:
-            tags.frames = noted("ID3 frames", tags.frames, _id3_without_location(tags.frames))
+            picture.data = noted("notes of a picture", picture.data, location.blank_picture)
+            picture.desc = noted("notes of a picture", picture.desc, cut)
+        tags.frames = tags.frames and noted("ID3 frames", tags.frames, _id3_without_location)
         for chunks in (self.before, self.after):
             for at, (code, body) in enumerate(chunks):
                 is_id3 = code.upper() == b"ID3 "
-                new = _id3_without_location(body) if is_id3 else location.blank_chunk(body, code)
-                chunks[at] = code, noted(f"{code.decode().strip()} fields", body, new)
+                scrub = (
+                    _id3_without_location if is_id3 else partial(location.blank_chunk, name=code)
+                )
+                chunks[at] = code, noted(f"{code.decode().strip()} fields", body, scrub)
         for at, (kind, body) in enumerate(self.flac_blocks):
-            self.flac_blocks[at] = kind, noted(_FLAC_BLOCKS[kind], body, location.blank_chunk(body))
+            self.flac_blocks[at] = kind, noted(_FLAC_BLOCKS[kind], body, location.blank_chunk)
         self.warnings += location.left_out(places)
 
     def losses(self, container: str, target: AudioInfo) -> list[str]:
@@ -103,7 +104,7 @@ class Metadata:
             lost += [f"{name} tag" for name in self.tags.info_only]
         if container != "FLAC":
             lost += [_FLAC_BLOCKS[kind] for kind, _ in self.flac_blocks]
-        elif any(len(picture.write()) > flac.LARGEST_BLOCK for picture in self.tags.pictures):
+        elif any(len(picture.write()) > xiph.LARGEST_BLOCK for picture in self.tags.pictures):
             lost.append("largest picture")
         if container in ("FLAC", "OGG"):
             lost += [f"{name} tag" for name in self.tags.unfit_for_vorbis()]
@@ -116,20 +117,22 @@ class Metadata:
         if container in ("CAF", "W64") and self.tags.as_id3():
             lost.append("tags and chapters" if self.tags.chapters else "tags")
         invents_labels = codec == "VORBIS" and channels in IMPLIED_MASKS and not layout.mask
-        said = resampling(target.rate, stored_rate(target), container)
+        said = resampling(target.rate, target.stored_rate, container)
         return [*said, *lacking(container, lost), *[mislabelled("Vorbis")] * invents_labels]
 
 
 def _id3_without_location(tag: bytes) -> bytes:
     def change(name: str, body: bytes) -> bytes:
         if name in ("APIC", "PIC"):
-            return location.blank_picture(body)
+            body = location.blank_picture(body)
+            data = picture_in(name, body).data  # what comes before it holds its description
+            return location.blank_text(body.removesuffix(data)) + data
         if found := id3.texts(name, body):
             label, values = found
             if (left := [location.cut(label, value) for value in values]) == values:
                 return body
             return id3.with_texts(name, body, label, left) if any(left) else b""
-        is_named = name == "PRIV" and not location.cut(id3.take_text(body, 0)[0], "data")
+        is_named = name == "PRIV" and not location.cut(id3.take_text(body)[0], "data")
         return b"" if is_named else location.blank_chunk(body)
 
     try:
@@ -159,14 +162,14 @@ def read_metadata(reader: AudioReader, keep_location: bool = False) -> Metadata:
         metadata.layout = ChannelLayout(IMPLIED_MASKS.get(info.channels, 0))
     with reader.path.open("rb") as file:
         if info.format == "OGG" and not reader.decoder:
-            metadata.layout = ogg.read_layout(file, info.channels)
+            metadata.layout = xiph.ogg_layout(file, info.channels)
         try:
             if table := read_chunks(file):
                 _read_chunked(file, table, metadata)
             elif info.format == "FLAC":
                 _read_flac(file, info.seconds, metadata)
-            elif info.format.startswith("OGG") and (comments := ogg.read_comments(file)):
-                metadata.tags.add_vorbis(flac.parse_comments(comments), info.seconds)
+            elif info.format.startswith("OGG") and (comments := xiph.ogg_comments(file)):
+                metadata.tags.add_vorbis(xiph.parse_comments(comments), info.seconds)
             elif info.format == "MP3":
                 _read_id3(file, metadata)
             elif reader.decoder:
@@ -202,15 +205,15 @@ def _refreshed(name: bytes, body: bytes) -> bytes:
 def _read_chunked(file: BinaryIO, table: ChunkTable, metadata: Metadata) -> None:
     metadata.magic, side, room = table.magic, metadata.before, _MOST_BYTES
     for chunk in table.chunks:
-        if chunk.name == b"fmt ":
+        if chunk.kind == b"fmt ":
             metadata.layout = parse_layout(chunk.read(file, 40), table.order)
-        elif chunk.name in (b"data", b"SSND"):
+        elif chunk.kind in (b"data", b"SSND"):
             side = metadata.after
-        elif chunk.name not in _REWRITTEN | _FILLER | _STALE:
+        elif chunk.kind not in _REWRITTEN | _FILLER | _STALE:
             if chunk.size > room:
-                _warn(metadata, f"its {chunk.name.decode()} chunk is too large to keep")
+                _warn(metadata, f"its {chunk.kind.decode()} chunk is too large to keep")
             elif not (body := chunk.read(file, room)).startswith(OWN_CHUNK + MADE_BY.encode()):
-                side.append((chunk.name, _refreshed(chunk.name, body)))
+                side.append((chunk.kind, _refreshed(chunk.kind, body)))
                 room -= chunk.size
     for name, body in metadata.before + metadata.after:
         if name == b"LIST":
@@ -222,11 +225,11 @@ def _read_chunked(file: BinaryIO, table: ChunkTable, metadata: Metadata) -> None
 
 
 def _read_flac(file: BinaryIO, seconds: float, metadata: Metadata) -> None:
-    for kind, body in flac.read_blocks(file):
-        if kind == flac.COMMENTS:
-            metadata.tags.add_vorbis(flac.parse_comments(body), seconds)
-        elif kind == flac.PICTURE:
-            metadata.tags.pictures.append(flac.Picture.parse(body))
+    for kind, body in xiph.read_blocks(file):
+        if kind == xiph.COMMENTS:
+            metadata.tags.add_vorbis(xiph.parse_comments(body), seconds)
+        elif kind == xiph.PICTURE:
+            metadata.tags.pictures.append(xiph.Picture.parse(body))
         elif kind in _FLAC_BLOCKS:
             metadata.flac_blocks.append((kind, body))
     if id3.after_tags(file):
@@ -237,15 +240,11 @@ def _read_flac(file: BinaryIO, seconds: float, metadata: Metadata) -> None:
 
 
 def _read_id3(file: BinaryIO, metadata: Metadata) -> None:
-    file.seek(max(file.seek(0, os.SEEK_END) - 160, 0))
-    tail = file.read()
-    if b"APETAGEX" in tail:
+    if b"APETAGEX" in read_at(file, -160):
         _warn(metadata, "its APE tag is not carried over")
-    file.seek(0)
-    if size := id3.tag_size(file.read(10)):
-        file.seek(0)
-        metadata.tags.add_id3(file.read(size))
-    metadata.tags.add_id3_version_one(tail[-128:])
+    if size := id3.tag_size(read_at(file, 0, 10)):
+        metadata.tags.add_id3(read_at(file, 0, size))
+    metadata.tags.add_id3_version_one(read_at(file, -128))
 
 
 def _read_media(path: Path, decoder: Decoder, tags: Tags) -> None:
@@ -266,4 +265,4 @@ def _read_media(path: Path, decoder: Decoder, tags: Tags) -> None:
         covers = list(filter(tracks.is_cover, container.streams.video))
         for content in map(bytes, islice(container.demux(covers), len(covers))):
             is_png = content.startswith(b"\x89PNG")
-            tags.pictures.append(flac.Picture(content, "image/png" if is_png else "image/jpeg"))
+            tags.pictures.append(xiph.Picture(content, "image/png" if is_png else "image/jpeg"))

@@ -13,13 +13,11 @@ import soundfile
 from ddsp_dereverb.acoustics.kinds import wrong_kind
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike, note_input
-from ddsp_dereverb.io.containers import ogg
+from ddsp_dereverb.io.containers import xiph
 from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
-from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.decoder import WORTH_SEEKING, Decoder
-from ddsp_dereverb.io.containers.outline import outline_of
-from ddsp_dereverb.io.containers.tracks import check_track
-from ddsp_dereverb.io.containers.wave import mended_wave
+from ddsp_dereverb.io.containers.tracks import check_track, outline_of
+from ddsp_dereverb.io.containers.wave import mended_wave, read_chunks
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, AudioInfo, check_limits
 from ddsp_dereverb.io.signatures import stored_kind
 
@@ -97,7 +95,7 @@ class AudioReader:
             cause = "its header states the wrong size, as after a crash or a broken copy"
             done = f"read the {sound.frames / sound.samplerate:.2f} s that are there"
             self.warnings.append(Message("wrong_header", f"{cause}; {done}"))
-        if sound.format == "OGG" and ogg.read_layout(file, sound.channels).mask:
+        if sound.format == "OGG" and xiph.ogg_layout(file, sound.channels).mask:
             self._order = OGG_TO_WAVE_ORDER.get(sound.channels)
         frames = sound.frames if sound.frames < _UNKNOWN_LENGTH else 0
         container = "RF64" if table and table.magic in (b"RF64", b"BW64") else sound.format
@@ -137,9 +135,11 @@ class AudioReader:
     def _read(self, size: int, start: int) -> Iterator[np.ndarray]:
         # To seek in an MP3, libsndfile walks through all the frames before.
         if self.info.format == "MP3" and start > WORTH_SEEKING * self.info.rate:
-            yield from _up_to(self._decode_rest(start, size), self.info.frames - start)
+            for piece in self._decode_rest(start, size):
+                yield piece[: max(self.info.frames - start, 0)]
+                start += len(piece)
             return
-        position = 0
+        position, failed = 0, False
         try:
             # A lossy codec needs what came before.
             first = start - self.info.rate * (self.info.format in LOSSY_SUBTYPES)
@@ -149,9 +149,8 @@ class AudioReader:
                 piece, position = piece[max(start - position, 0) :], position + len(piece)
                 yield piece if self._order is None else piece[:, self._order]
         except soundfile.LibsndfileError:
-            yield from self._decode_rest(max(position, start), size)
-            return
-        if position < self.info.frames and self.info.format == "FLAC":
+            failed = True
+        if failed or (position < self.info.frames and self.info.format == "FLAC"):
             yield from self._decode_rest(max(position, start), size)
         elif position < self.info.frames - self.info.rate // 10:
             stated = self._time(self.info.frames)
@@ -169,12 +168,6 @@ class AudioReader:
 
     def _time(self, frames: float | np.integer) -> str:
         return f"{frames / self.info.rate:.2f} s"
-
-
-def _up_to(pieces: Iterator[np.ndarray], frames: int) -> Iterator[np.ndarray]:
-    for piece in pieces:
-        yield piece[: max(frames, 0)]
-        frames -= len(piece)
 
 
 def peak(samples: np.ndarray) -> float:

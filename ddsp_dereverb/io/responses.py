@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.errors import FileError, Message, warn
-from ddsp_dereverb.io.atomic import PathLike
+from ddsp_dereverb.io.atomic import PathLike, atomic_file
 from ddsp_dereverb.io.audio import read_audio, write_audio
 from ddsp_dereverb.io.formats import check_length, check_limits
 from ddsp_dereverb.io.rew import is_numbers, is_rew_text, read_rew
-from ddsp_dereverb.io.sofa import SIGNATURE, read_sofa, write_sofa
+from ddsp_dereverb.io.signatures import opening_of
+from ddsp_dereverb.io.sofa import SIGNATURE, read_sofa, sofa_content
 
 USUAL_RATES = (8000, 11_025, 16_000, 22_050, 32_000, 44_100, 48_000, 88_200, 96_000, 192_000)
 # How each begins, and how its name ends. MATLAB's variables have no agreed names.
@@ -38,13 +39,11 @@ def read_response(
 
     `measurement` chooses, from 1, among those of a SOFA file. Its receivers are the channels.
     """
-    suffix, opening = Path(path).suffix.lower(), b""
-    if Path(path).is_file():
-        with Path(path).open("rb") as file:
-            opening = file.read(1024)
+    suffix, opening = Path(path).suffix.lower(), opening_of(Path(path))
     for code, (mark, ending, what, remedy) in UNREAD.items():
         if opening.startswith(mark) or (opening and suffix == ending):
             raise FileError(path, Message(code, f"is {what}, which is not read", remedy))
+    is_text = opening and (suffix == ".txt" or is_rew_text(opening) or is_numbers(opening))
     if opening.startswith(SIGNATURE) or (opening and suffix == ".sofa"):
         taps, rate, count = read_sofa(path, 0 if measurement is None else measurement - 1)
         cause = f"holds {count} measurements, and the first is used"
@@ -53,11 +52,7 @@ def read_response(
     elif measurement not in (None, 1):
         cause = "holds one measurement, as it is not SOFA"
         raise FileError(path, Message("one_measurement", cause, "leave `measurement` out"))
-    elif (
-        opening
-        and b"fmt " not in opening
-        and (suffix == ".txt" or is_rew_text(opening) or is_numbers(opening))
-    ):
+    elif is_text and b"fmt " not in opening:
         taps, rate, doubts = read_rew(path)
     else:
         return read_audio(path, max_seconds=max_seconds)
@@ -81,4 +76,5 @@ def write_response(path: PathLike, response: Tensor, rate: int, overwrite: bool 
     if taps.ndim != 2 or not taps.size or not np.isfinite(taps).all():
         remedy = "give a finite response, shaped (channel, time)"
         raise FileError(path, Message("bad_shape", "not written", remedy))
-    write_sofa(path, taps, rate, overwrite)
+    with atomic_file(path, overwrite) as file:
+        file.write(sofa_content(taps, rate))

@@ -12,7 +12,7 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.text import as_text, open_text
 
 LARGEST_BYTES, MOST_LINES = 2**28, 2**24
-REMEDY = "in REW, choose File, Export, Export impulse response as text, and keep the headers"
+REW_REMEDY = "in REW, choose File, Export, Export impulse response as text, and keep the headers"
 NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 # What a spreadsheet or an editor leaves around a line.
 PADDING = " \t\"';,\xa0\x1a\ufeff\u200b"
@@ -23,7 +23,7 @@ DOUBTS = {
 NO_RATE = Message(
     "no_rate",
     "is plain text or bare columns of numbers, with no 'Sample interval' line to give a rate",
-    f"save it as WAV, or {REMEDY}",
+    f"save it as WAV, or {REW_REMEDY}",
 )
 
 
@@ -68,7 +68,7 @@ def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
             comments.append(" ".join(line.lower().split()))
         elif value is None and header:
             cause = f"line {count} is not one number: {raw[:30]!r}"
-            raise FileError(path, Message("damaged", cause, REMEDY))
+            raise FileError(path, Message("damaged", cause, REW_REMEDY))
         elif value is None:
             break
         elif label and not samples:
@@ -77,12 +77,12 @@ def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
             samples.append(value)
     if any("freq(hz)" in line.replace(" ", "") for line in comments):
         cause = "is a frequency response, not an impulse response"
-        raise FileError(path, Message("wrong_kind", cause, REMEDY))
+        raise FileError(path, Message("wrong_kind", cause, REW_REMEDY))
     if not header.get("sample interval", 0) > 0:
         raise FileError(path, NO_RATE)
     if len(samples) != (length := header.get("response length", len(samples))) or not samples:
         cause = f"holds {len(samples)} samples where its header says {length:.0f}"
-        raise FileError(path, Message("damaged", cause, REMEDY))
+        raise FileError(path, Message("damaged", cause, REW_REMEDY))
     doubts = [
         Message("altered_response", doubt, "export it again without that option")
         for mark, doubt in DOUBTS.items()

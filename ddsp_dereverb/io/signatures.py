@@ -1,5 +1,6 @@
 """Files that hold a room or a list, and no audio, known by their content whatever their name."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from ddsp_dereverb.acoustics.kinds import Kind
@@ -17,19 +18,19 @@ IS_A_MANIFEST = Message(
 _PROFILE_MARK = rb"\"kind\": \"room profile\""
 
 
+def opening_of(path: Path) -> bytes:
+    """Nothing for what cannot be read as a file, of which its reader will give the cause."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(1024)
+    return b""
+
+
 def stored_kind(path: Path) -> Kind | None:
     """A profile, or a response as SOFA or REW's text. None for audio and all else."""
-    try:
-        if not path.is_file():
-            return None
-        with path.open("rb") as file:
-            opening = file.read(1024)
-    except OSError:
-        return None
+    opening = opening_of(path)
     if opening[8:9] == b"{" and _PROFILE_MARK in opening:
         return Kind.PROFILE
-    if opening.startswith(SIGNATURE) or (
-        path.suffix.lower() not in AUDIO_SUFFIXES and is_rew_text(opening)
-    ):
-        return Kind.IMPULSE
-    return None
+    is_text = path.suffix.lower() not in AUDIO_SUFFIXES and is_rew_text(opening)
+    return Kind.IMPULSE if is_text or opening.startswith(SIGNATURE) else None

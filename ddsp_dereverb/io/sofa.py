@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.atomic import PathLike, atomic_file, note_input
+from ddsp_dereverb.io.atomic import PathLike, note_input
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 MOST_SAMPLES = 2**26
@@ -73,18 +73,13 @@ def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, flo
     return np.stack([np.pad(row, (by, shifts.max() - by)) for row, by in pairs]), rate, count
 
 
-def write_sofa(path: PathLike, taps: np.ndarray, rate: int, overwrite: bool = False) -> None:
-    """Write `(receiver, time)` as one GeneralFIR measurement. The positions are not known."""
-    with atomic_file(path, overwrite) as file:
-        file.write(_content(taps, rate))
-
-
-def _content(taps: np.ndarray, rate: int) -> bytes:
-    """By way of a scratch file if possible: libmysofa cannot read what was made in memory."""
+def sofa_content(taps: np.ndarray, rate: int) -> bytes:
+    """`(receiver, time)` as one GeneralFIR measurement. The positions are not known."""
     import netCDF4
 
     _fill(in_memory := netCDF4.Dataset("sofa", "w", memory=taps.nbytes), taps, rate)
     content = bytes(in_memory.close())
+    # By way of a scratch file if possible: libmysofa cannot read what was made in memory.
     with suppress(OSError, RuntimeError, UnicodeError), TemporaryDirectory() as folder:
         scratch = Path(folder, "sofa")
         scratch.write_bytes(content)  # netCDF does not recover from a lack of room

@@ -2,11 +2,12 @@
 
 import io
 import os
-import struct
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
+from fractions import Fraction
+from functools import partial
 from typing import Any, BinaryIO
 
 import av
@@ -14,18 +15,16 @@ import numpy as np
 import soundfile
 
 from ddsp_dereverb.io import marks
-from ddsp_dereverb.io.containers import flac, ogg, wave
-from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, OGG_TO_WAVE_ORDER, ChannelLayout
-from ddsp_dereverb.io.containers.chunks import pack_chunk, read_chunks
-from ddsp_dereverb.io.containers.tracks import add_encoder, coded, frame_of, samples_of
-from ddsp_dereverb.io.formats import (
-    COMPANDED_BITS,
-    INTEGER_BITS,
-    WAVE_FAMILY,
-    AudioInfo,
-    data_bytes,
-    stored_rate,
+from ddsp_dereverb.io.containers import wave, xiph
+from ddsp_dereverb.io.containers.channels import (
+    IMPLIED_MASKS,
+    OGG_TO_WAVE_ORDER,
+    is_ambisonic,
+    speakers_of,
 )
+from ddsp_dereverb.io.containers.tracks import frame_of, samples_of
+from ddsp_dereverb.io.containers.views import write_at
+from ddsp_dereverb.io.formats import COMPANDED_BITS, INTEGER_BITS, WAVE_FAMILY, AudioInfo
 from ddsp_dereverb.io.metadata import MASK_TAG, OWN_CHUNK, Metadata, NamedBody
 
 Write = Callable[[np.ndarray], None]
@@ -33,6 +32,11 @@ Write = Callable[[np.ndarray], None]
 _FRAMES_PER_WRITE = 1 << 14
 # At these rates, libvorbis takes six channels for 5.1, and leaves the last one only its bass.
 _VORBIS_SURROUND_RATES = range(40_000, 70_001)
+# Bits a second for each channel, and the most in all: enough that a second coding is not heard.
+BIT_RATES = {
+    **{"aac": (128_000, 10**7), "libopus": (96_000, 10**7), "wmav2": (128_000, 320_000)},
+    **{"ac3": (192_000, 640_000), "eac3": (192_000, 1_024_000), "mp2": (192_000, 384_000)},
+}
 
 
 @contextmanager
@@ -41,7 +45,7 @@ def encoder(
 ) -> Iterator[Write]:
     """Yields a function to call with `(time, channel)` pieces, `info.frames` in all."""
     own = dict.fromkeys(WAVE_FAMILY, _wave_encoder) | {"OGG": _ogg_encoder}
-    stored = replace(info, rate=stored_rate(info))
+    stored = replace(info, rate=info.stored_rate)
     with own.get(info.format, _other_encoder)(file, stored, metadata, record) as write:
         if stored == info:
             yield write
@@ -82,14 +86,14 @@ def _for_libsndfile(samples: np.ndarray, subtype: str) -> np.ndarray:
 
 
 def _packed(chunks: list[NamedBody], order: str) -> bytes:
-    return b"".join(pack_chunk(name, body, order) for name, body in chunks if body)
+    return b"".join(wave.pack_chunk(name, body, order) for name, body in chunks if body)
 
 
 @contextmanager
 def _wave_encoder(
     file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str
 ) -> Iterator[Write]:
-    size, magic = data_bytes(info), b"RF64" if info.format == "RF64" else b"RIFF"
+    size, magic = info.data_bytes, b"RF64" if info.format == "RF64" else b"RIFF"
     if metadata.fits(info.format) and (metadata.magic != b"RIFX" or size < 2**32 - 2**28):
         before, after = metadata.before, metadata.after
         magic = metadata.magic if metadata.magic in (b"RIFX", b"BW64") else magic
@@ -147,24 +151,17 @@ class _Sink:
             raise self._error
 
 
-def _ogg_order(channels: int) -> np.ndarray:
-    return np.argsort(OGG_TO_WAVE_ORDER.get(channels, range(channels)))
-
-
 @contextmanager
 def _samples_encoder(file: BinaryIO, info: AudioInfo) -> Iterator[Write]:
     sink = _Sink(file)
 
     def write(samples: np.ndarray) -> None:
-        if info.format == "OGG":
-            samples = samples[:, _ogg_order(info.channels)]
         for start in range(0, len(samples), _FRAMES_PER_WRITE):
             sound.write(_for_libsndfile(samples[start : start + _FRAMES_PER_WRITE], info.subtype))
             sink.check()
 
-    with soundfile.SoundFile(
-        sink, "w", info.rate, info.channels, info.subtype, format=info.format
-    ) as sound:
+    form = info.rate, info.channels, info.subtype
+    with soundfile.SoundFile(sink, "w", *form, format=info.format) as sound:
         yield write
     sink.check()
 
@@ -184,7 +181,7 @@ def _other_encoder(
     if info.format == "AIFF":
         _finish_aiff(file, info, metadata, record)
     elif info.format == "FLAC":
-        flac.replace_header(file, len(opening), opening)
+        xiph.replace_flac_header(file, len(opening), opening)
     else:
         marking = {"MP3": marks.mark_mp3, "CAF": marks.mark_caf, "W64": marks.mark_wave64}
         marking[info.format](file, record)
@@ -194,67 +191,80 @@ def _other_encoder(
 def _ogg_encoder(
     file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str
 ) -> Iterator[Write]:
-    comments = flac.pack_comments(marks.mark(record), metadata.tags.as_vorbis(with_pictures=True))
-    with tempfile.TemporaryFile() as untagged:
-        with _full_band_encoder(untagged, info, metadata.layout) as write:
-            yield write
-        ogg.copy_with_comments(untagged, file, comments, info.rate, metadata.layout)
-
-
-def _full_band_encoder(
-    file: BinaryIO, info: AudioInfo, layout: ChannelLayout
-) -> AbstractContextManager[Write]:
-    """For Ogg. Left to itself, libsndfile takes one microphone of an array for a subwoofer."""
+    """Left to itself, libsndfile would take one microphone of an array for a subwoofer."""
+    comments = xiph.pack_comments(marks.mark(record), metadata.tags.as_vorbis(with_pictures=True))
+    order = np.argsort(OGG_TO_WAVE_ORDER.get(info.channels, range(info.channels)))
+    coding, tuned = _samples_encoder, info
     if info.subtype == "OPUS" and info.channels > 2:
-        return _opus_encoder(file, info, layout)
-    if info.channels == 6 and info.rate in _VORBIS_SURROUND_RATES:
+        coding = _opus_encoder
+        order = order if metadata.layout.is_implied(info.channels) else np.sort(order)
+    elif info.channels == 6 and info.rate in _VORBIS_SURROUND_RATES:
         # The rate only tunes the encoder. The header gets the true one when it is copied.
-        info = replace(info, rate=_VORBIS_SURROUND_RATES.start - 1)
-    return _samples_encoder(file, info)
+        tuned = replace(info, rate=_VORBIS_SURROUND_RATES.start - 1)
+    with tempfile.TemporaryFile() as untagged:
+        with coding(untagged, tuned) as write:
+            yield lambda samples: write(samples[:, order])
+        xiph.copy_ogg(untagged, file, comments, info.rate, metadata.layout)
 
 
 @contextmanager
-def _opus_encoder(file: BinaryIO, info: AudioInfo, layout: ChannelLayout) -> Iterator[Write]:
+def _opus_encoder(file: BinaryIO, info: AudioInfo) -> Iterator[Write]:
     """It codes each channel on its own. Their labels are added when it is copied."""
-    order = _ogg_order(info.channels) if layout.is_implied(info.channels) else slice(None)
     # libsndfile fails on a packet that goes on in the next page, so each gets a page of its own.
     with av.open(file, "w", "ogg", container_options={"page_duration": "20000"}) as output:
-        sound, position = add_encoder(output, "libopus", info.rate, f"{info.channels} channels"), 0
-
-        def write(samples: np.ndarray) -> None:
-            nonlocal position
-            output.mux(coded(sound, samples[:, order], info.rate, position))
-            position += len(samples)
-
-        yield write
-        output.mux(sound.encode(None))
+        sound = SoundTrack(output, "libopus", info.rate, f"{info.channels} channels")
+        yield partial(sound.write, rate=info.rate)
+        output.mux(sound.stream.encode(None))
 
 
 def _finish_aiff(file: BinaryIO, info: AudioInfo, metadata: Metadata, record: str) -> None:
-    table = read_chunks(file)
+    table = wave.read_chunks(file)
     # libsndfile counts the pad byte after an odd number of 8-bit samples as one more.
     if table and (common := table.find(b"COMM")) and (sound := table.find(b"SSND")):
-        _patch_size(file, common.start + 2, info.frames)
-        _patch_size(file, sound.start - 4, 8 + data_bytes(info))
-    if metadata.fits("AIFF"):
-        chunks = metadata.before + metadata.after
-    else:
-        chunks = [(b"ID3 ", metadata.tags.as_id3())]
+        write_at(file, common.start + 2, info.frames.to_bytes(4))
+        write_at(file, sound.start - 4, (8 + info.data_bytes).to_bytes(4))
+    own = metadata.before + metadata.after
+    chunks = own if metadata.fits("AIFF") else [(b"ID3 ", metadata.tags.as_id3())]
     file.write(bytes(file.seek(0, os.SEEK_END) % 2))
     file.write(_packed([*chunks, (b"APPL", OWN_CHUNK + marks.mark(record))], ">"))
-    _patch_size(file, 4, file.tell() - 8)
-
-
-def _patch_size(file: BinaryIO, at: int, size: int) -> None:
-    file.seek(at)
-    file.write(struct.pack(">I", size))
+    write_at(file, 4, (file.tell() - 8).to_bytes(4))
 
 
 def _flac_blocks(info: AudioInfo, metadata: Metadata, record: str) -> bytes:
     comments = metadata.tags.as_vorbis(with_pictures=False)
     if metadata.layout.mask != IMPLIED_MASKS.get(info.channels, 0):
         comments.append((MASK_TAG.upper(), f"0x{metadata.layout.mask:04X}"))
-    pictures = [(flac.PICTURE, picture.write()) for picture in metadata.tags.pictures]
-    fitting = [block for block in pictures if len(block[1]) <= flac.LARGEST_BLOCK]
-    text = flac.COMMENTS, flac.pack_comments(marks.mark(record), comments)
-    return flac.pack_blocks([text, *metadata.flac_blocks, *fitting])
+    pictures = [(xiph.PICTURE, picture.write()) for picture in metadata.tags.pictures]
+    fitting = [block for block in pictures if len(block[1]) <= xiph.LARGEST_BLOCK]
+    text = xiph.COMMENTS, xiph.pack_comments(marks.mark(record), comments)
+    return xiph.pack_blocks([text, *metadata.flac_blocks, *fitting])
+
+
+class SoundTrack:
+    """A new `stream` of an `output`. FFmpeg's encoders treat each channel as its label says."""
+
+    def __init__(self, output: Any, codec: str, rate: int, layout: str) -> None:
+        self._output, self.position = output, 0
+        self.stream = sound = output.add_stream(codec, rate, layout=layout)
+        if codec in BIT_RATES:
+            each, most = BIT_RATES[codec]
+            sound.bit_rate = min(each * sound.channels // (1 if rate >= 32_000 else 3), most)
+        if codec == "aac":  # the slow search pays only at low bit rates
+            sound.codec_context.options = {"aac_coder": "fast"}
+        elif codec == "libopus" and sound.channels > 2:
+            sound.codec_context.options = {"mapping_family": str(_opus_family(sound.layout))}
+
+    def write(self, samples: np.ndarray, rate: int) -> None:
+        frame = frame_of(samples, self.stream.layout, rate)
+        frame.pts, frame.time_base = self.position, Fraction(1, rate)
+        self._output.mux(self.stream.encode(frame))
+        self.position += len(samples)
+
+
+def _opus_family(layout: Any) -> int:
+    if is_ambisonic(layout):
+        return 2
+    if "LFE" in (speakers := speakers_of(layout)):
+        # -1 labels as 1 does, but leaves the subwoofer its treble. It mixes up seven channels.
+        return -1 if len(speakers) in (6, 8) else 255
+    return 1 if speakers else 255

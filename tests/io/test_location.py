@@ -214,7 +214,7 @@ def test_the_cover_of_an_m4a(tmp_path, name):
 @pytest.mark.parametrize("name", ["b.flac", "b.ogg", "b.aiff"])
 def test_vorbis_comments_and_pictures(tmp_path, name):
     tagged, cover = FLAC(source := save(tmp_path / "a.flac")), Picture()
-    cover.data = photo("JPEG")
+    cover.data, cover.desc = photo("JPEG"), f"Taken at {HERE}"
     tagged.add_picture(cover)
     tagged.update(location="Oslo", geo_latitude="12.3456", title="Talk")
     tagged.save()
@@ -230,7 +230,7 @@ def test_id3_frames(tmp_path, name, version):
     for frame in (
         id3.TXXX(encoding=id3.Encoding.UTF16, desc="Location", text="Oslo"),
         id3.COMM(encoding=id3.Encoding.UTF16, text=f"Ugle på {HERE}"),
-        id3.APIC(data=photo("JPEG")),
+        id3.APIC(desc=f"Taken at {HERE}", data=photo("JPEG")),
         id3.PRIV(owner="XMP", data=XMP),
         id3.POPM(email="a", rating=3),
     ):
@@ -240,7 +240,10 @@ def test_id3_frames(tmp_path, name, version):
     kept = {each.FrameID: each for each in mutagen.File(source.with_stem("b")).tags.values()}
     assert told and sorted(kept) == ["APIC", "COMM", "POPM", "PRIV"] and MARK not in written
     assert kept["COMM"].text == ["Ugle på "]
-    assert kept["APIC"].data == blank_picture(photo("JPEG"))
+    assert (kept["APIC"].data, kept["APIC"].desc.strip()) == (
+        blank_picture(photo("JPEG")),
+        "Taken at",
+    )
 
 
 def test_a_recorders_chunks_keep_all_but_the_place(tmp_path):

@@ -1,6 +1,5 @@
 """Which loudspeaker, or which ambisonic component, each channel is for."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,13 +41,6 @@ class ChannelLayout:
 AMBIX = ChannelLayout(ambisonic=True, ambix=True)
 
 
-def mask_of(speakers: Sequence[str]) -> int:
-    """The mask for these speakers, or 0 if no mask describes them in this order."""
-    bits = [_SPEAKERS.index(name) for name in speakers if name in _SPEAKERS]
-    in_order = len(bits) == len(speakers) and bits == sorted(set(bits))
-    return sum(1 << bit for bit in bits) if in_order else 0
-
-
 def speakers_of(layout: Any) -> list[str]:
     """FFmpeg's names for the channels, or none if they have no labels."""
     names = [channel.name for channel in layout.channels]
@@ -57,3 +49,12 @@ def speakers_of(layout: Any) -> list[str]:
 
 def is_ambisonic(layout: Any) -> bool:
     return any(name.startswith("AMBI") for name in speakers_of(layout))
+
+
+def layout_of(layout: Any) -> ChannelLayout:
+    """From FFmpeg's. It has no mask for mono and stereo, or for an order that no mask describes."""
+    if is_ambisonic(layout):
+        return AMBIX
+    speakers = speakers_of(layout)
+    fits = len(speakers) > 2 and speakers == [name for name in _SPEAKERS if name in speakers]
+    return ChannelLayout(sum(1 << _SPEAKERS.index(name) for name in speakers) if fits else 0)

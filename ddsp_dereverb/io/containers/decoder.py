@@ -1,10 +1,10 @@
 """What libsndfile cannot read whole, through FFmpeg: other codecs, videos, joints and damage."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -12,25 +12,10 @@ import av
 import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.containers import tracks
-from ddsp_dereverb.io.containers.channels import (
-    AMBIX,
-    ChannelLayout,
-    is_ambisonic,
-    mask_of,
-    speakers_of,
-)
-from ddsp_dereverb.io.containers.edits import EditList, edit_lists, index_of
-from ddsp_dereverb.io.containers.outline import (
-    form_of,
-    forms_of,
-    once_per_file,
-    opened_parts,
-    outline_of,
-    stamps_of,
-)
+from ddsp_dereverb.io.containers import mp4, tracks
+from ddsp_dereverb.io.containers.channels import layout_of
 from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
-from ddsp_dereverb.io.containers.views import Part
+from ddsp_dereverb.io.containers.views import Part, View, read_at
 from ddsp_dereverb.io.formats import AudioInfo
 
 _OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV"}
@@ -64,7 +49,7 @@ class Decoder:
         self._path, self._resources = path, resources
         self._container = container = resources.enter_context(tracks.open_file(path))
         self._track = chosen = tracks.choose_track(path, container, track)
-        self._outline = outline_of(path, framed=container.format.name in ("mp3", "aac"))
+        self._outline = tracks.outline_of(path, framed=container.format.name in ("mp3", "aac"))
         self.track = list(container.streams.audio).index(chosen) + 1
         self.warnings: list[str] = []
         if track is None and (count := len(container.streams.audio)) > 1:
@@ -73,7 +58,7 @@ class Decoder:
         picture = tracks.picture_of(container)
         self.has_picture = picture is not None
         self.origin = _seconds(picture, picture.start_time) if picture else self._outline.origin
-        lists = edit_lists(index_of(path, container), container)
+        lists = mp4.edit_lists(mp4.index_of(path, container), container)
         cut = {at: edits for at, edits in lists.items() if edits.is_cut}
         self._edits = cut.get(chosen.index)
         if self._edits:
@@ -85,12 +70,10 @@ class Decoder:
         self._jumps: list[tuple[float, float]] = []
         self._joints, self._changes, self.changes_programme = 0, False, False
 
-        forms = forms_of(path, self.track) or [form_of(chosen)]
+        forms = tracks.forms_of(path, self.track) or [tracks.form_of(chosen)]
         _, channels, layout = max(forms, key=lambda form: form[1])
-        own = channels == chosen.channels
-        self._layout = chosen.layout if own else av.AudioLayout(layout)
-        self.layout = ChannelLayout(mask_of(speakers_of(self._layout)) if channels > 2 else 0)
-        self.layout = AMBIX if is_ambisonic(self._layout) else self.layout
+        self._layout = chosen.layout if channels == chosen.channels else av.AudioLayout(layout)
+        self.layout = layout_of(self._layout)
         rate, name = max(form[0] for form in forms), container.format.name
         seconds = _seconds(chosen, chosen.duration) or (container.duration or 0) / av.time_base
         seconds = self._outline.seconds or seconds
@@ -120,19 +103,18 @@ class Decoder:
 
     def _skip_frames(self, wanted: int) -> int:
         """In MP3 or raw AAC, go to a sample no later than `wanted`, and return which that is."""
-        outline, rate = self._outline, self.info.rate
-        count = min(int(wanted / rate / outline.spacing), len(outline.marks) - 1)
-        (whole,) = outline.parts
+        (whole,), marks, spacing = self._outline.parts, self._outline.marks, self._outline.spacing
+        count = min(int(wanted / self.info.rate / spacing), len(marks) - 1)
         with self._path.open("rb") as file:
-            opening = Part(whole.start, outline.marks[0]).view(file).read()
-        self._outline = replace(outline, parts=[Part(outline.marks[count], whole.stop, opening)])
-        return round(count * outline.spacing * rate)
+            opening = read_at(file, whole.start, marks[0] - whole.start)
+        self._outline = replace(self._outline, parts=[Part(marks[count], whole.stop, opening)])
+        return round(count * spacing * self.info.rate)
 
     def _skip_packets(self, wanted: int) -> int:
         """The same in MP4 or Matroska, unless the stamps show a hole or a cut on the way."""
         track, rate = self._track, self.info.rate
         is_even = track.codec_context.name.startswith(_EVEN_PACKETS) and not self._edits
-        if not is_even or len(stamps := stamps_of(self._path, track.index)) < 3:
+        if not is_even or len(stamps := tracks.stamps_of(self._path, track.index)) < 3:
             return 0
         # This also settles the origin, and uses up what the codec skips at its start.
         if len(opening := list(islice(self._stamped(), 2))) == 2:
@@ -152,11 +134,6 @@ class Decoder:
         self._container = self._resources.enter_context(tracks.open_file(self._path))
         self._track = self._container.streams[track.index]
         return 0
-
-    def silence_and_sound(self) -> tuple[float, float]:
-        """The seconds that `pieces` would give of each, at the cost of the sound alone."""
-        sound = sum(len(samples) for _, samples in self._timeline.gaps_and_sound(self._played()))
-        return self._timeline.silence / self.info.rate, sound / self.info.rate
 
     def _played(self) -> Iterator[Stamped]:
         return self._edited(self._edits) if self._edits else self._stamped()
@@ -192,7 +169,7 @@ class Decoder:
                 end = start + len(samples) / rate
                 yield start, samples
 
-    def _edited(self, edits: EditList) -> Iterator[Stamped]:
+    def _edited(self, edits: mp4.EditList) -> Iterator[Stamped]:
         """What an edit list plays. FFmpeg would cut only between packets."""
         rate = self.info.rate
         with tracks.open_unedited(self._path) as container:
@@ -206,7 +183,7 @@ class Decoder:
                 run_up = int(max(edit.start - _RUN_UP, 0) / track.time_base)
                 with suppress(av.FFmpegError):  # a track without packets
                     container.seek(run_up, stream=track)
-                for stamp, samples in self._conformed(_Frames(container, track)):
+                for stamp, samples in self._conformed(_Frames(track)):
                     at = at if stamp is None else round(stamp * rate)
                     if at >= stop:
                         break
@@ -219,10 +196,10 @@ class Decoder:
 
     def _parts(self) -> Iterator[tuple[Part, "_Frames"]]:
         if self._outline.parts and not self.has_picture:
-            for part, container, track in opened_parts(self._path, self._outline, self.track):
-                yield part, _Frames(container, track)
+            for part, track in tracks.opened_parts(self._path, self._outline, self.track):
+                yield part, _Frames(track)
             return
-        yield Part(0, 0), (frames := _Frames(self._container, self._track))
+        yield Part(0, 0), (frames := _Frames(self._track))
         if self._container.format.name == "mpegts":
             yield from self._later_programmes(frames)
 
@@ -232,18 +209,16 @@ class Decoder:
         with self._path.open("rb") as file, suppress(av.FFmpegError):
             while start := start + frames.reached:
                 part, known = Part(start, self._path.stat().st_size), frames.companions
-                with tracks.open_media(part.view(file), "mpegts") as container:
+                with tracks.open_media(View(file, part), "mpegts") as container:
                     sounds = filter(tracks.is_usable, container.streams.audio)
                     if not (new := [each for each in sounds if each.id not in known]):
                         return
                     self.changes_programme = True
-                    yield part, (frames := _Frames(container, new[0]))
+                    yield part, (frames := _Frames(new[0]))
                     if not frames.reached:
                         return
 
-    def _conformed(
-        self, frames: Iterable[tuple[float | None, Any]]
-    ) -> Iterator[tuple[float | None, np.ndarray | None]]:
+    def _conformed(self, frames: "_Frames") -> Iterator[tuple[float | None, np.ndarray | None]]:
         rate, channels = self.info.rate, self.info.channels
         for key, run in groupby(frames, lambda each: each[1] and _conversion_key(each[1])):
             if key is None:
@@ -254,13 +229,12 @@ class Decoder:
             layout = None if key[1] * copies == channels else self._layout
             convert = av.AudioResampler("dbl", layout, rate)
             self._changes |= key[:2] != (rate, channels)
-            for stamp, frame in run:
-                frame.pts = None
+            for stamp, frame in chain(run, [(None, None)]):
+                if frame:
+                    frame.pts = None
                 for converted in convert.resample(frame):
                     yield stamp, tracks.samples_of(converted).repeat(copies, 1)
                     stamp = None
-            for converted in convert.resample(None):
-                yield None, tracks.samples_of(converted).repeat(copies, 1)
 
     def _stated_end(self) -> float | None:
         """The stamp at which the track should end, where the container knows and does not guess."""
@@ -334,8 +308,8 @@ class _Frames:
     of the sound tracks that had begun by then. `offset` is what makes up for resets of the clock.
     """
 
-    def __init__(self, container: Any, track: Any) -> None:
-        self._container, self._track, self.reached = container, track, 0
+    def __init__(self, track: Any) -> None:
+        self._container, self._track, self.reached = track.container, track, 0
         self.companions: set[int] = set()
         self.offset = 0.0
 
@@ -351,7 +325,7 @@ class _Frames:
 
         is_capture, begun = self._container.format.name == "mpegts", set()
         streams = self._container.streams.audio if is_capture else [self._track]
-        for packet, offset in tracks.timed_packets(self._container, streams):
+        for packet, offset in tracks.timed_packets(self._container, streams, damage=True):
             if packet is None:
                 yield None, None
                 continue
@@ -378,15 +352,19 @@ def _check_made(path: Path, code: str, cause: str, made: float, sound: float) ->
         raise FileError(path, Message(code, f"{cause} {_span(limit)}", "export it again"))
 
 
-@once_per_file
+@tracks.once_per_file
 def _check_holes(path: Path, number: int) -> None:
+    """At the cost of the sound alone, as no silence is made."""
     with ExitStack() as resources:
-        found = Decoder(path, resources, number).silence_and_sound()
-    _check_made(path, "too_many_holes", "its time stamps leave {} of holes in", *found)
+        decoder = Decoder(path, resources, number)
+        timeline, rate = decoder._timeline, decoder.info.rate
+        sound = sum(len(samples) for _, samples in timeline.gaps_and_sound(decoder._played()))
+    lengths = timeline.silence / rate, sound / rate
+    _check_made(path, "too_many_holes", "its time stamps leave {} of holes in", *lengths)
 
 
 def _conversion_key(frame: Any) -> tuple[int, int, str, str]:
-    return *form_of(frame), frame.format.name
+    return *tracks.form_of(frame), frame.format.name
 
 
 def _subtype(track: Any) -> str:

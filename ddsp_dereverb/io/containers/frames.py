@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import BinaryIO, NamedTuple
 
 from ddsp_dereverb.io.containers.id3 import after_tags
-from ddsp_dereverb.io.containers.views import Outline, Part, occurrences
+from ddsp_dereverb.io.containers.views import Outline, Part, occurrences, read_at
 
 _SYNC = re.compile(rb"\xff(?=[\xe2-\xff])")
 _TAG = re.compile(rb"ID3[\2-\4]\0|^TAG|APETAGEX")
@@ -78,8 +78,7 @@ def _parse(head: bytes) -> tuple[_Form, int] | None:
 
 
 def _frame_at(file: BinaryIO, at: int) -> tuple[_Form, int, int | None] | None:
-    file.seek(at)
-    head = file.read(48)
+    head = read_at(file, at, 48)
     if len(head) < 8 or not (parsed := _parse(head[: 4 if head[1] & 6 else 7])):
         return None
     form, stated = parsed[0], None
@@ -120,9 +119,8 @@ def _runs(file: BinaryIO, end: int) -> Iterator[_Run]:
                 run.marks.append(run.stop)
             run.stop, run.count = run.stop + frame[1], run.count + 1
             frame = _frame_at(file, run.stop)
-            if frame and frame[2] is not None:
-                break
-            if run.count == run.stated and starts_run(file, run.stop):
+            is_xing = frame and frame[2] is not None
+            if is_xing or (run.count == run.stated and starts_run(file, run.stop)):
                 break
         yield run
         at = max(run.stop, start + 1)
@@ -158,8 +156,8 @@ def outline(file: BinaryIO) -> Outline:
     if len(parts) > 1:
         return Outline(kind, parts, False, cut_short)
     # Without a stated length, libsndfile stops at one that it guesses from the first frame.
-    file.seek(first.start)
-    plain = bool(first.stated and not cut_short and _GAPLESS.search(file.read(192)))
+    opening = read_at(file, first.start, 192)
+    plain = bool(first.stated and not cut_short and _GAPLESS.search(opening))
     marks = found * seconds, first.marks, _MARK_SPACING * seconds
     return Outline(kind, parts, plain, cut_short, *marks)
 
@@ -167,5 +165,4 @@ def outline(file: BinaryIO) -> Outline:
 def _resumes(file: BinaryIO, before: _Run, run: _Run) -> bool:
     if run.stated is not None or run.form != before.form or run.start == before.stop:
         return False
-    file.seek(before.stop)
-    return not _TAG.search(file.read(min(run.start - before.stop, 4096)))
+    return not _TAG.search(read_at(file, before.stop, min(run.start - before.stop, 4096)))

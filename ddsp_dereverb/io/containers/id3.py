@@ -1,12 +1,17 @@
 """ID3 tags: versions 2.2 to 2.4 are read, and 2.4 is written."""
 
+import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO
 
+from ddsp_dereverb.io.containers.views import read_at
+
 Frame = tuple[str, bytes]
-UTF8 = b"\3"
 _ENCODINGS = ("latin-1", "utf-16", "utf-16-be", "utf-8")
+# A text with its terminator, in letters of one byte and of two.
+_NARROW = re.compile(rb"([^\0]*)\0?")
+_WIDE = re.compile(rb"((?:[^\0].|\0[^\0])*+).{0,2}", re.DOTALL)
 _SHORT_NAMES = {
     **{"TT2": "TIT2", "TP1": "TPE1", "TP2": "TPE2", "TAL": "TALB", "TYE": "TYER", "TCO": "TCON"},
     **{"TCR": "TCOP", "TRK": "TRCK", "TCM": "TCOM", "TPA": "TPOS", "TRC": "TSRC", "TXX": "TXXX"},
@@ -34,21 +39,27 @@ def tag_size(head: bytes) -> int:
 
 def after_tags(file: BinaryIO, at: int = 0) -> int:
     """The position after any version 2 tags at `at`."""
-    file.seek(at)
-    while size := tag_size(file.read(10)):
-        at = file.seek(at + size)
+    while size := tag_size(read_at(file, at, 10)):
+        at += size
     return at
 
 
-def read_frames(tag: bytes) -> Iterator[Frame]:
-    """Raises `ValueError` where the tag is damaged."""
-    return frames_in(_body(tag), tag[3])
+def read_frames(tag: bytes) -> Iterator[tuple[str, bytes, bytes]]:
+    """The `frames_in` a whole tag. Raises `ValueError` where it is damaged."""
+    if not tag_size(tag):
+        raise ValueError("not an ID3 tag")
+    version, flags, body = tag[3], tag[5], tag[10 : tag_size(tag)]
+    if flags & _UNSYNCHRONISED and version < 4:
+        body = body.replace(b"\xff\0", b"\xff")
+    if flags & _EXTENDED:
+        body = body[_from_seven_bits(body[:4]) if version == 4 else 4 + int.from_bytes(body[:4]) :]
+    return frames_in(body, version)
 
 
 def rewritten(tag: bytes, change: Callable[[str, bytes], bytes]) -> bytes:
     """A tag of the same version. `change` gives each frame's content, or nothing to drop it."""
     body, is_changed = b"", False
-    for name, content, stored in _stored_frames(_body(tag), tag[3]):
+    for name, content, stored in read_frames(tag):
         if (new := change(name, content)) != content:
             size = _to_seven_bits(len(new)) if tag[3] == 4 else len(new).to_bytes(4)
             head = stored[:3] + size[1:] if tag[3] == 2 else stored[:4] + size + bytes(2)
@@ -60,22 +71,7 @@ def rewritten(tag: bytes, change: Callable[[str, bytes], bytes]) -> bytes:
     return body and tag[:5] + bytes([flags]) + _to_seven_bits(len(body)) + body
 
 
-def _body(tag: bytes) -> bytes:
-    if not tag_size(tag):
-        raise ValueError("not an ID3 tag")
-    version, flags, body = tag[3], tag[5], tag[10 : tag_size(tag)]
-    if flags & _UNSYNCHRONISED and version < 4:
-        body = body.replace(b"\xff\0", b"\xff")
-    if flags & _EXTENDED:
-        body = body[_from_seven_bits(body[:4]) if version == 4 else 4 + int.from_bytes(body[:4]) :]
-    return body
-
-
-def frames_in(body: bytes, version: int) -> Iterator[Frame]:
-    return ((name, content) for name, content, _ in _stored_frames(body, version))
-
-
-def _stored_frames(body: bytes, version: int) -> Iterator[tuple[str, bytes, bytes]]:
+def frames_in(body: bytes, version: int) -> Iterator[tuple[str, bytes, bytes]]:
     """Each frame's name and content, and its bytes in the tag."""
     width, header = (3, 6) if version == 2 else (4, 10)
     at = 0
@@ -110,31 +106,26 @@ def _plain(content: bytes, flags: int, version: int) -> bytes:
         raise ValueError("an ID3 frame is damaged") from error
 
 
-def take_text(content: bytes, encoding: int) -> tuple[str, bytes]:
-    """The text up to its terminator, and what follows."""
-    text, after = _text_at(content, 0, encoding)
-    return text, content[after:]
-
-
-def _text_at(content: bytes, start: int, encoding: int) -> tuple[str, int]:
+def _each_text(content: bytes, encoding: int) -> Iterator[tuple[str, int]]:
+    """Each with the position after its terminator."""
     if encoding >= len(_ENCODINGS):
         raise ValueError("unknown text encoding")
-    end = bytes(2 if encoding in (1, 2) else 1)
-    at = content.find(end, start)
-    while at > 0 and at % len(end):
-        at = content.find(end, at + 1)
-    at = len(content) if at < 0 else at
-    return content[start:at].decode(_ENCODINGS[encoding], "replace"), at + len(end)
+    for found in (_WIDE if encoding in (1, 2) else _NARROW).finditer(content):
+        if found[0]:
+            yield found[1].decode(_ENCODINGS[encoding], "replace"), found.end()
+
+
+def take_text(content: bytes, encoding: int = 0) -> tuple[str, bytes]:
+    """The text up to its terminator, and what follows."""
+    text, after = next(_each_text(content, encoding), ("", 0))
+    return text, content[after:]
 
 
 def texts(name: str, body: bytes) -> tuple[str, list[str]] | None:
     """The label that a frame of text may have, and its values. None for other frames."""
     if name[0] != "T" and name not in _WITH_LANGUAGE:
         return None
-    content, found, at = body[4 if name in _WITH_LANGUAGE else 1 :], [], 0
-    while at < len(content):
-        text, at = _text_at(content, at, body[0])
-        found.append(text)
+    found = [text for text, _ in _each_text(body[4 if name in _WITH_LANGUAGE else 1 :], body[0])]
     return ("".join(found[:1]), found[1:]) if name in _LABELLED else ("", found)
 
 
@@ -145,7 +136,8 @@ def with_texts(name: str, body: bytes, label: str, values: list[str]) -> bytes:
 
 
 def pack_text(*values: str) -> bytes:
-    return "\0".join(values).encode(errors="replace")
+    """In UTF-8, after the byte that says so."""
+    return b"\3" + "\0".join(values).encode(errors="replace")
 
 
 def pack_frames(frames: Iterable[Frame]) -> bytes:

@@ -1,9 +1,9 @@
 """Two things in Matroska that PyAV cannot reach: ordered chapters, and the picture's shape."""
 
-import os
-from collections.abc import Iterator
 from fractions import Fraction
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
+
+from ddsp_dereverb.io.containers.views import Span, read_at, spans, write_at
 
 _SEGMENT, _TRACKS, _CHAPTERS = 0x18538067, 0x1654AE6B, 0x1043A770
 _EDITION, _ORDERED = 0x45B9, 0x45DD
@@ -13,42 +13,22 @@ _WIDTH, _HEIGHT, _SHOWN_WIDTH, _SHOWN_HEIGHT, _SHOWN_UNIT = 0xB0, 0xBA, 0x54B0, 
 ROOM_FOR_SHAPE = " " * 64
 
 
-class _Element(NamedTuple):
-    kind: int
-    start: int
-    content: int
-    stop: int
+def _element_head(head: bytes) -> tuple[int, int, int]:
+    """The id, and the size after it, state their own lengths by their first bit that is set."""
+    first = 9 - int.from_bytes(head[:1]).bit_length()
+    second = 9 - int.from_bytes(head[first:][:1]).bit_length()
+    size = int.from_bytes(head[first:][:second]) - (1 << 7 * second)
+    return int.from_bytes(head[:first]), first + second, size
 
 
-def _number(file: BinaryIO) -> tuple[int, int]:
-    """A number that states its own length, and the bit of it that does so."""
-    first = file.read(1) or b"\0"
-    size = 9 - first[0].bit_length()
-    return int.from_bytes(first + file.read(size - 1)), 1 << 7 * size
+def _find(file: BinaryIO, parent: Span | None, kind: int, *path: int) -> list[Span]:
+    found = [each for each in spans(file, _element_head, parent) if each.kind == kind]
+    return [inner for each in found for inner in _find(file, each, *path)] if path else found
 
 
-def _children(file: BinaryIO, parent: _Element) -> Iterator[_Element]:
-    at = parent.content
-    while at < parent.stop:
-        file.seek(at)
-        (kind, _), (size, mark) = _number(file), _number(file)
-        if size < mark:
-            return
-        element = _Element(kind, at, file.tell(), min(file.tell() + size - mark, parent.stop))
-        yield element
-        at = element.stop
-
-
-def _find(file: BinaryIO, *path: int) -> list[_Element]:
-    found = [_Element(0, 0, 0, file.seek(0, os.SEEK_END))]
-    for kind in path:
-        found = [each for parent in found for each in _children(file, parent) if each.kind == kind]
-    return found
-
-
-def _read(file: BinaryIO, start: int, stop: int) -> bytes:
-    file.seek(start)
-    return file.read(stop - start)
+def _all_but(file: BinaryIO, parent: Span, *kinds: int) -> bytes:
+    kept = (each for each in spans(file, _element_head, parent) if each.kind not in kinds)
+    return b"".join(read_at(file, each.head, each.stop - each.head) for each in kept)
 
 
 def _pack(kind: int, content: bytes) -> bytes:
@@ -57,35 +37,28 @@ def _pack(kind: int, content: bytes) -> bytes:
 
 def has_ordered_chapters(file: BinaryIO) -> bool:
     """They tell a player which parts to play, as an edit list does."""
-    flags = _find(file, _SEGMENT, _CHAPTERS, _EDITION, _ORDERED)
-    return any(any(_read(file, flag.content, min(flag.stop, flag.content + 8))) for flag in flags)
+    flags = _find(file, None, _SEGMENT, _CHAPTERS, _EDITION, _ORDERED)
+    return any(any(flag.read(file, 8)) for flag in flags)
 
 
 def write_shapes(file: BinaryIO, pixel_shapes: list[Fraction]) -> None:
     """Give each track that has `ROOM_FOR_SHAPE` its pixels' ratio of width to height."""
     shapes, room = iter(pixel_shapes), ROOM_FOR_SHAPE.encode()
-    for entry in _find(file, _SEGMENT, _TRACKS, _ENTRY):
-        parts = list(_children(file, entry))
-        own = {each.kind: each for each in parts}
-        name = _read(file, *own[_NAME][2:]) if _NAME in own and _VIDEO in own else b""
-        if not name.endswith(room):
-            continue
-        content = b"".join(
-            _read(file, each.start, each.stop) for each in parts if each.kind not in (_NAME, _VIDEO)
-        )
-        content += _pack(_VIDEO, _shaped(file, own[_VIDEO], next(shapes)))
-        content += _pack(_NAME, name.removesuffix(room)) if name != room else b""
-        file.seek(entry.content)
-        file.write(content + _pack(_VOID, bytes(entry.stop - entry.content - len(content) - 3)))
+    for entry in _find(file, None, _SEGMENT, _TRACKS, _ENTRY):
+        name = b"".join(each.read(file) for each in _find(file, entry, _NAME))
+        if name.endswith(room) and (videos := _find(file, entry, _VIDEO)):
+            content = _all_but(file, entry, _NAME, _VIDEO)
+            content += _pack(_VIDEO, _shaped(file, videos[0], next(shapes)))
+            content += _pack(_NAME, name.removesuffix(room)) if name != room else b""
+            content += _pack(_VOID, bytes(entry.size - len(content) - 3))
+            write_at(file, entry.start, content)
 
 
-def _shaped(file: BinaryIO, video: _Element, pixel: Fraction) -> bytes:
-    own = {each.kind: each for each in _children(file, video)}
-    width, height = (int.from_bytes(_read(file, *own[kind][2:])) for kind in (_WIDTH, _HEIGHT))
-    shape = (pixel * width / height).limit_denominator(1 << 12)
+def _shaped(file: BinaryIO, video: Span, pixel: Fraction) -> bytes:
+    own = {each.kind: int.from_bytes(each.read(file)) for each in spans(file, _element_head, video)}
+    shape = (pixel * own[_WIDTH] / own[_HEIGHT]).limit_denominator(1 << 12)
     # Some players take the two for the size of their window.
-    scale = -(-height // shape.denominator)
+    scale = -(-own[_HEIGHT] // shape.denominator)
     shown = {_SHOWN_WIDTH: scale * shape.numerator, _SHOWN_HEIGHT: scale * shape.denominator}
-    kept = (each for each in own.values() if each.kind not in (*shown, _SHOWN_UNIT))
-    content = b"".join(_read(file, each.start, each.stop) for each in kept)
+    content = _all_but(file, video, *shown, _SHOWN_UNIT)
     return content + b"".join(_pack(kind, size.to_bytes(4)) for kind, size in shown.items())

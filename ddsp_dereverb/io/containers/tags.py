@@ -12,8 +12,8 @@ from typing import NamedTuple
 import av
 
 from ddsp_dereverb.io.containers import id3
-from ddsp_dereverb.io.containers.chunks import pack_chunk
-from ddsp_dereverb.io.containers.flac import Picture
+from ddsp_dereverb.io.containers.wave import pack_chunk
+from ddsp_dereverb.io.containers.xiph import Picture
 from ddsp_dereverb.io.marks import MADE_BY
 
 # By Vorbis name: the ID3 frame, and the RIFF INFO field where there is one.
@@ -88,7 +88,7 @@ def _genre(code: str) -> str:
     if code in _OTHER_GENRES or not (code.isdecimal() and len(code) <= 3):
         return _OTHER_GENRES.get(code, code.replace("((", "("))
     # FFmpeg has the list of names, and uses it when it reads a tag.
-    tag = id3.pack_tag([("TCON", id3.UTF8 + code.encode())])
+    tag = id3.pack_tag([("TCON", id3.pack_text(code))])
     with av.open(io.BytesIO(tag + b"\xff\xfb\x10\xc4".ljust(104, b"\0") * 4), "r", "mp3") as mp3:
         return mp3.metadata.get("genre", code)
 
@@ -99,8 +99,16 @@ def fresh_id3(tag: bytes) -> bytes:
 
 
 def _is_stale_frame(name: str, body: bytes) -> bool:
-    label = id3.take_text(body, 0) if name == "PRIV" else id3.texts(name, body)
+    label = id3.take_text(body) if name == "PRIV" else id3.texts(name, body)
     return name in _STALE_FRAMES or bool(label and _STALE_NAME.match(label[0]))
+
+
+def picture_in(name: str, body: bytes) -> Picture:
+    """That of an ID3 frame. Version 2.2 names its format by three letters."""
+    old = f"image/{body[1:4].decode('latin-1').lower()}".replace("jpg", "jpeg")
+    mime, content = id3.take_text(body[1:]) if name == "APIC" else (old, body[4:])
+    description, data = id3.take_text(content[1:], body[0])
+    return Picture(data, mime, int.from_bytes(content[:1]), description)
 
 
 class Chapter(NamedTuple):
@@ -125,20 +133,21 @@ class Tags:
     id3_only: list[str] = field(default_factory=list)
     info_only: list[str] = field(default_factory=list)
 
-    def add_id3(self, frames: bytes) -> None:
+    def add_id3(self, tag: bytes) -> None:
         """Take a whole ID3v2 tag."""
-        for name, body in id3.read_frames(frames):
+        for name, body, _ in id3.read_frames(tag):
             if _is_stale_frame(name, body):
                 continue
-            encoding, content = body[0], body[1:]
             label, values = id3.texts(name, body) or ("", [])
             if name in ("APIC", "PIC"):
-                old = f"image/{content[:3].decode('latin-1').lower()}".replace("jpg", "jpeg")
-                mime, content = id3.take_text(content, 0) if name == "APIC" else (old, content[3:])
-                description, data = id3.take_text(content[1:], encoding)
-                self.pictures.append(Picture(data, mime, int.from_bytes(content[:1]), description))
+                self.pictures.append(picture_in(name, body))
             elif name == "CHAP":
-                self._add_id3_chapter(id3.take_text(body, 0)[1], version=frames[3])
+                start, end = struct.unpack_from(">II", body := id3.take_text(body)[1])
+                frames = {code: each for code, each, _ in id3.frames_in(body[16:], tag[3])}
+                stored = frames.pop("TIT2", id3.pack_text())
+                title, _ = id3.take_text(stored[1:], stored[0])
+                self.chapters.append(Chapter(start / 1e3, end / 1e3, title))
+                self.id3_only += [f"chapter {code}" for code in frames]
             elif name == "TXXX" or (name == "COMM" and label):
                 # Those that start so are a player's notes on the old encoding.
                 self.text |= {} if label.startswith("iTun") else {label.lower(): values}
@@ -146,14 +155,7 @@ class Tags:
                 self.text[_FROM_ID3[name]] = genre_names(values) if name == "TCON" else values
             elif name not in _NOT_MISSED:
                 self.id3_only.append(name)
-        self.frames = fresh_id3(frames)
-
-    def _add_id3_chapter(self, body: bytes, version: int) -> None:
-        start, end = struct.unpack_from(">II", body)
-        frames = dict(id3.frames_in(body[16:], version))
-        title = frames.pop("TIT2", id3.UTF8)
-        self.chapters.append(Chapter(start / 1e3, end / 1e3, id3.take_text(title[1:], title[0])[0]))
-        self.id3_only += [f"chapter {name}" for name in frames]
+        self.frames = fresh_id3(tag)
 
     def add_vorbis(self, comments: Iterable[tuple[str, str]], seconds: float = 0.0) -> None:
         """`seconds` is the length of the audio, where the last chapter ends."""
@@ -232,17 +234,16 @@ class Tags:
         for name, values in self.text.items():
             frame = _FIELDS[name][0] if name in _FIELDS else "TXXX"
             lead = {"TXXX": [name.upper()], "COMM": ["XXX"], "USLT": ["XXX"]}.get(frame, [])
-            yield frame, id3.UTF8 + id3.pack_text(*lead, *values)
+            yield frame, id3.pack_text(*lead, *values)
         for each in self.pictures:
             kind = id3.pack_text(each.mime, "") + bytes([each.type % 256])
-            yield "APIC", id3.UTF8 + kind + id3.pack_text(each.desc, "") + each.data
+            yield "APIC", kind + each.desc.encode(errors="replace") + b"\0" + each.data
         names = [b"ch%d\0" % index for index in range(len(self.chapters))]
-        if names:
-            listed = names[:255]
+        if listed := names[:255]:
             yield "CTOC", b"toc\0\3" + bytes([len(listed)]) + b"".join(listed)
         for key, chapter in zip(names, self.chapters, strict=True):
             times = (min(round(1000 * time), 2**32 - 1) for time in chapter[:2])
-            title = id3.pack_frames([("TIT2", id3.UTF8 + id3.pack_text(chapter.title))])
+            title = id3.pack_frames([("TIT2", id3.pack_text(chapter.title))])
             yield "CHAP", key + struct.pack(">II", *times) + b"\xff" * 8 + title
 
     def unfit_for_vorbis(self) -> list[str]:

@@ -1,20 +1,24 @@
-"""A file's tracks through FFmpeg: choosing the sound, reading past damage, and coding new sound."""
+"""A file's tracks through FFmpeg: choosing the sound, surveying it, and reading past damage."""
 
+import functools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from fractions import Fraction
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar, cast
 
 import av
 import numpy as np
 from av.stream import Disposition
 
 from ddsp_dereverb.errors import FileError, Message
-from ddsp_dereverb.io.containers.channels import is_ambisonic, speakers_of
+from ddsp_dereverb.io.containers import frames, wave, xiph
+from ddsp_dereverb.io.containers.id3 import after_tags
 from ddsp_dereverb.io.containers.timeline import Clock
+from ddsp_dereverb.io.containers.views import Outline, Part, View, read_at
 
 NOT_AUDIO = Message(
     "not_audio",
@@ -29,20 +33,21 @@ _PLAYLISTS = {"concat", "hls", "dash", "imf"}
 _REFERRING = _PLAYLISTS | {"image2", "vobsub", "mlv", "sdp", "rtp", "rtsp", "sap"}
 _SELF_CONTAINED = ",".join(sorted(av.formats_available - _REFERRING))
 _PLAYLIST_START = re.compile(rb"ffconcat|#EXTM3U|\[playlist]|<MPD|<CompositionPlaylist")
-# Bits a second for each channel, and the most in all: enough that a second coding is not heard.
-BIT_RATES = {
-    **{"aac": (128_000, 10**7), "libopus": (96_000, 10**7), "wmav2": (128_000, 320_000)},
-    **{"ac3": (192_000, 640_000), "eac3": (192_000, 1_024_000), "mp2": (192_000, 384_000)},
-}
+# A packet, and the seconds to add to its stamps.
+Timed = tuple[Any, float]
+
+_Survey = TypeVar("_Survey", bound=Callable[..., Any])
+_WALKS = {b"OggS": xiph.ogg_outline, b"fLaC": xiph.flac_outline, b"RIFF": wave.outline}
+# Each frame of these states its own rate and channels, and broadcasts change them at will.
+_CHANGEABLE = ("aac", "mp1", "mp2", "mp3", "ac3", "eac3", "dca")
+_SAMPLED_PACKETS = 12
+# A rate, a number of channels, and FFmpeg's name for their layout.
+_Form = tuple[int, int, str]
 
 
-def open_media(source: Path | BinaryIO, format: str | None = None, **options: str) -> Any:
-    options |= {
-        "protocol_whitelist": "file",
-        "format_whitelist": _SELF_CONTAINED,
-        "fflags": "+genpts",
-    }
-    name = f"file:{source}" if isinstance(source, Path) else source
+def open_media(source: Path | BinaryIO | View, format: str | None = None, **options: str) -> Any:
+    options.update(protocol_whitelist="file", format_whitelist=_SELF_CONTAINED, fflags="+genpts")
+    name: Any = f"file:{source}" if isinstance(source, Path) else source
     return av.open(name, "r", format, container_options=options, metadata_errors="replace")
 
 
@@ -51,17 +56,15 @@ def open_file(path: Path) -> Any:
         return open_media(path)
     except av.FFmpegError as error:
         with path.open("rb") as file:
-            raise FileError(path, _why_unreadable(file.read(1024))) from error
-
-
-def _why_unreadable(head: bytes) -> Message:
-    if head[4:8] == b"ftyp":
-        cause = "is damaged: it lacks its index, as when a recorder dies or a copy is cut short"
-        return Message("damaged", cause, "copy it again, or rebuild it with a repair tool for MP4")
-    if _PLAYLIST_START.search(head):
-        cause = "is a playlist, which holds no sound of its own"
-        return Message("playlist", cause, "name the files that it lists, or join them into one")
-    return NOT_AUDIO
+            head, why = file.read(1024), NOT_AUDIO
+        if head[4:8] == b"ftyp":
+            cause = "is damaged: it lacks its index, as when a recorder dies or a copy is cut short"
+            remedy = "copy it again, or rebuild it with a repair tool for MP4"
+            why = Message("damaged", cause, remedy)
+        elif _PLAYLIST_START.search(head):
+            cause = "is a playlist, which holds no sound of its own"
+            why = Message("playlist", cause, "name the files that it lists, or join them into one")
+        raise FileError(path, why) from error
 
 
 def open_unedited(path: Path) -> Any:
@@ -105,13 +108,12 @@ def choose_track(path: Path, container: Any, number: int | None) -> Any:
     tracks = list(container.streams.audio)
     if number is not None and tracks:
         check_track(path, number, len(tracks))
-        tracks = [tracks[number - 1]]
-    usable = list(filter(is_usable, tracks))
-    if usable:
-        return max(usable, key=lambda each: bool(each.disposition & Disposition.default))
-    if number is not None and tracks:
+        if is_usable(tracks[number - 1]):
+            return tracks[number - 1]
         cause = f"its sound track {number} cannot be decoded"
         raise FileError(path, Message("undecodable_track", cause, "choose another"))
+    if usable := list(filter(is_usable, tracks)):
+        return max(usable, key=lambda each: bool(each.disposition & Disposition.default))
     if not picture_of(container) and not any(each.codec_context is None for each in tracks):
         raise FileError(path, NOT_AUDIO)
     cause = "has no sound track that can be decoded"
@@ -124,8 +126,8 @@ def check_track(path: Path, number: int, count: int) -> None:
         raise FileError(path, Message("no_such_track", cause, "choose another"))
 
 
-def timed_packets(container: Any, streams: Sequence[Any]) -> Iterator[tuple[Any, float]]:
-    """Each packet with the seconds to add to its stamps, and None for each that cannot be read.
+def timed_packets(container: Any, streams: Iterable[Any], damage: bool = False) -> Iterator[Timed]:
+    """Each packet with the seconds to add to its stamps. With `damage`, None for an unreadable one.
 
     The picture and all sound tracks set the clock, so that it is the same for any `streams`.
     """
@@ -156,36 +158,7 @@ def timed_packets(container: Any, streams: Sequence[Any]) -> Iterator[tuple[Any,
             if isinstance(error, OSError) and not isinstance(error, BlockingIOError):
                 errors = _MOST_ERRORS_IN_A_ROW
             errors += 1
-            yield None, offset
-
-
-def add_encoder(output: Any, codec: str, rate: int, layout: str) -> Any:
-    """FFmpeg's encoders treat each channel as its label says."""
-    sound = output.add_stream(codec, rate, layout=layout)
-    if codec in BIT_RATES:
-        each, most = BIT_RATES[codec]
-        sound.bit_rate = min(each * sound.channels // (1 if rate >= 32_000 else 3), most)
-    if codec == "aac":  # the slow search pays only at low bit rates
-        sound.codec_context.options = {"aac_coder": "fast"}
-    elif codec == "libopus" and sound.channels > 2:
-        sound.codec_context.options = {"mapping_family": str(_opus_family(sound.layout))}
-    return sound
-
-
-def _opus_family(layout: Any) -> int:
-    if is_ambisonic(layout):
-        return 2
-    if "LFE" in (speakers := speakers_of(layout)):
-        # -1 labels as 1 does, but leaves the subwoofer its treble. It mixes up seven channels.
-        return -1 if len(speakers) in (6, 8) else 255
-    return 1 if speakers else 255
-
-
-def coded(sound: Any, samples: np.ndarray, rate: int, position: int) -> list[Any]:
-    """The packets that `(time, channel)` complete. `position` counts the samples before."""
-    frame = frame_of(samples, sound.layout, rate)
-    frame.pts, frame.time_base = position, Fraction(1, rate)
-    return list(sound.encode(frame))
+            yield from [(None, offset)] * damage
 
 
 def frame_of(samples: np.ndarray, layout: Any, rate: int) -> Any:
@@ -199,3 +172,80 @@ def samples_of(frame: Any) -> np.ndarray:
     """A `(time, channel)` view of a frame of packed doubles."""
     shape = frame.samples, frame.layout.nb_channels
     return np.ndarray(shape, np.float64, frame.planes[0])
+
+
+def once_per_file(survey: _Survey, files: int = 1 << 14) -> _Survey:
+    """For a function whose first argument is a path. A run opens each file several times."""
+
+    @functools.lru_cache(files)
+    def kept(state: tuple[int, ...], *arguments: Any) -> Any:
+        return survey(*arguments)
+
+    def current(path: Path, *arguments: Any) -> Any:
+        now = path.stat()
+        return kept((now.st_ino, now.st_size, now.st_mtime_ns, now.st_ctime_ns), path, *arguments)
+
+    return cast(_Survey, current)
+
+
+def outline_of(path: Path, framed: bool = False) -> Outline:
+    """`framed` says that it is MP3 or raw AAC, whatever it starts with."""
+    with path.open("rb") as file:
+        start = after_tags(file)
+        walk = _WALKS.get(read_at(file, start, 4))
+        if not walk and (framed or frames.starts_run(file, start)):
+            walk = frames.outline
+    return _walked(path, walk) if walk else Outline("", [], plain=True)
+
+
+@once_per_file
+def _walked(path: Path, walk: Callable[[BinaryIO], Outline]) -> Outline:
+    with path.open("rb") as file:
+        return walk(file)
+
+
+def opened_parts(path: Path, outline: Outline, number: int) -> Iterator[tuple[Part, Any]]:
+    """Each part that can be opened, with its sound track of this `number`, or its last."""
+    with path.open("rb") as file:
+        for part in outline.parts:
+            try:
+                container = open_media(View(file, part), outline.format)
+            except av.FFmpegError:
+                continue
+            with container:
+                if found := [each for each in container.streams.audio if each.codec_context]:
+                    yield part, found[min(number, len(found)) - 1]
+
+
+@once_per_file
+def forms_of(path: Path, number: int) -> list[_Form]:
+    """The forms that a track takes, or none if its header says all."""
+    with open_file(path) as container:
+        track, name = container.streams.audio[number - 1], container.format.name
+        if (outline := outline_of(path, framed=name in ("mp3", "aac"))).parts:
+            opened = opened_parts(path, outline, number)
+            return [form_of(each) for _, each in opened if each.rate and each.channels]
+        if name.startswith("mov") or not track.codec_context.name.startswith(_CHANGEABLE):
+            return []
+        seen: Counter[_Form] = Counter()
+        packets = timed_packets(container, [track])
+        for packet, _ in islice(packets, 0, None, _SAMPLED_PACKETS):
+            with suppress(av.FFmpegError):
+                seen.update(map(form_of, track.codec_context.decode(packet)))
+        # A damaged packet can claim any form.
+        return [form for form, count in seen.items() if count > 1]
+
+
+@functools.partial(once_per_file, files=64)  # an hour of them takes a megabyte
+def stamps_of(path: Path, index: int) -> Sequence[int]:
+    """Those of a stream's packets, in a container that can seek to any of them."""
+    with open_file(path) as container:
+        track, name = container.streams[index], container.format.name
+        if name.startswith("mov"):
+            return array("q", (entry.timestamp for entry in track.index_entries))
+        packets = timed_packets(container, [track]) if name.startswith("matroska") else ()
+        return array("q", (each.pts for each, _ in packets if each.pts is not None))
+
+
+def form_of(sound: Any) -> _Form:
+    return sound.rate, sound.layout.nb_channels, sound.layout.name

@@ -1,45 +1,50 @@
-"""Parts of a file, as files of their own."""
+"""Stretches of a file: finding them, walking through them, and reading them as files."""
 
-import io
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 
-class FileView(io.RawIOBase):
-    """`header`, then `size` bytes of `file` from `start` on, and then `tail`."""
+def read_at(file: BinaryIO, at: int, size: int = -1) -> bytes:
+    """A negative `at` counts from the end."""
+    file.seek(at if at >= 0 else max(file.seek(0, os.SEEK_END) + at, 0))
+    return file.read(size)
 
-    def __init__(
-        self, file: BinaryIO, header: bytes, start: int, size: int, tail: bytes = b""
-    ) -> None:
-        self._file, self._header, self._tail, self._position = file, header, tail, 0
-        self._shift, self._tail_start = start - len(header), len(header) + size
-        self._end = self._tail_start + len(tail)
 
-    def readable(self) -> bool:
-        return True
+def write_at(file: BinaryIO, at: int, content: bytes) -> None:
+    file.seek(at)
+    file.write(content)
 
-    def seekable(self) -> bool:
-        return True
 
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = max(offset + (0, self._position, self._end)[whence], 0)
-        return self._position
+class Span(NamedTuple):
+    """A chunk, a box or an element. Its `head` comes before its content, which has a `start`."""
 
-    def readinto(self, buffer: Any) -> int:
-        stop = min(self._position + len(buffer), self._end)
-        content = self._header[self._position : stop]
-        start = self._position + len(content)
-        if start < min(stop, self._tail_start):
-            self._file.seek(start + self._shift)
-            content += self._file.read(min(stop, self._tail_start) - start)
-        if stop > self._tail_start:
-            content += self._tail[max(start - self._tail_start, 0) : stop - self._tail_start]
-        buffer[: len(content)] = content
-        self._position += len(content)
-        return len(content)
+    kind: Any
+    head: int
+    start: int
+    stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+    def read(self, file: BinaryIO, limit: int = 1 << 62) -> bytes:
+        return read_at(file, self.start, min(self.size, limit))
+
+
+def spans(
+    file: BinaryIO, parse: Callable[[bytes], tuple[Any, int, int]], parent: Span | None = None
+) -> Iterator[Span]:
+    """`parse` gives the kind, and the sizes of head and content, from the first 16 bytes."""
+    at, end = (parent.start, parent.stop) if parent else (0, file.seek(0, os.SEEK_END))
+    while at < end:
+        kind, length, size = parse(read_at(file, at, 16))
+        if size < 0 or at + length > end:
+            return
+        yield Span(kind, at, at + length, min(at + length + size, end))
+        at += length + size
 
 
 @dataclass
@@ -55,8 +60,30 @@ class Part:
     lost: float | None = None
     tail: bytes = b""
 
-    def view(self, file: BinaryIO) -> Any:
-        return FileView(file, self.header, self.start, self.stop - self.start, self.tail)
+
+class View:
+    """A part of a file, with as much of a file's interface as PyAV and soundfile ask for."""
+
+    def __init__(self, file: BinaryIO, part: Part) -> None:
+        self._file, self._part, self._position = file, part, 0
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        end = len(self._part.header) + self._part.stop - self._part.start + len(self._part.tail)
+        self._position = max(offset + (0, self._position, end)[whence], 0)
+        return self._position
+
+    def read(self, size: int) -> bytes:
+        part = self._part
+        content = part.header[self._position :][:size]
+        at = part.start + max(self._position - len(part.header), 0)
+        if at < part.stop:
+            content += read_at(self._file, at, min(size - len(content), part.stop - at))
+        content += part.tail[max(at - part.stop, 0) :][: size - len(content)]
+        self._position += len(content)
+        return content
 
 
 @dataclass(frozen=True)
@@ -81,10 +108,6 @@ class Outline:
 def occurrences(file: BinaryIO, pattern: re.Pattern[bytes], start: int = 0) -> Iterator[int]:
     """Where a pattern of up to 16 bytes is. The caller may move in the file meanwhile."""
     step = 1 << 16
-    while True:
-        file.seek(start)
-        content = file.read(step + 16)
+    while content := read_at(file, start, step + 16):
         yield from (start + hit.start() for hit in pattern.finditer(content) if hit.start() < step)
-        if len(content) <= step:
-            return
         start += step

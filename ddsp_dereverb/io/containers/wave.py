@@ -1,14 +1,28 @@
-"""WAV headers. libsndfile drops broadcast metadata and channel masks, so they are made here."""
+"""The chunks of WAV (RIFF, RIFX, RF64, BW64) and AIFF files. No size in a header is trusted.
+
+libsndfile drops broadcast metadata and channel masks, so WAV headers are made here.
+"""
 
 import os
+import re
 import struct
+from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from ddsp_dereverb.io.containers.channels import ChannelLayout
-from ddsp_dereverb.io.containers.chunks import SIZE_ELSEWHERE, ChunkTable, pack_chunk
 from ddsp_dereverb.io.containers.id3 import after_tags
-from ddsp_dereverb.io.containers.views import FileView, Outline, Part
+from ddsp_dereverb.io.containers.views import Outline, Part, Span, View, occurrences, read_at
 from ddsp_dereverb.io.formats import STORED_BITS, AudioInfo
+
+SIZE_ELSEWHERE = 0xFFFFFFFF
+_BYTE_ORDERS = {b"RIFF": "<", b"RF64": "<", b"BW64": "<", b"RIFX": ">", b"FORM": ">"}
+_AUDIO_CHUNKS = {b"WAVE": b"data", b"AIFF": b"SSND", b"AIFC": b"SSND"}
+_NAME = re.compile(rb"[\w(][\w ()-]{3}")
+_NOT_ZERO = re.compile(rb"[^\0]")
+_APPENDED_TAGS = (b"ID3", b"TAG", b"APETAGEX")
+_MOST_CHUNKS = 10_000
+# Fewer stray bytes than this after the samples are taken for padding, not for lost audio.
+_PADDING = 512
 
 LARGEST_RIFF = SIZE_ELSEWHERE - 1
 _PCM, _EXTENSIBLE = 1, 0xFFFE
@@ -16,6 +30,72 @@ _CODECS = {"FLOAT": 3, "DOUBLE": 3, "ALAW": 6, "ULAW": 7}
 # The sub-format GUIDs, after their first field, which is the codec.
 _SPEAKER_GUID = (0x0000, 0x0010, bytes.fromhex("800000aa00389b71"))
 _AMBISONIC_GUID = (0x0721, 0x11D3, bytes.fromhex("8644c8c1ca000000"))
+
+
+@dataclass
+class ChunkTable:
+    """Every chunk lies within the file. `repaired` says that the audio's stated size was wrong."""
+
+    magic: bytes
+    order: str
+    chunks: list[Span] = field(default_factory=list)
+    repaired: bool = False
+
+    def find(self, name: bytes) -> Span | None:
+        return next((chunk for chunk in self.chunks if chunk.kind == name), None)
+
+
+def pack_chunk(name: bytes, body: bytes, order: str) -> bytes:
+    return struct.pack(f"{order}4sI", name, len(body)) + body + bytes(len(body) % 2)
+
+
+def read_chunks(file: BinaryIO) -> ChunkTable | None:
+    """The chunks up to the first that is damaged, or None for another kind of file."""
+    head = read_at(file, 0, 12)
+    if head[:4] not in _BYTE_ORDERS or head[8:] not in _AUDIO_CHUNKS:
+        return None
+    table, end = ChunkTable(head[:4], _BYTE_ORDERS[head[:4]]), file.seek(0, os.SEEK_END)
+    at = 12
+    while len(table.chunks) < _MOST_CHUNKS and (chunk := _chunk_at(file, at, table.order)):
+        if chunk.kind == _AUDIO_CHUNKS[head[8:]] and not table.find(chunk.kind):
+            if chunk.size == SIZE_ELSEWHERE and (sizes := table.find(b"ds64")) and sizes.size >= 16:
+                size = int.from_bytes(sizes.read(file, 16)[8:], "little")
+                chunk = chunk._replace(stop=chunk.start + size)
+            table.repaired = chunk.stop != end and _is_misstated(file, chunk, table.order, end)
+            chunk = chunk._replace(stop=end) if table.repaired else chunk
+        elif chunk.stop > end:
+            break
+        table.chunks.append(chunk)
+        at = _next_position(file, chunk, table.order)
+    return table
+
+
+def _chunk_at(file: BinaryIO, at: int, order: str) -> Span | None:
+    if len(head := read_at(file, at, 8)) < 8 or not _NAME.fullmatch(head[:4]):
+        return None
+    return Span(head[:4], at, at + 8, at + 8 + struct.unpack(f"{order}I", head[4:])[0])
+
+
+def _next_position(file: BinaryIO, chunk: Span, order: str) -> int:
+    """Chunks of odd size are followed by a pad byte, which some writers forget."""
+    return chunk.stop + (chunk.size % 2 and not _chunk_at(file, chunk.stop, order))
+
+
+def _is_misstated(file: BinaryIO, audio: Span, order: str, end: int) -> bool:
+    """A recorder that dies leaves a size of zero, of all ones, or from its last header update."""
+    if audio.stop > end:
+        return True
+    following = _chunk_at(file, at := _next_position(file, audio, order), order)
+    if following and following.stop <= end:
+        return False
+    if not audio.size:
+        return end - at > 1  # one byte is the padding of the whole
+    stated_end = 8 + struct.unpack(f"{order}I", read_at(file, 4, 4))[0]
+    if following and following.stop <= stated_end < SIZE_ELSEWHERE:
+        return False  # the file was cut short within its closing metadata
+    if end - at < _PADDING or read_at(file, at, 8).startswith(_APPENDED_TAGS):
+        return False
+    return any(occurrences(file, _NOT_ZERO, at))
 
 
 def parse_layout(fmt: bytes, order: str) -> ChannelLayout:
@@ -32,10 +112,8 @@ def format_chunks(info: AudioInfo, layout: ChannelLayout, order: str) -> bytes:
     frame = info.channels * bits // 8
     layout = ChannelLayout() if layout.ambix else layout  # WAV's flag means another order
     extensible = info.format == "WAVEX" or layout != ChannelLayout()
-    tag = _EXTENSIBLE if extensible else codec
-    fmt = struct.pack(
-        f"{order}HHIIHH", tag, info.channels, info.rate, info.rate * frame, frame, bits
-    )
+    fields = info.channels, info.rate, info.rate * frame, frame, bits
+    fmt = struct.pack(f"{order}HHIIHH", _EXTENSIBLE if extensible else codec, *fields)
     if extensible:
         guid = _AMBISONIC_GUID if layout.ambisonic else _SPEAKER_GUID
         fmt += struct.pack(f"{order}HHIIHH8s", 22, bits, layout.mask, codec, *guid)
@@ -59,24 +137,23 @@ def wave_header(magic: bytes, before: bytes, size: int, frames: int, after: int 
     return start + sizes + before + struct.pack("<4sI", b"data", SIZE_ELSEWHERE)
 
 
-def mended_wave(file: BinaryIO, table: ChunkTable) -> FileView | None:
+def mended_wave(file: BinaryIO, table: ChunkTable) -> View | None:
     """The samples under a sound header, for BW64 and for a WAV that states a wrong size."""
     fmt, data = table.find(b"fmt "), table.find(b"data")
     if not (fmt and data and (table.repaired or table.magic == b"BW64")):
         return None
     before = pack_chunk(b"fmt ", fmt.read(file, 1024), table.order)
+    magic, size = b"RIFF", data.size
     if table.magic == b"RIFX":
-        magic, size = table.magic, min(data.size, LARGEST_RIFF - len(before) - 16)
-    else:
-        magic, size = b"RIFF", data.size
-    return FileView(file, wave_header(magic, before, size, frames=0), data.start, size)
+        magic, size = table.magic, min(size, LARGEST_RIFF - len(before) - 16)
+    return View(file, Part(data.start, data.start + size, wave_header(magic, before, size, 0)))
 
 
 def outline(file: BinaryIO) -> Outline:
     """A part for each of several WAVs that were joined."""
     parts, end = [], file.seek(0, os.SEEK_END)
-    at = file.seek(after_tags(file))
-    while (head := file.read(12)).startswith(b"RIFF") and head[8:] == b"WAVE":
+    at = after_tags(file)
+    while (head := read_at(file, at, 12)).startswith(b"RIFF") and head[8:] == b"WAVE":
         parts.append(Part(at, min(at + 8 + int.from_bytes(head[4:8], "little"), end)))
-        at = file.seek(parts[-1].stop)
+        at = parts[-1].stop
     return Outline("wav", parts if len(parts) > 1 else [], plain=len(parts) < 2)

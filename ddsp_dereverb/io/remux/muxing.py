@@ -15,17 +15,13 @@ from av.bitstream import BitStreamFilterContext
 from ddsp_dereverb.io.containers import tracks
 from ddsp_dereverb.io.containers.matroska import ROOM_FOR_SHAPE
 from ddsp_dereverb.io.containers.tags import carried
-from ddsp_dereverb.io.containers.tracks import BIT_RATES, add_encoder, coded
 from ddsp_dereverb.io.location import blank_frame, without_location
 from ddsp_dereverb.io.marks import PADDING_HEADS, mark
-from ddsp_dereverb.io.writer import Write, on_grid
+from ddsp_dereverb.io.writer import BIT_RATES, SoundTrack, Write, on_grid
 
 REFUSALS = (av.FFmpegError, ValueError)
 _INTERLEAVE_SECONDS = 0.25
 _MARK_TAGS = {"mpegts": "service_provider", "mxf": "product_name"}
-
-# A packet of the source, and the seconds to add to its stamps.
-Shifted = tuple[Any, float]
 
 
 @dataclass(frozen=True)
@@ -57,17 +53,13 @@ class Remux:
         """Whether it is of the family that has boxes and edit lists."""
         return self.muxer in ("mp4", "mov", "3gp")
 
-    @property
-    def is_matroska(self) -> bool:
-        return self.muxer in ("matroska", "webm")
-
 
 @contextmanager
 def muxing(
     file: BinaryIO,
     plan: Remux,
     source: Any,
-    packets: Iterator[Shifted],
+    packets: Iterator[tracks.Timed],
     rate: int,
     origin: float = 0.0,
     record: str = "",
@@ -78,10 +70,14 @@ def muxing(
         output.metadata.update(kept_tags(source.metadata, plan))
         if plan.muxer not in PADDING_HEADS:
             output.metadata[_MARK_TAGS.get(plan.muxer, "made_by")] = mark(record).decode()
-        output.set_chapters([_moved(chapter, origin, plan) for chapter in source.chapters()])
+        for chapter in (chapters := source.chapters()):
+            ticks = round(origin / chapter["time_base"])
+            chapter |= {key: max(chapter[key] - ticks, 0) for key in ("start", "end")}
+            chapter["metadata"] = kept_tags(chapter["metadata"], plan)
+        output.set_chapters(chapters)
         sound, copies = _add_streams(output, plan, source)
         output.start_encoding()
-        position, reached, step = 0, -np.inf, round(_INTERLEAVE_SECONDS * rate)
+        reached, step = -np.inf, round(_INTERLEAVE_SECONDS * rate)
 
         def copy_until(seconds: float) -> None:
             """No further than the new sound has come, so that no packets pile up in memory."""
@@ -93,15 +89,13 @@ def muxing(
                 output.mux(copies[packet.stream_index].of(packet, shift))
 
         def write(samples: np.ndarray) -> None:
-            nonlocal position
             for start in range(0, len(samples), step):
                 piece = on_grid(samples[start : start + step], plan.subtype)
-                copy_until((position + len(piece)) / rate)
-                output.mux(coded(sound, piece, rate, position))
-                position += len(piece)
+                copy_until((sound.position + len(piece)) / rate)
+                sound.write(piece, rate)
 
         yield write
-        output.mux(sound.encode(None))
+        output.mux(sound.stream.encode(None))
         copy_until(np.inf)
 
 
@@ -112,25 +106,18 @@ def kept_tags(tags: dict[str, str], plan: Remux, of_a_copy: bool = False) -> dic
 
 def unshaped(plan: Remux, source: Any) -> dict[int, Fraction]:
     """By stream, the shapes of pixels that Matroska's muxer cannot be told of."""
-    pictures = [each for each in source.streams.video if each.index in plan.copied]
-    shapes = {each.index: each.sample_aspect_ratio for each in pictures if plan.is_matroska}
+    pictures = source.streams.video if plan.muxer in ("matroska", "webm") else ()
+    shapes = {one.index: one.sample_aspect_ratio for one in pictures if one.index in plan.copied}
     return {at: shape for at, shape in shapes.items() if shape and shape != 1}
-
-
-def _moved(chapter: Any, origin: float, plan: Remux) -> Any:
-    ticks = round(origin / chapter["time_base"])
-    chapter["metadata"] = kept_tags(chapter["metadata"], plan)
-    return chapter | {key: max(chapter[key] - ticks, 0) for key in ("start", "end")}
 
 
 @contextmanager
 def _opened(file: BinaryIO, plan: Remux, source: Any, options: dict[str, str]) -> Iterator[Any]:
     # A phone's model and settings are under Apple's keys, which a cover cannot be stored beside.
     has_keys = any(name.startswith("com.") for name in source.metadata)
-    keeps_keys = has_keys and not any(map(tracks.is_cover, source.streams))
-    options["strict"] = "unofficial"  # or Dolby Vision and spherical video lose their boxes
-    if keeps_keys and plan.is_mp4:
+    if has_keys and plan.is_mp4 and not any(map(tracks.is_cover, source.streams)):
         options["movflags"] = "use_metadata_tags"
+    options["strict"] = "unofficial"  # or Dolby Vision and spherical video lose their boxes
     if unshaped(plan, source):
         options["write_crc32"] = "0"
     if plan.muxer == "mpegts" and plan.source.suffix.lower() in (".mts", ".m2ts"):
@@ -145,12 +132,13 @@ def _opened(file: BinaryIO, plan: Remux, source: Any, options: dict[str, str]) -
     output.close()
 
 
-def _add_streams(output: Any, plan: Remux, source: Any) -> tuple[Any, dict[int, "_Copy"]]:
+def _add_streams(output: Any, plan: Remux, source: Any) -> tuple[SoundTrack, dict[int, "_Copy"]]:
     """The new sound track, and the copies by the index of their originals."""
     track, copies = source.streams.audio[plan.track - 1], {}
     for stream in source.streams:
         if stream is track:
-            new = sound = add_encoder(output, plan.codec, plan.rate, plan.layout)
+            sound = SoundTrack(output, plan.codec, plan.rate, plan.layout)
+            new = sound.stream
             if plan.codec in ("flac", "alac"):
                 bits = "s16" if plan.subtype == "PCM_16" else "s32"
                 new.format = bits + "p" * (plan.codec == "alac")

@@ -6,10 +6,9 @@ from ddsp_dereverb.dereverb.ciba.fading import FADING_STFT
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import UNCODED, Message
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors, unusable
+from ddsp_dereverb.io.saved.tensors import Format
 
-KIND, VERSION = "room profile", 1
-REMEDY = "make one with `Room.from_sweep` and `save_room`"
+ROOM = Format("room profile", 1, "make one with `Room.from_sweep` and `save_room`")
 TENSORS = ("response", "cepstral", "ratio")
 FIGURES = ("t60", "decay_range_db")
 # The first release saved warnings as plain text. These are the openings of those that grade a room.
@@ -23,18 +22,15 @@ OLD_WARNINGS = {
 
 def save_room(room: Room, path: PathLike, overwrite: bool = False) -> None:
     """Write a `.room` file. An existing one is replaced only with `overwrite`."""
-    figures = {name: getattr(room, name) for name in FIGURES}
+    figures = {name: getattr(room, name) for name in ("spill_db", *FIGURES)}
     header = {
-        "kind": KIND,
-        "version": VERSION,
         "rate": room.rate,
         "band_hz": list(room.band_hz),
         "band_t60": [list(pair) for pair in room.band_t60.items()],
         "warnings": list(room.warnings),
         "messages": [Message.of(each).record() for each in room.warnings],
-        "spill_db": room.spill_db if math.isfinite(room.spill_db) else None,
     } | {name: value if math.isfinite(value) else None for name, value in figures.items()}
-    save_tensors(path, {name: getattr(room, name).float() for name in TENSORS}, header, overwrite)
+    ROOM.save(path, {name: getattr(room, name).float() for name in TENSORS}, header, overwrite)
 
 
 def with_code(warning: Message) -> Message:
@@ -58,8 +54,8 @@ def is_consistent(room: Room) -> bool:
 
 def load_room(path: PathLike) -> Room:
     """The profile in a `.room` file, of this version or an earlier one."""
-    tensors, header = load_tensors(path, KIND, VERSION, REMEDY)
-    refusal = unusable(path, KIND, "is not a usable room profile", REMEDY)
+    tensors, header = ROOM.load(path)
+    refusal = ROOM.unusable(path, "is not a usable room profile")
     try:
         low, high = map(float, header["band_hz"])
         t60, decay_range = (math.nan if header[n] is None else float(header[n]) for n in FIGURES)

@@ -7,37 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
-from ddsp_dereverb.dereverb.prediction.mar import MAR
-from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
+from ddsp_dereverb import dereverb, networks
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.saved.classes import Trust, full_name, rebuild
-from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors, unusable
-from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
-from ddsp_dereverb.networks.live.network import LiveNetwork
-from ddsp_dereverb.networks.masking import MaskNetwork
-from ddsp_dereverb.networks.music import MusicNetwork
-from ddsp_dereverb.networks.restoration.network import RestorationNetwork
+from ddsp_dereverb.io.saved.tensors import Format
 from ddsp_dereverb.simulation.parametric import ParametricRoom
 
-VERSION = 1
-REMEDY = "give a file that `save_weights` or a training run wrote"
+WEIGHTS = Format("weights", 1, "give a file that `save_weights` or a training run wrote")
 # Only these are built from a file, unless the user trusts another by name.
-CLASSES: dict[str, type[nn.Module]] = {
-    cls.__name__: cls
-    for cls in (
-        DecayedDeconvolution,
-        DecayTimeNetwork,
-        LiveNetwork,
-        MAR,
-        MaskNetwork,
-        MusicNetwork,
-        ParametricRoom,
-        RestorationNetwork,
-        RestoringChain,
-    )
-}
+OURS = (
+    *(dereverb.DecayedDeconvolution, dereverb.MAR, dereverb.RestoringChain, ParametricRoom),
+    *(networks.DecayTimeNetwork, networks.LiveNetwork, networks.MaskNetwork),
+    *(networks.MusicNetwork, networks.RestorationNetwork),
+)
+CLASSES: dict[str, type[nn.Module]] = {cls.__name__: cls for cls in OURS}
 OPEN_ENDED = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -54,11 +38,11 @@ def save_weights(
     """
     model = getattr(model, "_orig_mod", model)  # what `torch.compile` has wrapped
     cls = type(model)
-    if CLASSES.get(cls.__name__) is cls:
+    if cls in OURS:
         name, settings = cls.__name__, model.settings  # type: ignore[assignment]
     else:
         # Those of our classes describe that class, not what was derived from it.
-        if settings is None and not isinstance(model, tuple(CLASSES.values())):
+        if settings is None and not isinstance(model, OURS):
             settings = getattr(model, "settings", None)
         arguments = inspect.signature(cls).parameters.values()
         if settings is None and any(each.kind not in OPEN_ENDED for each in arguments):
@@ -67,14 +51,14 @@ def save_weights(
             raise InputError(Message("unsavable", cause, remedy))
         settings = dict(settings or {})
         name = settings.pop("_target_", full_name(cls))
-    header = {"kind": "weights", "version": VERSION, "class": name, "settings": settings}
+    header = {"class": name, "settings": settings}
     # As it will be read back, so that the checksum holds for tuples and numbered keys too.
-    save_tensors(path, model.state_dict(), json.loads(json.dumps(header)), overwrite)
+    WEIGHTS.save(path, model.state_dict(), json.loads(json.dumps(header)), overwrite)
 
 
 def load_state(path: PathLike) -> dict[str, Tensor]:
     """The `state_dict` alone, which needs no code."""
-    return load_tensors(path, "weights", VERSION, REMEDY)[0]
+    return WEIGHTS.load(path)[0]
 
 
 def load_weights(path: PathLike, trust: Trust = ()) -> Any:
@@ -82,7 +66,7 @@ def load_weights(path: PathLike, trust: Trust = ()) -> Any:
 
     A class from outside this package is imported and built only if `trust` has it or its name.
     """
-    tensors, header = load_tensors(path, "weights", VERSION, REMEDY)
+    tensors, header = WEIGHTS.load(path)
     try:
         name = header["class"]
         if "." not in name and name not in CLASSES:
@@ -98,5 +82,5 @@ def load_weights(path: PathLike, trust: Trust = ()) -> Any:
         if "." in str(header.get("class")):
             cause = " ".join(f"does not fit the present {header['class']} ({error})".split())
             raise FileError(path, Message("other_code", cause, "use the same code")) from error
-        raise unusable(path, "weights", "does not match a model of this version", REMEDY) from error
+        raise WEIGHTS.unusable(path, "does not match a model of this version") from error
     return model.eval()

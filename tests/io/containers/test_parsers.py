@@ -6,16 +6,15 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support.audio_files import chunk, fmt_chunk, noise, pcm, riff, save
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioInfo, read_audio
 from ddsp_dereverb.io.containers.channels import ChannelLayout
-from ddsp_dereverb.io.containers.chunks import read_chunks
 from ddsp_dereverb.io.containers.tags import Tags
-from ddsp_dereverb.io.containers.wave import format_chunks, parse_layout
+from ddsp_dereverb.io.containers.wave import format_chunks, parse_layout, read_chunks
 from ddsp_dereverb.io.metadata import read_metadata
 from ddsp_dereverb.io.reader import AudioReader
 
@@ -27,6 +26,7 @@ extras = st.lists(st.tuples(names, st.binary(max_size=40)), max_size=4)
 
 @seeded
 @given(extras, st.binary(max_size=99), extras, orders, st.booleans())
+@example([(b"bext", b"\0")], b"", [], "<", False)
 def test_chunks_come_back_as_written(before, audio, after, order, padded):
     written = [*before, (b"data", audio), *after]
     packed = [
@@ -36,7 +36,7 @@ def test_chunks_come_back_as_written(before, audio, after, order, padded):
         chunk(b"RIFF" if order == "<" else b"RIFX", b"WAVE" + b"".join(packed), order)
     )
     table = read_chunks(file)
-    assert [(found.name, found.read(file, 99)) for found in table.chunks] == written
+    assert [(found.kind, found.read(file, 99)) for found in table.chunks] == written
     assert not table.repaired
 
 

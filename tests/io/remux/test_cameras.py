@@ -17,7 +17,7 @@ from support.media import (
 )
 
 from ddsp_dereverb.io import read_audio
-from ddsp_dereverb.io.containers.boxes import descriptions, read_index, replace_index, sample_kind
+from ddsp_dereverb.io.containers.mp4 import descriptions, read_index, replace_index, sample_kind
 
 SOUND, WIDE = sound(0.6), Fraction(4, 3)
 

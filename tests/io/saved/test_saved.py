@@ -19,7 +19,7 @@ from ddsp_dereverb.dereverb.verdict import judge
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import load_room, load_weights, save_room, save_weights
 from ddsp_dereverb.io.atomic import guarding_inputs
-from ddsp_dereverb.io.saved.tensors import load_tensors, save_tensors
+from ddsp_dereverb.io.saved.rooms import ROOM
 from ddsp_dereverb.networks import MaskNetwork
 from ddsp_dereverb.training.checkpoints import read_checkpoint
 
@@ -67,9 +67,9 @@ def test_version_1_files_still_work():
 
 
 def test_warnings_that_were_saved_without_codes_still_grade_the_room(tmp_path):
-    tensors, header = load_tensors(SAVED / "v1.room", "room profile", 1, "")
+    tensors, header = ROOM.load(SAVED / "v1.room")
     header["warnings"] = ["the recording seems clipped; record it more softly", "something else"]
-    save_tensors(tmp_path / "a.room", tensors, header, False)
+    ROOM.save(tmp_path / "a.room", tensors, header, False)
     room = load_room(tmp_path / "a.room")
     assert [each.code for each in room.warnings] == ["clipped", "other"]
     assert judge(room).grade == "bad"
