@@ -1,7 +1,5 @@
 """A stretch of a long file is that of the whole, and costs only its own length."""
 
-import functools
-
 import numpy as np
 import pytest
 import soundfile
@@ -11,9 +9,9 @@ from ddsp_dereverb.io import reader as reading
 from ddsp_dereverb.io.containers import decoder, tracks
 from ddsp_dereverb.io.reader import AudioReader
 
-SECONDS = 14
+SOUND = sound(14)
 # AAC's noise substitution draws other noise after a seek.
-AAC = {"sound_options": {"aac_pns": "0", "aac_coder": "fast"}}
+AAC = {"sound_options": {"aac_pns": "0"}}
 CLUSTERS = {"cluster_time_limit": "1000"}
 VORBIS = {"layout": "stereo", "sound_options": {"strict": "experimental"}}
 FROM_THE_START = ("m4a with a hole", "webm with a hole", "pcm in mov", "vorbis in webm")
@@ -39,10 +37,9 @@ KINDS = {
 }
 
 
-@functools.cache
 def made(kind):
     muxer, codec, extras = KINDS[kind]
-    content = encode(muxer, codec, sound(SECONDS), **extras)
+    content = encode(muxer, codec, SOUND, **extras)
     if kind == "mp3 of another encoder":
         return content.replace(b"Lavf", bytes(4)).replace(b"Lavc", bytes(4))
     return content[:22] + bytes(4) + content[26:] if kind == "piped flac" else content

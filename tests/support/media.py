@@ -1,6 +1,8 @@
 """Compressed files and videos, made with PyAV."""
 
+import functools
 import io
+import pickle
 import struct
 from fractions import Fraction
 
@@ -10,6 +12,12 @@ from scipy import signal
 
 RATE = 48000
 FRAME = 960
+# The quickest search of each encoder, whose files have the same structure.
+QUICK = {
+    "aac": {"aac_coder": "fast"},
+    "libmp3lame": {"compression_level": "9"},
+    "libopus": {"compression_level": "0"},
+}
 
 
 def sound(seconds=3.0, seed=0):
@@ -18,6 +26,20 @@ def sound(seconds=3.0, seed=0):
     return 0.2 * signal.sosfilt(signal.butter(4, (200, 3000), "band", fs=RATE, output="sos"), white)
 
 
+def made_once(make):
+    """Like `functools.cache`, for arguments that are arrays and dicts too."""
+    made = {}
+
+    @functools.wraps(make)
+    def cached(*args, **keywords):
+        if (key := hash(pickle.dumps((args, keywords)))) not in made:
+            made[key] = make(*args, **keywords)
+        return made[key]
+
+    return cached
+
+
+@made_once
 def encode(muxer, codec, samples, *, rate=RATE, layout="mono", picture=None, late=0.0, **extras):
     """The bytes of a file. `picture` is a codec, and `late` how long after it the sound starts.
 
@@ -30,21 +52,28 @@ def encode(muxer, codec, samples, *, rate=RATE, layout="mono", picture=None, lat
     with av.open(file, "w", muxer, container_options=extras.get("options", {})) as container:
         container.metadata.update(extras.get("tags", {}))
         container.set_chapters(_chapters(extras.get("chapters", {}), seconds))
-        video = container.add_stream(picture, 25, width=32, height=32) if picture else None
+        video = (
+            container.add_stream(picture, 25, width=32, height=32, thread_count=1)
+            if picture
+            else None
+        )
         for name, value in extras.get("coding", {}).items():
             setattr(video.codec_context, name, value)
         if "rotation" in extras:
             video.set_display_rotation(extras["rotation"])
         sounds = [extras["other"], samples] if "other" in extras else [samples]
         tracks = [container.add_stream(codec, rate, layout=layout, bit_rate=96000) for _ in sounds]
-        tracks[-1].codec_context.options = dict(extras.get("sound_options", {}))
+        for track in tracks:
+            track.codec_context.options = QUICK.get(codec, {}) | extras.get("sound_options", {})
         if "data" in extras:
             data = container.add_data_stream("bin_data")
             data.time_base = Fraction(1, 25)
         tracks[-1].disposition = av.stream.Disposition.default
         for at in range(0, round(seconds * RATE), FRAME):
             if video and at % (2 * FRAME) == 0:
-                image = av.VideoFrame.from_ndarray(np.full((32, 32, 3), at // FRAME % 256, "u1"))
+                image = av.VideoFrame.from_ndarray(
+                    np.full((48, 32), at // FRAME % 256, "u1"), "yuv420p"
+                )
                 image.pts = at // (2 * FRAME)
                 container.mux(video.encode(image))
                 if "data" in extras:
@@ -118,6 +147,7 @@ def layout_of(path):
 def pictures_of(path):
     """What a player shows: each frame's time from the first, and its pixels."""
     with av.open(str(path)) as container:
+        container.streams.video[0].thread_count = 1
         frames = list(container.decode(video=0))
     return [
         (each.time and round(each.time - frames[0].time, 3), each.to_ndarray().tobytes())
