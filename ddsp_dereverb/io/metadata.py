@@ -57,11 +57,8 @@ class Metadata:
 
     def fits(self, container: str) -> bool:
         """Whether the chunks can be copied to this container as they are."""
-        if self.magic == b"FORM":
-            return container == "AIFF"
-        if self.magic == b"RIFX":
-            return container in ("WAV", "WAVEX")
-        return bool(self.magic) and container in WAVE_FAMILY
+        fitting = {b"": (), b"FORM": ("AIFF",), b"RIFX": ("WAV", "WAVEX")}
+        return container in fitting.get(self.magic, WAVE_FAMILY)
 
     def leave_out_location(self) -> None:
         """With a warning that says where it was."""

@@ -98,8 +98,8 @@ def first_frame(picture: Any, packets: Iterable[Any]) -> Any:
     with suppress(av.FFmpegError):
         for packet in chain(islice(packets, _MOST_PACKETS_TO_A_FRAME), [None]):
             with suppress(av.FFmpegError):
-                if frames := picture.decode(packet):
-                    return frames[0]
+                if decoded := picture.decode(packet):
+                    return decoded[0]
     return None
 
 

@@ -163,10 +163,11 @@ class _Cuts:
         lengths = (sum(edit.length for edit in since[at]) for at in self._runs)
         whole = [Edit(Fraction(0), Fraction(max(lengths, default=0)))]
         kinds = {at: sample_kind(self._tracks[self._source.streams[at].id]) for at in since}
-        cut = [since[at] for at in since if self._lists[at].is_cut and kinds[at] == "tmcd"]
+        cut = (since[at] for at in since if self._lists[at].is_cut and kinds[at] == "tmcd")
+        time_code = next(cut, None) or whole
         for track in written.values():
             if sample_kind(track) == "tmcd":
-                mp4.write_edits(track, index, cut[0] if cut and cut[0] else whole)
+                mp4.write_edits(track, index, time_code)
 
 
 def _moved(edit: Edit, runs: list[tuple[Fraction, Fraction]]) -> Edit:
