@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import torch
 from scipy.io import savemat
+from support.audio_files import refused, warned
 from support.decays import RATE, noise_decay, save
 from support.measuring import room_response, run, run_json
 
-from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import AudioWarning, load_room, read_response, write_response
+from ddsp_dereverb.io import load_room, read_response, write_response
 
 TAPS = 0.1 * noise_decay(0.3, 0.5)
 
@@ -63,24 +63,21 @@ BROKEN = {
 @pytest.mark.parametrize(("name", "text", "code"), BROKEN.values(), ids=BROKEN)
 def test_other_files_are_refused_with_the_cause(name, text, code, tmp_path):
     (tmp_path / name).write_text(text, "utf-8")
-    with pytest.raises(FileError) as refused:
+    with refused(code):
         read_response(tmp_path / name)
-    assert refused.value.code == code
 
 
 @pytest.mark.parametrize("version", ["4", "5"])
 def test_a_matlab_file_gets_no_made_up_rate(version, tmp_path):
     savemat(tmp_path / "a.mat", {"h": TAPS.double().numpy(), "fs": 16_000.0}, format=version)
-    with pytest.raises(FileError) as refused:
+    with refused("matlab_file"):
         read_response(tmp_path / "a.mat")
-    assert refused.value.code == "matlab_file"
 
 
 def test_a_windowed_export_gets_a_warning(tmp_path):
     (tmp_path / "a.txt").write_text(rew_text().replace("has not been", "has been"), "utf-8")
-    with pytest.warns(AudioWarning) as caught:
+    with warned("altered_response"):
         read_response(tmp_path / "a.txt")
-    assert caught[0].message.code == "altered_response"
 
 
 def test_sofar_accepts_what_we_write(tmp_path):
@@ -98,12 +95,13 @@ def test_a_measurement_of_a_sofa_file_is_chosen_and_keeps_its_delays(tmp_path):
     sofar.write_sofa(str(path), sofa)
     second, rate = read_response(path, measurement=2)
     assert rate == RATE and second.tolist() == [[9, 10, 11, 12, 0, 0], [0, 0, 13, 14, 15, 16]]
-    with pytest.warns(AudioWarning, match="3 measurements"):
+    with warned("several_measurements") as said:
         assert read_response(path)[0][0, 0] == 1
-    with pytest.raises(FileError, match="from 1 to 3"):
+    with refused("bad_setting") as raised:
         read_response(path, measurement=4)
+    assert "3" in said[0].message.cause and "3" in raised.value.remedy
     path.write_bytes(path.read_bytes()[:900])
-    with pytest.raises(FileError, match="not a readable SOFA"):
+    with refused("damaged"):
         read_response(path)
 
 

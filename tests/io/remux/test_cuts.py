@@ -109,7 +109,7 @@ def test_without_an_edit_list_hidden_frames_are_left_out(tmp_path, spans, coding
 def test_a_cut_that_needs_an_edit_list_is_refused_at_once(tmp_path, name):
     source, model = film(tmp_path / "a.mov", SPANS["both ends"]), StandInDereverb()
     (result,) = run(source, tmp_path / name, model)
-    assert "edit list" in str(result.error) and model.shapes == []
+    assert result.error.code == "edit_list" and model.shapes == []
 
 
 @pytest.mark.parametrize(("start", "code"), [(0, None), (2, "edit_list")])

@@ -98,8 +98,9 @@ def test_videos_beside_their_input_are_not_taken_for_input(tmp_path, name, muxer
 
 def test_what_a_container_cannot_hold_is_said(tmp_path):
     source, model = film(tmp_path / "a.mp4", chapters=CHAPTERS), inverting()
-    assert "picture cannot be copied" in str(run(source, tmp_path / "b.webm", model)[0].error)
-    assert "nothing to copy" in str(run(save(tmp_path / "a.wav"), tmp_path / "b.mp4")[0].error)
+    assert run(source, tmp_path / "b.webm", model)[0].error.code == "cannot_hold"
+    assert run(save(tmp_path / "a.wav"), tmp_path / "b.mp4")[0].error.code == "nothing_to_copy"
     assert model.shapes == []
-    assert "lacks the input's chapters" in run(source, tmp_path / "b.ts")[0].warnings[0]
-    assert "lacks the input's picture" in run(source, tmp_path / "b.m4a")[0].warnings[0]
+    for name, lost in (("b.ts", "chapters"), ("b.m4a", "picture")):
+        said = run(source, tmp_path / name)[0].warnings[0]
+        assert said.code == "not_carried" and lost in said.cause
