@@ -24,7 +24,7 @@ from ddsp_dereverb.report.analysis import Analysis
 from ddsp_dereverb.report.responses import load_measured
 from ddsp_dereverb.simulation.rooms import SimulatedRoom
 
-RATE = 16_000
+RATE = 12_000
 SWEEP = sweep(RATE)[:, : 4 * RATE]
 TAPS = taps(rate=RATE)
 TAKE = record(SWEEP, TAPS, 60)
@@ -162,13 +162,13 @@ def test_the_share_of_harmonics_is_measured():
 
 
 DROPOUTS = {
-    "lost buffer": (lambda: spliced(TAKE, 2.0, lost=400), r"lost about 2[3-7] ms"),
+    "lost buffer": (lambda: spliced(TAKE, 2.0, lost=300), r"lost about 2[3-7] ms"),
     "stall": (
-        lambda: record(spliced(SWEEP, 1.8, added=320), TAPS),
+        lambda: record(spliced(SWEEP, 1.8, added=240), TAPS),
         r"stalled for about (19|2.) ms",
     ),
-    "long stall": (lambda: record(spliced(SWEEP, 1.6, added=8000), TAPS), r"about (49|50). ms"),
-    "skip": (lambda: record(spliced(SWEEP, 2.1, lost=800), TAPS), r"lost about (49|5.) ms"),
+    "long stall": (lambda: record(spliced(SWEEP, 1.6, added=6000), TAPS), r"about (49|50). ms"),
+    "skip": (lambda: record(spliced(SWEEP, 2.1, lost=600), TAPS), r"lost about (49|5.) ms"),
 }
 
 
@@ -179,7 +179,7 @@ def test_a_dropout_is_refused_and_measured(take, words):
     assert refused.value.code == "dropout"
 
 
-@pytest.mark.parametrize(("lost", "added"), [(40, 0), (160, 160)])
+@pytest.mark.parametrize(("lost", "added"), [(30, 0), (120, 120)])
 def test_a_dropout_that_shifts_little_is_a_warning_with_its_time(lost, added):
     (warning,) = calibrate(spliced(TAKE, 1.2, lost, added)).warnings
     assert warning.code == "click" and " 1.2" in warning
@@ -194,7 +194,7 @@ def test_a_quiet_sweep_is_called_quiet_and_no_dropout(snr_db):
 
 def test_a_dropout_is_found_in_a_noisy_take():
     with pytest.raises(InputError, match=r"a dropout.*lost about 2[3-7] ms"):
-        calibrate(spliced(record(SWEEP, TAPS, 10), 2.0, lost=400))
+        calibrate(spliced(record(SWEEP, TAPS, 10), 2.0, lost=300))
 
 
 def simulated(t60, drr_db):
@@ -202,7 +202,7 @@ def simulated(t60, drr_db):
 
 
 def pre_delayed():
-    taps = pad(noise_decay(1.2, floor_db=-200), (RATE // 4, 0))
+    taps = pad(noise_decay(1.2, floor_db=-200, rate=RATE), (RATE // 4, 0))
     taps[0, 0] = taps.norm()
     return taps
 
@@ -240,9 +240,9 @@ def test_a_loopback_is_left_out_however_faint_the_microphone(gain):
 def test_two_microphones_stay_beside_a_loopback():
     pair = record(SWEEP, taps(channels=2, rate=RATE))
     assert response_from_sweep(torch.cat([pair, SWEEP]), SWEEP, RATE).channels == [0, 1]
-    played = pad(exponential_sweep(RATE, 2, 40, 7000), (0, RATE))[None]
+    played = pad(exponential_sweep(RATE, 2, 40, 5250), (0, RATE))[None]
     both = torch.cat([record(played, TAPS), played])
-    assert Room.from_inverse(both, inverse_filter(RATE, 2, 40, 7000), RATE).channels == 1
+    assert Room.from_inverse(both, inverse_filter(RATE, 2, 40, 5250), RATE).channels == 1
 
 
 def test_a_loopback_alone_is_called_one():
@@ -253,7 +253,7 @@ def test_a_loopback_alone_is_called_one():
 SLOW = sweep(RATE, duration=5)
 SOUNDS = {
     "words": voice(1.2, RATE),
-    "a knock": 5 * noise(1, 800) * torch.exp(-torch.arange(800) / 150),
+    "a knock": 5 * noise(1, 600) * torch.exp(-torch.arange(600) / 112),
 }
 
 
