@@ -1,7 +1,6 @@
 """The audio of an entry: a stretch of some channels of one file, or of several side by side."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import exact_info
+from ddsp_dereverb.io.containers.tracks import frame_of, samples_of
 from ddsp_dereverb.io.formats import AudioInfo, check_limits
 from ddsp_dereverb.io.manifests.entry import ROUNDING, Entry, Source, said_of
 from ddsp_dereverb.io.manifests.manifest import is_manifest
@@ -40,24 +40,16 @@ class EntryReader(AudioReader):
             self._mixes = [_mix(reader, source, self._rate) for reader, source in pairs]
             rate, channels = entry.sources[0].rate or self._rate, sum(map(len, self._mixes))
             check_limits(self.path, rate, channels)
-            self._start, self._frames = _frames(entry.offset, self._rate), self._wanted(first)
+            self._start = _frames(entry.offset, self._rate)
+            self._frames = _wanted_frames(entry, first.info)
             rest = max(first.info.frames - self._start, 0)
             frames = min(self._frames or rest, rest or self._frames or 0)
             frames = math.ceil(frames * rate / self._rate)
             self.info = replace(first.info, rate=rate, channels=channels, frames=frames)
-            self.has_all_channels = channels == first.info.channels and np.array_equal(
-                self._mixes[0], np.eye(channels)
-            )
+            is_unmixed = np.array_equal(self._mixes[0], np.eye(channels))
+            self.has_all_channels = channels == first.info.channels and is_unmixed
             self.is_whole = self.has_all_channels and self.info == first.info and not self._start
             self._resources = resources.pop_all()
-
-    def _wanted(self, reader: AudioReader) -> int | None:
-        duration = self._entry.duration
-        if duration is None:
-            return None
-        if self._entry.is_rounded and abs(duration - reader.info.seconds) <= ROUNDING:
-            return None
-        return max(_frames(duration, reader.info.rate), 1)
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:
         if self.info.rate == self._rate:
@@ -113,6 +105,14 @@ def _frames(seconds: float, rate: int) -> int:
     return math.floor(round(seconds * rate, 6) + 0.5)
 
 
+def _wanted_frames(entry: Entry, file: AudioInfo) -> int | None:
+    """None is up to the end."""
+    duration = entry.duration
+    if duration is None or (entry.is_rounded and abs(duration - file.seconds) <= ROUNDING):
+        return None
+    return max(_frames(duration, file.rate), 1)
+
+
 def _mix(reader: AudioReader, source: Source, rate: int) -> np.ndarray:
     """`(wanted channel, stored channel)`"""
     channels, stored = source.channels or range(reader.info.channels), reader.info.channels
@@ -129,12 +129,8 @@ def _mix(reader: AudioReader, source: Source, rate: int) -> np.ndarray:
 
 def _resampled(pieces: Iterator[np.ndarray], rate: int, info: AudioInfo) -> Iterator[np.ndarray]:
     resampler, layout = av.AudioResampler("dbl", rate=info.rate), f"{info.channels} channels"
-    for piece in chain(pieces, [None]):
-        frame = None
-        if piece is not None:
-            frame = av.AudioFrame.from_ndarray(piece.reshape(1, -1), "dbl", layout)
-            frame.sample_rate = rate
-        yield from (x.to_ndarray().reshape(-1, info.channels) for x in resampler.resample(frame))
+    for frame in chain((frame_of(piece, layout, rate) for piece in pieces), [None]):
+        yield from map(samples_of, resampler.resample(frame))
 
 
 def open_audio(source: PathLike | Entry, track: int | None = None) -> AudioReader:
@@ -156,5 +152,5 @@ def read_entry(entry: Entry) -> tuple[Tensor, int]:
     except InputError as error:
         raise entry.blamed(error) from None
     for warning in reader.warnings:
-        warnings.warn(said_of(entry, warning), AudioWarning, stacklevel=2)
+        warn(said_of(entry, warning))
     return torch.from_numpy(np.concatenate(pieces, axis=1)), reader.info.rate

@@ -120,11 +120,6 @@ class Entry:
     def fail(self, error: InputError) -> None:
         self.error = FileError(self.place, error.message)
 
-    def name_after_file(self) -> None:
-        stem = split(self.sources[0].name)[1]
-        stem = stem.rpartition(".")[0] or stem
-        self.id = f"{stem}-{round(1000 * self.offset):08d}" if self.offset else stem
-
 
 def file_of(source: Path | Entry) -> Path:
     return source.path if isinstance(source, Entry) else source
@@ -167,11 +162,6 @@ def bad_line(cause: str, remedy: str = "correct or remove the line") -> InputErr
     return InputError(Message("bad_line", cause, remedy))
 
 
-def out_of_step(field: str) -> Message:
-    cause = f"the audio now starts at 0 s, and the file in {field} still needs the old offset"
-    return Message("out_of_step", cause, "cut that file too")
-
-
 def file_name(value: object) -> str:
     """`value` if it can name a file here, without the quotes of a path that was copied."""
     if not isinstance(value, str) or not (name := value.strip()) or not _is_path(name):
@@ -202,9 +192,3 @@ def seconds(value: Any, what: str) -> float:
     if not 0 <= number < 1e9:
         raise bad_line(f"its {what} is {value!r:.60}", "give seconds from 0 up, as in 1.25")
     return number
-
-
-def length(value: Any) -> float:
-    if not (duration := seconds(value, "duration")):
-        raise bad_line("its duration is 0")
-    return duration

@@ -1,17 +1,36 @@
-"""Kaldi's wav.scp, with the `segments` and `text` beside it."""
+"""Kaldi's data folder: a wav.scp, and the tables beside it."""
 
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
-from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.io.manifests.commands import source_of
-from ddsp_dereverb.io.manifests.entry import Entry, Source, bad_line, file_name, seconds
-from ddsp_dereverb.io.manifests.lines import numbered_lines
+from ddsp_dereverb.io.manifests.entry import (
+    Entry,
+    Source,
+    Written,
+    bad_line,
+    file_name,
+    locate,
+    seconds,
+)
+from ddsp_dereverb.io.manifests.lines import line_writer, numbered_lines
 
 SCP = "wav.scp"
 _IN_ARCHIVE = re.compile(r"\.ark:\d+$")
 _TO_THE_END = re.compile(r"-1(\.0*)?")
+
+_DURATIONS = ("utt2dur", "reco2dur")
+_UNKEYED = "feats_type"
+# Such as ESPnet's spk1.scp, with the clean version of each recording.
+_OF_FILES = r".*(?<!wav)\.scp"
+_OF_RECORDINGS = rf"{_OF_FILES}|reco2(?!dur$).*"
+# These describe the old samples, or count time from the start of the old recordings.
+_STALE = r"(feats|cmvn|vad)\.scp|utt2num_frames|stm|ctm|rttm"
+_TABLE = rf"segments|text|{_UNKEYED}|(utt2|spk2|reco2|text[._]).*|{_OF_FILES}|{_STALE}"
 
 
 def companion(scp: Path, table: str) -> Path | None:
@@ -41,76 +60,58 @@ def entries(scp: Path, with_text: bool) -> Iterator[Entry]:
 def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
     entry = Entry(scp, number, key, True)
     try:
-        entry.sources = (_source(rest),)
+        if not rest:
+            raise bad_line("has one field", "give an id and then a path")
+        source = source_of(rest) if rest.endswith("|") else Source(file_name(rest))
+        if _IN_ARCHIVE.search(source.name):
+            raise bad_line("points into a Kaldi archive", "write its audio to a file with wav-copy")
+        entry.sources = (source,)
     except InputError as error:
         entry.fail(error)
     return entry
 
 
-def _source(rest: str) -> Source:
-    if not rest:
-        raise bad_line("has one field", "give an id and then a path")
-    if rest.endswith("|"):
-        return source_of(rest)
-    if _IN_ARCHIVE.search(name := file_name(rest)):
-        raise bad_line("points into a Kaldi archive", "write its audio to a file with wav-copy")
-    return Source(name)
-
-
-class _Recordings:
-    """A wav.scp by its keys. There can be millions, so each line is held as one string."""
-
-    def __init__(self, scp: Path) -> None:
-        self._scp, self._lines, self._twice, number = scp, dict[str, str](), set[str](), 0
-        for number, key, rest in rows(scp):
-            if key not in self._lines:
-                self._lines[key] = f"{number} {rest}"
-            elif self._lines[key].partition(" ")[2] != rest:
-                self._twice.add(key)
-        self._used = bytearray(number + 1)
-
-    def source(self, key: str) -> Source:
-        if key not in self._lines:
-            raise bad_line(f"its recording {key} is nowhere in {self._scp}", "list it there")
-        number, _, rest = self._lines[key].partition(" ")
-        self._used[int(number)] = True
-        if key in self._twice:
-            raise bad_line(f"its recording {key} has several files in {self._scp}", "keep one")
-        try:
-            return _source(rest)
-        except InputError as error:
-            raise FileError(f"{self._scp}:{number}", error.message) from None
-
-    def unused(self) -> Iterator[Entry]:
-        for key, line in self._lines.items():
-            number, _, rest = line.partition(" ")
-            if not self._used[int(number)]:
-                yield _recording(self._scp, int(number), key, rest)
-
-
 def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
-    recordings = _Recordings(scp)
+    # There can be millions of recordings, so each is held as one string.
+    lines: dict[str, str] = {}
+    twice = set()
+    for number, key, rest in rows(scp):
+        if lines.setdefault(key, f"{number} {rest}").partition(" ")[2] != rest:
+            twice.add(key)
+    unused = set(lines)
+
+    def recording(key: str) -> Entry:
+        if key not in lines:
+            raise bad_line(f"its recording {key} is nowhere in {scp}", "list it there")
+        unused.discard(key)
+        number, _, rest = lines[key].partition(" ")
+        return _recording(scp, int(number), key, rest)
+
     for number, key, rest in rows(segments):
         entry, fields = Entry(segments, number, key, True), rest.split()
         try:
-            channels = _read_times(entry, fields)
-            entry.sources = (recordings.source(fields[0]).picked(channels),)
+            _read_times(entry, fields)
+            whole = recording(fields[0])
+            if whole.id in twice:
+                raise bad_line(f"its recording {whole.id} has several files in {scp}", "keep one")
+            if whole.error:
+                raise InputError(whole.error.message)
+            entry.sources = (whole.sources[0].picked(tuple(map(int, fields[3:])) or None),)
         except InputError as error:
             entry.fail(error)
         yield entry
-    idle = 0
-    for recording in recordings.unused():
-        if recording.error:
-            yield recording
-        else:
-            idle += 1
+    idle = len(unused)
+    for whole in map(recording, filter(unused.__contains__, lines)):
+        if whole.error:
+            idle -= 1
+            yield whole
     if idle:
         cause = f"{idle} of its recordings are left out, having no usable line in {segments}"
         warn(Message("no_segments", cause).about(scp))
 
 
-def _read_times(entry: Entry, fields: list[str]) -> tuple[int, ...] | None:
-    """Returns the channel, if the line has one."""
+def _read_times(entry: Entry, fields: list[str]) -> None:
+    """Of a recording, a start, an end, and perhaps a channel."""
     if len(fields) not in (3, 4) or not all(map(str.isdecimal, fields[3:])):
         raise bad_line("is not a segment", "give an id, a recording, a start and an end")
     entry.offset = seconds(fields[1], "start")
@@ -118,4 +119,66 @@ def _read_times(entry: Entry, fields: list[str]) -> tuple[int, ...] | None:
         entry.duration = round(seconds(fields[2], "end") - entry.offset, 9)
         if entry.duration <= 0:
             raise bad_line(f"ends at {fields[2]} s, which is not after its start")
-    return tuple(map(int, fields[3:])) or None
+
+
+def _tables(scp: Path) -> tuple[dict[str, Path], list[str]]:
+    """Of those that go with `scp`, the ones to carry over, by their usual names, and the others."""
+    prefix = scp.name.removesuffix(".gz").removesuffix(SCP)
+    names = {each.name.removesuffix(".gz").removeprefix(prefix) for each in scp.parent.iterdir()}
+    known = sorted(filter(re.compile(_TABLE).fullmatch, names))
+    tables = {name: table for name in known if (table := companion(scp, name))}
+    is_stale = re.compile(
+        f"{_STALE}|{_OF_RECORDINGS}" if "segments" in tables else _STALE
+    ).fullmatch
+    carried = {name: table for name, table in tables.items() if not is_stale(name)}
+    return carried, list(filter(is_stale, tables))
+
+
+def files_of(scp: Path, folder: Path) -> dict[Path, Path]:
+    return {folder / table.name: table for table in (scp, *_tables(scp)[0].values())}
+
+
+def write(scp: Path, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
+    """Each utterance becomes a recording of its own."""
+    (tables, stale), utterances = _tables(scp), set()
+    if stale:
+        cause = f"lacks {', '.join(stale)}, which would describe the old files"
+        warn(Message("not_carried", cause, "make them again if you need them").about(folder))
+    with ExitStack() as files:
+        # The first to be opened is the last to appear, when all its tables are there.
+        sources = [scp, *filter(None, [tables.get("segments")])]
+        write_scp = files.enter_context(line_writer(folder / scp.name, sources))
+        timed = {
+            name: files.enter_context(line_writer(folder / tables.pop(name).name, sources))
+            for name in ("segments", *_DURATIONS)
+            if name in tables
+        }
+        for entry, written in made:
+            is_again = entry.id in utterances and "segments" in timed
+            recording = written.name if is_again else entry.id
+            utterances.add(entry.id)
+            write_scp(f"{recording} {written.path}")
+            seconds = f"{written.seconds:.7f}".rstrip("0").rstrip(".")
+            keys = {"segments": f"{entry.id} {recording} 0", "reco2dur": recording}
+            for name, write_table in timed.items():
+                write_table(f"{keys.get(name, entry.id)} {seconds}")
+        _copy(tables, folder, utterances)
+
+
+def _copy(tables: dict[str, Path], folder: Path, utterances: set[str]) -> None:
+    """Kaldi refuses a folder whose tables have utterances or speakers that the others lack."""
+    speakers = None
+    if "utt2spk" in tables:
+        speakers = {speaker for _, key, speaker in rows(tables["utt2spk"]) if key in utterances}
+    for name, table in tables.items():
+        is_of_files = re.fullmatch(_OF_FILES, name)
+        is_of_speakers = name.startswith("spk2") and not is_of_files
+        kept = speakers if is_of_speakers else None if name == _UNKEYED else utterances
+        with line_writer(folder / table.name, [table]) as write_table:
+            for _, key, rest in rows(table):
+                if name == "spk2utt":
+                    rest = " ".join(filter(utterances.__contains__, rest.split()))
+                elif is_of_files and os.path.lexists(place := locate(rest, table)):
+                    rest = os.path.abspath(place)  # noqa: PTH100
+                if (kept is None or key in kept) and (rest or name != "spk2utt"):
+                    write_table(f"{key} {rest}".rstrip(" "))

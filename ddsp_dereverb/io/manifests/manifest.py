@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ddsp_dereverb.errors import FileError, Message, describe
 from ddsp_dereverb.io.atomic import PathLike
-from ddsp_dereverb.io.manifests import kaldi, kaldi_folder
+from ddsp_dereverb.io.manifests import kaldi
 from ddsp_dereverb.io.manifests.entry import Entry, Written, locate
 from ddsp_dereverb.io.manifests.lines import content_of, open_unpacked
 from ddsp_dereverb.io.manifests.rows import PATH_KEYS, SUFFIX, names_audio
@@ -38,10 +38,9 @@ class Manifest:
     def entries(self, with_text: bool = True) -> Iterator[Entry]:
         """Without text, Kaldi's transcripts need not be held in memory."""
         entry = Entry(self.path, 0)
+        found = self.table.entries() if self.table else kaldi.entries(self.path, with_text)
         try:
-            for entry in (
-                self.table.entries() if self.table else kaldi.entries(self.path, with_text)
-            ):
+            for entry in found:
                 yield entry
         except FileError as error:  # the lines before the damage are of use
             rest = Entry(Path(error.path), entry.line + 1 if entry.manifest == error.path else 1)
@@ -52,7 +51,7 @@ class Manifest:
 def files_of(manifest: Manifest, folder: Path) -> dict[Path, Path]:
     """What `write_manifest` writes, each with the file that it follows."""
     table = manifest.table
-    return table.files(folder) if table else kaldi_folder.files_of(manifest.path, folder)
+    return table.files(folder) if table else kaldi.files_of(manifest.path, folder)
 
 
 def write_manifest(manifest: Manifest, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
@@ -60,7 +59,7 @@ def write_manifest(manifest: Manifest, folder: Path, made: Iterable[tuple[Entry,
     if manifest.table:
         manifest.table.write(folder, made)
     else:
-        kaldi_folder.write(manifest.path, folder, made)
+        kaldi.write(manifest.path, folder, made)
 
 
 def read_manifest(path: PathLike, column: str | None = None) -> Iterator[Entry]:
@@ -95,15 +94,12 @@ def is_manifest(path: PathLike) -> bool:
 
 def _main_file(path: Path) -> Path:
     """A Kaldi data folder, or its `segments`, stands for its wav.scp."""
-    if os.path.isdir(path):  # noqa: PTH112
-        folder = path
-    elif path.name in ("segments", "segments.gz"):
-        folder = path.parent
-    else:
+    is_folder = os.path.isdir(path)  # noqa: PTH112
+    if not is_folder and path.name not in ("segments", "segments.gz"):
         return path
-    if scp := kaldi.companion(folder / kaldi.SCP, kaldi.SCP):
+    if scp := kaldi.companion((path if is_folder else path.parent) / kaldi.SCP, kaldi.SCP):
         return scp
-    cause = "is a folder without a wav.scp" if folder == path else "has no wav.scp beside it"
+    cause = "is a folder without a wav.scp" if is_folder else "has no wav.scp beside it"
     raise _no_manifest(path, cause)
 
 
@@ -166,11 +162,8 @@ def _is_kaldi(path: Path, lines: list[str]) -> bool:
     rests = [line.split(None, 1)[1] for line in lines if re.match(r"\S*[^\s,;|]\s", line)]
     if ".scp" in path.suffixes:  # as do HTK's lists of paths
         return bool(rests) or kaldi.SCP in path.name
-    if (
-        not rests
-        or not lines[0].endswith(rests[0])
-        or not (names_audio(rests[0]) or rests[0].endswith("|"))
-    ):
+    has_id = rests and lines[0].endswith(rests[0])
+    if not (has_id and (names_audio(rests[0]) or rests[0].endswith("|"))):
         return False  # a header
     return any(_is_file(rest, path) or rest.endswith(" |") for rest in rests)
 
@@ -179,9 +172,8 @@ def _starts_with_file(line: str, manifest: Path) -> bool:
     """Ids can look like files, as VoxCeleb's do, but are then no other file than their line's."""
     if line.endswith("|") or not (pair := _PAIR.fullmatch(line)):
         first, *others = line.split(None, 1)
-        return (
-            bool(others) and "/" in first and not names_audio(first) and _is_file(first, manifest)
-        )
+        is_path = bool(others) and "/" in first and not names_audio(first)
+        return is_path and _is_file(first, manifest)
     first, rest = (each.strip("\"'") for each in pair.groups())
     if _is_file(first, manifest):
         files = (locate(each, manifest) for each in (first, rest))

@@ -9,21 +9,13 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, islice, pairwise
+from itertools import chain, islice, pairwise, starmap
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
-from ddsp_dereverb.io.manifests import lhotse, rows
+from ddsp_dereverb.io.manifests import lines, rows
 from ddsp_dereverb.io.manifests.entry import Entry, Written, bad_line
-from ddsp_dereverb.io.manifests.lines import (
-    all_lines,
-    content_of,
-    line_writer,
-    numbered_lines,
-    parse_json,
-    whole_json,
-)
 from ddsp_dereverb.io.manifests.rows import PATH_KEYS, SUFFIX, Record, names_audio, plain
 
 SAMPLED_ROWS = 20
@@ -35,8 +27,9 @@ _FAIRSEQ_LABELS = (".wrd", ".ltr", ".phn", ".km")
 class Table(ABC):
     """A relative path is looked for in `folders` first. Without a `column`, each row tells."""
 
-    def __init__(self, path: Path, column: str | None) -> None:
-        self.path, self.column = path, column
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.column: str | None = None
         # Common Voice has its audio in clips/.
         self.folders = [str(path.parent), str(path.parent / "clips")]
 
@@ -54,18 +47,11 @@ class Table(ABC):
     def entries(self) -> Iterator[Entry]:
         for entry in self._rows():
             try:
-                if (record := entry.record) is None:
-                    pass
-                elif column := self._column_of(record):
-                    rows.read(entry, record, column, self.folders)
-                else:
-                    lhotse.read(entry, record)
+                if entry.record is not None:
+                    rows.read(entry, entry.record, self.column, self.folders)
             except InputError as error:
                 entry.fail(error)
             yield entry
-
-    def _column_of(self, record: Record) -> str | None:
-        return self.column or next(filter(record.__contains__, rows.NEMO_KEYS), None)
 
     def files(self, folder: Path) -> dict[Path, Path]:
         return {folder / self.path.name: self.path}
@@ -74,19 +60,14 @@ class Table(ABC):
         remarks, target = Counter[Message](), folder / self.path.name
 
         def rewritten(entry: Entry, written: Written) -> tuple[Entry, Record]:
-            record = entry.record or {}
-            if column := self._column_of(record):
-                remarks.update(rows.rewrite(entry, record, column, self.folders, written, folder))
-            else:
-                remarks.update(lhotse.rewrite(entry, record, written))
-            return entry, record
+            remarks.update(rows.rewrite(entry, self.column, self.folders, written, folder))
+            return entry, entry.record or {}
 
-        with line_writer(target, [self.path]) as write:
-            for line in self._lines((rewritten(*each) for each in made), folder):
+        with lines.line_writer(target, [self.path]) as write:
+            for line in self._lines(starmap(rewritten, made), folder):
                 write(line)
         for remark, count in remarks.items():
-            counted = remark.but(cause=f"in {count} line(s), {remark.cause}")
-            warn(counted.about(target))
+            warn(remark.but(cause=f"in {count} line(s), {remark.cause}").about(target))
 
 
 def _first(items: Iterator[_Item]) -> list[_Item]:
@@ -101,24 +82,25 @@ class Json(Table):
     """JSON Lines, or with `brackets` one array, or one object of rows by their ids."""
 
     def __init__(self, path: Path, column: str | None, brackets: str = "") -> None:
-        super().__init__(path, None)
+        super().__init__(path)
         self._brackets = brackets
         sample = self._sample()
-        if column or (
-            sample and not any(self._column_of(x) or lhotse.is_lhotse(x) for x in sample)
-        ):
+        rows_tell = any(rows.column_of(each, None) or rows.is_lhotse(each) for each in sample)
+        if column or (sample and not rows_tell):
             self.column = rows.find_column(path, sample, column)
         if self.column is None or rows.is_nemo(self.column):
             self.folders = []  # NeMo starts from the working folder
 
     def _rows(self) -> Iterator[Entry]:
-        whole = whole_json(self.path) if self._brackets else None
-        for number, item in numbered_lines(self.path) if whole is None else enumerate(whole, 1):
+        whole = lines.whole_json(self.path) if self._brackets else None
+        items = lines.numbered_lines(self.path) if whole is None else enumerate(whole, 1)
+        for number, item in items:
             entry = Entry(self.path, number)
             try:
                 if isinstance(whole, dict):
                     entry.id, entry.has_id, item = item, True, whole[item]
-                if not isinstance(record := parse_json(item) if whole is None else item, dict):
+                record = lines.parse_json(item) if whole is None else item
+                if not isinstance(record, dict):
                     raise bad_line("is not a JSON object")
                 entry.record = record
             except InputError as error:
@@ -127,12 +109,12 @@ class Json(Table):
 
     def _lines(self, made: Iterator[tuple[Entry, Record]], folder: Path) -> Iterator[str]:
         if self._brackets == "{}":
-            lines = (_dumped({entry.id: record})[1:-1] for entry, record in made)
+            texts = (_dumped({entry.id: record})[1:-1] for entry, record in made)
         else:
-            lines = (_dumped(record) for _, record in made)
+            texts = (_dumped(record) for _, record in made)
         if not self._brackets:
-            return lines
-        listed = (line + "," * bool(after) for line, after in pairwise(chain(lines, [""])))
+            return texts
+        listed = (text + "," * bool(after) for text, after in pairwise(chain(texts, [""])))
         return chain(self._brackets[0], listed, self._brackets[1])
 
 
@@ -147,17 +129,17 @@ def _dumped(record: Record) -> str:
 def _cells(path: Path, delimiter: str) -> Iterator[tuple[int, list[str] | InputError]]:
     """Only commas and semicolons come with quoting: Common Voice's quotes are its sentences'."""
     if delimiter in ("", " "):
-        for number, line in numbered_lines(path):
+        for number, line in lines.numbered_lines(path):
             yield number, _AFTER_AUDIO.sub("\\1\n", line).split("\n") if delimiter else [line]
         return
     quoting: Any = csv.QUOTE_MINIMAL if delimiter in ",;" else csv.QUOTE_NONE
-    reader = csv.reader(all_lines(path), delimiter=delimiter, quoting=quoting, strict=True)
+    reader = csv.reader(lines.all_lines(path), delimiter=delimiter, quoting=quoting, strict=True)
     while True:
         number = reader.line_num + 1
         try:
             if (cells := next(reader, None)) is None:
                 return
-            if content_of(delimiter.join(cells)).strip(f"{delimiter} "):
+            if lines.content_of(delimiter.join(cells)).strip(f"{delimiter} "):
                 yield number, cells
         except csv.Error as error:
             yield number, bad_line(f"cannot be read up to line {reader.line_num} ({error})")
@@ -172,9 +154,8 @@ def find_delimiter(path: Path) -> str | None:
     counts = {}
     for delimiter in "\t|;, ":
         sample = [cells for _, cells in _first_rows(path, delimiter) if cells[1:]]
-        if telling := [
-            x for x in sample if any(names_audio(y) or plain(y) in PATH_KEYS for y in x)
-        ]:
+        telling = [x for x in sample if any(names_audio(y) or plain(y) in PATH_KEYS for y in x)]
+        if telling:
             counts[delimiter] = sum(len(cells) == len(telling[-1]) for cells in sample)
     return max(counts, key=counts.__getitem__, default=None)
 
@@ -183,7 +164,7 @@ class Delimited(Table):
     """Without a `delimiter`, a list of paths. Without a header, columns go by their numbers."""
 
     def __init__(self, path: Path, column: str | None, delimiter: str) -> None:
-        super().__init__(path, None)
+        super().__init__(path)
         self._delimiter, sample = delimiter, _first_rows(path, delimiter)
         has_audio = [any(map(names_audio, cells)) for _, cells in sample]
         above = sample[: has_audio.index(True) if any(has_audio) else 1]
@@ -226,8 +207,8 @@ class Delimited(Table):
                 kept.add(entry.line - self._start)
             yield self._joined(map(str, record.values()))
         for target, labels in list(self.files(folder).items())[1:]:
-            with line_writer(target, [labels]) as write:
-                for number, line in enumerate(all_lines(labels), 1):
+            with lines.line_writer(target, [labels]) as write:
+                for number, line in enumerate(lines.all_lines(labels), 1):
                     if number in kept:
                         write(line.rstrip("\n"))
 
