@@ -1,202 +1,94 @@
-"""What the commands that turn audio files into audio files share: options, progress, summary."""
+"""Running audio files into audio files: this rank's share, `-` for a pipe, progress, a summary."""
 
-import re
+import os
+import shutil
 import signal
+import stat
 import sys
+import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, redirect_stdout, suppress
+from dataclasses import fields
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, BinaryIO
 
 import click
 from tqdm import tqdm
 
+from ddsp_dereverb.batches import BatchOptions, FileResult
+from ddsp_dereverb.batches.devices import choose_device
+from ddsp_dereverb.batches.heap import share_heap
+from ddsp_dereverb.batches.ranks import current_rank, leave, note_idle_tasks
 from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.options import (
-    check_report_name,
-    device_option,
-    files_or_manifest,
-    json_option,
-    output_option,
-    overwrite_option,
-    stacked,
-)
+from ddsp_dereverb.cli.options import Args
 from ddsp_dereverb.cli.remedies import for_command
-from ddsp_dereverb.cli.standard_streams import DASH
-from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.interrupts import stopping_on
+from ddsp_dereverb.io.atomic import check_output
+from ddsp_dereverb.io.manifests import Manifest
+from ddsp_dereverb.io.manifests.entry import keys_of, said_of
 
-if TYPE_CHECKING:
-    from ddsp_dereverb.batches import BatchOptions, FileResult
-
-
-def _channel_numbers(_: click.Context, __: click.Parameter, text: str | None) -> list[int] | None:
-    if text is None:
-        return None
-    numbers: list[int] = []
-    for item in text.split(","):
-        span = re.fullmatch(r"\s*(\d{1,3})(?:\s*-\s*(\d{1,3}))?\s*", item)
-        if not span or not 0 < int(span[1]) <= int(span[2] or span[1]):
-            raise click.BadParameter(f"cannot read '{text}'; count from 1, as in 1,3-4")
-        numbers += range(int(span[1]), int(span[2] or span[1]) + 1)
-    return numbers
-
-
-makeup_options = stacked(
-    click.option(
-        "--makeup/--no-makeup",
-        default=True,
-        help="Bring the cleaned sound back to the input's level.  [default: do]",
-    ),
-    click.option(
-        "--link/--no-link",
-        default=None,
-        help="One make-up gain for all channels, or one each.  [default: one per array or pair]",
-    ),
-)
-batch_options = stacked(
-    files_or_manifest("inputs"),
-    output_option("A folder, or for one input file the name of an audio or video file."),
-    click.option(
-        "--format",
-        metavar="FORMAT",
-        help="wav, rf64, flac, aiff, ogg, opus, mp3, ...  [default: the input's; wav if lossy]",
-    ),
-    click.option(
-        "--subtype",
-        metavar="SUBTYPE",
-        help="pcm_16, pcm_24, pcm_32, float, ...  [default: the input's; pcm_24 if lossy]",
-    ),
-    click.option(
-        "--keep-video", is_flag=True, help="Write videos back as videos, with the new sound."
-    ),
-    click.option(
-        "--keep-location",
-        is_flag=True,
-        help="Carry over where the input was recorded, such as a phone's GPS position.",
-    ),
-    click.option(
-        "--track",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Which sound track, counted from 1.  [default: the one a player takes]",
-    ),
-    click.option(
-        "--channels",
-        callback=_channel_numbers,
-        metavar="LIST",
-        help="Process only these, as in 1,3-4. The others pass unchanged.",
-    ),
-    click.option(
-        "--loudness",
-        type=float,
-        metavar="LUFS",
-        help="A target loudness, such as -16 for a podcast or -23 for broadcast.",
-    ),
-    overwrite_option("Replace existing output, but never an input."),
-    click.option(
-        "--resume",
-        is_flag=True,
-        help="Skip the outputs that are up to date, and make the others again.",
-    ),
-    device_option,
-    click.option(
-        "--batch-size",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Files, or blocks of long files, per call.  [default: by a GPU's memory; 1 on a CPU]",
-    ),
-    click.option(
-        "--workers",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Blocks side by side, on one core each.  [default: by cores and memory]",
-    ),
-    click.option(
-        "--half",
-        is_flag=True,
-        help="Run the networks in bfloat16. Quicker on recent processors, and rounds more.",
-    ),
-    json_option,
-)
-_HEADERS = ("status", "method", "gain", "warnings", "output")
+Run = Callable[..., list[FileResult]]
+DASH = Path("-")
 _BAR = "{percentage:3.0f}%|{bar}| {n:.0f}/{total:.0f} s of audio, {remaining} left"
 
 
-def planned_report(
-    report: Path | None,
-    inputs: Sequence[Path],
-    output: Path,
-    others: Sequence[Path | None],
-    settings: dict[str, Any],
-) -> tuple[Path | None, bool]:
-    """This rank's page, and whether it may replace a file. `others` are further inputs."""
-    from ddsp_dereverb.batches.ranks import current_rank
-    from ddsp_dereverb.io.atomic import check_output
+def plan_report(args: Args, *others: Path | None) -> bool:
+    """Make `args.report` this rank's page. Returns whether it may replace a file.
 
-    if report is None:
-        return None, False
-    if DASH in (*inputs, output):
+    `others` are further inputs.
+    """
+    if args.report is None:
+        return False
+    if DASH in (*args.inputs, args.output):
         raise click.UsageError("--report reads the sound again, which - does not allow; name files")
-    check_report_name(report)
     if (rank := current_rank()).count > 1:
-        report = report.with_stem(f"{report.stem}.rank{rank.index}")
-    replaces = settings["overwrite"]
+        args.report = args.report.with_stem(f"{args.report.stem}.rank{rank.index}")
+    replaces: bool = args.overwrite
     # A resumed run reports on the files that were finished before, too.
-    if settings["resume"] and report.is_file():
-        with report.open("rb") as page:
+    if args.resume and args.report.is_file():
+        with args.report.open("rb") as page:
             replaces |= b'<meta name="generator" content="ddsp-dereverb">' in page.read(512)
-    check_output(report, [*inputs, *filter(None, others)], replaces)
-    return report, replaces
+    check_output(args.report, filter(None, [*args.inputs, args.manifest, *others]), replaces)
+    return replaces
 
 
 @contextmanager
-def batch(
-    run: Callable[["BatchOptions"], list["FileResult"]],
-    as_json: bool,
-    chain: str | None = None,
-    **settings: Any,
-) -> Iterator[list["FileResult"]]:
-    """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed."""
-    from ddsp_dereverb.batches import BatchOptions
-    from ddsp_dereverb.batches.devices import choose_device
-    from ddsp_dereverb.batches.heap import share_heap
-    from ddsp_dereverb.batches.ranks import current_rank, leave, note_idle_tasks
+def batch(run: Run, model: object, args: Args, **of_all: str) -> Iterator[list[FileResult]]:
+    """Run this rank's share, print the summary and yield the results. Then exit 1 if any failed.
 
+    `run` is called as `dereverb_files` is. Every row of JSON ends with `of_all`.
+    """
+    if DASH in (*args.inputs, args.manifest, args.output):
+        _check_pipe(args)
+        run = partial(_spooled, run, sys.stdout.buffer)
     share_heap()
     rank, failed = current_rank(), True
     note_idle_tasks(rank)
     progress = _Progress(shown=rank.index == 0)
-    passed_over: list[Path] = []
-    manifests: list[str] = []
-
-    def note_manifest(path: Path, entries: int, of: int) -> None:
-        manifests.append(f"manifest: {click.format_filename(path)} ({entries} of {of} entries)")
-
-    try:
+    with console.wrong_call():
         options = BatchOptions(
-            **settings,
+            **{x.name: getattr(args, x.name) for x in fields(BatchOptions) if x.name in vars(args)},
             rank=rank.index,
             world_size=rank.count,
             on_progress=progress.update,
             on_result=progress.report,
-            on_passed_over=passed_over.extend if rank.index == 0 else None,
-            on_manifest=note_manifest,
+            on_passed_over=progress.passed_over.extend if rank.index == 0 else None,
+            on_manifest=progress.note_manifest,
         )
         choose_device(options.device)
-    except InputError as error:
-        raise click.UsageError(console.describe(error)) from error
-    try:
+    # While the sound goes to stdout, the summary does not.
+    with redirect_stdout(sys.stderr if args.output == DASH else sys.stdout):
         # Unwind as on Ctrl-C, so that unfinished output is removed.
-        with stopping_on(signal.SIGTERM, SystemExit(128 + signal.SIGTERM)):
-            results = run(options)
-    finally:
-        progress.close()
-    prefix = f"rank {rank.index} of {rank.count}: " if rank.count > 1 else ""
-    _summarise(results, passed_over, as_json, prefix, {"chain": chain} if chain else {})
-    for line in manifests:
-        click.echo(line, err=True)
+        with closing(progress), stopping_on(signal.SIGTERM, SystemExit(128 + signal.SIGTERM)):
+            inputs = Manifest(args.manifest, args.column) if args.manifest else args.inputs
+            results = run(inputs, args.output, model, options)
+        if args.json:
+            console.print_json([_json_row(result) | of_all for result in results])
+        elif results:
+            _print_results(results)
+    progress.conclude(results, f"rank {rank.index} of {rank.count}: " * (rank.count > 1))
     try:
         yield results
         failed = any(result.error for result in results)
@@ -206,12 +98,55 @@ def batch(
         raise SystemExit(1)
 
 
+def _check_pipe(args: Args) -> None:
+    if args.manifest:
+        raise click.UsageError("--manifest needs a file and an output folder, and - is neither")
+    source, *more = args.inputs
+    if more:
+        raise click.UsageError("- stands for one file; give a single input")
+    if source != DASH and not source.is_file():
+        raise click.UsageError(f"-o - needs one file as its input, which {source} is not")
+    if (source == DASH and sys.stdin.isatty()) or (args.output == DASH and sys.stdout.isatty()):
+        raise click.UsageError("- stands for a pipe or a redirected file, not a terminal")
+
+
+def _spooled(
+    run: Run, sink: BinaryIO, inputs: tuple[Path], output: Path, *rest: Any
+) -> list[FileResult]:
+    """`run` needs whole files, so temporary ones stand for stdin and stdout."""
+    with tempfile.TemporaryDirectory() as folder:
+        source = _received(Path(folder, "in", "stdin")) if inputs[0] == DASH else inputs[0]
+        results = run([source], Path(folder, "out") if output == DASH else output, *rest)
+        for result in results:
+            result.file = inputs[0]
+            if output == DASH:
+                for path in result.outputs:
+                    with path.open("rb") as file:
+                        shutil.copyfileobj(file, sink)
+                result.outputs = [DASH] * len(result.outputs)
+    sink.flush()
+    return results
+
+
+def _received(copy: Path) -> Path:
+    """A file that is redirected hands on its permissions, as it would if it were named."""
+    copy.parent.mkdir()
+    with copy.open("wb") as file:
+        shutil.copyfileobj(sys.stdin.buffer, file)
+    with suppress(OSError):
+        if stat.S_ISREG(mode := os.fstat(sys.stdin.fileno()).st_mode):
+            copy.chmod(0o600 | 0o011 * (mode >> 3 & mode & 0o7))
+    return copy
+
+
 class _Progress:
-    """A bar on a terminal, with each file's problems printed above it as they come."""
+    """All that goes to stderr: a bar on a terminal, each file's problems above it, and a tally."""
 
     def __init__(self, shown: bool) -> None:
         self._shown = shown
         self._bar: tqdm | None = None
+        self._manifests: list[str] = []
+        self.passed_over: list[Path] = []
 
     def update(self, done: float, total: float) -> None:
         if self._bar is None and self._shown and total:
@@ -220,69 +155,54 @@ class _Progress:
             self._bar.total = total  # which for a manifest is an estimate
             self._bar.update(min(done, total) - self._bar.n)
 
-    def report(self, result: "FileResult") -> None:
-        from ddsp_dereverb.io.manifests.entry import said_of
-
+    def report(self, result: FileResult) -> None:
         with tqdm.external_write_mode(sys.stderr):
             for warning in result.warnings:
                 console.warn(said_of(result.entry or result.file, warning))
             if result.error:
                 console.complain(result.error, result.file)
 
+    def note_manifest(self, path: Path, entries: int, of: int) -> None:
+        self._manifests.append(f"manifest: {console.title(path)} ({entries} of {of} entries)")
+
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-
-def _summarise(
-    results: list["FileResult"],
-    passed_over: list[Path],
-    as_json: bool,
-    prefix: str,
-    of_all: dict[str, str],
-) -> None:
-    if as_json:
-        console.print_json([_json_row(result) | of_all for result in results])
-    elif results:
-        first = "id" if results[0].entry else "file"
-        console.print_table(map(_table_row, results), (first, *_HEADERS))
-        for result in results:
-            for note in result.notes:
-                click.echo(f"{console.title(result.entry or result.file)}: {for_command(note)}")
-    counts = Counter(result.status for result in results)
-    tally = ", ".join(f"{count} {status}" for status, count in counts.items())
-    rest = f", {console.describe_passed_over(passed_over)}" if passed_over else ""
-    click.echo(prefix + (tally or "no files") + rest, err=True)
+    def conclude(self, results: list[FileResult], prefix: str) -> None:
+        counts = Counter(result.status for result in results)
+        tally = [f"{count} {status}" for status, count in counts.items()] or ["no files"]
+        if self.passed_over:
+            tally.append(console.describe_passed_over(self.passed_over))
+        click.echo("\n".join([prefix + ", ".join(tally), *self._manifests]), err=True)
 
 
-def _json_row(result: "FileResult") -> dict[str, Any]:
-    from ddsp_dereverb.io.manifests.entry import keys_of
-
+def _json_row(result: FileResult) -> dict[str, Any]:
+    figures = ("status", "outputs", "method", "gain_db", "channel_gains_db", "change_db")
     return {
         **keys_of(result.entry or result.file),
-        "status": result.status,
-        "outputs": result.outputs,
-        "method": result.method,
-        "gain_db": result.gain_db,
-        "channel_gains_db": result.channel_gains_db,
-        "change_db": result.change_db,
-        "music_seconds": result.music_seconds,
+        **{key: getattr(result, key) for key in (*figures, "music_seconds")},
         "music": [piece._asdict() for piece in result.music],
         "sounds": [piece._asdict() for piece in result.sounds],
-        "fit": result.fit,
-        "notes": result.notes,
-        "warnings": result.warnings,
+        **{key: getattr(result, key) for key in ("fit", "notes", "warnings")},
         "error": result.error and console.describe(result.error, result.file),
     }
 
 
-def _table_row(result: "FileResult") -> tuple[Any, ...]:
-    gains = ["-" if gain is None else f"{gain:+z.1f}" for gain in result.channel_gains_db]
-    return (
-        console.title(result.entry or result.file),
-        result.status,
-        result.method,
-        f"{' '.join(gains if len(set(gains)) > 1 else gains[:1])} dB" if gains else None,
-        len(result.warnings) or None,
-        "\n".join(map(click.format_filename, result.outputs)) or None,
-    )
+def _print_results(results: list[FileResult]) -> None:
+    def row(result: FileResult) -> dict[str, Any]:
+        gains = ["-" if gain is None else f"{gain:+z.1f}" for gain in result.channel_gains_db]
+        gain = " ".join(gains if len(set(gains)) > 1 else gains[:1])
+        return {
+            "id" if results[0].entry else "file": console.title(result.entry or result.file),
+            "status": result.status,
+            "method": result.method,
+            "gain": f"{gain} dB" if gain else None,
+            "warnings": len(result.warnings) or None,
+            "output": "\n".join(map(click.format_filename, result.outputs)) or None,
+        }
+
+    console.print_table(map(row, results))
+    for result in results:
+        for note in result.notes:
+            click.echo(f"{console.title(result.entry or result.file)}: {for_command(note)}")

@@ -8,25 +8,21 @@ import math
 import os
 import signal
 import sys
+import traceback
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import click
 from tabulate import tabulate
 
 from ddsp_dereverb import errors
 from ddsp_dereverb.cli.remedies import for_command
-from ddsp_dereverb.errors import AudioWarning, Message, MissingExtraError
+from ddsp_dereverb.errors import AudioWarning, InputError, Message
 from ddsp_dereverb.interrupts import stopping_on
-
-if TYPE_CHECKING:
-    from ddsp_dereverb.io.manifests import Entry
-
-S = TypeVar("S", bound="Path | Entry")
 
 
 def allow_any_text() -> None:
@@ -52,10 +48,6 @@ def describe_passed_over(files: Sequence[Path]) -> str:
     return f"{len(files)} passed over ({listed}; name one to have it tried)"
 
 
-def note_passed_over(files: Sequence[Path]) -> None:
-    click.echo(describe_passed_over(files), err=True)
-
-
 def warn(message: str) -> None:
     click.echo(f"warning: {for_command(message)}", err=True)
 
@@ -64,32 +56,33 @@ def describe(error: Exception, path: Path | None = None) -> Message:
     return for_command(errors.describe(error, path))
 
 
-def debugging() -> bool:
-    context = click.get_current_context(silent=True)
-    return bool(context and context.meta.get("debug"))
-
-
 def complain(error: Exception, path: Path | None = None) -> Message:
     """Print an error, with its traceback under `--debug`, and return its line."""
-    if debugging():
-        import traceback
-
+    if click.get_current_context().params["debug"]:
         traceback.print_exception(error)
     line = describe(error, path)
     click.echo(f"error: {line}", err=True)
     return line
 
 
-def import_torch() -> None:
-    """Without the garbage collector, which would search its lasting objects again and again."""
-    if "torch" in sys.modules or not gc.isenabled():
-        return
-    gc.disable()
+@contextmanager
+def wrong_call() -> Iterator[None]:
+    """Within it, what the library refuses is a mistake in the options, with exit status 2."""
     try:
-        import torch  # noqa: F401
-    finally:
-        gc.freeze()
-        gc.enable()
+        yield
+    except InputError as error:
+        raise click.UsageError(describe(error)) from error
+
+
+@contextmanager
+def importing(module: str) -> Iterator[None]:
+    """Without the garbage collector, which would search its lasting objects again and again."""
+    with ExitStack() as afterwards:
+        if module not in sys.modules and gc.isenabled():
+            gc.disable()
+            afterwards.callback(gc.enable)
+            afterwards.callback(gc.freeze)
+        yield
 
 
 @contextmanager
@@ -115,13 +108,13 @@ def guarded(run: Callable[..., None], needs_torch: bool = True) -> Callable[...,
 
     @click.option("--debug", is_flag=True, help="Show the traceback of an error.")
     @functools.wraps(run)
-    def wrapper(*args: Any, debug: bool, **kwargs: Any) -> None:
-        click.get_current_context().meta["debug"] = debug
+    def wrapper(debug: bool, **given: Any) -> None:
         try:
             if needs_torch:
-                import_torch()
+                with importing("torch"):
+                    import torch  # noqa: F401
             with stopping_on(signal.SIGINT, KeyboardInterrupt()), one_line_warnings():
-                run(*args, **kwargs)
+                run(**given)
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
             raise
         except Exception as error:
@@ -131,30 +124,11 @@ def guarded(run: Callable[..., None], needs_torch: bool = True) -> Callable[...,
     return wrapper
 
 
-guarded_without_torch = functools.partial(guarded, needs_torch=False)
-
-
-def title(source: "Path | Entry") -> str:
+def title(source: object) -> str:
     """A file's path or an entry's id, with whatever cannot be printed replaced."""
     if isinstance(source, Path):
         return click.format_filename(source)
     return "".join(letter if letter.isprintable() else "?" for letter in str(source))
-
-
-def each_file(paths: Iterable[S], work: Callable[[S], dict[str, Any]]) -> list[dict[str, Any]]:
-    """One row per file or entry. One that fails gets an `error` and costs no other its turn."""
-    from ddsp_dereverb.io.manifests.entry import Entry, file_of, keys_of
-
-    rows = []
-    for source in paths:
-        try:
-            rows.append({**keys_of(source), **work(source)})
-        except MissingExtraError:
-            raise
-        except Exception as error:
-            blamed = source.blamed(error) if isinstance(source, Entry) else error
-            rows.append({**keys_of(source), "error": complain(blamed, file_of(source))})
-    return rows
 
 
 def exit_if_failed(rows: Iterable[dict[str, Any]]) -> None:
@@ -195,6 +169,6 @@ def print_json(rows: Sequence[dict[str, Any]]) -> None:
     click.echo(json.dumps(plain(list(map(with_codes, rows))), indent=2))
 
 
-def print_table(rows: Iterable[Sequence[Any]], headers: Sequence[str] = ()) -> None:
-    """Cells are printed as given, so a file called `007` keeps its name."""
+def print_table(rows: Iterable[Any], headers: Sequence[str] = "keys") -> None:
+    """Of dicts, or lists with `headers`. Cells stay as given, so a file `007` keeps its name."""
     click.echo(tabulate(rows, headers, missingval="-", disable_numparse=True))

@@ -1,142 +1,140 @@
-"""The arguments and options that several commands take."""
+"""Declaring a command: its options, those that several share, and the rules for combining them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from types import SimpleNamespace
+from typing import Any
 
 import click
 
+from ddsp_dereverb.cli.console import guarded
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
 
-if TYPE_CHECKING:
-    from ddsp_dereverb.io.manifests import Manifest
+# A command's options and arguments, by their names.
+Args = SimpleNamespace
+Decorator = Callable[[Any], Any]
 
-Command = Callable[..., None]
-Decorator = Callable[[Command], Command]
-
-RATE = click.IntRange(LOWEST_RATE, HIGHEST_RATE)
 PATH = click.Path(path_type=Path)
-json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-device_option = click.option(
-    "--device",
-    default="auto",
-    show_default=True,
-    metavar="DEVICE",
-    help="auto, cpu, cuda, cuda:N or mps.",
-)
-measurement_option = click.option(
-    "--measurement",
-    type=click.IntRange(1),
-    metavar="N",
-    help="Which measurement of a SOFA file to use.  [default: 1]",
-)
+COUNT = click.IntRange(min=1)
+RATE = click.IntRange(LOWEST_RATE, HIGHEST_RATE)
+CHANNELS = click.IntRange(1, MOST_CHANNELS)
+DEVICES = "auto, cpu, cuda, cuda:N or mps."
 
 
-def check_response_name(
-    context: click.Context, _: click.Parameter, path: Path | None
-) -> Path | None:
-    if path and path.suffix.lower() not in (".wav", ".sofa"):
-        raise click.BadParameter(f"end the name {path} in .wav or .sofa", context)
-    return path
+def command(run: Callable[[Args], None], needs_torch: bool = True) -> click.Command:
+    """A `guarded` command, whose function gets all its options in one object."""
+
+    def call(**given: Any) -> None:
+        _check_shared(given)
+        run(Args(**given))
+
+    declared = click.command(run)
+    declare = click.command(declared.name, params=declared.params, help=declared.help)
+    return declare(guarded(call, needs_torch))
 
 
-save_response_option = click.option(
-    "--save-response",
-    type=PATH,
-    metavar="FILE",
-    callback=check_response_name,
-    help="Also write the impulse response, as .wav or .sofa.",
-)
+def option(usage: str, kind: Any, text: str | None = None, **more: Any) -> Decorator:
+    """As the help has it: the flags with any placeholder, the type, and the words.
+
+    A `default` is shown there. A function as the type reads the value.
+    """
+    flags = [word for word in usage.split() if word.startswith("-")]
+    more = {"show_default": "default" in more, **more}
+    metavar = " ".join(usage.split()[len(flags) :]) or None
+    return click.option(*flags, type=kind, metavar=metavar, help=text, **more)
+
+
+def flag(usage: str, text: str, default: bool | None = False) -> Decorator:
+    return click.option(*usage.split(), is_flag=True, default=default, help=text)
 
 
 def stacked(*options: Decorator) -> Decorator:
     """One decorator for several, which the help lists in this order."""
 
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
+    def decorate(command: Any) -> Any:
+        for each in reversed(options):
+            command = each(command)
         return command
 
     return decorate
 
 
-reduction_options = stacked(
-    click.option(
-        "--noise-reduction",
-        type=click.FloatRange(min=0),
-        metavar="DB",
-        help="How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 30]",
+def ending_in(*suffixes: str) -> Callable[[str], Path]:
+    def path(name: str) -> Path:
+        if Path(name).suffix.lower() not in suffixes:
+            raise click.BadParameter(f"end the name {name} in {' or '.join(suffixes)}")
+        return Path(name)
+
+    return path
+
+
+# These three take their words from each command.
+output = partial(option, "-o --output", PATH, required=True)
+overwrite = partial(flag, "--overwrite")
+report = partial(option, "--report FILE.html", ending_in(".html", ".htm"))
+
+json = flag("--json", "Print the result as JSON.")
+device = option("--device DEVICE", str, DEVICES, default="auto")
+trust = option("--trust CLASS", str, "A class of yours that --weights may import.", multiple=True)
+measurement = option(
+    "--measurement N", COUNT, "Which measurement of a SOFA file to use.  [default: 1]"
+)
+save_response = option(
+    "--save-response FILE",
+    ending_in(".wav", ".sofa"),
+    "Also write the impulse response, as .wav or .sofa.",
+)
+reductions = stacked(
+    option(
+        "--noise-reduction DB",
+        click.FloatRange(min=0),
+        "How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 30]",
     ),
-    click.option(
-        "--reverb-reduction",
-        type=click.FloatRange(min=0),
-        metavar="DB",
-        help="How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
+    option(
+        "--reverb-reduction DB",
+        click.FloatRange(min=0),
+        "How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
     ),
 )
-live_options = stacked(
-    click.option(
-        "--channels",
-        type=click.IntRange(1, MOST_CHANNELS),
-        default=1,
-        metavar="N",
-        help="How many, interleaved. They are cleaned as one pair or array.  [default: 1]",
+results = stacked(
+    report("Also write a web page."),
+    overwrite("Replace existing output."),
+    flag("--csv", "Print the result as CSV."),
+    json,
+)
+# Unreadable files are reported in their turn, so click must not check them.
+files = partial(click.argument, nargs=-1, type=click.Path(path_type=Path, readable=False))
+manifest = stacked(
+    option(
+        "--manifest FILE",
+        PATH,
+        "Take the input from a list of paths, a table, a wav.scp, or a NeMo or lhotse manifest.",
     ),
-    click.option(
-        "--makeup/--no-makeup",
-        default=True,
-        help="Give the voice back the level that it had with its room.  [default: do]",
-    ),
+    option("--column NAME|N", str, "The manifest's column of audio files, if it has several."),
 )
 
 
-def files_argument(name: str = "files", required: bool = True) -> Decorator:
-    # Unreadable files are reported in their turn, so click must not check them.
-    unchecked = click.Path(path_type=Path, readable=False)
-    return click.argument(name, nargs=-1, required=required, type=unchecked)
+def _check_shared(given: dict[str, Any]) -> None:
+    """Refuse wrong combinations of those of the options above that the command has."""
+    if "column" in given:
+        names, listing = given.get("files") or given.get("inputs"), given["manifest"]
+        if names and listing:
+            raise click.UsageError(f"--manifest names all the input; leave out {names[0]}")
+        if given["column"] is not None and not listing:
+            raise click.UsageError("--column names a column of a manifest; add --manifest")
+        if not names and not listing:
+            remedy = "name files, folders or patterns, or give --manifest"
+            raise click.UsageError(f"Missing input: {remedy}")
+    if given.get("csv") and given["json"]:
+        raise click.UsageError("--csv and --json both print to stdout; choose one")
+    if given.get("trust") and not given["weights"]:
+        raise click.UsageError("--trust names the class of some weights; add --weights")
 
 
-def files_or_manifest(name: str = "files") -> Decorator:
-    text = "Take the input from a list of paths, a table, a wav.scp, or a NeMo or lhotse manifest."
-    manifest = click.option("--manifest", type=PATH, metavar="FILE", help=text)
-    column = click.option(
-        "--column",
-        metavar="NAME|N",
-        expose_value=False,
-        callback=lambda context, _, column: context.meta.update(column=column),
-        help="The manifest's column of audio files, if it has several.",
-    )
-    return stacked(files_argument(name, required=False), manifest, column)
-
-
-def open_manifest(path: Path) -> "Manifest":
-    """With the `--column` of the command that is running."""
-    from ddsp_dereverb.io.manifests import Manifest
-
-    return Manifest(path, click.get_current_context().meta.get("column"))
-
-
-def check_one_source(files: Sequence[Path], manifest: Path | None) -> None:
-    if files and manifest:
-        raise click.UsageError(f"--manifest names all the input; leave out {files[0]}")
-    if not manifest and click.get_current_context().meta.get("column") is not None:
-        raise click.UsageError("--column names a column of a manifest; add --manifest")
-    if not files and not manifest:
-        raise click.UsageError("Missing input: name files, folders or patterns, or give --manifest")
-
-
-def output_option(text: str) -> Decorator:
-    return click.option("-o", "--output", type=PATH, required=True, help=text)
-
-
-def overwrite_option(text: str) -> Decorator:
-    return click.option("--overwrite", is_flag=True, help=text)
-
-
-def report_option(text: str) -> Decorator:
-    return click.option("--report", type=PATH, metavar="FILE.html", help=text)
-
-
-def check_report_name(report: Path | None) -> None:
-    if report and report.suffix.lower() not in (".html", ".htm"):
-        raise click.UsageError(f"--report writes a web page; end the name {report} in .html")
+def distinct(*outputs: Path | None) -> list[Path]:
+    """Those that were asked for, which must be different files."""
+    paths = list(filter(None, outputs))
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise click.UsageError("two of the outputs have one name; give each its own")
+    return paths

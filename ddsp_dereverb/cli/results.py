@@ -1,120 +1,166 @@
-"""What `analyze` and `score` share: finding the inputs, and a table, CSV or JSON of each."""
+"""For the commands that print figures: their inputs, and a table, CSV or JSON of each."""
 
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import click
 from tabulate import tabulate
 
 from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.options import (
-    check_report_name,
-    json_option,
-    open_manifest,
-    overwrite_option,
-    report_option,
-    stacked,
-)
-from ddsp_dereverb.errors import Message
+from ddsp_dereverb.cli.options import Args
+from ddsp_dereverb.errors import FileError, Message, MissingExtraError
+from ddsp_dereverb.io.atomic import check_output
+from ddsp_dereverb.io.find import find_audio
+from ddsp_dereverb.io.manifests import Entry, Manifest, is_manifest
+from ddsp_dereverb.io.manifests.entry import Source, file_of, keys_of
+from ddsp_dereverb.io.manifests.manifest import one_column
 
-if TYPE_CHECKING:
-    from ddsp_dereverb.io.manifests import Entry
-    from ddsp_dereverb.report.tables import Table
+Input = Path | Entry
+S = TypeVar("S", bound=Input)
+Row = dict[str, Any]
 
 
-class Result(Protocol):
-    def record(self) -> dict[str, Any]: ...
+def find_files(args: Args) -> list[Path]:
+    """Those that the arguments stand for. A report that could not be written is refused now."""
 
-    def csv_rows(self) -> list[dict[str, Any]]: ...
+    def note(passed_over: list[Path]) -> None:
+        click.echo(console.describe_passed_over(passed_over), err=True)
 
-
-R = TypeVar("R", bound=Result)
-
-output_options = stacked(
-    report_option("Also write a web page."),
-    overwrite_option("Replace existing output."),
-    click.option("--csv", "as_csv", is_flag=True, help="Print the result as CSV."),
-    json_option,
-)
+    found = [path for argument in args.files for path in find_audio([argument], note)]
+    if report := vars(args).get("report"):
+        check_output(report, filter(None, [*found, vars(args).get("manifest")]), args.overwrite)
+    return found
 
 
-def check_usage(report: Path | None, as_csv: bool, as_json: bool) -> None:
-    if as_csv and as_json:
-        raise click.UsageError("--csv and --json both print to stdout; choose one")
-    check_report_name(report)
+def find_sources(args: Args) -> Iterable[Input]:
+    """`find_files`, or the entries of a manifest."""
+    files = find_files(args)
+    return Manifest(args.manifest, args.column).entries() if args.manifest else files
 
 
-def print_titled(title: str, table: "Table") -> None:
-    """A titled table with its numbers to the right, and its notes below."""
+def each_file(sources: Iterable[S], work: Callable[[S], Row]) -> list[Row]:
+    """One row per file or entry. One that fails gets an `error` and costs no other its turn."""
+    rows = []
+    for source in sources:
+        try:
+            rows.append({**keys_of(source), **work(source)})
+        except MissingExtraError:
+            raise
+        except Exception as error:
+            blamed = source.blamed(error) if isinstance(source, Entry) else error
+            rows.append({**keys_of(source), "error": console.complain(blamed, file_of(source))})
+    return rows
+
+
+def run_each(
+    sources: Iterable[S], work: Callable[[S], Any], show: Callable[[Any], None], args: Args
+) -> tuple[list[Any], list[Row]]:
+    """Print every result, by `show` or by its `record` or `csv_rows`.
+
+    Returns the results, if a file is to be written of them, and the rows of JSON.
+    """
+    from ddsp_dereverb.report.tables import to_csv
+
+    results, lines = [], []
+
+    def one(source: S) -> Row:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            result = work(source)
+        notes = list(dict.fromkeys(Message.of(warning.message) for warning in caught))
+        for note in notes:
+            console.warn(note)
+        if args.csv:
+            lines.extend(result.csv_rows())
+        elif not args.json:
+            show(result)
+        if args.report or vars(args).get("output"):
+            results.append(result)
+        return {**result.record(), "warnings": notes}
+
+    rows = each_file(sources, one)
+    if args.json:
+        console.print_json(rows)
+    elif args.csv:
+        click.echo(to_csv([*lines, *(row for row in rows if "error" in row)]), nl=False)
+    return results, rows
+
+
+def print_titled(title: str, table: Any) -> None:
+    """A report's `Table`, with its numbers to the right and its notes below."""
     headers = [header.replace(" (", "\n(").replace("IACC ", "IACC\n") for header in table.headers]
     alignment = ["left", *["right"] * (len(headers) - 1)]
     body = tabulate(table.rows, headers, disable_numparse=True, colalign=alignment)
     click.echo("\n".join([click.format_filename(title), body, *table.notes, ""]))
 
 
-def run_each(
-    files: Iterable[console.S],
-    work: Callable[[console.S], R],
-    show: Callable[[R], None],
-    as_csv: bool,
-    as_json: bool,
-    keep: bool,
-) -> tuple[list[R], list[dict[str, Any]]]:
-    """Print every file's result. Returns the results if `keep`, and the JSON rows."""
-    from ddsp_dereverb.report.tables import to_csv
+class Partners:
+    """What `score` compares with: one file for all, or a namesake in a folder or a manifest."""
 
-    results: list[R] = []
-    lines: list[dict[str, Any]] = []
+    def __init__(self, source: Path | None) -> None:
+        self._source, self._is_folder = source, False
+        self._is_list = source is not None and (source.is_dir() or is_manifest(source))
+        self._namesakes: dict[str, list[Input]] = {}
+        if source and self._is_list:
+            for each in self._listed(source):
+                self._namesakes.setdefault(_name(each).stem, []).append(each)
 
-    def one(path: console.S) -> dict[str, Any]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            result = work(path)
-        notes = list(dict.fromkeys(Message.of(warning.message) for warning in caught))
-        for note in notes:
-            console.warn(note)
-        if as_csv:
-            lines.extend(result.csv_rows())
-        elif not as_json:
-            show(result)
-        if keep:
-            results.append(result)
-        return {**result.record(), "warnings": notes}
+    def _listed(self, source: Path) -> Iterator[Input]:
+        try:
+            if source.is_dir():
+                yield from find_audio([source])
+                self._is_folder = True
+                return
+        except FileError as error:
+            if error.code != "is_manifest":
+                raise
+        for entry in one_column(source).entries():
+            if entry.error and not entry.id:
+                console.warn(entry.error.message)
+            else:
+                yield replace(entry, record=None)
 
-    rows = console.each_file(files, one)
-    if as_json:
-        console.print_json(rows)
-    elif as_csv:
-        click.echo(to_csv([*lines, *(row for row in rows if "error" in row)]), nl=False)
-    return results, rows
+    def of(self, source: Input) -> Input | None:
+        if not self._is_list:
+            return self._source
+        found = self._likest(source)
+        if not found and isinstance(source, Entry) and self._is_folder:
+            # The folder may hold the whole recordings, of which the same stretch is meant.
+            files = self._likest(source.path)
+            found = [replace(source, sources=(Source(str(file)),)) for file in files]
+        if len(found) != 1:
+            kind = "file" if self._is_folder else "line"
+            count = f"several {kind}s" if found else f"no {kind}"
+            name = f"for the id {source.id}" if isinstance(source, Entry) else "of this name"
+            cause = f"{self._source} has {count} {name}"
+            raise FileError(file_of(source), Message("no_namesake", cause, "name the one to use"))
+        return found[0]
+
+    def _likest(self, source: Input) -> list[Input]:
+        """Subfolders can repeat a name; the one whose path ends most like the input's is meant."""
+        name, id = _name(source), _own_id(source)
+        candidates = self._namesakes.get(name.stem, [])
+        candidates = [each for each in candidates if not id or _own_id(each) in (id, None)]
+        likeness = [_shared_ending(name, _name(each)) for each in candidates]
+        best = max(likeness, default=None)
+        return [each for each, like in zip(candidates, likeness, strict=True) if like == best]
 
 
-def find_inputs(files: Iterable[Path], report: Path | None, overwrite: bool) -> list[Path]:
-    """The files that the arguments stand for. A report that could not be written is refused now."""
-    from ddsp_dereverb.io.atomic import check_output
-    from ddsp_dereverb.io.find import find_audio
-
-    found = [
-        path for argument in files for path in find_audio([argument], console.note_passed_over)
-    ]
-    if report:
-        check_output(report, found, overwrite)
-    return found
+def _own_id(source: Input) -> str | None:
+    return source.id if isinstance(source, Entry) and source.has_id else None
 
 
-def find_sources(
-    files: Iterable[Path],
-    manifest: Path | None,
-    report: Path | None = None,
-    overwrite: bool = False,
-) -> Iterable["Path | Entry"]:
-    """`find_inputs`, or the entries of a manifest."""
-    from ddsp_dereverb.io.atomic import check_output
+def _name(source: Input) -> Path:
+    """An entry goes by the name that its output would have."""
+    if isinstance(source, Path):
+        return source
+    folder = Path() if source.has_id else source.path.parent
+    return folder / f"{source.id}{source.path.suffix or '.wav'}"
 
-    if manifest is None:
-        return find_inputs(files, report, overwrite)
-    if report:
-        check_output(report, [manifest], overwrite)
-    return open_manifest(manifest).entries()
+
+def _shared_ending(first: Path, second: Path) -> tuple[int, bool]:
+    """How many folders two paths end in alike, and whether their suffixes agree."""
+    folders = zip(first.parent.parts[::-1], second.parent.parts[::-1], strict=False)
+    return [*(a == b for a, b in folders), False].index(False), first.suffix == second.suffix

@@ -2,139 +2,97 @@
 
 import math
 from dataclasses import asdict
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from tqdm import tqdm
 
-from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.options import PATH, RATE, json_option
+from ddsp_dereverb import io
+from ddsp_dereverb.cli import console, options
+from ddsp_dereverb.cli.options import COUNT, PATH, RATE, Args, command, flag, option
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.methods import READY
+from ddsp_dereverb.resources import weights_path
 
 if TYPE_CHECKING:
     from ddsp_dereverb.batches.selftest import Trial
 
-HEADERS = (
-    "method",
-    "channels",
-    "block",
-    "batch",
-    "result",
-    "agreement",
-    "gradients",
-    "× real time",
-    "peak MB",
-)
 
-
-@click.command("selftest")
-@click.option(
-    "--device",
-    default="auto",
-    show_default=True,
-    metavar="DEVICE",
-    help="auto, cpu, cuda, cuda:N or mps.",
-)
-@click.option(
+@command
+@options.device
+@option(
     "--method",
-    "methods",
-    type=click.Choice([*READY, "separate", "t60"]),
+    click.Choice([*READY, "separate", "t60"]),
+    "Only this one; repeat it for more.  [default: all]",
     multiple=True,
-    help="Only this one; repeat it for more.  [default: all]",
 )
-@click.option(
+@option(
     "--batch-size",
-    "batch_sizes",
-    type=click.IntRange(min=1),
+    COUNT,
+    "Repeat it for more.  [default: 1, 2, 4 and 8; on a CPU, 1 and 2]",
     multiple=True,
-    help="Repeat it for more.  [default: 1, 2, 4 and 8; on a CPU, 1 and 2]",
 )
-@click.option("--rate", type=RATE, default=48_000, show_default=True)
-@click.option(
-    "--seconds", type=click.FloatRange(1, 600), help="Of a block.  [default: as in a long file]"
-)
-@click.option("--weights", type=PATH, help="Test these, in the method that they are for.")
-@click.option(
-    "--trust", multiple=True, metavar="CLASS", help="A class of yours that --weights may import."
-)
-@click.option("--half", is_flag=True, help="Run the networks in bfloat16, against float32.")
-@json_option
-@console.guarded
-def command(
-    device: str,
-    methods: tuple[str, ...],
-    batch_sizes: tuple[int, ...],
-    rate: int,
-    seconds: float | None,
-    weights: Path | None,
-    trust: tuple[str, ...],
-    half: bool,
-    as_json: bool,
-) -> None:
+@option("--rate", RATE, default=48_000)
+@option("--seconds", click.FloatRange(1, 600), "Of a block.  [default: as in a long file]")
+@option("--weights", PATH, "Test these, in the method that they are for.")
+@options.trust
+@flag("--half", "Run the networks in bfloat16, against float32.")
+@options.json
+def selftest(args: Args) -> None:
     """Check that a GPU gives what the CPU gives, and measure its speed and memory.
 
     It runs every method on made-up takes, in blocks as long as those of a long file, and
     compares the gradients too. The exit status is 1 if one differs or fails.
     """
-    if trust and weights is None:
-        raise click.UsageError("--trust names the class of some weights; add --weights")
-
     from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
     from ddsp_dereverb.batches.selftest import cases_for, trials
     from ddsp_dereverb.from_files import blame
-    from ddsp_dereverb.io.saved.weights import load_weights
-    from ddsp_dereverb.resources import weights_path
 
-    try:
-        chosen = choose_device(device)
-    except InputError as error:
-        raise click.UsageError(console.describe(error)) from error
-    if half and not has_bfloat16(chosen):
-        raise click.UsageError(f"{chosen} has no fast bfloat16; leave --half out")
-    sizes = batch_sizes or ((1, 2) if chosen.type == "cpu" else (1, 2, 4, 8))
-    tuned = None if weights is None else load_weights(weights_path(weights), trust)
-    click.echo(
-        f"{chosen}{' in bfloat16' * half} at {rate} Hz, against single blocks on the CPU", err=True
-    )
-    with blame(weights):
+    with console.wrong_call():
+        device = choose_device(args.device)
+    if args.half and not has_bfloat16(device):
+        raise click.UsageError(f"{device} has no fast bfloat16; leave --half out")
+    sizes = args.batch_size or ((1, 2) if device.type == "cpu" else (1, 2, 4, 8))
+    tuned = args.weights and io.load_weights(weights_path(args.weights), args.trust)
+    subject = f"{device}{' in bfloat16' * args.half} at {args.rate} Hz"
+    click.echo(f"{subject}, against single blocks on the CPU", err=True)
+    with blame(args.weights):
         found = [
             trial
-            for case in tqdm(cases_for(tuned, methods), unit="case", leave=False, disable=None)
-            for trial in trials(case, chosen, sizes, rate, seconds, half, tuned)
+            for case in tqdm(cases_for(tuned, args.method), unit="case", leave=False, disable=None)
+            for trial in trials(case, device, sizes, args.rate, args.seconds, args.half, tuned)
         ]
-    if as_json:
-        console.print_json([{"device": str(chosen), **_json_row(trial)} for trial in found])
+    if args.json:
+        rows = map(asdict, found)
+        console.print_json([{"device": str(device), **row.pop("case"), **row} for row in rows])
     else:
-        console.print_table(map(_table_row, found), HEADERS)
+        console.print_table(map(_table_row, found))
     for line in dict.fromkeys(f"{_name(trial)}: {trial.error}" for trial in found if trial.error):
         console.warn(line)
     if wrong := sum(trial.status in ("differs", "fails") for trial in found):
-        remedy = f"{'leave --half out' if half else 'use --device cpu'}, or try a newer PyTorch"
-        cause = f"{wrong} of {len(found)} runs on {chosen} differ or fail"
-        raise InputError(Message("selftest_failed", cause, remedy))
+        remedy = "leave --half out" if args.half else "use --device cpu"
+        cause = f"{wrong} of {len(found)} runs on {device} differ or fail"
+        raise InputError(Message("selftest_failed", cause, f"{remedy}, or try a newer PyTorch"))
 
 
 def _name(trial: "Trial") -> str:
     return trial.case.method + " --room" * trial.case.profile
 
 
-def _json_row(trial: "Trial") -> dict[str, Any]:
-    fields = asdict(trial)
-    return {**fields.pop("case"), **fields}
-
-
-def _table_row(trial: "Trial") -> tuple[Any, ...]:
-    decibels = trial.agreement_db, trial.gradient_db
+def _table_row(trial: "Trial") -> dict[str, Any]:
     words = {math.inf: "exact", -math.inf: "none"}
-    return (
-        _name(trial),
-        trial.case.channels,
-        f"{trial.seconds:.0f} s",
-        trial.batch_size,
-        trial.status,
-        *(None if each is None else words.get(each, f"{each:z.0f} dB") for each in decibels),
-        trial.speed and f"{trial.speed:.1f}",
-        trial.peak_mb and f"{trial.peak_mb:.0f}",
+    agreement, gradients = (
+        None if db is None else words.get(db, f"{db:z.0f} dB")
+        for db in (trial.agreement_db, trial.gradient_db)
     )
+    return {
+        "method": _name(trial),
+        "channels": trial.case.channels,
+        "block": f"{trial.seconds:.0f} s",
+        "batch": trial.batch_size,
+        "result": trial.status,
+        "agreement": agreement,
+        "gradients": gradients,
+        "× real time": trial.speed and f"{trial.speed:.1f}",
+        "peak MB": trial.peak_mb and f"{trial.peak_mb:.0f}",
+    }

@@ -1,79 +1,74 @@
-"""`ddsp-dereverb stream`"""
+"""The commands of the live model: `stream`, and `export` for its graph or a separator's."""
 
-import math
 import os
 import signal
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
-from ddsp_dereverb.cli import console
-from ddsp_dereverb.cli.options import PATH, RATE, live_options, reduction_options
+from ddsp_dereverb import io
+from ddsp_dereverb.cli import console, options
+from ddsp_dereverb.cli.options import CHANNELS, PATH, RATE, Args, command, ending_in, flag, option
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.interrupts import stopping_on
-from ddsp_dereverb.limits import MOST_CHANNELS
+from ddsp_dereverb.io.atomic import atomic_file, check_output
 from ddsp_dereverb.resources import weights_path
 
 if TYPE_CHECKING:
-    from ddsp_dereverb.live.devices import Status
     from ddsp_dereverb.live.graph import Graph
-    from ddsp_dereverb.live.pipe import Samples
+    from ddsp_dereverb.live.guard import Guarded
 
 DEVICE_RATE = 48_000
 LINE_SECONDS = 5.0
 
+live_options = options.stacked(
+    options.reductions,
+    option(
+        "--channels N",
+        CHANNELS,
+        "How many, interleaved. They are cleaned as one pair or array.  [default: 1]",
+        default=1,
+        show_default=False,
+    ),
+    flag(
+        "--makeup/--no-makeup",
+        "Give the voice back the level that it had with its room.  [default: do]",
+        default=True,
+    ),
+)
 
-@click.command("stream")
-@click.option("--rate", type=RATE, metavar="HZ", help="Needed for raw samples.  [devices: 48000]")
-@click.option(
+
+@partial(command, needs_torch=False)
+@option("--rate HZ", RATE, "Needed for raw samples.  [devices: 48000]")
+@option(
     "--format",
-    type=click.Choice(("f32le", "s16le", "s24le", "s32le")),
+    click.Choice(("f32le", "s16le", "s24le", "s32le")),
+    "Of raw samples, by FFmpeg's names: floats, or integers of so many bits.",
     default="f32le",
-    show_default=True,
-    help="Of raw samples, by FFmpeg's names: floats, or integers of so many bits.",
 )
-@click.option("--input", "source", metavar="DEVICE", help="A microphone, by number or name.")
-@click.option("--output", "sink", metavar="DEVICE", help="Where to play it. Either can be default.")
-@click.option(
-    "--buffer",
-    type=click.FloatRange(1, 1000),
+@option("--input DEVICE", str, "A microphone, by number or name.")
+@option("--output DEVICE", str, "Where to play it. Either can be default.")
+@option(
+    "--buffer MS",
+    click.FloatRange(1, 1000),
+    "For each device. More of it gives fewer dropouts and a longer delay.",
     default=32,
-    show_default=True,
-    metavar="MS",
-    help="For each device. More of it gives fewer dropouts and a longer delay.",
 )
-@click.option(
-    "--channel",
-    type=click.IntRange(1, MOST_CHANNELS),
-    metavar="N",
-    help="Clean only this channel of the input, such as one microphone of an interface.",
+@option(
+    "--channel N",
+    CHANNELS,
+    "Clean only this channel of the input, such as one microphone of an interface.",
 )
-@click.option("--list-devices", is_flag=True, help="Show the sound devices, and stop.")
-@reduction_options
+@flag("--list-devices", "Show the sound devices, and stop.")
 @live_options
-@click.option(
-    "--weights", type=PATH, help="From `train experiment=live`, or a graph from `export`."
-)
-@console.guarded_without_torch
-def command(
-    rate: int | None,
-    format: str,
-    source: str | None,
-    sink: str | None,
-    buffer: float,
-    channel: int | None,
-    list_devices: bool,
-    noise_reduction: float | None,
-    reverb_reduction: float | None,
-    channels: int,
-    makeup: bool,
-    weights: Path | None,
-) -> None:
+@option("--weights", PATH, "From `train experiment=live`, or a graph from `export`.")
+def stream(args: Args) -> None:
     """Clean sound while it arrives, at most 40 ms late.
 
     It reads raw samples or a WAV on stdin and writes the same to stdout, or works between two
@@ -83,67 +78,76 @@ def command(
       ffmpeg -i in.mp4 -f f32le -ac 1 -ar 48000 - | ddsp-dereverb stream --rate 48000 > out.raw
       ddsp-dereverb stream --input USB --output default
     """
-    from ddsp_dereverb.live import devices, pipe
-    from ddsp_dereverb.live.guard import Guarded
+    from ddsp_dereverb.live import devices
 
-    if list_devices:
+    if args.list_devices:
         if not (found := devices.list_devices()):
             raise click.ClickException("there are no sound devices; plug one in")
-        return console.print_table([[*each.values()] for each in found], [*found[0]])
-    _check_usage(source, sink)
+        return console.print_table(found)
+    if bool(args.input) != bool(args.output):
+        raise click.UsageError("give both --input and --output, or neither for a pipe")
+    unused, purpose = ("format", "a pipe") if args.input else ("buffer", "devices")
+    if _is_given(unused):
+        raise click.UsageError(f"--{unused} is for {purpose}; drop it")
+    if not args.input:
+        return _stream_pipe(args)
+    rate, channels, due = args.rate or DEVICE_RATE, args.channels, 0.0
 
-    def prepared(rate: int, channels: int) -> Guarded:
-        graph = _graph(weights_path(weights or "live"), rate, 1 if channel else channels, makeup)
-        graph.noise_reduction, graph.reverb_reduction = noise_reduction, reverb_reduction
-        return Guarded(graph, channel and channel - 1)
+    def show(line: str) -> None:
+        """It is redrawn on a terminal, and repeated every few seconds in a log."""
+        nonlocal due
+        if sys.stderr.isatty():
+            click.echo(f"{line}\r", nl=False, err=True)
+        elif time.monotonic() > due:
+            due = time.monotonic() + LINE_SECONDS
+            click.echo(line, err=True)
 
-    if not (source and sink):
-        samples, waiting = _opening(rate, channels, format)
-        if channel and channel > samples.channels:
-            cause = f"the input has {samples.channels} channel(s), so no channel {channel}"
-            raise click.UsageError(cause if samples.is_wav else f"{cause}; give --channels")
-        try:
-            model = prepared(samples.rate, samples.channels)
-            pipe.run_pipe(model, samples, sys.stdin.buffer, _write, waiting)  # type: ignore[arg-type]
-        except BrokenPipeError:  # the reader has had enough, and Python must not flush to it again
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return None
-    counts = (max(channel, channels), 1) if channel else (channels, channels)
-    route = devices.find_route(source, sink, rate := rate or DEVICE_RATE, counts)
-    model, meter = prepared(rate, channels), _Meter()
+    counts = (max(args.channel, channels), 1) if args.channel else (channels, channels)
+    route = devices.find_route(args.input, args.output, rate, counts)
+    relay = devices.Relay(_prepared(args, rate, channels))
     with suppress(KeyboardInterrupt), stopping_on(signal.SIGTERM, KeyboardInterrupt()):
-        devices.run_devices(model, route, buffer / 1000, meter.show)
-    click.echo(f"\nstopped, after {meter.dropouts} dropout(s)", err=True)
+        devices.run_devices(relay, route, args.buffer / 1000, show)
+    click.echo(f"\nstopped, after {relay.dropouts} dropout(s)", err=True)
 
 
 def _is_given(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT
 
 
-def _check_usage(source: str | None, sink: str | None) -> None:
-    if bool(source) != bool(sink):
-        raise click.UsageError("give both --input and --output, or neither for a pipe")
-    if _is_given(unused := "format" if source else "buffer"):
-        raise click.UsageError(f"--{unused} is for {'a pipe' if source else 'devices'}; drop it")
-    if not source and (sys.stdin.isatty() or sys.stdout.isatty()):
-        raise click.UsageError("pipe raw samples in and out, or give --input and --output")
-
-
-def _opening(rate: int | None, channels: int, format: str) -> tuple["Samples", bytes]:
-    """What stdin carries, and the bytes of its samples that were read to find that out."""
+def _stream_pipe(args: Args) -> None:
     from ddsp_dereverb.live import pipe
 
-    if (sign := sys.stdin.buffer.read(4)) in pipe.OTHER_FILES:
+    if sys.stdin.isatty() or sys.stdout.isatty():
+        raise click.UsageError("pipe raw samples in and out, or give --input and --output")
+    source: Any = sys.stdin.buffer
+    if pipe.OTHER_FILES.match(opening := source.read(4)):
         raise InputError(pipe.NOT_RAW)
-    if sign not in pipe.WAV_SIGNS:
-        if rate is None:
-            raise click.UsageError("raw samples do not tell their rate; give --rate, or a WAV")
-        return pipe.Samples(rate, channels, format), sign
-    samples = pipe.read_wav_header(sys.stdin.buffer)  # type: ignore[arg-type]
-    for name, given in {"rate": rate, "channels": channels, "format": format}.items():
-        if _is_given(name) and given != (found := getattr(samples, name)):
+    if opening in pipe.WAV_SIGNS:
+        samples, opening = pipe.read_wav_header(source), b""
+    elif args.rate:
+        samples = pipe.Samples(args.rate, args.channels, args.format)
+    else:
+        raise click.UsageError("raw samples do not tell their rate; give --rate, or a WAV")
+    for name in filter(_is_given, ("rate", "channels", "format")):
+        if (given := getattr(args, name)) != (found := getattr(samples, name)):
             raise click.UsageError(f"the WAV's header gives {name} {found}; drop --{name} {given}")
-    return samples, b""
+    if args.channel and args.channel > samples.channels:
+        cause = f"the input has {samples.channels} channel(s), so no channel {args.channel}"
+        raise click.UsageError(cause if samples.is_wav else f"{cause}; give --channels")
+    try:
+        model = _prepared(args, samples.rate, samples.channels)
+        pipe.run_pipe(model, samples, source, partial(click.echo, nl=False), opening)
+    except BrokenPipeError:  # the reader has had enough, and Python must not flush to it again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _prepared(args: Args, rate: int, channels: int) -> "Guarded":
+    from ddsp_dereverb.live.guard import Guarded
+
+    weights = weights_path(args.weights or "live")
+    graph = _graph(weights, rate, 1 if args.channel else channels, args.makeup)
+    graph.noise_reduction, graph.reverb_reduction = args.noise_reduction, args.reverb_reduction
+    return Guarded(graph, args.channel and args.channel - 1)
 
 
 def _graph(weights: Path, rate: int, channels: int, makeup: bool) -> "Graph":
@@ -162,26 +166,37 @@ def _graph(weights: Path, rate: int, channels: int, makeup: bool) -> "Graph":
     return graph
 
 
-def _write(content: bytes) -> None:
-    sys.stdout.buffer.write(content)
-    sys.stdout.buffer.flush()
+@command
+@option("--rate HZ", RATE, "A graph is for one rate.", required=True)
+@option("-o --output PATH", ending_in(".onnx"), "The file to write, NAME.onnx.", required=True)
+@option(
+    "--weights",
+    PATH,
+    "A live model or a separator: a shipped one's name, or weights from `train`.",
+    default="live",
+)
+@live_options
+@options.overwrite("Replace an existing file.")
+def export(args: Args) -> None:
+    """Write a model as an ONNX graph, which runs without torch.
 
+    \b
+      ddsp-dereverb export --rate 48000 -o live.onnx
+      ddsp-dereverb export --rate 48000 --weights dialogue --channels 2 -o dialogue.onnx
+    """
+    from ddsp_dereverb.from_files import build_live, build_separator
+    from ddsp_dereverb.live.export import live_graph, separator_graph
 
-class _Meter:
-    """One line that is redrawn on a terminal, and repeated every few seconds in a log."""
-
-    def __init__(self) -> None:
-        self.dropouts, self._due = 0, 0.0
-
-    def show(self, status: "Status") -> None:
-        heard, out = (20 * math.log10(max(x, 1e-5)) for x in (status.peak_in, status.peak_out))
-        line = (
-            f"in {heard:4.0f} dB  out {out:4.0f} dB  delay {1000 * status.delay:.0f} ms  "
-            f"load {status.load:4.0%}  dropouts {status.dropouts}"
-        )
-        self.dropouts = status.dropouts
-        if sys.stderr.isatty():
-            click.echo(f"{line}\r", nl=False, err=True)
-        elif time.monotonic() > self._due:
-            self._due = time.monotonic() + LINE_SECONDS
-            click.echo(line, err=True)
+    check_output(args.output, [weights_path(args.weights)], args.overwrite)
+    reductions = {key: getattr(args, key) for key in ("noise_reduction", "reverb_reduction")}
+    if getattr(io.load_weights(weights_path(args.weights)), "target", None) != "dialogue":
+        model = build_live(args.rate, args.weights, makeup=args.makeup, **reductions)
+        content = live_graph(model, args.channels)
+    elif args.makeup and set(reductions.values()) == {None}:
+        click.echo("tracing a separator for clips of any length takes a few minutes", err=True)
+        content = separator_graph(build_separator(args.weights).network, args.rate, args.channels)
+    else:
+        raise click.UsageError("a separator has no reductions and no make-up gain; drop those")
+    with atomic_file(args.output, args.overwrite) as file:
+        file.write(content)
+    click.echo(click.format_filename(args.output))

@@ -24,17 +24,6 @@ def cache_path(weights: Path, *settings: object) -> Path:
     return platformdirs.user_cache_path("ddsp_dereverb") / f"live-{digest.hexdigest()[:24]}"
 
 
-def store(path: Path, content: bytes, weights: Path) -> None:
-    try:
-        with atomic_file(path, overwrite=True, sources=[weights]) as file:
-            file.write(hashlib.sha256(content).digest() + content)
-        for old in sorted(path.parent.glob("live-*"), key=os.path.getmtime)[:-MOST_GRAPHS]:
-            old.unlink(missing_ok=True)
-    except (OSError, FileError):
-        cause = "cannot keep the prepared model, so each start will be slow"
-        warn(Message("no_cache", cause, "give a graph from `export` as the weights").about(path))
-
-
 def cached_graph(
     weights: Path, rate: int, channels: int, makeup: bool, before_export: Callable[[], None]
 ) -> Graph:
@@ -49,5 +38,13 @@ def cached_graph(
 
     model = build_live(rate, weights, makeup=makeup)
     before_export()
-    store(path, content := live_graph(model, channels), weights)
+    content = live_graph(model, channels)
+    try:
+        with atomic_file(path, overwrite=True, sources=[weights]) as file:
+            file.write(hashlib.sha256(content).digest() + content)
+        for old in sorted(path.parent.glob("live-*"), key=os.path.getmtime)[:-MOST_GRAPHS]:
+            old.unlink(missing_ok=True)
+    except (OSError, FileError):
+        cause = "cannot keep the prepared model, so each start will be slow"
+        warn(Message("no_cache", cause, "give a graph from `export` as the weights").about(path))
     return Graph(content)

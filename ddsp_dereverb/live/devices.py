@@ -4,7 +4,6 @@ import re
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,20 +24,6 @@ DROPOUTS = Message(
     "sound is being dropped",
     "close other programs, or give the devices a longer buffer",
 )
-
-
-@dataclass
-class Status:
-    """Peaks since the last report, the delay in seconds from one device to the other, and more.
-
-    `load` is the share of the time that cleaning takes.
-    """
-
-    peak_in: float = 0.0
-    peak_out: float = 0.0
-    delay: float = 0.0
-    dropouts: int = 0
-    load: float = 0.0
 
 
 def list_devices() -> list[dict[str, Any]]:
@@ -107,36 +92,40 @@ def find_route(source: str, sink: str, rate: int, channels: tuple[int, int]) -> 
 
 
 class Relay:
-    """Cleans each hop on PortAudio's own thread."""
+    """Cleans each hop on PortAudio's own thread. `load` is the share of the time that it takes."""
 
     def __init__(self, model: Guarded) -> None:
-        self._model, self.status = model, Status()
+        self.model, self.dropouts = model, 0
+        self.peak_in = self.peak_out = self.load = 0.0
+        self.delay = model.latency_samples / model.rate  # in seconds; the devices add theirs
         self._state = model.step(np.zeros((model.channels, model.hop), np.float32))[1]  # warms up
         self.last_call = time.monotonic()
 
     def __call__(self, heard: np.ndarray, out: np.ndarray, frames: int, _: Any, flags: Any) -> None:
-        status, started, heard = self.status, time.monotonic(), heard.T[self._model.heard]
-        out.T[:], self._state = self._model.step(heard, self._state)
-        status.peak_in = max(status.peak_in, float(np.abs(heard).max()))
-        status.peak_out = max(status.peak_out, float(np.abs(out).max()))
-        status.dropouts += bool(flags) and not flags.priming_output
+        started, heard = time.monotonic(), heard.T[self.model.heard]
+        out.T[:], self._state = self.model.step(heard, self._state)
+        self.peak_in = max(self.peak_in, float(np.abs(heard).max()))
+        self.peak_out = max(self.peak_out, float(np.abs(out).max()))
+        self.dropouts += bool(flags) and not flags.priming_output
         self.last_call = time.monotonic()
-        status.load += 0.02 * ((self.last_call - started) * self._model.rate / frames - status.load)
+        self.load += 0.02 * ((self.last_call - started) * self.model.rate / frames - self.load)
 
-    def report(self, show: Callable[[Status], None]) -> None:
-        show(self.status)
-        self.status.peak_in = self.status.peak_out = 0.0
-        if self.status.load > MOST_LOAD:
+    def report(self, show: Callable[[str], None]) -> None:
+        heard, out = 20 * np.log10(np.maximum([self.peak_in, self.peak_out], 1e-5))
+        self.peak_in = self.peak_out = 0.0
+        show(
+            f"in {heard:4.0f} dB  out {out:4.0f} dB  delay {1000 * self.delay:.0f} ms  "
+            f"load {self.load:4.0%}  dropouts {self.dropouts}"
+        )
+        if self.load > MOST_LOAD:
             warn(TOO_SLOW)
-        elif self.status.dropouts > 3:  # a few come with every start
+        elif self.dropouts > 3:  # a few come with every start
             warn(DROPOUTS)
 
 
-def run_devices(
-    model: Guarded, route: Route, buffer: float, show: Callable[[Status], None]
-) -> None:
+def run_devices(relay: Relay, route: Route, buffer: float, show: Callable[[str], None]) -> None:
     """Until it is interrupted, or a device is lost. Each device gets `buffer` seconds."""
-    library, relay = require("sounddevice", "live"), Relay(model)
+    library, model = require("sounddevice", "live"), relay.model
     try:
         settings = {"dtype": "float32", "latency": buffer, **route._asdict()}
         stream = library.Stream(model.rate, model.hop, callback=relay, **settings)
@@ -144,7 +133,7 @@ def run_devices(
     except library.PortAudioError as error:
         cause = f"cannot open the sound devices ({error.args[0]})"
         raise InputError(Message("bad_device", cause, "choose others")) from error
-    relay.status.delay = sum(stream.latency) + model.latency_samples / model.rate
+    relay.delay += sum(stream.latency)
     relay.last_call = time.monotonic()
     try:
         while stream.active and time.monotonic() - relay.last_call < LOST_SECONDS:

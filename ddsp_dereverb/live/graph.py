@@ -11,6 +11,8 @@ from ddsp_dereverb.streams import check_hops
 # The first numbers of the state are added to the gains of the room and of the noise.
 CONTROLS = 2
 FORMAT_VERSION = 1
+NO_GRAPH = Message("bad_graph", "is no live model", "write one with `ddsp-dereverb export`")
+TOO_NEW = Message("newer_format", "is from a later version", "upgrade ddsp-dereverb")
 
 
 class Graph:
@@ -26,6 +28,7 @@ class Graph:
         onnxruntime.disable_telemetry_events()  # on Windows, the environment has no say
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads, options.log_severity_level = 1, 4
+        name = "the graph" if isinstance(model, bytes) else model
         try:
             self._session = onnxruntime.InferenceSession(model, options, ["CPUExecutionProvider"])
             facts = self._session.get_modelmeta().custom_metadata_map
@@ -35,13 +38,9 @@ class Graph:
             )
             self._exported = Reductions(*(float(facts[key]) for key in Reductions._fields))
         except Exception as error:  # the runtime's errors share no base
-            problem = Message(
-                "bad_graph", "is no live model", "write one with `ddsp-dereverb export`"
-            )
-            raise FileError("the graph" if isinstance(model, bytes) else model, problem) from error
+            raise FileError(name, NO_GRAPH) from error
         if version > FORMAT_VERSION:
-            problem = Message("newer_format", "is from a later version", "upgrade ddsp-dereverb")
-            raise FileError("the graph" if isinstance(model, bytes) else model, problem)
+            raise FileError(name, TOO_NEW)
         self.noise_reduction: float | None = None
         self.reverb_reduction: float | None = None
 

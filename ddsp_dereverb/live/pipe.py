@@ -1,6 +1,7 @@
 """Samples from one pipe to another, each hop as soon as it is ready."""
 
 import math
+import re
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,16 +18,7 @@ INTEGER, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
 # By FFmpeg's names: a WAV header's kind of sample, and its bytes.
 FORMATS = {"f32le": (FLOAT, 4), "s16le": (INTEGER, 2), "s24le": (INTEGER, 3), "s32le": (INTEGER, 4)}
 WAV_SIGNS = (b"RIFF", b"RF64")
-OTHER_FILES = (
-    b"fLaC",
-    b"OggS",
-    b"FORM",
-    b"caff",
-    b"RIFX",
-    b"\x1aE\xdf\xa3",
-    b"ID3\x03",
-    b"ID3\x04",
-)
+OTHER_FILES = re.compile(rb"fLaC|OggS|FORM|caff|RIFX|\x1aE\xdf\xa3|ID3[\3\4]")
 # Programs that cannot know a WAV's size give 0, or about 2 or 4 GB.
 UNKNOWN_SIZES_FROM = 0x7FFF_0000
 LONGEST_HEADER, OPENING_BYTES = 1 << 24, 8192
@@ -68,16 +60,11 @@ class Samples:
         kind, width = FORMATS[self.format]
         size = self.size / self.channels * channels
         whole, size = (int(min(each, 2**32 - 1)) for each in (size + 36, size))
-        form = (
-            kind,
-            channels,
-            self.rate,
-            self.rate * channels * width,
-            channels * width,
-            8 * width,
+        frame = channels * width
+        form = struct.pack(
+            "<HHIIHH", kind, channels, self.rate, self.rate * frame, frame, 8 * width
         )
-        fields = (b"RIFF", whole, b"WAVEfmt ", 16, *form, b"data", size)
-        return struct.pack("<4sI8sIHHIIHH4sI", *fields)
+        return struct.pack("<4sI8sI16s4sI", b"RIFF", whole, b"WAVEfmt ", 16, form, b"data", size)
 
 
 def read_wav_header(source: BufferedIOBase) -> Samples:
@@ -100,9 +87,8 @@ def read_wav_header(source: BufferedIOBase) -> Samples:
     if not (LOWEST_RATE <= rate <= HIGHEST_RATE and 1 <= channels <= MOST_CHANNELS):
         cause = f"the input has {channels} channel(s) at {rate} Hz"
         raise InputError(Message("bad_rate", cause, f"give {MOST_CHANNELS} at most, at {RATES} Hz"))
-    return Samples(
-        rate, channels, format, size if 0 < size < UNKNOWN_SIZES_FROM else math.inf, True
-    )
+    is_known = 0 < size < UNKNOWN_SIZES_FROM
+    return Samples(rate, channels, format, size if is_known else math.inf, is_wav=True)
 
 
 def check_kind(opening: bytes, format: str) -> None:

@@ -13,7 +13,8 @@ from support.audio_files import RATE, load, noise, save, tree
 from support.measuring import run
 from support.media import encode, packets_of, sound
 
-from ddsp_dereverb.cli import group, main
+from ddsp_dereverb import cli
+from ddsp_dereverb.cli import main
 
 QUICK = ("--method", "mar")
 
@@ -55,7 +56,7 @@ def test_wrong_values_are_wrong_calls(flags):
 def test_on_windows_a_pattern_keeps_its_tree(monkeypatch):
     for day in "12":
         save(Path(f"in/{day}/a.wav"))
-    for module in (click.core, group):
+    for module in (click.core, cli):
         real = module.os
         monkeypatch.setattr(module, "os", SimpleNamespace(**{**vars(real), "name": "nt"}))
     monkeypatch.setattr(sys, "argv", ["x", "dereverb", "in/*/*.wav", "-o", "out", *QUICK])

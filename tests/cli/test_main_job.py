@@ -9,7 +9,7 @@ from support.measuring import run, run_json
 from support.rooms import RATE
 from support.speech import WHISPER, fetched
 
-from ddsp_dereverb.cli.group import COMMANDS
+from ddsp_dereverb.cli import main
 from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.io import read_audio, save_weights
@@ -92,7 +92,7 @@ def test_help_does_not_import_torch():
     code = f"""
 import sys
 from ddsp_dereverb.cli import main
-for command in {[[], *([name] for name in COMMANDS)]}:
+for command in {[[], *([name] for name in main.commands)]}:
     main([*command, "--help"], standalone_mode=False)
 sys.exit("torch" in sys.modules)
 """
