@@ -17,23 +17,33 @@ from ddsp_dereverb import Dereverb, Room
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import read_audio, save_room
 
-COMMAND = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()"]
-# The real command, which says when it is part-way through writing its output and then hangs.
-STALLING = """
-import time
-from ddsp_dereverb.cli import main
+# Forks of a process that has run this need to import nothing themselves.
+IMPORTS = """
+import gc
+gc.disable()
+import ddsp_dereverb.cli.batch, ddsp_dereverb.from_files, torch.distributed.run
+gc.freeze()
+"""
+# The real command, in one fork for each signal, which comes part-way through writing its output.
+INTERRUPTED = """
+import os, sys, time
 from ddsp_dereverb.batches.take import Take
+from ddsp_dereverb.cli import main
 
-def stall(take, pieces):
+def interrupted(take, pieces):
     first = [next(iter(pieces))[0][:1]]
+    yield first
+    os.kill(os.getpid(), int(number))
     while True:
-        yield first
-        print("writing", flush=True)
         time.sleep(0.05)
         next(take.lengths())
+        yield first
 
-write, Take.write = Take.write, lambda take, pieces: write(take, stall(take, pieces))
-main()
+write, Take.write = Take.write, lambda take, pieces: write(take, interrupted(take, pieces))
+for number in sys.argv[1:]:
+    if not os.fork():
+        main(["dereverb", "in/a.wav", "-o", number, "--method", "mar"])
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
 """
 
 
@@ -179,11 +189,13 @@ def test_two_torchrun_ranks_share_the_files_and_outlive_a_failure():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--no-python"]
+    launcher = [sys.executable, "-c", IMPORTS + "torch.distributed.run.main()"]
+    Path("command.py").write_text("from ddsp_dereverb.cli import main; main()")
+    command = ["--nproc-per-node=2", "--start-method=fork", "--run-path", "command.py"]
     address = ["--master-addr=127.0.0.1", f"--master-port={port}"]
     arguments = ["dereverb", "in", "-o", "out", "--method", "mar", "--device", "cpu"]
     result = subprocess.run(
-        [*launcher, *address, *COMMAND, *arguments], capture_output=True, text=True, timeout=600
+        [*launcher, *address, *command, *arguments], capture_output=True, text=True, timeout=600
     )
     assert "rank 0 of 2: 2 failed" in result.stderr
     assert "rank 1 of 2: 2 done" in result.stderr
@@ -192,16 +204,12 @@ def test_two_torchrun_ranks_share_the_files_and_outlive_a_failure():
 
 
 @pytest.mark.skipif(not hasattr(os, "O_TMPFILE"), reason="needs Linux")
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_kill_while_writing_leaves_nothing(number):
-    arguments = ["dereverb", "in/a.wav", "-o", "out", "--method", "mar"]
-    with subprocess.Popen(
-        [sys.executable, "-c", STALLING, *arguments], stdout=subprocess.PIPE
-    ) as process:
-        assert process.stdout.readline() == b"writing\n"
-        process.send_signal(number)
-        assert process.wait() in (128 + number, -number)
-    assert Path("out").is_dir() and tree("out") == []
+def test_kill_while_writing_leaves_nothing():
+    numbers = [str(signal.SIGTERM.value), str(signal.SIGKILL.value)]
+    program = [sys.executable, "-c", IMPORTS + INTERRUPTED]
+    statuses = subprocess.check_output([*program, *numbers], timeout=600)
+    assert list(map(int, statuses.split())) == [128 + signal.SIGTERM, -signal.SIGKILL]
+    assert all(Path(folder).is_dir() and tree(folder) == [] for folder in numbers)
 
 
 @pytest.mark.parametrize("mix", [1.0, 0.4])
@@ -222,10 +230,13 @@ def test_real_filter_leaves_no_seam_and_is_reported(monkeypatch):
     with torch.inference_mode():
         whole = Dereverb(room, "inverse")(audio, rate)
     monkeypatch.setattr(Dereverb, "block", 6.0)
-    options = ["--room", "studio.room", "--method", "inverse", "--report", "page.html"]
+    options = ["--room", "studio.room", "--method", "inverse"]
     assert dereverb("long.wav", "-o", "out", *options).exit_code == 0
     assert (read_audio("out/long.wav")[0] - whole).abs().max() < 1e-3 * whole.abs().max()
-    assert dereverb("long.wav", "-o", "out", *options, "--resume").exit_code == 0
+    # A page of ours is replaced, by one that also has the files which were finished before.
+    page = ["--report", "page.html"]
+    assert dereverb("in/a.wav", "-o", "other", "--method", "mar", *page).exit_code == 0
+    assert dereverb("long.wav", "-o", "out", *options, *page, "--resume").exit_code == 0
     assert "long.wav" in Path("page.html").read_text()
 
 
