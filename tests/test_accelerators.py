@@ -8,7 +8,7 @@ from support.pretend_cuda import on_cuda, pretend_cuda
 from ddsp_dereverb import Dereverb, Room
 from ddsp_dereverb.batches.agreement import agreement_db, made_up_response, made_up_take
 from ddsp_dereverb.batches.selftest import CASES, Case, block_seconds
-from ddsp_dereverb.networks import LiveNetwork, recurrence
+from ddsp_dereverb.networks import LiveNetwork, layers
 from ddsp_dereverb.networks.trunk import Bottleneck
 
 BATCH = 8
@@ -97,7 +97,7 @@ def test_no_lstm_runs_in_float16_under_autocast():
 
 
 def test_an_lstm_goes_beyond_the_steps_of_cudnn():
-    block, rows = Bottleneck(4, 1), torch.randn(2, 2 * recurrence.MOST_STEPS + 9, 4)
+    block, rows = Bottleneck(4, 1), torch.randn(2, 2 * layers.MOST_STEPS + 9, 4)
     with torch.no_grad():
         expected = block.recur(rows)
     with pretend_cuda():

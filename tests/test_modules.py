@@ -20,10 +20,10 @@ from ddsp_dereverb import (
     metrics,
     networks,
 )
-from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
+from ddsp_dereverb.dereverb.deconvolution import Calibration
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.metrics import losses
-from ddsp_dereverb.networks.separation import Separation
+from ddsp_dereverb.networks.masking import Separation
 
 RATE = 8000
 

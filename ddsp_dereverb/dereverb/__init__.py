@@ -3,16 +3,19 @@
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
-from ddsp_dereverb.dereverb.blind.gated import GatedPrediction
-from ddsp_dereverb.dereverb.blind.tail import TailSuppression
-from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution, align_sweep
-from ddsp_dereverb.dereverb.ciba.division import SpectralDivision
-from ddsp_dereverb.dereverb.ciba.fading import BinT60, DecayMatrix, OverallDecay, t60_ratio
+from ddsp_dereverb.dereverb.blind import GatedPrediction, TailSuppression
+from ddsp_dereverb.dereverb.ciba import (
+    BinT60,
+    DecayMatrix,
+    OverallDecay,
+    SpectralDivision,
+    t60_ratio,
+)
 from ddsp_dereverb.dereverb.cleaned import Cleaned
-from ddsp_dereverb.dereverb.prediction.mar import MAR
-from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
-from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
+from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution, align_sweep
+from ddsp_dereverb.dereverb.inverse import GradedInverse
+from ddsp_dereverb.dereverb.prediction import MAR, OnlineMAR
+from ddsp_dereverb.dereverb.restoring import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 
 if TYPE_CHECKING:

@@ -12,12 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.microphones import loudest_and_sole
 from ddsp_dereverb.dsp.curves import moving_mean
+from ddsp_dereverb.dsp.devices import sent
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
-from ddsp_dereverb.dsp.portable import sent
-from ddsp_dereverb.dsp.stft import STFT, full_precision, make_window, power
+from ddsp_dereverb.dsp.stft import full_precision, make_window, power
 
 FRAME_SECONDS = 0.032
 _EDGES_HZ = (150, 400, 800, 1600, 4000)
@@ -72,20 +71,26 @@ class Array(NamedTuple):
 
 
 def arrays(audio: Tensor, rate: int, lengths: Lengths = None) -> list[Array]:
-    """The items and the channels of each array in `(batch, channel, time)` audio.
+    """The items and the channels of each array in `(batch, channel, time)` audio, but dead ones.
 
     A stereo pair or an ambisonic microphone is one array. A lapel microphone beside it, or a second
     talker's, is another. Items whose arrays have the same channels are listed together.
     """
-    if audio.shape[1] == 1:
-        return [Array(list(range(len(audio))), [0])]
+    linked_in_each = [[[1]]] * len(audio)
+    if audio.shape[1] > 1:
+        with full_precision(audio):
+            linked_in_each = linked_channels(envelope_products(audio, rate, lengths)).tolist()
     items: dict[tuple[int, ...], list[int]] = {}
-    with full_precision(audio):
-        linked_in_each = linked_channels(envelope_products(audio, rate, lengths)).tolist()
     for item, links in enumerate(linked_in_each):
         for channels in {tuple(at for at, linked in enumerate(row) if linked) for row in links}:
             items.setdefault(channels, []).append(item)
-    return [Array(members, list(channels)) for channels, members in items.items()]
+    found = [Array(members, list(channels)) for channels, members in items.items()]
+    if not audio.is_cpu:  # a GPU would take longer to say which are dead than to clean them
+        return found
+    live = audio.any(-1)
+    sounding = [array for array in found if live[array.at(live)].any()]
+    # Silence too must give a result that gradients can pass.
+    return sounding or (found if torch.is_grad_enabled() else [])
 
 
 def hear_the_same(density: Tensor, counts: Lengths = None) -> Tensor:
@@ -96,12 +101,3 @@ def hear_the_same(density: Tensor, counts: Lengths = None) -> Tensor:
     first, second = ((x - mean_over(x, frames)) * frames for x in (envelope, loudest))
     agreement = torch.cosine_similarity(first, second, -1, eps=TINY)
     return ((agreement > SAME_SOURCE) | ~envelope.any(-1))[..., None, None]
-
-
-def is_array(audio: Tensor, transform: STFT, rate: int, lengths: Lengths = None) -> Tensor:
-    """Per item, whether two or more microphones, not copies of one, hear the same sound."""
-    if audio.shape[1] == 1:
-        return audio.new_zeros(len(audio), dtype=torch.bool)
-    density = power(transform(audio.detach(), rate))
-    same = hear_the_same(density, transform.frames(lengths, rate))[..., 0]
-    return ~loudest_and_sole(audio * same)[1]

@@ -2,22 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from ddsp_dereverb.dereverb import alone
 from ddsp_dereverb.dereverb.arrays import envelope_products, linked_channels
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
-from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer
-from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, lowering
-from ddsp_dereverb.dereverb.programme.levels import measure_levels
+from ddsp_dereverb.dereverb.blind import apply_network
+from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer, named_by_fit
+from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.live import LiveChain
+from ddsp_dereverb.dereverb.mixdown import CEILING, Mixdown, lowering, measure_levels
 from ddsp_dereverb.dereverb.programme.music import Rulings
-from ddsp_dereverb.dereverb.programme.plan import Wishes
-from ddsp_dereverb.dereverb.programme.stretches import Stretch, beyond_the_end, checked
-from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
+from ddsp_dereverb.dereverb.programme.plan import Stretch, Wishes, beyond_the_end, checked_stretches
+from ddsp_dereverb.dereverb.restoring import RestoringChain, worth_predicting
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dsp.convolution import long_filter
+from ddsp_dereverb.dsp.devices import Memory
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
     Lengths,
@@ -25,19 +28,63 @@ from ddsp_dereverb.dsp.lengths import (
     beside,
     checked_audio,
     flattened,
+    if_padded,
     listed,
+    of_rows,
     stacked,
     takes_lengths,
+    within,
 )
-from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.parallel import Memory
+from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, rms, tidied
 from ddsp_dereverb.dsp.stft import at_least_single, waveform
-from ddsp_dereverb.errors import InputError, Message, warn
+from ddsp_dereverb.errors import InputError, Message, is_out_of_memory, warn
 from ddsp_dereverb.methods import METHODS, MUSIC
 from ddsp_dereverb.reductions import Reductions
 
+TRAINING_RMS = 0.05
 # No inverse is taken to ring for longer, in seconds.
 LONGEST_CONTEXT = 3.0
+
+
+def divided(
+    linear: DecayedDeconvolution, audio: Tensor, rate: int, rooms: Sequence[Room]
+) -> Tensor:
+    """One fixed filter for each item, which divides by the response of its room."""
+    known = {room: room.calibration(linear.response, rate, audio) for room in set(rooms)}
+    if len(known) == 1:
+        return linear.divide(audio, known[rooms[0]], rate)
+    filters = {}
+    for room, each in known.items():
+        response = linear.decayed(each, rate).expand(audio.shape[1], -1)
+        filters[room] = linear.division.taps(response, rate, linear.lead(rate), each.band_hz)
+    middle = max(taps.shape[-1] for taps in filters.values()) // 2
+    centred = [pad(filters[x], (middle - filters[x].shape[-1] // 2, 0)) for x in rooms]
+    return long_filter(audio, stacked(centred), middle)
+
+
+def by_own_module(module: nn.Module, audio: Tensor, rate: int, lengths: Lengths) -> Tensor:
+    """Calls a user's `module(audio, rate)` with audio that is as loud as in training.
+
+    A module whose attribute `channels` is 1 gets each channel as an item of its own. A long file
+    comes in overlapping blocks, so no state may be carried from one call to the next.
+    """
+    gain = TRAINING_RMS / rms(audio, lengths).clamp(min=1e-9)
+    items = audio * gain
+    if getattr(module, "channels", None) == 1:
+        items = items.flatten(0, 1)[:, None]
+    name, shape = type(module).__name__, tuple(items.shape)
+    try:
+        dry = module(items, rate, **if_padded(of_rows(lengths, len(items))))
+    except (RuntimeError, TypeError) as error:
+        if is_out_of_memory(error):
+            raise
+        cause = f"{name} fails on audio shaped {shape} at {rate} Hz ({error})"
+        remedy = "it must take (audio, rate), and have the attribute channels = 1 if it is for mono"
+        raise InputError(Message("own_module", cause, remedy)) from error
+    if not isinstance(dry, Tensor) or dry.shape != items.shape:
+        cause = f"{name} does not give audio shaped {shape}"
+        raise InputError(Message("own_module", cause, "return the input's shape"))
+    return dry.reshape(audio.shape) / gain
 
 
 class Chain(nn.Module):
@@ -65,7 +112,7 @@ class Chain(nn.Module):
         restoring: RestoringChain | None = None,
         linear: DecayedDeconvolution | None = None,
         prediction: nn.Module | None = None,
-        network: nn.Module | None = None,
+        network: Any = None,
         noise_reduction: float | None = None,
         reverb_reduction: float | None = None,
         music: str | None = None,
@@ -74,7 +121,7 @@ class Chain(nn.Module):
         super().__init__()
         self.restoring, self.linear = restoring, linear
         self.prediction, self.network = prediction, network
-        self.method, self.mix, self.keep = method, mix, checked(keep)
+        self.method, self.mix, self.keep = method, mix, checked_stretches(keep)
         self.rooms = list(room) if isinstance(room, Sequence) else []
         self.room = next(iter(room), None) if isinstance(room, Sequence) else room
         if room is not None and not all(isinstance(x, Room) for x in (self.room, *self.rooms)):
@@ -87,18 +134,7 @@ class Chain(nn.Module):
         if not 0 <= mix <= 1:
             remedy = "give 0 (as recorded) to 1 (fully cleaned)"
             raise InputError(Message("bad_setting", f"the mix is {mix}", remedy))
-        self._set_controls(reverb_reduction, noise_reduction, music)
-        if self.restores:
-            # The network's clips are a few seconds long, and prediction reaches back 0.7 s.
-            self.block, self.context = self.block if room is None else 24.0, 1.5
-        for each in filter(None, [self.room, *self.rooms]):
-            # An inverse rings longer than its room. A T60 that is NaN counts as long.
-            self.context = max(self.context, min(LONGEST_CONTEXT, 2 * each.t60))
-
-    def _set_controls(
-        self, reverb_db: float | None, noise_db: float | None, music: str | None
-    ) -> None:
-        if (reverb_db, noise_db) != (None, None) and not self.can_reduce:
+        if (reverb_reduction, noise_reduction) != (None, None) and not self.can_reduce:
             cause = "this method or these weights cannot set the noise apart from the room"
             remedy = "use the default, or leave out the noise and reverb reductions"
             raise InputError(Message("no_reductions", cause, remedy))
@@ -109,14 +145,20 @@ class Chain(nn.Module):
             cause = "this method or these weights cannot tell music from the rest"
             remedy = "use the default, or name stretches in `keep`"
             raise InputError(Message("no_music", cause, remedy))
-        self.reductions, self.music = Reductions().but(reverb_db, noise_db), music or "auto"
+        self.reductions = Reductions().but(reverb_reduction, noise_reduction)
+        self.music = music or "auto"
+        if self.restores:
+            # The network's clips are a few seconds long, and prediction reaches back 0.7 s.
+            self.block, self.context = self.block if room is None else 24.0, 1.5
+        for each in filter(None, [self.room, *self.rooms]):
+            # An inverse rings longer than its room. A T60 that is NaN counts as long.
+            self.context = max(self.context, min(LONGEST_CONTEXT, 2 * each.t60))
 
     def extra_repr(self) -> str:
         settings = f"method={self.method}, mix={self.mix:g}"
         if self.can_reduce:
-            settings += ", reverb_reduction={:g} dB, noise_reduction={:g} dB".format(
-                *self.reductions
-            )
+            reverb_db, noise_db = self.reductions
+            settings += f", reverb_reduction={reverb_db:g} dB, noise_reduction={noise_db:g} dB"
         return f"{settings}, block={self.block:g} s, context={self.context:g} s"
 
     @property
@@ -163,29 +205,37 @@ class Chain(nn.Module):
 
     def _run(self, audio: Tensor, rate: int, rooms: Sequence[Room], lengths: Lengths) -> Cleaned:
         """The method itself. Beyond `lengths`, the audio and the result are zeros."""
-        if self.restoring is not None:
-            known = {room: room.calibration("complex", rate, audio) for room in set(rooms)}
-            calibration = [known[room] for room in rooms]
-            if self.network is not None:
-                return alone.masked(self.restoring, self.network, audio, rate, calibration, lengths)
+        if self.linear is not None:
+            dry = divided(self.linear, remove_offset(audio), rate, rooms)
+            return Cleaned.by(self.method, within(dry, lengths))
+        if self.method == "live":
+            live, scale = LiveChain(rate, self.network, makeup=False), peak_scale(audio)
+            live.reverb_reduction, live.noise_reduction = self.reductions
+            return Cleaned.by(self.method, within(live(audio / scale) * scale, lengths))
+        known = {room: room.calibration("complex", rate, audio) for room in set(rooms)}
+        calibration = [known[room] for room in rooms]
+        if self.restoring is not None and self.restores:
             steps = calibration, self.reductions, self.method == "auto"
             cleaned: Cleaned = self.restoring(audio, rate, lengths=lengths, layered=steps)
             return cleaned
-        if self.linear is not None:
-            dry = alone.divided(self.linear, audio, rate, rooms, lengths)
-        elif self.prediction is not None:
-            run = alone.own if self.method == "own" else alone.predicted
-            dry = run(self.prediction, audio, rate, lengths)
-        elif self.method == "live":
-            dry = alone.live(self.network, audio, rate, self.reductions, lengths)
-        else:
-            dry = alone.mask(self.network, audio, rate, lengths)
-        return Cleaned.by(self.method, dry)
 
-    def _runs_as_a_batch(self, lengths: Lengths) -> bool:
-        if self.method == "cepstral":  # its frames are as long as each response
-            return not self.rooms
-        return lengths is None or self.prediction is None or takes_lengths(self.prediction.forward)
+        tidy = tidied(audio, rate)
+        if self.restoring is not None:  # a mask network in place of the default's own
+            heard, inverse = tidy.audio, None
+            if calibration:
+                inverse = self.restoring.inverse(heard, calibration, rate, lengths)
+                heard = torch.where(inverse.useful[..., None], inverse.inverted, inverse.heard)
+            wanted = worth_predicting(inverse, len(audio))
+            heard = self.restoring.predicted(heard, rate, wanted, lengths)
+            dry = apply_network(self.network, heard, rate, lengths)
+            return named_by_fit(dry * tidy.gain_back, inverse)
+        if self.prediction is None:
+            dry = apply_network(self.network, tidy.audio, rate, lengths)
+        elif self.method == "own":
+            dry = by_own_module(self.prediction, tidy.audio, rate, lengths)
+        else:
+            dry = self.prediction(tidy.audio, rate, **if_padded(lengths))
+        return Cleaned.by(self.method, dry * tidy.gain_back)
 
     def _cleaned(self, audio: Tensor, rate: int, lengths: Lengths) -> Cleaned:
         if self.rooms and len(audio) != len(self.rooms):
@@ -193,7 +243,10 @@ class Chain(nn.Module):
             remedy = "give one room for each item, or a single one for all"
             raise InputError(Message("bad_shape", cause, remedy))
         rooms = (self.rooms or [self.room] * len(audio)) if self.room and self.uses_room else []
-        if self._runs_as_a_batch(lengths):
+        part = self.prediction
+        knows_padding = lengths is None or part is None or takes_lengths(part.forward)
+        has_own_frames = self.method == "cepstral" and self.rooms  # as long as each response
+        if knows_padding and not has_own_frames:
             return self._run(audio, rate, rooms, lengths)
         items = enumerate(zip(audio.split(1), listed(lengths, audio), strict=True))
         parts = [self._run(x[..., :n], rate, rooms[at : at + 1], None) for at, (x, n) in items]
@@ -233,15 +286,18 @@ class Chain(nn.Module):
         peaks, links = peak_scale(items), items.new_ones(1, 1)
         if items.shape[1] > 1:
             links = linked_channels(envelope_products(items / peaks, rate, own))
-        cleaned = (
-            self._in_blocks(items, rate, links) if in_blocks else self.layered(items, rate, own)
-        )
+        if in_blocks:
+            grid = BlockGrid.of(items.shape[-1], items.shape[-2], rate, self.block, self.context)
+            gatherer = Gatherer(grid, rate)
+            parts = [gatherer.add(self.layered(block, rate)) for block in grid.split(items)]
+            cleaned = gatherer.whole(links, [torch.cat(x, -1) for x in zip(*parts, strict=True)])
+        else:
+            cleaned = self.layered(items, rate, own)
         mixdown = Mixdown(cleaned, self.wishes, links, rate)
         # What comes in above full scale is float that was meant to be, and keeps its level.
         ceiling = torch.full_like(peaks, CEILING).masked_fill(peaks > 1, torch.inf)
-        mixed = list(
-            mixdown.mixed([(items, cleaned.audio, cleaned.layers and cleaned.layers.music)])
-        )
+        music = cleaned.layers and cleaned.layers.music
+        mixed = list(mixdown.mixed([(items, cleaned.audio, music)]))
         (dry,) = mixdown.finished(mixed, lowering(mixed, ceiling))
         if own is not None:
             dry = torch.where(beside(own, dry) < self.shortest * rate, items, dry)
@@ -251,9 +307,3 @@ class Chain(nn.Module):
         """`forward` for long audio, cut into the blocks that `dereverb_files` would use."""
         dry: Tensor = self(audio, rate, in_blocks=True)
         return dry
-
-    def _in_blocks(self, items: Tensor, rate: int, links: Tensor) -> Cleaned:
-        grid = BlockGrid.of(items.shape[-1], items.shape[-2], rate, self.block, self.context)
-        gatherer = Gatherer(grid, rate)
-        parts = [gatherer.add(self.layered(block, rate)) for block in grid.split(items)]
-        return gatherer.whole(links, [torch.cat(layer, -1) for layer in zip(*parts, strict=True)])

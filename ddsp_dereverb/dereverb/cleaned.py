@@ -1,5 +1,6 @@
 """What every method hands back, for a tensor as for each block of a file."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -7,9 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dereverb.inverse import Inverted
 from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes
 from ddsp_dereverb.dereverb.programme.timeline import ODDS_ROWS, step_count
 from ddsp_dereverb.dsp.blocks import BlockGrid, Joiner
+from ddsp_dereverb.errors import Message
+
+# Shares of a take that its profile fits. They only decide what the user is told.
+FITS_MOST, FITS_SOME = 0.85, 0.1
 
 
 @dataclass
@@ -60,6 +66,26 @@ class Cleaned:
             its.levels = None if levels is None else levels[at, ..., :frames]
             found.append(its)
         return found
+
+
+def misfit(partly: bool) -> Message:
+    code, part = ("partial_misfit", "parts of ") if partly else ("misfit", "")
+    cause = f"the room profile does not fit {part}the recording, so that was cleaned without it"
+    how = "record the sweep from the talker's spot with the microphone unmoved"
+    return Message(code, cause, f"for the best result, {how}")
+
+
+def named_by_fit(dry: Tensor, inverse: Inverted | None) -> Cleaned:
+    """Names each item's method by the share of it that the profile fits, and warns of a misfit."""
+    if inverse is None:
+        return Cleaned.by("mar+neural" if dry.shape[1] > 1 else "blind", dry)
+    result = Cleaned(dry, [], [])
+    for fit, sure in torch.stack([inverse.fit, inverse.audible.to(inverse.fit)], 1).tolist():
+        fitting = "calibrated" if fit > FITS_MOST else "calibrated+blind"
+        result.methods.append(fitting if fit > FITS_SOME else "blind")
+        result.warnings.append([misfit(fit > FITS_SOME)] if sure and fit <= FITS_MOST else [])
+        result.fit.append(fit if sure else math.nan)
+    return result
 
 
 class Gatherer:

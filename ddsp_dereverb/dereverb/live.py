@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.dereverb.restoring.listening import BAND_HZ, LONGEST_T60, SUSPECTED, TAIL_ENERGY
+from ddsp_dereverb.dereverb.restoring import BAND_HZ, LONGEST_T60, SUSPECTED, TAIL_ENERGY
 from ddsp_dereverb.dsp import pairs
 from ddsp_dereverb.dsp.checks import check_rate
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, finite
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.networks.live.network import FRAME, FRAMES_PER_CALL, HOP, Found, LiveNetwork
+from ddsp_dereverb.networks.live import FRAME, FRAMES_PER_CALL, HOP, Found, LiveNetwork
 from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.streams import check_hops
 

@@ -1,16 +1,33 @@
-"""The one place that sets the level, the mix and the ceiling, of tensors and of files."""
+"""The one place that measures and sets the level, the mix and the ceiling, of tensors and files."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d, pad
 
 from ddsp_dereverb.dereverb.cleaned import Cleaned
-from ddsp_dereverb.dereverb.programme.levels import Levels, gated_loudness
-from ddsp_dereverb.dereverb.programme.plan import Plan, Wishes
-from ddsp_dereverb.dereverb.programme.stretches import with_kept
+from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes, with_kept
+from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
+from ddsp_dereverb.dsp.levels import TINY, peak_scale
+from ddsp_dereverb.dsp.stft import bin_frequencies, frame_sizes, full_precision, make_window, power
 
+# With this frame and hop the squares of sine windows sum to one, so no energy is lost.
+STEP_FRAME = (2 / STEPS_PER_SECOND, 1 / STEPS_PER_SECOND)
+# A CPU takes so many at a time, and so need not fetch fresh memory for each result.
+RUN_SAMPLES = 2**17
+# The analogue filters behind the K-weighting of ITU-R BS.1770: hertz, Q, and the gains of the
+# treble, the middle and the bass.
+_BOOST = 10 ** (3.99984385 / 20)
+K_WEIGHTING = (
+    (1681.974451, 0.70717524, _BOOST, _BOOST**0.49966677, 1),
+    (38.13547088, 0.50032704, 1.00499490, 0, 0),
+)
+# The standard's gates. The first is -70 LUFS for a take at -23, so that no level matters.
+GATES_DB = (-47, -10)
 CEILING = 0.999
 # The make-up gain restores the energy as far as that leaves the loudness within this. More would
 # turn rumble that was removed into voice.
@@ -26,9 +43,77 @@ Piece = tuple[Tensor, Tensor, Tensor | None]
 Mixed = tuple[int, Tensor, Tensor]
 
 
+def k_weights(hz: Tensor) -> Tensor:
+    weights = torch.ones_like(hz)
+    for centre, quality, high, middle, low in K_WEIGHTING:
+        square = (hz / centre).square()
+        above = (low - high * square).square() + (middle / quality) ** 2 * square
+        weights = weights * above / ((1 - square).square() + square / quality**2)
+    return weights
+
+
+def measure_levels(
+    heard: Tensor, talk: Tensor, layers: Layers | None, rate: int, lengths: Lengths
+) -> Tensor:
+    """`(batch, channel, measure, version, step)` roots of powers, which float32 can hold.
+
+    The versions are what was heard, the talk, the talk with its bed, and what was heard as a
+    profile dries it. The measures are the energy, the K-weighted loudness, and the likeness: a
+    version's K-weighted magnitudes times the first's.
+    """
+    versions = [heard, talk]
+    if layers and layers.music is not None:
+        versions += [talk + layers.music[:, 0], heard + layers.music[:, 1]]
+    scale, (size, hop) = peak_scale(heard), frame_sizes(rate, *STEP_FRAME)
+    weights = k_weights(bin_frequencies(size, rate, heard))
+    window = make_window("sine", size, heard) / scale[..., None, None]
+
+    def runs(version: Tensor) -> Sequence[Tensor]:
+        centred = within(version - mean_within(version, lengths), lengths)
+        frames = pad(centred, (hop, hop + -version.shape[-1] % hop)).unfold(-1, size, hop)
+        count = RUN_SAMPLES // (size * heard.shape[:2].numel()) + 1
+        return frames.split(count, -2) if heard.is_cpu else [frames]
+
+    def measured(*frames: Tensor) -> Tensor:
+        density = power(torch.fft.rfft(torch.stack(frames, 2) * window))
+        magnitudes = density.detach().sqrt()
+        alike = magnitudes * magnitudes[:, :, :1]
+        return torch.stack([density.sum(-1), density @ weights, alike @ weights], 2)
+
+    with full_precision(heard):
+        powers = torch.cat(list(map(measured, *map(runs, versions))), -1)
+    powers = powers if len(versions) > 2 else torch.cat([powers, powers.flip(3)], 3)
+    return (powers / rate**2 + TINY**2).sqrt() * scale[..., None, None]
+
+
+def gated_loudness(steps: Tensor) -> Tensor:
+    """The mean power of `(..., step)` rows over the blocks of 0.4 s that the gates let pass."""
+    rows = pad(steps.reshape(-1, 1, steps.shape[-1]), (2, 2))
+    blocks = avg_pool1d(rows, 3, 1).reshape(*steps.shape[:-1], -1)
+    mean = blocks.amax(-1, keepdim=True) / 10
+    for gate_db in GATES_DB:
+        passed = blocks >= mean * 10 ** (gate_db / 10)
+        mean = (blocks * passed).sum(-1, keepdim=True) / passed.sum(-1, keepdim=True)
+    return mean[..., 0]
+
+
+def before_and_after(measured: Tensor, plan: Plan) -> np.ndarray:
+    """Of one item, `(3, step)`: the loudness before and after, and the two's likeness."""
+    _, loudness, likeness = np.square(measured[0].numpy(force=True), dtype=float).swapaxes(0, 1)
+    gain, under, alone, _ = plan.curves[:, 0].take(range(loudness.shape[-1]), -1, mode="clip")
+
+    def planned(rows: np.ndarray, order: int) -> np.ndarray:
+        _, talk, with_bed, whole = rows.swapaxes(0, 1)
+        bed = (1 - alone) * under * (with_bed - talk)
+        return np.asarray(gain**order * talk + bed + alone**order * whole).clip(min=0)
+
+    return np.stack([loudness[:, 0], planned(loudness, 2), planned(likeness, 1)]).sum(1)
+
+
 def makeup_gains(measured: Tensor, plan: Plan, links: Tensor) -> Tensor:
     """`(batch, channel, 1)`: what makes the talk of each linked group as loud as it was."""
-    powers = torch.stack(Levels.of(measured)[:2])
+    largest = measured.detach().amax((1, 2, 3, 4), keepdim=True)
+    powers = (measured[:, :, :2] / largest).square().movedim(2, 0)
     wanted, found, with_bed, _ = powers.unbind(-2)
     if not plan.is_all_talk:
         curves = plan.curves.take(range(powers.shape[-1]), -1, mode="clip")

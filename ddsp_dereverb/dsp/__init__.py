@@ -1,10 +1,9 @@
 """Signal processing sized in seconds and hertz."""
 
-from ddsp_dereverb.dsp.cepstrum import CepstralResponse
 from ddsp_dereverb.dsp.curves import Curve
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level
 from ddsp_dereverb.dsp.stft import STFT, InverseSTFT
-from ddsp_dereverb.dsp.sweeps import ExponentialSweep, LinearChirp
+from ddsp_dereverb.dsp.sweeps import CepstralResponse, ExponentialSweep, LinearChirp
 
 __all__ = [
     "STFT",

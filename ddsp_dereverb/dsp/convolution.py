@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.devices import is_plain
 from ddsp_dereverb.dsp.lengths import Lengths, at_rate, within
-from ddsp_dereverb.dsp.parallel import is_watched
 from ddsp_dereverb.dsp.stft import at_least_single
 
 # Long audio is resampled in pieces that fit a cache, which overlap by the filter's ringing.
@@ -42,7 +42,7 @@ def fit_length(audio: Tensor, samples: int) -> Tensor:
 
 
 def _suits_numpy(values: Tensor, size: int, dtype: torch.dtype) -> bool:
-    plain = not is_watched(values) and values.dtype == dtype
+    plain = is_plain(values) and values.dtype == dtype
     return plain and size >= LEAST_SIZE and 0 < values.numel() == values.shape[-1]
 
 

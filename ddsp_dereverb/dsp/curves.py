@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_items, check_plain, shown
+from ddsp_dereverb.dsp.devices import constant, pooled
 from ddsp_dereverb.dsp.lengths import Lengths, held, marks, within
-from ddsp_dereverb.dsp.portable import constant, pooled
 from ddsp_dereverb.errors import InputError, Message
 
 OCTAVES_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)

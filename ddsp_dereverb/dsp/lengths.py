@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_rate, check_waveform
-from ddsp_dereverb.dsp.portable import sent
+from ddsp_dereverb.dsp.devices import sent
 from ddsp_dereverb.errors import InputError, Message
 
 Lengths: TypeAlias = Tensor | None

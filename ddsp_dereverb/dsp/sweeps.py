@@ -1,4 +1,4 @@
-"""Test signals. Phases are computed in float64, which a long sweep needs."""
+"""Test signals, and Ciba's cepstral response to them. A long sweep's phase needs float64."""
 
 import math
 from typing import ClassVar
@@ -8,6 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import Described, check_plain
+from ddsp_dereverb.dsp.convolution import fit_length
+from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.stft import at_least_single, power, waveform
 from ddsp_dereverb.errors import InputError, Message
 
 Number = float | Tensor
@@ -155,3 +158,52 @@ class ExponentialSweep(Sweep):
 
     def inverse(self, rate: int) -> Tensor:
         return inverse_filter(*self.arguments(rate), torch.float64)[None].to(self.edges_hz)
+
+
+def cepstral_response(
+    recorded: Tensor, played: Tensor, rate: int, frame: float = 5.0, floor: float = 1e-5
+) -> Tensor:
+    """The first half of the zero-phase response between two aligned signals, peaking at 1.
+
+    Frames are rectangular and overlap by half. Each should hold one whole period of the sweep.
+    The phase is lost, so dividing by this response equalises a room but does not dry it.
+    """
+    size = min(round(frame * rate), played.shape[-1])
+
+    def cepstra(audio: Tensor) -> Tensor:
+        frames = fit_length(at_least_single(audio), played.shape[-1]).unfold(-1, size, size // 2)
+        density = power(torch.fft.rfft(frames))
+        least = floor**2 * density.mean(-1, keepdim=True) + TINY
+        return torch.fft.irfft(torch.maximum(density, least).log() / 2, size)
+
+    gain = torch.fft.rfft(cepstra(recorded) - cepstra(played)).real.exp()
+    response = torch.fft.irfft(gain.mean(-2), size)[..., : size // 2]
+    return response / response.abs().amax(-1, keepdim=True).clamp(min=TINY)
+
+
+class CepstralResponse(Described):
+    """Ciba's zero-phase response (equations 5 to 10), from a recording and its aligned sweep.
+
+    With the real cepstrum c(x) = IFFT(log |FFT(x)|), h = IFFT(exp(FFT(c(y) - c(x)))), averaged over
+    frames and scaled to a peak of 1. Both signals are `(..., channel, time)`, and so is the
+    response, which is half a frame long.
+
+    Args:
+        frame: In seconds. It should hold one period of the sweep.
+        floor: The least magnitude under the logarithm, relative to the frame's RMS magnitude.
+
+    Example:
+        >>> played = torch.randn(1, 8000)
+        >>> response = CepstralResponse(frame=0.5)(0.3 * played, played, 8000)
+        >>> response.shape, int(response.argmax())  # a plain gain is a single pulse
+        (torch.Size([1, 2000]), 0)
+    """
+
+    units: ClassVar = {"frame": "s", "floor": ""}
+
+    def __init__(self, frame: float = 5.0, floor: float = 1e-5) -> None:
+        super().__init__()
+        self.frame, self.floor = frame, floor
+
+    def forward(self, recorded: Tensor, played: Tensor, rate: int) -> Tensor:
+        return cepstral_response(waveform(recorded), waveform(played), rate, self.frame, self.floor)

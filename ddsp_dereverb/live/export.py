@@ -15,8 +15,7 @@ from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import Parts, frame_sizes, make_window
 from ddsp_dereverb.dsp.streaming import Recall
 from ddsp_dereverb.live.graph import CONTROLS, FORMAT_VERSION
-from ddsp_dereverb.networks.masking import MaskNetwork
-from ddsp_dereverb.networks.separation import Separation
+from ddsp_dereverb.networks.masking import MaskNetwork, Separation
 from ddsp_dereverb.reductions import Reductions
 
 OPSET, MOST_FOLDED = 18, 1 << 22
@@ -32,11 +31,13 @@ def as_onnx(
     """`inputs` are examples by name, and `facts` become the metadata."""
     from onnxscript import optimizer  # slow to import
 
+    # With a length left open, torch's cache of shapes costs more time than it saves.
+    caching = torch._dynamo.config.patch(fake_tensor_cache_enabled=not dynamic_shapes)
     # The exporter reports on its own workings, which a user can do nothing about.
     level = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
-        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        with warnings.catch_warnings(action="ignore"), torch.no_grad(), caching:
             program: Any = torch.onnx.export(
                 module,
                 tuple(inputs.values()),
@@ -129,6 +130,9 @@ class WholeClip(nn.Module):
 def separator_graph(network: MaskNetwork, rate: int, channels: int) -> bytes:
     """`audio -> (dialogue, background)`, each `(channel, time)` of any length."""
     facts = {"sample_rate": rate, "channels": channels}
-    example, lengths = {"audio": torch.zeros(channels, rate // 2)}, [{1: torch.export.Dim.AUTO}]
+    # The exporter spells out each step of an LSTM, so that gets two. A single one would stay fixed.
+    is_recurrent = any(isinstance(part, nn.LSTM) for part in network.modules())
+    samples = round(rate * (2.5 * network.transform.hop if is_recurrent else 0.5))
+    example, lengths = {"audio": torch.zeros(channels, samples)}, [{1: torch.export.Dim.AUTO}]
     module = WholeClip(network, rate).eval()
     return as_onnx(module, example, ["dialogue", "background"], facts, lengths)

@@ -1,25 +1,31 @@
-"""Paulus and Torcoli's rate-independent framework: encode, mask across channels, decode."""
+"""Paulus and Torcoli's rate-independent masks, and the separation of dialogue with them."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dsp.devices import Memory
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
     Lengths,
     as_batch,
+    checked_audio,
     checked_lengths,
+    if_padded,
     of_rows,
     within,
 )
-from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, frame_sizes, waveform
+from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
+from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, at_least_single, frame_sizes, waveform
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.networks.cnn import CNNCore
-from ddsp_dereverb.networks.compact import CompactCore
+from ddsp_dereverb.networks.cores import CNNCore, CompactCore, UNetCore
 from ddsp_dereverb.networks.features import unit_gain
-from ddsp_dereverb.networks.unet import UNetCore
+
+NOT_A_SEPARATOR = Message(
+    "not_a_separator", "the weights are not of a separator", "give them to `Dereverb` as `tuned`"
+)
 
 
 class MaskNetwork(nn.Module):
@@ -118,3 +124,53 @@ class MaskNetwork(nn.Module):
             raise InputError(Message("bad_shape", cause, "give that many, or use other weights"))
         items, own = as_batch(audio, lengths)
         return self._masked(items, rate, own).reshape(audio.shape)
+
+
+class Separation(nn.Module):
+    """`Separator` with the network that it is given."""
+
+    # Seconds: the block a long file is cut into, its context each side, and the shortest clip.
+    block, context, shortest = 30.0, 2.0, 0.25
+    memory, keeps_state = Memory(), False
+
+    def __init__(self, network: MaskNetwork) -> None:
+        super().__init__()
+        if network.target != "dialogue":
+            raise InputError(NOT_A_SEPARATOR)
+        self.network = network
+
+    def each_alone(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
+        if type(self.network) is MaskNetwork:  # a subclass may have a `forward` of its own
+            mono: Tensor = self.network(audio, rate, as_mono=True, lengths=lengths)
+            return mono
+        rows = audio[..., None, :].expand(*audio.shape[:-1], self.network.channels, -1)
+        own = None if lengths is None else lengths[..., None].expand(audio.shape[:-1])
+        dialogue: Tensor = self.network(rows, rate, **if_padded(own)).mean(-2)
+        return dialogue
+
+    def forward(
+        self, audio: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> tuple[Tensor, Tensor]:
+        """The dialogue and the background of `(..., channel, time)` audio. They sum to it."""
+        audio, own = checked_audio(audio, rate, lengths)
+        audio = at_least_single(audio)
+        sounding = sounding_samples(audio)
+        centred = remove_offset(audio, sounding)
+        if audio.ndim > 1 and audio.shape[-2] == self.network.channels == 2:
+            # A pair with a dead side is mono, and is shown to the network as such.
+            dead = ~centred.any(-1, keepdim=True)
+            pair = torch.where(dead, centred.flip(-2), centred)
+            dialogue = self.network(pair, rate, **if_padded(own))
+        else:
+            parts = (self.each_alone(x, rate, own) for x in torch.atleast_2d(centred).split(2, -2))
+            dialogue = torch.cat(list(parts), -2).reshape(audio.shape)
+        dialogue = dialogue * sounding
+        return dialogue, audio - dialogue
+
+    def in_blocks(self, audio: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+        """`forward` for long audio, cut into the blocks that `separate_files` would use."""
+        audio, _ = checked_audio(audio, rate, None)
+        channels, samples = torch.atleast_2d(audio).shape[-2:]
+        grid = BlockGrid.of(samples, channels, rate, self.block, self.context)
+        dialogue = grid.joined([self(block, rate)[0] for block in grid.split(audio)])
+        return dialogue, audio - dialogue

@@ -20,8 +20,8 @@ from ddsp_dereverb.dsp.lengths import (
 )
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
-from ddsp_dereverb.networks.recurrence import Recurrent
-from ddsp_dereverb.networks.restoration.description import local_mean
+from ddsp_dereverb.networks.features import local_mean
+from ddsp_dereverb.networks.layers import Recurrent
 
 RATE = 8000
 # Long frames show the steady partials of notes. The bins reach from 60 Hz to 3.5 kHz.

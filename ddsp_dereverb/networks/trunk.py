@@ -1,4 +1,4 @@
-"""The shallow U-Net that the compact core and the restoring network share.
+"""The shallow U-Net that the compact core and the restoring network share, and the phase head.
 
 It keeps the fine detail. Its bottleneck alternates three views: a recurrence along time in each
 band (decays), a dense layer across the band that all rates share (pitch, voicing), and a
@@ -15,8 +15,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad, silu
 
 from ddsp_dereverb.dsp.lengths import Lengths, held, in_steps, of_rows
-from ddsp_dereverb.networks.layers import Conv3x3, Dense, FrameConv, FrameUpsampling, in_tiles
-from ddsp_dereverb.networks.recurrence import Recurrent
+from ddsp_dereverb.networks.layers import (
+    Conv3x3,
+    Dense,
+    FrameConv,
+    FrameUpsampling,
+    Recurrent,
+    in_tiles,
+)
 
 BAND_STRIDE, FRAME_STRIDE = 4, 2
 
@@ -141,16 +147,49 @@ class Trunk(nn.Module):
         """`counts` are the frames of each item of a padded batch."""
         bands, frames = features.shape[-2:]
         features, counts = held(features, counts), in_steps(counts, FRAME_STRIDE)
-        features = pad(features, (0, -frames % FRAME_STRIDE, 0, -bands % BAND_STRIDE), "replicate")
+        # By division, since a remainder makes the sizes of an exported graph slow to work out.
+        steps = (frames + FRAME_STRIDE - 1) // FRAME_STRIDE
+        filling = 0, steps * FRAME_STRIDE - frames, 0, -bands % BAND_STRIDE
+        features = pad(features, filling, "replicate")
         marked = None if counts is None else frame_marks(counts * FRAME_STRIDE, features.shape[-1])
-        steps, growth = (
-            features.shape[-1] // FRAME_STRIDE,
-            self.stem.out_channels / features.shape[1],
-        )
-        *skips, features = in_tiles(
-            self, self.down, [width_last(features), marked], steps, 2, growth / 2
-        )
+        inputs, growth = [width_last(features), marked], self.stem.out_channels / features.shape[1]
+        *skips, features = in_tiles(self, self.down, inputs, steps, 2, growth / 2)
         for block in list(self.bottleneck)[:-1]:
             features = block(features, counts)
         (seen,) = in_tiles(self, self.up, [*skips, features, marked], steps, 2, 1 / 2)
         return width_last(seen[:, :frames, :bands])
+
+
+def bin_mixer(width: int, bins: int) -> tuple[Dense, Dense, nn.Sequential]:
+    """The layers that squeeze and expand each bin, and the one that mixes all of them between."""
+    squeezed = max(width // 12, 1)
+    squeeze, expand, whole = Dense(width, squeezed), Dense(squeezed, width), bins * squeezed
+    across = nn.Sequential(Dense(whole, 6 * width), nn.SiLU(), Dense(6 * width, whole))
+    return squeeze, expand, across
+
+
+class PhaseHead(nn.Module):
+    """Works on the lowest `bins`. A dense layer lets all harmonics agree on one pitch."""
+
+    def __init__(self, inputs: int, width: int, outputs: int, bins: int) -> None:
+        super().__init__()
+        self.stem = Conv3x3(inputs, width)
+        self.squeeze, self.expand, self.across_bins = bin_mixer(width, bins)
+        self.refine = nn.Sequential(Residual(width), Residual(width))
+        self.output = Dense(width, outputs)
+
+    def predict(self, seen: Tensor, masked: Tensor, marked: Tensor | None) -> tuple[Tensor]:
+        features = as_image(torch.cat([seen, masked.to(seen.dtype)], -1))
+        hidden = width_last(silu(self.stem(own_frames(features, marked))))
+        squeezed = self.squeeze(hidden)
+        message = self.across_bins(squeezed.flatten(2)).view_as(squeezed)
+        hidden = as_image(self.expand(message) + hidden)
+        for layer in self.refine:
+            hidden = layer(hidden, marked)
+        return (self.output(width_last(hidden)),)
+
+    def forward(self, seen: Tensor, masked: Tensor, counts: Lengths = None) -> Tensor:
+        """From two images of the lowest bins: the trunk's, and one of the masked sound."""
+        frames = seen.shape[-1]
+        inputs = [width_last(seen), width_last(masked), frame_marks(counts, frames)]
+        return as_image(in_tiles(self, self.predict, inputs, frames, reach=3)[0])

@@ -4,7 +4,7 @@ import random
 
 import torch
 
-from ddsp_dereverb.dereverb.blind.gated import apply_network
+from ddsp_dereverb.dereverb.blind import apply_network
 from ddsp_dereverb.pretrained import load_shipped
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 

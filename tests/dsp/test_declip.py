@@ -2,7 +2,7 @@ import pytest
 import torch
 from support.rooms import RATE, record, taps, voice
 
-from ddsp_dereverb.dsp.tidy import declip
+from ddsp_dereverb.dsp.levels import declip
 from ddsp_dereverb.metrics import si_sdr
 
 

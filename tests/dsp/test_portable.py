@@ -6,7 +6,7 @@ from support.accelerator import audit
 from torch.nn.functional import adaptive_avg_pool1d
 
 from ddsp_dereverb.dsp.curves import regrid
-from ddsp_dereverb.dsp.portable import adjoint, running_minimum, take_complex
+from ddsp_dereverb.dsp.devices import adjoint, running_minimum, take_complex
 
 
 class Elsewhere(torch.Tensor):

@@ -4,10 +4,9 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ddsp_dereverb.dereverb.prediction.mar import MAR
-from ddsp_dereverb.dereverb.prediction.online import OnlineMAR
-from ddsp_dereverb.dsp import least_squares
-from ddsp_dereverb.dsp.products import exact_products
+from ddsp_dereverb.dereverb.prediction import MAR, OnlineMAR
+from ddsp_dereverb.dsp import prediction
+from ddsp_dereverb.dsp.devices import exact_products
 
 
 @pytest.fixture
@@ -53,10 +52,10 @@ def test_a_backends_own_setting_is_suspended_until_the_last_leaves():
 
 @pytest.mark.parametrize("looking", [True, False])
 def test_a_slightly_indefinite_matrix_is_still_solved(monkeypatch, looking):
-    monkeypatch.setattr(least_squares, "can_look", lambda _: looking)
+    monkeypatch.setattr(prediction, "is_plain", lambda _: looking)
     matrices = torch.diag_embed(torch.tensor([[1, -1e-3], [1, 1]], dtype=torch.complex64))
     targets = torch.tensor([[1], [0]], dtype=torch.complex64).expand(2, 2, 1)
-    found = least_squares.solve(matrices, targets, 0)
+    found = prediction.solve(matrices, targets, 0)
     torch.testing.assert_close(found[0], targets[0], atol=0.01, rtol=0)
     assert torch.equal(found[1], targets[1])
 
@@ -64,7 +63,7 @@ def test_a_slightly_indefinite_matrix_is_still_solved(monkeypatch, looking):
 def test_a_hopeless_matrix_warns_or_gives_nan(monkeypatch):
     matrix = torch.tensor([[1, 3], [3, 1]], dtype=torch.complex64)
     with pytest.warns(RuntimeWarning) as caught:
-        assert not least_squares.solve(matrix, matrix, 1e-5).any()
+        assert not prediction.solve(matrix, matrix, 1e-5).any()
     assert caught[0].message.args[0].code == "not_factorised"
-    monkeypatch.setattr(least_squares, "can_look", lambda _: False)
-    assert least_squares.solve(matrix, matrix, 1e-5).isnan().all()
+    monkeypatch.setattr(prediction, "is_plain", lambda _: False)
+    assert prediction.solve(matrix, matrix, 1e-5).isnan().all()

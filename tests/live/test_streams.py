@@ -7,10 +7,10 @@ from support.rooms import RATE, record, taps, voice
 from ddsp_dereverb import InputError, LiveDereverb, Stream
 from ddsp_dereverb.dereverb import OnlineMAR
 from ddsp_dereverb.dsp import pairs, phase
+from ddsp_dereverb.dsp.pairs import steps_between, synchronise
 from ddsp_dereverb.dsp.stft import stft
 from ddsp_dereverb.dsp.streaming import Recall
 from ddsp_dereverb.networks import LiveNetwork, RestorationNetwork
-from ddsp_dereverb.networks.live.phase import steps_between, synchronise
 
 TAKE = record(voice(1.5), taps(channels=2))
 MODELS = {"network": lambda: LiveDereverb(RATE, small_network()), "mar": lambda: OnlineMAR(RATE)}

@@ -3,7 +3,7 @@ import torch
 from support.decays import noise
 from torch import nn
 
-from ddsp_dereverb.dsp import least_squares, products
+from ddsp_dereverb.dsp import devices, prediction
 from ddsp_dereverb.networks import MaskNetwork, RestorationNetwork, layers, trunk
 from ddsp_dereverb.networks.layers import Dense, FrameConv, FrameUpsampling
 
@@ -11,13 +11,13 @@ from ddsp_dereverb.networks.layers import Dense, FrameConv, FrameUpsampling
 @pytest.fixture(autouse=True)
 def every_quick_form(monkeypatch):
     """Whichever processor runs the tests."""
-    monkeypatch.setattr(products, "_MOST_OUTPUTS", 1000)
+    monkeypatch.setattr(devices, "_MOST_OUTPUTS", 1000)
 
 
 def test_products_of_long_rows_are_torchs_own():
-    left, right = torch.randn(2, 3, 5, 1200, generator=torch.Generator().manual_seed(0))
-    found = least_squares.row_products(left, right)
-    torch.testing.assert_close(found, left @ right.mT, rtol=0, atol=1e-3)
+    left, right = torch.view_as_complex(noise(2, 3, 5, 600, 2))
+    found = prediction.row_products(left, right)
+    torch.testing.assert_close(found, (left @ right.mH).real, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from ddsp_dereverb import Separator
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.networks import MaskNetwork
-from ddsp_dereverb.networks.compact import mid_side_to_left_right
+from ddsp_dereverb.networks.cores import mid_side_to_left_right
 from ddsp_dereverb.networks.features import compress, whiten
 from ddsp_dereverb.simulation.sounds import synthetic_music
 

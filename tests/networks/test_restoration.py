@@ -4,7 +4,8 @@ from support.rooms import RATE, record, taps, voice
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.metrics import si_sdr
-from ddsp_dereverb.networks.restoration.network import RestorationNetwork, position
+from ddsp_dereverb.networks.features import position
+from ddsp_dereverb.networks.restoration import RestorationNetwork
 from ddsp_dereverb.pretrained import default_chain
 
 TAKE = record(voice(2), taps())

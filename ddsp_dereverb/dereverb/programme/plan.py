@@ -1,30 +1,114 @@
-"""How the layers of a cleaned recording are put together, for a tensor as for a long file."""
+"""What is kept of each layer of a cleaned recording, and at what gain, for a tensor or a file."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ddsp_dereverb.dereverb.programme.music import Marks, Rulings, asked_to_go, find_music
-from ddsp_dereverb.dereverb.programme.sounds import find_sounds
-from ddsp_dereverb.dereverb.programme.stretches import Stretch
-from ddsp_dereverb.dereverb.programme.talkers import talker_gains
+from ddsp_dereverb.dereverb.programme.music import (
+    Marks,
+    Rulings,
+    asked_to_go,
+    find_music,
+    find_sounds,
+)
 from ddsp_dereverb.dereverb.programme.timeline import (
     STEPS_PER_SECOND,
     Timeline,
     around,
     by_sample,
+    cheapest_path,
+    decibels,
     mean_around,
     runs,
 )
+from ddsp_dereverb.errors import InputError, Message
+
+Stretch = tuple[float, float]
+# In seconds. It lies outside a stretch that the user keeps.
+KEEP_FADE = 0.02
+
+OFFSETS_DB = np.arange(-12.0, 12.5)
+# In dB times seconds of speech. One talker's words differ by less, and so get one gain.
+CHANGE = 2.0
+# Beyond this, a loss is more likely a sound that is no voice than another talker.
+FARTHEST_DB = 6.0
+# A voice counts by half at this share of the usual power. A far questioner can be 20 dB down.
+FAINT = 0.002
 
 # A bed comes and goes over so many seconds.
 BED_FADE = 0.6
 # Where a voice is this many times its background, and does not sound sung, it may be a talker's.
 CLEAR_VOICE, SUNG = 4.0, -2.0
+
+
+def checked_stretches(stretches: Iterable[Sequence[float]]) -> list[Stretch]:
+    """Those that the user wants passed untouched."""
+    remedy = "give pairs of seconds, such as `keep=[(0, 12.5)]`"
+    try:
+        pairs = [(float(start), float(stop)) for start, stop in stretches]
+    except (TypeError, ValueError):
+        raise InputError(Message("bad_stretch", f"cannot keep {stretches}", remedy)) from None
+    for start, stop in pairs:
+        if not 0 <= start < stop:
+            cause = f"a stretch cannot run from {start:g} to {stop:g} s"
+            raise InputError(Message("bad_stretch", cause, remedy))
+    return pairs
+
+
+def beyond_the_end(stretches: Sequence[Stretch], seconds: float) -> list[Message]:
+    cause = "ends at {:.1f} s, before the stretch to keep from {:g} s"
+    return [
+        Message("keep_beyond_end", cause.format(seconds, start), "check the times")
+        for start, _ in stretches
+        if start >= seconds
+    ]
+
+
+def with_kept(
+    audio: Tensor, original: Tensor, stretches: Sequence[Stretch], rate: int, start: int = 0
+) -> Tensor:
+    """`(..., time)` audio from sample `start`, with the very samples of `original` in those."""
+    length, fade = audio.shape[-1], round(KEEP_FADE * rate)
+    for begin, end in stretches:
+        first = math.floor(begin * rate) - start
+        last = math.ceil(min(end * rate, start + length + fade)) - start
+        if first < length + fade and last > -fade:
+            index = torch.arange(length, device=audio.device)
+            outside = torch.maximum(first - index, index + 1 - last).clamp(0, fade)
+            audio = original.lerp(audio, outside.to(audio.dtype) / fade)
+    return audio
+
+
+def talker_gains(timeline: Timeline, counted: np.ndarray, room_gain: float) -> np.ndarray:
+    """`(step,)` gains that keep each talker at her level, when one loses more room than another.
+
+    They are near 1, and change only between turns. `room_gain` of the room stays.
+    """
+    spoken = (timeline.heard - timeline.noise).clip(min=0)
+    # The network's estimate of the noise is cautious, and what it misses never stops.
+    spoken = counted * (spoken - around(spoken, 6).min(1))
+    left = counted * timeline.voice + room_gain**2 * (spoken - counted * timeline.voice).clip(min=0)
+    before, after = mean_around(spoken, 1), mean_around(left, 1)
+    if not after.any():
+        return np.ones(len(after))
+    usual = np.average(after, weights=after / after.max())
+    weight, loss_db = after / (after + FAINT * usual), decibels(before, after)
+    loss_db = loss_db - np.average(loss_db, weights=weight**4)
+    costs = weight[:, None] ** 2 * np.abs(loss_db[:, None] - OFFSETS_DB).clip(max=FARTHEST_DB)
+    in_a_word = np.sqrt(left / (left + usual))
+    changes = CHANGE * (1 - np.eye(len(OFFSETS_DB)))
+    path = cheapest_path(costs / STEPS_PER_SECOND, changes, 1 + in_a_word)
+    gains_db = np.zeros(len(path))
+    for turn in (run for state in np.unique(path) for run in runs(path == state)):
+        gains_db[turn] = decibels(weight[turn] @ before[turn], weight[turn] @ after[turn])
+    gains_db = (gains_db - np.average(gains_db, weights=weight)).clip(*OFFSETS_DB[[0, -1]])
+    return np.asarray(10 ** (gains_db.round(2) / 20))
 
 
 class Layers(NamedTuple):

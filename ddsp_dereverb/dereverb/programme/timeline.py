@@ -100,16 +100,14 @@ def runs(marked: np.ndarray) -> list[slice]:
     return [slice(*pair) for pair in zip(edges[::2], edges[1::2], strict=True)]
 
 
-def cheapest_path(
-    costs: np.ndarray, changes: np.ndarray, tolls: np.ndarray | None = None
-) -> np.ndarray:
+def cheapest_path(costs: np.ndarray, changes: np.ndarray, tolls: np.ndarray) -> np.ndarray:
     """Viterbi's states, for `(step, state)` costs and a `(to, from)` cost of each change.
 
     `tolls` scales the changes into each step.
     """
     total, came_from = costs[0], np.zeros(costs.shape, np.uint8)
     for step in range(1, len(costs)):
-        options = total + (changes if tolls is None else tolls[step] * changes)
+        options = total + tolls[step] * changes
         came_from[step], total = options.argmin(1), options.min(1) + costs[step]
     path = np.full(len(costs), total.argmin())
     for step in range(len(costs) - 1, 0, -1):

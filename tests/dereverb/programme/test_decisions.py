@@ -5,8 +5,7 @@ import pytest
 import torch
 
 from ddsp_dereverb.dereverb.programme.music import find_music
-from ddsp_dereverb.dereverb.programme.plan import Track, Wishes
-from ddsp_dereverb.dereverb.programme.talkers import talker_gains
+from ddsp_dereverb.dereverb.programme.plan import Track, Wishes, talker_gains
 from ddsp_dereverb.dereverb.programme.timeline import Timeline, by_sample, cheapest_path
 
 # The odds of music and of speech, and the powers of what is heard, of the voice and of the noise.

@@ -6,7 +6,7 @@ from support.audio_files import refused
 from support.rooms import RATE, closeness, profile, record, taps, voice
 
 from ddsp_dereverb import Dereverb, InputError
-from ddsp_dereverb.dereverb.restoring.chain import LEARNABLE
+from ddsp_dereverb.dereverb.restoring import LEARNABLE
 from ddsp_dereverb.io.saved.weights import load_weights, save_weights
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.pretrained import default_chain

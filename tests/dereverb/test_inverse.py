@@ -5,12 +5,12 @@ import torch
 from support.rooms import RATE, closeness, profile, record, taps, voice
 
 from ddsp_dereverb.dereverb import DecayedDeconvolution
-from ddsp_dereverb.dereverb.calibrated.expected import (
+from ddsp_dereverb.dereverb.inverse import (
+    GradedInverse,
     direct_image,
     expected_inverse,
     without_colour,
 )
-from ddsp_dereverb.dereverb.calibrated.graded import GradedInverse
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.simulation.movement import heard_moving, tail_coherence
 

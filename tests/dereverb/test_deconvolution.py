@@ -6,7 +6,7 @@ from support.rooms import RATE, doubles, record, sweep, taps, voice
 
 from ddsp_dereverb import Dereverb, Room
 from ddsp_dereverb.dereverb import BinT60, DecayedDeconvolution, SpectralDivision
-from ddsp_dereverb.dereverb.ciba.deconvolution import Calibration
+from ddsp_dereverb.dereverb.deconvolution import Calibration
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.sweeps import linear_chirp
 from ddsp_dereverb.metrics.losses import SISDRLoss

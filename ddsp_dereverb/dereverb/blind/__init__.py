@@ -1,1 +1,0 @@
-"""The stages that stand in where no response can be inverted."""
