@@ -1,11 +1,11 @@
 import pytest
 import torch
 from support.rooms import RATE, closeness, distance, doubles, record, taps, voice
+from support.shoebox import shoebox_response
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.dereverb import MAR, OnlineMAR
 from ddsp_dereverb.dsp.streaming import Recall
-from ddsp_dereverb.simulation.shoebox import shoebox_response
 
 DRY = voice(6)
 TAKE = record(DRY, taps(channels=3))
