@@ -5,22 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
-from ddsp_dereverb.app.bench import Bench
-from ddsp_dereverb.app.job import Run
+from ddsp_dereverb.app.bench import Bench, Run
 from ddsp_dereverb.app.listening import passage, seconds_in
 from ddsp_dereverb.app.measure import Measuring
 from ddsp_dereverb.app.remedies import for_page
-from ddsp_dereverb.app.settings import CONTROLS, Settings, clock, during
 from ddsp_dereverb.app.store import Json, read_record, write_record
 from ddsp_dereverb.app.tabs import Workspace
-from ddsp_dereverb.app.takes import MP4, Result, Take
+from ddsp_dereverb.app.takes import CONTROLS, MP4, Result, Settings, Take, clock, during
 from ddsp_dereverb.batches import BatchOptions, FileResult, dereverb_files, separate_files
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import build_dereverb, build_separator
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.saved.rooms import load_room
-from ddsp_dereverb.report.findings import findings
+from ddsp_dereverb.report.findings import ON_TIMELINE, findings
 
 ROUNDING = 2**-14  # two steps of a 16-bit file
 
@@ -73,9 +71,7 @@ class Cleaning(Bench):
         return replace(self.controls, measured=room, rulings=rulings, untouched=take.untouched)
 
     def state(self) -> Json:
-        chosen = {
-            name: list(CONTROLS[name]).index(getattr(self.controls, name)) for name in CONTROLS
-        }
+        chosen = {key: [*CONTROLS[key]].index(getattr(self.controls, key)) for key in CONTROLS}
         return super().state() | self.rooms.state() | {"controls": chosen}
 
     def result_entry(self, take: Take, result: Result) -> Json:
@@ -122,8 +118,7 @@ class Cleaning(Bench):
     def summary(self, file: FileResult, settings: Settings) -> list[str]:
         if file.status != "done":
             return ["This take was left as it was."]
-        on_timeline = "music_", "sounds_"
-        notes = [for_page(note) for note in file.notes if not note.code.startswith(on_timeline)]
+        notes = [for_page(note) for note in file.notes if not note.code.startswith(ON_TIMELINE)]
         profile = self.profile_of(settings)
         return findings(replace(file, notes=notes), load_room(profile) if profile else None)
 

@@ -2,12 +2,10 @@
 
 import io
 import math
-from base64 import b64encode
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
-import soundfile
 from matplotlib.image import imsave
 from torch import Tensor
 
@@ -16,8 +14,8 @@ from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.batches.meters import LoudnessMeter
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.io.audio import audio_info
-from ddsp_dereverb.report.excerpts import busiest_start, read_stretch_of
-from ddsp_dereverb.report.plots import SPECTROGRAM_RANGE, warped_levels
+from ddsp_dereverb.report.excerpts import busiest_start, data_url, encoded, read_stretch_of
+from ddsp_dereverb.report.plots import SPECTROGRAM, warped_levels
 
 STRETCH_SECONDS = 15
 
@@ -40,16 +38,6 @@ def equally_loud(clips: list[Tensor], rate: int) -> list[Tensor]:
     return [clip * 10 ** (db / 20) for clip, db in zip(clips, gains, strict=True)]
 
 
-def embedded(data: bytes, kind: str) -> str:
-    """An address that holds its file, so that no excerpt or picture is ever on the disk."""
-    return f"data:{kind};base64,{b64encode(data).decode()}"
-
-
-def as_wave(sound: Tensor, rate: int, subtype: str) -> bytes:
-    soundfile.write(data := io.BytesIO(), sound.numpy().T, rate, subtype, format="WAV")
-    return data.getvalue()
-
-
 def passage(file: FileResult, start: float | None) -> tuple[list[Tensor], int, float]:
     """Of the input and of each output, their rate, and the `start`, which is chosen if None."""
     if start is None:
@@ -65,16 +53,13 @@ def stretch(file: FileResult, labels: Sequence[str], start: float | None, matche
     clips, rate, start = passage(file, start)
     clips = equally_loud(clips, rate) if matched else clips
     peak = max(float(clip.abs().max()) for clip in clips)
-    levels, heights, marks = warped_levels((clip.mean(0) for clip in clips), rate)
+    levels, marks = warped_levels((clip.mean(0) for clip in clips), rate)
     listed = []
     for label, clip, level in zip(labels, clips, levels, strict=True):
-        sound = embedded(as_wave(clip * (0.8 / max(peak, 0.08)), rate, "PCM_16"), "audio/wav")
-        imsave(png := io.BytesIO(), level, -SPECTROGRAM_RANGE, 0, "magma", origin="lower")
-        picture = embedded(png.getvalue(), "image/png")
+        sound = data_url("audio/wav", encoded(clip * (0.8 / max(peak, 0.08)), rate, "WAV"))
+        imsave(png := io.BytesIO(), level, **SPECTROGRAM)
+        picture = data_url("image/png", png.getvalue())
         listed.append({"label": label, "sound": sound, "picture": picture})
-    places = {
-        f"{name} Hz".replace("k ", " k"): float((height - heights[0]) / (1 - heights[0]))
-        for name, height in marks.items()
-    }
+    marks = {f"{name} Hz".replace("k ", " k"): height for name, height in marks.items()}
     total = seconds_in(file.outputs[0])
-    return {"start": start, "total": total, "versions": listed, "marks": places}
+    return {"start": start, "total": total, "versions": listed, "marks": marks}

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import ClassVar
 
-from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.app.store import Json, read_record, write_record
 from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
 from ddsp_dereverb.app.takes import numbered
 from ddsp_dereverb.dereverb.verdict import GRADES, judge
-from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.from_files import calibrate_file, is_profile
 from ddsp_dereverb.io.saved.rooms import load_room, save_room
 from ddsp_dereverb.report.findings import like_a_place, sentence
@@ -31,13 +30,6 @@ OTHER_SWEEP = (
 WITHOUT_SWEEP = ("not_the_sweep", "is_speech", "is_impulse", "is_switched_noise")
 
 
-def advice_on(problem: Message, recorded_here: bool) -> str:
-    if recorded_here:
-        return UNHEARD if problem.code in WITHOUT_SWEEP else sentence(for_page(problem))
-    words = {"not_the_sweep": OTHER_SOUND, "another_sweep": OTHER_SWEEP}
-    return words.get(problem.code) or sentence(for_page(problem))
-
-
 class Measuring(Tab):
     """`chosen` is the id of the room that Clean uses. `latest` may be of an unusable recording."""
 
@@ -48,8 +40,8 @@ class Measuring(Tab):
         super().__init__(workspace)
         self.chosen: str | None = None
         self.latest: Json = {}
-        oldest_first = sorted(self.kept_files(), key=lambda path: path.stat().st_mtime)
-        self.profiles = {path.parents[1].name: path for path in oldest_first}
+        oldest_first = sorted(self.kept_files().items(), key=lambda kept: kept[1].stat().st_mtime)
+        self.profiles = dict(oldest_first)
         self.verdicts = {id: self.verdict_on(path) for id, path in self.profiles.items()}
         with self.store.salvaging("The choice of a measured room could not be read back."):
             self.use_room(read_record(self.record, Json)["chosen"])
@@ -64,18 +56,18 @@ class Measuring(Tab):
             "verdict": verdict.grade,
             "t60": room.t60 if known else None,
             "place": like_a_place(room.t60) if known else None,
-            "advice": list(map(sentence, self.workspace.plainly(verdict.causes))),
+            "advice": [sentence(self.workspace.plainly(cause)) for cause in verdict.causes],
             "measured": 1000 * profile.stat().st_mtime,
         }
 
     def refusal(self, error: FileError, here: bool) -> Json:
-        advice = self.workspace.plainly([advice_on(error.problem, here)])
-        return {"verdict": "bad", "advice": advice}
+        of_uploads = {"not_the_sweep": OTHER_SOUND, "another_sweep": OTHER_SWEEP}
+        own = (dict.fromkeys(WITHOUT_SWEEP, UNHEARD) if here else of_uploads).get(error.code)
+        advice = own or sentence(self.workspace.plainly(error.problem))
+        return {"verdict": "bad", "advice": [advice]}
 
     def state(self) -> Json:
-        rooms = [
-            {"id": id, "name": path.name, **self.verdicts[id]} for id, path in self.profiles.items()
-        ]
+        rooms = [{"id": id, "name": self.profiles[id].name, **x} for id, x in self.verdicts.items()]
         return {"latest": self.latest or None, "rooms": rooms[::-1], "chosen": self.chosen}
 
     def downloads(self) -> Downloads:

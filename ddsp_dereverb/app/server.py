@@ -3,7 +3,7 @@
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from platformdirs import user_data_path
@@ -31,16 +31,17 @@ def listen(port: int | None, last: int) -> socket.socket:
 def running_app(port: int | None = None, folder: Path | None = None) -> Iterator[str]:
     """Serve the app and yield its address, with the secret. Its files are kept in `folder`."""
     uvicorn, *_ = (require(name, "app") for name in NEEDED)
-    from ddsp_dereverb.app.routes import HEADERS, application
+    from ddsp_dereverb.app.routes import HEADERS, Routes
     from ddsp_dereverb.app.store import open_store
+    from ddsp_dereverb.app.tabs import Workspace
 
     folder = (folder or usual_folder()).resolve()
     with open_store(folder) as store, listen(port, store.port) as listening:
         store.serve_on(listening.getsockname()[1])
-        with application(store) as app:
+        with closing(Workspace(store)) as workspace:  # which stops the work that is under way
+            plain = {"ws": "none", "lifespan": "off", "headers": HEADERS}
             quiet = {"log_config": None, "access_log": False}  # a log would hold the secret
-            config = uvicorn.Config(app, ws="none", lifespan="off", headers=HEADERS, **quiet)
-            server = uvicorn.Server(config)
+            server = uvicorn.Server(uvicorn.Config(Routes(workspace), **plain, **quiet))
             thread = threading.Thread(target=server.run, args=([listening],))
             thread.start()
             try:

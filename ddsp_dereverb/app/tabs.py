@@ -3,7 +3,7 @@
 import logging
 import re
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, ClassVar
@@ -36,16 +36,16 @@ class Workspace:
         for threads in (self.turns, self.analyses):
             threads.shutdown(cancel_futures=True)
 
-    def plainly(self, lines: Iterable[str]) -> list[str]:
-        """The library's messages, for people who know their files by name and not by folder."""
+    def plainly(self, line: str) -> str:
+        """A message of the library, for people who know their files by name and not by folder."""
         folders = re.escape(str(self.store.folder)) + r"([/\\][\w-]+)*[/\\]"
-        return [re.sub(folders, "", for_page(line)) for line in lines]
+        return re.sub(folders, "", for_page(line))
 
     def explain(self, error: Exception, name: str = "") -> str:
         """One line, which names a file. What is not the user's to mend is also logged."""
         if (message := describe(error, name)).code == "unexpected":
             logging.getLogger(__name__).error("An action of the app failed", exc_info=error)
-        return self.plainly([message])[0]
+        return self.plainly(message)
 
 
 class Tab:
@@ -91,9 +91,9 @@ class Tab:
             raise InputError(Message("bad_setting", "came with no id", "reload the page"))
         return self.folder / id
 
-    def kept_files(self) -> list[Path]:
+    def kept_files(self) -> dict[str, Path]:
         """Each upload lies in the folder of its id, whatever has become of the records."""
-        return [path for path in self.folder.glob("*/original/*") if path.name[0] != "."]
+        return {path.parents[1].name: path for path in self.folder.glob("*/original/[!.]*")}
 
     def keep(self, upload: Path, id: str, name: str) -> Path:
         """Moves `upload`, with the folder that it is alone in."""

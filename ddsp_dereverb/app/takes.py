@@ -1,17 +1,16 @@
-"""One file of a list, with its latest result, and the record from which both come back."""
+"""One file of a list, with its settings and its latest result, as its record holds them."""
 
 import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, PlainSerializer, PlainValidator
 
-from ddsp_dereverb.app.settings import Settings
 from ddsp_dereverb.app.store import RECORD, Json, write_record
-from ddsp_dereverb.batches import FileResult
+from ddsp_dereverb.batches import FileResult, remarks
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.dereverb.programme.stretches import Stretch
 from ddsp_dereverb.errors import Message
@@ -23,6 +22,41 @@ MP4 = ("m4a", "m4b")
 _UNFIT = re.compile(r'[\x00-\x1f/\\:*?"<>|\ud800-\udfff]')
 # Of the 255 bytes in a name, the rest is for a number and a label such as ".background".
 _LONGEST_STEM, _LONGEST_SUFFIX = 200, 16
+Said = Annotated[Message, PlainValidator(lambda x: Message(**x)), PlainSerializer(Message.record)]
+
+
+def _lowerings(*decibels: int) -> dict[Any, str]:
+    return {0: "Keep it", **{db: f"Lower by {db} dB" for db in decibels}}
+
+
+# The words for each value of each control, in the order of the page.
+CONTROLS: dict[str, dict[Any, str]] = {
+    "room": {**_lowerings(3, 6, 9, 12, 18, 24), None: "Remove it"},
+    "noise": _lowerings(3, 6, 12, 18, 24, 30, 40),
+    "loudness": {
+        None: "As the input",
+        -14: "-14 LUFS, streaming",
+        -16: "-16 LUFS, podcast",
+        -19: "-19 LUFS, mono podcast",
+        -23: "-23 LUFS, broadcast",
+    },
+    "format": {
+        None: "As the input",
+        "wav": "WAV, sound only",
+        "flac": "FLAC, sound only",
+        "mp3": "MP3, sound only",
+    },
+}
+
+
+def clock(seconds: float) -> str:
+    """Rounded down, as the page's times are."""
+    return remarks.clock(int(seconds))
+
+
+def during(piece: Piece, others: Iterable[Piece]) -> frozenset[Piece]:
+    """By overlap, since other settings can move the ends of a piece."""
+    return frozenset(each for each in others if each.start < piece.end and piece.start < each.end)
 
 
 def plain_name(given: str) -> str:
@@ -51,6 +85,45 @@ def probe(path: Path) -> tuple[float, str | None]:
     return 0.0, None
 
 
+@dataclass(frozen=True)
+class Settings:
+    """The controls, the id and the name of the `measured` room, and the marks on one timeline."""
+
+    room: int | None = None
+    noise: int = 30
+    loudness: int | None = None
+    format: str | None = None
+    measured: tuple[str, ...] = ()
+    rulings: frozenset[Piece] = frozenset()
+    untouched: frozenset[Stretch] = frozenset()
+
+    def __post_init__(self) -> None:
+        if any(getattr(self, name) not in values for name, values in CONTROLS.items()):
+            raise ValueError("no control has that value")
+
+    def in_words(self, pieces: list[Piece]) -> dict[str, str]:
+        """By field. Of the rulings it says what became of their `pieces`, not what was asked."""
+        ruled = sorted(piece for piece in pieces if during(piece, self.rulings))
+        rulings = [f"{piece.treatment} at {clock(piece.start)}" for piece in ruled]
+        untouched = [f"{clock(start)} to {clock(end)}" for start, end in sorted(self.untouched)]
+        controls = {name: words[getattr(self, name)] for name, words in CONTROLS.items()}
+        return {
+            **{name: f"{name.capitalize()}: {words}" for name, words in controls.items()},
+            "measured": f"Measured room: {self.measured[-1] if self.measured else 'None'}",
+            "rulings": f"Music and sounds: {', '.join(rulings) or 'Automatic'}",
+            "untouched": f"Untouched: {', '.join(untouched) or 'Nothing'}",
+        }
+
+    def beside(self, wanted: "Settings", pieces: list[Piece]) -> list[Json]:
+        """Each that is set or differs from those `wanted`. Room and noise are always given."""
+        differs = {name: own != getattr(wanted, name) for name, own in vars(self).items()}
+        return [
+            {"words": words, "differs": differs[name]}
+            for name, words in self.in_words(pieces).items()
+            if differs[name] or getattr(self, name) or name in ("room", "noise")
+        ]
+
+
 @dataclass
 class Result:
     """What is kept of a `FileResult`. `findings` are worked out when they are first asked for."""
@@ -61,17 +134,13 @@ class Result:
     method: str | None
     music: list[Piece]
     sounds: list[Piece]
-    warnings: list[Json]
-    notes: list[Json]
+    warnings: list[Said]
+    notes: list[Said]
     findings: Annotated[list[str] | None, Field(exclude=True)] = None
 
     def file(self, take: "Take") -> FileResult:
-        outputs = [take.folder / name for name in self.outputs]
-        file = FileResult(take.path, self.status, outputs, self.method)
-        file.music, file.sounds = self.music, self.sounds
-        file.warnings = [Message(**each) for each in self.warnings]
-        file.notes = [Message(**each) for each in self.notes]
-        return file
+        found = {name: getattr(self, name) for name in ("music", "sounds", "warnings", "notes")}
+        return FileResult(take.path, self.status, take.outputs, self.method, **found)
 
 
 @dataclass(eq=False)

@@ -2,9 +2,7 @@
 
 from ddsp_dereverb.metrics.acoustic import C50Loss, EnergyDecayLoss, T60Loss, energy_decay
 from ddsp_dereverb.metrics.intrusive import align, si_sdr, si_sir_sar, spectral_distance
-from ddsp_dereverb.metrics.modulation import srmr
-from ddsp_dereverb.metrics.opinion import predicted_opinion
-from ddsp_dereverb.metrics.perceptual import pesq_score, stoi_score
+from ddsp_dereverb.metrics.perceptual import pesq_score, predicted_opinion, srmr, stoi_score
 from ddsp_dereverb.metrics.timbre import colouring
 
 __all__ = [

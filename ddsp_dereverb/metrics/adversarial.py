@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.functional import leaky_relu, pad
 
-from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, in_steps, mean_within, of_rows, within
+from ddsp_dereverb.dsp.lengths import Lengths, in_steps, mean_within, of_rows, within
 from ddsp_dereverb.dsp.phase import unit
 from ddsp_dereverb.dsp.stft import STFT, power
-from ddsp_dereverb.metrics.losses import padded_pair, random_excerpts
+from ddsp_dereverb.metrics.losses import AudioLoss, random_excerpts
 from ddsp_dereverb.metrics.restoration import SPEECH_DENSITY, loudness, nearer_in_level
 from ddsp_dereverb.networks.features import SHARED_HZ
 
@@ -56,7 +56,7 @@ def mean(values: Tensor, counts: Lengths) -> Tensor:
     return mean_within(values, counts).mean()
 
 
-class AdversarialLoss(nn.Module):
+class AdversarialLoss(AudioLoss):
     """How easily small discriminators tell the estimate from the target, below 4 kHz.
 
     Other losses ask for the average of all voices that could have been spoken, which is none of
@@ -94,13 +94,11 @@ class AdversarialLoss(nn.Module):
         self.discriminators = nn.ModuleList(Discriminator(width) for _ in frames)
         self.register_buffer("calls", torch.tensor(0))
 
-    def contest(
-        self, judge: nn.Module, restored: Tensor, real: Tensor, counts: Lengths
-    ) -> tuple[Tensor, Tensor]:
+    def contest(self, judge: nn.Module, restored: Tensor, real: Tensor, counts: Lengths) -> Tensor:
         """The model's loss and the discriminator's. Neither passes gradients to the other side."""
         *of_real, (accepted, last) = judge(real, counts)
         refused, _ = judge(restored.detach(), counts)[-1]
-        own = mean((accepted - 1).square() + refused.square(), last)
+        judging = mean((accepted - 1).square() + refused.square(), last)
         frozen = {name: value.detach() for name, value in judge.named_parameters()}
         *features, (scores, _) = functional_call(judge, frozen, (restored, counts))
         distances = [
@@ -108,23 +106,19 @@ class AdversarialLoss(nn.Module):
             for (found, n), (wanted, _) in zip(features, of_real, strict=True)
         ]
         fooling = mean((scores - 1).square(), last)
-        return fooling + self.matching * torch.stack(distances).mean(), own
+        return torch.stack([fooling + self.matching * torch.stack(distances).mean(), judging])
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, samples = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         if not self.training:
             return estimate.new_zeros(())
         # Level says nothing of how real a voice is.
-        estimate = nearer_in_level(estimate, target, 1.0, samples)
-        both = torch.stack([estimate, target], 1)
-        both, samples = random_excerpts(both, round(self.seconds * rate), samples)
+        both = torch.stack([nearer_in_level(estimate, target, 1.0, own), target], 1)
+        both, own = random_excerpts(both, round(self.seconds * rate), own)
         losses = []
         for judge, frame in zip(self.discriminators, self.frames, strict=True):
             restored, real = (picture(x, rate, frame) for x in (both[:, 0], both[:, 1].detach()))
-            counts = STFT(frame, frame / HOPS_PER_FRAME).frames(of_rows(samples, len(real)), rate)
-            losses.append(torch.stack(self.contest(judge, restored, real, counts)))
-        fooling, own = torch.stack(losses).mean(0)
+            counts = STFT(frame, frame / HOPS_PER_FRAME).frames(of_rows(own, len(real)), rate)
+            losses.append(self.contest(judge, restored, real, counts))
+        fooling, judging = torch.stack(losses).mean(0)
         self.calls += 1
-        return fooling * (self.calls > self.head_start) + (own - own.detach())
+        return fooling * (self.calls > self.head_start) + (judging - judging.detach())

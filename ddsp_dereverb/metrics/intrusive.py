@@ -12,13 +12,17 @@ from ddsp_dereverb.errors import InputError, Message
 RATIO_FLOOR = 1e-12
 
 
+def normalised(audio: Tensor) -> Tensor:
+    return unit_peak(at_least_single(audio))
+
+
 def find_delay(reference: Tensor, estimate: Tensor, rate: float, longest: float = 10.0) -> Tensor:
     """The samples by which `estimate` lags, up to `longest` seconds either way.
 
     The cross-spectrum is whitened, so that the peak marks the direct sound and not a pitch period.
     Polarity is ignored.
     """
-    reference, estimate = (unit_peak(at_least_single(x.detach())) for x in (reference, estimate))
+    reference, estimate = normalised(reference.detach()), normalised(estimate.detach())
     reach = min(round(longest * rate), max(reference.shape[-1], estimate.shape[-1]))
     block = min(round(30 * rate), reference.shape[-1])
     size = fast_size(block + 2 * reach)
@@ -74,7 +78,7 @@ def si_sdr(reference: Tensor, estimate: Tensor) -> Tensor:
         >>> round(si_sdr(voice, 3 * (voice + 0.1 * hum)).item())
         20
     """
-    reference, estimate = (unit_peak(at_least_single(x)) for x in (reference, estimate))
+    reference, estimate = normalised(reference), normalised(estimate)
     target = project(estimate, reference)
     return ratio_db(target, estimate - target).masked_fill((estimate == 0).all(-1), -120)
 
@@ -93,9 +97,7 @@ def si_sir_sar(target: Tensor, interference: Tensor, estimate: Tensor) -> tuple[
         >>> [round(db.item()) for db in si_sir_sar(voice, hum, voice + 0.1 * hum + 0.01 * whine)]
         [20, 40]
     """
-    target, interference, estimate = (
-        unit_peak(at_least_single(x)) for x in (target, interference, estimate)
-    )
+    target, interference, estimate = map(normalised, (target, interference, estimate))
     wanted = project(estimate, target)
     leaked = project(estimate - wanted, interference - project(interference, target))
     return ratio_db(wanted, leaked), ratio_db(wanted, estimate - wanted - leaked)
@@ -121,7 +123,7 @@ def spectral_distance(
         raise InputError(Message("bad_setting", cause))
 
     def spectrogram(audio: Tensor) -> Tensor:
-        bins = power(stft(unit_peak(at_least_single(audio)), rate, 0.032, 0.016))
+        bins = power(stft(normalised(audio), rate, 0.032, 0.016))
         first = round(lowest_hz / (rate / 2) * (bins.shape[-2] - 1))
         return bins[..., first:, :] / bins.mean((-2, -1), keepdim=True).clamp(min=1e-12)
 

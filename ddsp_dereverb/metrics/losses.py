@@ -11,16 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
-from ddsp_dereverb.dsp.lengths import (
-    GivenLengths,
-    Lengths,
-    as_batch,
-    beside,
-    in_steps,
-    lengthened,
-    mean_within,
-    within,
-)
+from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, beside, mean_within, within
 from ddsp_dereverb.dsp.levels import mean_square
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 from ddsp_dereverb.errors import InputError, Message
@@ -68,6 +59,10 @@ def random_excerpts(
     return audio.take_along_dim(index, -1), lengths.clamp(max=samples)
 
 
+def whole_windows(lengths: Lengths, size: int, step: int) -> Lengths:
+    return None if lengths is None else (lengths - size) // step + 1
+
+
 def energy(audio: Tensor, lengths: Lengths = None) -> Tensor:
     return mean_square(audio, lengths) + 1e-12
 
@@ -77,7 +72,20 @@ def spectrogram(transform: STFT, audio: Tensor, rate: int) -> Tensor:
     return power(transform(audio, rate)) / (transform.frame * rate**2)
 
 
-class MAELoss(nn.Module):
+class AudioLoss(nn.Module):
+    """A subclass compares two batches of one shape, which have zeros beyond their `own` lengths."""
+
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
+        raise NotImplementedError
+
+    def forward(
+        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
+    ) -> Tensor:
+        estimate, target, own = padded_pair(estimate, target, lengths)
+        return self.compare(estimate, target, rate, own)
+
+
+class MAELoss(AudioLoss):
     """Mean absolute error of the samples.
 
     mean(|estimate - target|), in units of full scale. It is the loss of Paulus and Torcoli.
@@ -87,14 +95,11 @@ class MAELoss(nn.Module):
         0.25
     """
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         return mean_within((estimate - target).abs(), own).mean()
 
 
-class SISDRLoss(nn.Module):
+class SISDRLoss(AudioLoss):
     """Negative scale-invariant signal-to-distortion ratio in dB, levelling off at 50 dB.
 
     10 log10(|e - a s|² / |a s|² + 1e-5) with a = <e, s> / |s|², for estimate e and target s, over
@@ -106,16 +111,13 @@ class SISDRLoss(nn.Module):
         -50
     """
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         shared = mean_within(estimate * target, own).mean(-2, keepdim=True)
         scaled = target * shared / energy(target, own)
         return 10 * (energy(estimate - scaled, own) / energy(scaled, own) + 1e-5).log10().mean()
 
 
-class ErrorLevelLoss(nn.Module):
+class ErrorLevelLoss(AudioLoss):
     """The error's level in dB, down to `floor_db` re full scale. Defined for a silent target.
 
     10 log10(mean((estimate - target)²) + 10^(floor_db / 10)) for each item.
@@ -130,14 +132,11 @@ class ErrorLevelLoss(nn.Module):
         super().__init__()
         self.floor_db = floor_db
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         return 10 * (energy(estimate - target, own) + 10 ** (self.floor_db / 10)).log10().mean()
 
 
-class MultiResolutionSTFTLoss(nn.Module):
+class MultiResolutionSTFTLoss(AudioLoss):
     """Relative RMS distance of magnitudes raised to `exponent`, averaged over frame lengths.
 
     Bins above 4 kHz count less in proportion to their frequency, so the band that only high rates
@@ -162,27 +161,19 @@ class MultiResolutionSTFTLoss(nn.Module):
         self.transforms = [STFT(frame, frame / 2) for frame in frames]
         self.exponent, self.match_level = exponent, match_level
 
-    def distance(
-        self, transform: STFT, estimate: Tensor, target: Tensor, rate: int, lengths: Lengths = None
-    ) -> Tensor:
-        weight = (4000 / transform.frequencies(rate, target).clamp(min=4000))[:, None].square()
-        floor = 1e-6 * energy(target, lengths)[..., None] / 4000
-        found, wanted = (
-            ((spectrogram(transform, audio, rate) + floor).log() * (self.exponent / 2)).exp()
-            for audio in (estimate, target)
-        )
-        found, wanted = (within(x, transform.frames(lengths, rate)) for x in (found, wanted))
-        error = (weight * (found - wanted).square()).sum((-3, -2, -1))
-        return (error / (weight * wanted.square()).sum((-3, -2, -1)) + 1e-6).sqrt().mean()
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
+        def distance(transform: STFT) -> Tensor:
+            weight = (4000 / transform.frequencies(rate, target).clamp(min=4000))[:, None].square()
+            found, wanted = (spectrogram(transform, x, rate) + floor for x in (estimate, target))
+            found, wanted = ((x.log() * (self.exponent / 2)).exp() for x in (found, wanted))
+            found, wanted = (within(x, transform.frames(own, rate)) for x in (found, wanted))
+            error = (weight * (found - wanted).square()).sum((-3, -2, -1))
+            return (error / (weight * wanted.square()).sum((-3, -2, -1)) + 1e-6).sqrt().mean()
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+        floor = 1e-6 * energy(target, own)[..., None] / 4000
         if self.match_level:
             estimate = estimate * (energy(target, own) / energy(estimate, own)).sqrt()
-        distances = [self.distance(each, estimate, target, rate, own) for each in self.transforms]
-        return torch.stack(distances).mean()
+        return torch.stack([distance(each) for each in self.transforms]).mean()
 
 
 def bark(hz: Any) -> Any:
@@ -197,7 +188,7 @@ def hearing_threshold_db(hz: Tensor) -> Tensor:
     return 3.64 * khz**-0.8 - 6.5 * torch.exp(-0.6 * (khz - 3.3).square()) + 1e-3 * khz**4
 
 
-class HearingLoss(nn.Module):
+class HearingLoss(AudioLoss):
     """Audible differences below 8 kHz, blind to level and to steady colouring.
 
     One term compares loudness in half-Bark bands, and counts sound that was added more than sound
@@ -218,14 +209,12 @@ class HearingLoss(nn.Module):
         super().__init__()
         self.transform, self.envelope_weight = STFT(0.032, 0.016), envelope_weight
 
-    def loudness_term(
-        self, found: Tensor, wanted: Tensor, centres: Tensor, counts: Lengths = None
-    ) -> Tensor:
+    def loudness_term(self, found: Tensor, wanted: Tensor, hz: Tensor, counts: Lengths) -> Tensor:
         colour = (mean_within(found, counts) + 1e3) / (mean_within(wanted, counts) + 1e3)
         wanted = wanted * colour.clamp(0.1, 10)
         gain = (wanted.sum(-2, keepdim=True) + 5e3) / (found.sum(-2, keepdim=True) + 5e3)
         found = found * gain.clamp(0.01, 5).sqrt()
-        quiet = (10 ** (hearing_threshold_db(centres) / 10))[:, None]
+        quiet = (10 ** (hearing_threshold_db(hz) / 10))[:, None]
         heard, meant = (0.187 * ((x + quiet).log() * 0.23).exp() for x in (found, wanted))
         audible = ((heard - meant).abs() - 0.2 * torch.minimum(heard, meant)).relu()
         added = (((found + 50) / (wanted + 50)) ** 1.2).clamp(max=12)
@@ -234,9 +223,9 @@ class HearingLoss(nn.Module):
         per_frame = per_frame + 0.2 * (audible * added).mean(-2)
         # The worst moments of each syllable decide how it sounds.
         syllables = avg_pool1d(pad(within(per_frame, counts), (10, 10)) ** 4, 20, 10) + 1e-12
-        return mean_within(syllables.sqrt(), in_steps(lengthened(counts, 1), 10)).sqrt().mean()
+        return mean_within(syllables.sqrt(), whole_windows(counts, 0, 10)).sqrt().mean()
 
-    def envelope_term(self, found: Tensor, wanted: Tensor, counts: Lengths = None) -> Tensor:
+    def envelope_term(self, found: Tensor, wanted: Tensor, counts: Lengths) -> Tensor:
         def unit(values: Tensor, axis: int) -> Tensor:
             values = values - values.mean(axis, keepdim=True)
             return values * (values.square().sum(axis, keepdim=True) + 1e-6).rsqrt()
@@ -253,10 +242,7 @@ class HearingLoss(nn.Module):
         wrong = ((1 - agreement).mT.flatten(1) * speaking).sum(1)
         return (wrong / speaking.sum(1).clamp(min=1)).mean()
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         # A silent target has no level to hear it at, so such an item is compared with itself.
         silent = ~target.flatten(-2).any(-1)[..., None, None]
         estimate = estimate.masked_fill(silent, 0)
@@ -277,7 +263,7 @@ class HearingLoss(nn.Module):
         return self.loudness_term(found, wanted, centres, counts) + self.envelope_weight * envelopes
 
 
-class LevelLoss(nn.Module):
+class LevelLoss(AudioLoss):
     """Squared log ratio of the energies; anchors the gain that level-blind losses leave free.
 
     ln(mean(estimate²) / mean(target²))² for each item.
@@ -288,10 +274,7 @@ class LevelLoss(nn.Module):
         4.0
     """
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         return (energy(estimate, own) / energy(target, own)).log().square().mean()
 
 
@@ -317,7 +300,7 @@ class DecayTimeLoss(nn.Module):
         return ((error + 0.02 * likelihood) * target.isfinite()).mean()
 
 
-class DetectionLoss(nn.Module):
+class DetectionLoss(AudioLoss):
     """Cross-entropy of log odds against labels of 0 and 1.
 
     Example:
@@ -325,9 +308,6 @@ class DetectionLoss(nn.Module):
         0.69
     """
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        odds, labels, own = padded_pair(estimate, target, lengths)
-        errors = nn.functional.binary_cross_entropy_with_logits(odds, labels, reduction="none")
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
+        errors = nn.functional.binary_cross_entropy_with_logits(estimate, target, reduction="none")
         return mean_within(errors, own).mean()

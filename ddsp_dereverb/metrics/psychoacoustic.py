@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import InputError, Message, require
+from ddsp_dereverb.metrics.perceptual import SILENT, check_length
 
 RATE = 48_000
 REFERENCE_PRESSURE = 20e-6  # pascals
@@ -35,11 +36,9 @@ class Hearing:
 
     @cached_property
     def pascals(self) -> np.ndarray:
-        if len(self.audio) < SHORTEST * self.rate:
-            cause = "the audio is too short"
-            raise InputError(Message("too_short", cause, f"give at least {SHORTEST:g} s"))
+        check_length(self.audio, self.rate, SHORTEST)
         if not self.audio.any():
-            raise InputError(Message("silent", "the audio is silent"))
+            raise InputError(SILENT)
         audio = resample(self.audio.detach().cpu().double(), self.rate, RATE).numpy()
         # Without a fade the models would hear a click where the excerpt is cut.
         audio = audio * tukey(len(audio), 2 * FADE * RATE / len(audio))
@@ -51,14 +50,11 @@ class Hearing:
     @cached_property
     def loudness_pattern(self) -> tuple[np.ndarray, np.ndarray]:
         """Total and specific loudness every 2 ms."""
-        metrics = require("mosqito.sq_metrics", "scores")
+        metrics, pascals = require("mosqito.sq_metrics", "scores"), self.pascals
         try:
-            total, specific, *_ = metrics.loudness_zwtv(self.pascals, RATE)
-        except InputError:
-            raise
+            return metrics.loudness_zwtv(pascals, RATE)[:2]
         except ValueError as error:
             raise InputError(_TOO_LOUD) from error
-        return total, specific
 
     def loudness(self) -> float:
         """The mean of Zwicker's time-varying loudness (ISO 532-1), in sones."""

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, mean_within, within
+from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 from ddsp_dereverb.dsp.phase import at_neighbours, phase_steps, unit
 from ddsp_dereverb.dsp.stft import STFT, power
-from ddsp_dereverb.metrics.losses import energy, padded_pair, spectrogram
+from ddsp_dereverb.metrics.losses import AudioLoss, energy, spectrogram
 from ddsp_dereverb.networks.restoration.description import FRAME, PHASE_BINS
 from ddsp_dereverb.networks.restoration.network import RestoredAudio
 
@@ -27,9 +27,11 @@ def loudness(density: Tensor) -> Tensor:
     return ((density / SPEECH_DENSITY + 1e-7).log() * 0.15).exp()
 
 
-def nearer_in_level(
-    estimate: Tensor, target: Tensor, share: float, lengths: Lengths = None
-) -> Tensor:
+def against_speech(audio: Tensor, rate: int) -> Tensor:
+    return NETWORK_STFT(audio * ((SPEECH_DENSITY * FRAME) ** -0.5 / rate), rate)
+
+
+def nearer_in_level(estimate: Tensor, target: Tensor, share: float, lengths: Lengths) -> Tensor:
     """The estimate, moved that share of the way to the target's level in dB."""
     quiet = SPEECH_RMS**2 / 10
     ratio = (energy(target, lengths) + quiet) / (energy(estimate.detach(), lengths) + quiet)
@@ -45,7 +47,7 @@ def root_mean(errors: Tensor, hz: Tensor, counts: Lengths) -> Tensor:
     return (mean_within((errors * weight).sum(-2), counts).flatten(1).mean(-1) + 1e-4).sqrt().mean()
 
 
-class SpectrumLoss(nn.Module):
+class SpectrumLoss(AudioLoss):
     """The distance of compressed magnitudes, averaged over frame lengths.
 
     Sound that was lost counts `lost_weight` times as much as sound that was added, since listeners
@@ -59,10 +61,7 @@ class SpectrumLoss(nn.Module):
         self.transforms = [STFT(frame, frame / 2) for frame in frames]
         self.lost_weight = lost_weight
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         # How loud the direct sound was can only be guessed, so most of a wrong level is forgiven.
         estimate = nearer_in_level(estimate, target, 0.6, own)
         distances = []
@@ -74,18 +73,14 @@ class SpectrumLoss(nn.Module):
         return torch.stack(distances).mean()
 
 
-class PhaseLoss(nn.Module):
+class PhaseLoss(AudioLoss):
     """The distance of unit phasors where the target is loud. It needs a target aligned in phase.
 
     Unlike a distance of complex values, it gives no reason to turn down what is uncertain.
     """
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
-        scale = (SPEECH_DENSITY * FRAME) ** -0.5 / rate
-        found, wanted = (NETWORK_STFT(x * scale, rate) for x in (estimate, target))
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
+        found, wanted = (against_speech(x, rate) for x in (estimate, target))
         errors = power(unit(found, 1e-3) - unit(wanted, 1e-3))
         weights = loudness(power(wanted) * SPEECH_DENSITY).square()
         hz, counts = NETWORK_STFT.frequencies(rate, target), NETWORK_STFT.frames(own, rate)
@@ -107,15 +102,12 @@ class PhaseStepLoss(DetailLoss):
     def forward(
         self, details: RestoredAudio, targets: dict[str, Tensor], rate: int, lengths: Lengths = None
     ) -> Tensor:
-        scale = (SPEECH_DENSITY * FRAME) ** -0.5 / rate
-        target, counts = (
-            within(targets["target"][:, 0], lengths),
-            NETWORK_STFT.frames(lengths, rate),
-        )
-        wanted = NETWORK_STFT(target * scale, rate)[:, :PHASE_BINS].contiguous()
+        target = within(targets["target"][:, 0], lengths)
+        wanted = against_speech(target, rate)[:, :PHASE_BINS].contiguous()
         level = power(wanted) ** 0.15
         weights = level[:, None] * at_neighbours(level)
-        return mean_within(weights * power(details.steps - phase_steps(wanted)), counts).mean()
+        errors = weights * power(details.steps - phase_steps(wanted))
+        return mean_within(errors, NETWORK_STFT.frames(lengths, rate)).mean()
 
 
 class NoiseLoss(DetailLoss):

@@ -4,24 +4,24 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.errors import InputError, Message, MissingExtraError
-from ddsp_dereverb.metrics import statistics
+from ddsp_dereverb.metrics import colouring, pesq_score, predicted_opinion, srmr, stoi_score
 from ddsp_dereverb.metrics.intrusive import find_delay, si_sdr
-from ddsp_dereverb.metrics.modulation import srmr
-from ddsp_dereverb.metrics.opinion import predicted_opinion
-from ddsp_dereverb.metrics.perceptual import check_pair, pesq_score, stoi_score
+from ddsp_dereverb.metrics.perceptual import SILENT, check_length, check_pair
 from ddsp_dereverb.metrics.psychoacoustic import Hearing, loudest_stretch
-from ddsp_dereverb.metrics.statistics import full_scale_db
-from ddsp_dereverb.metrics.timbre import colouring
 
 Measure = Callable[[], float | Tensor]
+RMS_WINDOW = 0.05  # seconds
+LOWEST_PITCH = 20.0  # hertz
+UNDEFINED = Message("undefined", "the measure is undefined for this audio")
 
 
 class Clip(NamedTuple):
@@ -30,11 +30,10 @@ class Clip(NamedTuple):
 
     def row(self, channel: int) -> Tensor:
         """That channel, or the only one."""
-        if len(self.audio) > 1 and channel >= len(self.audio):
-            count = len(self.audio)
+        if 1 < (count := len(self.audio)) <= channel:
             cause = f"there is no channel {channel + 1}"
             raise InputError(Message("bad_setting", cause, f"choose one from 1 to {count}"))
-        return self.audio[channel if len(self.audio) > 1 else 0]
+        return self.audio[channel if count > 1 else 0]
 
 
 @dataclass(frozen=True)
@@ -53,51 +52,81 @@ class Scores:
     values: dict[str, float] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
 
-    def take(self, **measures: Measure) -> None:
+    def take(self, **measures: Measure) -> Self:
         for name, measure in measures.items():
             try:
                 self.values[name] = float(measure())
                 if not math.isfinite(self.values[name]):
-                    cause = "the measure is undefined for this audio"
-                    raise InputError(Message("undefined", cause))
+                    raise InputError(UNDEFINED)
             except (InputError, MissingExtraError) as error:
                 self.values[name], self.reasons[name] = math.nan, error.message
+        return self
+
+
+def full_scale_db(amplitude: Tensor, if_zero: str = SILENT.cause) -> float:
+    if amplitude == 0:
+        raise InputError(Message("silent", if_zero))
+    return 20 * math.log10(float(amplitude))
+
+
+def windowed_rms(audio: Tensor, rate: int) -> Tensor:
+    """The RMS of `(channel, time)` in each whole 50 ms window."""
+    check_length(audio, rate, RMS_WINDOW)
+    size = round(RMS_WINDOW * rate)
+    norms = torch.linalg.vector_norm(audio.unfold(-1, size, size), dim=(0, 2), dtype=torch.float64)
+    return norms / math.sqrt(size * len(audio))
+
+
+def power_attenuation(before: Tensor, after: Tensor) -> float:
+    """LPA = 10 log10(var(after) / var(before)) in dB, Ciba's equation 20, over all channels."""
+    first, second = (audio.var(-1, correction=0).mean().sqrt() for audio in (before, after))
+    return full_scale_db(second) - full_scale_db(first, "the original is silent")
+
+
+def dominant_pitch(audio: Tensor, rate: int) -> float:
+    """The frequency in hertz of the highest peak, from 20 Hz up, of the mean 0.25 s spectrum."""
+    check_length(audio, rate, 1 / LOWEST_PITCH)
+    if audio.amax() == audio.amin():
+        raise InputError(SILENT)
+    size = min(rate // 4, len(audio))
+    window = torch.hann_window(size, dtype=torch.float64, device=audio.device)
+    spectrum = window.new_zeros(size // 2 + 1)
+    for frames in audio.unfold(-1, size, size // 2).split(256):
+        centred = frames - frames.mean(-1, keepdim=True)
+        spectrum += power(torch.fft.rfft(centred * window)).sum(0)
+    first = math.ceil(LOWEST_PITCH * size / rate)
+    peak = first + int(spectrum[first:-1].argmax())
+    # The peak of a parabola through three log levels lies between the bins.
+    left, middle, right = spectrum[peak - 1 : peak + 2].clamp(min=1e-300).log().tolist()
+    offset = (right - left) / (2 * max(2 * middle - left - right, 1e-9))
+    return (peak + min(max(offset, -0.5), 0.5)) * rate / size
 
 
 def score_clip(
     clip: Clip, reference: Clip | None, before: Clip | None, listening: Listening
-) -> tuple[Scores, Scores | None]:
-    """The scores of `clip`, and those of the original `before` that it was made from."""
-    row = clip.row(listening.channel)
-    stretch = loudest_stretch(row, clip.rate, listening.excerpt)
-    scores = measure_clip(clip, row[stretch], reference, listening)
+) -> tuple[Scores, Scores]:
+    """The scores of `clip`, and those of the original `before` that it was made from, if any."""
+    row, rate = clip.row(listening.channel), clip.rate
+    stretch = loudest_stretch(row, rate, listening.excerpt)
+    scores = measure_clip(clip, Clip(row[stretch], rate), reference, listening)
     if before is None:
-        return scores, None
-    original = resample(before.row(listening.channel), before.rate, clip.rate)
-    delay = int(find_delay(row, original, clip.rate))
+        return scores, Scores()
+    original = resample(before.row(listening.channel), before.rate, rate)
+    delay = int(find_delay(row, original, rate))
     same_stretch = original[max(stretch.start + delay, 0) : max(stretch.stop + delay, 0)]
-
-    def attenuation() -> float:
-        after, first = overlap(clip.audio, resample(before.audio, before.rate, clip.rate), delay)
-        return statistics.power_attenuation(first, after)
-
-    against_original = functools.partial(comparisons, original, clip.rate, row, clip.rate)
-    scores.take(lpa=attenuation, recolouring=lambda: against_original()["colouring"]())
-    return scores, measure_clip(before, same_stretch, reference, listening, clip.rate)
+    scores.take(
+        lpa=lambda: power_attenuation(*overlap(resample(*before, rate), clip.audio, -delay)),
+        recolouring=lambda: comparisons(original, rate, row, rate)["colouring"](),
+    )
+    return scores, measure_clip(before, Clip(same_stretch, rate), reference, listening)
 
 
-def measure_clip(
-    clip: Clip,
-    excerpt: Tensor,
-    reference: Clip | None,
-    listening: Listening,
-    excerpt_rate: int | None = None,
-) -> Scores:
+def measure_clip(clip: Clip, excerpt: Clip, reference: Clip | None, listening: Listening) -> Scores:
+    """The first of its scores are the waveform statistics of Ciba's table 1."""
     audio, rate = clip
     row = clip.row(listening.channel)
-    windows = functools.cache(lambda: statistics.windowed_rms(audio, rate))
-    scores = Scores()
-    scores.take(
+    windows = functools.cache(lambda: windowed_rms(audio, rate))
+    scores = Scores().take(
         min_sample=audio.amin,
         max_sample=audio.amax,
         peak=lambda: full_scale_db(audio.amax().maximum(-audio.amin())),
@@ -105,13 +134,13 @@ def measure_clip(
         rms=lambda: full_scale_db(audio.norm(dtype=torch.float64) / audio.numel() ** 0.5),
         min_rms=lambda: full_scale_db(windows().amin(), "a window is digitally silent"),
         max_rms=lambda: full_scale_db(windows().amax()),
-        pitch=lambda: statistics.dominant_pitch(row, rate),
+        pitch=lambda: dominant_pitch(row, rate),
         srmr=lambda: srmr(row.to(listening.device), rate),
     )
     if listening.opinion:
         scores.take(mos=lambda: predicted_opinion(row.to(listening.device), rate))
     if listening.excerpt:
-        heard = Hearing(excerpt, excerpt_rate or rate, listening.full_scale_spl)
+        heard = Hearing(*excerpt, listening.full_scale_spl)
         scores.take(loudness=heard.loudness, sharpness=heard.sharpness, roughness=heard.roughness)
     if reference is not None:
         scores.take(**comparisons(reference.row(listening.channel), reference.rate, row, rate))
@@ -124,17 +153,13 @@ def comparisons(dry: Tensor, dry_rate: int, row: Tensor, row_rate: int) -> dict[
     dry, row = resample(dry, dry_rate, rate), resample(row, row_rate, rate)
     dry, row = overlap(dry, row, int(find_delay(dry, row, rate)))
 
-    def distortion() -> Tensor:
-        check_pair(dry, row, rate, 0.05)
-        return si_sdr(dry, row)
-
-    def colour() -> Tensor:
-        check_pair(dry, row, rate, 0.25)
-        return colouring(dry[None], row[None], rate)
+    def checked(shortest: float) -> tuple[Tensor, Tensor]:
+        check_pair(dry, row, rate, shortest)
+        return dry[None], row[None]
 
     return {
-        "si_sdr": distortion,
-        "colouring": colour,
+        "si_sdr": lambda: si_sdr(*checked(0.05)),
+        "colouring": lambda: colouring(*checked(0.25), rate),
         "stoi": lambda: stoi_score(dry, row, rate),
         "estoi": lambda: stoi_score(dry, row, rate, extended=True),
         "pesq": lambda: pesq_score(dry, row, rate),
@@ -158,10 +183,5 @@ def score_response(response: Clip, channel: int) -> Scores:
                 return parameters.broadband[name].detach()
         raise InputError(Message("unmeasurable", str(parameters.reason(names[-1], 0, None))))
 
-    scores = Scores()
-    scores.take(
-        t60=lambda: first_of("t30", "t20", "t10"),
-        d50=lambda: first_of("d50"),
-        drr=lambda: first_of("drr"),
-    )
-    return scores
+    sources = {"t60": ("t30", "t20", "t10"), "d50": ("d50",), "drr": ("drr",)}
+    return Scores().take(**{key: functools.partial(first_of, *sources[key]) for key in sources})

@@ -1,25 +1,17 @@
 """A loss on what the first layers of a speech recogniser see."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import torch
 from safetensors import SafetensorError, safe_open
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import conv2d, gelu, layer_norm
 
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.dsp.lengths import (
-    GivenLengths,
-    Lengths,
-    at_rate,
-    in_steps,
-    lengthened,
-    mean_within,
-    of_rows,
-    within,
-)
+from ddsp_dereverb.dsp.lengths import Lengths, at_rate, mean_within, of_rows, within
 from ddsp_dereverb.errors import FileError, Message, require
-from ddsp_dereverb.metrics.losses import padded_pair, random_excerpts
+from ddsp_dereverb.metrics.losses import AudioLoss, random_excerpts, whole_windows
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS, nearer_in_level
 
 RATE = 16_000
@@ -45,18 +37,15 @@ def read_front(path: Path) -> dict[str, Tensor]:
     """The kernels of a base wav2vec 2.0, and the gain and shift of its one norm."""
     names = {f"kernel_{n}": f"{n}.conv.weight" for n in range(LAYERS)}
     names |= {"gain": "0.layer_norm.weight", "shift": "0.layer_norm.bias"}
-    try:
-        with safe_open(path, "pt") as file:
-            keys = {key.partition("extractor.conv_layers.")[2]: key for key in file.keys()}  # noqa: SIM118
-            if keys.keys() - {""} == set(names.values()):
-                return {name: file.get_tensor(keys[key]).float() for name, key in names.items()}
-    except (OSError, SafetensorError):
-        pass
+    with suppress(OSError, SafetensorError), safe_open(path, "pt") as file:
+        keys = {key.partition("extractor.conv_layers.")[2]: key for key in file.keys()}  # noqa: SIM118
+        if keys.keys() - {""} == set(names.values()):
+            return {name: file.get_tensor(keys[key]).float() for name, key in names.items()}
     cause = "holds no wav2vec 2.0 of the base kind"
     raise FileError(path, Message("wrong_weights", cause, "use facebook/wav2vec2-base-960h"))
 
 
-class SpeechFeatureLoss(nn.Module):
+class SpeechFeatureLoss(AudioLoss):
     """The mean absolute difference of wav2vec 2.0's convolutional features, after a layer norm.
 
     The model stays frozen. Its first norm takes the target's statistics for both sounds, so that
@@ -80,12 +69,11 @@ class SpeechFeatureLoss(nn.Module):
         """For `(item, time)` audio, each item's kernels and shifts with the norm folded in."""
         kernels = self.get_buffer("kernel_0")[:, 0].T
         windows = target.unfold(-1, len(kernels), FIRST_STRIDE)
-        counts = in_steps(lengthened(lengths, 1 - len(kernels)), FIRST_STRIDE)
+        counts = whole_windows(lengths, len(kernels), FIRST_STRIDE)
         mean = mean_within(windows.mT, counts).mT
         centred = within((windows - mean).mT, counts)
-        covariance = (
-            centred @ centred.mT / (windows.shape[1] if counts is None else counts[:, None, None])
-        )
+        count = windows.shape[1] if counts is None else counts[:, None, None]
+        covariance = centred @ centred.mT / count
         variance = (kernels * (covariance @ kernels)).sum(1, keepdim=True).relu()
         kernels = kernels * (self.get_buffer("gain") * (variance + 1e-5).rsqrt())
         return kernels, self.get_buffer("shift") - mean @ kernels
@@ -100,15 +88,12 @@ class SpeechFeatureLoss(nn.Module):
                 hidden = conv2d(gelu(hidden), kernel, stride=(1, STRIDE))
         return layer_norm(gelu(hidden[:, :, 0].to(audio.dtype).mT), hidden.shape[1:2])
 
-    def forward(
-        self, estimate: Tensor, target: Tensor, rate: int, lengths: GivenLengths = None
-    ) -> Tensor:
-        estimate, target, own = padded_pair(estimate, target, lengths)
+    def compare(self, estimate: Tensor, target: Tensor, rate: int, own: Lengths) -> Tensor:
         both = torch.stack([nearer_in_level(estimate, target, 1.0, own), target], 2).flatten(0, 1)
         own = of_rows(own, len(both))
         both, own = resample(both / SPEECH_RMS, rate, RATE, own), at_rate(own, rate, RATE)
         first, sounding = self.first_layer(both[:, 1].detach(), own), both[:, 1].any(-1)
         both, own = random_excerpts(both, round(self.seconds * RATE), own, estimate.requires_grad)
         found, wanted = (self.features(x, *first) for x in (both[:, 0], both[:, 1].detach()))
-        counts = in_steps(lengthened(own, 1 - SEEN_SAMPLES), FIRST_STRIDE * STRIDE ** (LAYERS - 1))
+        counts = whole_windows(own, SEEN_SAMPLES, FIRST_STRIDE * STRIDE ** (LAYERS - 1))
         return (mean_within((found - wanted).abs().mean(2), counts)[:, 0] * sounding).mean()

@@ -1,20 +1,91 @@
-"""The analysis of one file, as JSON, CSV rows and a table."""
+"""The impulse response that a file holds or stands for, and its ISO 3382 parameters."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
+from ddsp_dereverb import from_files
 from ddsp_dereverb.acoustics.coverage import rung_of, without_cut_decays
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
 from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.interrupted import Burst, analyze_interrupted
+from ddsp_dereverb.acoustics.kinds import identify_sound, no_response
 from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
+from ddsp_dereverb.acoustics.response import Measurement, response_from_sweep
 from ddsp_dereverb.acoustics.survey import POOR_FIT, one_t60
-from ddsp_dereverb.report.quantities import PARAMETERS, Quantity
-from ddsp_dereverb.report.tables import Table, join_reasons
+from ddsp_dereverb.dereverb.room import Room
+from ddsp_dereverb.dereverb.verdict import judge, recording_faults
+from ddsp_dereverb.dsp.sweeps import exponential_sweep
+from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.report.tables import PARAMETERS, Quantity, Table, join_reasons
+
+
+class Loaded(NamedTuple):
+    """A `(channel, time)` response, and what limits the values that can be read from it.
+
+    With `bursts` it is no response, but the recording of noise that they are in. `notes`
+    say what is doubtful about it, or what it is in place of a response.
+    """
+
+    response: Tensor
+    rate: int
+    spill_db: float = -math.inf
+    bursts: tuple[Burst, ...] = ()
+    notes: tuple[Message, ...] = ()
+    has_decay: bool = True
+
+
+def load_measured(
+    path: Path,
+    sweep: Path | None = None,
+    inverse: Path | None = None,
+    sweep_range: tuple[float, float, float] | None = None,
+    measurement: int | None = None,
+    strict: bool = False,
+) -> Loaded:
+    """Each of its `notes` is also an `AudioWarning`. `strict` refuses what holds no decay.
+
+    `path` is a `.room` profile, a response, or the recording of a sweep. That sweep is given as a
+    file, by its inverse filter, or by its start and end in hertz and its duration in seconds.
+    """
+    if from_files.is_profile(path):
+        if measurement not in (None, 1):
+            cause = "a profile holds one measurement"
+            raise InputError(Message("one_measurement", cause, "leave `measurement` out"))
+        loaded = of_room(load_room(path))
+    elif sweep_range:
+        recorded, rate = from_files.read_sweep_recording(path)
+        played = exponential_sweep(rate, sweep_range[2], *sweep_range[:2])
+        loaded = of_sweep(response_from_sweep(recorded, played, rate))
+    elif sweep or inverse:
+        loaded = of_sweep(from_files.measure_file(path, sweep, inverse))
+    else:
+        loaded = of_decay(*from_files.read_response_file(path, measurement))
+    if strict and not loaded.has_decay:
+        raise FileError(path, loaded.notes[0])
+    for note in loaded.notes:
+        warn(note.about(path))
+    return loaded
+
+
+def of_room(room: Room) -> Loaded:
+    return Loaded(room.response, room.rate, room.spill_db, notes=judge(room).causes)
+
+
+def of_sweep(found: Measurement) -> Loaded:
+    return Loaded(found.response, found.rate, found.spill_db, notes=recording_faults(found))
+
+
+def of_decay(audio: Tensor, rate: int) -> Loaded:
+    kind, decay, _ = identify_sound(audio, rate)
+    if decay is None:
+        return Loaded(audio, rate, notes=(no_response(kind),), has_decay=False)
+    return Loaded(decay.audio, rate, bursts=decay.bursts, notes=decay.notes)
 
 
 @dataclass(frozen=True)
@@ -24,23 +95,15 @@ class Analysis:
     rate: int
     parameters: RoomParameters
     settings: dict[str, Any]
-    notes: Sequence[str] = ()
-    has_decay: bool = True
-    t60: float = math.nan  # of the loudest channel, by the rule of a profile
+    notes: Sequence[str]
+    has_decay: bool
+    loudest: int
+    t60: float  # of that channel, by the rule of a profile
 
     @classmethod
-    def of(
-        cls,
-        name: str,
-        response: Tensor,
-        rate: int,
-        spill_db: float = -math.inf,
-        bursts: Sequence[Burst] = (),
-        notes: Sequence[str] = (),
-        has_decay: bool = True,
-        **settings: Any,
-    ) -> "Analysis":
+    def of(cls, name: str, *loaded: Any, **settings: Any) -> Self:
         """Of the fields of a `Loaded`. `settings` are those of `analyze_response`."""
+        response, rate, spill_db, bursts, notes, has_decay = Loaded(*loaded)
         response = response.detach().cpu()
         if not has_decay:
             found = analyze_response(response[:, : rate // 5], rate, **settings)
@@ -54,7 +117,7 @@ class Analysis:
             found = without_cut_decays(found, rung_of(notes), response.shape[-1] / rate)
         loudest = int(response.square().sum(-1).argmax())
         t60 = one_t60(found, loudest, range(len(found.bands_hz)), spill_db)
-        return cls(name, response, rate, found, settings, notes, has_decay, t60)
+        return cls(name, response, rate, found, settings, notes, has_decay, loudest, t60)
 
     @property
     def channels(self) -> range:
@@ -75,10 +138,10 @@ class Analysis:
         count, seconds = len(self.channels), self.response.shape[-1] / self.rate
         return f"{self.rate} Hz, {count} channel{'s' * (count > 1)}, {seconds:.2f} s of response"
 
-    def value(self, key: str, channel: int, band: int | None) -> float:
-        if band is None:
-            return float(self.parameters.broadband[key][channel])
-        return float(self.parameters.values[key][channel, band])
+    def values(self, channel: int, band: int | None) -> dict[str, float]:
+        found, row = self.parameters, channel if band is None else (channel, band)
+        source = found.broadband if band is None else found.values
+        return {key: float(source[key][row]) for key in found.values}
 
     def band_name(self, band: int | None) -> str:
         return "broadband" if band is None else f"{self.parameters.bands_hz[band]:g}"
@@ -100,18 +163,11 @@ class Analysis:
 
     def channel_record(self, channel: int) -> dict[str, Any]:
         *per_band, broadband = (self.reasons(channel, band) for band in self.bands)
-        values = self.parameters.values
+        reasons = {key: [each.get(key) for each in per_band] for key in PARAMETERS}
         return {
-            **{key: value[channel].tolist() for key, value in values.items()},
-            "reasons": {
-                key: [reasons.get(key) for reasons in per_band]
-                for key in PARAMETERS
-                if any(key in reasons for reasons in per_band)
-            },
-            "broadband": {
-                **{key: self.value(key, channel, None) for key in values},
-                "reasons": broadband,
-            },
+            **{key: value[channel].tolist() for key, value in self.parameters.values.items()},
+            "reasons": {key: found for key, found in reasons.items() if any(found)},
+            "broadband": self.values(channel, None) | {"reasons": broadband},
         }
 
     def csv_rows(self) -> list[dict[str, Any]]:
@@ -120,7 +176,7 @@ class Analysis:
                 "file": self.name,
                 "channel": channel + 1,
                 "band_hz": self.band_name(band),
-                **{key: self.value(key, channel, band) for key in self.parameters.values},
+                **self.values(channel, band),
                 "reasons": "; ".join(join_reasons(self.reasons(channel, band))),
             }
             for channel in self.channels
@@ -129,12 +185,9 @@ class Analysis:
 
     def titled_rows(self) -> list[dict[str, Any]]:
         """For a CSV with the titles and units of `table`, unrounded and with each fit's r²."""
-        fits = {
-            f"{key}_r2": Quantity(f"{PARAMETERS[key].label} r²")
-            for key in self.shown
-            if f"{key}_r2" in self.parameters.values
-        }
-        columns = {key: PARAMETERS[key] for key in self.shown} | fits
+        columns = {key: PARAMETERS[key] for key in self.shown}
+        fitted = [key for key in self.shown if f"{key}_r2" in self.parameters.values]
+        columns |= {f"{key}_r2": Quantity(f"{PARAMETERS[key].label} r²") for key in fitted}
         return [
             {
                 "File": row["file"],
@@ -148,13 +201,12 @@ class Analysis:
 
     def table(self, channel: int) -> Table:
         """A row for each band. An asterisk follows a decay time that fits poorly."""
-
-        def cell(key: str, band: int | None) -> str:
-            fitted = f"{key}_r2" in self.parameters.values
-            poor = fitted and self.value(f"{key}_r2", channel, band) < POOR_FIT
-            return PARAMETERS[key].show(self.value(key, channel, band)) + "*" * poor
-
-        rows = [[self.band_name(b), *(cell(key, b) for key in self.shown)] for b in self.bands]
+        rows = []
+        for band in self.bands:
+            found = self.values(channel, band)
+            poor = {key: found.get(f"{key}_r2", 1) < POOR_FIT for key in self.shown}
+            cells = (PARAMETERS[key].show(found[key]) + "*" * poor[key] for key in self.shown)
+            rows.append([self.band_name(band), *cells])
         notes = self.missing(channel)
         if any(text.endswith("*") for row in rows for text in row):
             notes.append(f"* The curve is not straight here (r² under {POOR_FIT}).")

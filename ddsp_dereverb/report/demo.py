@@ -1,6 +1,7 @@
 """The main job from end to end, in a simulated room."""
 
 import random
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +28,8 @@ RATE, LONGEST_SECONDS = 48_000, 20
 VOICE = Path(__file__).with_name("demo_voice.flac")
 
 
-def dry_sound(path: Path | None, rng: random.Random) -> Tensor:
-    """The loudest channel of a file, or of the shipped voice. `rng` stays for earlier callers."""
-    path = path or VOICE
+def dry_sound(path: Path) -> Tensor:
+    """The loudest channel of a file."""
     audio = read_at_rate(path, RATE, LONGEST_SECONDS)
     if audio.shape[-1] < RATE / 2 or audio.abs().max() < 1e-7:
         remedy = "give a few seconds of dry speech or drums"
@@ -45,20 +45,20 @@ def run_demo(folder: Path, dry_file: Path | None = None, overwrite: bool = False
     for name in NAMES:
         check_output(folder / name, [dry_file] if dry_file else [], overwrite)
     rng = random.Random(0)
-    dry, rate = dry_sound(dry_file, rng), RATE
-    dry, taps = pad(dry, (0, rate)), SimulatedRoom(drr_db=-3).response(rate, rng)
+    dry = pad(dry_sound(dry_file or VOICE), (0, RATE))
+    taps = SimulatedRoom(drr_db=-3).response(RATE, rng)
+    write = partial(write_audio, rate=RATE, subtype="PCM_24", overwrite=overwrite)
 
     def record(path: Path, audio: Tensor) -> Tensor:
         heard = convolve(audio, taps)[:, : audio.shape[-1]]
-        heard = heard + 0.003 * rms(heard) * coloured_noise(tuple(heard.shape), rate, rng)
+        heard = heard + 0.003 * rms(heard) * coloured_noise(tuple(heard.shape), RATE, rng)
         heard = 0.5 * heard / heard.abs().max()
-        write_audio(path, heard, rate, subtype="PCM_24", overwrite=overwrite)
+        write(path, heard)
         return heard
 
-    played = measurement_sweep(rate)
-    for path, audio in ((sweep, played), (original, dry)):
-        write_audio(path, audio, rate, subtype="PCM_24", overwrite=overwrite)
-    record(recorded, pad(played, (rate // 3, 0)))
+    write(sweep, played := measurement_sweep(RATE))
+    write(original, dry)
+    record(recorded, pad(played, (RATE // 3, 0)))
     wet = record(before, dry)
     room = calibrate_file(recorded, sweep)
     save_room(room, profile, overwrite)
@@ -67,12 +67,12 @@ def run_demo(folder: Path, dry_file: Path | None = None, overwrite: bool = False
     if result.error:
         raise result.error
     cleaned, _ = read_audio(after)
-    before_after_picture(picture, wet, cleaned, rate, overwrite)
-    pair = align(dry, torch.cat([wet, cleaned]), rate)
+    before_after_picture(picture, wet, cleaned, RATE, overwrite)
+    pair = align(dry, torch.cat([wet, cleaned]), RATE)
     return {
         "output": folder,
         "t60": room.t60,
         "method": result.method,
         "si_sdr_db": si_sdr(dry, pair).tolist(),
-        "spectral_distance_db": spectral_distance(dry, pair, rate).tolist(),
+        "spectral_distance_db": spectral_distance(dry, pair, RATE).tolist(),
     }

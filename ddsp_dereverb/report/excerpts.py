@@ -2,10 +2,11 @@
 
 import io
 import math
+from base64 import b64encode
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import soundfile
@@ -22,24 +23,9 @@ from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.metrics.intrusive import find_delay
 from ddsp_dereverb.metrics.psychoacoustic import loudest_stretch
 
-MP3_RATE = 48_000
 EXCERPT = 12  # seconds
 SEARCHED = 120  # seconds from the start in which the excerpt is chosen
 SCANNED = 900  # the same for `busiest_start`, which keeps no samples
-
-
-class Excerpts(NamedTuple):
-    """The same stretch of several files, under one gain so that they compare fairly."""
-
-    clips: dict[str, Tensor]
-    rate: int
-    start: float
-    whole: bool
-
-    @property
-    def caption(self) -> str:
-        seconds = max(clip.shape[-1] for clip in self.clips.values()) / self.rate
-        return "" if self.whole else f"An excerpt of {seconds:.0f} s, from {self.start:.1f} s."
 
 
 def read_stretch_of(
@@ -95,11 +81,12 @@ def read_excerpts(
     align: bool = False,
     track: int | None = None,
     near: float | None = None,
-) -> Excerpts:
-    """The loudest stretch of the first file, and that stretch of the others.
+) -> tuple[dict[str, Tensor], int, str]:
+    """The loudest stretch of the first file and that of the others, their rate, and a caption.
 
-    `track` is the sound track of the first file, and of the others where they are copies of it.
-    With `near`, the stretch starts within a second after that, and no more is read.
+    All have one gain, so that they compare fairly. `track` is the sound track of the first file,
+    and of the others where they are copies of it. With `near`, the stretch starts within a second
+    after that, and no more is read.
     """
     offset, searched = (0.0, SEARCHED) if near is None else (near, EXCERPT + 1)
     openings = {
@@ -114,15 +101,16 @@ def read_excerpts(
         delay = int(find_delay(first[0], audio[0], rate)) if align else 0
         clips[label] = cut(audio, torch.full((len(audio),), start + delay), stop - start)
     peak = max(float(clip.abs().max()) for clip in clips.values()) or 1.0
-    clips = {label: clip * (0.8 / peak) for label, clip in clips.items()}
-    return Excerpts(
-        clips, rate, offset + start / rate, not offset and stop - start == first.shape[-1]
-    )
+    caption = f"An excerpt of {(stop - start) / rate:.0f} s, from {offset + start / rate:.1f} s."
+    is_part = offset > 0 or stop - start < first.shape[-1]
+    return {label: clip * (0.8 / peak) for label, clip in clips.items()}, rate, caption * is_part
 
 
-def as_mp3(clip: Tensor, rate: int) -> bytes:
-    """Every browser plays MP3, and it keeps a page small."""
-    data = io.BytesIO()
-    samples = resample(clip, rate, MP3_RATE).numpy().T
-    soundfile.write(data, samples, MP3_RATE, format="MP3", compression_level=0.1)
+def encoded(clip: Tensor, rate: int, format: str, **settings: Any) -> bytes:
+    soundfile.write(data := io.BytesIO(), clip.numpy().T, rate, format=format, **settings)
     return data.getvalue()
+
+
+def data_url(media_type: str, data: bytes) -> str:
+    """An address that holds its file, so that no excerpt or picture needs a place on the disk."""
+    return f"data:{media_type};base64,{b64encode(data).decode()}"

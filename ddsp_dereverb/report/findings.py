@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,25 +37,20 @@ FITS = {
 # A word is within this of the loud frames, and its ring is looked for so long after it.
 WORD_DB, RING_SECONDS = 15, 0.25
 LEAST_FRAMES, LEAST_DB, LEAST_TALK_SECONDS = 8, 1.5, 3.0
+ON_TIMELINE = "music_", "sounds_"  # how the codes of such notes start
 
 
-class Lowered(NamedTuple):
-    """Decibels by which each fell against the voice. NaN if the take has no such moments."""
+def lowered(before: Tensor, after: Tensor, rate: int) -> tuple[float, float]:
+    """Decibels by which the ring and the noise fell against the voice, from 100 Hz to 8 kHz.
 
-    ring: float
-    noise: float
-
-
-def lowered(before: Tensor, after: Tensor, rate: int) -> Lowered:
-    """Of aligned `(channel, time)` takes, from 100 Hz to 8 kHz.
-
-    The ring is what follows the words and stands over the noise. The noise is the quietest tenth.
+    The `(channel, time)` takes are aligned. The ring is what follows the words and stands over the
+    noise. The noise is the quietest tenth. Each is NaN if the take has no such moments.
     """
     pair = (resample(x / peak_scale(x), rate, RATE) for x in (before, after))
     was, now = (power(stft(x, RATE, 2 * HOP, HOP)[:, 3:]).sum((0, 1)) for x in pair)
     sounding = was > 1e-10 * was.max()
     if not sounding.any():
-        return Lowered(math.nan, math.nan)
+        return math.nan, math.nan
     words = now > now[sounding].quantile(0.95) * 10 ** (-WORD_DB / 10)
     floor, reach = was[sounding].quantile(0.1), round(RING_SECONDS / HOP)
     lately = max_pool1d(pad(words.float(), (reach, 0))[None], reach + 1, 1)[0] > 0
@@ -69,7 +63,7 @@ def lowered(before: Tensor, after: Tensor, rate: int) -> Lowered:
         return float(10 * ((was / (now + TINY))[frames].median() / voice).log10())
 
     quiet = sounding & ~beside
-    return Lowered(fall(quiet & lately & (was > 4 * floor)), fall(quiet & (was <= floor)))
+    return fall(quiet & lately & (was > 4 * floor)), fall(quiet & (was <= floor))
 
 
 def sentence(line: str) -> str:
@@ -80,48 +74,44 @@ def like_a_place(t60: float) -> str:
     return next(place for longest, place in PLACES.items() if t60 < longest)
 
 
-def about_the_ring(t60: float, digits: int) -> str:
-    return f"{t60:.{digits}f} s (its reverberation time), as {like_a_place(t60)} does"
+def about_the_ring(t60: float, figure: str) -> str:
+    return f"rings for {figure} s (its reverberation time), as {like_a_place(t60)} does."
 
 
-def about_estimate(found: T60Estimate, digits: int = 1) -> str:
+def about_estimate(found: T60Estimate) -> str:
     if reason := found.reason():
         why = reason.cause if "`" in reason.remedy else reason
         return f"How long the room rings could not be told: {why}."
-    if SHORTEST_T60 <= (t60 := float(found.t60)) <= LONGEST_T60:
-        return f"The room rings for about {about_the_ring(t60, digits)}."
+    t60 = float(found.t60)
     bound = f"under {SHORTEST_T60}" if t60 < SHORTEST_T60 else f"over {LONGEST_T60}"
-    return f"The room rings for {bound} s (its reverberation time), as {like_a_place(t60)} does."
+    figure = f"about {t60:.1f}" if SHORTEST_T60 <= t60 <= LONGEST_T60 else bound
+    return f"The room {about_the_ring(t60, figure)}"
 
 
-def about_room(
-    before: Tensor, rate: int, room: Room | None, method: str | None, warnings: Sequence[str] = ()
-) -> list[str]:
-    """The fit of the profile is left to the `warnings`, if they tell of it."""
+def about_room(before: Tensor, rate: int, room: Room | None, result: FileResult) -> list[str]:
+    """The fit of the profile is left to the result's warnings, if they tell of it."""
     # A profile that did not fit may be of another room.
-    if room is None or method == "blind" or math.isnan(room.t60):
+    if room is None or result.method == "blind" or math.isnan(room.t60):
         found = BlindT60()(before[before.square().sum(-1).argmax(), None], rate)
         doubts = [note for note in found.notes() if note.code in ("maybe_gated", "no_speech")]
         lines = [about_estimate(found), *map(sentence, doubts)]
     else:
-        lines = [f"The measured room rings for {about_the_ring(room.t60, 2)}."]
-    warned = any(Message.of(warning).code == "misfit" for warning in warnings)
-    if room and method in FITS and not warned:
-        lines.append(f"The measurement of the room fitted {FITS[method]}.")
+        lines = ["The measured room " + about_the_ring(room.t60, f"{room.t60:.2f}")]
+    warned = any(Message.of(warning).code == "misfit" for warning in result.warnings)
+    if room and result.method in FITS and not warned:
+        lines.append(f"The measurement of the room fitted {FITS[result.method]}.")
     return lines
 
 
-def about_lowering(what: str, decibels: float) -> list[str]:
-    if math.isnan(decibels):
-        return []
+def about_lowering(what: str, decibels: float) -> str:
     if abs(decibels) < LEAST_DB:
-        return [f"{what} is about as loud as it was."]
-    return [f"{what} is now {abs(decibels):.0f} dB {'quieter' if decibels > 0 else 'louder'}."]
+        return f"{what} is about as loud as it was."
+    return f"{what} is now {abs(decibels):.0f} dB {'quieter' if decibels > 0 else 'louder'}."
 
 
 def about_take(note: Message) -> str:
     """Notes of a result follow the file's name, and most have it as their subject."""
-    return sentence(note if note.code.startswith(("music_", "sounds_")) else f"this take {note}")
+    return sentence(note if note.code.startswith(ON_TIMELINE) else f"this take {note}")
 
 
 def talk_in(pieces: Sequence[Piece], start: float, samples: int, rate: int) -> Tensor:
@@ -140,20 +130,19 @@ def findings(result: FileResult, room: Room | None = None, track: int | None = N
     """Sentences on a finished take. The figures are measured on the talk in one minute of it."""
     output, pieces = result.outputs[0], [*result.music, *result.sounds]
     notes = [about_take(Message.of(note)) for note in result.notes]
-    start = busiest_start(output, EXAMINED_SECONDS, track_of(output, track), pieces)
+    its_track = track_of(output, track)
+    start = busiest_start(output, EXAMINED_SECONDS, its_track, pieces)
     before, rate = read_stretch_of(result.entry or result.file, start, EXAMINED_SECONDS, track)
-    after = resample(
-        *read_stretch_of(output, start, EXAMINED_SECONDS, track_of(output, track)), rate
-    )
+    after = resample(*read_stretch_of(output, start, EXAMINED_SECONDS, its_track), rate)
     length = min(before.shape[-1], after.shape[-1])
     talk = talk_in(pieces, start, length, rate)
     if not talk.all() and talk.sum() < LEAST_TALK_SECONDS * rate:
         return ["It has too little talk without music to measure its room.", *notes]
     before, after = before[:, :length][:, talk], after[:, :length][:, talk]
-    fell = lowered(before, after, rate)
-    figures = about_lowering("The ring after each word", fell.ring)
-    figures += about_lowering("The noise in the pauses", fell.noise)
-    lines = about_room(before, rate, room, result.method, result.warnings) + figures
+    ring, noise = lowered(before, after, rate)
+    fell = {"The ring after each word": ring, "The noise in the pauses": noise}
+    lines = about_room(before, rate, room, result)
+    lines += [about_lowering(what, db) for what, db in fell.items() if not math.isnan(db)]
     if length >= EXAMINED_SECONDS * rate:
         lines[-1] += f" This was measured on the minute from {clock(start)}."
     return lines + notes

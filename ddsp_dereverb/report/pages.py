@@ -1,56 +1,96 @@
-"""The report of each command."""
+"""The report of each command: one HTML page with its own pictures and sound, and no script."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
+import jinja2
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
-from ddsp_dereverb.batches.options import FileResult
+from ddsp_dereverb import Dereverb, ParametricRoom, Room
+from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.dereverb.verdict import judge
+from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import Message, describe
+from ddsp_dereverb.estimation.figures import Estimate
+from ddsp_dereverb.estimation.matching import Scene
+from ddsp_dereverb.estimation.responses import short_response
 from ddsp_dereverb.io.atomic import PathLike, atomic_path, check_output, guarding_inputs, note_input
 from ddsp_dereverb.io.manifests.entry import Entry, file_of
-from ddsp_dereverb.report import excerpts, plots
-from ddsp_dereverb.report.analysis import Analysis
-from ddsp_dereverb.report.document import Section, write_page
+from ddsp_dereverb.report import excerpts, plots, scoring
+from ddsp_dereverb.report.analysis import Analysis, of_room
 from ddsp_dereverb.report.findings import findings, sentence
-from ddsp_dereverb.report.quantities import explained
-from ddsp_dereverb.report.scoring import (
-    Scorecard,
-    filtered_response,
-    fixed_filter,
-    score_room,
-    score_table,
-)
-from ddsp_dereverb.report.tables import Table
-from ddsp_dereverb.report.waterfall import waterfall_of
-
-if TYPE_CHECKING:
-    from ddsp_dereverb import Dereverb, Room
+from ddsp_dereverb.report.tables import Quantity, Table, explained, printable
 
 # Only so many files and channels get pictures and sound, which bounds a page's size and time.
 ILLUSTRATED_FILES = 6
 ILLUSTRATED_CHANNELS = 2
 LISTED_FILES = 1000
+MP3_RATE = 48_000
+Remedies = Mapping[str, str] | None
+
+
+@dataclass
+class Section:
+    """A heading and what follows it. All text is escaped when the page is written."""
+
+    title: str
+    blocks: list[tuple[str, Any]] = field(default_factory=list)
+
+    def add(self, kind: str, content: Any) -> None:
+        """`kind` is "table", "text", "heading", "note" or "warning". Empty text is left out."""
+        if content:
+            self.blocks.append((kind, content))
+
+    def warn(self, messages: Iterable[str | None], remedies: Remedies = None) -> None:
+        for message in filter(None, messages):
+            self.add("warning", sentence(Message.of(message).worded(remedies)))
+
+    def figure(self, figure: Figure, description: str) -> None:
+        source = excerpts.data_url("image/webp", plots.encode(figure, "webp"))
+        self.add("figure", (source, description))
+
+    def sounds(self, paths: Mapping[str, Path | Entry], **how: Any) -> None:
+        """Players and spectrograms of `read_excerpts`. All browsers play MP3, and it is small."""
+        clips, rate, caption = excerpts.read_excerpts(paths, **how)
+        players = {}
+        for label, clip in clips.items():
+            sound = resample(clip, rate, MP3_RATE)
+            mp3 = excerpts.encoded(sound, MP3_RATE, "MP3", compression_level=0.1)
+            players[label] = excerpts.data_url("audio/mpeg", mp3)
+        self.add("text", caption)
+        self.add("players", players)
+        self.figure(plots.spectrograms(clips, rate), f"Spectrograms: {', '.join(paths)}")
+
+    def fitted_room(self, room: ParametricRoom, rate: int) -> None:
+        self.figure(plots.room_figure(room, rate), "The fitted curves")
+        self.figure(plots.responses({"": short_response(room, rate)[0]}, rate), "Its response")
+
+
+def write_page(path: PathLike, title: str, sections: Iterable[Section], overwrite: bool) -> None:
+    source = Path(__file__).with_name("document.html").read_text("utf-8")
+    template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = template.render(title=title, sections=sections, version=version("ddsp-dereverb"))
+    with atomic_path(path, overwrite) as temporary:
+        temporary.write_text(printable(page), encoding="utf-8")
 
 
 def before_after_picture(
     path: PathLike, before: Tensor, after: Tensor, rate: int, overwrite: bool = False
 ) -> None:
     """Write a PNG of two spectrograms on one scale, from the first channel of each signal."""
-    figure = plots.spectrograms({"Before": before, "After": after}, rate)
-    with atomic_path(path, overwrite) as temporary:
-        temporary.write_bytes(plots.encode(figure))
+    plots.save(plots.spectrograms({"Before": before, "After": after}, rate), path, overwrite)
 
 
 @guarding_inputs()
 def dereverb_report(
     path: PathLike,
     pairs: Sequence[tuple[Path | Entry, Path]],
-    model: "Dereverb",
+    model: Dereverb,
     overwrite: bool = False,
     track: int | None = None,
     results: Sequence[FileResult] = (),
@@ -70,140 +110,145 @@ def dereverb_report(
     for source, _ in pairs:
         note_input(file_of(source))
     sections = []
+    if failed := [describe(result.error, result.file) for result in results if result.error]:
+        lines = [("warning", each) for each in worded(failed[:LISTED_FILES])]
+        sections.append(Section(f"{len(failed)} could not be cleaned", lines))
     for source, result in pairs[:ILLUSTRATED_FILES]:
-        section = Section(str(source))
+        sections.append(section := Section(str(source)))
         run = known.get(source) or FileResult(file_of(source), "done", [result])
-        section.text(" ".join(findings(replace(run, notes=worded(run.notes)), model.room, track)))
-        for warning in worded(run.warnings):
-            section.text(sentence(warning), "warning")
-        section.text(f"Written to {result}", "note")
+        found = findings(replace(run, notes=worded(run.notes)), model.room, track)
+        section.add("text", " ".join(found))
+        section.warn(run.warnings, remedies)
+        section.add("note", f"Written to {result}")
         its_track, others = excerpts.track_of(result, track), [*run.music, *run.sounds]
         start = excerpts.busiest_start(result, excerpts.EXCERPT, its_track, others)
-        add_sounds(section, {"Before": source, "After": result}, track=track, near=start)
-        sections.append(section)
+        section.sounds({"Before": source, "After": result}, track=track, near=start)
     if rest := pairs[ILLUSTRATED_FILES:]:
-        section = Section(f"{len(rest)} more without pictures")
         remarks = {file: "; ".join(worded(run.notes + run.warnings)) for file, run in known.items()}
         rows = [[str(a), str(b), remarks.get(a, "")] for a, b in rest[:LISTED_FILES]]
         notes = [f"Only the first {LISTED_FILES} are listed."] * (len(rest) > LISTED_FILES)
-        section.table(Table(["Input", "Output", "Remarks"], rows, notes))
-        sections.append(section)
-    if failed := [describe(result.error, result.file) for result in results if result.error]:
-        sections.insert(0, Section(f"{len(failed)} could not be cleaned"))
-        for each in worded(failed[:LISTED_FILES]):
-            sections[0].text(each, "warning")
+        table = Table(["Input", "Output", "Remarks"], rows, notes)
+        sections.append(Section(f"{len(rest)} more without pictures", [("table", table)]))
     write_page(path, "Dereverberation", [*sections, *room_sections(model)], overwrite)
 
 
-def calibration_report(path: PathLike, room: "Room", name: str, overwrite: bool = False) -> None:
+def calibration_report(path: PathLike, room: Room, name: str, overwrite: bool = False) -> None:
     """Write a page on a measured room, and on what the default filter does to its response."""
-    from ddsp_dereverb import Dereverb
-
     check_output(path, overwrite=overwrite)
     write_page(path, f"Calibration of {name}", room_sections(Dereverb(room)), overwrite)
 
 
 def analysis_report(
-    path: PathLike,
-    analyses: Sequence[Analysis],
-    overwrite: bool,
-    remedies: Mapping[str, str] | None = None,
+    path: PathLike, analyses: Sequence[Analysis], overwrite: bool, remedies: Remedies = None
 ) -> None:
-    sections = [
-        analysis_section(analysis, index < ILLUSTRATED_FILES, remedies=remedies)
-        for index, analysis in enumerate(analyses)
-    ]
+    sections = [Section(analysis.name) for analysis in analyses]
+    for index, (section, analysis) in enumerate(zip(sections, analyses, strict=True)):
+        section.warn(analysis.notes, remedies)
+        if analysis.has_decay:
+            add_analysis(section, analysis, index < ILLUSTRATED_FILES, with_response=True)
     write_page(path, "Room analysis", sections, overwrite)
 
 
 def score_report(
-    path: PathLike, cards: Sequence[Scorecard], model: "Dereverb | None", overwrite: bool
+    path: PathLike, cards: Sequence[scoring.Scorecard], model: Dereverb | None, overwrite: bool
 ) -> None:
     sections = [Section(str(card.file)) for card in cards]
     for index, (section, card) in enumerate(zip(sections, cards, strict=True)):
         if index < ILLUSTRATED_FILES and card.original:
-            add_sounds(section, {"Before": card.original, "After": card.file}, align=True)
+            section.sounds({"Before": card.original, "After": card.file}, align=True)
         elif index < ILLUSTRATED_FILES:
-            add_sounds(section, {"Recording": card.file})
-        section.table(card.table())
-    write_page(path, "Scores", [*sections, *(room_sections(model) if model else [])], overwrite)
+            section.sounds({"Recording": card.file})
+        section.add("table", card.table())
+    write_page(path, "Scores", [*sections, *room_sections(model)], overwrite)
 
 
-def add_sounds(
-    section: Section,
-    paths: Mapping[str, Path | Entry],
-    align: bool = False,
-    track: int | None = None,
-    near: float | None = None,
+def estimate_table(found: Estimate) -> Table:
+    digits = {"bands_hz": 0, "t60": 2, "c50": 1, "noise_floor": 0}
+    columns = (map(Quantity("", digits=digits[key]).show, found.figures[key]) for key in digits)
+    summary = (
+        "DRR {drr:z.1f} dB. STI {sti:.2f}, and {sti_in_noise:.2f} with the noise. "
+        "Speech at {speech_level:.0f} dBFS, and noise at {noise_level:.0f}."
+    ).format(**found.figures)
+    headers = ["Band (Hz)", "T60 (s)", "C50 (dB)", "Noise (dBFS)"]
+    return Table(headers, list(map(list, zip(*columns, strict=True))), [summary])
+
+
+def estimate_report(path: Path, estimates: Sequence[Estimate], overwrite: bool) -> None:
+    sections = []
+    for index, found in enumerate(estimates[:LISTED_FILES]):
+        sections.append(section := Section(found.name))
+        section.warn([found.reason, *found.notes])
+        if found.room is not None:
+            section.add("table", estimate_table(found))
+        if found.room is not None and index < ILLUSTRATED_FILES:
+            section.fitted_room(found.room, found.rate)
+    write_page(path, "Rooms, as estimated from speech", sections, overwrite)
+
+
+def match_report(
+    path: Path,
+    like: Path,
+    scene: Scene,
+    results: Sequence[FileResult],
+    track: int | None,
+    overwrite: bool,
 ) -> None:
-    heard = excerpts.read_excerpts(paths, align, track=track, near=near)
-    section.text(heard.caption)
-    section.players(
-        {label: excerpts.as_mp3(clip, heard.rate) for label, clip in heard.clips.items()}
-    )
-    section.figure(plots.spectrograms(heard.clips, heard.rate), f"Spectrograms: {', '.join(paths)}")
+    sections = [Section(f"The room of {like}")]
+    if scene.response is not None:
+        sections[0].figure(plots.responses({"": scene.response[0]}, scene.rate), "The response")
+    elif scene.room is not None:
+        sections[0].fitted_room(scene.room, scene.rate)
+    for index, result in enumerate(results[:LISTED_FILES]):
+        sections.append(section := Section(str(source := result.entry or result.file)))
+        section.warn([describe(result.error)] if result.error else result.warnings)
+        if result.outputs:
+            section.add("note", f"Written to {result.outputs[0]}")
+        if result.outputs and index < ILLUSTRATED_FILES:
+            section.sounds({"Line": source, "Matched": result.outputs[0]}, track=track)
+    write_page(path, "Lines matched to a scene", sections, overwrite)
 
 
 @torch.no_grad()
-def room_sections(model: "Dereverb") -> list[Section]:
+def room_sections(model: Dereverb | None) -> list[Section]:
     """What the model's filter does to its room, and that room's parameters."""
-    room = model.room
-    if room is None:
+    if model is None or (room := model.room) is None:
         return []
-    verdict = judge(room)
-    limits = room.spill_db, (), verdict.causes
-    analysis = Analysis.of("Room parameters", room.response, room.rate, *limits)
+    verdict, parameters = judge(room), Section("Room parameters")
+    parameters.warn([] if model.uses_room else verdict.causes)
+    add_analysis(parameters, Analysis.of("", *of_room(room)), illustrated=True, with_response=False)
     if not model.uses_room:
-        parameters = analysis_section(analysis, illustrated=True, with_response=False)
-        parameters.text(f"The {model.method} method does not use this room's profile.", "warning")
+        parameters.add("warning", f"The {model.method} method does not use this room's profile.")
         return [parameters]
     section = Section("The room's response, before and after the filter")
-    section.text(
-        " ".join(map(sentence, [verdict.words, *verdict.causes])),
-        "warning" if verdict.causes else "note",
-    )
-    parameters = analysis_section(replace(analysis, notes=()), True, with_response=False)
-    linear = fixed_filter(model)
-    curves = {"Before": room.response[0], "After": filtered_response(room, linear)[0]}
+    words = " ".join(map(sentence, [verdict.words, *verdict.causes]))
+    section.add("warning" if verdict.causes else "note", words)
+    linear = scoring.fixed_filter(model)
+    curves = {"Before": room.response[0], "After": scoring.filtered_response(room, linear)[0]}
     section.figure(plots.responses(curves, room.rate), "The response before and after")
-    section.table(score_table(*score_room(model, 0)))
-    fading = linear.decay_matrix
-    step, hz = (
-        fading.transform.seconds_per_frame(room.rate),
-        fading.transform.frequencies(room.rate, room.ratio),
-    )
+    section.add("table", scoring.score_table(*scoring.score_room(model, 0)))
+    transform = linear.decay_matrix.transform
+    step, hz = transform.seconds_per_frame(room.rate), transform.frequencies(room.rate, room.ratio)
     seconds = torch.arange(0, room.response.shape[-1] / room.rate, step).to(room.ratio)
-    matrix = fading.matrix(room.ratio, len(seconds), room.rate)
+    matrix = linear.decay_matrix.matrix(room.ratio, len(seconds), room.rate)
     section.figure(plots.decay_matrix(matrix[0], hz, seconds), "The decay matrix")
-    section.text("The decay matrix weights each part of the response before it is inverted.")
+    section.add("text", "The decay matrix weights each part of the response before it is inverted.")
     return [section, parameters]
 
 
-def analysis_section(
-    analysis: Analysis,
-    illustrated: bool,
-    with_response: bool = True,
-    remedies: Mapping[str, str] | None = None,
-) -> Section:
-    section = Section(analysis.name)
-    for note in analysis.notes:
-        section.text(sentence(Message.of(note).worded(remedies)), "warning")
-    if not analysis.has_decay:
-        return section
-    section.text(analysis.details)
-    for channel in analysis.channels:
-        section.text(f"Channel {channel + 1}" * (len(analysis.channels) > 1), "heading")
-        section.table(analysis.table(channel))
+def add_analysis(section: Section, found: Analysis, illustrated: bool, with_response: bool) -> None:
+    section.add("text", found.details)
+    for channel in found.channels:
+        section.add("heading", f"Channel {channel + 1}" * (len(found.channels) > 1))
+        section.add("table", found.table(channel))
         if not illustrated or channel >= ILLUSTRATED_CHANNELS:
             continue
-        trends = plots.over_frequency(analysis, channel, ("t30", "t20", "edt"), ("c50", "c80"))
+        trends = plots.over_frequency(found, channel, ("t30", "t20", "edt"), ("c50", "c80"))
         section.figure(trends, "Decay times and clarity over frequency")
         if with_response:
-            response = plots.responses({"Response": analysis.response[channel]}, analysis.rate)
+            response = plots.responses({"Response": found.response[channel]}, found.rate)
             section.figure(response, "The response over time and frequency")
-            section.figure(waterfall_of(analysis, channel), "The spectrum as it dies away")
-        decays = plots.decay_curves(analysis, channel, analysis.bands)
+            section.figure(plots.waterfall(found, channel), "The spectrum as it dies away")
+        decays = plots.decay_curves(found, channel, found.bands)
         section.figure(decays, "Decay curves with their fits and noise floors")
-    for key in analysis.shown if illustrated else ():
-        section.text(explained(key), "note")
-    return section
+    for key in found.shown if illustrated else ():
+        section.add("note", explained(key))

@@ -15,13 +15,13 @@ from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.manifests import Entry, read_entry
 from ddsp_dereverb.io.manifests.entry import file_of, keys_of, said_of
 from ddsp_dereverb.metrics.scorecard import Clip, Listening, Scores, score_clip, score_response
-from ddsp_dereverb.metrics.statistics import note_name
 from ddsp_dereverb.pretrained import Dereverb
-from ddsp_dereverb.report.quantities import SCORES
-from ddsp_dereverb.report.tables import Table, join_reasons
+from ddsp_dereverb.report.tables import SCORES, Table, join_reasons
 
 # The doubt of a source that stays put, at which reports show the default's inverse.
 REPORTED_DOUBT = 2e-4
+NOTES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
+SLOPE = "T60 is the slope of the tail, however faint; D50 and DRR say how much is left."
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,6 @@ class Scorecard:
             warn(said_of(file, doubt))
         dry, first = (load(path) if path else None for path in (reference, original))
         scores, before = score_clip(clip, dry, first, listening)
-        before = before or Scores()
         for target, extra in zip((before, scores), responses or (), strict=False):
             target.values.update(extra.values)
             target.reasons.update(extra.reasons)
@@ -95,30 +94,29 @@ def changes(before: Scores, after: Scores) -> dict[str, float]:
     return {key: after.values[key] - value for key, value in before.values.items()}
 
 
-def score_table(before: Scores, after: Scores) -> Table:
-    def cell(values: dict[str, float], key: str) -> str:
-        if key not in values:
-            return ""
-        pitched = key == "pitch" and math.isfinite(values[key])
-        return SCORES[key].show(values[key]) + (f" {note_name(values[key])}" if pitched else "")
+def note_name(hz: float) -> str:
+    """The nearest equal-tempered note, with A4 at 440 Hz."""
+    octave, note = divmod(round(69 + 12 * math.log2(hz / 440)), 12)
+    return f"{NOTES[note]}{octave - 1}"
 
+
+def score_table(before: Scores, after: Scores) -> Table:
+    def shown(scores: Scores) -> dict[str, str]:
+        cells = {key: SCORES[key].show(value) for key, value in scores.values.items()}
+        if math.isfinite(pitch := scores.values.get("pitch", math.nan)):
+            cells["pitch"] += f" {note_name(pitch)}"
+        return cells
+
+    change, columns = changes(before, after), {"Value": shown(after)}
+    if change:
+        signed = {key: SCORES[key].show(value, "+") for key, value in change.items()}
+        columns = {"Before": shown(before), "After": shown(after), "Change": signed}
     keys = [key for key in SCORES if key in after.values]
+    rows = [[SCORES[key].title, *(each.get(key, "") for each in columns.values())] for key in keys]
     reasons = {SCORES[key].label: reason for key, reason in after.reasons.items()}
     reasons |= {f"{SCORES[key].label} before": why for key, why in before.reasons.items()}
-    notes = [f"{line}." for line in join_reasons(reasons)]
-    if not before.values:
-        rows = [[SCORES[key].title, cell(after.values, key)] for key in keys]
-        return Table(["Measure", "Value"], rows, notes)
-    if changes(before, after).get("t60", 0) > 0:
-        notes.append(
-            "T60 is the slope of the tail, however faint; D50 and DRR say how much is left."
-        )
-    change = {key: SCORES[key].show(value, "+") for key, value in changes(before, after).items()}
-    rows = [
-        [SCORES[key].title, cell(before.values, key), cell(after.values, key), change.get(key, "")]
-        for key in keys
-    ]
-    return Table(["Measure", "Before", "After", "Change"], rows, notes)
+    notes = [f"{line}." for line in join_reasons(reasons)] + [SLOPE] * (change.get("t60", 0) > 0)
+    return Table(["Measure", *columns], rows, notes)
 
 
 def fixed_filter(model: Dereverb) -> DecayedDeconvolution:

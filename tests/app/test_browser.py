@@ -262,7 +262,7 @@ def test_each_result_has_its_settings_and_is_redone_by_itself(page, quick_model,
     expect(tab.locator("#list .status")).to_have_text(["✓", "✓"])
 
 
-def test_the_timeline_overrules_one_piece_and_the_passage_plays_on(page, tmp_path):
+def test_the_timeline_overrules_one_piece_and_the_passage_plays_on(page, request, tmp_path):
     tab, (_, wet) = open_tab(page, "Clean"), take(8)
     tune = electronic_music(6, RATE, random.Random(1))[None]
     show = torch.cat([0.04 * part / part.std() for part in (tune, wet, tune)], -1)
@@ -293,6 +293,7 @@ def test_the_timeline_overrules_one_piece_and_the_passage_plays_on(page, tmp_pat
     assert si_sdr(before[2], after[2]) > 30 and si_sdr(before[9], after[9]) > 60
     assert after[17].std() < before[17].std() / 5
 
+    request.getfixturevalue("quick_model")
     press(page, "Play")
     tab.get_by_role("slider", name="Noise").fill("3")
     press(page, "Clean this file again")
@@ -317,7 +318,7 @@ def test_an_mp3_comes_back_as_one_or_as_chosen_and_at_the_loudness(page, quick_m
 
 
 def test_a_file_over_the_limit_is_named_and_the_others_go_on(browser, monkeypatch, tmp_path):
-    monkeypatch.setattr("ddsp_dereverb.app.guard.UPLOAD_LIMIT", 100_000)
+    monkeypatch.setattr("ddsp_dereverb.app.routes.UPLOAD_LIMIT", 100_000)
     files = [save(tmp_path / f"{seconds}.wav", take(seconds)[1]) for seconds in (4, 1)]
     with running_app(0) as address, browser.new_page() as page:
         page.goto(address)

@@ -13,7 +13,8 @@ pytest.importorskip("starlette")
 
 from support.app_tabs import add, finish, opened
 
-from ddsp_dereverb.app import clean, job
+from ddsp_dereverb.app import clean
+from ddsp_dereverb.app.bench import Run
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.reader import AudioReader
@@ -137,8 +138,8 @@ def test_a_job_that_the_app_did_not_finish_is_offered_again(tmp_path, stuck, qui
 
 
 def test_the_time_left_follows_the_pace(monkeypatch):
-    monkeypatch.setattr(job, "monotonic", iter([10, 15, 17]).__next__)
-    run = job.Run([], clean.Settings(), 100)
+    monkeypatch.setattr("ddsp_dereverb.app.bench.monotonic", iter([10, 15, 17]).__next__)
+    run = Run([], clean.Settings(), 100)
     run.advance(0, 100)
     assert run.seconds_left(0) is None
     run.advance(25, 100)

@@ -10,7 +10,7 @@ from support.decays import RATE, noise, save, syllables
 from support.measuring import record, room_response, run, run_json
 
 from ddsp_dereverb.acoustics.excitation import describe_excitation
-from ddsp_dereverb.app import listening, measure, question
+from ddsp_dereverb.app import analyse, listening, measure
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import read_at_rate
@@ -81,5 +81,5 @@ def test_a_rew_file_is_described_as_the_response_that_it_is(tmp_path, title):
     taps = room_response()[0].tolist()
     header = [f"{len(taps)} // Response length", "6.25E-5 // Sample interval (seconds)"]
     (tmp_path / "a.txt").write_text("\n".join([title, *header, "* Data start", *map(str, taps)]))
-    details = question.file_details(tmp_path / "a.txt")
+    details = analyse.file_details(tmp_path / "a.txt")
     assert details == "a.txt: an impulse response, 16000 Hz, 1.01 s"

@@ -1,5 +1,6 @@
 """The command as a process of its own, stopped in each way under a page that stays open."""
 
+import os
 import signal
 import socket
 import subprocess
@@ -15,29 +16,41 @@ from ddsp_dereverb.app.server import usual_folder
 
 expect = pytest.importorskip("playwright.sync_api").expect
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs SIGHUP")
+# Forks a command for each line, so that torch is imported once. It prints its id, and its status.
 # A test run in the background would hand its own ignoring of signals on.
-COMMAND = """
-import signal
+LAUNCHER = """
+import os, signal, sys
+import ddsp_dereverb.app.routes
+from ddsp_dereverb.cli import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
-from ddsp_dereverb.cli import main
-main()
+for line in sys.stdin:
+    if not os.fork():
+        signal.alarm(300)
+        print(os.getpid(), flush=True)
+        main(line.split())
+    print(os.waitstatus_to_exitcode(os.wait()[1]), flush=True)
 """
 
 
-@contextmanager
-def started(*options, ended_by):
-    command = [sys.executable, "-c", COMMAND, "app", "--no-browser", *options]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as app:
+@pytest.fixture
+def started():
+    @contextmanager
+    def start(*options, ended_by):
+        print("app", "--no-browser", *options, file=launcher.stdin, flush=True)
+        pid = int(launcher.stdout.readline())
         try:
-            yield app.stdout.readline().strip()
-            app.send_signal(ended_by)
-            assert app.wait(120) == (-ended_by if ended_by == signal.SIGKILL else 0)
+            yield launcher.stdout.readline().strip()
         finally:
-            app.kill()
+            os.kill(pid, ended_by)
+        assert int(launcher.stdout.readline()) == (-ended_by if ended_by == signal.SIGKILL else 0)
+
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", LAUNCHER], **pipes) as launcher:
+        yield start
 
 
-def test_an_open_page_and_its_results_outlast_sigint_sighup_and_sigkill(browser, tmp_path):
+def test_an_open_page_and_its_results_outlast_sigint_sighup_and_sigkill(started, browser, tmp_path):
     wet, page = take(1)[1], browser.new_page()
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])

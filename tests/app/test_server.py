@@ -12,7 +12,7 @@ import pytest
 
 pytest.importorskip("starlette")
 
-from ddsp_dereverb.app.guard import UPLOAD_LIMIT
+from ddsp_dereverb.app.routes import UPLOAD_LIMIT
 from ddsp_dereverb.app.server import running_app
 from ddsp_dereverb.errors import InputError
 

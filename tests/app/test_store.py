@@ -115,6 +115,17 @@ def test_damaged_records_are_named_and_cost_no_recording(tmp_path, junk):
     assert len(list(folder.rglob("*.clean.wav"))) == 1
 
 
+def test_a_damaged_warning_costs_only_its_result(tmp_path):
+    with opened(folder := tmp_path / "app") as tabs:
+        fill(tabs, tmp_path)
+    record = json.loads((path := next(folder.glob("clean/*/record.json"))).read_text())
+    record["result"]["warnings"] = [{"cod": "limited"}]
+    path.write_text(json.dumps(record))
+    with opened(folder) as tabs:
+        (take,), (notice,) = finish(tabs["clean"])["takes"], tabs["clean"].store.notices
+    assert take["due"] and notice.startswith("take.wav: ")
+
+
 def test_a_damaged_room_and_a_missing_result_are_shown_as_that(tmp_path):
     with opened(folder := tmp_path / "app") as tabs:
         fill(tabs, tmp_path)

@@ -3,7 +3,7 @@ import torch
 from support import rooms
 
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.metrics import opinion, predicted_opinion
+from ddsp_dereverb.metrics import perceptual, predicted_opinion
 
 distillmos = pytest.importorskip("distillmos")
 
@@ -19,6 +19,6 @@ def test_it_is_the_published_models_score_at_any_level():
 
 
 def test_long_audio_is_heard_in_windows_without_its_pauses(monkeypatch):
-    monkeypatch.setattr(opinion, "listener", lambda _: lambda window: window.shape[-1] / 16_000)
+    monkeypatch.setattr(perceptual, "listener", lambda _: lambda window: window.shape[-1] / 16_000)
     audio = torch.cat([torch.randn(8000 * 10), torch.zeros(8000 * 30)])
     assert predicted_opinion(audio, 8000) == pytest.approx(7.68)

@@ -5,8 +5,13 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import FileError, InputError
-from ddsp_dereverb.metrics.recognition import Recogniser, cut_in_pauses
-from ddsp_dereverb.metrics.word_errors import WordErrorRate, word_errors, words
+from ddsp_dereverb.metrics.recognition import (
+    Recogniser,
+    WordErrorRate,
+    cut_in_pauses,
+    word_errors,
+    words,
+)
 
 pytest.importorskip("rapidfuzz")
 pytest.importorskip("transformers")

@@ -11,8 +11,8 @@ from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.report.excerpts import busiest_start
 from ddsp_dereverb.report.findings import about_estimate, lowered
-from ddsp_dereverb.report.quantities import MEANINGS, PARAMETERS
-from ddsp_dereverb.report.waterfall import decaying_spectra
+from ddsp_dereverb.report.plots import decaying_spectra
+from ddsp_dereverb.report.tables import MEANINGS, PARAMETERS
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 
 SECONDS = torch.arange(8 * RATE) / RATE

@@ -14,7 +14,7 @@ from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.io.saved.rooms import load_room
 from ddsp_dereverb.report import before_after_picture, calibration_report, dereverb_report, pages
-from ddsp_dereverb.report.document import Section, write_page
+from ddsp_dereverb.report.pages import Section, write_page
 from ddsp_dereverb.report.tables import Table, to_csv
 
 DRY = syllables(2)
@@ -60,8 +60,9 @@ def test_a_file_is_scanned_once_and_its_busiest_part_is_played(tmp_path, monkeyp
 
 
 def test_a_report_shows_no_filter_that_did_not_run(tmp_path):
-    with pytest.warns(AudioWarning, match="quick method cleans without the room profile"):
+    with pytest.warns(AudioWarning) as caught:
         model = Dereverb(load_room(room_file(tmp_path)), "quick")
+    assert [each.message.code for each in caught] == ["unused"]
     dereverb_report(tmp_path / "report.html", [], model)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "does not use this room" in page and "T30" in page and "decay matrix" not in page
@@ -83,8 +84,9 @@ def test_calibration_report(tmp_path):
     room = load_room(room_file(tmp_path))
     calibration_report(tmp_path / "room.html", room, "studio")
     assert "Calibration of studio" in (tmp_path / "room.html").read_text(encoding="utf-8")
-    with pytest.raises(FileError, match="exists"):
+    with pytest.raises(FileError) as refusal:
         calibration_report(tmp_path / "room.html", room, "studio")
+    assert refusal.value.code == "exists"
 
 
 def test_the_picture_shows_less_sound_after(tmp_path):
@@ -96,9 +98,9 @@ def test_the_picture_shows_less_sound_after(tmp_path):
 def test_text_stays_text(tmp_path):
     text = '<script>alert("x")</script>\udcff'
     section = Section(text)
-    section.text(text, "warning")
-    section.table(Table([text], [[text]], [text]))
-    section.players({text: b""})
+    section.warn([text])
+    section.add("table", Table([text], [[text]], [text]))
+    section.add("players", {text: text})
     write_page(tmp_path / "page.html", text, [section], overwrite=False)
     assert "<script" not in (tmp_path / "page.html").read_text(encoding="utf-8")
     rows = [{"file": name, "c50": -1.5} for name in ("-2+3", " @a", 'a,"b"')]
