@@ -57,7 +57,7 @@ def stretch(file: FileResult, labels: Sequence[str], start: float | None, matche
     listed = []
     for label, clip, level in zip(labels, clips, levels, strict=True):
         sound = data_url("audio/wav", encoded(clip * (0.8 / max(peak, 0.08)), rate, "WAV"))
-        imsave(png := io.BytesIO(), level, **SPECTROGRAM)
+        imsave(png := io.BytesIO(), level, pil_kwargs={"compress_level": 1}, **SPECTROGRAM)
         picture = data_url("image/png", png.getvalue())
         listed.append({"label": label, "sound": sound, "picture": picture})
     marks = {f"{name} Hz".replace("k ", " k"): height for name, height in marks.items()}

@@ -39,8 +39,10 @@ def new_figure(inches_high: float = 3.3) -> Figure:
 
 
 def encode(figure: Figure, format: str = "png") -> bytes:
-    data = io.BytesIO()
-    figure.savefig(data, format=format)
+    if engine := figure.get_layout_engine():  # for which `savefig` would draw everything twice
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(data := io.BytesIO(), format=format)
     return data.getvalue()
 
 
@@ -161,7 +163,7 @@ def decay_curves(analysis: Analysis, channel: int, bands: Sequence[int | None]) 
         panels[0].legend(loc="upper right", ncols=2, fontsize=8)
         panels[0].set(xlabel="Time (s)", ylabel="Level (dB)")
         return figure
-    handles = {line.get_label(): line for axes in figure.axes for line in axes.lines}
+    handles = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
     figure.legend(handles.values(), handles, loc="outside upper center", ncols=6, frameon=False)
     figure.supxlabel("Time (s)", fontsize=10)
     figure.supylabel("Level (dB)", fontsize=10)

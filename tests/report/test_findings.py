@@ -33,7 +33,7 @@ def test_a_take_without_pauses_gives_no_figure():
         assert all(map(math.isnan, lowered(sound, sound, RATE)))
 
 
-def test_the_report_says_what_was_found_and_what_failed(tmp_path):
+def test_the_report_says_what_was_found_and_what_failed(undrawn, tmp_path):
     (tmp_path / "in").mkdir()
     voice = synthetic_voice(8, RATE, random.Random(0))[None]
     save(tmp_path / "in/take.wav", 0.1 * convolve(voice, room_response()))
@@ -44,7 +44,7 @@ def test_the_report_says_what_was_found_and_what_failed(tmp_path):
     assert "notes.wav: is not audio" in page
 
 
-def test_a_profile_that_does_not_fit_is_mentioned_once(tmp_path):
+def test_a_profile_that_does_not_fit_is_mentioned_once(undrawn, tmp_path):
     voice = synthetic_voice(6, RATE, random.Random(0))[None]
     take = save(tmp_path / "take.wav", 0.05 * convolve(voice, taps(rate=RATE)))
     report = tmp_path / "r.html"

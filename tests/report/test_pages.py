@@ -46,7 +46,7 @@ def test_long_and_many_files_make_a_small_page(tmp_path, monkeypatch):
     assert "An excerpt of 12 s" in page and "4999 more" in page
 
 
-def test_a_file_is_scanned_once_and_its_busiest_part_is_played(tmp_path, monkeypatch):
+def test_a_file_is_scanned_once_and_its_busiest_part_is_played(undrawn, tmp_path, monkeypatch):
     level = torch.full((200 * 8000,), 1e-3)
     level[150 * 8000 : 162 * 8000] = 0.1
     take = save(tmp_path / "take.wav", level * noise(1, len(level)), 8000)
@@ -59,7 +59,7 @@ def test_a_file_is_scanned_once_and_its_busiest_part_is_played(tmp_path, monkeyp
     assert passes.count(()) == 1
 
 
-def test_a_report_shows_no_filter_that_did_not_run(tmp_path):
+def test_a_report_shows_no_filter_that_did_not_run(undrawn, tmp_path):
     with pytest.warns(AudioWarning) as caught:
         model = Dereverb(load_room(room_file(tmp_path)), "quick")
     assert [each.message.code for each in caught] == ["unused"]
@@ -80,7 +80,7 @@ def test_analyze_and_score_write_reports_and_replace_none_unasked(tmp_path):
     assert "SRMR" in report.read_text(encoding="utf-8")
 
 
-def test_calibration_report(tmp_path):
+def test_calibration_report(undrawn, tmp_path):
     room = load_room(room_file(tmp_path))
     calibration_report(tmp_path / "room.html", room, "studio")
     assert "Calibration of studio" in (tmp_path / "room.html").read_text(encoding="utf-8")
