@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import ClassVar
 
 from ddsp_dereverb.app.bench import Bench, Run
-from ddsp_dereverb.app.listening import passage, seconds_in
 from ddsp_dereverb.app.measure import Measuring
 from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.app.store import Json, read_record, write_record
@@ -18,13 +17,14 @@ from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import build_dereverb, build_separator
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.report.excerpts import passage, seconds_in
 from ddsp_dereverb.report.findings import ON_TIMELINE, findings
 
 ROUNDING = 2**-14  # two steps of a 16-bit file
 
 
 class Cleaning(Bench):
-    name, versions, label, equally_loud = "clean", ("Before", "After"), ".clean", True
+    name, versions, label, matches_loudness = "clean", ("Before", "After"), ".clean", True
     changes = (*Bench.changes, "set_control", "use_room", "rule_on_piece", "leave_untouched")
     settings: ClassVar = {
         "controls": {name: list(words.values()) for name, words in CONTROLS.items()},

@@ -17,7 +17,7 @@ FAINT = 1e-5
 
 
 def long_term_power(audio: Tensor, rate: int, centres: Sequence[float], span: float) -> Tensor:
-    """`(..., band)` power of `(..., channel, time)` audio, in bands that are `span` octaves wide."""
+    """`(..., band)` power of `(..., channel, time)` audio, in bands of `span` octaves."""
     hz = LONG_STFT.frequencies(rate, audio).clamp(min=1)
     bands = ((hz / constant(centres, hz)[:, None]).log2().abs() < span / 2).to(hz)
     return spectrogram(LONG_STFT, audio, rate).mean((-3, -1)) @ bands.T

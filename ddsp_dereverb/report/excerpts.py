@@ -14,16 +14,18 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.batches.options import Piece
-from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.batches.meters import LoudnessMeter
+from ddsp_dereverb.batches.options import FileResult, Piece
+from ddsp_dereverb.dsp.convolution import fit_length, resample
+from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.formats import CONTAINERS
 from ddsp_dereverb.io.manifests import Entry, open_audio
 from ddsp_dereverb.io.manifests.entry import file_of
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.metrics.intrusive import find_delay
-from ddsp_dereverb.metrics.psychoacoustic import loudest_stretch
+from ddsp_dereverb.metrics.scorecard import loudest_stretch
 
-EXCERPT = 12  # seconds
+EXCERPT, PASSAGE = 12, 15  # seconds, in a report and in the app
 SEARCHED = 120  # seconds from the start in which the excerpt is chosen
 SCANNED = 900  # the same for `busiest_start`, which keeps no samples
 
@@ -104,6 +106,35 @@ def read_excerpts(
     caption = f"An excerpt of {(stop - start) / rate:.0f} s, from {offset + start / rate:.1f} s."
     is_part = offset > 0 or stop - start < first.shape[-1]
     return {label: clip * (0.8 / peak) for label, clip in clips.items()}, rate, caption * is_part
+
+
+@lru_cache
+def seconds_in(output: Path) -> float:
+    """Kept, since a video has to be decoded to tell. An output never changes."""
+    return audio_info(output).seconds
+
+
+def equally_loud(clips: list[Tensor], rate: int) -> list[Tensor]:
+    """With the loudness of the first, since the louder of two versions always seems the better."""
+    levels = []
+    for clip in clips:
+        meter, peak = LoudnessMeter(rate, range(len(clip))), float(clip.abs().max()) or 1.0
+        meter.add(clip.T.double().numpy() / peak)
+        levels.append(meter.lufs + 20 * math.log10(peak))
+    # A stretch that held only noise has rightly become quiet, and is not brought back up.
+    gains = (0.0 if math.isnan(db := levels[0] - level) else min(db, 10) for level in levels)
+    return [clip * 10 ** (db / 20) for clip, db in zip(clips, gains, strict=True)]
+
+
+def passage(file: FileResult, start: float | None) -> tuple[list[Tensor], int, float]:
+    """The input and each output from `start` on, their rate, and that start, chosen if None."""
+    if start is None:
+        start = busiest_start(file.outputs[0], PASSAGE, None, file.music + file.sounds)
+    start = max(min(start, seconds_in(file.outputs[0]) - PASSAGE), 0)
+    read = [read_stretch_of(path, start, PASSAGE) for path in (file.file, *file.outputs)]
+    first, rate = read[0]
+    clips = [fit_length(resample(*each, rate), first.shape[-1]) for each in read]
+    return clips, rate, start
 
 
 def encoded(clip: Tensor, rate: int, format: str, **settings: Any) -> bytes:

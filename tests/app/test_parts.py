@@ -10,19 +10,18 @@ from support.decays import RATE, noise, save, syllables
 from support.measuring import record, room_response, run, run_json
 
 from ddsp_dereverb.acoustics.excitation import describe_excitation
-from ddsp_dereverb.app import analyse, listening, measure
+from ddsp_dereverb.app import analyse, measure
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import read_at_rate
 from ddsp_dereverb.io.atomic import check_output
+from ddsp_dereverb.report.excerpts import equally_loud
 from ddsp_dereverb.report.findings import sentence
 
 
 def test_versions_are_played_equally_loud_but_a_cleaned_pause_stays_quiet():
     sound = 0.1 * noise(1, 2 * RATE)
-    same, quiet, silent = listening.equally_loud([sound, sound / 2, sound / 100, 0 * sound], RATE)[
-        1:
-    ]
+    same, quiet, silent = equally_loud([sound, sound / 2, sound / 100, 0 * sound], RATE)[1:]
     torch.testing.assert_close(same, sound)
     assert quiet.std() < sound.std() / 20 and not silent.any()
 

@@ -7,8 +7,14 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.metrics import srmr
-from ddsp_dereverb.metrics.psychoacoustic import Hearing, loudest_stretch
-from ddsp_dereverb.metrics.scorecard import Clip, Listening, score_clip, score_response
+from ddsp_dereverb.metrics.scorecard import (
+    Clip,
+    Hearing,
+    Listening,
+    loudest_stretch,
+    score_clip,
+    score_response,
+)
 from ddsp_dereverb.report.scoring import note_name
 
 QUICK = Listening(excerpt=0)
