@@ -13,10 +13,10 @@ from tabulate import tabulate
 
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.pretrained import default_chain
-from ddsp_dereverb.simulation.noises import keystrokes, pops
+from ddsp_dereverb.simulation.dice import Dice
+from ddsp_dereverb.simulation.mishaps import keystrokes, pops
 from ddsp_dereverb.training.corpus import Corpus
-from ddsp_dereverb.training.rooms import Rooms
-from ddsp_dereverb.training.sources import Sources, at_level
+from ddsp_dereverb.training.sources import Rooms, Sources, at_level
 
 RATE, SECONDS, CLICKS_DB = 16_000, 6, -15
 
@@ -31,9 +31,10 @@ def main(speech: str, takes: int) -> None:
     falls: dict[str, list[float]] = {"key clicks": [], "pops": []}
     for _ in range(takes):
         voice = sources.voice(SECONDS, RATE, rng)
-        clicks = at_level(keystrokes(voice.shape[-1], RATE, rng), CLICKS_DB) * rms(voice)
+        clicks = at_level(keystrokes(voice.shape[-1], RATE, Dice.of(rng)), CLICKS_DB) * rms(voice)
         alone = chain(voice[None], RATE)
-        for found, knock in zip(falls.values(), (clicks, pops(voice, RATE, rng)), strict=True):
+        knocks = clicks, pops(voice, RATE, Dice.of(rng))
+        for found, knock in zip(falls.values(), knocks, strict=True):
             left = chain((voice + knock)[None], RATE) - alone
             found.append(20 * float((knock.norm() / left.norm()).log10()))
     rows = [(name, statistics.median(x), min(x), max(x)) for name, x in falls.items()]

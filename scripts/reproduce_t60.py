@@ -25,8 +25,7 @@ from ddsp_dereverb.cli.console import guarded
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.simulation.sounds import drum_pattern
-from ddsp_dereverb.training.corpus import Corpus
-from ddsp_dereverb.training.pieces import load
+from ddsp_dereverb.training.corpus import Corpus, load
 from ddsp_dereverb.training.sources import excerpt
 
 SIZE, SECONDS, OUTLIER = (10.2, 7.1, 3.2), 20, 1.5

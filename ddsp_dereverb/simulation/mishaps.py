@@ -1,4 +1,4 @@
-"""What microphones, recorders and codecs do to a take on its way into a file."""
+"""What gets into a take besides its room: noises, and the work of recorders and codecs."""
 
 import io
 import math
@@ -6,12 +6,16 @@ import random
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 from ddsp_dereverb.dsp.curves import by_samples, smooth_over_octaves
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import STFT, power
-from ddsp_dereverb.simulation.dice import Chance, Dice, filtered, hertz_for, seconds_of
+from ddsp_dereverb.simulation.dice import Dice, filtered, hertz_for, seconds_of
+from ddsp_dereverb.simulation.movement import wandering
+
+PARTIALS, PERIOD = 60, 16_384
 
 # Container, codec, and the range of libsndfile's compression level.
 CODECS = (("OGG", "OPUS", 0.88, 0.98), ("MP3", "MPEG_LAYER_III", 0.6, 0.95))
@@ -19,9 +23,57 @@ CODEC_RATES = (8000, 16_000, 24_000, 48_000)
 DRIVER_STFT = STFT(0.02, 0.01, "sine")
 
 
-def small_microphone(audio: Tensor, rate: int, chance: Chance) -> Tensor:
+def hum(samples: int, rate: int, dice: Dice) -> Tensor:
+    """Mains hum or buzz, or the tones of a motor. Each noise is `(..., 1, time)`, at any level."""
+    mains = (50 + 10 * dice.happens(0.5)) * (1 + dice.happens(0.5))
+    hz = dice.log_uniform(30, 1500).where(dice.happens(0.2), mains)
+    orders = torch.arange(1, PARTIALS + 1, device=hz.device)
+    heard = (orders * hz < 0.45 * rate) & (orders < dice.uniform(2, PARTIALS))
+    partials = torch.complex(dice.normal(n=PARTIALS), dice.normal(n=PARTIALS))
+    period = torch.fft.irfft(pad(partials * heard / orders ** dice.uniform(0.2, 2), (1, 0)), PERIOD)
+    turns = torch.arange(samples, device=hz.device) * hz / rate
+    return period.gather(-1, (turns * PERIOD).long() % PERIOD)
+
+
+def rumble(samples: int, rate: int, dice: Dice) -> Tensor:
+    """Traffic, a vehicle from inside, or wind, which comes in gusts."""
+    noise = dice.normal(n=samples)
+    above = hertz_for(noise, rate, 0) / dice.log_uniform(30, 400)
+    gusts = dice.uniform(-1, 1).relu() * wandering(3 * seconds_of(noise, rate), dice)
+    return filtered(noise, (1 + above ** dice.uniform(2, 5)).rsqrt()) * gusts.exp()
+
+
+def hiss(samples: int, rate: int, dice: Dice, bumps_db: float) -> Tensor:
+    """From white to brown."""
+    noise = dice.normal(n=samples)
+    colour = dice.colour(hertz_for(noise, rate, 0), bumps_db, dice.uniform(-5.5, -0.5))
+    return filtered(noise, colour)
+
+
+def keystrokes(samples: int, rate: int, dice: Dice) -> Tensor:
+    """Typing or a mouse: clicks at random times, of which some are softer."""
+    keys = (1 - dice.uniform(n=samples) * rate * dice.log_uniform(0.05, 0.35)).relu()
+    click = dice.normal(n=round(0.06 * rate))
+    click = click * (-seconds_of(click, rate) / dice.log_uniform(0.001, 0.012)).exp()
+    clicks = convolve(keys, click)[..., :samples]
+    return filtered(clicks, dice.colour(hertz_for(clicks, rate, 0.02), 5, dice.uniform(-3, 2)))
+
+
+def pops(voice: Tensor, rate: int, dice: Dice) -> Tensor:
+    """Puffs of breath on the microphone at two of a voice's onsets, at a level to go with it."""
+    step = rate // 100
+    levels = voice.abs().unfold(-1, step, step).mean(-1)
+    rises = levels[..., 3:] / (levels[..., :-3] + 0.05 * levels.amax(-1, keepdim=True) + 1e-12)
+    onsets = ((rises * dice.uniform(n=rises.shape[-1])).topk(2).indices + 1) * step / rate
+    since = (seconds_of(voice, rate) - onsets.mT).relu()
+    swing = torch.sin(2 * math.pi * dice.log_uniform(20, 110) * since)
+    thumps = (swing * (-since / dice.log_uniform(0.01, 0.05)).exp()).sum(-2, keepdim=True)
+    return thumps * voice.abs().amax(-1, keepdim=True) * dice.log_uniform(0.3, 2)
+
+
+def small_microphone(audio: Tensor, rate: int, dice: Dice) -> Tensor:
     """No bass, and a resonance or two of the case."""
-    dice, hz = Dice.of(chance), hertz_for(audio, rate, 0.05)
+    hz = hertz_for(audio, rate, 0.05)
     s = 1j * hz / dice.log_uniform(90, 400)
     gain = s * s / (s * s + math.sqrt(2) * s + 1)
     for share in (0.67, 0.33):
@@ -37,9 +89,9 @@ def band_limit(audio: Tensor, rate: int, dice: Dice) -> Tensor:
     return filtered(audio, (1 + above.clamp(max=4) ** dice.log_uniform(4, 60)).rsqrt())
 
 
-def automatic_gain(audio: Tensor, rate: int, chance: Chance) -> Tensor:
+def automatic_gain(audio: Tensor, rate: int, dice: Dice) -> Tensor:
     """The `(..., 1, time)` gain of a compressor that lifts pauses and tails."""
-    dice, step = Dice.of(chance), rate // 100
+    step = rate // 100
     surplus = (audio / rms(audio)).square().unfold(-1, step, step).mean(-1) - 1
     memory = (-seconds_of(surplus, 100) / dice.log_uniform(0.03, 0.5)).softmax(-1)
     level = 1 + convolve(surplus, memory)[..., : surplus.shape[-1]]
@@ -52,19 +104,16 @@ def crude_denoiser(audio: Tensor, rate: int, dice: Dice) -> Tensor:
     spectrum = DRIVER_STFT(audio, rate)
     density = power(spectrum)
     floor = density.sort().values[..., density.shape[-1] // 5] * dice.log_uniform(3, 15)
-    gain = (1 - floor[..., None] / (density + 1e-18)).maximum(
-        dice.log_uniform(0.03, 0.4)[..., None]
-    )
+    least = dice.log_uniform(0.03, 0.4)[..., None]
+    gain = (1 - floor[..., None] / (density + 1e-18)).maximum(least)
     return DRIVER_STFT.inverse(spectrum * gain, rate, audio.shape[-1])
 
 
-def clip(audio: Tensor, chance: Chance) -> Tensor:
+def clip(audio: Tensor, dice: Dice) -> Tensor:
     """An overloaded converter, or a saturating amplifier."""
-    dice = Dice.of(chance)
     ceiling = audio.abs().amax(-1, keepdim=True) * dice.uniform(0.3, 0.8) + 1e-9
-    return ceiling * (audio / ceiling).tanh().where(
-        dice.happens(0.5), (audio / ceiling).clamp(-1, 1)
-    )
+    driven = audio / ceiling
+    return ceiling * driven.tanh().where(dice.happens(0.5), driven.clamp(-1, 1))
 
 
 def recorded(tracks: Tensor, rate: int, dice: Dice) -> Tensor:

@@ -61,7 +61,6 @@ def heard_moving(
     coherence = tail_coherence(hz, x.hypot(y)[..., None, :])
     fresh = torch.polar((1 - coherence.square()).relu().sqrt(), y.atan2(x)[..., None, :])
     towards = (dice.happens(0.5) * metres).clamp(max=0.1) * dice.uniform(-1, 1) / SPEED_OF_SOUND
-    late = (coherence * known + fresh * unknown) * torch.exp(
-        -2j * math.pi * hz * towards[..., None]
-    )
+    delay = torch.exp(-2j * math.pi * hz * towards[..., None])
+    late = (coherence * known + fresh * unknown) * delay
     return heard[0, ..., :samples] + transform.inverse(late, rate, samples)

@@ -49,25 +49,8 @@ def seconds_of(checkpoint: dict[str, Any]) -> float:
     return float(checkpoint["callbacks"]["Timer"]["time_elapsed"]["train"])
 
 
-def validate_start(
-    trainer: Trainer, task: LightningModule, data: LightningDataModule, path: Path
-) -> float:
-    """The loss of the weights that `task` starts with. It is measured once, and saved with them."""
-    if path.exists():
-        return float(read_checkpoint(path)[MONITOR])
-    # Tensors that are cached in inference mode could not be trained with afterwards.
-    trainer.validate_loop.inference_mode = False
-    results = trainer.validate(task, data, verbose=False)
-    loss = float(results[0][MONITOR]) if results else math.nan
-    if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-        start = {"ddsp_dereverb_version": CHECKPOINT_VERSION, "state_dict": task.state_dict()}
-        with atomic_path(path, overwrite=True) as temporary:
-            torch.save(start | {MONITOR: loss}, temporary)
-    return loss
-
-
 class Keeper(Checkpoint):
-    """Writes the best and the last checkpoint, and stops after `patience` epochs without a gain.
+    """Keeps a run's three checkpoints, and stops after `patience` epochs without a gain.
 
     All that it remembers comes from `best.ckpt`, so the folder can move and patience can change.
     Lightning's `ModelCheckpoint` and `EarlyStopping` allow neither. It keeps to `max_steps` too,
@@ -80,10 +63,25 @@ class Keeper(Checkpoint):
         self.max_seconds = 60 * (minutes or math.inf)
         self.max_steps = max_steps if max_steps >= 0 else math.inf
         self.best, self.last, self.patience = folder / "best.ckpt", folder / "last.ckpt", patience
+        self.start = folder / "start.pt"
         self.best_loss, self.best_epoch, self.diverged = math.inf, -1, False
         if self.best.exists():
             checkpoint = read_checkpoint(self.best)
             self.best_loss, self.best_epoch = best_loss(checkpoint), checkpoint["epoch"]
+
+    def validate_start(self, trainer: Trainer, task: Task, data: LightningDataModule) -> float:
+        """The loss of the weights that `task` starts with. It is measured once, and saved too."""
+        if self.start.exists():
+            return float(read_checkpoint(self.start)[MONITOR])
+        # Tensors that are cached in inference mode could not be trained with afterwards.
+        trainer.validate_loop.inference_mode = False
+        results = trainer.validate(task, data, verbose=False)
+        loss = float(results[0][MONITOR]) if results else math.nan
+        if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
+            start = {"ddsp_dereverb_version": CHECKPOINT_VERSION, "state_dict": task.state_dict()}
+            with atomic_path(self.start, overwrite=True) as temporary:
+                torch.save(start | {MONITOR: loss}, temporary)
+        return loss
 
     def state_dict(self) -> dict[str, Any]:
         return {"best_model_score": self.best_loss}
@@ -145,48 +143,37 @@ class Keeper(Checkpoint):
             with atomic_path(path, True) if trainer.is_global_zero else nullcontext(path) as place:
                 trainer.save_checkpoint(place)
 
-
-def progress(folder: Path) -> dict[str, Any]:
-    for path in (folder / "last.ckpt", folder / "best.ckpt"):
-        if path.exists():
-            final = read_checkpoint(path)
+    def progress(self) -> dict[str, Any]:
+        for final in map(read_checkpoint, filter(Path.exists, (self.last, self.best))):
             return {"steps": final["global_step"], "seconds": seconds_of(final)}
-    return {"steps": 0, "seconds": math.nan}
+        return {"steps": 0, "seconds": math.nan}
 
+    def load_best(self, task: Task, initial: float, margin: float) -> float:
+        """Give `task` the weights that validated best, and return their loss.
 
-def load_into(task: Task, checkpoint: dict[str, Any]) -> None:
-    task.on_load_checkpoint(checkpoint)
-    task.load_state_dict(checkpoint["state_dict"])
-
-
-def load_best(task: Task, folder: Path, initial: float, margin: float) -> float:
-    """Give `task` the weights that validated best, and return their loss.
-
-    They are those of the start, unless others beat its loss by the share `margin`.
-    """
-    start, best, last = (folder / name for name in ("start.pt", "best.ckpt", "last.ckpt"))
-    trained = next((read_checkpoint(path) for path in (best, last) if path.exists()), None)
-    loss = best_loss(trained) if trained else math.inf
-    load_into(task, read_checkpoint(start))
-    if initial < loss:
-        cause = "nothing validated as well as the start, so the starting weights are kept"
-        warn(Message("start_kept", cause, "lower optimiser.lr, or give more epochs or more data"))
-        return initial
-    if 0 < initial - loss < margin * abs(initial):
-        cause = f"the loss fell to {loss:.4f}, which does not show a gain in real use"
-        remedy = "give data.speech, or margin=0 to take the tuned weights"
-        warn(Message("gain_unproven", f"{cause}, so the starting weights are kept", remedy))
-        return initial
-    if not trained:
-        cause = "training left nothing to keep"
-        remedy = "check optimiser.lr and the limits"
-        raise FileError(folder, Message("nothing_to_keep", cause, remedy))
-    before = [each.detach().clone() for each in learnable(task.model)]
-    load_into(task, trained)
-    if all(map(torch.equal, before, learnable(task.model))):
-        remedy = "check optimiser.lr, and that the data needs these parts"
-        warn(Message("nothing_learnt", "training changed no weight", remedy))
-    if not best.exists():
-        cause = "no validation ran, so these are the last weights"
-        warn(Message("not_validated", cause, "check the trainer's limits"))
-    return loss if best.exists() else math.nan
+        They are those of the start, unless others beat its loss by the share `margin`.
+        """
+        trained = next(map(read_checkpoint, filter(Path.exists, (self.best, self.last))), None)
+        loss = best_loss(trained) if trained else math.inf
+        task.restore(read_checkpoint(self.start))
+        if initial < loss:
+            cause = "nothing validated as well as the start, so the starting weights are kept"
+            warn(Message("start_kept", cause, "lower optimiser.lr, or give more epochs or data"))
+            return initial
+        if 0 < initial - loss < margin * abs(initial):
+            cause = f"the loss fell to {loss:.4f}, which does not show a gain in real use"
+            remedy = "give data.speech, or margin=0 to take the tuned weights"
+            warn(Message("gain_unproven", f"{cause}, so the starting weights are kept", remedy))
+            return initial
+        if not trained:
+            cause, remedy = "training left nothing to keep", "check optimiser.lr and the limits"
+            raise FileError(self.best.parent, Message("nothing_to_keep", cause, remedy))
+        before = [each.detach().clone() for each in learnable(task.model)]
+        task.restore(trained)
+        if all(map(torch.equal, before, learnable(task.model))):
+            remedy = "check optimiser.lr, and that the data needs these parts"
+            warn(Message("nothing_learnt", "training changed no weight", remedy))
+        if not self.best.exists():
+            cause = "no validation ran, so these are the last weights"
+            warn(Message("not_validated", cause, "check the trainer's limits"))
+        return loss if self.best.exists() else math.nan

@@ -4,21 +4,24 @@ import copy
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import ConfigCompositionException, HydraException, MissingConfigException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf, open_dict, read_write
+from omegaconf import DictConfig, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from ddsp_dereverb.errors import FileError, InputError, Message
@@ -26,58 +29,42 @@ from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.io.text import open_text
 from ddsp_dereverb.own_code import root_cause
 from ddsp_dereverb.resources import shipped
-from ddsp_dereverb.training.run_folder import register_resolvers
+from ddsp_dereverb.training import bad_setting
+from ddsp_dereverb.training.jobs import PATH_KEYS, output_folder, register_resolvers, settle
 from ddsp_dereverb.training.targets import build, build_partial
-from ddsp_dereverb.training.unused import refuse_unknown_keys
 
 __all__ = ["build", "build_partial", "compose"]
 
-# Values of these keys are paths, which may hold characters that Hydra's grammar reserves.
-SOUNDS = ("speech", "extra_speech", "singing", "backgrounds", "drums", "noises", "rooms")
-RECORDINGS = ("takes", "pairs", "folder", "scene.recorded", "scene.played")
-PATH_KEYS = {"run_dir", "init", "room", "hydra.run.dir", "hydra.sweep.dir"}
-PATH_KEYS |= {f"data.{name}" for name in SOUNDS + RECORDINGS}
+
+def given(overrides: Sequence[str]) -> dict[str, str]:
+    """The text of each key's value."""
+    return dict(each.lstrip("+").partition("=")[::2] for each in overrides)
+
+
+def quoted(path: Path) -> str:
+    """A path may hold characters that Hydra's grammar reserves."""
+    return QuotedString(str(path), Quote.double).with_quotes()
 
 
 def quote_path(override: str) -> str:
     key, _, value = override.partition("=")
     if key in PATH_KEYS and value and os.path.exists(path := os.path.expanduser(value)):  # noqa: PTH110, PTH111
-        return f"{key}={QuotedString(str(Path(path)), Quote.double).with_quotes()}"
+        return f"{key}={quoted(Path(path))}"
     return override
 
 
-def explain(error: Exception) -> InputError:
+def explain(error: Exception) -> Message:
     if isinstance(error, MissingConfigException) and error.options:
-        choices = ", ".join(error.options)
         plugin = str(error.missing_cfg_file).startswith(("hydra/launcher", "hydra/sweeper"))
-        cause = f"there is no config {error.missing_cfg_file}"
-        remedy = f"{'install its Hydra plugin, or ' * plugin}choose from {choices}"
-        return InputError(Message("no_such_config", cause, remedy))
-    problem = " ".join(str(error).splitlines()[:1]).rstrip(".:")
+        remedy = f"{'install its Hydra plugin, or ' * plugin}choose from {', '.join(error.options)}"
+        return Message("no_such_config", f"there is no config {error.missing_cfg_file}", remedy)
+    problem = str(error).partition("\n")[0].rstrip(".:")
     cause = str(root_cause(error)).partition("\n")[0].rstrip(".")
-    if cause not in problem:
-        problem += f" ({cause})"
-    return InputError(Message("bad_config", problem, "check the keys and their values"))
+    problem += f" ({cause})" * (cause not in problem)
+    return Message("bad_config", problem, "check the keys and their values")
 
 
-def parse(overrides: Sequence[str]) -> list[Override]:
-    """`glob(*)` needs the configs, so it works only within `opened`."""
-    loader = GlobalHydra().config_loader() if GlobalHydra().is_initialized() else None
-    return OverridesParser.create(loader).parse_overrides(list(map(quote_path, overrides)))
-
-
-def expand(overrides: Sequence[str], multirun: bool) -> list[list[str]]:
-    """One list of overrides per run: every combination of the values that are swept."""
-    parsed = parse(overrides)
-    if multirun:
-        return BasicSweeper.split_arguments(parsed, None)[0]
-    if swept := [each.input_line for each in parsed if each.is_sweep_override()]:
-        cause = f"{swept[0]} gives several values"
-        raise InputError(Message("several_values", cause, "pass `multirun=True` to run each"))
-    return [[str(each.input_line) for each in parsed]]
-
-
-def plain_yaml(path: Path) -> str:
+def plain_yaml(path: Path) -> bytes:
     """Hydra misses a `# @package` line behind a byte-order mark or `---`, and reads no UTF-16."""
     with open_text(path) as file:
         text = file.read()
@@ -88,30 +75,102 @@ def plain_yaml(path: Path) -> str:
         where = f" at line {mark.line + 1}" if mark else ""
         problem = Message("bad_config_file", f"is not valid YAML{where}", "check the spaces there")
         raise FileError(path, problem) from error
-    return "".join(f"{line}\n" for line in text.splitlines() if line != "---")
+    return "".join(f"{line}\n" for line in text.splitlines() if line != "---").encode()
 
 
-@contextmanager
-def readable(folder: Path) -> Iterator[Path]:
-    """The folder, or a copy of it if Hydra would misread a file."""
+def readable(folder: Path, stack: ExitStack) -> Path:
+    """The folder, or if Hydra would misread a file, a copy that lasts as long as `stack`."""
     if not folder.is_dir():
         remedy = "give the folder that holds experiment/"
         raise FileError(folder, Message("no_such_folder", "is not a folder", remedy))
-    texts = {path: plain_yaml(path).encode() for path in folder.rglob("*.yaml")}
+    texts = {path: plain_yaml(path) for path in folder.rglob("*.yaml")}
     if all(text.split() == path.read_bytes().split() for path, text in texts.items()):
-        yield folder.absolute()
-        return
+        return folder.absolute()
     # Jobs on other machines read it too, and they share the working folder but not /tmp.
     shared = Path.cwd() if os.access(".", os.W_OK) else None
-    with tempfile.TemporaryDirectory(prefix=".configs-", dir=shared) as own:
-        for path, text in texts.items():
-            with atomic_file(Path(own, path.relative_to(folder))) as file:
-                file.write(text)
-        yield Path(own)
+    own = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".configs-", dir=shared)))
+    for path, text in texts.items():
+        with atomic_file(own / path.relative_to(folder)) as file:
+            file.write(text)
+    return own
+
+
+class Loader(ConfigLoaderImpl):
+    """Remembers its last config, which a single run asks for three times."""
+
+    asked = ""
+
+    def load_configuration(self, *arguments: Any, **options: Any) -> DictConfig:
+        if (asked := repr((arguments, options))) != self.asked:
+            self.composed = super().load_configuration(*arguments, **options)
+            self.asked = asked
+        return copy.deepcopy(self.composed)
+
+
+@dataclass
+class Request:
+    """The main config `name` with its `overrides`, and the Hydra that composes them."""
+
+    hydra: Hydra
+    name: str
+    overrides: list[str]
+
+    def controller(self) -> DictConfig:
+        """The config that chooses the mode, launcher and sweeper. It leaves out swept values."""
+        with suppress(ConfigCompositionException):
+            return self.hydra.compose_config(self.name, self.overrides, RunMode.RUN)
+        return self.hydra.compose_config(self.name, self.overrides, RunMode.MULTIRUN)
+
+    def runs(self, multirun: bool) -> list[list[str]]:
+        """The overrides of each job: every combination of the values that are swept."""
+        params = (multirun and self.controller().hydra.sweeper.get("params")) or {}
+        overrides = [*(f"{key}={values}" for key, values in params.items()), *self.overrides]
+        parsed = OverridesParser.create(self.hydra.config_loader).parse_overrides(overrides)
+        if multirun:
+            return BasicSweeper.split_arguments(parsed, None)[0]
+        if swept := [each.input_line for each in parsed if each.is_sweep_override()]:
+            cause = f"{swept[0]} gives several values"
+            raise InputError(Message("several_values", cause, "pass `multirun=True` to run each"))
+        return [overrides]
+
+    def jobs(self, runs: list[list[str]], multirun: bool) -> Iterator[DictConfig]:
+        """What Hydra's basic sweeper would hand to each job. Nothing is written."""
+        for number, run in enumerate(runs):
+            whole = self.hydra.compose_config(self.name, run, RunMode.RUN)
+            whole.hydra.job.num, whole.hydra.job.id = number, str(number)
+            HydraConfig().set_config(whole)
+            folder = os.path.abspath(output_folder(whole.hydra, multirun))  # noqa: PTH100
+            with read_write(whole.hydra.runtime):
+                whole.hydra.runtime.output_dir = folder
+            HydraConfig().set_config(whole)
+            config = copy.deepcopy(whole)
+            with open_dict(config):
+                del config["hydra"]
+            settle(config, multirun)
+            yield config
+
+
+def completed(hydra: Hydra, name: str, overrides: Sequence[str], folder: Path | None) -> Request:
+    """Quoted, and with our folders for a main config of the user's, such as a saved one."""
+    keys = given(overrides).keys()
+    is_run = folder and any((folder / x).exists() for x in (".hydra", "last.ckpt", "items.csv"))
+    if is_run and name.removesuffix(".yaml") == "config" and "run_dir" not in keys:
+        # Its config names the folder that it was saved in, which may since have been copied.
+        chosen = keys & {"hydra.run.dir", "hydra.sweep.dir"}
+        overrides = [f"run_dir={'null' if chosen else folder}", *overrides]
+    request = Request(hydra, name, list(map(quote_path, overrides)))
+    is_ours = name in ("train", "evaluate")
+    if not is_ours and request.controller().hydra.runtime.choices["hydra/output"] == "default":
+        request.overrides.insert(0, "hydra/output=run_folder")
+    if name == "evaluate" and "~experiment" in keys:
+        request.overrides.append("own_files@_global_=none")  # it is named after the experiment
+    return request
 
 
 @contextmanager
-def opened(name: str, config_dir: Path | None = None) -> Iterator[Hydra]:
+def opened(
+    name: str, overrides: Sequence[str], config_dir: Path | None, job: str = ""
+) -> Iterator[Request]:
     """Hydra as `@hydra.main` sets it up, without its argument parser and its tracebacks.
 
     The files of `config_dir` come before the shipped ones.
@@ -121,127 +180,38 @@ def opened(name: str, config_dir: Path | None = None) -> Iterator[Hydra]:
         version.setbase("1.3")
     search = create_config_search_path(str(shipped("configs")))
     with ExitStack() as stack:
-        if own := config_dir and stack.enter_context(readable(config_dir)):
+        if own := config_dir and readable(config_dir, stack):
             search.prepend("command-line", f"file://{own}")
         stack.callback(setattr, HydraConfig(), "cfg", HydraConfig().cfg)
         stack.callback(setattr, GlobalHydra(), "hydra", GlobalHydra().hydra)
         GlobalHydra().clear()
         try:
-            yield Hydra.create_main_hydra2(name, search)
+            hydra = Hydra.create_main_hydra2(job or name, search)
+            hydra.config_loader = Loader(search)
+            yield completed(hydra, name, overrides, config_dir)
         except (HydraException, OmegaConfBaseException) as error:
-            message = explain(error).message
-            if own:
-                message = message.but(cause=message.cause.replace(str(own), str(config_dir)))
-            raise InputError(message) from error
-
-
-def controller(hydra: Hydra, name: str, overrides: Sequence[str]) -> DictConfig:
-    """The config that chooses the mode, launcher and sweeper. It leaves out swept values."""
-    return hydra.compose_config(name, list(map(quote_path, overrides)), RunMode.MULTIRUN)
-
-
-def is_saved_run(name: str, config_dir: Path | None) -> bool:
-    if config_dir is None or name.removesuffix(".yaml") != "config":
-        return False
-    return any((config_dir / each).exists() for each in (".hydra", "last.ckpt", "items.csv"))
-
-
-def completed(
-    hydra: Hydra, name: str, overrides: Sequence[str], config_dir: Path | None = None
-) -> list[str]:
-    """Quoted, and with our folders for a main config of the user's, such as a saved one."""
-    keys = {each.partition("=")[0].lstrip("+") for each in overrides}
-    if is_saved_run(name, config_dir) and "run_dir" not in keys:
-        # Its config names the folder that it was saved in, which may since have been copied.
-        chosen = keys & {"hydra.run.dir", "hydra.sweep.dir"}
-        overrides = [f"run_dir={'null' if chosen else config_dir}", *overrides]
-    if name not in ("train", "evaluate"):
-        chosen_output = controller(hydra, name, overrides).hydra.runtime.choices["hydra/output"]
-        overrides = ["hydra/output=run_folder"] * (chosen_output == "default") + [*overrides]
-    if name == "evaluate" and any(each.split("=")[0] == "~experiment" for each in overrides):
-        overrides = [*overrides, "own_files@_global_=none"]  # it is named after the experiment
-    return list(map(quote_path, overrides))
-
-
-def output_folder(config: DictConfig, multirun: bool) -> Path:
-    """Where Hydra puts a job, given the node `hydra`."""
-    return Path(config.sweep.dir, str(config.sweep.subdir)) if multirun else Path(config.run.dir)
-
-
-def anchor_inputs(config: DictConfig, start: Path) -> None:
-    """Keep relative paths meaning what they meant before Hydra changed the working folder."""
-
-    def anchored(value: object) -> object:
-        found = isinstance(value, str) and value and (start / value).exists()
-        return str(start / str(value)) if found else value
-
-    for key in (PATH_KEYS - {"run_dir"}) | {"model.network", "model.music"}:
-        value = OmegaConf.select(config, key, default=None)
-        if isinstance(value, str):
-            OmegaConf.update(config, key, anchored(value))
-        elif OmegaConf.is_list(value):
-            OmegaConf.update(config, key, list(map(anchored, value)))
-
-
-def settle(config: DictConfig, multirun: bool) -> None:
-    """Resolve the config of the job that Hydra has set up, and make `run_dir` its folder."""
-    job = HydraConfig.get()
-    folder = Path(job.runtime.output_dir)
-    refuse_unknown_keys(config, resuming=(folder / "config.yaml").exists())
-    OmegaConf.resolve(config)
-    if job.job.chdir:
-        anchor_inputs(config, Path(job.runtime.cwd))
-    if config.run_dir:
-        wanted = Path(os.path.normpath(Path(job.runtime.cwd, config.run_dir)))
-        if wanted != folder and not (multirun and folder.is_relative_to(wanted)):
-            other = "hydra.sweep.dir" if multirun else "hydra.run.dir"
-            cause = f"run_dir and {other} name different folders"
-            raise InputError(Message("bad_setting", cause, "give one of them"))
-    as_given = output_folder(job, multirun)  # type: ignore[arg-type]
-    config.run_dir = str(as_given if as_given.absolute() == folder else folder)
-
-
-def job_configs(
-    hydra: Hydra, name: str, overrides: Sequence[str], multirun: bool
-) -> Iterator[DictConfig]:
-    """What Hydra's basic sweeper would hand to each job. Nothing is written."""
-    if multirun:
-        swept = controller(hydra, name, overrides).hydra.sweeper.get("params") or {}
-        overrides = [*(f"{key}={values}" for key, values in swept.items()), *overrides]
-    for number, run in enumerate(expand(overrides, multirun)):
-        whole = hydra.compose_config(name, run, RunMode.RUN)
-        whole.hydra.job.num, whole.hydra.job.id = number, str(number)
-        HydraConfig().set_config(whole)
-        folder = os.path.abspath(output_folder(whole.hydra, multirun))  # noqa: PTH100
-        with read_write(whole.hydra.runtime):
-            whole.hydra.runtime.output_dir = folder
-        HydraConfig().set_config(whole)
-        config = copy.deepcopy(whole)
-        with open_dict(config):
-            del config["hydra"]
-        settle(config, multirun)
-        yield config
+            message = explain(error)
+            cause = message.cause.replace(str(own), str(config_dir))
+            raise InputError(message.but(cause=cause)) from error
 
 
 def compose(
     name: str, overrides: Sequence[str], config_dir: Path | None = None, multirun: bool = False
 ) -> list[DictConfig]:
     """The resolved config of each run. `config_dir` adds a user's own groups and experiments."""
-    with opened(name, config_dir) as hydra:
-        overrides = completed(hydra, name, overrides, config_dir)
-        several = len(expand(overrides, multirun)) > 1
-        return list(job_configs(hydra, name, overrides, several))
+    with opened(name, overrides, config_dir) as request:
+        runs = request.runs(multirun)
+        return list(request.jobs(runs, len(runs) > 1))
 
 
 def with_manifests(
     name: str, overrides: Sequence[str], config_dir: Path | None, manifests: Sequence[Path]
 ) -> tuple[str, ...]:
     """The manifests as the main audio of the data: its dry speech, or its recordings."""
-    with opened(name, config_dir) as hydra:
-        master = controller(hydra, name, completed(hydra, name, overrides, config_dir))
-        key = "data.folder" if "folder" in master.get("data", ()) else "data.speech"
-    if any(each.lstrip("+").partition("=")[0] == key for each in overrides):
+    with opened(name, overrides, config_dir) as request:
+        key = "data.folder" if "folder" in request.controller().get("data", ()) else "data.speech"
+    if key in given(overrides):
         cause = f"{key} is given beside a manifest that would take its place"
-        raise InputError(Message("bad_setting", cause, f"list both, as {key}=[DIR,FILE]"))
-    paths = [QuotedString(str(path), Quote.double).with_quotes() for path in manifests]
-    return (*overrides, f"{key}={paths[0]}" if len(paths) == 1 else f"{key}=[{','.join(paths)}]")
+        raise bad_setting(cause, f"list both, as {key}=[DIR,FILE]")
+    paths = ",".join(map(quoted, manifests))
+    return (*overrides, f"{key}={paths}" if len(manifests) == 1 else f"{key}=[{paths}]")

@@ -6,27 +6,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from lightning import LightningDataModule
-from lightning.fabric.utilities import suggested_max_num_workers
 from omegaconf import DictConfig, OmegaConf
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
+from ddsp_dereverb.training import bad_setting
 from ddsp_dereverb.training.corpus import Corpus, Noises
 from ddsp_dereverb.training.mixer import SceneMixer
-from ddsp_dereverb.training.pauses import Pauses
-from ddsp_dereverb.training.rooms import Rooms
 from ddsp_dereverb.training.scenes import Everyday
-from ddsp_dereverb.training.scenes.base import Item, Scene
-from ddsp_dereverb.training.scenes.paired import dry_partner, reverberant_folders
-from ddsp_dereverb.training.sources import Sources
+from ddsp_dereverb.training.scenes.calibrated import dry_partner, reverberant_folders
+from ddsp_dereverb.training.scenes.reverberant import Item, Scene
+from ddsp_dereverb.training.sources import Pauses, Rooms, Sources
 from ddsp_dereverb.training.targets import build
-from ddsp_dereverb.training.task import Batch
 
 # How often an item is drawn before the damage to its files is taken for that of all.
 ATTEMPTS = 20
-MOST_WORKERS = 8
+Batch = dict[str, Any]
 
 
 @dataclass
@@ -55,9 +51,8 @@ class Batches(Dataset[Batch]):
 
     def __getitem__(self, number: int) -> Batch:
         rate = self.rates[number % len(self.rates)]
-        items = [
-            self.item(rate, random.Random(f"{self.seed} {number} {n}")) for n in range(self.size)
-        ]
+        seeds = [f"{self.seed} {number} {n}" for n in range(self.size)]
+        items = [self.item(rate, random.Random(seed)) for seed in seeds]
         return {"rate": rate} | {key: torch.stack([i[key] for i in items]) for key in items[0]}
 
 
@@ -79,6 +74,10 @@ class MixedBatches(Batches):
         return batch
 
 
+def warn_unused(cause: str, remedy: str = "leave it out") -> None:
+    warn(Message("unused", cause, remedy))
+
+
 def is_rate(value: Any) -> bool:
     return isinstance(value, int) and LOWEST_RATE <= value <= HIGHEST_RATE
 
@@ -87,8 +86,7 @@ def warn_of_sources(data: DictConfig, scene: Scene) -> None:
     """Of those that the scene does not read, and those that it is of little use without."""
     wanted = getattr(scene, "wanted", {})
     for key in filter(data.get, [*getattr(scene, "unused", ()), *{"takes"} - wanted.keys()]):
-        cause = f"data.{key} is not used by {type(scene).__name__} scenes"
-        warn(Message("unused", cause, "leave it out"))
+        warn_unused(f"data.{key} is not used by {type(scene).__name__} scenes")
     for key in (key for key in wanted if not data.get(key)):
         cause = f"data.{key} is not given, so a generated stand-in is used"
         warn(Message("stand_in", cause, f"give {wanted[key]}"))
@@ -104,16 +102,15 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
         raise InputError(Message("bad_rate", cause, f"give whole rates from {RATES}"))
     if not isinstance(data.seconds, int | float) or data.seconds < 0.5 or data.batch_size < 1:
         cause = "data.seconds must be at least 0.5, and data.batch_size at least 1"
-        raise InputError(Message("bad_setting", cause, "raise the one that is not"))
+        raise bad_setting(cause, "raise the one that is not")
     folders = (data.speech, data.backgrounds, data.drums, data.get("singing"))
     speech, backgrounds, drums, singing = (Corpus(folder, split) for folder in folders)
     pairs = Corpus(reverberant_folders(data.get("pairs")), split, by_file=True)
     for piece in pairs.pieces:
         dry_partner(piece.path)
-    if split != "validation" and (extra := Corpus(data.get("extra_speech"), "all")):
+    if split != "validation" and (extra := Corpus(data.get("extra_speech"))):
         if not 0 < data.extra_share < 1:
-            cause = f"data.extra_share is {data.extra_share}"
-            raise InputError(Message("bad_setting", cause, "give a share between 0 and 1"))
+            raise bad_setting(f"data.extra_share is {data.extra_share}", "keep it between 0 and 1")
         speech.add(extra, data.extra_share)
     augment = data.augment and split == "train"
     rooms, noises = Rooms(data.rooms, split), Noises(data.get("noises"), split)
@@ -124,57 +121,8 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     if on_device := data.get("on_device") and split == "train" and count:
         if type(scene) is not Everyday:
             cause = f"{type(scene).__name__} scenes cannot be mixed on the device"
-            raise InputError(Message("bad_setting", cause, "use data=everyday_on_device"))
+            raise bad_setting(cause, "use data=everyday_on_device")
         if drums:
-            warn(Message("unused", "data.drums is not used on the device", "leave it out"))
+            warn_unused("data.drums is not used on the device")
     kind = MixedBatches if on_device else Batches
     return kind(scene, sources, rates, data.seconds, data.batch_size, f"{seed} {split}", count)
-
-
-class SceneData(LightningDataModule):
-    """Every epoch takes new batches, so a resumed run sees what an unbroken one would."""
-
-    def __init__(self, train: Batches, validation: Batches, workers: int | None) -> None:
-        super().__init__()
-        self.train, self.validation, self.workers = train, validation, workers
-        self.loaders: dict[str, DataLoader[Batch]] = {}
-
-    def loader(self, batches: Batches, numbers: list[int]) -> DataLoader[Batch]:
-        """This rank's share. A split keeps its loader and only changes numbers, so workers last."""
-        assert self.trainer is not None
-        if batches.seed not in self.loaders:
-            on_gpu, workers = self.trainer.strategy.root_device.type == "cuda", self.workers
-            if isinstance(batches, MixedBatches):
-                batches.mix_on(self.trainer.strategy.root_device)
-                workers = 0
-            elif workers is None:
-                spare = suggested_max_num_workers(self.trainer.num_devices)
-                workers = on_gpu * min(spare, MOST_WORKERS)
-            self.loaders[batches.seed] = DataLoader(
-                batches,
-                batch_size=None,
-                sampler=[],
-                num_workers=workers,
-                persistent_workers=workers > 0,
-                pin_memory=on_gpu and workers > 0,
-                generator=torch.Generator(),  # or it would draw on the global one
-            )
-        loader: Any = self.loaders[batches.seed]
-        loader.sampler[:] = numbers[self.trainer.global_rank :: self.trainer.world_size]
-        return self.loaders[batches.seed]
-
-    def train_dataloader(self) -> DataLoader[Batch]:
-        trainer: Any = self.trainer
-        count = self.train.count * trainer.world_size
-        first = 0 if trainer.overfit_batches else trainer.current_epoch * count
-        progress = trainer.fit_loop.epoch_loop.batch_progress
-        if not progress.is_last_batch:
-            # A run that `max_steps` or `max_time` stopped goes on within its epoch.
-            first += progress.current.ready * trainer.world_size
-        return self.loader(self.train, list(range(first, first + count)))
-
-    def val_dataloader(self) -> DataLoader[Batch]:
-        assert self.trainer is not None
-        count = self.validation.count
-        evenly = range(count + -count % self.trainer.world_size)
-        return self.loader(self.validation, [number % count for number in evenly])

@@ -4,23 +4,24 @@ import json
 import logging
 import shutil
 import sys
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, TextIO
 
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.atomic import nearest_existing
 from ddsp_dereverb.own_code import find_beside_user
-from ddsp_dereverb.training.config import completed, controller, job_configs, opened, parse, settle
-from ddsp_dereverb.training.run_folder import check_folder, is_default
+from ddsp_dereverb.training import bad_setting
+from ddsp_dereverb.training.config import Request, given, opened
+from ddsp_dereverb.training.jobs import check_folder, is_default, settle
 from ddsp_dereverb.training.targets import allowing, named_in
 
 Row = dict[str, Any]
@@ -59,6 +60,15 @@ class HydraTask:
         # A job on a cluster can outlive the command that submitted it.
         with suppress(FileNotFoundError):
             path.write_text(json.dumps(row, default=str), "utf-8")
+
+
+def collect(outbox: Path) -> list[Row]:
+    """What was posted. Each row keeps only the `overrides` that set it apart from another."""
+    rows = [json.loads(path.read_text("utf-8")) for path in sorted(outbox.glob("*.json"))]
+    shared = set.intersection(*(set(row["overrides"]) for row in rows)) if rows else set()
+    for row in rows:
+        row["overrides"] = [each for each in row["overrides"] if each not in shared]
+    return [row | {"error": Message(**row["error"])} if "error" in row else row for row in rows]
 
 
 def find_own_code(config: DictConfig, folders: Sequence[Path]) -> None:
@@ -115,34 +125,28 @@ def no_trace_of_a_mistake(folder: Path) -> Iterator[None]:
 
 def check_mode(overrides: Sequence[str], master: DictConfig, multirun: bool) -> None:
     """Hydra passes over the settings of the mode that it is not in."""
-    for key in (each.key_or_group for each in parse(overrides)):
-        if multirun and key == "hydra.run.dir":
-            cause = "hydra.run.dir is for a single run"
-            raise InputError(Message("bad_setting", cause, "give hydra.sweep.dir"))
-        if not multirun and key.startswith(SWEEP_SETTINGS):
-            cause = f"{key} is for sweeps"
-            raise InputError(Message("needs_multirun", cause, "pass `multirun=True`"))
-    if not multirun and master.hydra.runtime.choices["hydra/launcher"] != "basic":
-        cause = "a launcher is for sweeps"
+    if multirun and "hydra.run.dir" in given(overrides):
+        raise bad_setting("hydra.run.dir is for a single run", "give hydra.sweep.dir")
+    keys = [key for key in given(overrides) if key.startswith(SWEEP_SETTINGS)]
+    keys += ["a launcher"] * (master.hydra.runtime.choices["hydra/launcher"] != "basic")
+    if keys and not multirun:
+        cause = f"{keys[0]} is for sweeps"
         raise InputError(Message("needs_multirun", cause, "pass `multirun=True`"))
 
 
-def sweep_folders(hydra: Hydra, name: str, overrides: list[str], master: DictConfig) -> list[str]:
+def sweep_folders(request: Request, master: DictConfig) -> list[str]:
     """Check the jobs that are known in advance, and give any override that keeps them apart."""
     numbered = ["hydra.sweep.subdir='${job_folder:}-${hydra.job.num}'"]
-    by_settings = is_default(master, "dir") and not master.run_dir
+    is_ours = is_default(master, "dir") and is_default(master, "subdir")
     if not master.hydra.sweeper._target_.endswith(".BasicSweeper"):
-        return numbered * (by_settings and is_default(master, "subdir"))
-    jobs = list(job_configs(hydra, name, overrides, multirun=True))
-    folders = {check_folder(config) for config in jobs}
-    if is_default(master, "dir") and is_default(master, "subdir"):
-        if len(jobs) == 1 and not by_settings:
-            return ["hydra.sweep.subdir=."]
-        return numbered * (len(folders) < len(jobs))
-    if len(folders) < len(jobs):
-        remedy = "put ${hydra.job.num} in hydra.sweep.subdir"
-        raise InputError(Message("bad_setting", "jobs would share a folder", remedy))
-    return []
+        return numbered * (is_ours and not master.run_dir)
+    folders = [check_folder(job) for job in request.jobs(request.runs(True), multirun=True)]
+    if is_ours and master.run_dir and len(folders) == 1:
+        return ["hydra.sweep.subdir=."]
+    clash = len(set(folders)) < len(folders)
+    if clash and not is_ours:
+        raise bad_setting("jobs would share a folder", "put ${hydra.job.num} in hydra.sweep.subdir")
+    return numbered * clash
 
 
 def launch(
@@ -156,33 +160,31 @@ def launch(
     """The results of each job. In a sweep, those of a job that failed are its `error`."""
     folders = [Path.cwd(), *([config_dir.absolute()] if config_dir else [])]
     log: Any = WithoutJobBanner(sys.stderr)
-    with (
-        opened(name, config_dir) as hydra,
-        logging_restored(),
-        redirect_stdout(log),
-        redirect_stderr(log),
-    ):
-        arguments = completed(hydra, primary, overrides, config_dir)
-        master = controller(hydra, primary, arguments)
-        multirun = multirun or (master.hydra.mode is not None and master.hydra.mode.name != "RUN")
-        check_mode(arguments, master, multirun)
+    with opened(primary, overrides, config_dir, name) as request, ExitStack() as stack:
+        stack.enter_context(redirect_stdout(log))
+        stack.enter_context(redirect_stderr(log))
+        master, shared = request.controller(), None
+        multirun = multirun or master.hydra.mode == RunMode.MULTIRUN
+        check_mode(request.overrides, master, multirun)
         find_own_code(master, folders)
-        with allowing(OmegaConf.to_container(master.hydra)):
-            if not multirun:
-                (config,) = job_configs(hydra, primary, arguments, multirun=False)
-                with no_trace_of_a_mistake(check_folder(config)), mail() as outbox:
-                    hydra.run(primary, HydraTask(work, False, outbox, folders), arguments)
-                    return collect(outbox)
-            arguments += sweep_folders(hydra, primary, arguments, master)
+        stack.enter_context(allowing(OmegaConf.to_container(master.hydra)))
+        if multirun:
+            request.overrides += [*sweep_folders(request, master), "hydra.mode=MULTIRUN"]
             HydraConfig().set_config(master)
-            with mail(Path(master.hydra.sweep.dir)) as outbox:
-                task = HydraTask(work, True, outbox, folders)
-                try:
-                    hydra.multirun(primary, task, [*arguments, "hydra.mode=MULTIRUN"])
-                except Exception as error:
-                    if not any(row.get("error") == str(error) for row in collect(outbox)):
-                        raise
-                return collect(outbox)
+            shared = Path(master.hydra.sweep.dir).absolute()
+            shared.mkdir(parents=True, exist_ok=True)
+        else:
+            (config,) = request.jobs(request.runs(False), multirun=False)
+            stack.enter_context(no_trace_of_a_mistake(check_folder(config)))
+        outbox = Path(stack.enter_context(TemporaryDirectory(prefix=".results-", dir=shared)))
+        run = request.hydra.multirun if multirun else request.hydra.run
+        try:
+            with logging_restored():  # which closes the log, or Windows could not remove it
+                run(primary, HydraTask(work, multirun, outbox, folders), request.overrides)
+        except Exception as error:
+            if not multirun or all(row.get("error") != str(error) for row in collect(outbox)):
+                raise
+        return collect(outbox)
 
 
 def show(
@@ -196,26 +198,8 @@ def show(
     info: str | None,
 ) -> None:
     """Hydra's own `--cfg` and `--info`."""
-    with opened(name, config_dir) as hydra, logging_restored(), allowing({}):
-        arguments = completed(hydra, primary, overrides, config_dir)
+    with opened(primary, overrides, config_dir, name) as request, logging_restored(), allowing({}):
         if cfg:
-            hydra.show_cfg(primary, arguments, cfg, package, resolve)
+            request.hydra.show_cfg(primary, request.overrides, cfg, package, resolve)
         else:
-            hydra.show_info(info or "all", primary, arguments)
-
-
-@contextmanager
-def mail(shared: Path | None = None) -> Iterator[Path]:
-    if shared:
-        shared.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".results-", dir=shared) as folder:
-        yield Path(folder).absolute()
-
-
-def collect(outbox: Path) -> list[Row]:
-    """Each keeps only the `overrides` that set it apart from another."""
-    rows = [json.loads(path.read_text("utf-8")) for path in sorted(outbox.glob("*.json"))]
-    shared = set.intersection(*(set(row["overrides"]) for row in rows)) if rows else set()
-    for row in rows:
-        row["overrides"] = [each for each in row["overrides"] if each not in shared]
-    return [row | {"error": Message(**row["error"])} if "error" in row else row for row in rows]
+            request.hydra.show_info(info or "all", primary, request.overrides)

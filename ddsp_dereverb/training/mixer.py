@@ -17,14 +17,13 @@ from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation.dice import Dice, at_level, filtered, hertz_for
-from ddsp_dereverb.simulation.mishaps import like_a_codec, recorded
+from ddsp_dereverb.simulation.mishaps import hiss, hum, like_a_codec, recorded, rumble
 from ddsp_dereverb.simulation.movement import heard_moving, split_direct, tail_elsewhere
-from ddsp_dereverb.simulation.noises import hiss, hum, rumble
 from ddsp_dereverb.simulation.parametric import ParametricRoom, through_air
 from ddsp_dereverb.simulation.rooms import BANDS_HZ, DIRECT_SECONDS
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training import mixing
-from ddsp_dereverb.training.mixing import RESPONSE_SECONDS, RUN_UP, Conditions
+from ddsp_dereverb.training.mixing import RESPONSE_SECONDS, RUN_UP, TRACKS, Conditions
 
 # Each is a clip, or a clip and how often it is drawn against the others.
 Clips = Sequence[Tensor | tuple[Tensor, float]]
@@ -35,20 +34,15 @@ MADE_UP_VOICES, CROWD = 16, 6
 class Bank(nn.Module):
     """`(1, time)` clips and their weights, end to end in one buffer."""
 
-    sound: Tensor
-    lengths: Tensor
-    starts: Tensor
-    shares: Tensor
-
     def __init__(self, weighted: list[tuple[Tensor, float]]) -> None:
         super().__init__()
         lengths = torch.tensor([clip.shape[-1] for clip, _ in weighted])
         shares = torch.tensor([weight for _, weight in weighted], dtype=torch.float64).cumsum(0)
         sound = torch.cat([at_level(clip, 0)[0] for clip, _ in weighted])
-        self.register_buffer("sound", sound, persistent=False)
-        self.register_buffer("lengths", lengths, persistent=False)
-        self.register_buffer("starts", lengths.cumsum(0) - lengths, persistent=False)
-        self.register_buffer("shares", (shares[:-1] / shares[-1]).float(), persistent=False)
+        self.sound = nn.Buffer(sound, persistent=False)
+        self.lengths = nn.Buffer(lengths, persistent=False)
+        self.starts = nn.Buffer(lengths.cumsum(0) - lengths, persistent=False)
+        self.shares = nn.Buffer((shares[:-1] / shares[-1]).float(), persistent=False)
 
     def forward(self, samples: int, dice: Dice, gap: int | None) -> Tensor:
         """Excerpts that come round after `gap` samples, or with none whole clips and then zeros."""
@@ -57,9 +51,8 @@ class Bank(nn.Module):
         if gap is not None:
             leeway = (length - samples).where(length >= samples, length)
             index = (index + (dice.uniform() * leeway).long()) % (length + gap)
-        return self.sound.take(self.starts.take(clip) + index.minimum(length - 1)) * (
-            index < length
-        )
+        sound = self.sound.take(self.starts.take(clip) + index.minimum(length - 1))
+        return sound * (index < length)
 
 
 def weighed(clips: Clips) -> list[tuple[Tensor, float]]:
@@ -165,9 +158,8 @@ class SceneMixer(nn.Module):
             measured = self.responses(taps.shape[-1], dice, None)
             if self.vary:
                 flat = torch.ones_like(hertz_for(measured, self.rate, 0.1))
-                measured = played(
-                    measured, taps.shape[-1], dice.log_uniform(0.67, 1.33), flat, lead
-                )
+                speed = dice.log_uniform(0.67, 1.33)
+                measured = played(measured, taps.shape[-1], speed, flat, lead)
             taps = measured.where(dice.happens(self.of.measured) & ~hall, taps)
         if self.vary:
             direct, tail = split_direct(taps, self.rate)
@@ -225,16 +217,13 @@ class SceneMixer(nn.Module):
         return torch.cat([heard, target, noise, inverted], 1)
 
     def named(self, tracks: Tensor) -> dict[str, Any]:
-        names = ("input", "target", "target_noise", "inverted")
-        return {"rate": self.rate} | dict(zip(names, tracks.split(1, 1), strict=True))
+        return {"rate": self.rate} | dict(zip(TRACKS, tracks.split(1, 1), strict=True))
 
     def augment(self, audio: Tensor, generator: torch.Generator | None = None) -> dict[str, Any]:
         """Your `(batch, 1, time)` speech in these scenes. Every word stays, and in its place."""
         if audio.ndim != 3 or audio.shape[1] != 1 or audio.shape[2] < self.rate // 4:
             cause = f"the audio is shaped {tuple(audio.shape)}"
-            raise InputError(
-                Message("bad_shape", cause, "give (batch, 1, time), of 0.25 s or more")
-            )
+            raise InputError(Message("bad_shape", cause, "give (batch, 1, time) of 0.25 s or more"))
         dice, lead = self.dice(len(audio), generator), round(DIRECT_SECONDS * self.rate)
         audio = pad(at_level(audio.float(), 0), (0, lead))
         tracks = self.takes(audio, torch.zeros_like(audio), dice, dice.happens(0))

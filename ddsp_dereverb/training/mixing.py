@@ -17,17 +17,18 @@ from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import power
-from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation.dice import Chance, Dice, at_level, filtered, hertz_for, seconds_of
+from ddsp_dereverb.simulation.mishaps import keystrokes, pops
 from ddsp_dereverb.simulation.movement import SPEED_OF_SOUND, split_direct, tail_coherence
-from ddsp_dereverb.simulation.noises import keystrokes, pops
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS
+from ddsp_dereverb.training import bad_setting
 
 Range = tuple[float, float]
 Share = Annotated[float, "from 0 to 1"]
 # Seconds drawn before an item starts, so that its room may be ringing already.
 RUN_UP = 0.4
 RESPONSE_SECONDS = 2.5
+TRACKS = ("input", "target", "target_noise", "inverted")
 
 
 @dataclass
@@ -39,12 +40,11 @@ class Checked:
             value: Any = getattr(self, field.name)
             problem = f"data.scene.{field.name} is {value}"
             if field.type == Share and not (isinstance(value, int | float) and 0 <= value <= 1):
-                raise InputError(Message("bad_setting", problem, "give a share from 0 to 1"))
+                raise bad_setting(problem, "give a share from 0 to 1")
             if field.type == Range:
                 ends = value if isinstance(value, Sequence) else (value, value)
                 if len(ends) != 2 or not all(isinstance(end, int | float) for end in ends):
-                    remedy = "give a number, or a range as [low,high]"
-                    raise InputError(Message("bad_setting", problem, remedy))
+                    raise bad_setting(problem, "give a number, or a range as [low,high]")
                 setattr(self, field.name, ends)
 
 
@@ -76,12 +76,9 @@ class Conditions(Checked):
     def knocks(self, heard: Tensor, voice: Tensor, rate: int, rng: Chance) -> Tensor:
         """Key clicks and plosive pops, at their level beside `heard`."""
         dice = Dice.of(rng)
-        clicks = at_level(keystrokes(heard.shape[-1], rate, dice), -dice.uniform(5, 28)) * rms(
-            heard
-        )
-        return clicks * dice.happens(self.typing) + pops(voice, rate, dice) * dice.happens(
-            self.popping
-        )
+        clicks = at_level(keystrokes(heard.shape[-1], rate, dice), -dice.uniform(5, 28))
+        clicks = clicks * rms(heard) * dice.happens(self.typing)
+        return clicks + pops(voice, rate, dice) * dice.happens(self.popping)
 
 
 def without_lead_in(speech: Tensor, rate: int) -> Tensor:

@@ -44,14 +44,10 @@ class Muon(torch.optim.Optimizer):
         states = [self.state[weight] for weight in weights]
         for weight, state in zip(weights, states, strict=True):
             if not state:
-                state.update(
-                    count=0, mean=torch.zeros_like(weight), square=torch.zeros_like(weight)
-                )
-            state["count"] += 1
+                state.update(mean=torch.zeros_like(weight), square=torch.zeros_like(weight))
+            state["count"] = state.get("count", 0) + 1
         gradients: list[Any] = [weight.grad for weight in weights]
-        means, squares, counts = (
-            [each[key] for each in states] for key in ("mean", "square", "count")
-        )
+        means, squares, counts = ([x[key] for x in states] for key in ("mean", "square", "count"))
         torch._foreach_lerp_(means, gradients, 0.07)
         if shape:
             ahead = torch.stack([x.flatten(1) for x in torch._foreach_lerp(means, gradients, 0.07)])

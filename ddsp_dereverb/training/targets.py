@@ -5,7 +5,7 @@ import importlib
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import hydra
@@ -50,32 +50,27 @@ def present_path(target: str) -> str:
     return next((f"{home.__name__}.{name}" for home in homes if hasattr(home, name)), target)
 
 
-def with_present_paths(node: Any) -> Any:
+def with_present_paths(node: Any, key: Any = None) -> Any:
     if isinstance(node, dict):
-        node = {key: with_present_paths(value) for key, value in node.items()}
-        return (
-            node | {"_target_": present_path(str(node["_target_"]))} if "_target_" in node else node
-        )
-    return list(map(with_present_paths, node)) if isinstance(node, list) else node
+        return {key: with_present_paths(value, key) for key, value in node.items()}
+    if isinstance(node, list):
+        return list(map(with_present_paths, node))
+    return present_path(str(node)) if key == "_target_" else node
 
 
-def allowing(config: Any) -> AbstractContextManager[Any]:
-    """Lets Hydra build from the packages that `config` names, but not the standard library.
+def allowing(config: Any) -> Any:
+    """A context in which Hydra builds from what `config` names, but not the standard library.
 
     Configs come only from this package, the command line and `--config-dir`, so the user has
     named whatever they hold. Hydra has had an execution whitelist since 1.4.
     """
-    names = set(named_in(config))
-    names = {name for name in names if name.split(".")[0] not in sys.stdlib_module_names}
+    names = {name for name in named_in(config) if name.split(".")[0] not in sys.stdlib_module_names}
     for name in names:
         find_beside_user(name)
     if not hasattr(hydra.utils, "execution_whitelist"):
         return nullcontext()
     packages = {f"{name.split('.')[0]}.*" for name in names if name[:1].isidentifier()}
-    allowed: AbstractContextManager[Any] = hydra.utils.execution_whitelist(
-        [*ALWAYS_ALLOWED, *names, *packages]
-    )
-    return allowed
+    return hydra.utils.execution_whitelist([*ALWAYS_ALLOWED, *names, *packages])
 
 
 def as_plain(config: Any) -> Any:
@@ -106,8 +101,7 @@ def build(config: Any, **extra: Any) -> Any:
         elif "whitelist" in problem:
             code = "not_a_class"
             remedy = "name the class itself, or wrap the call in a module of your own"
-        problem = problem.partition("\n")[0].rstrip(".")
-        problem = f"cannot build {plain['_target_']}: {problem}"
+        problem = f"cannot build {plain['_target_']}: {problem}".partition("\n")[0].rstrip(".")
         raise InputError(Message(code, problem, remedy)) from error
 
 

@@ -56,13 +56,12 @@ class Task(LightningModule):
         for name, loss in self.learners.items():  # a `ModuleDict` would refuse names such as "type"
             self.add_module(f"loss_{name}_", loss)
 
-    def on_validation_start(self) -> None:
-        self.on_fit_start()  # the start is validated before any fitting
-
     def on_fit_start(self) -> None:
         for _, loss in self.losses.values():
             if isinstance(loss, nn.Module):
                 loss.to(self.device)
+
+    on_validation_start = on_fit_start  # the start is validated before any fitting
 
     def on_train_start(self) -> None:
         # A checkpoint holds the rate of the run as it was planned then, which may have ended there.
@@ -75,9 +74,8 @@ class Task(LightningModule):
         if self.seconds < math.inf:
             (timer,) = (each for each in self.trainer.callbacks if isinstance(each, Timer))  # type: ignore[attr-defined]
             # All ranks go by one clock, or their weights would part.
-            self.time_left = self.trainer.strategy.broadcast(
-                1 - timer.time_elapsed() / self.seconds
-            )
+            spent = self.trainer.strategy.broadcast(timer.time_elapsed() / self.seconds)
+            self.time_left = 1 - spent
             self.trainer.should_stop |= self.time_left <= 0
 
     def terms(self, batch: Batch) -> dict[str, Tensor]:
@@ -101,16 +99,9 @@ class Task(LightningModule):
     def loss(self, batch: Batch, stage: str) -> Tensor:
         terms = self.terms(batch)
         total = torch.stack(list(terms.values())).sum()
+        per_epoch: Any = {"on_step": False, "on_epoch": True, "batch_size": len(batch["input"])}
         for name, value in (terms | {"loss": total}).items():
-            self.log(
-                f"{stage}/{name}",
-                value,
-                prog_bar=name == "loss",
-                on_step=False,
-                on_epoch=True,
-                sync_dist=True,
-                batch_size=len(batch["input"]),
-            )
+            self.log(f"{stage}/{name}", value, prog_bar=name == "loss", sync_dist=True, **per_epoch)
         return total
 
     def training_step(self, batch: Batch) -> Tensor:
@@ -144,3 +135,7 @@ class Task(LightningModule):
         checkpoint["optimizer_states"][0]["param_groups"] += fresh
         checkpoint["lr_schedulers"][0]["base_lrs"] += [group["initial_lr"] for group in fresh]
         checkpoint["lr_schedulers"][0]["lr_lambdas"] += [None] * len(fresh)
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        self.on_load_checkpoint(checkpoint)
+        self.load_state_dict(checkpoint["state_dict"])

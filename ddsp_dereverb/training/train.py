@@ -1,66 +1,242 @@
-"""From a config to trained weights."""
+"""From a config to trained weights: the model's start, Lightning's trainer, and the run."""
 
 import math
+import os
 import tempfile
 from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from lightning import LightningDataModule, Trainer, seed_everything
+from lightning.fabric.utilities import suggested_max_num_workers
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import Callback, Timer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig
-from torch import nn
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
+from ddsp_dereverb.batches.ranks import is_slurm_task
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.saved.classes import names_in
 from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
 from ddsp_dereverb.resources import MODELS, weights_path
-from ddsp_dereverb.training.checkpoints import MONITOR, Keeper, load_best, progress, validate_start
-from ddsp_dereverb.training.data import Batch, SceneData, make_batches
-from ddsp_dereverb.training.run_folder import check_folder, claim_folder
+from ddsp_dereverb.training import bad_setting
+from ddsp_dereverb.training.checkpoints import MONITOR, Keeper
+from ddsp_dereverb.training.data import Batch, Batches, MixedBatches, make_batches
+from ddsp_dereverb.training.jobs import check_folder, claim_folder
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
-from ddsp_dereverb.training.task import Task
-from ddsp_dereverb.training.trainer import make_trainer, planned_steps
-from ddsp_dereverb.training.widening import widened
+from ddsp_dereverb.training.task import Task, learnable
 
+# These show the `width`, the `fine` and the `head` channels in their last axis.
+GAUGES = ("trunk.place", "gains.weight", "head.output.weight")
+# How unevenly a weight is shared among the copies of its input.
+UNEVEN = 0.3
+MOST_WORKERS = 8
+NEW_DATA = {"reload_dataloaders_every_n_epochs": 1, "use_distributed_sampler": False}
+WITH_SWEEP = "data=calibrated, or data=paired with data.scene.recorded and data.scene.played"
 CLEAR_GAIN = 0.05
+State = dict[str, Tensor]
 
 
-def part_for(model: nn.Module, state: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
-    """Out of the state of a whole chain, that of the network which `model` is."""
-    for name in ("network.", "music."):
-        part = {key.removeprefix(name): x for key, x in state.items() if key.startswith(name)}
+def copied(weights: Tensor, axis: int, size: int, factor: int, shared: bool) -> Tensor:
+    """With `factor` copies of each leading entry along `axis`, as many as make `size`.
+
+    Where they are `shared`, the copies add up to the entry. They do so unevenly, since equal ones
+    would get equal gradients for ever.
+    """
+    weights = weights.movedim(axis, -1)
+    count = (size - weights.shape[-1]) // (factor - 1)
+    copies = weights[..., :count, None].expand(*weights.shape[:-1], count, factor)
+    if shared:
+        chance = UNEVEN * torch.randn_like(copies)
+        copies = copies * (1 + chance - chance.mean(-1, keepdim=True)) / factor
+    return torch.cat([copies.flatten(-2), weights[..., count:]], -1).movedim(-1, axis)
+
+
+def widened(state: State, network: nn.Module) -> State:
+    """The state of a `RestorationNetwork`, for a wider `network` that then gives the same sound.
+
+    Each of its three widths must be the old one, or that times one whole factor. Every channel is
+    then there that many times, which leaves the statistics of layer norms as they were.
+    """
+    ratios = {network.get_parameter(key).shape[-1] / state[key].shape[-1] for key in GAUGES}
+    if (factor := int(max(ratios))) < 2 or ratios - {1, factor}:
+        return state
+    wide = dict(state)
+    for key, target in network.named_parameters():
+        layer = network.get_submodule(key.rpartition(".")[0])
+        inputs = 0 if isinstance(layer, nn.ConvTranspose2d) else 1
+        for axis, size in enumerate(target.shape):
+            if size > wide[key].shape[axis]:
+                shared = target.ndim > 1 and axis == inputs
+                wide[key] = copied(wide[key], axis, size, factor, shared)
+    return wide
+
+
+def starting_state(model: nn.Module, settings: DictConfig, state: State) -> State:
+    """What `model` takes of the `state` of `init`, which may be that of a whole chain."""
+    for name in ("network", "music"):
+        prefix = f"{name}."
+        part = {key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)}
         if part.keys() >= dict(model.named_parameters()).keys():
-            return part
-    return state
+            state = part
+        elif isinstance(model, RestoringChain) and isinstance(settings.get(name), str):
+            # A network that is named beside `init` wins.
+            state = {key: x for key, x in state.items() if not key.startswith(prefix)}
+            state |= getattr(model, name).state_dict(prefix=prefix)
+    if isinstance(model, LiveNetwork):
+        return model.starting_state(state)
+    return widened(state, model) if type(model) is RestorationNetwork else state
 
 
 def make_model(config: DictConfig) -> nn.Module:
-    model: nn.Module = build(config.model)
-    if not isinstance(model, nn.Module):
+    if not isinstance(model := build(config.model), nn.Module):
         cause = f"{config.model._target_} is no model"
         raise InputError(Message("not_a_model", cause, "subclass torch.nn.Module"))
     if config.init:
-        state = part_for(model, load_state(weights_path(config.init)))
-        if isinstance(model, LiveNetwork):
-            state = model.starting_state(state)
-        if isinstance(model, RestoringChain):  # a network that is named beside `init` wins
-            for name in ("network", "music"):
-                if isinstance(config.model.get(name), str):
-                    state = {key: x for key, x in state.items() if not key.startswith(f"{name}.")}
-                    state |= getattr(model, name).state_dict(prefix=f"{name}.")
+        state = load_state(weights_path(config.init))
         try:
-            model.load_state_dict(
-                widened(state, model) if type(model) is RestorationNetwork else state
-            )
+            model.load_state_dict(starting_state(model, config.model, state))
         except (KeyError, RuntimeError) as error:
-            remedy = "choose the experiment that made it"
-            problem = Message("wrong_weights", "holds another kind of model", remedy)
-            raise FileError(config.init, problem) from error
+            cause, remedy = "holds another kind of model", "choose the experiment that made it"
+            raise FileError(config.init, Message("wrong_weights", cause, remedy)) from error
         if isinstance(model, RestorationNetwork) and "wide_treble" in config.model:
             model.settings["wide_treble"] = config.model.wide_treble  # over that of `init`
     return model
+
+
+class SceneData(LightningDataModule):
+    """Every epoch takes new batches, so a resumed run sees what an unbroken one would."""
+
+    trainer: Any
+
+    def __init__(self, train: Batches, validation: Batches, workers: int | None) -> None:
+        super().__init__()
+        self.train, self.validation, self.workers = train, validation, workers
+        self.loaders: dict[str, Any] = {}
+
+    def loader(self, batches: Batches, numbers: list[int]) -> DataLoader[Batch]:
+        """This rank's share. A split keeps its loader and only changes numbers, so workers last."""
+        if batches.seed not in self.loaders:
+            on_gpu, workers = self.trainer.strategy.root_device.type == "cuda", self.workers
+            if isinstance(batches, MixedBatches):
+                batches.mix_on(self.trainer.strategy.root_device)
+                workers = 0
+            elif workers is None:
+                spare = suggested_max_num_workers(self.trainer.num_devices)
+                workers = on_gpu * min(spare, MOST_WORKERS)
+            self.loaders[batches.seed] = DataLoader(
+                batches,
+                batch_size=None,
+                sampler=[],
+                num_workers=workers,
+                persistent_workers=workers > 0,
+                pin_memory=on_gpu and workers > 0,
+                generator=torch.Generator(),  # or it would draw on the global one
+            )
+        loader = self.loaders[batches.seed]
+        loader.sampler[:] = numbers[self.trainer.global_rank :: self.trainer.world_size]
+        return loader
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        count = self.train.count * self.trainer.world_size
+        first = 0 if self.trainer.overfit_batches else self.trainer.current_epoch * count
+        progress = self.trainer.fit_loop.epoch_loop.batch_progress
+        if not progress.is_last_batch:
+            # A run that `max_steps` or `max_time` stopped goes on within its epoch.
+            first += progress.current.ready * self.trainer.world_size
+        return self.loader(self.train, list(range(first, first + count)))
+
+    def val_dataloader(self) -> DataLoader[Batch]:
+        count = self.validation.count
+        evenly = range(count + -count % self.trainer.world_size)
+        return self.loader(self.validation, [number % count for number in evenly])
+
+
+def slurm_tasks() -> tuple[int, int]:
+    """How many tasks SLURM has reserved, and how many it has started."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        return 0, 0
+    reserved = int(os.environ.get("SLURM_NTASKS", 0))
+    started = int(os.environ.get("SLURM_STEP_NUM_TASKS", reserved)) if is_slurm_task() else 1
+    return reserved, started
+
+
+def process_settings(trainer: dict[str, Any], in_sweep: bool) -> dict[str, Any]:
+    """What to change in the settings of the `trainer`."""
+    reserved, started = slurm_tasks()
+    changes: dict[str, Any] = {}
+    strategy, plugins = trainer.get("strategy", "auto"), trainer.get("plugins")
+    if started > 1 or "TORCHELASTIC_RUN_ID" in os.environ:
+        return {"strategy": "ddp"} if strategy == "ddp_spawn" else {}
+    if reserved and "nvironment" not in str(plugins):
+        if trainer.get("num_nodes", 1) > 1:
+            cause = "several nodes need a task on each"
+            raise InputError(Message("wrong_tasks", cause, "start the command with srun"))
+        ours = {"_target_": f"{LightningEnvironment.__module__}.LightningEnvironment"}
+        given = plugins if isinstance(plugins, list) else filter(None, [plugins])
+        changes["plugins"] = [*given, ours]
+    # `ddp` starts the whole command again for each device, which would repeat the sweep.
+    several = trainer.get("devices") not in (1, [0])
+    if in_sweep and several and strategy in ("auto", "ddp"):
+        changes["strategy"] = "ddp_spawn"
+    return changes
+
+
+def check_processes(trainer: Trainer) -> None:
+    reserved, started = slurm_tasks()
+    wanted = trainer.num_devices * trainer.num_nodes
+    if started > 1 and started != wanted:
+        cause = f"srun started {started} tasks for {wanted} devices"
+        remedy = "give trainer=ddp trainer.devices=TASKS_PER_NODE +trainer.num_nodes=NODES"
+        raise InputError(Message("wrong_tasks", cause, remedy))
+    if reserved > wanted:
+        cause = f"SLURM reserved {reserved} tasks, and training uses {wanted}"
+        remedy = f"to use all, give trainer=ddp trainer.devices={reserved}"
+        warn(Message("idle_tasks", cause, remedy))
+
+
+def make_trainer(config: DictConfig, folder: Path) -> tuple[Trainer, Keeper]:
+    settings = NEW_DATA | as_plain(config.trainer)
+    for key in (key for key, value in NEW_DATA.items() if settings[key] != value):
+        raise bad_setting("every epoch mixes new data for each process", f"remove trainer.{key}")
+    in_sweep = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
+    settings |= process_settings(settings, in_sweep)
+    nodes = filter(None, as_plain(config.get("logger") or {}).values())
+    loggers = [build({"save_dir": str(folder)} | node) for node in nodes]
+    added = {name: build(each) for name, each in (config.get("callbacks") or {}).items() if each}
+    for name in (name for name in added if not isinstance(added[name], Callback)):
+        raise bad_setting(f"callbacks.{name} is no callback", "subclass lightning.Callback")
+    try:
+        timer = Timer(settings.pop("max_time", None))  # Lightning ignores it beside a timer
+        most_steps = settings.pop("max_steps", -1)
+        keeper = Keeper(folder, config.patience, most_steps, config.get("minutes"))
+        callbacks = [*added.values(), timer, keeper]
+        trainer = build_partial(settings)(
+            max_epochs=config.epochs, default_root_dir=folder, logger=loggers, callbacks=callbacks
+        )
+    except InputError:
+        raise
+    except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
+        problem = str(error).replace(".__init__() got an unexpected keyword argument", " has no")
+        cause = f"Lightning refuses the trainer's settings: {problem}"
+        raise InputError(Message("bad_config", cause, "check the keys and their values")) from error
+    check_processes(trainer)
+    return trainer, keeper
+
+
+def planned_steps(trainer: Trainer, config: DictConfig) -> int:
+    """Steps of the optimiser. Lightning's own estimate would start the data at the wrong epoch."""
+    limit, batches = trainer.limit_train_batches, config.steps_per_epoch
+    batches = min(limit, batches) if isinstance(limit, int) else int(limit * batches)
+    steps: int = config.epochs * math.ceil(batches / trainer.accumulate_grad_batches)
+    most: int = config.trainer.get("max_steps", -1)
+    return steps if most < 0 else min(steps, most)
 
 
 def check_fit(task: Task, batch: Batch) -> None:
@@ -68,30 +244,19 @@ def check_fit(task: Task, batch: Batch) -> None:
     model = task.model
     if isinstance(model, DecayedDeconvolution) and "recorded" not in batch:
         cause = "model=deconvolution needs data with a recorded sweep"
-        remedy = (
-            "use it with data=calibrated, or with data=paired, data.scene.recorded "
-            "and data.scene.played"
-        )
-        raise InputError(Message("needs_sweep", cause, remedy))
+        raise InputError(Message("needs_sweep", cause, f"use it with {WITH_SWEEP}"))
     tunes_inverse = isinstance(model, RestoringChain) and {"decay", "epsilon"} & set(model.learnt)
     if tunes_inverse and not {"response", "recorded"} & batch.keys():
         cause = "decay and epsilon need data with a known room"
-        remedy = (
-            "leave them out of model.learn, or use data=live_talker, data=calibrated, or "
-            "data=paired with data.scene.recorded and .played"
-        )
+        remedy = f"leave them out of model.learn, or use data=live_talker, {WITH_SWEEP}"
         raise InputError(Message("needs_profile", cause, remedy))
-    if not any(each.requires_grad for each in model.parameters()):
-        cause = "the model has nothing to learn"
+    if not learnable(model):
         remedy = "name a part in model.learn, or unfreeze one"
-        raise InputError(Message("nothing_to_learn", cause, remedy))
-    if isinstance(model, MaskNetwork) and model.channels != batch["input"].shape[1]:
-        cause = f"the data has {batch['input'].shape[1]} channels"
-        raise InputError(Message("bad_setting", cause, "set model.channels to that"))
+        raise InputError(Message("nothing_to_learn", "the model has nothing to learn", remedy))
+    if isinstance(model, MaskNetwork) and model.channels != (channels := batch["input"].shape[1]):
+        raise bad_setting(f"the data has {channels} channels", "set model.channels to that")
     if idle := sorted(task.loss_rates.keys() - task.learners.keys()):
-        raise InputError(
-            Message("bad_setting", f"loss.{idle[0]} has no parameters to learn", "leave out its lr")
-        )
+        raise bad_setting(f"loss.{idle[0]} has no parameters to learn", "leave out its lr")
     # A model comes from a file in evaluation mode. In any other, such a part is meant to stay so.
     frozen = [part for part in model.modules() if model.training and not part.training]
     try:
@@ -124,14 +289,13 @@ def check_numbers(config: DictConfig) -> None:
     counts = ["epochs", "steps_per_epoch", "validation_batches"]
     for key in counts + ["patience"] * bool(config.patience):
         if not isinstance(config[key], int) or config[key] < 1:
-            cause = f"{key} is {config[key]}"
-            raise InputError(Message("bad_setting", cause, "give a whole number from 1"))
+            raise bad_setting(f"{key} is {config[key]}", "give a whole number from 1")
     ramps = {"warm_up": (math.inf, "steps from 0"), "cool_down": (1, "a share from 0 to 1")}
     optional = {"minutes": "a time", "margin": "a share of the loss", "workers": "a count"}
     ramps |= {k: (math.inf, f"{x} or null") for k, x in optional.items() if config.get(k)}
     for key, (most, wanted) in ramps.items():
         if not isinstance(config[key], int | float) or not 0 <= config[key] <= most:
-            raise InputError(Message("bad_setting", f"{key} is {config[key]}", f"give {wanted}"))
+            raise bad_setting(f"{key} is {config[key]}", f"give {wanted}")
 
 
 def margin_for(config: DictConfig, model: nn.Module) -> float:
@@ -148,7 +312,7 @@ def margin_for(config: DictConfig, model: nn.Module) -> float:
     return math.inf if config.init in MODELS and config.init != "inverse" else 0.0
 
 
-def has_diverged(trainer: lightning.Trainer, task: Task) -> bool:
+def has_diverged(trainer: Trainer, task: Task) -> bool:
     metrics = trainer.callback_metrics
     loss = metrics.get(MONITOR, metrics.get("train/loss", torch.zeros(())))
     return not all(each.isfinite().all() for each in (loss, *task.parameters()))
@@ -157,7 +321,7 @@ def has_diverged(trainer: lightning.Trainer, task: Task) -> bool:
 def train(config: DictConfig) -> dict[str, Any]:
     """Run or resume an experiment, and export the weights that validated best, start included."""
     check_numbers(config)
-    lightning.seed_everything(config.seed, verbose=False)
+    seed_everything(config.seed, verbose=False)
     data = SceneData(
         make_batches(config.data, "train", config.seed, config.steps_per_epoch),
         make_batches(config.data, "validation", config.seed, config.validation_batches),
@@ -176,22 +340,18 @@ def train(config: DictConfig) -> dict[str, Any]:
     check_fit(task, data.validation[0])
     check_saving(task.model, as_plain(config.model))
     folder = check_folder(config)
-    trainer = make_trainer(config, folder)
-    task.steps, task.seconds = (
-        planned_steps(trainer, config),
-        60 * (config.get("minutes") or math.inf),
-    )
+    trainer, keeper = make_trainer(config, folder)
+    task.steps, task.seconds = planned_steps(trainer, config), keeper.max_seconds
     if (margin := margin_for(config, task.model)) == math.inf:
         cause = "no real speech is given, so the shipped network will be kept as it is"
         warn(Message("stand_in", cause, "give data.speech, or margin=0 to take the tuned one"))
     claim_folder(config)
-    initial = validate_start(trainer, task, data, folder / "start.pt")
+    initial = keeper.validate_start(trainer, task, data)
     row: dict[str, Any] = {"run_dir": folder, "weights": None, "initial_validation_loss": initial}
     if config.trainer.get("fast_dev_run"):
         trainer.fit(task, data)
         loss = float(trainer.callback_metrics.get(MONITOR, math.nan))
         return row | {"steps": trainer.max_steps, "seconds": math.nan, "validation_loss": loss}
-    (keeper,) = (each for each in trainer.checkpoint_callbacks if isinstance(each, Keeper))
     if not keeper.last.exists():
         trainer.fit(task, data)
     elif not keeper.has_stopped():
@@ -203,8 +363,8 @@ def train(config: DictConfig) -> dict[str, Any]:
         row["error"] = Message("diverged", cause, "lower optimiser.lr")
         if not keeper.best.exists() and math.isnan(initial):
             raise FileError(folder, row["error"].but(cause="training diverged"))
-    loss = load_best(task, folder, initial, margin)
+    loss = keeper.load_best(task, initial, margin)
     weights = folder / "weights.safetensors"
     if trainer.is_global_zero:
         save_weights(task.model, weights, overwrite=True, settings=as_plain(config.model))
-    return row | {"weights": weights, **progress(folder), "validation_loss": loss}
+    return row | {"weights": weights, **keeper.progress(), "validation_loss": loss}

@@ -1,15 +1,17 @@
 """Runs that take a moment, and a user's own code to run."""
 
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+import pytest
 import torch
 from safetensors.torch import save_file
 from support.measuring import run, run_json
 
 from ddsp_dereverb.cli.console import plain
 from ddsp_dereverb.cli.experiments import in_job
-from ddsp_dereverb.errors import Message
+from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.saved.weights import load_state
 from ddsp_dereverb.training import train as training
 from ddsp_dereverb.training.checkpoints import read_checkpoint
@@ -92,6 +94,13 @@ def with_codes(*arguments):
         result = run(*arguments)
     result.codes = [call.args[0].code for call in spy.call_args_list]
     return result
+
+
+@contextmanager
+def refused(code):
+    with pytest.raises(InputError) as caught:
+        yield
+    assert caught.value.code == code
 
 
 def attempt(*arguments):

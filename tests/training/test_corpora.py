@@ -17,8 +17,8 @@ from ddsp_dereverb.metrics import srmr
 from ddsp_dereverb.training import corpus
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.corpus import Corpus, load
-from ddsp_dereverb.training.items import make_scenes
-from ddsp_dereverb.training.rooms import Rooms
+from ddsp_dereverb.training.evaluate import make_scenes
+from ddsp_dereverb.training.sources import Rooms
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 NAME = "my talk, (1).jsonl"
@@ -106,7 +106,7 @@ def test_evaluate_scores_each_entry_and_goes_on_after_a_bad_one(talk):
 def test_scenes_can_hold_whole_utterances_with_their_text(talk, data):
     settings = [f"data={data}", f"data.speech={NAME}", "data.seconds=null", f"data.rate={RATE}"]
     scenes = make_scenes(compose("evaluate", settings)[0], True)
-    target = {scenes[n]["text"]: scenes[n]["target"][0] for n in range(2)}["two"]
+    (target,) = (x["target"][0] for x in (mix() for _, mix in scenes[:2]) if x["text"] == "two")
     said = talk[:, 4 * RATE : 7 * RATE]
     assert torch.cosine_similarity(target[0, 16:][: 3 * RATE], said[0], 0) > 0.9
     (result,) = run_json("evaluate", *settings, "scenes=null", "methods=[mar]", "metrics=[si_sdr]")

@@ -4,9 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 from support import rooms
-from support.training import attempt, last_weights, train
+from support.training import attempt, last_weights, refused, train
 
-from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.pretrained import default_chain
 from ddsp_dereverb.training.config import compose
@@ -51,9 +50,9 @@ def test_a_run_that_cannot_work_is_refused_at_once(setting, code):
 
 
 def test_swapped_axes_or_a_whole_profile_get_a_plain_message():
-    with pytest.raises(InputError, match="channel, time"):
+    with refused("bad_shape"):
         default_chain()(torch.randn(1, 100, 1), 8000)
-    with pytest.raises(InputError, match=r"room\.response"):
+    with refused("wrong_kind"):
         default_chain()(torch.randn(1, 1, 8000), 8000, rooms.profile())
 
 

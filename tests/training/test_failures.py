@@ -1,6 +1,7 @@
 """Damaged files and runs that go wrong."""
 
 import json
+import shutil
 import socket
 from pathlib import Path
 
@@ -18,15 +19,16 @@ from ddsp_dereverb.training.data import make_batches
 pytestmark = pytest.mark.usefixtures("elsewhere")
 
 
-@pytest.mark.parametrize("name", ["last.ckpt", "best.ckpt", "start.pt"])
-def test_a_checkpoint_with_one_wrong_weight_does_not_resume(name):
-    train(*FADER, "run_dir=a")
-    path, kept = Path("a", name), Path("a/weights.safetensors").read_bytes()
-    gain = torch.load(path)["state_dict"]["model.gain"].numpy().tobytes()
-    path.write_bytes(path.read_bytes().replace(gain, torch.tensor(7.0).numpy().tobytes()))
-    result = attempt(*FADER, "run_dir=a", "epochs=2")
-    assert result.exit_code == 1 and result.codes == ["bad_checkpoint"] and name in result.stderr
-    assert Path("a/weights.safetensors").read_bytes() == kept
+def test_a_checkpoint_with_one_wrong_weight_does_not_resume():
+    train(*FADER, "run_dir=whole")
+    kept = Path("whole/weights.safetensors").read_bytes()
+    for name in ("last.ckpt", "best.ckpt", "start.pt"):
+        path = shutil.copytree("whole", Path(name[:4])) / name
+        gain = torch.load(path)["state_dict"]["model.gain"].numpy().tobytes()
+        path.write_bytes(path.read_bytes().replace(gain, torch.tensor(7.0).numpy().tobytes()))
+        result = attempt(*FADER, f"run_dir={path.parent}", "epochs=2")
+        assert (result.exit_code, result.codes) == (1, ["bad_checkpoint"]) and name in result.stderr
+        assert path.with_name("weights.safetensors").read_bytes() == kept
 
 
 def folder_of_voices():

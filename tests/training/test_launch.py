@@ -4,14 +4,18 @@ import json
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import hydra
 import pytest
 import yaml
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from support.measuring import run, run_json
 from support.training import OWN, attempt, command, train, weights
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
+# Both jobs go to one new process, since each takes long to import Lightning.
+ONE_WORKER = ["hydra.launcher.n_jobs=2", "hydra.launcher.batch_size=2"]
 
 
 def test_cfg_and_info_print_and_run_nothing():
@@ -30,6 +34,21 @@ def test_glob_and_interpolations_shape_a_sweep():
     jobs = list(yaml.safe_load_all(shown.stdout))
     assert [job["seed"] for job in jobs] == [0, 1, 2]
     assert len({job["optimiser"]["_target_"] for job in jobs}) == 3
+
+
+def test_the_jobs_that_are_shown_include_those_of_the_sweepers_params():
+    Path("own/experiment").mkdir(parents=True)
+    swept = "# @package _global_\nhydra: {sweeper: {params: {seed: '4,5'}}}"
+    Path("own/experiment/seeds.yaml").write_text(swept)
+    shown = run("train", "-m", "-cd", "own", "experiment=seeds", "--show-config")
+    assert [job["seed"] for job in yaml.safe_load_all(shown.stdout)] == [4, 5]
+
+
+def test_a_single_run_is_composed_once(monkeypatch):
+    spy = mock.create_autospec(ConfigLoaderImpl.load_configuration)
+    spy.side_effect = ConfigLoaderImpl.load_configuration
+    monkeypatch.setattr(ConfigLoaderImpl, "load_configuration", spy)
+    assert attempt(*OWN, "epochs=0").codes == ["bad_setting"] and spy.call_count == 1
 
 
 def test_a_job_runs_in_hydras_folder_returns_its_loss_and_warns_of_nothing():
@@ -71,14 +90,14 @@ def test_each_job_of_a_sweep_has_a_folder_and_a_result():
 @pytest.mark.parametrize(
     "launcher",
     [
-        ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "seed=1,2"],
+        ["hydra/launcher=joblib", *ONE_WORKER, "seed=1,2"],
         ["hydra/launcher=submitit_local", "seed=1"],
     ],
     ids=["joblib", "submitit"],
 )
 def test_launchers_run_the_jobs_in_other_processes(launcher):
     rows = command(*OWN, "-m", "hydra.sweep.dir=sweep", *launcher)
-    assert [Path(row["run_dir"]).name for row in rows] == ["0", "1"][: len(launcher) - 1]
+    assert [Path(row["run_dir"]).name for row in rows] == ["0", "1"][: 1 + launcher[-1].count(",")]
     assert "mine" not in sys.modules
     assert rows[0]["validation_loss"] == pytest.approx(train(*OWN, "seed=1")["validation_loss"])
 

@@ -8,11 +8,10 @@ import torch
 from support import rooms
 from support.decays import save
 from support.measuring import run, run_json
-from support.training import OWN, train
+from support.training import OWN, refused, train
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.dereverb import MAR
-from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io import load_weights, read_audio, save_weights
 from ddsp_dereverb.metrics import si_sdr
 
@@ -57,7 +56,7 @@ def test_mar_tuned_at_8_khz_cleans_ambisonics_at_48():
     expected = tuned(take - take.mean(-1, keepdim=True), 48_000)
     assert done["method"] == "mar"
     assert si_sdr(expected, Dereverb(tuned=tuned)(take, 48_000)).min() > 30
-    with pytest.raises(InputError, match="run alone"):
+    with refused("runs_alone"):
         Dereverb(rooms.profile(), tuned=tuned)
 
 
@@ -68,7 +67,7 @@ class Tied(torch.nn.Module):
 
 
 def test_any_module_saves_from_python_given_its_arguments():
-    with pytest.raises(InputError, match="give settings="):
+    with refused("unsavable"):
         save_weights(model := Tied(3), "w.safetensors")
     save_weights(model, "w.safetensors", settings={"size": 3})
     loaded = load_weights("w.safetensors", trust=Tied)
@@ -78,7 +77,7 @@ def test_any_module_saves_from_python_given_its_arguments():
 def test_a_file_cannot_name_the_standard_library_even_if_trusted():
     settings = {"_target_": "os.remove", "path": "mine.py"}
     save_weights(torch.nn.Tanh(), "w.safetensors", settings=settings)
-    with pytest.raises(FileError, match="no model"):
+    with refused("not_a_model"):
         load_weights("w.safetensors", trust="os.remove")
     assert Path("mine.py").exists()
 
@@ -86,5 +85,5 @@ def test_a_file_cannot_name_the_standard_library_even_if_trusted():
 def test_a_compiled_module_saves_as_itself_and_a_wrapper_says_what_to_save():
     save_weights(torch.compile(MAR(length=0.05), backend="eager"), "w.safetensors")
     assert load_weights("w.safetensors").length == 0.05
-    with pytest.raises(InputError, match="save the model that you gave it"):
+    with refused("unsavable"):
         save_weights(Dereverb(), "other.safetensors")

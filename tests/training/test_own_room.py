@@ -22,8 +22,7 @@ from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.corpus import Noises, load
 from ddsp_dereverb.training.data import make_batches
-from ddsp_dereverb.training.pauses import Pauses
-from ddsp_dereverb.training.rooms import Rooms
+from ddsp_dereverb.training.sources import Pauses, Rooms
 
 pytestmark = [
     pytest.mark.usefixtures("elsewhere"),
@@ -31,9 +30,12 @@ pytestmark = [
 ]
 
 
+def data_config(*overrides):
+    return compose("train", ["experiment=own_room", f"data.rate={RATE}", *overrides])[0].data
+
+
 def batches(split, *overrides):
-    (config,) = compose("train", ["experiment=own_room", f"data.rate={RATE}", *overrides])
-    return make_batches(config.data, split, 0, 1)
+    return make_batches(data_config(*overrides), split, 0, 1)
 
 
 def likeness(taps, other):
@@ -51,7 +53,8 @@ def test_one_room_is_trained_on_as_it_is_and_validated_on_other_spots(tmp_path, 
     else:
         write_response(path, 0.3 * rooms.taps(), RATE)
     setting = f"data.rooms={path.parent if in_folder else path}"
-    seen, unseen = (batches(split, setting)[0]["response"][0] for split in ("train", "validation"))
+    data = data_config(setting, "data.seconds=1", "data.batch_size=1")
+    seen, unseen = (make_batches(data, x, 0, 1)[0]["response"][0] for x in ("train", "validation"))
     assert likeness(seen, rooms.taps()) > 0.95 and abs(likeness(unseen, rooms.taps())) < 0.3
     assert Room.from_response(unseen, RATE).t60 == pytest.approx(0.5, rel=0.15)
 

@@ -12,7 +12,7 @@ from support.measuring import run_json
 from ddsp_dereverb.dereverb import MAR
 from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import build
-from ddsp_dereverb.training.run_folder import claim_folder, identity
+from ddsp_dereverb.training.jobs import claim_folder, identity
 from ddsp_dereverb.training.targets import present_path
 
 pytestmark = pytest.mark.usefixtures("elsewhere")

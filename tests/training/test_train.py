@@ -25,6 +25,7 @@ from support.training import (
 from ddsp_dereverb import ParametricRoom
 from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.corpus import Corpus
 from ddsp_dereverb.training.task import Task
 
@@ -80,15 +81,25 @@ def test_a_stopped_run_resumes_to_the_same_weights(monkeypatch):
     torch.testing.assert_close(last_weights(resumed), last_weights(whole), atol=0, rtol=0)
 
 
+# Each spawned process takes long to import Lightning, so the first epoch's are forked.
+TWO_EPOCHS = """
+import sys
+from ddsp_dereverb.cli import main
+
+for more in (["trainer.strategy=ddp_fork"] * (sys.platform == "linux"), ["epochs=2"]):
+    main([*sys.argv[1:], *more], standalone_mode=False)
+"""
+
+
 def test_two_processes_train_together_in_a_plain_sbatch_job(monkeypatch):
     for name, value in {"JOB_ID": "7", "NTASKS": "2", "PROCID": "0", "JOB_NAME": "a"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    program = [sys.executable, "-c", "from ddsp_dereverb.cli import main; main()", "train"]
     # With the progress bar, which makes the first rank alone ask for the metrics.
     plain = [*OWN, "optimiser._target_=torch.optim.SGD", "optimiser.lr=0.01"]
     settings = [*TINY, *QUIET[:2], *plain, "trainer=ddp", "run_dir=two"]
-    subprocess.run([*program, *settings], check=True, timeout=300)
-    two, one = last_weights({"run_dir": "two"}), last_weights(train(*plain))
+    subprocess.run([sys.executable, "-c", TWO_EPOCHS, "train", *settings], check=True, timeout=300)
+    assert read_checkpoint(Path("two/last.ckpt"))["global_step"] == 2
+    two, one = last_weights({"run_dir": "two"}), last_weights(train(*plain, "epochs=2"))
     assert any(not torch.equal(one[name], two[name]) for name in one)
 
 

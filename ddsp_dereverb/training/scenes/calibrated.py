@@ -1,7 +1,9 @@
-"""Takes that come with a recorded sweep or a response of their room."""
+"""Takes that come with a sweep or a response of their room, or with their own dry versions."""
 
-import random
+import glob
 from dataclasses import dataclass, replace
+from pathlib import Path
+from random import Random
 from typing import ClassVar
 
 import torch
@@ -11,15 +13,22 @@ from torch.nn.functional import pad
 from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
 from ddsp_dereverb.dereverb.calibrated.drift import stretched
 from ddsp_dereverb.dereverb.ciba.division import transfer_function
-from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length
+from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length, resample
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, fade
+from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.from_files import measure_file
+from ddsp_dereverb.io.audio import audio_info, read_audio
+from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
+from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, coloured_noise, log_uniform
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share, add_noise
-from ddsp_dereverb.training.scenes.everyday import in_room
-from ddsp_dereverb.training.sources import Sources, at_level
+from ddsp_dereverb.training import bad_setting
+from ddsp_dereverb.training.corpus import Folders, folder_names, load
+from ddsp_dereverb.training.mixing import Range, Share
+from ddsp_dereverb.training.scenes.reverberant import Item, RoomScene, add_noise, in_room
+from ddsp_dereverb.training.sources import Sources, at_level, excerpt
 
 SPEED_PER_DEGREE = 0.0017
 SWEEP_SECONDS_PER_OCTAVE, SWEEP_FILE_SECONDS = 0.35, 5
@@ -55,7 +64,7 @@ class Calibrated(RoomScene):
     ring_out: float = 0.6
     drums: Share = 0.0
 
-    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: Random) -> Item:
         samples, played = round(seconds * rate), played_sweep(rate)
         draw = sources.beat if rng.random() < self.drums else sources.voice
         source = fade(draw(max(seconds - self.ring_out, 0.3), rate, rng), rate // 50, rate // 50)
@@ -82,11 +91,11 @@ class LiveTalker(RoomScene):
     metres: Range = (0.012, 0.08)
 
     def with_noise(
-        self, sources: Sources, heard: Tensor, target: Tensor, rate: int, rng: random.Random
+        self, sources: Sources, heard: Tensor, target: Tensor, rate: int, rng: Random
     ) -> tuple[Tensor, Tensor]:
         return add_noise(heard, rate, rng.uniform(*self.snr_db), rng), target
 
-    def __call__(self, sources: Sources, seconds: float, rate: int, rng: random.Random) -> Item:
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: Random) -> Item:
         voice = sources.voice(max(seconds - self.ring_out, 0.3), rate, rng)
         source = fit_length(fade(voice, rate // 50, rate // 50), round(seconds * rate))
         taps = self.response(sources, rate, rng)[:, : round(RESPONSE_SECONDS * rate)]
@@ -117,12 +126,12 @@ class OwnRoom(LiveTalker):
     metres: Range = (0.01, 1.0)
     louder_db: Range = (-6, 6)
 
-    def response(self, sources: Sources, rate: int, rng: random.Random) -> Tensor:
+    def response(self, sources: Sources, rate: int, rng: Random) -> Tensor:
         """Unvaried, since this very room is to be learnt."""
         return super().response(replace(sources, augment=False), rate, rng)
 
     def with_noise(
-        self, sources: Sources, heard: Tensor, target: Tensor, rate: int, rng: random.Random
+        self, sources: Sources, heard: Tensor, target: Tensor, rate: int, rng: Random
     ) -> tuple[Tensor, Tensor]:
         if sources.takes:
             noise, snr_db = sources.takes.noise(heard.shape[-1], rate, rng)
@@ -132,3 +141,66 @@ class OwnRoom(LiveTalker):
         noise = at_level(noise, rng.uniform(*self.louder_db) - snr_db) * rms(heard)
         # The chain leaves this trace by design. Asked for none, it would stop finding the noise.
         return heard + noise, target + Reductions().gains[1] * noise
+
+
+@dataclass
+class Paired:
+    """A user's own recordings: `reverberant/NAME` and `dry/NAME` in the folder `data.pairs`.
+
+    To tune decay and epsilon, `recorded` and `played` name the files of one sweep in that room.
+    With `reverse`, the dry sound is the input and the take the target, for a model of the room.
+    """
+
+    unused = ("speech", "extra_speech", "rooms", "backgrounds", "drums", "noises")
+
+    recorded: str | None = None
+    played: str | None = None
+    reverse: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.recorded is None) != (self.played is None):
+            remedy = "give both data.scene.recorded and data.scene.played, or neither"
+            raise bad_setting("the sweep is given only in part", remedy)
+        files = {"recorded": self.recorded, "played": self.played}
+        self.sweeps = {name: read_audio(path) for name, path in files.items() if path}
+        if self.recorded:
+            measure_file(self.recorded, self.played)  # refuses a recording of another sweep
+
+    def __call__(self, sources: Sources, seconds: float, rate: int, rng: Random) -> Item:
+        if not sources.pairs:
+            cause = "no paired recordings were given"
+            raise InputError(Message("needs_recordings", cause, "set data.pairs=DIR"))
+        piece = sources.pairs.pick(rng)
+        partner = dry_partner(piece.path)
+        ratio = audio_info(partner).rate / piece.rate
+        start, frames, native = (round(ratio * n) for n in (piece.start, piece.frames, piece.rate))
+        dry = load(replace(piece, source=partner, rate=native, start=start, frames=frames), rate)
+        heard = load(piece, rate)[:1]
+        pair = torch.cat([heard, align(heard, dry[:1], rate)])
+        pair = excerpt(pair, round(seconds * rate), rate, rng, gap=0.5)
+        if self.reverse:  # at their own levels, which belong to the room
+            return {"input": pair[1:], "target": pair[:1]}
+        pair = pair[:, None] * 0.05 / (rms(pair[:, None]) + 1e-9)
+        sweeps = {name: resample(x[:1], native, rate) for name, (x, native) in self.sweeps.items()}
+        return {"input": pair[0], "target": pair[1]} | sweeps
+
+
+def reverberant_folders(pairs: Folders) -> list[str]:
+    for path in filter(Path.is_file, map(Path, folder_names(pairs))):
+        remedy = "give a folder that holds reverberant/ and dry/"
+        raise FileError(path, Message("no_such_folder", "is a file, and names no pairs", remedy))
+    return [str(Path(folder, "reverberant")) for folder in folder_names(pairs)]
+
+
+def dry_partner(path: Path) -> Path:
+    """The file of the same name in `dry/`, or the only one there in another format."""
+    parts = list(path.parts)
+    parts[len(parts) - 1 - parts[::-1].index("reverberant")] = "dry"
+    twin = Path(*parts)
+    if twin.is_file():
+        return twin
+    others = [p for p in twin.parent.glob(f"{glob.escape(twin.stem)}.*") if p.stem == twin.stem]
+    others = [other for other in others if other.suffix.lower() in AUDIO_SUFFIXES]
+    if len(others) != 1:
+        raise FileError(path, Message("needs_dry", "has no dry version", f"put it at {twin}"))
+    return others[0]

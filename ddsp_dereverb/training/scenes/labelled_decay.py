@@ -17,9 +17,10 @@ from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.networks.decay_time import OCTAVES_HZ
 from ddsp_dereverb.simulation import mishaps, rooms
+from ddsp_dereverb.simulation.dice import Dice
 from ddsp_dereverb.simulation.movement import split_direct
 from ddsp_dereverb.simulation.rooms import log_uniform
-from ddsp_dereverb.training.scenes.base import Item, Range, RoomScene, Share
+from ddsp_dereverb.training.scenes.reverberant import Item, Range, RoomScene, Share
 from ddsp_dereverb.training.sources import Sources, at_level, excerpt
 
 # The least rate that holds all of the 4 kHz octave.
@@ -124,11 +125,11 @@ class LabelledDecay(RoomScene):
         if rng.random() < self.denoiser:
             heard = denoised(heard, noise, rate, rng)
         if rng.random() < self.device:
-            heard = mishaps.small_microphone(heard, rate, rng)
+            heard = mishaps.small_microphone(heard, rate, Dice.of(rng))
             if rng.random() < 0.6:
-                heard = heard * mishaps.automatic_gain(heard, rate, rng)
+                heard = heard * mishaps.automatic_gain(heard, rate, Dice.of(rng))
             if rng.random() < 0.2:
-                heard = mishaps.clip(heard, rng)
+                heard = mishaps.clip(heard, Dice.of(rng))
         if rng.random() < self.codec:
             heard = mishaps.through_codec(heard, rate, rng)
         return {"input": heard, "target": times}
