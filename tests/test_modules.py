@@ -1,6 +1,7 @@
 """One set of checks for every public stage."""
 
 import gc
+import logging
 import pickle
 from functools import partial
 
@@ -205,7 +206,9 @@ def test_half_precision_input_is_worked_on_in_float32(make, call, dtype):
 
 @pytest.fixture
 def quick_tracing(monkeypatch):
-    """Without a stack trace for each node, or a collection of the garbage after every few."""
+    """Without a stack trace for each node, a listing of each graph, or collections of garbage."""
+    monkeypatch.setattr(logging.getLogger("torch.__trace"), "handlers", [])
+    monkeypatch.setattr("torch.fx._lazy_graph_module._use_lazy_graph_module_flag", True)
     monkeypatch.setattr(torch.fx.config, "do_not_emit_stack_traces", True, raising=False)
     gc.disable()
     yield

@@ -26,7 +26,8 @@ from ddsp_dereverb.simulation.sounds import synthetic_music
 from ddsp_dereverb.training.task import Task
 
 # They end in the middle of a sound, on odd and even frames, and one 10 ms before the batch does.
-SAMPLES = (9_137, 23_920, 14_336, 24_000)
+# The longest outlast the 2 s over which the networks judge a level.
+SAMPLES = (5_137, 17_520, 8_192, 17_600)
 
 
 @functools.cache
@@ -172,7 +173,7 @@ def test_separation(channels):
     ("method", "channels"), [("auto", 1), ("auto", 2), ("mar", 2), ("baseline", 1), ("oracle", 1)]
 )
 def test_blind_t60(method, channels):
-    samples = (41_111, 75_000, 3000, 83_003)
+    samples = (41_111, 47_000, 3000, 50_003)
     items, model = clips(channels, samples), BlindT60(method)
     if method == "mar":  # ten iterations in float32 round to 0.2 % of a T60
         items = [item.double() for item in items]

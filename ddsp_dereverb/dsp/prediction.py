@@ -164,15 +164,18 @@ def reweighted_fit(
         matrix, targets = normal_equations(rows, weights, channels)
         filters = solve(matrix * (affordable * affordable.mT), targets * affordable.mT, loading)
         previous, dry = dry, heard - adjoint(filters) @ rows[:, : taps * channels]
-        if settings.tolerance:
+        if settings.tolerance and iteration > 1:
             dry = torch.where(active, dry, previous)
+        if iteration == settings.iterations:
+            break
+        if settings.tolerance:
             change, size = (energy(x.detach()) for x in (dry - previous, dry))
             active = active & (change >= settings.tolerance**2 * size)
             # On a GPU, waiting for the answer would cost more than the iterations it saves.
             if can_look(heard) and not active.any():
                 break
         measured = dry
-        if settings.spatial and channels > 1 and iteration < settings.iterations:
+        if settings.spatial and channels > 1:
             measured = decorrelate(dry, (dry * weights) @ adjoint(dry) / count)
             # For p > 0, equation 12 keeps shrinking the covariance, which would wear epsilon away.
             measured = measured * ((energy(dry) + TINY) / (energy(measured) + TINY)).sqrt()

@@ -122,11 +122,16 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("calibrated", [True, False])
+@pytest.fixture(scope="module", params=["calibrated", "blind"])
+def model_and_tidy(request):
+    model = Dereverb(profile() if request.param == "calibrated" else None)
+    return model, model(TAKE, RATE)
+
+
 @pytest.mark.parametrize("change", AWKWARD.values(), ids=AWKWARD)
-def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(change, calibrated):
-    model, take = Dereverb(profile() if calibrated else None), change(TAKE)
-    found, tidy = model(take, RATE), model(TAKE, RATE)
+def test_awkward_audio_is_cleaned_as_well_as_a_tidy_take(change, model_and_tidy):
+    (model, tidy), take = model_and_tidy, change(TAKE)
+    found = model(take, RATE)
     gain = distance(DRY, TAKE) - distance(DRY, found[:, : DRY.shape[-1]])
     assert gain > 0.85 * (distance(DRY, TAKE) - distance(DRY, tidy)) > 0
     assert not found[take == 0].any()

@@ -40,6 +40,11 @@ def test_the_direct_sound_keeps_its_direction(module, order, gains):
     assert torch.cosine_similarity(direct, response[:, arrival], 0) > 0.999
 
 
+@pytest.fixture(scope="module")
+def usual_closeness():
+    return closeness(DRY, run(MAR(), TAKE))
+
+
 @pytest.mark.parametrize(
     "change",
     [
@@ -49,8 +54,8 @@ def test_the_direct_sound_keeps_its_direction(module, order, gains):
     ],
     ids=["duplicated", "dead", "unequal"],
 )
-def test_degenerate_channels_cost_little(change):
-    assert closeness(DRY, run(MAR(), change(TAKE))) > closeness(DRY, run(MAR(), TAKE)) - 1
+def test_degenerate_channels_cost_little(change, usual_closeness):
+    assert closeness(DRY, run(MAR(), change(TAKE))) > usual_closeness - 1
 
 
 def test_a_short_clip_keeps_its_sound():

@@ -7,6 +7,7 @@ from nara_wpe.wpe import wpe_v8
 from support import rooms
 
 from ddsp_dereverb.dsp import STFT
+from ddsp_dereverb.dsp.devices import map_over_cores
 from ddsp_dereverb.dsp.prediction import Prediction, remove_predictable
 from ddsp_dereverb.io import read_audio
 
@@ -90,3 +91,17 @@ def test_spreading_bins_over_cores_changes_neither_the_result_nor_the_thread_cou
     finally:
         torch.set_num_threads(threads)
     assert error(results[1], results[0].numpy()) < 1e-3
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore::torch.jit.TracerWarning")
+def test_no_job_goes_to_a_thread_that_a_trace_cannot_follow():
+    def doubled(values):
+        return torch.cat(map_over_cores(lambda part: 2 * part, values.split(2)))
+
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(2)
+        traced = torch.jit.trace(doubled, torch.zeros(4), check_trace=False)
+    finally:
+        torch.set_num_threads(threads)
+    assert traced(torch.ones(4)).tolist() == [2, 2, 2, 2]

@@ -46,8 +46,9 @@ def test_a_step_is_pure(make):
     _, state = model.step(first)
     once, again = (model.step(second, state)[0] for _ in range(2))
     assert torch.equal(once, again) and not torch.equal(once, model.step(second)[0])
-    with pytest.raises(InputError, match="whole hops"):
+    with pytest.raises(InputError) as caught:
         model.step(TAKE[:, :5])
+    assert caught.value.code == "bad_chunk"
 
 
 @pytest.mark.parametrize("rate", [8000, 11_025, 44_100, 48_000])
