@@ -262,6 +262,12 @@ def test_lengths_that_cannot_be_meant_are_refused(shape, lengths):
         assert caught.value.code == "bad_lengths"
 
 
+def test_blocks_refuse_the_lengths_that_they_would_ignore():
+    with pytest.raises(InputError) as caught:
+        Dereverb(method="mar")(torch.zeros(2, 1, 4000), RATE, [3000, 4000], in_blocks=True)
+    assert caught.value.code == "bad_lengths"
+
+
 def through_files(run, model, items, folder, **options):
     for number, item in enumerate(items):
         write_audio(folder / f"{number}.wav", item, RATE, subtype="FLOAT", overwrite=True)

@@ -50,7 +50,7 @@ def divided(
     linear: DecayedDeconvolution, audio: Tensor, rate: int, rooms: Sequence[Room]
 ) -> Tensor:
     """One fixed filter for each item, which divides by the response of its room."""
-    known = {room: room.calibration(linear.response, rate, audio) for room in set(rooms)}
+    known = {x: x.calibration(linear.response, rate, audio) for x in dict.fromkeys(rooms)}
     if len(known) == 1:
         return linear.divide(audio, known[rooms[0]], rate)
     filters = {}
@@ -197,11 +197,9 @@ class Chain(nn.Module):
         """Refuse audio that a room profile has no sensible reading for."""
         for room in (*self.rooms, self.room):
             if room and self.uses_room and room.channels not in (1, channels):
-                cause = (
-                    f"the room profile has {room.channels} channels and the audio has {channels}"
-                )
+                counts = f"has {room.channels} channels and the audio has {channels}"
                 remedy = "calibrate with the same microphones, or with a single one"
-                raise InputError(Message("other_channels", cause, remedy))
+                raise InputError(Message("other_channels", f"the room profile {counts}", remedy))
 
     def _run(self, audio: Tensor, rate: int, rooms: Sequence[Room], lengths: Lengths) -> Cleaned:
         """The method itself. Beyond `lengths`, the audio and the result are zeros."""
@@ -212,7 +210,7 @@ class Chain(nn.Module):
             live, scale = LiveChain(rate, self.network, makeup=False), peak_scale(audio)
             live.reverb_reduction, live.noise_reduction = self.reductions
             return Cleaned.by(self.method, within(live(audio / scale) * scale, lengths))
-        known = {room: room.calibration("complex", rate, audio) for room in set(rooms)}
+        known = {room: room.calibration("complex", rate, audio) for room in dict.fromkeys(rooms)}
         calibration = [known[room] for room in rooms]
         if self.restoring is not None and self.restores:
             steps = calibration, self.reductions, self.method == "auto"
@@ -274,6 +272,9 @@ class Chain(nn.Module):
         An item in which the default finds only noise stays lowered, and music keeps its level.
         With `lengths`, in samples, each item of a padded batch comes out as it would alone.
         """
+        if in_blocks and lengths is not None:
+            cause, remedy = "a padded batch cannot be cut into blocks", "give its items one by one"
+            raise InputError(Message("bad_lengths", cause, remedy))
         audio, own = checked_audio(audio, rate, lengths)
         items, own = flattened(at_least_single(audio), own)
         self.check(items.shape[1], rate)
