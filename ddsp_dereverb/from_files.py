@@ -9,13 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ddsp_dereverb.acoustics.excitation import describe_excitation
+from ddsp_dereverb.acoustics.complex_response import describe_excitation
 from ddsp_dereverb.acoustics.kinds import KINDS, NOT_A_RESPONSE, Kind, identify_sound, wrong_kind
 from ddsp_dereverb.acoustics.mismatch import check_played
 from ddsp_dereverb.acoustics.response import Measurement, response_from_inverse, response_from_sweep
 from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE, T60Estimator
-from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dereverb.verdict import judge
+from ddsp_dereverb.dereverb.room import Room, judge
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import remove_offset
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message, warn
@@ -23,14 +22,11 @@ from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.manifests import Entry, open_audio
 from ddsp_dereverb.io.manifests.entry import said_of
+from ddsp_dereverb.io.measurements import stored_kind
 from ddsp_dereverb.io.responses import read_response
-from ddsp_dereverb.io.saved.classes import Trust
-from ddsp_dereverb.io.saved.rooms import load_room
-from ddsp_dereverb.io.saved.weights import load_weights
-from ddsp_dereverb.io.signatures import stored_kind
+from ddsp_dereverb.io.saved import Trust, load_room, load_weights
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
-from ddsp_dereverb.networks.masking import MaskNetwork
-from ddsp_dereverb.networks.separation import NOT_A_SEPARATOR
+from ddsp_dereverb.networks.masking import NOT_A_SEPARATOR, MaskNetwork
 from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator, load_shipped
 from ddsp_dereverb.resources import MODELS, weights_path
 

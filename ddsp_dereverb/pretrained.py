@@ -7,19 +7,18 @@ from torch import nn
 
 from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.chain import Chain
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.live import LiveChain
-from ddsp_dereverb.dereverb.prediction.mar import MAR
-from ddsp_dereverb.dereverb.restoring.chain import RestoringChain
+from ddsp_dereverb.dereverb.prediction import MAR
+from ddsp_dereverb.dereverb.restoring import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
-from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.io.saved import load_weights
 from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
-from ddsp_dereverb.networks.live.network import LiveNetwork
-from ddsp_dereverb.networks.masking import MaskNetwork
+from ddsp_dereverb.networks.live import LiveNetwork
+from ddsp_dereverb.networks.masking import MaskNetwork, Separation
 from ddsp_dereverb.networks.music import MusicNetwork
-from ddsp_dereverb.networks.restoration.network import RestorationNetwork
-from ddsp_dereverb.networks.separation import Separation
+from ddsp_dereverb.networks.restoration import RestorationNetwork
 from ddsp_dereverb.resources import MODELS, weights_path
 
 __all__ = [

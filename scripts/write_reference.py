@@ -85,6 +85,8 @@ def entry(name: str, thing: object) -> list[str]:
             if part.name == "forward"
             or (ast.get_docstring(part) and not part.name.endswith("dict"))
         ]
+        if not any(part.name == "forward" for part in methods) and name.endswith("Loss"):
+            methods.append(definition(thing.forward))  # losses inherit theirs
     told = []
     for method in methods:
         is_value = any(ast.unparse(each) == "property" for each in method.decorator_list)

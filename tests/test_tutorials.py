@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.io import load_weights, read_audio, save_room
 from ddsp_dereverb.metrics import si_sdr
-from ddsp_dereverb.metrics.word_errors import word_errors
+from ddsp_dereverb.metrics.recognition import word_errors
 
 DOCS = Path(__file__).parents[1] / "docs"
 STEP = re.compile(

@@ -7,16 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, deconvolve
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, Excitation, deconvolve
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.acoustics.excitation import Excitation
 from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.parameters import RoomParameters
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length, long_rfft
-from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.levels import TINY, clipped_samples
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.dsp.sweeps import fade
-from ddsp_dereverb.dsp.tidy import clipped_samples
 from ddsp_dereverb.errors import Message
 
 WINDOW_SECONDS = 0.04

@@ -9,17 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
-from ddsp_dereverb.acoustics.coverage import THIRDS_HZ
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, Excitation
 from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY
-from ddsp_dereverb.acoustics.excitation import Excitation
 from ddsp_dereverb.acoustics.mismatch import as_heard, check_glides, sounding_span
-from ddsp_dereverb.acoustics.survey import SURVEY_STFT
+from ddsp_dereverb.acoustics.survey import SURVEY_STFT, THIRDS_HZ
 from ddsp_dereverb.acoustics.trust import pre_delay
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import moving_mean, smooth_over_octaves
+from ddsp_dereverb.dsp.devices import running_minimum
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.portable import running_minimum
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.errors import InputError, Message
 

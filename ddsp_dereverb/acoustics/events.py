@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from ddsp_dereverb.acoustics.decay import decibels
 from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY
-from ddsp_dereverb.acoustics.interrupted import Burst
+from ddsp_dereverb.acoustics.parameters import Burst
 from ddsp_dereverb.acoustics.traits import CLEAR_PITCH, FAINT_PITCH, Shape, for_listening, shape_of
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, sounding_samples

@@ -8,9 +8,9 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import backward_sum, decibels, fit_line
 from ddsp_dereverb.dsp.checks import Described
+from ddsp_dereverb.dsp.devices import running_minimum
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.portable import running_minimum
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
 
 LONGEST_FRAMES, SHORTEST_FRAMES = 15, 3

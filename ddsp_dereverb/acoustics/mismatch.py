@@ -4,15 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
+from ddsp_dereverb.acoustics.complex_response import Excitation, swept_band
 from ddsp_dereverb.acoustics.distortion import CLIPPED
-from ddsp_dereverb.acoustics.excitation import Excitation, swept_band
 from ddsp_dereverb.acoustics.kinds import Kind, identify_sound, wrong_kind
 from ddsp_dereverb.acoustics.traits import Glide, find_glide, for_listening
 from ddsp_dereverb.dsp.curves import interpolate
-from ddsp_dereverb.dsp.levels import TINY
+from ddsp_dereverb.dsp.levels import TINY, clipped_samples
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.dsp.sweeps import fade
-from ddsp_dereverb.dsp.tidy import clipped_samples
 from ddsp_dereverb.errors import InputError, Message
 
 TONE_STFT = STFT(0.064, 0.032)

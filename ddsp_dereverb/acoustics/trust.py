@@ -16,7 +16,7 @@ from ddsp_dereverb.acoustics import decay, faults
 from ddsp_dereverb.acoustics.decay import DecayCurves, Line, decibels, steps_of, value_at
 from ddsp_dereverb.acoustics.envelope import LONGEST_PRE_DELAY, Filterbank
 from ddsp_dereverb.acoustics.faults import Fault, Measured, first_fault, needed_range
-from ddsp_dereverb.dsp.portable import running_minimum
+from ddsp_dereverb.dsp.devices import running_minimum
 
 GAP_DB = 15
 # A band's level is the mean of this many independent values, and so scatters by 1.5 dB.

@@ -19,7 +19,7 @@ from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.estimation.figures import estimate_file
 from ddsp_dereverb.from_files import is_profile, read_response_file
 from ddsp_dereverb.io.audio import audio_info
-from ddsp_dereverb.io.signatures import stored_kind
+from ddsp_dereverb.io.measurements import stored_kind
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis, load_measured
 from ddsp_dereverb.report.excerpts import data_url, encoded

@@ -16,7 +16,7 @@ from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.from_files import build_dereverb, build_separator
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
-from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.io.saved import load_room
 from ddsp_dereverb.report.excerpts import passage, seconds_in
 from ddsp_dereverb.report.findings import ON_TIMELINE, findings
 

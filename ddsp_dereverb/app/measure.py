@@ -8,10 +8,10 @@ from typing import ClassVar
 from ddsp_dereverb.app.store import Json, read_record, write_record
 from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
 from ddsp_dereverb.app.takes import numbered
-from ddsp_dereverb.dereverb.verdict import GRADES, judge
+from ddsp_dereverb.dereverb.room import GRADES, judge
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.from_files import calibrate_file, is_profile
-from ddsp_dereverb.io.saved.rooms import load_room, save_room
+from ddsp_dereverb.io.saved import load_room, save_room
 from ddsp_dereverb.report.findings import like_a_place, sentence
 
 UNHEARD = (

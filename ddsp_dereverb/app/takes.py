@@ -12,7 +12,7 @@ from pydantic import Field, PlainSerializer, PlainValidator
 from ddsp_dereverb.app.store import RECORD, Json, write_record
 from ddsp_dereverb.batches import FileResult, remarks
 from ddsp_dereverb.batches.options import Piece
-from ddsp_dereverb.dereverb.programme.stretches import Stretch
+from ddsp_dereverb.dereverb.programme.plan import Stretch
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.reader import AudioReader
 

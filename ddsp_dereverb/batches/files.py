@@ -22,7 +22,7 @@ from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
 from ddsp_dereverb.io.manifests import Manifest
-from ddsp_dereverb.networks.separation import Separation
+from ddsp_dereverb.networks.masking import Separation
 
 
 def dereverb_files(

@@ -26,7 +26,7 @@ from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import UNFINISHED, Pipeline
 from ddsp_dereverb.batches.tasks import FileTask
 from ddsp_dereverb.batches.workers import BatchSize, Call, cores_for, is_stateless, keeps_state
-from ddsp_dereverb.dsp.parallel import use_one_core
+from ddsp_dereverb.dsp.devices import use_one_core
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.interrupts import uninterrupted
 

@@ -24,8 +24,7 @@ from ddsp_dereverb.estimation.matching import Scene
 from ddsp_dereverb.from_files import file_kind, is_profile, read_profile, room_from_response_file
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.manifests import Manifest
-from ddsp_dereverb.io.saved.tensors import HEADER_KEY
-from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.io.saved import HEADER_KEY, load_weights
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.simulation.parametric import ParametricRoom
 

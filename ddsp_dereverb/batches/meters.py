@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ddsp_dereverb.dereverb.arrays import FRAME_SECONDS, envelope_products, linked_channels
-from ddsp_dereverb.dereverb.programme.levels import K_WEIGHTING
+from ddsp_dereverb.dereverb.mixdown import K_WEIGHTING
 
 
 class LinkMeter:

@@ -11,7 +11,7 @@ from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.batches.remarks import clock
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
-from ddsp_dereverb.dereverb.programme.levels import before_and_after
+from ddsp_dereverb.dereverb.mixdown import before_and_after
 from ddsp_dereverb.dereverb.programme.music import Marks
 from ddsp_dereverb.dereverb.programme.plan import Plan
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline, decibels, runs

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ddsp_dereverb.batches import agreement
 from ddsp_dereverb.batches.devices import empty_cache
 from ddsp_dereverb.blind_t60.estimator import T60Estimator
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.blocks import longest_block
 from ddsp_dereverb.errors import InputError, Message, is_out_of_memory

@@ -9,8 +9,7 @@ from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, Kind, identify_sound, wron
 from ddsp_dereverb.batches.meters import LinkMeter
 from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.io.containers.channels import ChannelLayout
-from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo
+from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo, ChannelLayout
 from ddsp_dereverb.io.reader import peak
 
 # A longer file is hardly a measurement that was given by mistake, and is not listened to.

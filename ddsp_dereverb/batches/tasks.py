@@ -18,13 +18,12 @@ from ddsp_dereverb.batches.take import Take
 from ddsp_dereverb.batches.workers import Outcome, can_mask
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
-from ddsp_dereverb.dereverb.programme.plan import Wishes
-from ddsp_dereverb.dereverb.programme.stretches import beyond_the_end
+from ddsp_dereverb.dereverb.programme.plan import Wishes, beyond_the_end
 from ddsp_dereverb.dsp.lengths import Lengths, if_padded, listed
 from ddsp_dereverb.errors import InputError, Message, is_out_of_memory
 from ddsp_dereverb.io.formats import INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
-from ddsp_dereverb.networks.separation import Separation
+from ddsp_dereverb.networks.masking import Separation
 
 _NOT_RAISED = Message(
     "loudness_not_set",

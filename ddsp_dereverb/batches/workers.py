@@ -18,10 +18,10 @@ from ddsp_dereverb.batches import heap
 from ddsp_dereverb.batches.devices import free_bytes
 from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
+from ddsp_dereverb.dsp.devices import MOST_WORKERS, use_one_core
 from ddsp_dereverb.dsp.lengths import takes_lengths
-from ddsp_dereverb.dsp.parallel import MOST_WORKERS, use_one_core
 from ddsp_dereverb.errors import InputError, Message
-from ddsp_dereverb.networks.separation import Separation
+from ddsp_dereverb.networks.masking import Separation
 
 _Value = TypeVar("_Value")
 Outcome = list[Cleaned] | Exception

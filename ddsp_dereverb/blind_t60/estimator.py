@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
 from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, identify_sound, wrong_kind
 from ddsp_dereverb.blind_t60.identification import RATE, identified_t60, refined
-from ddsp_dereverb.dereverb.prediction.mar import MAR
+from ddsp_dereverb.dereverb.prediction import MAR
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.lengths import (

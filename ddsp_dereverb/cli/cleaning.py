@@ -232,7 +232,7 @@ def match(args: Args) -> None:
     scene = read_scene(args.like)
     with batch(match_files, scene, args) as results:
         if args.report:
-            from ddsp_dereverb.report.rooms import match_report
+            from ddsp_dereverb.report.pages import match_report
 
             match_report(args.report, args.like, scene, results, args.track, replaces)
             click.echo(f"report: {args.report}", err=True)

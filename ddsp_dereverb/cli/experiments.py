@@ -104,7 +104,7 @@ def training_job(config: Any) -> Outcome:
 
     from ddsp_dereverb.batches.heap import keep_all_memory
     from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
-    from ddsp_dereverb.report.learnt_curves import learned_curves
+    from ddsp_dereverb.report.plots import learned_curves
     from ddsp_dereverb.training.train import make_model, train
 
     keep_all_memory()

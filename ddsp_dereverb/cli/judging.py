@@ -43,7 +43,7 @@ def estimate(args: Args) -> None:
     from ddsp_dereverb.estimation.figures import Estimate, estimate_file
     from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
     from ddsp_dereverb.io.manifests.entry import said_of
-    from ddsp_dereverb.report.rooms import estimate_report, estimate_table
+    from ddsp_dereverb.report.pages import estimate_report, estimate_table
 
     if args.form and not args.output:
         raise click.UsageError("--form is for what is saved; add -o")

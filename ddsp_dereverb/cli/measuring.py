@@ -62,7 +62,7 @@ def calibrate(args: Args) -> None:
       ddsp-dereverb calibrate recorded.wav --sweep sweep.wav -o studio.room
       ddsp-dereverb calibrate --ir response.wav -o studio.room
     """
-    from ddsp_dereverb.dereverb.verdict import judge
+    from ddsp_dereverb.dereverb.room import judge
     from ddsp_dereverb.from_files import calibrate_file, room_from_response_file
 
     source = args.recorded or args.ir
@@ -152,9 +152,8 @@ def analyze(args: Args) -> None:
       ddsp-dereverb analyze recorded.wav --sweep sweep.wav --report hall.html
     """
     from ddsp_dereverb.cli import results
-    from ddsp_dereverb.report.analysis import Analysis
+    from ddsp_dereverb.report.analysis import Analysis, load_measured
     from ddsp_dereverb.report.pages import analysis_report
-    from ddsp_dereverb.report.responses import load_measured
 
     played, saved = (args.sweep, args.inverse, args.sweep_range), args.save_response
     if sum(map(bool, played)) > 1:

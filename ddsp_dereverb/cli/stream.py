@@ -21,8 +21,7 @@ from ddsp_dereverb.io.atomic import atomic_file, check_output
 from ddsp_dereverb.resources import weights_path
 
 if TYPE_CHECKING:
-    from ddsp_dereverb.live.graph import Graph
-    from ddsp_dereverb.live.guard import Guarded
+    from ddsp_dereverb.live.graph import Graph, Guarded
 
 DEVICE_RATE = 48_000
 LINE_SECONDS = 5.0
@@ -142,7 +141,7 @@ def _stream_pipe(args: Args) -> None:
 
 
 def _prepared(args: Args, rate: int, channels: int) -> "Guarded":
-    from ddsp_dereverb.live.guard import Guarded
+    from ddsp_dereverb.live.graph import Guarded
 
     weights = weights_path(args.weights or "live")
     graph = _graph(weights, rate, 1 if args.channel else channels, args.makeup)

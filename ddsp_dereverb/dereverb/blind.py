@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.microphones import loudest_and_sole
+from ddsp_dereverb.acoustics.response import loudest_and_sole
 from ddsp_dereverb.dereverb.arrays import hear_the_same
 from ddsp_dereverb.dereverb.prediction import MAR
 from ddsp_dereverb.dsp.checks import Described

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
+from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, describe_excitation
 from ddsp_dereverb.acoustics.distortion import HARMFUL_SPILL_DB
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.acoustics.excitation import describe_excitation
 from ddsp_dereverb.acoustics.response import (
     Measurement,
     response_as_given,

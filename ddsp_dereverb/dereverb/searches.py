@@ -20,7 +20,7 @@ from ddsp_dereverb.dsp.devices import constant, take_complex
 from ddsp_dereverb.dsp.lengths import Lengths, beside, in_steps, mean_within, within
 from ddsp_dereverb.dsp.levels import TINY, over_channels, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, frame_sizes, power
-from ddsp_dereverb.simulation.movement import split_direct
+from ddsp_dereverb.simulation.mishaps import split_direct
 
 SPARSITY_STFT = STFT(0.032, 0.016, "sine")
 # The searches hear this band, and judge levels up to its middle.

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
-from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power
 from ddsp_dereverb.estimation.responses import heard_points
 from ddsp_dereverb.metrics.losses import padded_pair

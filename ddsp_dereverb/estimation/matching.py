@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length, resample
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, power
 from ddsp_dereverb.estimation.envelopes import band_shapes, counted_frames, speech_powers
 from ddsp_dereverb.estimation.responses import heard_points, short_response

@@ -12,9 +12,9 @@ from ddsp_dereverb.acoustics.envelope import cut, find_extent
 from ddsp_dereverb.acoustics.kinds import Kind, no_response
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import over_log_frequency
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import as_batch, checked_audio
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.metrics import acoustic

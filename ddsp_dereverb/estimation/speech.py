@@ -18,9 +18,9 @@ from ddsp_dereverb.dereverb.programme.music import find_music
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency, smooth_over_octaves
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, checked_audio, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset, sounding_frames
-from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.estimation import envelopes, responses

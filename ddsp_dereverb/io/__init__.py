@@ -12,8 +12,7 @@ if TYPE_CHECKING:
     from ddsp_dereverb.io.find import find_audio as find_audio
     from ddsp_dereverb.io.manifests import *  # noqa: F403
     from ddsp_dereverb.io.responses import *  # noqa: F403
-    from ddsp_dereverb.io.saved.rooms import *  # noqa: F403
-    from ddsp_dereverb.io.saved.weights import *  # noqa: F403
+    from ddsp_dereverb.io.saved import *  # noqa: F403
 
 _NAMES = {
     "errors": ("AudioWarning",),
@@ -21,8 +20,7 @@ _NAMES = {
     "io.find": ("find_audio",),
     "io.manifests": ("Manifest", "read_entry", "read_manifest"),
     "io.responses": ("read_response", "write_response"),
-    "io.saved.rooms": ("load_room", "save_room"),
-    "io.saved.weights": ("load_weights", "save_weights"),
+    "io.saved": ("load_room", "save_room", "load_weights", "save_weights"),
 }
 _HOMES = {name: home for home, names in _NAMES.items() for name in names}
 __all__ = list(_HOMES)

@@ -12,8 +12,7 @@ from torch import Tensor
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io import formats
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
-from ddsp_dereverb.io.containers.channels import ChannelLayout
-from ddsp_dereverb.io.formats import AudioInfo, check_length, check_limits
+from ddsp_dereverb.io.formats import AudioInfo, ChannelLayout, check_length, check_limits
 from ddsp_dereverb.io.metadata import Metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, peak
 from ddsp_dereverb.io.writer import encoder

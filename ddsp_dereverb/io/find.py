@@ -11,7 +11,7 @@ from pathlib import Path
 from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike, real_path
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
-from ddsp_dereverb.io.signatures import IS_A_MANIFEST
+from ddsp_dereverb.io.measurements import IS_A_MANIFEST
 
 PassedOver = Callable[[list[Path]], None]
 # `Path.is_dir` raises for a name that is too long or closed to us, which reading will say.

@@ -13,12 +13,17 @@ from typing import AnyStr, BinaryIO
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import id3, tracks, xiph
-from ddsp_dereverb.io.containers.channels import IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.tags import Chapter, Tags, carried, fresh_id3, picture_in
 from ddsp_dereverb.io.containers.views import read_at
 from ddsp_dereverb.io.containers.wave import ChunkTable, parse_layout, read_chunks
-from ddsp_dereverb.io.formats import WAVE_FAMILY, AudioInfo, resampling
+from ddsp_dereverb.io.formats import (
+    IMPLIED_MASKS,
+    WAVE_FAMILY,
+    AudioInfo,
+    ChannelLayout,
+    resampling,
+)
 from ddsp_dereverb.io.marks import MADE_BY
 from ddsp_dereverb.io.reader import AudioReader
 

@@ -14,12 +14,11 @@ from ddsp_dereverb.acoustics.kinds import wrong_kind
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import PathLike, note_input
 from ddsp_dereverb.io.containers import xiph
-from ddsp_dereverb.io.containers.channels import OGG_TO_WAVE_ORDER
 from ddsp_dereverb.io.containers.decoder import WORTH_SEEKING, Decoder
 from ddsp_dereverb.io.containers.tracks import check_track, outline_of
 from ddsp_dereverb.io.containers.wave import mended_wave, read_chunks
-from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, AudioInfo, check_limits
-from ddsp_dereverb.io.signatures import stored_kind
+from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, OGG_TO_WAVE_ORDER, AudioInfo, check_limits
+from ddsp_dereverb.io.measurements import stored_kind
 
 PIECE_SAMPLES = 1 << 18
 _UNKNOWN_LENGTH = 1 << 62

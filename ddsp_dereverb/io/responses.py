@@ -10,9 +10,15 @@ from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
 from ddsp_dereverb.io.audio import read_audio, write_audio
 from ddsp_dereverb.io.formats import check_length, check_limits
-from ddsp_dereverb.io.rew import is_numbers, is_rew_text, read_rew
-from ddsp_dereverb.io.signatures import opening_of
-from ddsp_dereverb.io.sofa import SIGNATURE, read_sofa, sofa_content
+from ddsp_dereverb.io.measurements import (
+    SIGNATURE,
+    is_numbers,
+    is_rew_text,
+    opening_of,
+    read_rew,
+    read_sofa,
+    sofa_content,
+)
 
 USUAL_RATES = (8000, 11_025, 16_000, 22_050, 32_000, 44_100, 48_000, 88_200, 96_000, 192_000)
 # How each begins, and how its name ends. MATLAB's variables have no agreed names.

@@ -16,15 +16,18 @@ import soundfile
 
 from ddsp_dereverb.io import marks
 from ddsp_dereverb.io.containers import wave, xiph
-from ddsp_dereverb.io.containers.channels import (
+from ddsp_dereverb.io.containers.tracks import frame_of, samples_of
+from ddsp_dereverb.io.containers.views import write_at
+from ddsp_dereverb.io.formats import (
+    COMPANDED_BITS,
     IMPLIED_MASKS,
+    INTEGER_BITS,
     OGG_TO_WAVE_ORDER,
+    WAVE_FAMILY,
+    AudioInfo,
     is_ambisonic,
     speakers_of,
 )
-from ddsp_dereverb.io.containers.tracks import frame_of, samples_of
-from ddsp_dereverb.io.containers.views import write_at
-from ddsp_dereverb.io.formats import COMPANDED_BITS, INTEGER_BITS, WAVE_FAMILY, AudioInfo
 from ddsp_dereverb.io.metadata import MASK_TAG, OWN_CHUNK, Metadata, NamedBody
 
 Write = Callable[[np.ndarray], None]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddsp_dereverb.errors import InputError, Message, require, warn
-from ddsp_dereverb.live.guard import Guarded
+from ddsp_dereverb.live.graph import Guarded
 
 REPORT_SECONDS, LOST_SECONDS = 0.25, 3.0
 # The share of its time that cleaning may take, on average, before hops start to come late.

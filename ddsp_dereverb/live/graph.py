@@ -1,10 +1,10 @@
-"""An exported live model on ONNX Runtime, whose cost per call is a fraction of torch's."""
+"""An exported live model on ONNX Runtime, and what stands between it and a listener."""
 
 import os
 
 import numpy as np
 
-from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.streams import check_hops
 
@@ -13,6 +13,15 @@ CONTROLS = 2
 FORMAT_VERSION = 1
 NO_GRAPH = Message("bad_graph", "is no live model", "write one with `ddsp-dereverb export`")
 TOO_NEW = Message("newer_format", "is from a later version", "upgrade ddsp-dereverb")
+
+# 24 dB over full scale. No recording reaches it, not even in floats.
+WILD = 16.0
+RELEASE_DB_PER_SECOND = 40.0
+WILD_SAMPLES = Message(
+    "not_finite",
+    "some input samples are NaN or far past full scale, and are taken for silence",
+    "check the format of the samples",
+)
 
 
 class Graph:
@@ -65,3 +74,34 @@ class Graph:
         for hop in hops:
             hop[:], state = self._session.run(None, {"audio": hop, "state": state})
         return hops.reshape(-1, self.channels).T, state
+
+
+class Guarded:
+    """A `Graph` that takes wild samples for silence, and whose output never passes full scale.
+
+    Its limiter adds no delay: it falls at once, by one gain for all channels, and recovers slowly.
+    `heard` is the part of the input that it is meant for: all, or one `channel`, counted from 0.
+    """
+
+    def __init__(self, graph: Graph, channel: int | None = None) -> None:
+        self.graph, self.rate, self.channels = graph, graph.rate, graph.channels
+        self.hop, self.latency_samples = graph.hop, graph.latency_samples
+        self.heard = slice(0, self.channels) if channel is None else slice(channel, channel + 1)
+
+    def step(
+        self, chunk: np.ndarray, state: tuple[np.ndarray, float] | None = None
+    ) -> tuple[np.ndarray, tuple[np.ndarray, float]]:
+        inner, lowered_db = state or (None, 0.0)
+        with np.errstate(invalid="ignore"):
+            sound = np.abs(chunk) < WILD
+        if not sound.all():
+            warn(WILD_SAMPLES)
+        audio, inner = self.graph.step(np.where(sound, chunk, 0), inner)
+        if lowered_db or not np.abs(audio).max() <= 1:
+            audio = np.nan_to_num(audio)
+            needed = 20 * np.log10(np.abs(audio).max(0).clip(min=1))
+            released = RELEASE_DB_PER_SECOND / self.rate * np.arange(1, len(needed) + 1)
+            lowering = np.maximum.accumulate(needed + released).clip(min=lowered_db) - released
+            audio = (audio * 10 ** (-lowering / 20)).clip(-1, 1).astype(np.float32)
+            lowered_db = float(lowering[-1])
+        return audio, (inner, lowered_db)

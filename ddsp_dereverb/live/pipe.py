@@ -11,7 +11,7 @@ import numpy as np
 
 from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS, RATES
-from ddsp_dereverb.live.guard import WILD, Guarded
+from ddsp_dereverb.live.graph import WILD, Guarded
 from ddsp_dereverb.streams import Stream
 
 INTEGER, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb.acoustics.decay import backward_sum
 from ddsp_dereverb.acoustics.envelope import cut, find_extent, unit_peak
 from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.portable import constant
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.metrics.losses import pair

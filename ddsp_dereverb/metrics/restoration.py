@@ -13,8 +13,8 @@ from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 from ddsp_dereverb.dsp.phase import at_neighbours, phase_steps, unit
 from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.metrics.losses import AudioLoss, energy, spectrogram
-from ddsp_dereverb.networks.restoration.description import FRAME, PHASE_BINS
-from ddsp_dereverb.networks.restoration.network import RestoredAudio
+from ddsp_dereverb.networks.features import FRAME, PHASE_BINS
+from ddsp_dereverb.networks.restoration import RestoredAudio
 
 SPEECH_RMS = 0.05
 # Of speech, per hertz, if it filled the lowest 4 kHz evenly.

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import Lengths
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import STFT
 from ddsp_dereverb.metrics.losses import AudioLoss, pair, spectrogram
 

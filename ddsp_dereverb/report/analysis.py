@@ -9,19 +9,21 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from ddsp_dereverb import from_files
-from ddsp_dereverb.acoustics.coverage import rung_of, without_cut_decays
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
 from ddsp_dereverb.acoustics.faults import Fault
-from ddsp_dereverb.acoustics.interrupted import Burst, analyze_interrupted
 from ddsp_dereverb.acoustics.kinds import identify_sound, no_response
-from ddsp_dereverb.acoustics.parameters import RoomParameters, analyze_response
+from ddsp_dereverb.acoustics.parameters import (
+    Burst,
+    RoomParameters,
+    analyze_interrupted,
+    analyze_response,
+)
 from ddsp_dereverb.acoustics.response import Measurement, response_from_sweep
-from ddsp_dereverb.acoustics.survey import POOR_FIT, one_t60
-from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.dereverb.verdict import judge, recording_faults
+from ddsp_dereverb.acoustics.survey import POOR_FIT, one_t60, rung_of, without_cut_decays
+from ddsp_dereverb.dereverb.room import Room, judge, recording_faults
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
-from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.io.saved import load_room
 from ddsp_dereverb.report.tables import PARAMETERS, Quantity, Table, join_reasons
 
 

@@ -17,7 +17,7 @@ from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.from_files import build_dereverb, calibrate_file, read_at_rate
 from ddsp_dereverb.io.atomic import check_output
 from ddsp_dereverb.io.audio import read_audio, write_audio
-from ddsp_dereverb.io.saved.rooms import save_room
+from ddsp_dereverb.io.saved import save_room
 from ddsp_dereverb.metrics.intrusive import align, si_sdr, spectral_distance
 from ddsp_dereverb.report.pages import before_after_picture
 from ddsp_dereverb.simulation.rooms import SimulatedRoom, coloured_noise

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ddsp_dereverb import Dereverb, ParametricRoom, Room
 from ddsp_dereverb.batches import FileResult
-from ddsp_dereverb.dereverb.verdict import judge
+from ddsp_dereverb.dereverb.room import judge
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import Message, describe
 from ddsp_dereverb.estimation.figures import Estimate

@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from ddsp_dereverb.dsp.checks import can_look, check_rate
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, over_log_frequency
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import GivenLengths
-from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.dsp.stft import at_least_single, waveform
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.simulation import synthesis

@@ -14,18 +14,16 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 
 from ddsp_dereverb import metrics as scores
-from ddsp_dereverb.dereverb.ciba.deconvolution import DecayedDeconvolution
+from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.stft import STFT
 from ddsp_dereverb.errors import InputError, Message, require, warn
 from ddsp_dereverb.from_files import build_separator
-from ddsp_dereverb.io.saved.classes import Trust
-from ddsp_dereverb.io.saved.weights import load_weights
+from ddsp_dereverb.io.saved import Trust, load_weights
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
 from ddsp_dereverb.methods import METHODS
-from ddsp_dereverb.metrics.recognition import USUAL_MODEL
-from ddsp_dereverb.metrics.word_errors import WordErrorRate
+from ddsp_dereverb.metrics.recognition import USUAL_MODEL, WordErrorRate
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.resources import weights_path
 from ddsp_dereverb.training import bad_setting

@@ -26,7 +26,7 @@ from ddsp_dereverb.from_files import calibrate_file
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.manifests import Entry, read_entry
-from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.io.saved import load_room
 from ddsp_dereverb.limits import RATES
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training import bad_setting, contest

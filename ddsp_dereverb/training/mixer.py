@@ -12,13 +12,21 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import check_rate
 from ddsp_dereverb.dsp.convolution import convolve, fast_size
+from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.dsp.portable import constant
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation.dice import Dice, at_level, filtered, hertz_for
-from ddsp_dereverb.simulation.mishaps import hiss, hum, like_a_codec, recorded, rumble
-from ddsp_dereverb.simulation.movement import heard_moving, split_direct, tail_elsewhere
+from ddsp_dereverb.simulation.mishaps import (
+    heard_moving,
+    hiss,
+    hum,
+    like_a_codec,
+    recorded,
+    rumble,
+    split_direct,
+    tail_elsewhere,
+)
 from ddsp_dereverb.simulation.parametric import ParametricRoom, through_air
 from ddsp_dereverb.simulation.rooms import BANDS_HZ, DIRECT_SECONDS
 from ddsp_dereverb.simulation.sounds import synthetic_voice

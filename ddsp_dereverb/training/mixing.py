@@ -12,14 +12,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dereverb.calibrated.expected import direct_image, expected_inverse
-from ddsp_dereverb.dereverb.ciba.division import envelope, transfer_function
+from ddsp_dereverb.dereverb.ciba import envelope, transfer_function
+from ddsp_dereverb.dereverb.inverse import direct_image, expected_inverse
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.simulation.dice import Chance, Dice, at_level, filtered, hertz_for, seconds_of
-from ddsp_dereverb.simulation.mishaps import keystrokes, pops
-from ddsp_dereverb.simulation.movement import SPEED_OF_SOUND, split_direct, tail_coherence
+from ddsp_dereverb.simulation.mishaps import (
+    SPEED_OF_SOUND,
+    keystrokes,
+    pops,
+    split_direct,
+    tail_coherence,
+)
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS
 from ddsp_dereverb.training import bad_setting
 

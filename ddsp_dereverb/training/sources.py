@@ -23,12 +23,10 @@ from ddsp_dereverb.errors import FileError, Message, warn
 from ddsp_dereverb.from_files import is_profile, read_profile, read_response_file
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.manifests.entry import file_of
-from ddsp_dereverb.io.signatures import stored_kind
-from ddsp_dereverb.io.sofa import SIGNATURE, read_sofa
+from ddsp_dereverb.io.measurements import SIGNATURE, read_sofa, stored_kind
 from ddsp_dereverb.simulation import rooms, sounds
 from ddsp_dereverb.simulation.dice import Dice, at_level
-from ddsp_dereverb.simulation.mishaps import hiss, hum, rumble
-from ddsp_dereverb.simulation.movement import split_direct, tail_elsewhere
+from ddsp_dereverb.simulation.mishaps import hiss, hum, rumble, split_direct, tail_elsewhere
 from ddsp_dereverb.training.corpus import Corpus, Folders, Noises, Piece, Source, load
 from ddsp_dereverb.training.mixing import from_onset, without_lead_in
 

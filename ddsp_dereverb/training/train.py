@@ -21,16 +21,14 @@ from torch.utils.data import DataLoader
 from ddsp_dereverb.batches.ranks import is_slurm_task
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
-from ddsp_dereverb.io.saved.classes import names_in
-from ddsp_dereverb.io.saved.weights import load_state, load_weights, save_weights
+from ddsp_dereverb.io.saved import load_state, load_weights, names_in, save_weights
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
 from ddsp_dereverb.resources import MODELS, weights_path
 from ddsp_dereverb.training import bad_setting
-from ddsp_dereverb.training.checkpoints import MONITOR, Keeper
 from ddsp_dereverb.training.data import Batch, Batches, MixedBatches, make_batches
 from ddsp_dereverb.training.jobs import check_folder, claim_folder
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
-from ddsp_dereverb.training.task import Task, learnable
+from ddsp_dereverb.training.task import MONITOR, Keeper, Task, learnable
 
 # These show the `width`, the `fine` and the `head` channels in their last axis.
 GAUGES = ("trunk.place", "gains.weight", "head.output.weight")

@@ -7,8 +7,8 @@ from ddsp_dereverb import InputError, Room
 from ddsp_dereverb.acoustics import analyze_response
 from ddsp_dereverb.acoustics.events import isolate_decay
 from ddsp_dereverb.acoustics.faults import Fault
-from ddsp_dereverb.acoustics.interrupted import analyze_interrupted
 from ddsp_dereverb.acoustics.kinds import Kind, identify_sound
+from ddsp_dereverb.acoustics.parameters import analyze_interrupted
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 
 TAPS = noise_decay(0.6, 1.0, floor_db=-200)

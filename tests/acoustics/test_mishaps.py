@@ -16,12 +16,11 @@ from torch.nn.functional import pad
 from ddsp_dereverb import InputError, Room
 from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.response import response_from_sweep
-from ddsp_dereverb.dereverb.verdict import TOO_LOUD, judge
+from ddsp_dereverb.dereverb.room import TOO_LOUD, judge
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, inverse_filter
 from ddsp_dereverb.io import load_room, save_room
-from ddsp_dereverb.report.analysis import Analysis
-from ddsp_dereverb.report.responses import load_measured
+from ddsp_dereverb.report.analysis import Analysis, load_measured
 from ddsp_dereverb.simulation.rooms import SimulatedRoom
 
 RATE = 12_000

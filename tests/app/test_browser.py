@@ -17,7 +17,7 @@ from ddsp_dereverb.app.server import running_app
 from ddsp_dereverb.batches import dereverb_files
 from ddsp_dereverb.io import audio_info, read_audio, write_audio
 from ddsp_dereverb.metrics import si_sdr
-from ddsp_dereverb.simulation.sequencer import electronic_music
+from ddsp_dereverb.simulation.sounds import electronic_music
 
 expect = pytest.importorskip("playwright.sync_api").expect
 

@@ -9,7 +9,7 @@ from support.app_tabs import add, finish
 from support.decays import RATE, noise, save, syllables
 from support.measuring import record, room_response, run, run_json
 
-from ddsp_dereverb.acoustics.excitation import describe_excitation
+from ddsp_dereverb.acoustics.complex_response import describe_excitation
 from ddsp_dereverb.app import analyse, measure
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.errors import FileError, InputError

@@ -18,7 +18,7 @@ from ddsp_dereverb.io import read_audio, write_audio
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.report.excerpts import busiest_start
 from ddsp_dereverb.report.findings import findings
-from ddsp_dereverb.simulation.sequencer import electronic_music
+from ddsp_dereverb.simulation.sounds import electronic_music
 
 
 def at_level(sound, db=0):

@@ -11,7 +11,7 @@ from support.rooms import profile
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches.workers import Workers, samples_at_once
 from ddsp_dereverb.dsp.blocks import longest_block
-from ddsp_dereverb.dsp.parallel import Memory
+from ddsp_dereverb.dsp.devices import Memory
 
 CPU = torch.device("cpu")
 

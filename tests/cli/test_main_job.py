@@ -13,8 +13,7 @@ from ddsp_dereverb.cli import main
 from ddsp_dereverb.dereverb import DecayedDeconvolution
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.io import read_audio, save_weights
-from ddsp_dereverb.metrics.recognition import Recogniser
-from ddsp_dereverb.metrics.word_errors import word_errors
+from ddsp_dereverb.metrics.recognition import Recogniser, word_errors
 from ddsp_dereverb.report.demo import VOICE
 
 

@@ -12,7 +12,7 @@ from ddsp_dereverb.dereverb.inverse import (
     without_colour,
 )
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.simulation.movement import heard_moving, tail_coherence
+from ddsp_dereverb.simulation.mishaps import heard_moving, tail_coherence
 
 DRY = voice(6)
 INVERSE = GradedInverse(DecayedDeconvolution(epsilon=1.0)).requires_grad_(False)

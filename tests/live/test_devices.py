@@ -19,7 +19,7 @@ from support.live import COMMAND
 from ddsp_dereverb.errors import AudioWarning, InputError
 from ddsp_dereverb.live import Graph
 from ddsp_dereverb.live.devices import Relay, find_route
-from ddsp_dereverb.live.guard import Guarded
+from ddsp_dereverb.live.graph import Guarded
 
 needs_a_server = pytest.mark.skipif(
     not (shutil.which("pulseaudio") and shutil.which("pactl") and find_library("portaudio")),

@@ -7,7 +7,7 @@ from support.rooms import RATE
 
 from ddsp_dereverb.networks.music import likeness
 from ddsp_dereverb.pretrained import default_chain
-from ddsp_dereverb.simulation.sequencer import electronic_music, sampled_music
+from ddsp_dereverb.simulation.sounds import electronic_music, sampled_music
 
 
 def test_likeness_is_the_correlation_with_later_frames():

@@ -12,7 +12,7 @@ from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.reader import AudioReader
-from ddsp_dereverb.io.saved.rooms import load_room
+from ddsp_dereverb.io.saved import load_room
 from ddsp_dereverb.report import before_after_picture, calibration_report, dereverb_report, pages
 from ddsp_dereverb.report.pages import Section, write_page
 from ddsp_dereverb.report.tables import Table, to_csv

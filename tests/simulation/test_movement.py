@@ -7,7 +7,7 @@ from support.rooms import RATE, taps
 
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.stft import stft
-from ddsp_dereverb.simulation.movement import heard_moving, split_direct, tail_coherence
+from ddsp_dereverb.simulation.mishaps import heard_moving, split_direct, tail_coherence
 
 
 @pytest.mark.parametrize("metres", [0.0, 0.03, 0.1])

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb import Room
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.dsp.convolution import convolve
-from ddsp_dereverb.io.saved.rooms import save_room
+from ddsp_dereverb.io.saved import save_room
 
 # Valid on every file system, and trouble in HTML and in a spreadsheet.
 AWKWARD_NAME = "=1+1 &lt;b&gt; {{7}} $x$ 'é'.wav"

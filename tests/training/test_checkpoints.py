@@ -9,7 +9,7 @@ import torch
 from support.measuring import run_json
 from support.training import COUNTED, FADER, OWN, attempt, train, weights
 
-from ddsp_dereverb.training.checkpoints import Keeper, read_checkpoint
+from ddsp_dereverb.training.task import Keeper, read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 

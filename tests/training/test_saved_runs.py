@@ -10,10 +10,10 @@ from omegaconf import OmegaConf
 from support.measuring import run_json
 
 from ddsp_dereverb.dereverb import MAR
-from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import build
 from ddsp_dereverb.training.jobs import claim_folder, identity
 from ddsp_dereverb.training.targets import present_path
+from ddsp_dereverb.training.task import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 SAVED = Path(__file__).parent / "saved"

@@ -11,9 +11,9 @@ from support.training import OWN, attempt, command, last_weights, train, weights
 from ddsp_dereverb.io import save_weights
 from ddsp_dereverb.networks import RestorationNetwork
 from ddsp_dereverb.pretrained import default_chain
-from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.scenes import Reverberant
+from ddsp_dereverb.training.task import read_checkpoint
 from ddsp_dereverb.training.train import make_model
 
 pytestmark = pytest.mark.usefixtures("elsewhere")

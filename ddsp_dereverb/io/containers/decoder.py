@@ -13,10 +13,9 @@ import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.containers import mp4, tracks
-from ddsp_dereverb.io.containers.channels import layout_of
 from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
 from ddsp_dereverb.io.containers.views import Part, View, read_at
-from ddsp_dereverb.io.formats import AudioInfo
+from ddsp_dereverb.io.formats import AudioInfo, layout_of
 
 _OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV"}
 _SUBTYPES = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_s32": "PCM_32"}

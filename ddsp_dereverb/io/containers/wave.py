@@ -9,10 +9,9 @@ import struct
 from dataclasses import dataclass, field
 from typing import BinaryIO
 
-from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.containers.id3 import after_tags
 from ddsp_dereverb.io.containers.views import Outline, Part, Span, View, occurrences, read_at
-from ddsp_dereverb.io.formats import STORED_BITS, AudioInfo
+from ddsp_dereverb.io.formats import STORED_BITS, AudioInfo, ChannelLayout
 
 SIZE_ELSEWHERE = 0xFFFFFFFF
 _BYTE_ORDERS = {b"RIFF": "<", b"RF64": "<", b"BW64": "<", b"RIFX": ">", b"FORM": ">"}

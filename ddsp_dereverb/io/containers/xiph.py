@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 from itertools import accumulate, islice, pairwise
 from typing import BinaryIO, Self
 
-from ddsp_dereverb.io.containers.channels import AMBIX, IMPLIED_MASKS, ChannelLayout
 from ddsp_dereverb.io.containers.id3 import after_tags
 from ddsp_dereverb.io.containers.views import Outline, Part, occurrences, read_at, write_at
+from ddsp_dereverb.io.formats import AMBIX, IMPLIED_MASKS, ChannelLayout
 
 Block = tuple[int, bytes]
 PADDING, APPLICATION, COMMENTS, CUE_SHEET, PICTURE = 1, 2, 4, 5, 6

@@ -18,8 +18,8 @@ from ddsp_dereverb.io.containers.tracks import frame_of, samples_of
 from ddsp_dereverb.io.formats import AudioInfo, check_limits
 from ddsp_dereverb.io.manifests.entry import ROUNDING, Entry, Source, said_of
 from ddsp_dereverb.io.manifests.manifest import is_manifest
+from ddsp_dereverb.io.measurements import IS_A_MANIFEST
 from ddsp_dereverb.io.reader import AudioReader
-from ddsp_dereverb.io.signatures import IS_A_MANIFEST
 
 # Kaldi lets a segment end this many seconds beyond its file.
 _MOST_OVERSHOOT = 0.5

@@ -15,11 +15,10 @@ import numpy as np
 from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import mp4, tracks
-from ddsp_dereverb.io.containers.channels import speakers_of
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.matroska import has_ordered_chapters
 from ddsp_dereverb.io.containers.mp4 import Box
-from ddsp_dereverb.io.formats import REMUX_FORMATS, AudioInfo, resampling
+from ddsp_dereverb.io.formats import REMUX_FORMATS, AudioInfo, resampling, speakers_of
 from ddsp_dereverb.io.metadata import lacking
 from ddsp_dereverb.io.remux.muxing import REFUSALS, Remux, muxing
 from ddsp_dereverb.io.writer import BIT_RATES

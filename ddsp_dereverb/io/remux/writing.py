@@ -13,9 +13,9 @@ import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.containers import mp4, tracks
-from ddsp_dereverb.io.containers.channels import is_ambisonic, speakers_of
 from ddsp_dereverb.io.containers.matroska import write_shapes
 from ddsp_dereverb.io.containers.mp4 import Box, Edit, sample_kind, tracks_by_id
+from ddsp_dereverb.io.formats import is_ambisonic, speakers_of
 from ddsp_dereverb.io.marks import PADDING_HEADS, mark
 from ddsp_dereverb.io.metadata import lacking, mislabelled
 from ddsp_dereverb.io.remux.muxing import Remux, kept_tags, muxing, unshaped

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS
-from ddsp_dereverb.dereverb.calibrated.drift import stretched
-from ddsp_dereverb.dereverb.ciba.division import transfer_function
+from ddsp_dereverb.dereverb.ciba import transfer_function
+from ddsp_dereverb.dereverb.searches import stretched
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length, resample
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, fade

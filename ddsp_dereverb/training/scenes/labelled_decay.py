@@ -18,7 +18,7 @@ from ddsp_dereverb.dsp.stft import STFT, power
 from ddsp_dereverb.networks.decay_time import OCTAVES_HZ
 from ddsp_dereverb.simulation import mishaps, rooms
 from ddsp_dereverb.simulation.dice import Dice
-from ddsp_dereverb.simulation.movement import split_direct
+from ddsp_dereverb.simulation.mishaps import split_direct
 from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.training.scenes.reverberant import Item, Range, RoomScene, Share
 from ddsp_dereverb.training.sources import Sources, at_level, excerpt

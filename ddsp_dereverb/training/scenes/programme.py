@@ -11,7 +11,7 @@ from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.simulation import mishaps, rooms, sounds
 from ddsp_dereverb.simulation.dice import Dice
 from ddsp_dereverb.simulation.rooms import log_uniform
-from ddsp_dereverb.simulation.sequencer import electronic_music, sampled_music
+from ddsp_dereverb.simulation.sounds import electronic_music, sampled_music
 from ddsp_dereverb.training.mixing import Checked, Range, Share
 from ddsp_dereverb.training.scenes.reverberant import Item, RoomScene, add_noise, through
 from ddsp_dereverb.training.sources import Sources, at_level

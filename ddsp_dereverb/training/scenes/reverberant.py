@@ -15,7 +15,7 @@ from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation import mishaps, rooms
 from ddsp_dereverb.simulation.dice import Dice, at_level
-from ddsp_dereverb.simulation.movement import heard_moving, split_direct, tail_elsewhere
+from ddsp_dereverb.simulation.mishaps import heard_moving, split_direct, tail_elsewhere
 from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training import mixing

@@ -12,9 +12,9 @@ from support.audio_files import chunk, fmt_chunk, noise, pcm, riff, save
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import AudioInfo, read_audio
-from ddsp_dereverb.io.containers.channels import ChannelLayout
 from ddsp_dereverb.io.containers.tags import Tags
 from ddsp_dereverb.io.containers.wave import format_chunks, parse_layout, read_chunks
+from ddsp_dereverb.io.formats import ChannelLayout
 from ddsp_dereverb.io.metadata import read_metadata
 from ddsp_dereverb.io.reader import AudioReader
 

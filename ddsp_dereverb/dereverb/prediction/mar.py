@@ -1,3 +1,0 @@
-"""A former path."""
-
-from ddsp_dereverb.dereverb.prediction import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""A former path."""
-
-from ddsp_dereverb.dsp.levels import *  # noqa: F403

@@ -1,1 +1,0 @@
-"""The project's own formats: room profiles and weights."""

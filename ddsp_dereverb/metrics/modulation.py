@@ -1,3 +1,0 @@
-"""Moved."""
-
-from ddsp_dereverb.metrics.perceptual import srmr  # noqa: F401

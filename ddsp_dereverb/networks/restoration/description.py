@@ -1,3 +1,0 @@
-"""A former path."""
-
-from ddsp_dereverb.networks.features import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""A former path."""
-
-from ddsp_dereverb.networks.masking import *  # noqa: F403
