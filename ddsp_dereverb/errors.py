@@ -1,7 +1,7 @@
 """Errors and warnings that a user can act on: each is a `Message`, with a code and a remedy.
 
-    raise InputError(Message("bad_setting", f"the mix is {mix}", "give 0 to 1"))
-    raise FileError(path, Message("exists", "already exists", "pass `overwrite=True`"))
+    raise InputError("bad_rate", f"the rate is {rate} Hz", "resample it")
+    raise FileError(path, "exists", "already exists", "pass `overwrite=True`")
     warn(Message("lowered", "lowered by 3 dB").about(path))
     reader.warnings.append(Message("tags_lost", "its APE tag is not carried over"))
 
@@ -107,16 +107,28 @@ class _Explained(Exception):
         return self.message.remedy
 
 
+def _given(parts: tuple[str, ...]) -> tuple[str, ...]:
+    """A message can be given whole, or as its code, its cause and any remedy."""
+    return (Message(*parts),) if len(parts) > 1 else parts
+
+
 class InputError(_Explained, ValueError):
     """Input that cannot be used. It has the `code`, `cause` and `remedy` of its `message`."""
+
+    def __init__(self, *message: str) -> None:
+        super().__init__(*_given(message))
+
+
+def bad_setting(cause: str, remedy: str = "") -> InputError:
+    return InputError("bad_setting", cause, remedy)
 
 
 class FileError(InputError):
     """An `InputError` whose message starts with the file it is about."""
 
-    def __init__(self, path: str | PathLike[str], problem: str) -> None:
-        super().__init__(path, problem)
-        self.path, self.problem = path, Message.of(problem)
+    def __init__(self, path: str | PathLike[str], *problem: str) -> None:
+        self.path, self.problem = path, Message.of(*_given(problem))
+        self.args = path, self.problem
 
     @cached_property
     def message(self) -> Message:
@@ -134,8 +146,8 @@ class AudioWarning(_Explained, UserWarning):
     """A file that could be used, but that its owner should know something about."""
 
 
-def warn(message: Message) -> None:
-    warnings.warn(message, AudioWarning, stacklevel=3)
+def warn(*message: str) -> None:
+    warnings.warn(Message.of(*_given(message)), AudioWarning, stacklevel=3)
 
 
 # The allocators, cuFFT, cuBLAS and cuDNN raise a `RuntimeError` with one of these. A batch that is

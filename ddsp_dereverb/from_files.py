@@ -114,7 +114,7 @@ def read_pair(recorded: PathLike, reference: PathLike | None) -> tuple[Tensor, T
     """A recording, and its sweep or inverse filter at the recording's rate."""
     if reference is None:
         cause = "needs the sweep that was played"
-        raise FileError(recorded, Message("needs_sweep", cause, "give it, or its inverse filter"))
+        raise FileError(recorded, "needs_sweep", cause, "give it, or its inverse filter")
     heard, rate = read_sweep_recording(recorded)
     sent, sent_rate = read_sweep_recording(reference)
     with blame(reference):
@@ -175,8 +175,7 @@ def build_separator(model: PathLike | None = None) -> Separator:
     path = weights_path(Path(model))
     if not path.exists():
         names = ", ".join(name for name, job in MODELS.items() if job == "separate")
-        cause = "no such model"
-        raise FileError(model, Message("no_such_model", cause, f"give {names} or a weights file"))
+        raise FileError(model, "no_such_model", "no such model", f"give {names} or a weights file")
     network = load_weights(path)
     with blame(model):
         if not isinstance(network, MaskNetwork):
@@ -190,5 +189,5 @@ def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estim
     network = load_weights(weights_path(Path(weights)))
     if not isinstance(network, DecayTimeNetwork):
         cause = "is not a T60 estimator"
-        raise FileError(weights, Message("wrong_weights", cause, "train one with experiment=t60"))
+        raise FileError(weights, "wrong_weights", cause, "train one with experiment=t60")
     return T60Estimator(method, network, load_shipped("default").music).requires_grad_(False)

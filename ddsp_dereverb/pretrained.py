@@ -12,7 +12,7 @@ from ddsp_dereverb.dereverb.live import LiveChain
 from ddsp_dereverb.dereverb.prediction import MAR
 from ddsp_dereverb.dereverb.restoring import RestoringChain
 from ddsp_dereverb.dereverb.room import Room
-from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.errors import FileError, InputError, bad_setting, warn
 from ddsp_dereverb.io.saved import load_weights
 from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
 from ddsp_dereverb.networks.live import LiveNetwork
@@ -49,7 +49,7 @@ def load_shipped(name: str) -> Any:
     """Frozen, so that using a model builds no graph. `requires_grad_()` opens it for tuning."""
     if name not in MODELS:
         cause = "is not a shipped model"
-        raise FileError(name, Message("no_such_model", cause, f"choose from {', '.join(MODELS)}"))
+        raise FileError(name, "no_such_model", cause, f"choose from {', '.join(MODELS)}")
     return load_weights(weights_path(name)).requires_grad_(False)
 
 
@@ -66,7 +66,7 @@ def default_chain(
             part, kind = load_weights(weights_path(path)), type(getattr(chain, name))
             if not isinstance(part, kind):
                 cause = f"holds no {kind.__name__}"
-                raise FileError(path, Message("wrong_weights", cause, "give the weights of one"))
+                raise FileError(path, "wrong_weights", cause, "give the weights of one")
             setattr(chain, name, part)
     return chain.learn(learn)
 
@@ -75,7 +75,7 @@ def method_for(tuned: nn.Module, method: str, has_room: bool) -> str:
     """Weights that the default cannot use, such as a tuned `MAR`, choose their own method."""
     if not isinstance(tuned, nn.Module):
         cause = f"the weights are a {type(tuned).__name__}, and not a module"
-        raise InputError(Message("wrong_weights", cause, "open a file with load_weights"))
+        raise InputError("wrong_weights", cause, "open a file with load_weights")
     homes = [name for name, kinds in TAKES.items() if isinstance(tuned, kinds)]
     is_ours = any(each.__module__.startswith("ddsp_dereverb.") for each in type(tuned).__mro__)
     if is_ours and method != "own":  # which takes any module, but is not made for one of ours
@@ -86,17 +86,17 @@ def method_for(tuned: nn.Module, method: str, has_room: bool) -> str:
         if method == "auto" and not has_room:
             return homes[0]
         cause = f"these weights run alone, as the {homes[0]} method"
-        raise InputError(Message("runs_alone", cause, "leave out `method` and `room`"))
+        raise InputError("runs_alone", cause, "leave out `method` and `room`")
     choice = f", or use the {' or the '.join(homes)} method" if homes else ""
     cause = f"the {method} method cannot use these weights"
-    raise InputError(Message("wrong_weights", cause, f"leave them out{choice}"))
+    raise InputError("wrong_weights", cause, f"leave them out{choice}")
 
 
 def parts_of(method: str, tuned: Any) -> dict[str, Any]:
     """The children of a `Chain`: `tuned` in its place, and the shipped weights around it."""
     if method == "own" and tuned is None:
         cause = "the own method needs a network or a module"
-        raise InputError(Message("needs_weights", cause, "give it as `tuned`"))
+        raise InputError("needs_weights", cause, "give it as `tuned`")
     if method in ("own", "mar"):
         return {"prediction": MAR().requires_grad_(False) if tuned is None else tuned}
     shipped, response = METHODS[method].shipped, "cepstral" if method == "cepstral" else "complex"
@@ -105,10 +105,10 @@ def parts_of(method: str, tuned: Any) -> dict[str, Any]:
     if isinstance(tuned, DecayedDeconvolution) and tuned.response != response:
         fitting = "cepstral" if tuned.response == "cepstral" else "inverse"
         cause = f"the weights are for a {tuned.response} response"
-        raise InputError(Message("wrong_weights", cause, f"use the {fitting} method"))
+        raise InputError("wrong_weights", cause, f"use the {fitting} method")
     if isinstance(tuned, MaskNetwork) and (tuned.target, tuned.channels) != ("dry", 1):
         cause = "the weights are not of a mono dereverberator"
-        raise InputError(Message("not_a_dereverberator", cause, "give them to `Separator`"))
+        raise InputError("not_a_dereverberator", cause, "give them to `Separator`")
     if method in NEED_A_ROOM:
         return {"linear": tuned}
     if isinstance(tuned, MaskNetwork | LiveNetwork):
@@ -158,13 +158,12 @@ class Dereverb(Chain):
         keep: Sequence[tuple[float, float]] = (),
     ) -> None:
         if method not in METHODS:
-            cause = f"there is no method {method!r}"
-            raise InputError(Message("bad_setting", cause, f"choose from {', '.join(METHODS)}"))
+            raise bad_setting(f"there is no method {method!r}", f"choose from {', '.join(METHODS)}")
         if tuned is not None:
             method = method_for(tuned, method, has_room=room is not None)
         if room is None and method == "auto" and isinstance(tuned, DecayedDeconvolution):
             cause = "tuned decay and epsilon need a profile to invert"
-            raise InputError(Message("needs_room", cause, "give one as `room`"))
+            raise InputError("needs_room", cause, "give one as `room`")
         super().__init__(
             room,
             method,
@@ -177,7 +176,7 @@ class Dereverb(Chain):
         )
         if room is not None and not self.uses_room:
             cause = f"the {method} method cleans without the room profile"
-            warn(Message("unused", cause, "leave that out, or use the default"))
+            warn("unused", cause, "leave that out, or use the default")
 
 
 class LiveDereverb(LiveChain):

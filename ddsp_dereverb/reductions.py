@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 
 
 class Reductions(NamedTuple):
@@ -20,8 +20,7 @@ class Reductions(NamedTuple):
         given = zip((reverb_db, noise_db), self, strict=True)
         chosen = Reductions(*(usual if db is None else db for db, usual in given))
         if not all(db >= 0 for db in chosen):
-            cause = "a reduction is a number of decibels"
-            raise InputError(Message("bad_setting", cause, "give 0 (not lowered) or more"))
+            raise bad_setting("a reduction is a number of decibels", "give 0 (not lowered) or more")
         return chosen
 
     @property

@@ -3,7 +3,7 @@
 import sys
 from typing import Any, Protocol
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 
 
 class Stepper(Protocol):
@@ -24,7 +24,7 @@ class Stepper(Protocol):
 def check_hops(samples: int, hop: int) -> None:
     if samples % hop or not samples:
         cause = f"a step takes whole hops of {hop} samples, not {samples}"
-        raise InputError(Message("bad_chunk", cause, "use a `Stream` for chunks of any size"))
+        raise InputError("bad_chunk", cause, "use a `Stream` for chunks of any size")
 
 
 def joined(*parts: Any) -> Any:
@@ -72,7 +72,7 @@ class Stream:
     def __call__(self, chunk: Any) -> Any:
         if self._waiting is not None and chunk.shape[:-1] != self._waiting.shape[:-1]:
             cause = f"a chunk shaped {tuple(chunk.shape)} does not continue this stream"
-            raise InputError(Message("bad_shape", cause, "keep its channels, or reset it"))
+            raise InputError("bad_shape", cause, "keep its channels, or reset it")
         waiting = chunk if self._waiting is None else joined(self._waiting, chunk)
         whole = waiting.shape[-1] - waiting.shape[-1] % self.model.hop
         ready = waiting[..., :0]
@@ -88,7 +88,7 @@ class Stream:
     def flush(self) -> Any:
         """The sound that was held back. The next chunk starts a new stream."""
         if self._waiting is None:
-            raise InputError(Message("empty_stream", "nothing was streamed", "give a chunk first"))
+            raise InputError("empty_stream", "nothing was streamed", "give a chunk first")
         owed, model = self.held_back, self.model
         rest = self(silence(self._waiting, model.latency_samples + model.hop - 1))[..., :owed]
         self.reset()

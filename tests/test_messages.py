@@ -103,10 +103,11 @@ def calls_in_the_library():
 def test_no_error_of_the_library_is_plain_text_or_names_a_flag():
     plain, flags = [], []
     for place, name, call in calls_in_the_library():
-        text = call.args[-1 if name == "FileError" else 0]
-        if name.rpartition(".")[2] in ("InputError", "FileError", "warn"):
-            plain += [place] * isinstance(text, ast.Constant | ast.JoinedStr)
-        flags += [place] * bool(name == "Message" and re.search(r"\W--[a-z]", ast.unparse(call)))
+        *others, text = call.args[name == "FileError" :] or call.args
+        if is_ours := name.rpartition(".")[2] in ("InputError", "FileError", "warn"):
+            plain += [place] * (not others and isinstance(text, ast.Constant | ast.JoinedStr))
+        if is_ours or name in ("Message", "bad_setting"):
+            flags += [place] * bool(re.search(r"\W--[a-z]", ast.unparse(call)))
     assert (plain, flags) == ([], [])
 
 

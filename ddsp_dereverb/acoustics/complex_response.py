@@ -13,7 +13,7 @@ from ddsp_dereverb.dsp.curves import smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 
 SHORTEST_SECONDS = 0.1
 
@@ -86,11 +86,11 @@ def describe_excitation(played: Tensor, rate: int) -> Excitation:
     played = torch.atleast_2d(played)
     played = played[played.detach().square().sum(-1).argmax()]
     if not played.any():
-        raise InputError(Message("silent", "the sweep is silent", "give the file that was played"))
+        raise InputError("silent", "the sweep is silent", "give the file that was played")
     signal = sounding_part(played / played.detach().abs().max())
     if len(signal) < SHORTEST_SECONDS * rate:
         remedy = "for an impulse response, use `Room.from_response`"
-        raise InputError(Message("short_sweep", "the sweep is shorter than 0.1 s", remedy))
+        raise InputError("short_sweep", "the sweep is shorter than 0.1 s", remedy)
     spacing = find_period(signal.detach(), rate)
     sweep = sounding_part(signal[:spacing])
     periods = round((len(signal) - len(sweep)) / spacing) + 1
@@ -98,7 +98,7 @@ def describe_excitation(played: Tensor, rate: int) -> Excitation:
     if band[1] < 2 * band[0] or band[1] < 400:
         cause = f"the sweep covers only {band[0]:.0f} to {band[1]:.0f} Hz"
         remedy = "give the file that was played, or make one with `measurement_sweep`"
-        raise InputError(Message("narrow_sweep", cause, remedy))
+        raise InputError("narrow_sweep", cause, remedy)
     return Excitation(signal, sweep, spacing, periods, band, rate)
 
 

@@ -134,11 +134,11 @@ def check_timing(
     below, above = (density[round(a * place) : round(2 * a * place)].mean() for a in (0.35, 1.5))
     if above < 2e-3 * below or below < 2e-4 * above:  # the click of a cut, and no more
         cause = f"the sweep breaks off near {hz}, as when the player is stopped or muted"
-        raise InputError(Message("broken_off", cause, "record it again, and play all of the file"))
+        raise InputError("broken_off", cause, "record it again, and play all of the file")
     slip = "stalled for" if jump.seconds > 0 else "lost"
     when = f"about {1000 * abs(jump.seconds):.0f} ms as the sweep passed {hz}"
     cause = f"a dropout: the player or the recorder {slip} {when}"
-    raise InputError(Message("dropout", cause, ANOTHER_TAKE))
+    raise InputError("dropout", cause, ANOTHER_TAKE)
 
 
 def prediction_error(audio: Tensor, block: int) -> Tensor:

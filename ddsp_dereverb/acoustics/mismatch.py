@@ -50,7 +50,7 @@ def check_order(recorded: Tensor, played: Tensor, rate: int) -> None:
         sounds = (identify_sound(each, rate).kind for each in (recorded, played))
         if all(kind == Kind.SWEEP for kind in sounds):
             cause = "this is the bare sweep, and what was given as the sweep is its recording"
-            raise InputError(Message("swapped", cause, "swap the two files"))
+            raise InputError("swapped", cause, "swap the two files")
 
 
 def sounding_span(recorded: Tensor) -> tuple[int, int]:

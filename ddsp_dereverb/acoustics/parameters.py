@@ -18,7 +18,7 @@ from ddsp_dereverb.dsp.bands import band_centres
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import at_least_single
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 
 Bands = Literal["octave", "third"]
 Smoothing = Literal["schroeder", "median"]
@@ -123,7 +123,7 @@ def analyze_response(
     """
     if response.ndim < 2 or response.numel() == 0:
         cause = f"the response has shape {tuple(response.shape)}"
-        raise InputError(Message("bad_shape", cause, "give (..., channel, time) with samples"))
+        raise InputError("bad_shape", cause, "give (..., channel, time) with samples")
     check_settings(rate, bands, smoothing, median_window, edt_start_db)
     bank = Filterbank(rate, band_centres(rate, FRACTIONS[bands]), FRACTIONS[bands], time_reversed)
 
@@ -193,10 +193,10 @@ def check_settings(rate: float, bands: str, curve: str, window: float, start_db:
         (-5 <= start_db <= 0, f"EDT cannot start at {start_db:g} dB", "0 to -5 dB"),
     ):
         if not holds:
-            raise InputError(Message("bad_setting", cause, f"use {allowed}"))
+            raise bad_setting(cause, f"use {allowed}")
     if not band_centres(rate, FRACTIONS[bands]):
         cause = f"no band fits a rate of {rate:g} Hz"
-        raise InputError(Message("bad_rate", cause, "give the sample rate in hertz"))
+        raise InputError("bad_rate", cause, "give the sample rate in hertz")
 
 
 def energy_ratios(

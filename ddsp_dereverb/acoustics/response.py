@@ -113,13 +113,13 @@ def prepare(recorded: Tensor) -> Tensor:
     recorded = torch.atleast_2d(at_least_single(recorded))
     if recorded.ndim != 2:
         remedy = "give one, shaped (channel, time)"
-        raise InputError(Message("bad_shape", "the recording is a batch", remedy))
+        raise InputError("bad_shape", "the recording is a batch", remedy)
     if not recorded.isfinite().all():
         cause = "the recording holds NaN or infinite samples"
-        raise InputError(Message("not_finite", cause, "export it again"))
+        raise InputError("not_finite", cause, "export it again")
     if recorded.numel() == 0 or not recorded.diff().any():
         remedy = "check the microphone and record it again"
-        raise InputError(Message("silent", "the recording is silent", remedy))
+        raise InputError("silent", "the recording is silent", remedy)
     return recorded / peak_scale(recorded)
 
 

@@ -98,7 +98,7 @@ def usable_band(response: Tensor, rate: int, swept: tuple[float, float]) -> tupl
     good = hz[swept_here & (peak > 30 * noise[:, 0]) & (peak > 1e-5 * (peak * swept_here).max())]
     if len(good) < 10:
         remedy = "record it again, louder or in a quieter room"
-        raise InputError(Message("drowned", "the response is drowned in noise", remedy))
+        raise InputError("drowned", "the response is drowned in noise", remedy)
     spacing = float(hz[1])
     return max(float(good[0]) - spacing, swept[0]), min(float(good[-1]) + spacing, swept[1])
 

@@ -13,7 +13,7 @@ from ddsp_dereverb.acoustics.faults import Conditions, Fault
 from ddsp_dereverb.dsp.bands import band_centres
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.stft import at_least_single
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 
 STI_BANDS_HZ = (125, 250, 500, 1000, 2000, 4000, 8000)
 MODULATIONS_HZ = (0.63, 0.8, 1, 1.25, 1.6, 2, 2.5, 3.15, 4, 5, 6.3, 8, 10, 12.5)
@@ -36,7 +36,7 @@ def transmission_indices(
     snr = torch.atleast_1d(torch.as_tensor(math.inf if snr_db is None else snr_db)).to(energy)
     if snr.shape[-1] not in (1, len(STI_BANDS_HZ)):
         cause = f"{snr.shape[-1]} signal-to-noise ratios were given"
-        raise InputError(Message("bad_setting", cause, "give one, or one per octave from 125 Hz"))
+        raise bad_setting(cause, "give one, or one per octave from 125 Hz")
     snr = snr.clamp(-100, 100).expand(*snr.shape[:-1], len(STI_BANDS_HZ))
     hz, octaves_hz = energy.new_tensor(bank.centres), energy.new_tensor(STI_BANDS_HZ)
     angles = 2 * math.pi * bank.step * steps_of(energy)[:, None] * energy.new_tensor(MODULATIONS_HZ)

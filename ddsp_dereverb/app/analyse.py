@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.app.store import Json, read_record, write_record
 from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
-from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message, bad_setting
 from ddsp_dereverb.estimation.figures import estimate_file
 from ddsp_dereverb.from_files import is_profile, read_response_file
 from ddsp_dereverb.io.audio import audio_info
@@ -86,17 +86,17 @@ class Question:
         start, end, duration = self.start or 0, self.end or 0, self.duration or 0
         if not (0 < start < end and 0.1 <= duration <= 300):
             remedy = "give a start below the end, and 0.1 to 300 s."
-            raise InputError(Message("bad_setting", "that range is no sweep", remedy))
+            raise bad_setting("that range is no sweep", remedy)
         return start, end, duration
 
     def answer(self, own_sweep: Path) -> Answer:
         if self.file is None:
-            raise InputError(Message("no_upload", "There is no file yet", "drop one in first."))
+            raise InputError("no_upload", "There is no file yet", "drop one in first.")
         if self.source == "speech":
             return from_speech(self.file)
         if self.source in WITH_COMPANION and self.companion is None:
             remedy = "drop in the sweep or inverse filter."
-            raise InputError(Message("no_upload", "its second file is missing", remedy))
+            raise InputError("no_upload", "its second file is missing", remedy)
         loaded = load_measured(
             self.file,
             sweep={"sweep": self.companion, "own": own_sweep}.get(self.source),

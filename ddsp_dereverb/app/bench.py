@@ -19,7 +19,7 @@ from ddsp_dereverb.app.store import RECORD, Json, read_record
 from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
 from ddsp_dereverb.app.takes import MP4, Result, Settings, Take, numbered, probe
 from ddsp_dereverb.batches import BatchOptions, FileResult
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import blame
 from ddsp_dereverb.report.excerpts import data_url, encoded, equally_loud, passage, seconds_in
 from ddsp_dereverb.report.findings import sentence
@@ -274,12 +274,12 @@ class Bench(Worker):
 
     def find(self, id: str) -> Take:
         if id not in self.takes:
-            raise InputError(Message("gone", "That file has left the list", "drop it in again."))
+            raise InputError("gone", "That file has left the list", "drop it in again.")
         return self.takes[id]
 
     def result_of(self, id: str) -> tuple[Take, Result]:
         if not (result := (take := self.find(id)).result):
-            raise FileError(take.path, Message("gone", "has no result yet", "wait for it."))
+            raise FileError(take.path, "gone", "has no result yet", "wait for it.")
         return take, result
 
     def redo_files(self, takes: list[str]) -> None:

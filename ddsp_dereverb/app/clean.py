@@ -13,7 +13,7 @@ from ddsp_dereverb.app.tabs import Workspace
 from ddsp_dereverb.app.takes import CONTROLS, MP4, Result, Settings, Take, clock, during
 from ddsp_dereverb.batches import BatchOptions, FileResult, dereverb_files, separate_files
 from ddsp_dereverb.batches.options import Piece
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, bad_setting
 from ddsp_dereverb.from_files import build_dereverb, build_separator
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.saved import load_room
@@ -45,7 +45,7 @@ class Cleaning(Bench):
         found, result = self.result_of(take)
         if not (kept or self.controls.noise):
             cause = "Music and sounds are lowered only as far as the noise is"
-            raise InputError(Message("bad_setting", cause, "first move Noise away from “Keep it”."))
+            raise bad_setting(cause, "first move Noise away from “Keep it”.")
         ruling = Piece(start, end, "kept" if kept else "lowered")
         # To go back to what the result has is no change.
         is_back = ruling in result.music + result.sounds
@@ -58,7 +58,7 @@ class Cleaning(Bench):
         seconds = seconds_in(found.outputs[0])  # an input may not state it
         if not 0 <= start < min(end, seconds):
             remedy = f"give a start before the end, and before {clock(seconds)}."
-            raise FileError(found.path, Message("bad_times", "has no such stretch", remedy))
+            raise FileError(found.path, "bad_times", "has no such stretch", remedy)
         stretch = {(start, end)}
         found.untouched = found.untouched | stretch if on else found.untouched - stretch
         found.save()
@@ -100,7 +100,7 @@ class Cleaning(Bench):
     def work(self, run: Run, output: Path, options: BatchOptions) -> None:
         settings, inputs = run.settings, [take.path for take in run.takes]
         if not (profile := self.profile_of(settings)) and settings.measured:
-            raise InputError(Message("gone", "its measured room was removed", "clean it again"))
+            raise InputError("gone", "its measured room was removed", "clean it again")
         model = build_dereverb(
             profile,
             noise_reduction=settings.noise,

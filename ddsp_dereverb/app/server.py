@@ -8,7 +8,7 @@ from pathlib import Path
 
 from platformdirs import user_data_path
 
-from ddsp_dereverb.errors import InputError, Message, require
+from ddsp_dereverb.errors import InputError, require
 
 NEEDED = "uvicorn", "starlette", "filelock", "pydantic"
 USUAL_PORTS = range(7860, 7960)
@@ -24,7 +24,7 @@ def listen(port: int | None, last: int) -> socket.socket:
         with suppress(OSError):
             return socket.create_server(("127.0.0.1", each))
     cause = f"cannot listen on {f'port {port}' if port else 'any port'}"
-    raise InputError(Message("port_taken", cause, "choose another `port`"))
+    raise InputError("port_taken", cause, "choose another `port`")
 
 
 @contextmanager

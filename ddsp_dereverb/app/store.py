@@ -45,7 +45,7 @@ class Store:
             header = read_record(folder / HEADER, Json)
             if header["version"] > VERSION:
                 cause = f"was written by a newer release (version {header['version']})"
-                raise FileError(folder, Message("newer_store", cause, f"upgrade, or {ANOTHER}"))
+                raise FileError(folder, "newer_store", cause, f"upgrade, or {ANOTHER}")
             if len(bytes.fromhex(header["secret"])) == 24 and header["port"] in range(2**16):
                 self.secret, self.port = header["secret"], header["port"]
 
@@ -100,10 +100,10 @@ def open_store(folder: Path) -> Iterator[Store]:
     """For one app at a time. What an earlier one left half done is deleted."""
     folder.mkdir(0o700, parents=True, exist_ok=True)
     if (names := {path.name for path in folder.iterdir()}) and not names & {HEADER, LOCK}:
-        raise FileError(folder, Message("bad_store", "holds files that are not the app's", ANOTHER))
+        raise FileError(folder, "bad_store", "holds files that are not the app's", ANOTHER)
     folder.chmod(0o700)
     if os.name == "posix" and folder.stat().st_mode & 0o077:
-        raise FileError(folder, Message("bad_store", "cannot be made private", ANOTHER))
+        raise FileError(folder, "bad_store", "cannot be made private", ANOTHER)
     try:
         held = FileLock(folder / LOCK).acquire(blocking=False)
     except Timeout as error:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.app.store import RECORD, Json, Store
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
-from ddsp_dereverb.errors import InputError, Message, describe
+from ddsp_dereverb.errors import InputError, bad_setting, describe
 from ddsp_dereverb.io.audio import write_audio
 
 SWEEP_RATE = 48_000
@@ -83,12 +83,12 @@ class Tab:
             if action in self.changes:
                 getattr(self, action)(**request)
             elif action != "look":
-                raise InputError(Message("gone", "The app has no such action", "reload the page."))
+                raise InputError("gone", "The app has no such action", "reload the page.")
             return self.state()
 
     def place_for(self, id: str) -> Path:
         if not re.fullmatch(r"[\w-]{1,64}", id, re.ASCII):
-            raise InputError(Message("bad_setting", "came with no id", "reload the page"))
+            raise bad_setting("came with no id", "reload the page")
         return self.folder / id
 
     def kept_files(self) -> dict[str, Path]:

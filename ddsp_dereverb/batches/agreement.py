@@ -14,7 +14,7 @@ from ddsp_dereverb.batches.workers import is_stateless
 from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import convolve, resample
-from ddsp_dereverb.errors import InputError, Message, warn
+from ddsp_dereverb.errors import InputError, warn
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.simulation.rooms import SimulatedRoom, seeded_generator
 from ddsp_dereverb.simulation.sounds import synthetic_voice
@@ -126,6 +126,5 @@ def trusted(device: torch.device, model: nn.Module) -> torch.device:
     if (fault := known_fault(model, device)) is None:
         return device
     remedy = "`ddsp-dereverb selftest` shows more"
-    cause = f"{device} {fault}, so the CPU is used"
-    warn(Message("device_distrusted", cause, remedy))
+    warn("device_distrusted", f"{device} {fault}, so the CPU is used", remedy)
     return torch.device("cpu")

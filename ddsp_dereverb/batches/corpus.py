@@ -56,7 +56,7 @@ class Corpus:
         output, options = self._order.output, self._options
         if options.keep_video:
             cause = "the outputs of a manifest are audio files"
-            raise InputError(Message("video_of_manifest", cause, "drop `keep_video`"))
+            raise InputError("video_of_manifest", cause, "drop `keep_video`")
         if not output.is_dir() and output.suffix.lower() in AUDIO_SUFFIXES:
             raise FileError(output, NOT_A_FOLDER)
         for ledger in self._ledgers:
@@ -112,7 +112,7 @@ class Corpus:
         remedy = "run every rank again with `resume=True`"
         if dead := shares.dead():
             cause = f"is not written, as rank {', '.join(map(str, dead))} stopped before its end"
-            error = FileError(self._target, Message("rank_missing", cause, remedy))
+            error = FileError(self._target, "rank_missing", cause, remedy)
             result = FileResult(self._manifest.path, "failed", error=error)
             if self._options.on_result:
                 self._options.on_result(result)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ddsp_dereverb.batches.ranks import current_rank
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 
 # What torch calls the instructions, on x86 and on ARM. Without them it imitates the type, slowly.
 _CPU_FEATURES = ("avx512_bf16", "amx_bf16", "bf16")
@@ -17,8 +17,7 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     """The device for "auto", "cpu", "cuda", "cuda:N" or "mps". Each local rank gets its own GPU."""
     name = str(name).lower()
     if not re.fullmatch(r"auto|cpu|mps(:0)?|cuda(:(0|[1-9]\d?))?", name):
-        cause = f"there is no device '{name}'"
-        raise InputError(Message("bad_setting", cause, "choose auto, cpu, cuda, cuda:N or mps"))
+        raise bad_setting(f"there is no device '{name}'", "choose auto, cpu, cuda, cuda:N or mps")
     gpus = torch.cuda.device_count() if name != "cpu" and torch.cuda.is_available() else 0
     has_mps = torch.backends.mps.is_available()
     if name == "auto":
@@ -29,7 +28,7 @@ def choose_device(name: str | torch.device = "auto") -> torch.device:
     is_there = {"cpu": True, "cuda": (device.index or 0) < gpus, "mps": has_mps}
     if not is_there[device.type]:
         cause = f"{name} is not available, as PyTorch sees {gpus} GPUs with CUDA"
-        raise InputError(Message("no_such_device", cause, "use `device='auto'`"))
+        raise InputError("no_such_device", cause, "use `device='auto'`")
     return device
 
 

@@ -18,7 +18,7 @@ from ddsp_dereverb.batches.records import recipe_of
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, ModelCall, SeparationTask
 from ddsp_dereverb.batches.workers import BatchSize, is_built_in
 from ddsp_dereverb.dereverb.chain import Chain
-from ddsp_dereverb.errors import InputError, Message, warn
+from ddsp_dereverb.errors import InputError, bad_setting, warn
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.find import as_paths
 from ddsp_dereverb.io.manifests import Manifest
@@ -60,10 +60,9 @@ def separate_files(
     options = options or BatchOptions()
     if options.loudness is not None and background_db is None:
         cause = "stems sum to their input, so they cannot be brought to a loudness"
-        raise InputError(Message("loudness_of_stems", cause, "give `background_db` too"))
+        raise InputError("loudness_of_stems", cause, "give `background_db` too")
     if options.link is not None:
-        cause = "separation has no make-up gain to link"
-        raise InputError(Message("bad_setting", cause, "drop that setting"))
+        raise bad_setting("separation has no make-up gain to link", "drop that setting")
     return run_task(SeparationTask(model, background_db), inputs, output, options)
 
 
@@ -112,5 +111,5 @@ def can_halve(model: nn.Module, device: torch.device) -> bool:
         problem = f"in bfloat16, {device} {fault}"
     else:
         return True
-    warn(Message("half_unused", f"{problem}, so float32 is used", "leave `half` out"))
+    warn("half_unused", f"{problem}, so float32 is used", "leave `half` out")
     return False

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer
 from ddsp_dereverb.dsp.blocks import BlockGrid
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.atomic import nearest_existing
 
 _BYTES_IN_MEMORY = 1 << 22
@@ -65,7 +65,7 @@ class Gathered:
         layers = [layer[0].numpy().T for layer in self._gatherer.add(block)]
         if not np.isfinite(layers[0]).all():
             cause = "processing gave samples that are not finite"
-            raise InputError(Message("not_finite", cause, "check its level, or try another method"))
+            raise InputError("not_finite", cause, "check its level, or try another method")
         self.spools = self.spools or [Spool(self._output, each.shape[1]) for each in layers]
         for spool, layer in zip(self.spools, layers, strict=True):
             spool.add(layer)

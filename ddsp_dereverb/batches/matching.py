@@ -46,7 +46,7 @@ def read_scene(path: PathLike) -> Scene:
         room = load_weights(path)
         if not isinstance(room, ParametricRoom) or room.t60.ndim > 1:
             cause, remedy = "is not one room", "give a take, or the room that was saved from one"
-            raise FileError(path, Message("wrong_weights", cause, remedy))
+            raise FileError(path, "wrong_weights", cause, remedy)
         return Scene(room.requires_grad_(False))
     if is_profile(path) or file_kind(path) == Kind.IMPULSE:
         profile = read_profile(path) if is_profile(path) else room_from_response_file(path)

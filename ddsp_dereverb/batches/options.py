@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, Message, bad_setting
 from ddsp_dereverb.io.formats import CONTAINERS, check_subtype, suffix_of
 from ddsp_dereverb.io.manifests import Entry
 
@@ -115,18 +115,20 @@ class BatchOptions:
     def __post_init__(self) -> None:
         for name in ("track", "batch_size", "workers"):
             if (number := getattr(self, name)) is not None and number < 1:
-                raise _bad(f"{name} is {number}", "give 1 or more")
+                raise bad_setting(f"{name} is {number}", "give 1 or more")
         if self.channels is not None and min(self.channels, default=0) < 1:
-            raise _bad(f"cannot process the channels {list(self.channels)}", "count from 1")
+            raise bad_setting(f"cannot process the channels {list(self.channels)}", "count from 1")
         if self.loudness is not None and not -60 <= self.loudness <= -5:
-            raise _bad(f"cannot reach {self.loudness:g} LUFS", "give -60 to -5, such as -16")
+            raise bad_setting(f"cannot reach {self.loudness:g} LUFS", "give -60 to -5, such as -16")
         if self.link is not None and not self.makeup:
-            raise _bad("there is no gain to link or unlink without make-up gain", "drop one")
+            raise bad_setting("there is no gain to link or unlink without make-up gain", "drop one")
         if not 0 <= self.rank < self.world_size:
-            raise _bad(f"there is no rank {self.rank} among {self.world_size}", "count from 0")
+            raise bad_setting(
+                f"there is no rank {self.rank} among {self.world_size}", "count from 0"
+            )
         if self.keep_video and self.format is not None:
             cause = "a video that is kept has its own format"
-            raise InputError(Message("format_of_video", cause, "drop `keep_video` or `format`"))
+            raise InputError("format_of_video", cause, "drop `keep_video` or `format`")
         container = self.suffix and CONTAINERS[self.suffix]
         if self.subtype is not None:
             check_subtype(self.subtype, container)
@@ -137,7 +139,3 @@ class BatchOptions:
     @property
     def suffix(self) -> str | None:
         return None if self.format is None else suffix_of(self.format)
-
-
-def _bad(cause: str, remedy: str) -> InputError:
-    return InputError(Message("bad_setting", cause, remedy))

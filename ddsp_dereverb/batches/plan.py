@@ -79,7 +79,7 @@ def _names_a_file(inputs: Sequence[Path], output: Path) -> bool:
     if output.suffix.lower() not in AUDIO_SUFFIXES:
         if output.exists():
             cause = "is neither a folder nor an audio file"
-            raise FileError(output, Message("bad_output", cause, "choose another output"))
+            raise FileError(output, "bad_output", cause, "choose another output")
         return False
     if len(inputs) != 1 or search_root(inputs[0]):
         raise FileError(output, NOT_A_FOLDER)
@@ -91,16 +91,16 @@ def _suffix_of_file(file: Path, options: BatchOptions) -> str:
     if named not in REMUX_FORMATS:
         if options.keep_video:
             remedy = "name a video, or drop `keep_video`"
-            raise FileError(file, Message("holds_no_picture", "cannot hold a picture", remedy))
+            raise FileError(file, "holds_no_picture", "cannot hold a picture", remedy)
         if named not in CONTAINERS:
             remedy = "end the name in .wav, .flac, .mp4 or .mkv"
-            raise FileError(file, Message("bad_output", "cannot be written", remedy))
+            raise FileError(file, "bad_output", "cannot be written", remedy)
         if options.subtype is not None:
             check_subtype(options.subtype, CONTAINERS[named])
     containers = {CONTAINERS.get(each) for each in (named, asked or named)}
     if len(containers) > 1 and not containers.issubset(WAVE_FAMILY):
         cause = f"its suffix contradicts the format {options.format}"
-        raise FileError(file, Message("two_formats", cause, "change it, or drop `format`"))
+        raise FileError(file, "two_formats", cause, "change it, or drop `format`")
     return asked or named
 
 
@@ -139,7 +139,7 @@ def _set_results_aside(
             jobs.append(job)
     if found and not jobs:
         remedy = "choose another output folder"
-        raise FileError(output, Message("bad_output", "holds all the inputs", remedy))
+        raise FileError(output, "bad_output", "holds all the inputs", remedy)
     if strangers := len(bystanders - results):
         cause = f"is the output folder, so {strangers} file(s) in it are not processed"
         warn(Message("in_output_folder", cause).about(output))
@@ -167,7 +167,7 @@ def _check_distinct(jobs: list[Job], output: Path) -> None:
                 if other_name == name or _ignores_case(nearest_existing(output)):
                     cause = f"{other.source} and {job.source} would both be written to {path}"
                     remedy = "rename one, or run them into different folders"
-                    raise InputError(Message("same_output", cause, remedy))
+                    raise InputError("same_output", cause, remedy)
             alike.append((name, job))
 
 

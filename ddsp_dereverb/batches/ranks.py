@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import torch.distributed
 
-from ddsp_dereverb.errors import InputError, Message, warn
+from ddsp_dereverb.errors import bad_setting, warn
 
 _SHELL_JOBS = ("bash", "zsh", "interactive")
 
@@ -51,15 +51,14 @@ def current_rank() -> Rank:
         return Rank(*(int(environment.get(n, d)) for n, d in zip(names, (0, 1, 0), strict=True)))
     except ValueError as error:
         cause = f"{', '.join(names)} must be whole numbers"
-        raise InputError(Message("bad_setting", cause, "correct or unset them")) from error
+        raise bad_setting(cause, "correct or unset them") from error
 
 
 def note_idle_tasks(rank: Rank) -> None:
     tasks = os.environ.get("SLURM_NTASKS", "1")
     if rank.count == 1 and tasks != "1" and is_slurm_shell():
         cause = f"this is taken for an interactive shell, so 1 of {tasks} tasks does all files"
-        remedy = "to share them, put srun right before the command"
-        warn(Message("idle_tasks", cause, remedy))
+        warn("idle_tasks", cause, "to share them, put srun right before the command")
 
 
 def leave(rank: Rank, failed: bool) -> None:

@@ -16,7 +16,7 @@ from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.blocks import longest_block
-from ddsp_dereverb.errors import InputError, Message, is_out_of_memory
+from ddsp_dereverb.errors import InputError, is_out_of_memory
 from ddsp_dereverb.methods import NEED_A_ROOM, READY
 from ddsp_dereverb.networks import DecayTimeNetwork, MaskNetwork
 from ddsp_dereverb.pretrained import BlindT60, Dereverb, Separator, method_for
@@ -86,7 +86,7 @@ def cases_for(weights: nn.Module | None, methods: Sequence[str] = ()) -> list[Ca
     for method in set(methods) - {home}:
         if {method, home} & {"separate", "t60"}:
             cause = f"the {method} method cannot use these weights"
-            raise InputError(Message("wrong_weights", cause, f"use the {home} method"))
+            raise InputError("wrong_weights", cause, f"use the {home} method")
     is_linear = isinstance(weights, DecayedDeconvolution)
     home = "cepstral" if is_linear and weights.response == "cepstral" else home
     cases = [case for case in (*CASES, Case("own", 2)) if case.method in (methods or [home])]

@@ -26,7 +26,7 @@ class Survey:
         asked = options.channels or range(1, info.channels + 1)
         if max(asked) > info.channels:
             problem = f"has {info.channels} channel(s), so no channel {max(asked)}"
-            raise InputError(Message("no_such_channel", problem, "change `channels`"))
+            raise InputError("no_such_channel", problem, "change `channels`")
         self._asked, self._link = sorted({number - 1 for number in asked}), options.link
         self.frames, self.peaks = 0, np.zeros(info.channels)
         is_open = self._link is None and len(self._asked) > 1

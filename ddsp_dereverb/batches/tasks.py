@@ -20,7 +20,7 @@ from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.plan import Wishes, beyond_the_end
 from ddsp_dereverb.dsp.lengths import Lengths, if_padded, listed
-from ddsp_dereverb.errors import InputError, Message, is_out_of_memory
+from ddsp_dereverb.errors import Message, bad_setting, is_out_of_memory
 from ddsp_dereverb.io.formats import INTEGER_BITS
 from ddsp_dereverb.io.writer import on_grid
 from ddsp_dereverb.networks.masking import Separation
@@ -133,8 +133,7 @@ class SeparationTask(FileTask):
 
     def __init__(self, model: Separation, background_db: float | None) -> None:
         if background_db is not None and not background_db <= 60:
-            cause = f"cannot set the background to {background_db} dB"
-            raise InputError(Message("bad_setting", cause, "try -20"))
+            raise bad_setting(f"cannot set the background to {background_db} dB", "try -20")
         self.model, self._background_db = model, background_db
         self.labels = (".dialogue", ".background") if background_db is None else (".enhanced",)
 

@@ -20,7 +20,7 @@ from ddsp_dereverb.dereverb.chain import Chain
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dsp.devices import MOST_WORKERS, use_one_core
 from ddsp_dereverb.dsp.lengths import takes_lengths
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 from ddsp_dereverb.networks.masking import Separation
 
 _Value = TypeVar("_Value")
@@ -120,7 +120,7 @@ class Workers:
     def __init__(self, model: Chain | Separation, device: torch.device, count: int | None) -> None:
         if count and count > 1 and keeps_state(model):
             cause = f"this model keeps a state, which {count} workers cannot share"
-            raise InputError(Message("bad_setting", cause, "give one worker"))
+            raise bad_setting(cause, "give one worker")
         self._model, self._cores, self._by_memory = model, torch.get_num_threads(), count is None
         if count is None and device.type == "cpu" and is_stateless(model):
             count = min(self._cores, MOST_WORKERS)

@@ -27,7 +27,7 @@ from ddsp_dereverb.dsp.lengths import (
 )
 from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, at_least_single, power
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import Message, bad_setting
 from ddsp_dereverb.networks.decay_time import BAND_STFT, OCTAVES_HZ, DecayTimeNetwork, band_powers
 
 STEP_SECONDS = 0.25
@@ -232,8 +232,7 @@ class T60Estimator(nn.Module):
     ) -> None:
         super().__init__()
         if method not in METHODS:
-            remedy = f"choose from {', '.join(METHODS)}"
-            raise InputError(Message("bad_setting", f"there is no method {method!r}", remedy))
+            raise bad_setting(f"there is no method {method!r}", f"choose from {', '.join(METHODS)}")
         self.method, self.network = method, network
         self.mar, self.baseline = MAR.as_published(), FreeDecayT60()
         self.prediction = MAR(iterations=3, taper=False)
@@ -258,8 +257,7 @@ class T60Estimator(nn.Module):
         at_least_a_second = None if given is None else given.clamp(min=rate)
         own, blind = at_rate(at_least_a_second, rate, RATE), dry is None
         if blind == (self.method == "oracle"):
-            cause = "the oracle method needs the dry signal, and no other takes one"
-            raise InputError(Message("bad_setting", cause))
+            raise bad_setting("the oracle method needs the dry signal, and no other takes one")
 
         def prepared(signal: Tensor) -> Tensor:
             signal = within(as_batch(at_least_single(signal), None)[0], given)

@@ -75,7 +75,7 @@ def estimate(args: Args) -> None:
     if args.output and estimates:
         found, form = estimates[0], args.form or "mono"
         if found.room is None:
-            raise FileError(args.output, Message("no_room", "is not written, as no room was found"))
+            raise FileError(args.output, "no_room", "is not written, as no room was found")
         if args.output.suffix.lower() in (*AUDIO_SUFFIXES, ".sofa"):
             io.write_response(args.output, found.response(form), found.rate, args.overwrite)
         else:

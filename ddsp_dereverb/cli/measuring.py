@@ -9,7 +9,7 @@ from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
 from ddsp_dereverb.cli.options import PATH, RATE, Args, command, flag, option
 from ddsp_dereverb.cli.remedies import REMEDIES
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.atomic import check_output
 
 POSITIVE = click.FloatRange(0, min_open=True)
@@ -174,7 +174,7 @@ def analyze(args: Args) -> None:
         if saved:
             if loaded.bursts:
                 cause = "switched-off noise gives no response"
-                raise InputError(Message("no_response", cause, "leave --save-response out"))
+                raise InputError("no_response", cause, "leave --save-response out")
             if not loaded.has_decay:
                 raise InputError(loaded.notes[0])
             io.write_response(saved, loaded.response, loaded.rate, args.overwrite)

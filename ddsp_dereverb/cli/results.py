@@ -135,7 +135,7 @@ class Partners:
             count = f"several {kind}s" if found else f"no {kind}"
             name = f"for the id {source.id}" if isinstance(source, Entry) else "of this name"
             cause = f"{self._source} has {count} {name}"
-            raise FileError(file_of(source), Message("no_namesake", cause, "name the one to use"))
+            raise FileError(file_of(source), "no_namesake", cause, "name the one to use")
         return found[0]
 
     def _likest(self, source: Input) -> list[Input]:

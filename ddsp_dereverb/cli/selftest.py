@@ -10,7 +10,7 @@ from tqdm import tqdm
 from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
 from ddsp_dereverb.cli.options import COUNT, PATH, RATE, Args, command, flag, option
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.methods import READY
 from ddsp_dereverb.resources import weights_path
 
@@ -72,7 +72,7 @@ def selftest(args: Args) -> None:
     if wrong := sum(trial.status in ("differs", "fails") for trial in found):
         remedy = "leave --half out" if args.half else "use --device cpu"
         cause = f"{wrong} of {len(found)} runs on {device} differ or fail"
-        raise InputError(Message("selftest_failed", cause, f"{remedy}, or try a newer PyTorch"))
+        raise InputError("selftest_failed", cause, f"{remedy}, or try a newer PyTorch")
 
 
 def _name(trial: "Trial") -> str:

@@ -15,7 +15,7 @@ from click.core import ParameterSource
 from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
 from ddsp_dereverb.cli.options import CHANNELS, PATH, RATE, Args, command, ending_in, flag, option
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.interrupts import stopping_on
 from ddsp_dereverb.io.atomic import atomic_file, check_output
 from ddsp_dereverb.resources import weights_path
@@ -161,7 +161,7 @@ def _graph(weights: Path, rate: int, channels: int, makeup: bool) -> "Graph":
     graph = Graph(weights)
     if (graph.rate, graph.channels) != (rate, channels):
         cause = f"is for {graph.channels} channel(s) at {graph.rate} Hz"
-        raise FileError(weights, Message("other_form", cause, "stream those, or export it again"))
+        raise FileError(weights, "other_form", cause, "stream those, or export it again")
     return graph
 
 

@@ -37,7 +37,7 @@ from ddsp_dereverb.dsp.lengths import (
 )
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, rms, tidied
 from ddsp_dereverb.dsp.stft import at_least_single, waveform
-from ddsp_dereverb.errors import InputError, Message, is_out_of_memory, warn
+from ddsp_dereverb.errors import InputError, bad_setting, is_out_of_memory, warn
 from ddsp_dereverb.methods import METHODS, MUSIC
 from ddsp_dereverb.reductions import Reductions
 
@@ -80,10 +80,10 @@ def by_own_module(module: nn.Module, audio: Tensor, rate: int, lengths: Lengths)
             raise
         cause = f"{name} fails on audio shaped {shape} at {rate} Hz ({error})"
         remedy = "it must take (audio, rate), and have the attribute channels = 1 if it is for mono"
-        raise InputError(Message("own_module", cause, remedy)) from error
+        raise InputError("own_module", cause, remedy) from error
     if not isinstance(dry, Tensor) or dry.shape != items.shape:
         cause = f"{name} does not give audio shaped {shape}"
-        raise InputError(Message("own_module", cause, "return the input's shape"))
+        raise InputError("own_module", cause, "return the input's shape")
     return dry.reshape(audio.shape) / gain
 
 
@@ -127,24 +127,21 @@ class Chain(nn.Module):
         if room is not None and not all(isinstance(x, Room) for x in (self.room, *self.rooms)):
             cause = "these are not room profiles"
             remedy = "give a Room, or a list with a Room for each item of the batch"
-            raise InputError(Message("bad_setting", cause, remedy))
+            raise bad_setting(cause, remedy)
         if room is None and METHODS[method].room == "needed":
             cause = f"the {method} method needs a room profile"
-            raise InputError(Message("needs_room", cause, "give one as `room`"))
+            raise InputError("needs_room", cause, "give one as `room`")
         if not 0 <= mix <= 1:
-            remedy = "give 0 (as recorded) to 1 (fully cleaned)"
-            raise InputError(Message("bad_setting", f"the mix is {mix}", remedy))
+            raise bad_setting(f"the mix is {mix}", "give 0 (as recorded) to 1 (fully cleaned)")
         if (reverb_reduction, noise_reduction) != (None, None) and not self.can_reduce:
             cause = "this method or these weights cannot set the noise apart from the room"
             remedy = "use the default, or leave out the noise and reverb reductions"
-            raise InputError(Message("no_reductions", cause, remedy))
+            raise InputError("no_reductions", cause, remedy)
         if music not in (None, *MUSIC):
-            cause, remedy = f"cannot {music!r} music", f"choose from {', '.join(MUSIC)}"
-            raise InputError(Message("bad_setting", cause, remedy))
+            raise bad_setting(f"cannot {music!r} music", f"choose from {', '.join(MUSIC)}")
         if music and not self.restores:
             cause = "this method or these weights cannot tell music from the rest"
-            remedy = "use the default, or name stretches in `keep`"
-            raise InputError(Message("no_music", cause, remedy))
+            raise InputError("no_music", cause, "use the default, or name stretches in `keep`")
         self.reductions = Reductions().but(reverb_reduction, noise_reduction)
         self.music = music or "auto"
         if self.restores:
@@ -199,7 +196,7 @@ class Chain(nn.Module):
             if room and self.uses_room and room.channels not in (1, channels):
                 counts = f"has {room.channels} channels and the audio has {channels}"
                 remedy = "calibrate with the same microphones, or with a single one"
-                raise InputError(Message("other_channels", f"the room profile {counts}", remedy))
+                raise InputError("other_channels", f"the room profile {counts}", remedy)
 
     def _run(self, audio: Tensor, rate: int, rooms: Sequence[Room], lengths: Lengths) -> Cleaned:
         """The method itself. Beyond `lengths`, the audio and the result are zeros."""
@@ -239,7 +236,7 @@ class Chain(nn.Module):
         if self.rooms and len(audio) != len(self.rooms):
             cause = f"there are {len(self.rooms)} rooms for a batch of {len(audio)}"
             remedy = "give one room for each item, or a single one for all"
-            raise InputError(Message("bad_shape", cause, remedy))
+            raise InputError("bad_shape", cause, remedy)
         rooms = (self.rooms or [self.room] * len(audio)) if self.room and self.uses_room else []
         part = self.prediction
         knows_padding = lengths is None or part is None or takes_lengths(part.forward)
@@ -274,7 +271,7 @@ class Chain(nn.Module):
         """
         if in_blocks and lengths is not None:
             cause, remedy = "a padded batch cannot be cut into blocks", "give its items one by one"
-            raise InputError(Message("bad_lengths", cause, remedy))
+            raise InputError("bad_lengths", cause, remedy)
         audio, own = checked_audio(audio, rate, lengths)
         items, own = flattened(at_least_single(audio), own)
         self.check(items.shape[1], rate)

@@ -29,7 +29,7 @@ from ddsp_dereverb.dsp.stft import (
     waveform,
 )
 from ddsp_dereverb.dsp.sweeps import fade
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 
 FADING_STFT = STFT(2048 / 48_000, 512 / 48_000)
 
@@ -129,7 +129,7 @@ class DecayMatrix(nn.Module):
         if ratio.is_complex() or ratio.shape[-1:] != hz.shape:
             cause = f"the ratio is shaped {tuple(ratio.shape)}"
             remedy = f"give a real (..., {len(hz)}), from BinT60 at this rate"
-            raise InputError(Message("bad_shape", cause, remedy))
+            raise InputError("bad_shape", cause, remedy)
         frame = torch.arange(frames, device=ratio.device, dtype=ratio.dtype)
         seconds = (frame * FADING_STFT.seconds_per_frame(rate) - lead).clamp(min=0)
         constant = ratio * self.decay.per_item(hz, decay)
@@ -169,8 +169,7 @@ class OverallDecay(Described):
         super().__init__()
         check_plain(per_second)
         if not 0 <= per_second < math.inf:
-            cause = f"the overall decay must be 0 or more, not {per_second}"
-            raise InputError(Message("bad_setting", cause))
+            raise bad_setting(f"the overall decay must be 0 or more, not {per_second}")
         self.per_second = nn.Parameter(torch.tensor(float(per_second)))
 
     def forward(self, response: Tensor, rate: int, lead: float = 0.0) -> Tensor:

@@ -20,7 +20,7 @@ from ddsp_dereverb.dsp.lengths import GivenLengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
 from ddsp_dereverb.dsp.stft import waveform
 from ddsp_dereverb.dsp.sweeps import cepstral_response
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 
 
 class Calibration(NamedTuple):
@@ -90,8 +90,7 @@ class DecayedDeconvolution(Described):
     ) -> None:
         super().__init__()
         if response not in ("cepstral", "complex"):
-            cause = f"unknown response {response!r}"
-            raise InputError(Message("bad_setting", cause, "use cepstral or complex"))
+            raise bad_setting(f"unknown response {response!r}", "use cepstral or complex")
         self.settings: dict[str, Any] = {"response": response, "frame": frame, "learn": list(learn)}
         self.response, self.frame = response, frame
         self.decay_matrix = DecayMatrix(decay, points_hz)
@@ -101,8 +100,7 @@ class DecayedDeconvolution(Described):
         self.overall_decay = OverallDecay(overall_decay)
         stages = dict(zip(("decay", "epsilon", "overall_decay"), self.children(), strict=True))
         if not set(learn) <= set(stages):
-            cause = f"cannot learn {list(learn)}"
-            raise InputError(Message("bad_setting", cause, f"choose from {list(stages)}"))
+            raise bad_setting(f"cannot learn {list(learn)}", f"choose from {list(stages)}")
         for name, stage in stages.items():
             stage.requires_grad_(name in learn)
 

@@ -42,7 +42,7 @@ from ddsp_dereverb.dsp.lengths import (
 )
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 
 # Stretching interpolates between bins, which must lie close for that: the FFT spans at least this
 # many lengths of the response, and this many seconds.
@@ -221,7 +221,7 @@ class GradedInverse(nn.Module):
         if len(rooms) != len(audio) or any(len(x.response) not in (1, channels) for x in rooms):
             cause = f"the rooms do not match {len(audio)} items of {channels} channels"
             remedy = "give one room or one for each item, with the audio's channels or a single one"
-            raise InputError(Message("bad_shape", cause, remedy))
+            raise InputError("bad_shape", cause, remedy)
         # The search for the doubt feels the FFT's size, so each item gets the one it would alone.
         samples, parts = listed(lengths, audio), []
         groups: dict[tuple[int, int], list[int]] = {}

@@ -10,7 +10,7 @@ from ddsp_dereverb.dsp import pairs
 from ddsp_dereverb.dsp.checks import check_rate
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, finite
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.live import FRAME, FRAMES_PER_CALL, HOP, Found, LiveNetwork
 from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.streams import check_hops
@@ -50,7 +50,7 @@ class LiveChain(nn.Module):
         check_rate(rate)
         if not isinstance(network, LiveNetwork):
             cause = f"a {type(network).__name__} cannot run live"
-            raise InputError(Message("wrong_weights", cause, "train with experiment=live"))
+            raise InputError("wrong_weights", cause, "train with experiment=live")
         self.rate, self.network, self.makeup = rate, network, makeup
         self.transform = network.transform(rate)
         self.hop, self.latency_samples = self.transform.hop, self.transform.delay

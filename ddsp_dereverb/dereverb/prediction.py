@@ -27,7 +27,7 @@ from ddsp_dereverb.dsp.prediction import (
 from ddsp_dereverb.dsp.stft import STFT, frame_sizes, waveform
 from ddsp_dereverb.dsp.stft import power as power_of
 from ddsp_dereverb.dsp.streaming import Recall, State, StreamingSTFT, finite
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 from ddsp_dereverb.streams import Stream, check_hops, silence
 
 # The cost grows with the square of channels times taps, and more channels need fewer taps.
@@ -42,14 +42,13 @@ def per_point(given: Tensor, spectrum: Tensor, frames: int, counts: Lengths) -> 
     wanted = (*spectrum.shape[:-1], frames)
     if given.is_complex() or given.ndim != len(wanted) or given.shape[-2:] != wanted[-2:]:
         cause = f"the power or mask is {given.dtype} shaped {tuple(given.shape)}"
-        raise InputError(Message("bad_shape", cause, f"give a real one shaped {wanted}"))
+        raise InputError("bad_shape", cause, f"give a real one shaped {wanted}")
     check_items("the powers or masks", given.shape[:-2], wanted[:-2])
     given = given.to(spectrum.real).expand(wanted)
     beyond = given[..., -1:].expand(*wanted[:-1], spectrum.shape[-1] - frames)
     given = held(torch.cat([given, beyond], -1), counts)
     if can_look(given) and not (given >= 0).all():
-        cause = "the power or mask is negative or NaN in places"
-        raise InputError(Message("bad_setting", cause, "give values from 0 up"))
+        raise bad_setting("the power or mask is negative or NaN in places", "give values from 0 up")
     return given
 
 
@@ -106,7 +105,7 @@ class MAR(Described):
         super().__init__()
         if not (0 <= p <= 1 and min(delay, length) >= hop and iterations >= 1):
             remedy = "p is from 0 to 1; delay and length are a hop or more; iterate once"
-            raise InputError(Message("bad_setting", "these settings cannot predict", remedy))
+            raise bad_setting("these settings cannot predict", remedy)
         self.transform, self.epsilon = STFT(frame, hop), Curve(epsilon, points_hz)
         self.delay, self.length, self.p, self.taper = delay, length, p, taper
         self.iterations, self.tolerance, self.spatial = iterations, tolerance, spatial
@@ -166,8 +165,7 @@ class MAR(Described):
             lengths: Of each item: a waveform's samples, or a spectrum's frames.
         """
         if sum(each is not None for each in (guide, power, mask)) > 1:
-            cause = "the weights are given twice"
-            raise InputError(Message("bad_setting", cause, "give a guide, a power or a mask"))
+            raise bad_setting("the weights are given twice", "give a guide, a power or a mask")
         is_spectrum = isinstance(audio, Tensor) and audio.is_complex()
         size, step = frame_sizes(rate, self.transform.frame, self.transform.hop)
         if not is_spectrum:
@@ -175,7 +173,7 @@ class MAR(Described):
         elif audio.ndim < 3 or audio.shape[-2] != size // 2 + 1:
             cause, bins = f"the spectrum is shaped {tuple(audio.shape)}", size // 2 + 1
             remedy = f"give the waveform, or (..., channel, {bins}, frame) with this frame and hop"
-            raise InputError(Message("bad_shape", cause, remedy))
+            raise InputError("bad_shape", cause, remedy)
         own = checked_lengths(lengths, audio[..., 0, :] if is_spectrum else audio)
         scale = peak_scale(within(audio, own).flatten(-2) if is_spectrum else within(audio, own))
 
@@ -248,8 +246,7 @@ class OnlineMAR(Described):
         self.size, self.hop = self.transform.size, self.transform.hop
         self.latency_samples = self.transform.delay
         if self.size % self.hop or self.size < 3 * self.hop:
-            cause = "the frame must be a whole number of hops, and three or more"
-            raise InputError(Message("bad_setting", cause))
+            raise bad_setting("the frame must be a whole number of hops, and three or more")
         self.memory, self.update = memory, update
         self.period = max(round(update * rate / self.hop), 1)
         self.reset()

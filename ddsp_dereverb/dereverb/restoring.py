@@ -40,7 +40,7 @@ from ddsp_dereverb.dsp.lengths import (
 )
 from ddsp_dereverb.dsp.levels import TINY, Tidied, over_channels, tidied
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import RATE as MUSIC_RATE
 from ddsp_dereverb.networks.music import MusicNetwork
@@ -123,19 +123,18 @@ def calibrations(
     """One for each item of `audio` or none, from what `RestoringChain.forward` was given."""
     room = recorded if response is None else response
     if isinstance(room, Room):
-        cause = "the chain takes a room's taps"
-        raise InputError(Message("wrong_kind", cause, "give room.response[None]"))
+        raise InputError("wrong_kind", "the chain takes a room's taps", "give room.response[None]")
     if room is not None and room.shape[:-1] != audio.shape[:-1]:
         cause = "the room does not match the audio"
         remedy = "give audio, and any response, shaped (batch, channel, time) alike"
-        raise InputError(Message("bad_shape", cause, remedy))
+        raise InputError("bad_shape", cause, remedy)
     if recorded is None and played is None:
         ratio = audio.new_ones(1, len(FADING_STFT.frequencies(rate, audio)))
         return [] if response is None else [Calibration(x, ratio) for x in response.to(audio)]
     if recorded is None or played is None or response is not None:
         cause = "the room is given twice or by half"
         remedy = "give the room once: as its response, or as both recorded and played"
-        raise InputError(Message("bad_setting", cause, remedy))
+        raise bad_setting(cause, remedy)
     with full_precision(audio):
         sweeps = zip(recorded, played.expand(len(recorded), -1, -1), strict=True)
         return [Room.from_sweep(*each, rate).calibration("complex", rate, audio) for each in sweeps]
@@ -203,9 +202,7 @@ class RestoringChain(nn.Module):
     def learn(self, names: Sequence[str]) -> "RestoringChain":
         """Open these of `LEARNABLE` to gradients, and freeze the rest."""
         if isinstance(names, str) or not set(names) <= set(LEARNABLE):
-            cause = f"cannot learn {names}"
-            remedy = f"give a list of {', '.join(LEARNABLE)}"
-            raise InputError(Message("bad_setting", cause, remedy))
+            raise bad_setting(f"cannot learn {names}", f"give a list of {', '.join(LEARNABLE)}")
         linear, prediction = self.inverse.linear, self.prediction
         epsilons = nn.ModuleList([prediction.mono, prediction.multichannel])
         parts = linear.decay_matrix, linear.division, epsilons, self.network

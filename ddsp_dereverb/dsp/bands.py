@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 
 # fmt: off
 NOMINAL_THIRDS = (
@@ -25,8 +25,7 @@ GROUP_SAMPLES = 2**23
 def band_edges(centre: float, fraction: int) -> tuple[float, float]:
     """The -3 dB frequencies in hertz of the base-ten band with this nominal centre."""
     if fraction not in (1, 3):
-        cause = f"bands are 1/1 or 1/3 octave wide, not 1/{fraction}"
-        raise InputError(Message("bad_setting", cause, "give 1 or 3"))
+        raise bad_setting(f"bands are 1/1 or 1/3 octave wide, not 1/{fraction}", "give 1 or 3")
     exact = 10 ** (round(10 * math.log10(centre)) / 10)
     half = 10 ** (0.15 / fraction)
     return exact / half, exact * half
@@ -59,7 +58,7 @@ def band_gain(warped: Tensor, rate: float, centre: float, fraction: int) -> Tens
     edges = band_edges(centre, fraction)
     if edges[1] >= rate / 2:
         cause = f"the {centre:g} Hz band reaches past half the rate of {rate:g} Hz"
-        raise InputError(Message("bad_setting", cause, "choose a lower band"))
+        raise bad_setting(cause, "choose a lower band")
     low, high = (math.tan(math.pi * edge / rate) for edge in edges)
     detuning = ((warped - low * high / warped) / (high - low)).clamp(-1e3, 1e3)
     squared = detuning.square()

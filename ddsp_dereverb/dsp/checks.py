@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS, RATES
 
 
@@ -20,18 +20,17 @@ def check_waveform(audio: Tensor, axes: int = 1) -> None:
     """`axes` is 1 for `(..., time)`, 2 for `(..., channel, time)`, and 3 for exactly one batch."""
     if not isinstance(audio, Tensor):
         cause = f"the audio is a {type(audio).__name__}"
-        raise InputError(Message("bad_shape", cause, "give a torch tensor"))
+        raise InputError("bad_shape", cause, "give a torch tensor")
     if audio.is_complex():
-        cause = "the audio is complex, like a spectrum"
-        raise InputError(Message("bad_shape", cause, "give the waveform"))
+        raise InputError("bad_shape", "the audio is complex, like a spectrum", "give the waveform")
     if audio.ndim < axes or audio.ndim > axes == 3:
         wanted = ("(..., time)", "(..., channel, time)", "(batch, channel, time)")[axes - 1]
         hint = ", such as audio[None]" if audio.ndim == axes - 1 > 0 else ""
         cause = f"the audio is shaped {tuple(audio.shape)}"
-        raise InputError(Message("bad_shape", cause, f"give {wanted}{hint}"))
+        raise InputError("bad_shape", cause, f"give {wanted}{hint}")
     if axes > 1 and audio.shape[-2] > MOST_CHANNELS:
         cause = f"the audio has {audio.shape[-2]} channels"
-        raise InputError(Message("bad_shape", cause, "give (..., channel, time)"))
+        raise InputError("bad_shape", cause, "give (..., channel, time)")
 
 
 def check_items(name: str, given: Sequence[int], items: Sequence[int]) -> None:
@@ -40,7 +39,7 @@ def check_items(name: str, given: Sequence[int], items: Sequence[int]) -> None:
     if len(given) > len(items) or any(own not in (1, wanted) for own, wanted in sizes):
         cause = f"{name} are for a batch of {tuple(given)}, and the audio's is {tuple(items)}"
         remedy = "give one row for each item of (batch, channel, time) audio, or one for all"
-        raise InputError(Message("bad_shape", cause, remedy))
+        raise InputError("bad_shape", cause, remedy)
 
 
 def check_plain(*settings: object) -> None:
@@ -51,13 +50,12 @@ def check_plain(*settings: object) -> None:
         elif isinstance(each, Tensor) and (each.requires_grad or each.ndim > 1):
             cause = "a module starts from plain numbers, which have no gradient and no batch"
             remedy = "give decay and epsilon as tensors in the call, or train its parameters"
-            raise InputError(Message("bad_setting", cause, remedy))
+            raise bad_setting(cause, remedy)
 
 
 def check_rate(rate: int) -> None:
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
-        remedy = f"resample to one from {RATES}"
-        raise InputError(Message("bad_rate", f"the rate is {rate} Hz", remedy))
+        raise InputError("bad_rate", f"the rate is {rate} Hz", f"resample to one from {RATES}")
 
 
 def shown(value: Any) -> str:

@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool1d, pad
 from ddsp_dereverb.dsp.checks import can_look, check_items, check_plain, shown
 from ddsp_dereverb.dsp.devices import constant, pooled
 from ddsp_dereverb.dsp.lengths import Lengths, held, marks, within
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 
 OCTAVES_HZ = (62.5, 125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
 ALL_OCTAVES_HZ = (*OCTAVES_HZ, 8000.0, 16_000.0)
@@ -80,7 +80,7 @@ class Curve(nn.Module):
         self.points_hz, self.unit = tuple(map(float, points_hz)), unit
         if not self.points_hz or not all(a < b for a, b in pairwise((0, *self.points_hz))):
             cause = f"a curve's points are at {shown(self.points_hz)} Hz"
-            raise InputError(Message("bad_setting", cause, "give rising frequencies above 0"))
+            raise bad_setting(cause, "give rising frequencies above 0")
         check_plain(value)
         start = torch.as_tensor(value, dtype=torch.float32)
         self.log_values = nn.Parameter(self._checked(start).log())
@@ -90,10 +90,10 @@ class Curve(nn.Module):
         if values.ndim and values.shape[-1] not in (1, points):
             cause = f"a curve with {points} points is given values shaped {tuple(values.shape)}"
             remedy = f"give (batch, {points}), or (batch, 1) for one value per item"
-            raise InputError(Message("bad_shape", cause, remedy))
+            raise InputError("bad_shape", cause, remedy)
         if can_look(values) and not ((values > 0) & values.isfinite()).all():
             cause = f"a curve must be positive and finite, not {shown(values.unique()[[0, -1]])}"
-            raise InputError(Message("bad_setting", cause))
+            raise bad_setting(cause)
         return values.expand(*values.shape[:-1], points)
 
     @property

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import can_look, check_rate, check_waveform
 from ddsp_dereverb.dsp.devices import sent
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 
 Lengths: TypeAlias = Tensor | None
 GivenLengths: TypeAlias = Tensor | Sequence[int] | None
@@ -27,14 +27,14 @@ def checked_lengths(lengths: GivenLengths, audio: Tensor) -> Lengths:
     lengths, samples = torch.as_tensor(lengths), audio.shape[-1]
     if lengths.is_floating_point() or lengths.dtype == torch.bool:
         cause, remedy = f"the lengths are {lengths.dtype}", "give whole samples, one for each item"
-        raise InputError(Message("bad_lengths", cause, remedy))
+        raise InputError("bad_lengths", cause, remedy)
     if lengths.shape != audio.shape[:-2]:
         cause = f"the audio is shaped {tuple(audio.shape)} and the lengths {tuple(lengths.shape)}"
         remedy = "give one for each item, and (batch, time) audio as audio[:, None]"
-        raise InputError(Message("bad_lengths", cause, remedy))
+        raise InputError("bad_lengths", cause, remedy)
     if can_look(lengths) and not bool(((lengths > 0) & (lengths <= samples)).all()):
         cause = f"the lengths run from {int(lengths.min())} to {int(lengths.max())}"
-        raise InputError(Message("bad_lengths", cause, f"give 1 to {samples} samples for each"))
+        raise InputError("bad_lengths", cause, f"give 1 to {samples} samples for each")
     return sent(lengths.long(), audio.device)
 
 
@@ -45,8 +45,7 @@ def checked_audio(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tens
     own = checked_lengths(lengths, audio)
     audio = within(audio, own)
     if can_look(audio) and not audio.detach().float().sum().isfinite():
-        cause = "the audio holds NaN or infinite samples"
-        raise InputError(Message("not_finite", cause, "repair it first"))
+        raise InputError("not_finite", "the audio holds NaN or infinite samples", "repair it first")
     return audio, own
 
 

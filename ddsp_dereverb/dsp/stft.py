@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import Described, check_waveform
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, lengthened
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 
 Window = Literal["hann", "sine", "rectangular"]
 
@@ -18,8 +18,7 @@ Window = Literal["hann", "sine", "rectangular"]
 def frame_sizes(rate: float, frame: float, hop: float) -> tuple[int, int]:
     """Frame and hop in samples. The hop is rounded first, so every rate has one overlap."""
     if not 0 < hop <= frame:
-        cause = f"the hop ({hop} s) must be above 0 and at most the frame ({frame} s)"
-        raise InputError(Message("bad_setting", cause))
+        raise bad_setting(f"the hop ({hop} s) must be above 0 and at most the frame ({frame} s)")
     step = max(round(hop * rate), 1)
     return round(step * frame / hop), step
 
@@ -32,8 +31,7 @@ def make_window(name: Window, size: int, like: Tensor) -> Tensor:
         first, last = (math.pi / size * (n + 0.5 * (name == "sine")) for n in (0, size - 1))
         sine = torch.linspace(first, last, size, device=like.device, dtype=like.dtype).sin()
         return sine if name == "sine" else sine.square()
-    cause = f"unknown window {name!r}"
-    raise InputError(Message("bad_setting", cause, "use hann, sine or rectangular"))
+    raise bad_setting(f"unknown window {name!r}", "use hann, sine or rectangular")
 
 
 def at_least_single(audio: Tensor) -> Tensor:
@@ -100,15 +98,14 @@ def istft(
     """The first `length` samples of the signal behind `stft`, by weighted overlap-add."""
     size, step = frame_sizes(rate, frame, hop)
     if window == "hann" and step == size:
-        cause = "Hann frames that do not overlap cannot be inverted"
-        raise InputError(Message("bad_setting", cause, "shorten the hop"))
+        raise bad_setting("Hann frames that do not overlap cannot be inverted", "shorten the hop")
     if not spectrum.is_complex() or spectrum.ndim < 2 or spectrum.shape[-2] != size // 2 + 1:
         cause = f"the spectrum is {spectrum.dtype} shaped {tuple(spectrum.shape)}"
         remedy = (
             f"give the complex (..., {size // 2 + 1}, frame) that an STFT of these settings makes "
             "at this rate"
         )
-        raise InputError(Message("bad_shape", cause, remedy))
+        raise InputError("bad_shape", cause, remedy)
     taper, count = make_window(window, size, spectrum.real), spectrum.shape[-1]
     weight = overlap_add(taper.square().expand(count, size), step)
     total = overlap_add(torch.fft.irfft(spectrum.mT, size) * taper, step)

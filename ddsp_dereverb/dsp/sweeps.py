@@ -11,7 +11,7 @@ from ddsp_dereverb.dsp.checks import Described, check_plain
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import at_least_single, power, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 
 Number = float | Tensor
 
@@ -19,11 +19,9 @@ Number = float | Tensor
 def sweep_times(rate: int, duration: float, start_hz: Number, end_hz: Number) -> Tensor:
     if not 0 < start_hz < end_hz <= rate / 2:
         cause = f"cannot sweep from {start_hz:g} to {end_hz:g} Hz"
-        remedy = f"start above 0 and end higher, at {rate / 2:g} Hz at most"
-        raise InputError(Message("bad_setting", cause, remedy))
+        raise bad_setting(cause, f"start above 0 and end higher, at {rate / 2:g} Hz at most")
     if not duration * rate >= 2:
-        cause = f"a sweep of {duration:g} s is empty"
-        raise InputError(Message("bad_setting", cause, "give a longer duration"))
+        raise bad_setting(f"a sweep of {duration:g} s is empty", "give a longer duration")
     return torch.arange(round(duration * rate), dtype=torch.float64) / rate
 
 

@@ -238,7 +238,7 @@ def fit_speech(
         raise InputError(TOO_SHORT)
     if dry is not None and dry.shape[:-2] != take.shape[:-2]:
         cause = f"the take is shaped {tuple(take.shape)}, and the dry sound {tuple(dry.shape)}"
-        raise InputError(Message("bad_shape", cause, "give a dry sound for each take"))
+        raise InputError("bad_shape", cause, "give a dry sound for each take")
     with full_precision(channels):
         mono = responses.first_live_channel(channels)
         heard = band_powers(mono, rate)

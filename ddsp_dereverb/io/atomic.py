@@ -53,27 +53,24 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = (), overwrite: boo
             raise FileError(path, IS_AN_INPUT)
         if not path.is_file():
             kind = "a folder" if path.is_dir() else "a device or pipe"
-            raise FileError(path, Message("bad_output", f"is {kind}", "give the name of a file"))
+            raise FileError(path, "bad_output", f"is {kind}", "give the name of a file")
         if not overwrite:
-            remedy = "pass `overwrite=True` to replace it"
-            raise FileError(path, Message("exists", "already exists", remedy))
+            raise FileError(path, "exists", "already exists", "pass `overwrite=True` to replace it")
     folder = nearest_existing(path.parent)
     if not folder.is_dir():
         kind = "a file" if folder.exists() else "a link that leads nowhere"
         cause = f"is {kind}, where a folder is needed"
-        raise FileError(folder, Message("bad_output", cause, "choose another output"))
+        raise FileError(folder, "bad_output", cause, "choose another output")
     if not os.access(folder, os.W_OK):
         remedy = "choose another output, or change its permissions"
-        raise FileError(folder, Message("bad_output", "is not writable", remedy))
+        raise FileError(folder, "bad_output", "is not writable", remedy)
     for name in path.absolute().relative_to(folder).parts:
         try:
             (folder / name).lstat()  # disks count in bytes or in letters, so the disk is asked
         except OSError as error:
             if error.errno == errno.ENAMETOOLONG:
                 cause = "has a name that is too long for its disk"
-                raise FileError(
-                    path, Message("name_too_long", cause, "use a shorter one")
-                ) from None
+                raise FileError(path, "name_too_long", cause, "use a shorter one") from None
 
 
 @dataclass

@@ -86,7 +86,7 @@ def write_audio(
     """
     if audio.ndim not in (1, 2) or not audio.numel():
         cause = f"cannot hold the shape {tuple(audio.shape)}"
-        raise FileError(path, Message("bad_shape", cause, "give (channel, time)"))
+        raise FileError(path, "bad_shape", cause, "give (channel, time)")
     precision = torch.float64 if audio.dtype == torch.float64 else torch.float32
     samples = torch.atleast_2d(audio).detach().to("cpu", precision).numpy().T
     frames, channels = samples.shape
@@ -99,7 +99,7 @@ def write_audio(
         raise FileError(path, error.message) from error
     if not np.isfinite(largest):
         cause = "not written, as the audio is not finite"
-        raise FileError(path, Message("not_finite", cause, "check what produced it"))
+        raise FileError(path, "not_finite", cause, "check what produced it")
     if largest > 1 and info.subtype not in formats.FLOAT_BITS:
         cause = f"lowered by {20 * np.log10(largest):.1f} dB so that it does not clip"
         warn(Message("lowered", cause).about(path))

@@ -68,7 +68,7 @@ def search(path: Path, on_passed_over: PassedOver | None = None) -> list[Path]:
     if not audio:
         problem = "has no audio files in it" if root == path else "matches no audio files"
         remedy = "check the path" + ", or name the files" * bool(files)
-        raise FileError(path, Message("no_audio_files", problem, remedy))
+        raise FileError(path, "no_audio_files", problem, remedy)
     return audio
 
 

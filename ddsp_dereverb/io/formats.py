@@ -7,7 +7,7 @@ from typing import Any
 
 import soundfile
 
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, bad_setting
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
 
@@ -110,17 +110,17 @@ class AudioInfo:
 def check_length(path: PathLike, frames: int, rate: int, max_seconds: float | None) -> None:
     if max_seconds is not None and frames > max_seconds * rate:
         cause = f"is longer than the limit of {max_seconds:g} s"
-        raise FileError(path, Message("too_long", cause, "trim it"))
+        raise FileError(path, "too_long", cause, "trim it")
 
 
 def check_limits(path: PathLike, rate: int, channels: int) -> None:
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         limits = f"{LOWEST_RATE} to {HIGHEST_RATE} Hz"
         cause = f"its rate of {rate} Hz is outside {limits}"
-        raise FileError(path, Message("unsupported_rate", cause, "resample it"))
+        raise FileError(path, "unsupported_rate", cause, "resample it")
     if not 1 <= channels <= MOST_CHANNELS:
         cause = f"has {channels} channels, outside 1 to {MOST_CHANNELS}"
-        raise FileError(path, Message("too_many_channels", cause, "split it"))
+        raise FileError(path, "too_many_channels", cause, "split it")
 
 
 def suffix_of(format: str) -> str:
@@ -128,8 +128,7 @@ def suffix_of(format: str) -> str:
     suffix = "." + format.lower().removeprefix(".")
     if suffix not in CONTAINERS:
         choices = ", ".join(known[1:] for known in CONTAINERS)
-        cause = f"cannot write the format '{format}'"
-        raise InputError(Message("bad_setting", cause, f"choose from {choices}"))
+        raise bad_setting(f"cannot write the format '{format}'", f"choose from {choices}")
     return suffix
 
 
@@ -146,7 +145,7 @@ def check_subtype(subtype: str, container: str | None = None) -> str:
     choices = dict.fromkeys(choice for each in containers for choice in subtypes_of(each))
     if subtype.upper() not in choices:
         cause = f"cannot write the subtype '{subtype}' in {container or 'any format'}"
-        raise InputError(Message("bad_setting", cause, f"choose from {', '.join(choices)}"))
+        raise bad_setting(cause, f"choose from {', '.join(choices)}")
     return subtype.upper()
 
 
@@ -200,7 +199,7 @@ def check_writable(target: AudioInfo) -> None:
     else:
         sound = f"{target.channels} channel(s) at {target.rate} Hz"
         cause = f"{target.format} {target.subtype} cannot hold {sound}"
-    raise InputError(Message("needs_wav", cause, "write WAV instead"))
+    raise InputError("needs_wav", cause, "write WAV instead")
 
 
 @functools.lru_cache

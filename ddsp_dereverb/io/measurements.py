@@ -75,16 +75,16 @@ def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, flo
     if "Data.IR" not in file.variables:
         kind = getattr(file, "DataType", "unknown")
         cause = f"holds no impulse responses (its data type is {kind})"
-        raise FileError(path, Message("wrong_kind", cause, SOFA_REMEDY))
+        raise FileError(path, "wrong_kind", cause, SOFA_REMEDY)
     taps = file["Data.IR"]
     sizes = dict(zip(taps.dimensions, taps.shape, strict=True))
     emitters = sizes.get("E", 1)
     count = sizes["M"] * emitters
     if not 0 <= index < count:
         cause = f"has no measurement {index + 1}"
-        raise FileError(path, Message("bad_setting", cause, f"choose one from 1 to {count}"))
+        raise FileError(path, "bad_setting", cause, f"choose one from 1 to {count}")
     if sizes["R"] * sizes["N"] > MOST_SAMPLES:
-        raise FileError(path, Message("too_long", "holds responses that are too long", "trim them"))
+        raise FileError(path, "too_long", "holds responses that are too long", "trim them")
     place = dict(zip("ME", divmod(index, emitters), strict=True), I=0)
 
     def chosen(name: str) -> np.ndarray:
@@ -96,9 +96,7 @@ def _measurement(path: PathLike, file: Any, index: int) -> tuple[np.ndarray, flo
     delays = chosen("Data.Delay") if "Data.Delay" in file.variables else np.zeros(1)
     delays = np.broadcast_to(np.nan_to_num(delays), len(rows))
     if np.ptp(delays) > min(rate, MOST_SAMPLES / len(rows)):
-        raise FileError(
-            path, Message("damaged", "delays its receivers by over a second", SOFA_REMEDY)
-        )
+        raise FileError(path, "damaged", "delays its receivers by over a second", SOFA_REMEDY)
     shifts = np.round(delays - delays.min()).astype(int)
     pairs = zip(rows, shifts, strict=True)
     return np.stack([np.pad(row, (by, shifts.max() - by)) for row, by in pairs]), rate, count
@@ -184,7 +182,7 @@ def _lines(path: Path) -> Iterable[str]:
             return (line.removesuffix("\n") for line in io.StringIO(text))
     limits = f"{LARGEST_BYTES >> 20} MiB or {MOST_LINES} lines"
     cause = f"is too large for an impulse response, at over {limits}"
-    raise FileError(path, Message("too_long", cause, "export a shorter one"))
+    raise FileError(path, "too_long", cause, "export a shorter one")
 
 
 def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
@@ -199,7 +197,7 @@ def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
             comments.append(" ".join(line.lower().split()))
         elif value is None and header:
             cause = f"line {count} is not one number: {raw[:30]!r}"
-            raise FileError(path, Message("damaged", cause, REW_REMEDY))
+            raise FileError(path, "damaged", cause, REW_REMEDY)
         elif value is None:
             break
         elif label and not samples:
@@ -208,12 +206,12 @@ def read_rew(path: PathLike) -> tuple[np.ndarray, float, list[Message]]:
             samples.append(value)
     if any("freq(hz)" in line.replace(" ", "") for line in comments):
         cause = "is a frequency response, not an impulse response"
-        raise FileError(path, Message("wrong_kind", cause, REW_REMEDY))
+        raise FileError(path, "wrong_kind", cause, REW_REMEDY)
     if not header.get("sample interval", 0) > 0:
         raise FileError(path, NO_RATE)
     if len(samples) != (length := header.get("response length", len(samples))) or not samples:
         cause = f"holds {len(samples)} samples where its header says {length:.0f}"
-        raise FileError(path, Message("damaged", cause, REW_REMEDY))
+        raise FileError(path, "damaged", cause, REW_REMEDY)
     doubts = [
         Message("altered_response", doubt, "export it again without that option")
         for mark, doubt in DOUBTS.items()

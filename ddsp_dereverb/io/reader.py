@@ -114,7 +114,7 @@ class AudioReader:
             if not peak(piece) <= _LARGEST_SAMPLE:
                 at = position + np.argmin((np.abs(piece) <= _LARGEST_SAMPLE).all(1))
                 problem = f"has samples that are not finite (NaN or infinity) at {self._time(at)}"
-                raise FileError(self.path, Message("not_finite", problem, "export it again"))
+                raise FileError(self.path, "not_finite", problem, "export it again")
             position += len(piece)
             yield piece
             if ends_early and position == stop:
@@ -161,7 +161,7 @@ class AudioReader:
             decoder = Decoder(self.path, resources)
             if (decoder.info.rate, decoder.info.channels) != (self.info.rate, self.info.channels):
                 problem = f"is damaged or cut short after {self._time(position)}"
-                raise FileError(self.path, Message("damaged", problem, "copy or export it again"))
+                raise FileError(self.path, "damaged", problem, "copy or export it again")
             yield from decoder.pieces(size, position)
             self.warnings += decoder.warnings
 
@@ -177,19 +177,19 @@ def peak(samples: np.ndarray) -> float:
 def _opened(path: Path) -> BinaryIO:
     try:
         if not path.stat().st_size and path.is_file():
-            raise FileError(path, Message("empty", "is empty", "record or copy it again"))
+            raise FileError(path, "empty", "is empty", "record or copy it again")
         if not path.is_file():
             kind = "a folder" if path.is_dir() else "a device or pipe"
-            raise FileError(path, Message("not_a_file", f"is {kind}", "name an audio file"))
+            raise FileError(path, "not_a_file", f"is {kind}", "name an audio file")
         if stored := stored_kind(path):
             raise FileError(path, wrong_kind(stored, "is not audio"))
         note_input(path)
         return path.open("rb")
     except (FileNotFoundError, NotADirectoryError) as error:
-        raise FileError(path, Message("no_such_file", "no such file", "check the path")) from error
+        raise FileError(path, "no_such_file", "no such file", "check the path") from error
     except OSError as error:
         remedy = "check the path, its links and its permissions"
-        raise FileError(path, Message("system", f"{error.strerror}", remedy)) from error
+        raise FileError(path, "system", f"{error.strerror}", remedy) from error
 
 
 class Rechunker:

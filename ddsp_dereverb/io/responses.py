@@ -31,8 +31,7 @@ UNREAD = {
 def whole_rate(path: PathLike, rate: float) -> int:
     """A spreadsheet shortens the sample interval to three digits, which is still unambiguous."""
     if not 0 < rate < 1e9:
-        cause = f"has a sample rate of {rate:g} Hz"
-        raise FileError(path, Message("bad_rate", cause, "export it again"))
+        raise FileError(path, "bad_rate", f"has a sample rate of {rate:g} Hz", "export it again")
     if abs(rate - round(rate)) < 1e-3:
         return round(rate)
     return next((usual for usual in USUAL_RATES if abs(rate / usual - 1) < 0.005), round(rate))
@@ -48,7 +47,7 @@ def read_response(
     suffix, opening = Path(path).suffix.lower(), opening_of(Path(path))
     for code, (mark, ending, what, remedy) in UNREAD.items():
         if opening.startswith(mark) or (opening and suffix == ending):
-            raise FileError(path, Message(code, f"is {what}, which is not read", remedy))
+            raise FileError(path, code, f"is {what}, which is not read", remedy)
     is_text = opening and (suffix == ".txt" or is_rew_text(opening) or is_numbers(opening))
     if opening.startswith(SIGNATURE) or (opening and suffix == ".sofa"):
         taps, rate, count = read_sofa(path, 0 if measurement is None else measurement - 1)
@@ -57,7 +56,7 @@ def read_response(
         doubts = [several] * (count > 1 and measurement is None)
     elif measurement not in (None, 1):
         cause = "holds one measurement, as it is not SOFA"
-        raise FileError(path, Message("one_measurement", cause, "leave `measurement` out"))
+        raise FileError(path, "one_measurement", cause, "leave `measurement` out")
     elif is_text and b"fmt " not in opening:
         taps, rate, doubts = read_rew(path)
     else:
@@ -65,8 +64,7 @@ def read_response(
     rate = whole_rate(path, rate)
     check_limits(path, rate, len(taps))
     if not taps.size or not (np.abs(taps) < np.finfo(np.float32).max).all():
-        cause = "has missing or infinite samples"
-        raise FileError(path, Message("not_finite", cause, "export it again"))
+        raise FileError(path, "not_finite", "has missing or infinite samples", "export it again")
     check_length(path, taps.shape[1], rate, max_seconds)
     for doubt in doubts:
         warn(doubt.about(path))
@@ -81,6 +79,6 @@ def write_response(path: PathLike, response: Tensor, rate: int, overwrite: bool 
     taps = torch.atleast_2d(response).detach().cpu().double().numpy()
     if taps.ndim != 2 or not taps.size or not np.isfinite(taps).all():
         remedy = "give a finite response, shaped (channel, time)"
-        raise FileError(path, Message("bad_shape", "not written", remedy))
+        raise FileError(path, "bad_shape", "not written", remedy)
     with atomic_file(path, overwrite) as file:
         file.write(sofa_content(taps, rate))

@@ -55,7 +55,7 @@ class Format(NamedTuple):
 
     def unusable(self, path: PathLike, cause: str) -> FileError:
         """Its code is `bad_room_profile` or `bad_weights`."""
-        return FileError(path, Message(f"bad_{self.kind.replace(' ', '_')}", cause, self.remedy))
+        return FileError(path, f"bad_{self.kind.replace(' ', '_')}", cause, self.remedy)
 
     def save(self, path: PathLike, state: Tensors, header: dict[str, Any], overwrite: bool) -> None:
         """`header` holds whatever is not a tensor."""
@@ -88,7 +88,7 @@ class Format(NamedTuple):
             raise self.unusable(path, f"is a {found} file, not a {self.kind} file")
         if version > self.version:
             cause = f"has format version {version}, newer than {self.version}"
-            raise FileError(path, Message("newer_format", cause, "upgrade ddsp-dereverb"))
+            raise FileError(path, "newer_format", cause, "upgrade ddsp-dereverb")
         if not intact or not all(value.isfinite().all() for value in tensors.values()):
             raise damaged
         return tensors, header
@@ -180,8 +180,7 @@ def find(name: str, trust: Sequence[Trusted], ours: Known) -> Trusted | None:
     if package in (name, "ddsp_dereverb") and short in ours:
         return ours[short]
     if package in sys.stdlib_module_names:
-        cause = f"names {name}, which is no model"
-        raise InputError(Message("not_a_model", cause, "do not use this file"))
+        raise InputError("not_a_model", f"names {name}, which is no model", "do not use this file")
     if name in trust:
         return name
     # A class that is handed over may have been saved under another module's name.
@@ -205,7 +204,7 @@ def imported(name: Trusted) -> Callable[..., Any]:
             errors.append(error)
     cause = f"needs {name}, which cannot be imported ({errors[0]})"
     remedy = "install it, or work in the folder that holds its module"
-    raise InputError(Message("missing_code", cause, remedy)) from errors[0]
+    raise InputError("missing_code", cause, remedy) from errors[0]
 
 
 def rebuild(description: dict[str, Any], trust: Trust, ours: Known) -> Any:
@@ -269,7 +268,7 @@ def save_weights(
         if settings is None and any(each.kind not in OPEN_ENDED for each in arguments):
             cause = f"cannot save a {cls.__name__} without its arguments"
             remedy = "give settings=, or if it only runs a model, save the model that you gave it"
-            raise InputError(Message("unsavable", cause, remedy))
+            raise InputError("unsavable", cause, remedy)
         settings = dict(settings or {})
         name = settings.pop("_target_", full_name(cls))
     header = {"class": name, "settings": settings}
@@ -302,6 +301,6 @@ def load_weights(path: PathLike, trust: Trust = ()) -> Any:
             raise FileError(path, error.message) from error
         if "." in str(header.get("class")):
             cause = " ".join(f"does not fit the present {header['class']} ({error})".split())
-            raise FileError(path, Message("other_code", cause, "use the same code")) from error
+            raise FileError(path, "other_code", cause, "use the same code") from error
         raise WEIGHTS.unusable(path, "does not match a model of this version") from error
     return model.eval()

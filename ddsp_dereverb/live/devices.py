@@ -74,7 +74,7 @@ def find_route(source: str, sink: str, rate: int, channels: tuple[int, int]) -> 
             if len(devices) > 1:
                 listed = " or ".join(f"{each['index']} ({each['name']})" for each in devices)
                 cause = f"the {kind} {names[kind]!r} could be {listed}"
-                raise InputError(Message("ambiguous_device", cause, "give its number"))
+                raise InputError("ambiguous_device", cause, "give its number")
         # Or it would take no rate but its mixer's.
         converting = QUICKEST_SYSTEM in system["name"]
         extra = library.WasapiSettings(auto_convert=True) if converting else None
@@ -88,7 +88,7 @@ def find_route(source: str, sink: str, rate: int, channels: tuple[int, int]) -> 
             form = f"{count} channel(s) at {rate} Hz"
             causes.append(f"the {kind} {device['name']!r} cannot take {form} ({error.args[0]})")
     causes.append(f"{source!r} and {sink!r} belong to different sound systems")
-    raise InputError(Message("bad_device", causes[0], "choose another device or rate"))
+    raise InputError("bad_device", causes[0], "choose another device or rate")
 
 
 class Relay:
@@ -132,7 +132,7 @@ def run_devices(relay: Relay, route: Route, buffer: float, show: Callable[[str],
         stream.start()
     except library.PortAudioError as error:
         cause = f"cannot open the sound devices ({error.args[0]})"
-        raise InputError(Message("bad_device", cause, "choose others")) from error
+        raise InputError("bad_device", cause, "choose others") from error
     relay.delay += sum(stream.latency)
     relay.last_call = time.monotonic()
     try:

@@ -65,7 +65,7 @@ class Graph:
         check_hops(chunk.shape[-1], self.hop)
         if chunk.shape[:-1] != (self.channels,):
             problem = f"is for {self.channels} channel(s), and the audio is shaped {chunk.shape}"
-            raise FileError("the graph", Message("bad_shape", problem, "give (channel, time)"))
+            raise FileError("the graph", "bad_shape", problem, "give (channel, time)")
         size = self._session.get_inputs()[1].shape if state is None else None
         state = np.zeros(size or (), np.float32) if state is None else state.copy()
         wanted = self._exported.but(self.reverb_reduction, self.noise_reduction)

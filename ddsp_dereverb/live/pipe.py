@@ -86,7 +86,7 @@ def read_wav_header(source: BufferedIOBase) -> Samples:
         raise InputError(NOT_RAW)
     if not (LOWEST_RATE <= rate <= HIGHEST_RATE and 1 <= channels <= MOST_CHANNELS):
         cause = f"the input has {channels} channel(s) at {rate} Hz"
-        raise InputError(Message("bad_rate", cause, f"give {MOST_CHANNELS} at most, at {RATES} Hz"))
+        raise InputError("bad_rate", cause, f"give {MOST_CHANNELS} at most, at {RATES} Hz")
     is_known = 0 < size < UNKNOWN_SIZES_FROM
     return Samples(rate, channels, format, size if is_known else math.inf, is_wav=True)
 
@@ -110,7 +110,7 @@ def check_kind(opening: bytes, format: str) -> None:
         remedy = "scale them to lie between -1 and 1, or send them as s16le"
     else:
         return
-    raise InputError(Message("wrong_samples", f"the samples seem to be {cause}", remedy))
+    raise InputError("wrong_samples", f"the samples seem to be {cause}", remedy)
 
 
 def run_pipe(
@@ -140,9 +140,9 @@ def run_pipe(
     if stream.held_back:
         write(samples.encoded(stream.flush()))
     elif not waiting:
-        warn(Message("empty", "no samples came in"))
+        warn("empty", "no samples came in")
     if waiting:
         cause = f"the input ends within a sample, so its last {len(waiting)} byte(s) are left out"
-        warn(Message("cut_short", cause, "check its format and channels"))
+        warn("cut_short", cause, "check its format and channels")
     elif 0 < left < math.inf:
-        warn(Message("cut_short", f"the input ends {left} byte(s) before its header says"))
+        warn("cut_short", f"the input ends {left} byte(s) before its header says")

@@ -15,7 +15,7 @@ from ddsp_dereverb.acoustics.envelope import cut, find_extent, unit_peak
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.stft import bin_frequencies, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 from ddsp_dereverb.metrics.losses import pair
 
 BANDS_HZ = (125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
@@ -35,7 +35,7 @@ def step_energies(taps: Tensor, rate: int, bands_hz: Sequence[float]) -> Tensor:
     """The `(..., band, step)` energy of `(..., time)` taps in each `STEP` from their onset."""
     if max(bands_hz) > rate / 2:
         cause = f"a rate of {rate} Hz has no band at {max(bands_hz):g} Hz"
-        raise InputError(Message("bad_setting", cause, "choose lower bands"))
+        raise bad_setting(cause, "choose lower bands")
     lead, steps = round(RINGING * rate), math.ceil(taps.shape[-1] / rate / STEP) + EARLY_STEPS + 1
     edges = lead + (torch.arange(steps + 1, device=taps.device) * (STEP * rate)).round().long()
     size = fast_size(2 * lead + math.ceil(steps * STEP * rate))

@@ -6,7 +6,7 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.envelope import cut, unit_peak
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.stft import at_least_single, power, stft
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import bad_setting
 
 # Keeps ratios within 120 dB either way, and gradients finite on silence.
 RATIO_FLOOR = 1e-12
@@ -119,8 +119,7 @@ def spectral_distance(
         0.0
     """
     if not 0 <= lowest_hz < rate / 2:
-        cause = f"lowest_hz ({lowest_hz:g}) must lie below half the rate ({rate:g} Hz)"
-        raise InputError(Message("bad_setting", cause))
+        raise bad_setting(f"lowest_hz ({lowest_hz:g}) must lie below half the rate ({rate:g} Hz)")
 
     def spectrogram(audio: Tensor) -> Tensor:
         bins = power(stft(normalised(audio), rate, 0.032, 0.016))

@@ -14,7 +14,7 @@ from torch.nn.functional import avg_pool1d, pad
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, beside, mean_within, within
 from ddsp_dereverb.dsp.levels import mean_square
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 
 __all__ = [
     "DecayTimeLoss",
@@ -33,8 +33,7 @@ def pair(estimate: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     estimate, target = waveform(estimate, 2), waveform(target, 2)
     if estimate.shape != target.shape:
         shapes = f"{tuple(estimate.shape)} and the target {tuple(target.shape)}"
-        cause = f"the estimate is shaped {shapes}"
-        raise InputError(Message("bad_shape", cause, "give both one shape"))
+        raise InputError("bad_shape", f"the estimate is shaped {shapes}", "give both one shape")
     return estimate, target
 
 

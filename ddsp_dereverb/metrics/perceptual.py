@@ -36,21 +36,20 @@ SILENT, GIVE_SPEECH = Message("silent", "the audio is silent"), "give a recordin
 
 def check_length(audio: Tensor, rate: int, shortest: float, of: str = "") -> None:
     if audio.shape[-1] < shortest * rate:
-        remedy = f"give at least {shortest:g} s{of}"
-        raise InputError(Message("too_short", "the audio is too short", remedy))
+        raise InputError("too_short", "the audio is too short", f"give at least {shortest:g} s{of}")
 
 
 def check_pair(reference: Tensor, estimate: Tensor, rate: int, shortest: float) -> None:
     if reference.ndim != 1 or reference.shape != estimate.shape:
         cause = "the signals differ in shape or have channels"
-        raise InputError(Message("bad_shape", cause, "give two aligned rows"))
+        raise InputError("bad_shape", cause, "give two aligned rows")
     check_length(reference, rate, shortest, " of speech")
     for name, audio in (("reference", reference), ("audio", estimate)):
         if not audio.isfinite().all():
             cause = f"the {name} holds NaN or infinite samples"
-            raise InputError(Message("not_finite", cause, "repair it first"))
+            raise InputError("not_finite", cause, "repair it first")
         if not audio.any():
-            raise InputError(Message("silent", f"the {name} is silent", GIVE_SPEECH))
+            raise InputError("silent", f"the {name} is silent", GIVE_SPEECH)
 
 
 def speaking(pieces: Sequence[Tensor]) -> list[int]:
@@ -94,10 +93,9 @@ def pesq_score(reference: Tensor, estimate: Tensor, rate: int) -> float:
             continue
         except (pesq.PesqError, ValueError) as error:
             cause = "the audio is silent where the reference speaks"
-            remedy = "check that the two belong together"
-            raise InputError(Message("silent", cause, remedy)) from error
+            raise InputError("silent", cause, "check that the two belong together") from error
     if not scores:
-        raise InputError(Message("no_speech", "PESQ found no speech in the reference", GIVE_SPEECH))
+        raise InputError("no_speech", "PESQ found no speech in the reference", GIVE_SPEECH)
     return fmean(scores)
 
 
@@ -131,7 +129,7 @@ def stoi_score(reference: Tensor, estimate: Tensor, rate: int, extended: bool = 
             scores.append(score)
     if not scores:
         cause = "the reference holds under 0.4 s of speech"
-        raise InputError(Message("too_short", cause, "give a longer one"))
+        raise InputError("too_short", cause, "give a longer one")
     return fmean(scores)
 
 
@@ -201,9 +199,9 @@ def predicted_opinion(audio: Tensor, rate: int) -> float:
     model = listener(audio.device)
     if audio.ndim != 1 or len(audio) < rate:
         cause = "the audio is too short or has channels"
-        raise InputError(Message("too_short", cause, "give one row of at least 1 s"))
+        raise InputError("too_short", cause, "give one row of at least 1 s")
     if not audio.any() or not audio.isfinite().all():
-        raise InputError(Message("silent", "the audio is silent or not finite", GIVE_SPEECH))
+        raise InputError("silent", "the audio is silent or not finite", GIVE_SPEECH)
     audio = unit_peak(audio).float()
     pieces = [audio]
     if len(audio) > WHOLE_SECONDS * rate:

@@ -12,7 +12,7 @@ from torch.nn.functional import avg_pool1d
 
 from ddsp_dereverb.acoustics.envelope import unit_peak
 from ddsp_dereverb.dsp.convolution import fit_length, resample
-from ddsp_dereverb.errors import FileError, InputError, Message, require
+from ddsp_dereverb.errors import FileError, InputError, require
 
 USUAL_MODEL = "openai/whisper-small"
 # Whisper hears no more at once, and a CTC model's attention grows with the square.
@@ -57,7 +57,7 @@ def load_recogniser(name: str) -> tuple[Any, Any]:
             why = str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
             cause = f"cannot be loaded as a recogniser ({why:.150})"
             remedy = "give the Hugging Face name or folder of a Whisper or CTC model in safetensors"
-            raise FileError(name, Message("not_fetched", cause, remedy)) from error
+            raise FileError(name, "not_fetched", cause, remedy) from error
 
 
 def cut_in_pauses(audio: Tensor, rate: int) -> Iterator[Tensor]:
@@ -85,7 +85,7 @@ class Recogniser:
         known = getattr(getattr(self.model, "generation_config", None), "lang_to_id", None)
         if known and language and f"<|{language}|>" not in known:
             cause = f"knows no language {language!r}"
-            raise FileError(model, Message("bad_setting", cause, "give a code such as en or de"))
+            raise FileError(model, "bad_setting", cause, "give a code such as en or de")
         self.prompt = {"task": "transcribe", "language": language} if known else {}
 
     def _read(self, audio: Tensor) -> str:
@@ -106,8 +106,7 @@ class Recogniser:
         """`lengths` are in samples. Each row is read alone, as padding sways some models."""
         if audio.ndim != 2 or (lengths is not None and len(lengths) != len(audio)):
             cause = f"the audio is shaped {tuple(audio.shape)}"
-            remedy = "give (batch, time), and a length per row"
-            raise InputError(Message("bad_shape", cause, remedy))
+            raise InputError("bad_shape", cause, "give (batch, time), and a length per row")
         texts = []
         with hushed():
             for index, row in enumerate(audio.cpu().float()):
@@ -154,7 +153,7 @@ class WordErrorRate:
     def reading_of(self, target: Tensor | None, rate: int) -> str:
         if target is None:
             cause = "there is neither a transcript nor a dry version"
-            raise InputError(Message("needs_dry", cause, "give a manifest with text"))
+            raise InputError("needs_dry", cause, "give a manifest with text")
         # Every method is held against the same target in turn.
         if not (self.last and self.last[1] == rate and torch.equal(self.last[0], target)):
             self.last = target.clone(), rate, self.read(target, rate)
@@ -165,6 +164,6 @@ class WordErrorRate:
     ) -> tuple[float, int]:
         reference = text or self.reading_of(target, rate)
         if not words(reference, self.language):
-            raise InputError(Message("no_words", "the reference holds no words"))
+            raise InputError("no_words", "the reference holds no words")
         errors, count = word_errors(reference, self.read(estimate, rate), self.language)
         return 100 * errors / count, count

@@ -14,7 +14,7 @@ from torch import Tensor
 from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.stft import power
-from ddsp_dereverb.errors import InputError, Message, MissingExtraError, require
+from ddsp_dereverb.errors import InputError, Message, MissingExtraError, bad_setting, require
 from ddsp_dereverb.metrics import colouring, pesq_score, predicted_opinion, srmr, stoi_score
 from ddsp_dereverb.metrics.intrusive import find_delay, si_sdr
 from ddsp_dereverb.metrics.perceptual import SILENT, check_length, check_pair
@@ -80,7 +80,7 @@ class Hearing:
         heard = total > AUDIBLE
         if heard.sum() < 2:
             cause = "the audio is inaudible at this level"
-            raise InputError(Message("inaudible", cause, "raise `full_scale_spl`"))
+            raise InputError("inaudible", cause, "raise `full_scale_spl`")
         metrics = require("mosqito.sq_metrics", "scores")
         acums = metrics.sharpness_din_from_loudness(total[heard], specific[:, heard])
         return float(np.average(acums, weights=total[heard]))
@@ -100,8 +100,7 @@ class Clip(NamedTuple):
     def row(self, channel: int) -> Tensor:
         """That channel, or the only one."""
         if 1 < (count := len(self.audio)) <= channel:
-            cause = f"there is no channel {channel + 1}"
-            raise InputError(Message("bad_setting", cause, f"choose one from 1 to {count}"))
+            raise bad_setting(f"there is no channel {channel + 1}", f"choose one from 1 to {count}")
         return self.audio[channel if count > 1 else 0]
 
 
@@ -134,7 +133,7 @@ class Scores:
 
 def full_scale_db(amplitude: Tensor, if_zero: str = SILENT.cause) -> float:
     if amplitude == 0:
-        raise InputError(Message("silent", if_zero))
+        raise InputError("silent", if_zero)
     return 20 * math.log10(float(amplitude))
 
 
@@ -250,7 +249,7 @@ def score_response(response: Clip, channel: int) -> Scores:
         for name in names:
             if parameters.broadband[name].isfinite():
                 return parameters.broadband[name].detach()
-        raise InputError(Message("unmeasurable", str(parameters.reason(names[-1], 0, None))))
+        raise InputError("unmeasurable", str(parameters.reason(names[-1], 0, None)))
 
     sources = {"t60": ("t30", "t20", "t10"), "d50": ("d50",), "drr": ("drr",)}
     return Scores().take(**{key: partial(first_of, *sources[key]) for key in sources})

@@ -10,7 +10,7 @@ from torch.nn.functional import conv2d, gelu, layer_norm
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.lengths import Lengths, at_rate, mean_within, of_rows, within
-from ddsp_dereverb.errors import FileError, Message, require
+from ddsp_dereverb.errors import FileError, require
 from ddsp_dereverb.metrics.losses import AudioLoss, random_excerpts, whole_windows
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS, nearer_in_level
 
@@ -30,7 +30,7 @@ def find_weights(model: str) -> Path:
     except Exception as error:  # the hub's errors share no base
         cause = f"cannot be fetched from Hugging Face ({type(error).__name__})"
         remedy = f"give a folder with its {WEIGHTS_FILE}"
-        raise FileError(model, Message("not_fetched", cause, remedy)) from error
+        raise FileError(model, "not_fetched", cause, remedy) from error
 
 
 def read_front(path: Path) -> dict[str, Tensor]:
@@ -42,7 +42,7 @@ def read_front(path: Path) -> dict[str, Tensor]:
         if keys.keys() - {""} == set(names.values()):
             return {name: file.get_tensor(keys[key]).float() for name, key in names.items()}
     cause = "holds no wav2vec 2.0 of the base kind"
-    raise FileError(path, Message("wrong_weights", cause, "use facebook/wav2vec2-base-960h"))
+    raise FileError(path, "wrong_weights", cause, "use facebook/wav2vec2-base-960h")
 
 
 class SpeechFeatureLoss(AudioLoss):

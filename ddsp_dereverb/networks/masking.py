@@ -19,7 +19,7 @@ from ddsp_dereverb.dsp.lengths import (
 )
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
 from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, at_least_single, frame_sizes, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, Message, bad_setting
 from ddsp_dereverb.networks.cores import CNNCore, CompactCore, UNetCore
 from ddsp_dereverb.networks.features import unit_gain
 
@@ -60,8 +60,7 @@ class MaskNetwork(nn.Module):
     ) -> None:
         super().__init__()
         if channels not in (1, 2):
-            cause = f"a network has 1 or 2 channels, not {channels}"
-            raise InputError(Message("bad_setting", cause))
+            raise bad_setting(f"a network has 1 or 2 channels, not {channels}")
         self.settings: dict[str, Any] = dict(
             core=core, channels=channels, frame=frame, target=target, **core_settings
         )
@@ -73,8 +72,7 @@ class MaskNetwork(nn.Module):
         elif core in ("cnn", "unet"):
             self.core = (CNNCore if core == "cnn" else UNetCore)(channels, **core_settings)
         else:
-            cause = f"unknown core {core!r}"
-            raise InputError(Message("bad_setting", cause, "use compact, cnn or unet"))
+            raise bad_setting(f"unknown core {core!r}", "use compact, cnn or unet")
         # The published cores end in values around zero; the compact one in ready gains.
         self.scale = nn.Parameter(torch.tensor(1.0 if core == "compact" else 0.25))
         self.offset = nn.Parameter(torch.tensor(0.0 if core == "compact" else 0.5 / channels))
@@ -121,7 +119,7 @@ class MaskNetwork(nn.Module):
         audio = waveform(audio, 2)
         if audio.shape[-2] != self.channels:
             cause = f"this network takes {self.channels} channels, not {audio.shape[-2]}"
-            raise InputError(Message("bad_shape", cause, "give that many, or use other weights"))
+            raise InputError("bad_shape", cause, "give that many, or use other weights")
         items, own = as_batch(audio, lengths)
         return self._masked(items, rate, own).reshape(audio.shape)
 

@@ -12,7 +12,7 @@ from ddsp_dereverb.dsp.lengths import Lengths, as_batch, within
 from ddsp_dereverb.dsp.levels import TINY, over_channels, peak_scale
 from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise, unit
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.networks.features import (
     FEATURES,
     FRAME,
@@ -213,7 +213,7 @@ class RestorationNetwork(nn.Module):
         audio = waveform(audio, 2)
         if audio.shape[-2] != 1:
             cause = f"the audio is shaped {tuple(audio.shape)}"
-            raise InputError(Message("bad_shape", cause, "give (..., 1, time)"))
+            raise InputError("bad_shape", cause, "give (..., 1, time)")
         items, own = as_batch(audio, lengths)
         other = None if inverted is None else inverted.to(items).reshape(items.shape)
         return self.in_detail(items, rate, other, own).audio.reshape(audio.shape)

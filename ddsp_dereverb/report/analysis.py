@@ -58,7 +58,7 @@ def load_measured(
     if from_files.is_profile(path):
         if measurement not in (None, 1):
             cause = "a profile holds one measurement"
-            raise InputError(Message("one_measurement", cause, "leave `measurement` out"))
+            raise InputError("one_measurement", cause, "leave `measurement` out")
         loaded = of_room(load_room(path))
     elif sweep_range:
         recorded, rate = from_files.read_sweep_recording(path)

@@ -13,7 +13,7 @@ from ddsp_dereverb.batches import BatchOptions, dereverb_files
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
-from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.from_files import build_dereverb, calibrate_file, read_at_rate
 from ddsp_dereverb.io.atomic import check_output
 from ddsp_dereverb.io.audio import read_audio, write_audio
@@ -33,7 +33,7 @@ def dry_sound(path: Path) -> Tensor:
     audio = read_at_rate(path, RATE, LONGEST_SECONDS)
     if audio.shape[-1] < RATE / 2 or audio.abs().max() < 1e-7:
         remedy = "give a few seconds of dry speech or drums"
-        raise FileError(path, Message("too_short", "is silent or very short", remedy))
+        raise FileError(path, "too_short", "is silent or very short", remedy)
     audio = audio[audio.std(-1).argmax(), None]
     return 0.5 * audio / audio.abs().max()
 

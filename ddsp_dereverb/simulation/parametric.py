@@ -15,7 +15,7 @@ from ddsp_dereverb.dsp.curves import OCTAVES_HZ, over_log_frequency
 from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import GivenLengths
 from ddsp_dereverb.dsp.stft import at_least_single, waveform
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, bad_setting
 from ddsp_dereverb.simulation import synthesis
 from ddsp_dereverb.simulation.synthesis import TAIL_STFT, channel_gains, filter_hz, octave_width
 
@@ -156,7 +156,7 @@ class ParametricRoom(nn.Module):
 
     def __getitem__(self, item: int) -> "ParametricRoom":
         if self.t60.ndim == 1:
-            raise InputError(Message("bad_shape", "this is one room, and not a batch of them"))
+            raise InputError("bad_shape", "this is one room, and not a batch of them")
         own = {name: x[item] if isinstance(x, list) else x for name, x in self.settings.items()}
         return self.but(**own)
 
@@ -302,10 +302,6 @@ class ParametricRoom(nn.Module):
         return fit_speech(take, rate, dry, lengths)[0]
 
 
-def bad_setting(cause: str, remedy: str = "") -> InputError:
-    return InputError(Message("bad_setting", cause, remedy))
-
-
 def at_points(values: Values, points_hz: Sequence[float], like: Tensor) -> Tensor:
     """`(..., point)` or `(..., 1)` values, from one, one for each point, or one for each octave."""
     found = values.to(like) if isinstance(values, Tensor) else constant(values, like)
@@ -317,7 +313,7 @@ def at_points(values: Values, points_hz: Sequence[float], like: Tensor) -> Tenso
     if found.shape[-1] == len(OCTAVES_HZ):
         return over_log_frequency(found, OCTAVES_HZ, constant(points_hz, like))
     cause = f"values shaped {tuple(found.shape)} do not fit a room of {len(points_hz)} points"
-    raise InputError(Message("bad_shape", cause, "give (batch, point) or (batch, 1)"))
+    raise InputError("bad_shape", cause, "give (batch, point) or (batch, 1)")
 
 
 def log_seconds(t60: Tensor) -> Tensor:
@@ -337,4 +333,4 @@ def check_fit(taps: Tensor, dry: Tensor) -> None:
     if taps.ndim > dry.ndim or any(1 not in pair and pair[0] != pair[1] for pair in sizes):
         cause = f"rooms shaped {tuple(taps.shape)} do not fit audio shaped {tuple(dry.shape)}"
         remedy = "give (batch, channel, time) audio with an item for each room, and one channel"
-        raise InputError(Message("bad_shape", cause, remedy))
+        raise InputError("bad_shape", cause, remedy)

@@ -24,12 +24,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message, bad_setting
 from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.io.text import open_text
 from ddsp_dereverb.own_code import root_cause
 from ddsp_dereverb.resources import shipped
-from ddsp_dereverb.training import bad_setting
 from ddsp_dereverb.training.jobs import PATH_KEYS, output_folder, register_resolvers, settle
 from ddsp_dereverb.training.targets import build, build_partial
 
@@ -82,7 +81,7 @@ def readable(folder: Path, stack: ExitStack) -> Path:
     """The folder, or if Hydra would misread a file, a copy that lasts as long as `stack`."""
     if not folder.is_dir():
         remedy = "give the folder that holds experiment/"
-        raise FileError(folder, Message("no_such_folder", "is not a folder", remedy))
+        raise FileError(folder, "no_such_folder", "is not a folder", remedy)
     texts = {path: plain_yaml(path) for path in folder.rglob("*.yaml")}
     if all(text.split() == path.read_bytes().split() for path, text in texts.items()):
         return folder.absolute()
@@ -130,7 +129,7 @@ class Request:
             return BasicSweeper.split_arguments(parsed, None)[0]
         if swept := [each.input_line for each in parsed if each.is_sweep_override()]:
             cause = f"{swept[0]} gives several values"
-            raise InputError(Message("several_values", cause, "pass `multirun=True` to run each"))
+            raise InputError("several_values", cause, "pass `multirun=True` to run each")
         return [overrides]
 
     def jobs(self, runs: list[list[str]], multirun: bool) -> Iterator[DictConfig]:

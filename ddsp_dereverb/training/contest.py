@@ -18,7 +18,7 @@ from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.stft import STFT
-from ddsp_dereverb.errors import InputError, Message, require, warn
+from ddsp_dereverb.errors import InputError, bad_setting, require, warn
 from ddsp_dereverb.from_files import build_separator
 from ddsp_dereverb.io.saved import Trust, load_weights
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
@@ -26,7 +26,6 @@ from ddsp_dereverb.methods import METHODS
 from ddsp_dereverb.metrics.recognition import USUAL_MODEL, WordErrorRate
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.resources import weights_path
-from ddsp_dereverb.training import bad_setting
 from ddsp_dereverb.training.targets import as_plain, build
 
 Method = Callable[[Tensor, int, Room | None], Tensor]
@@ -64,7 +63,7 @@ def dereverberator(name: str, weights: str, trust: Trust, device: torch.device) 
     def with_room(audio: Tensor, rate: int, room: Room | None) -> Tensor:
         if room is None:
             cause = f"{name} needs scenes with a sweep or a response"
-            raise InputError(Message("needs_sweep", cause, "use data=calibrated or own_room"))
+            raise InputError("needs_sweep", cause, "use data=calibrated or own_room")
         model = Dereverb(room, WITH_ROOM[name], tuned=tuned).to(device)
         return model(audio.to(device), rate).cpu()
 
@@ -80,7 +79,7 @@ def make_method(spec: str, trust: Trust, device: torch.device) -> Method:
         inner, low = make_method(slower[1], trust, device), int(slower[2])
         if not LOWEST_RATE <= low <= HIGHEST_RATE:
             cause = f"{spec} names no usable rate"
-            raise InputError(Message("bad_rate", cause, f"give one from {RATES} after the @"))
+            raise InputError("bad_rate", cause, f"give one from {RATES} after the @")
         return lambda audio, rate, room: fit_length(
             resample(inner(resample(audio, rate, low), low, room), low, rate), audio.shape[-1]
         )
@@ -88,8 +87,7 @@ def make_method(spec: str, trust: Trust, device: torch.device) -> Method:
     if name not in NAMES:
         raise bad_setting(f"there is no method {name!r}", f"choose from {', '.join(NAMES)}")
     if weights and name in ("unprocessed", "nara_wpe"):
-        cause = f"{name} takes no weights"
-        raise InputError(Message("wrong_weights", cause, f"leave out :{weights}"))
+        raise InputError("wrong_weights", f"{name} takes no weights", f"leave out :{weights}")
     if name == "unprocessed":
         return lambda audio, rate, room: audio
     if name == "nara_wpe":
@@ -117,10 +115,10 @@ def choose_methods(config: DictConfig, own: bool, has_room: bool, device: torch.
         specs = [str(baseline), *specs]
     if (wanting := list(filter(needs_room, specs))) and roomless:
         cause = f"{wanting[0]} needs the room"
-        raise InputError(Message("needs_profile", cause, "give room=FILE, a saved profile"))
+        raise InputError("needs_profile", cause, "give room=FILE, a saved profile")
     if config.get("room") and not (own and wanting):
         cause = "room is for calibrated methods on your own recordings"
-        raise InputError(Message("unused", cause, "leave it out"))
+        raise InputError("unused", cause, "leave it out")
     return {spec: make_method(spec, listed(config.get("trust")), device) for spec in specs}
 
 
@@ -169,7 +167,7 @@ class Metric:
 
 def treble_distance(x: Signals) -> Tensor:
     if x.rate <= 8000:
-        raise InputError(Message("bad_rate", "there is nothing above 4 kHz at this rate"))
+        raise InputError("bad_rate", "there is nothing above 4 kHz at this rate")
     return scores.spectral_distance(x.target, x.estimate, x.rate, 4000).mean()
 
 
@@ -200,8 +198,7 @@ def plugged_in(name: str, own: Any) -> Metric:
         wanted = taken.parameters.keys() & {"heard", "text"}
         taken.bind(None, None, None, **dict.fromkeys(wanted))
     except (TypeError, ValueError) as error:
-        cause = f"{name} is no metric ({error})"
-        raise InputError(Message("not_a_metric", cause, METRIC_FORM)) from error
+        raise InputError("not_a_metric", f"{name} is no metric ({error})", METRIC_FORM) from error
 
     def on_signals(x: Signals) -> Any:
         # Copies, since the next metric hears the same tensors.
@@ -240,7 +237,7 @@ def choose_metrics(entries: Any, with_target: bool) -> Metrics:
         entries = [*USUAL * with_target, *["mos"] * bool(find_spec("distillmos")), "srmr"]
         if "mos" not in entries:
             remedy = "in the project's folder, run: pip install '.[opinion]'"
-            warn(Message("missing_extra", "mos is left out", remedy))
+            warn("missing_extra", "mos is left out", remedy)
     for entry in entries if isinstance(entries, list) else [entries]:
         if isinstance(entry, dict) and "_target_" in entry:
             entry = {str(entry["_target_"]).rpartition(".")[2]: entry}
@@ -250,5 +247,5 @@ def choose_metrics(entries: Any, with_target: bool) -> Metrics:
                 raise bad_setting(f"two metrics are named {name}", "give {NAME:{_target_:CLASS}}")
             if metric.needs_target and not with_target:
                 remedy = "use data=paired, or metrics=[mos,srmr]"
-                raise InputError(Message("needs_dry", f"{name} needs dry versions", remedy))
+                raise InputError("needs_dry", f"{name} needs dry versions", remedy)
     return metrics

@@ -74,7 +74,7 @@ def load(piece: Piece, rate: int, channels: int | None = 2) -> Tensor:
     """`(channel, time)` audio of `channels` at most. It is cached: do not change it in place."""
     audio = piece.read()[:channels].clone(memory_format=torch.contiguous_format)
     if not audio.numel():
-        raise FileError(piece.path, Message("cut_short", "is cut short", "remove it from the data"))
+        raise FileError(piece.path, "cut_short", "is cut short", "remove it from the data")
     return resample(audio, piece.rate, rate).contiguous()
 
 
@@ -151,7 +151,7 @@ class Corpus:
         """What a folder, a single file or a manifest holds, with the group of each."""
         if not place.exists():
             remedy = "give a folder of audio files, or a manifest"
-            raise FileError(place, Message("no_such_folder", "does not exist", remedy))
+            raise FileError(place, "no_such_folder", "does not exist", remedy)
         if self.is_list(place):
             entries = list((manifest := one_column(place)).entries())
             groups = [x.id for x in entries] if self.by_file else speakers(manifest.path, entries)
@@ -200,7 +200,7 @@ class Corpus:
         remedy = "put at least two in sub-folders of their own, or name each line's speaker"
         first = pieces[0].source
         place = first.manifest if isinstance(first, Entry) else first.parent
-        raise FileError(place, Message("one_group", cause, remedy))
+        raise FileError(place, "one_group", cause, remedy)
 
     def add(self, other: "Corpus", share: float) -> None:
         """Take in the pieces of `other`, to be picked that share of the time."""
@@ -228,7 +228,7 @@ class Corpus:
         for piece, weight in drawn:
             if samples > HELD_SAMPLES:
                 cause = f"only {len(clips)} of {len(drawn)} pieces fit the device at {rate} Hz"
-                warn(Message("too_much_data", cause, "data.on_device=false trains on all"))
+                warn("too_much_data", cause, "data.on_device=false trains on all")
                 break
             try:
                 # Past the cache, since it is read only once.

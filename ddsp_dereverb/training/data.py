@@ -9,9 +9,8 @@ import torch
 from omegaconf import DictConfig, OmegaConf
 from torch.utils.data import Dataset
 
-from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.errors import FileError, InputError, bad_setting, warn
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
-from ddsp_dereverb.training import bad_setting
 from ddsp_dereverb.training.corpus import Corpus, Noises
 from ddsp_dereverb.training.mixer import SceneMixer
 from ddsp_dereverb.training.scenes import Everyday
@@ -75,7 +74,7 @@ class MixedBatches(Batches):
 
 
 def warn_unused(cause: str, remedy: str = "leave it out") -> None:
-    warn(Message("unused", cause, remedy))
+    warn("unused", cause, remedy)
 
 
 def is_rate(value: Any) -> bool:
@@ -89,17 +88,16 @@ def warn_of_sources(data: DictConfig, scene: Scene) -> None:
         warn_unused(f"data.{key} is not used by {type(scene).__name__} scenes")
     for key in (key for key in wanted if not data.get(key)):
         cause = f"data.{key} is not given, so a generated stand-in is used"
-        warn(Message("stand_in", cause, f"give {wanted[key]}"))
+        warn("stand_in", cause, f"give {wanted[key]}")
 
 
 def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches:
     """Batches of the `train`, `validation` or `all` split, as the `data` config describes them."""
     if "folder" in data:
-        raise InputError(Message("needs_dry", "training needs dry versions", "use data=paired"))
+        raise InputError("needs_dry", "training needs dry versions", "use data=paired")
     rates = list(data.rate) if OmegaConf.is_list(data.rate) else [data.rate]
     if not rates or not all(map(is_rate, rates)):
-        cause = f"data.rate is {data.rate}"
-        raise InputError(Message("bad_rate", cause, f"give whole rates from {RATES}"))
+        raise InputError("bad_rate", f"data.rate is {data.rate}", f"give whole rates from {RATES}")
     if not isinstance(data.seconds, int | float) or data.seconds < 0.5 or data.batch_size < 1:
         cause = "data.seconds must be at least 0.5, and data.batch_size at least 1"
         raise bad_setting(cause, "raise the one that is not")

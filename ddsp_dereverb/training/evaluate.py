@@ -21,7 +21,7 @@ from tqdm import tqdm
 from ddsp_dereverb.batches.devices import choose_device
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import fit_length, resample
-from ddsp_dereverb.errors import InputError, Message, warn
+from ddsp_dereverb.errors import InputError, Message, bad_setting, warn
 from ddsp_dereverb.from_files import calibrate_file
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.find import find_audio
@@ -29,7 +29,7 @@ from ddsp_dereverb.io.manifests import Entry, read_entry
 from ddsp_dereverb.io.saved import load_room
 from ddsp_dereverb.limits import RATES
 from ddsp_dereverb.metrics.intrusive import align
-from ddsp_dereverb.training import bad_setting, contest
+from ddsp_dereverb.training import contest
 from ddsp_dereverb.training.config import given
 from ddsp_dereverb.training.contest import Methods, Metrics, Signals
 from ddsp_dereverb.training.corpus import Corpus, Piece, Source, folder_names, load
@@ -57,7 +57,7 @@ def own_room(config: DictConfig) -> Room | None:
     recorded, played = scene.pop("recorded", None), scene.pop("played", None)
     if scene:
         cause = f"nothing reads the setting data.scene.{next(iter(scene))!s}"
-        raise InputError(Message("unused", cause, "remove it"))
+        raise InputError("unused", cause, "remove it")
     if (recorded is None) != (played is None) or (recorded and config.get("room")):
         remedy = "give either room, or both data.scene.recorded and data.scene.played"
         raise bad_setting("the room is given twice, or only in part", remedy)
@@ -70,11 +70,10 @@ def own_files(config: DictConfig, paired: bool) -> list[Source]:
     """The user's recordings, to be scored once and whole."""
     data, key = config.data, "pairs" if paired else "folder"
     if not data.get(key):
-        remedy = f"set data.{key}=DIR"
-        raise InputError(Message("needs_recordings", "no recordings were given", remedy))
+        raise InputError("needs_recordings", "no recordings were given", f"set data.{key}=DIR")
     if data.rate is not None and not is_rate(data.rate):
         cause = f"data.rate is {data.rate}"
-        raise InputError(Message("bad_rate", cause, f"give one rate from {RATES}, or null"))
+        raise InputError("bad_rate", cause, f"give one rate from {RATES}, or null")
     unused = [f"data.{name}" for name in FOR_SCENES if data.get(name)]
     for name in unused + ["scenes"] * bool(config.scenes):
         warn_unused(f"{name} is not used, since every file is scored once and whole")
@@ -257,8 +256,7 @@ def evaluate(config: DictConfig, device: str = "cpu") -> Row:
     readers = [name for name, metric in metrics.items() if metric.reads_text]
     if readers and not paired and not any(isinstance(x, Entry) and x.text for x in files):
         cause = f"{readers[0]} needs transcripts or dry versions"
-        remedy = "give a manifest with text, or use data=paired"
-        raise InputError(Message("needs_dry", cause, remedy))
+        raise InputError("needs_dry", cause, "give a manifest with text, or use data=paired")
     recordings = [recording(file, paired, config.data.rate, room) for file in files]
     items = recordings if own else make_scenes(config, bool(readers))
     if not items or not methods:
@@ -277,5 +275,5 @@ def evaluate(config: DictConfig, device: str = "cpu") -> Row:
     }
     if missing := sum(row[name]["missing"] for row in summary.values() for name in metrics):
         cause = f"{missing} of {len(rows) * len(metrics)} scores are missing"
-        warn(Message("scores_missing", cause, f"{folder / 'items.csv'} says why"))
+        warn("scores_missing", cause, f"{folder / 'items.csv'} says why")
     return {"run_dir": folder, "items": rows, "methods": summary, "baseline": baseline}

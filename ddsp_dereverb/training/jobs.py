@@ -15,10 +15,9 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, bad_setting
 from ddsp_dereverb.io.atomic import atomic_path
 from ddsp_dereverb.resources import shipped
-from ddsp_dereverb.training import bad_setting
 
 SOUNDS = ("speech", "extra_speech", "singing", "backgrounds", "drums", "noises", "rooms")
 RECORDINGS = ("takes", "pairs", "folder", "scene.recorded", "scene.played")
@@ -100,7 +99,7 @@ def check_folder(config: DictConfig) -> Path:
         earlier = OmegaConf.load(saved)
         if not isinstance(earlier, DictConfig) or identity(earlier) != identity(config):
             cause = "holds a run with other settings"
-            raise FileError(folder, Message("other_run", cause, "choose another run_dir"))
+            raise FileError(folder, "other_run", cause, "choose another run_dir")
     return folder
 
 
@@ -130,7 +129,7 @@ def refuse_unknown_keys(config: DictConfig) -> None:
             if key not in known and not re.search(rf"\$\{{[^}}]*\b{re.escape(key)}\b", text):
                 name, close = f"{place}.{key}".lstrip("."), difflib.get_close_matches(key, known, 1)
                 hint = f"did you mean {close[0]}?" if close else "remove it"
-                raise InputError(Message("unused", f"nothing reads the setting {name}", hint))
+                raise InputError("unused", f"nothing reads the setting {name}", hint)
 
     refuse_others("", shipped_keys("train.yaml" if "model" in config else "evaluate.yaml"))
     refuse_others("data", shipped_keys("data/*.yaml"))
@@ -153,7 +152,7 @@ def settle(config: DictConfig, multirun: bool) -> None:
     start, folder = Path(job.runtime.cwd), Path(job.runtime.output_dir)
     if "experiment" in config:
         remedy = "start its file with: # @package _global_"
-        raise InputError(Message("bad_config_file", "the experiment sets nothing", remedy))
+        raise InputError("bad_config_file", "the experiment sets nothing", remedy)
     for key, remedy in SET_ELSEWHERE.items():
         if key in config.get("trainer", {}):
             raise bad_setting(f"trainer.{key} has a setting of its own", f"give {remedy}")

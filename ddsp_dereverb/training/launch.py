@@ -16,10 +16,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError, Message, bad_setting
 from ddsp_dereverb.io.atomic import nearest_existing
 from ddsp_dereverb.own_code import find_beside_user
-from ddsp_dereverb.training import bad_setting
 from ddsp_dereverb.training.config import Request, given, opened
 from ddsp_dereverb.training.jobs import check_folder, is_default, settle
 from ddsp_dereverb.training.targets import allowing, named_in
@@ -130,8 +129,7 @@ def check_mode(overrides: Sequence[str], master: DictConfig, multirun: bool) -> 
     keys = [key for key in given(overrides) if key.startswith(SWEEP_SETTINGS)]
     keys += ["a launcher"] * (master.hydra.runtime.choices["hydra/launcher"] != "basic")
     if keys and not multirun:
-        cause = f"{keys[0]} is for sweeps"
-        raise InputError(Message("needs_multirun", cause, "pass `multirun=True`"))
+        raise InputError("needs_multirun", f"{keys[0]} is for sweeps", "pass `multirun=True`")
 
 
 def sweep_folders(request: Request, master: DictConfig) -> list[str]:

@@ -14,7 +14,7 @@ from ddsp_dereverb.dsp.checks import check_rate
 from ddsp_dereverb.dsp.convolution import convolve, fast_size
 from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.levels import rms
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation.dice import Dice, at_level, filtered, hertz_for
 from ddsp_dereverb.simulation.mishaps import (
@@ -69,7 +69,7 @@ def weighed(clips: Clips) -> list[tuple[Tensor, float]]:
     for number, (clip, _) in enumerate(pairs):
         if clip.ndim not in (1, 2) or not clip.isfinite().all() or not clip.any():
             cause = f"clip {number}, shaped {tuple(clip.shape)}, is silent, not finite or not audio"
-            raise InputError(Message("bad_shape", cause, "give (time,) or (channel, time) sound"))
+            raise InputError("bad_shape", cause, "give (time,) or (channel, time) sound")
     return [(torch.atleast_2d(clip.detach())[:1].float().cpu(), weight) for clip, weight in pairs]
 
 
@@ -231,7 +231,7 @@ class SceneMixer(nn.Module):
         """Your `(batch, 1, time)` speech in these scenes. Every word stays, and in its place."""
         if audio.ndim != 3 or audio.shape[1] != 1 or audio.shape[2] < self.rate // 4:
             cause = f"the audio is shaped {tuple(audio.shape)}"
-            raise InputError(Message("bad_shape", cause, "give (batch, 1, time) of 0.25 s or more"))
+            raise InputError("bad_shape", cause, "give (batch, 1, time) of 0.25 s or more")
         dice, lead = self.dice(len(audio), generator), round(DIRECT_SECONDS * self.rate)
         audio = pad(at_level(audio.float(), 0), (0, lead))
         tracks = self.takes(audio, torch.zeros_like(audio), dice, dice.happens(0))

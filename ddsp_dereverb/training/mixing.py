@@ -17,6 +17,7 @@ from ddsp_dereverb.dereverb.inverse import direct_image, expected_inverse
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.errors import bad_setting
 from ddsp_dereverb.simulation.dice import Chance, Dice, at_level, filtered, hertz_for, seconds_of
 from ddsp_dereverb.simulation.mishaps import (
     SPEED_OF_SOUND,
@@ -26,7 +27,6 @@ from ddsp_dereverb.simulation.mishaps import (
     tail_coherence,
 )
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS
-from ddsp_dereverb.training import bad_setting
 
 Range = tuple[float, float]
 Share = Annotated[float, "from 0 to 1"]

@@ -155,7 +155,7 @@ class Pauses(Noises):
         if sum(pause.seconds for pause in pauses) < LEAST_SECONDS:
             cause = f"has less than {LEAST_SECONDS:g} s of pauses to take the noise from"
             remedy = "add a recording of the room while nobody speaks"
-            raise FileError(folder, Message("no_pauses", cause, remedy))
+            raise FileError(folder, "no_pauses", cause, remedy)
         if idle := {take.group for take in takes} - heard:
             cause = f"no pause was found in {len(idle)} of the takes, such as {min(idle)}"
             message = Message("few_pauses", f"{cause}, so the noise is that of the others")

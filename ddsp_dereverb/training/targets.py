@@ -12,7 +12,7 @@ import hydra
 from hydra.errors import InstantiationException
 from omegaconf import OmegaConf
 
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.own_code import find_beside_user, root_cause
 
 # What a named factory may return, and the harmless part of the standard library.
@@ -84,7 +84,7 @@ def build(config: Any, **extra: Any) -> Any:
     plain = with_present_paths(as_plain(config))
     if not isinstance(plain, dict) or "_target_" not in plain:
         problem = f"nothing can be built from {plain}"
-        raise InputError(Message("not_a_class", problem, "name a class under _target_"))
+        raise InputError("not_a_class", problem, "name a class under _target_")
     try:
         with allowing(plain):
             return hydra.utils.instantiate(plain, _convert_="all", **extra)
@@ -102,7 +102,7 @@ def build(config: Any, **extra: Any) -> Any:
             code = "not_a_class"
             remedy = "name the class itself, or wrap the call in a module of your own"
         problem = f"cannot build {plain['_target_']}: {problem}".partition("\n")[0].rstrip(".")
-        raise InputError(Message(code, problem, remedy)) from error
+        raise InputError(code, problem, remedy) from error
 
 
 def _call(config: dict[str, Any], *arguments: Any, **settings: Any) -> Any:

@@ -16,7 +16,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.lengths import if_padded
-from ddsp_dereverb.errors import FileError, Message, warn
+from ddsp_dereverb.errors import FileError, warn
 from ddsp_dereverb.io.atomic import atomic_path, note_input
 from ddsp_dereverb.metrics.restoration import DetailLoss
 
@@ -160,10 +160,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         version = checkpoint["ddsp_dereverb_version"]
     except Exception as error:
         cause, remedy = "is damaged or not our checkpoint", "restore it, or choose another run_dir"
-        raise FileError(path, Message("bad_checkpoint", cause, remedy)) from error
+        raise FileError(path, "bad_checkpoint", cause, remedy) from error
     if version > CHECKPOINT_VERSION:
         cause = f"has the newer format version {version}"
-        raise FileError(path, Message("newer_format", cause, "upgrade ddsp-dereverb"))
+        raise FileError(path, "newer_format", cause, "upgrade ddsp-dereverb")
     return checkpoint
 
 
@@ -267,7 +267,7 @@ class Keeper(Checkpoint):
         trainer.training = True
         if float(trainer.callback_metrics[MONITOR]) > self.best_loss:
             cause = "the averaged weights validated worse than an epoch's own, so those are kept"
-            warn(Message("average_unused", cause))
+            warn("average_unused", cause)
 
     def save(self, trainer: Trainer, path: Path) -> None:
         if not trainer.fast_dev_run:  # type: ignore[attr-defined]
@@ -289,22 +289,22 @@ class Keeper(Checkpoint):
         task.restore(read_checkpoint(self.start))
         if initial < loss:
             cause = "nothing validated as well as the start, so the starting weights are kept"
-            warn(Message("start_kept", cause, "lower optimiser.lr, or give more epochs or data"))
+            warn("start_kept", cause, "lower optimiser.lr, or give more epochs or data")
             return initial
         if 0 < initial - loss < margin * abs(initial):
             cause = f"the loss fell to {loss:.4f}, which does not show a gain in real use"
             remedy = "give data.speech, or margin=0 to take the tuned weights"
-            warn(Message("gain_unproven", f"{cause}, so the starting weights are kept", remedy))
+            warn("gain_unproven", f"{cause}, so the starting weights are kept", remedy)
             return initial
         if not trained:
             cause, remedy = "training left nothing to keep", "check optimiser.lr and the limits"
-            raise FileError(self.best.parent, Message("nothing_to_keep", cause, remedy))
+            raise FileError(self.best.parent, "nothing_to_keep", cause, remedy)
         before = [each.detach().clone() for each in learnable(task.model)]
         task.restore(trained)
         if all(map(torch.equal, before, learnable(task.model))):
             remedy = "check optimiser.lr, and that the data needs these parts"
-            warn(Message("nothing_learnt", "training changed no weight", remedy))
+            warn("nothing_learnt", "training changed no weight", remedy)
         if not self.best.exists():
             cause = "no validation ran, so these are the last weights"
-            warn(Message("not_validated", cause, "check the trainer's limits"))
+            warn("not_validated", cause, "check the trainer's limits")
         return loss if self.best.exists() else math.nan

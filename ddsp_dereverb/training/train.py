@@ -20,11 +20,10 @@ from torch.utils.data import DataLoader
 
 from ddsp_dereverb.batches.ranks import is_slurm_task
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
-from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.errors import FileError, InputError, Message, bad_setting, warn
 from ddsp_dereverb.io.saved import load_state, load_weights, names_in, save_weights
 from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
 from ddsp_dereverb.resources import MODELS, weights_path
-from ddsp_dereverb.training import bad_setting
 from ddsp_dereverb.training.data import Batch, Batches, MixedBatches, make_batches
 from ddsp_dereverb.training.jobs import check_folder, claim_folder
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
@@ -95,14 +94,14 @@ def starting_state(model: nn.Module, settings: DictConfig, state: State) -> Stat
 def make_model(config: DictConfig) -> nn.Module:
     if not isinstance(model := build(config.model), nn.Module):
         cause = f"{config.model._target_} is no model"
-        raise InputError(Message("not_a_model", cause, "subclass torch.nn.Module"))
+        raise InputError("not_a_model", cause, "subclass torch.nn.Module")
     if config.init:
         state = load_state(weights_path(config.init))
         try:
             model.load_state_dict(starting_state(model, config.model, state))
         except (KeyError, RuntimeError) as error:
             cause, remedy = "holds another kind of model", "choose the experiment that made it"
-            raise FileError(config.init, Message("wrong_weights", cause, remedy)) from error
+            raise FileError(config.init, "wrong_weights", cause, remedy) from error
         if isinstance(model, RestorationNetwork) and "wide_treble" in config.model:
             model.settings["wide_treble"] = config.model.wide_treble  # over that of `init`
     return model
@@ -175,7 +174,7 @@ def process_settings(trainer: dict[str, Any], in_sweep: bool) -> dict[str, Any]:
     if reserved and "nvironment" not in str(plugins):
         if trainer.get("num_nodes", 1) > 1:
             cause = "several nodes need a task on each"
-            raise InputError(Message("wrong_tasks", cause, "start the command with srun"))
+            raise InputError("wrong_tasks", cause, "start the command with srun")
         ours = {"_target_": f"{LightningEnvironment.__module__}.LightningEnvironment"}
         given = plugins if isinstance(plugins, list) else filter(None, [plugins])
         changes["plugins"] = [*given, ours]
@@ -192,11 +191,10 @@ def check_processes(trainer: Trainer) -> None:
     if started > 1 and started != wanted:
         cause = f"srun started {started} tasks for {wanted} devices"
         remedy = "give trainer=ddp trainer.devices=TASKS_PER_NODE +trainer.num_nodes=NODES"
-        raise InputError(Message("wrong_tasks", cause, remedy))
+        raise InputError("wrong_tasks", cause, remedy)
     if reserved > wanted:
         cause = f"SLURM reserved {reserved} tasks, and training uses {wanted}"
-        remedy = f"to use all, give trainer=ddp trainer.devices={reserved}"
-        warn(Message("idle_tasks", cause, remedy))
+        warn("idle_tasks", cause, f"to use all, give trainer=ddp trainer.devices={reserved}")
 
 
 def make_trainer(config: DictConfig, folder: Path) -> tuple[Trainer, Keeper]:
@@ -223,7 +221,7 @@ def make_trainer(config: DictConfig, folder: Path) -> tuple[Trainer, Keeper]:
     except (MisconfigurationException, RuntimeError, TypeError, ValueError) as error:
         problem = str(error).replace(".__init__() got an unexpected keyword argument", " has no")
         cause = f"Lightning refuses the trainer's settings: {problem}"
-        raise InputError(Message("bad_config", cause, "check the keys and their values")) from error
+        raise InputError("bad_config", cause, "check the keys and their values") from error
     check_processes(trainer)
     return trainer, keeper
 
@@ -242,15 +240,15 @@ def check_fit(task: Task, batch: Batch) -> None:
     model = task.model
     if isinstance(model, DecayedDeconvolution) and "recorded" not in batch:
         cause = "model=deconvolution needs data with a recorded sweep"
-        raise InputError(Message("needs_sweep", cause, f"use it with {WITH_SWEEP}"))
+        raise InputError("needs_sweep", cause, f"use it with {WITH_SWEEP}")
     tunes_inverse = isinstance(model, RestoringChain) and {"decay", "epsilon"} & set(model.learnt)
     if tunes_inverse and not {"response", "recorded"} & batch.keys():
         cause = "decay and epsilon need data with a known room"
         remedy = f"leave them out of model.learn, or use data=live_talker, {WITH_SWEEP}"
-        raise InputError(Message("needs_profile", cause, remedy))
+        raise InputError("needs_profile", cause, remedy)
     if not learnable(model):
         remedy = "name a part in model.learn, or unfreeze one"
-        raise InputError(Message("nothing_to_learn", "the model has nothing to learn", remedy))
+        raise InputError("nothing_to_learn", "the model has nothing to learn", remedy)
     if isinstance(model, MaskNetwork) and model.channels != (channels := batch["input"].shape[1]):
         raise bad_setting(f"the data has {channels} channels", "set model.channels to that")
     if idle := sorted(task.loss_rates.keys() - task.learners.keys()):
@@ -266,7 +264,7 @@ def check_fit(task: Task, batch: Batch) -> None:
     except (AttributeError, RuntimeError, TypeError, ValueError) as error:
         cause = f"the data, model, loss and optimiser do not go together ({error})"
         remedy = "start from an experiment that trains this model"
-        raise InputError(Message("parts_mismatch", cause, remedy)) from error
+        raise InputError("parts_mismatch", cause, remedy) from error
 
 
 def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
@@ -280,7 +278,7 @@ def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
             why = error.problem if isinstance(error, FileError) else error
             cause = f"{settings['_target_']} could not be saved and loaded ({why})"
             remedy = "give it plain arguments, and a state_dict of finite tensors"
-            raise InputError(Message("unsavable", cause, remedy)) from error
+            raise InputError("unsavable", cause, remedy) from error
 
 
 def check_numbers(config: DictConfig) -> None:
@@ -342,7 +340,7 @@ def train(config: DictConfig) -> dict[str, Any]:
     task.steps, task.seconds = planned_steps(trainer, config), keeper.max_seconds
     if (margin := margin_for(config, task.model)) == math.inf:
         cause = "no real speech is given, so the shipped network will be kept as it is"
-        warn(Message("stand_in", cause, "give data.speech, or margin=0 to take the tuned one"))
+        warn("stand_in", cause, "give data.speech, or margin=0 to take the tuned one")
     claim_folder(config)
     initial = keeper.validate_start(trainer, task, data)
     row: dict[str, Any] = {"run_dir": folder, "weights": None, "initial_validation_loss": initial}

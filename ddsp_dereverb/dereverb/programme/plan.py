@@ -53,11 +53,11 @@ def checked_stretches(stretches: Iterable[Sequence[float]]) -> list[Stretch]:
     try:
         pairs = [(float(start), float(stop)) for start, stop in stretches]
     except (TypeError, ValueError):
-        raise InputError(Message("bad_stretch", f"cannot keep {stretches}", remedy)) from None
+        raise InputError("bad_stretch", f"cannot keep {stretches}", remedy) from None
     for start, stop in pairs:
         if not 0 <= start < stop:
             cause = f"a stretch cannot run from {start:g} to {stop:g} s"
-            raise InputError(Message("bad_stretch", cause, remedy))
+            raise InputError("bad_stretch", cause, remedy)
     return pairs
 
 

@@ -348,7 +348,7 @@ def _check_made(path: Path, code: str, cause: str, made: float, sound: float) ->
     """Stamps and edits cost nothing, so a small file could fill any memory or disk."""
     if made > (limit := max(_MOST_MADE, _MOST_MADE_PER_SOUND * sound)):
         cause = f"{cause.format(_span(made))} {_span(sound)} of sound, beyond the limit of"
-        raise FileError(path, Message(code, f"{cause} {_span(limit)}", "export it again"))
+        raise FileError(path, code, f"{cause} {_span(limit)}", "export it again")
 
 
 @tracks.once_per_file

@@ -111,19 +111,19 @@ def choose_track(path: Path, container: Any, number: int | None) -> Any:
         if is_usable(tracks[number - 1]):
             return tracks[number - 1]
         cause = f"its sound track {number} cannot be decoded"
-        raise FileError(path, Message("undecodable_track", cause, "choose another"))
+        raise FileError(path, "undecodable_track", cause, "choose another")
     if usable := list(filter(is_usable, tracks)):
         return max(usable, key=lambda each: bool(each.disposition & Disposition.default))
     if not picture_of(container) and not any(each.codec_context is None for each in tracks):
         raise FileError(path, NOT_AUDIO)
     cause = "has no sound track that can be decoded"
-    raise FileError(path, Message("no_sound_track", cause, "export its sound as WAV"))
+    raise FileError(path, "no_sound_track", cause, "export its sound as WAV")
 
 
 def check_track(path: Path, number: int, count: int) -> None:
     if not 1 <= number <= count:
         cause = f"has {count} sound track(s), so no track {number}"
-        raise FileError(path, Message("no_such_track", cause, "choose another"))
+        raise FileError(path, "no_such_track", cause, "choose another")
 
 
 def timed_packets(container: Any, streams: Iterable[Any], damage: bool = False) -> Iterator[Timed]:

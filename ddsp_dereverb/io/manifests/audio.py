@@ -90,13 +90,13 @@ class EntryReader(AudioReader):
             with AudioReader(self.path, self._track) as whole:
                 end = exact_info(whole).seconds
             cause = f"ends at {end:.2f} s, before the start at {self._entry.offset:g} s"
-            raise FileError(self.path, Message("beyond_the_file", cause, remedy))
+            raise FileError(self.path, "beyond_the_file", cause, remedy)
         missing = ((self._frames or found) - found) / rate
         if missing > ROUNDING:
             end = (self._start + found) / rate
             cause = f"ends at {end:.2f} s, {missing:.2f} s before the manifest says"
             if missing > _MOST_OVERSHOOT:
-                raise FileError(self.path, Message("beyond_the_file", cause, remedy))
+                raise FileError(self.path, "beyond_the_file", cause, remedy)
             self.warnings.append(Message("beyond_the_file", cause))
 
 
@@ -118,11 +118,11 @@ def _mix(reader: AudioReader, source: Source, rate: int) -> np.ndarray:
     channels, stored = source.channels or range(reader.info.channels), reader.info.channels
     if reader.info.rate != rate:
         cause = f"has {reader.info.rate} Hz, and the other channels have {rate} Hz"
-        raise FileError(reader.path, Message("mixed_rates", cause, "resample it"))
+        raise FileError(reader.path, "mixed_rates", cause, "resample it")
     if max(channels) >= stored or source.width not in (None, 1, len(channels)):
         needed = max(channels) + 1 if source.width in (None, 1) else source.width
         cause = f"has {stored} channel(s), and the manifest needs {needed}"
-        raise FileError(reader.path, Message("bad_line", cause, "correct the manifest"))
+        raise FileError(reader.path, "bad_line", cause, "correct the manifest")
     mix = np.eye(stored)[list(channels)]
     return mix.mean(0, keepdims=True) if source.width == 1 else mix
 

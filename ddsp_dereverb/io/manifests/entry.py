@@ -159,7 +159,7 @@ def locate(name: str, manifest: Path, folders: Sequence[str] = ()) -> str:
 
 
 def bad_line(cause: str, remedy: str = "correct or remove the line") -> InputError:
-    return InputError(Message("bad_line", cause, remedy))
+    return InputError("bad_line", cause, remedy)
 
 
 def file_name(value: object) -> str:

@@ -29,7 +29,7 @@ def _check_unpacked(path: Path, size: int) -> None:
         file.seek(2**20 + MOST_COMPRESSION * size)
         if file.read(1):
             cause = f"unpacks to more than {MOST_COMPRESSION} times its size"
-            raise FileError(path, Message("too_long", cause, "if you trust it, unpack it first"))
+            raise FileError(path, "too_long", cause, "if you trust it, unpack it first")
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def all_lines(path: Path) -> Iterator[str]:
         while line := file.readline(LONGEST_LINE + 1):
             if len(line) > LONGEST_LINE:
                 cause = f"has a line of over {LONGEST_LINE:,} characters, at which reading stops"
-                raise FileError(path, Message("too_long", cause, "split or remove it"))
+                raise FileError(path, "too_long", cause, "split or remove it")
             yield line
 
 
@@ -75,7 +75,7 @@ def parse_json(text: str) -> Any:
     except RecursionError as error:
         raise InputError(_TOO_DEEP) from error
     except ValueError as error:
-        raise InputError(Message("bad_line", f"is not JSON ({error})", "correct it")) from error
+        raise InputError("bad_line", f"is not JSON ({error})", "correct it") from error
     if text.count("[") + text.count("{") > DEEPEST_JSON:
         level = [value]
         for _ in range(DEEPEST_JSON):
@@ -90,7 +90,7 @@ def whole_json(path: Path) -> Any:
     with open_unpacked(path) as file:
         if len(text := file.read(LONGEST_JSON + 1)) > LONGEST_JSON:
             cause = f"is one piece of JSON with over {LONGEST_JSON:,} characters"
-            raise FileError(path, Message("too_long", cause, "write it as JSON Lines"))
+            raise FileError(path, "too_long", cause, "write it as JSON Lines")
     try:
         return parse_json(text)
     except InputError as error:

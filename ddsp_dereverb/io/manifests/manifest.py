@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from ddsp_dereverb.errors import FileError, Message, describe
+from ddsp_dereverb.errors import FileError, describe
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.manifests import kaldi
 from ddsp_dereverb.io.manifests.entry import Entry, Written, locate
@@ -81,7 +81,7 @@ def one_column(path: PathLike) -> Manifest:
         if error.code != "several_columns":
             raise
         remedy = "give a folder, or a table with one such column"
-        raise FileError(path, Message("several_partners", error.cause, remedy)) from error
+        raise FileError(path, "several_partners", error.cause, remedy) from error
 
 
 def is_manifest(path: PathLike) -> bool:
@@ -104,7 +104,7 @@ def _main_file(path: Path) -> Path:
 
 
 def _no_manifest(path: Path, cause: str, code: str = "bad_manifest") -> FileError:
-    return FileError(path, Message(code, cause, _KINDS))
+    return FileError(path, code, cause, _KINDS)
 
 
 def _opening(path: Path) -> list[str]:
@@ -112,13 +112,13 @@ def _opening(path: Path) -> list[str]:
     try:
         if path.exists() and not path.is_file():
             cause = "is not a plain file, and a manifest is read more than once"
-            raise FileError(path, Message("not_a_file", cause, "write it to a file"))
+            raise FileError(path, "not_a_file", cause, "write it to a file")
         lines: list[str] = []
         with open_unpacked(path) as file, suppress(EOFError):  # which is reported at its line
             while len(lines) < SAMPLED_ROWS and (line := file.readline(_OPENING)):
                 lines += filter(None, [content_of(line)])
     except FileNotFoundError as error:
-        raise FileError(path, Message("no_such_file", "no such file", "check the path")) from error
+        raise FileError(path, "no_such_file", "no such file", "check the path") from error
     except OSError as error:
         raise FileError(path, describe(error).but(path="")) from error
     if 2 * sum(bool(_BINARY.search(line)) for line in lines) > len(lines):
@@ -143,7 +143,7 @@ def _table(path: Path, lines: list[str], column: str | None) -> Table | None:
     if (kaldi.SCP in path.name or not is_listed) and _is_kaldi(path, lines):
         if column:
             cause = "has ids and paths, and no columns to choose from"
-            raise FileError(path, Message("no_columns", cause, "leave `column` out"))
+            raise FileError(path, "no_columns", cause, "leave `column` out")
         return None
     delimiter = None if is_listed else find_delimiter(path)
     if not (delimiter or is_listed or any(map(names_audio, lines))):

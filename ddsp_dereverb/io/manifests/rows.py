@@ -89,14 +89,14 @@ def find_column(path: Path, records: Sequence[Record], asked: str | None) -> str
         audio = list(dict.fromkeys(key for key, holder, at in cells if names_audio(holder[at])))
         found = [key for key in audio or columns if plain(key) in PATH_KEYS] or audio
     if not columns:
-        raise FileError(path, Message("empty", "has no rows that can be read", "check it"))
+        raise FileError(path, "empty", "has no rows that can be read", "check it")
     remedy = "name the one to read as `column`"
     if len(found) > 1:
         cause = f"has audio files in the columns {' and '.join(found):.200}"
-        raise FileError(path, Message("several_columns", cause, remedy))
+        raise FileError(path, "several_columns", cause, remedy)
     if not found:
         cause = f"has no column {asked or 'of audio files'} among {', '.join(columns):.200}"
-        raise FileError(path, Message("no_such_column", cause, remedy))
+        raise FileError(path, "no_such_column", cause, remedy)
     return found[0]
 
 

@@ -59,7 +59,7 @@ def plan_remux(
     """Find by trial what the container of this suffix can hold, before any work is done."""
     if decoder is None or (suffix not in _SOUND_ONLY and not decoder.has_picture):
         cause = f"has nothing to copy into {suffix}"
-        raise FileError(path, Message("nothing_to_copy", cause, "write .wav or .flac instead"))
+        raise FileError(path, "nothing_to_copy", cause, "write .wav or .flac instead")
     info = decoder.info
     stored = subtype.upper() if subtype else info.subtype if info.subtype in _PCM else "PCM_24"
     plan = Remux(path, decoder.track, REMUX_FORMATS[suffix], stored, keep_location)
@@ -87,7 +87,7 @@ def plan_remux(
                 other = ".mkv" if plan.muxer != "matroska" else "its sound alone"
                 cause = f"its picture cannot be copied into {suffix}"
                 remedy = f"keep its own suffix, or write {other}"
-                raise FileError(path, Message("cannot_hold", cause, remedy))
+                raise FileError(path, "cannot_hold", cause, remedy)
             else:
                 kind = mp4.sample_kind(described) if stream.type == "data" else ""
                 lost.append("cover" if tracks.is_cover(stream) else f"{kind or stream.type} track")
@@ -142,13 +142,12 @@ def _check_cuts(plan: Remux, source: Any, index: Box, suffix: str) -> None:
     needs = (_needs_edit_list(source.streams[at], lists.get(at)) for at in plan.copied)
     if not (lists and plan.is_mp4) and any(needs):
         cause = f"was trimmed or cut by an edit list, which {suffix} cannot hold"
-        remedy = "write .mp4 or .mov, or export it anew"
-        raise FileError(plan.source, Message("edit_list", cause, remedy))
+        raise FileError(plan.source, "edit_list", cause, "write .mp4 or .mov, or export it anew")
     if source.format.name.startswith("matroska") and _chapters_skip(source):
         with plan.source.open("rb") as file:
             if has_ordered_chapters(file):
                 cause = "was trimmed or cut by ordered chapters, which cannot be copied"
-                raise FileError(plan.source, Message("edit_list", cause, "export it anew"))
+                raise FileError(plan.source, "edit_list", cause, "export it anew")
 
 
 def _needs_edit_list(stream: Any, edits: mp4.EditList | None) -> bool:
@@ -254,7 +253,7 @@ class _Trial:
         sound = f"{plan.subtype} sound" if must_be_pcm else f"{info.channels} channel(s)"
         what = "its picture" if companions else "this file"
         cause = f"{plan.muxer} cannot hold {what} with {sound}"
-        raise InputError(Message("cannot_hold", cause, "write .mkv or .mov"))
+        raise InputError("cannot_hold", cause, "write .mkv or .mov")
 
     def holds(self, plan: Remux) -> bool:
         file = io.BytesIO()

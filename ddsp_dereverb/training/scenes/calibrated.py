@@ -16,7 +16,7 @@ from ddsp_dereverb.dereverb.searches import stretched
 from ddsp_dereverb.dsp.convolution import convolve, fast_size, fit_length, resample
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, fade
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, InputError, bad_setting
 from ddsp_dereverb.from_files import measure_file
 from ddsp_dereverb.io.audio import audio_info, read_audio
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
@@ -24,7 +24,6 @@ from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, coloured_noise, log_uniform
-from ddsp_dereverb.training import bad_setting
 from ddsp_dereverb.training.corpus import Folders, folder_names, load
 from ddsp_dereverb.training.mixing import Range, Share
 from ddsp_dereverb.training.scenes.reverberant import Item, RoomScene, add_noise, in_room
@@ -169,7 +168,7 @@ class Paired:
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: Random) -> Item:
         if not sources.pairs:
             cause = "no paired recordings were given"
-            raise InputError(Message("needs_recordings", cause, "set data.pairs=DIR"))
+            raise InputError("needs_recordings", cause, "set data.pairs=DIR")
         piece = sources.pairs.pick(rng)
         partner = dry_partner(piece.path)
         ratio = audio_info(partner).rate / piece.rate
@@ -188,7 +187,7 @@ class Paired:
 def reverberant_folders(pairs: Folders) -> list[str]:
     for path in filter(Path.is_file, map(Path, folder_names(pairs))):
         remedy = "give a folder that holds reverberant/ and dry/"
-        raise FileError(path, Message("no_such_folder", "is a file, and names no pairs", remedy))
+        raise FileError(path, "no_such_folder", "is a file, and names no pairs", remedy)
     return [str(Path(folder, "reverberant")) for folder in folder_names(pairs)]
 
 
@@ -202,5 +201,5 @@ def dry_partner(path: Path) -> Path:
     others = [p for p in twin.parent.glob(f"{glob.escape(twin.stem)}.*") if p.stem == twin.stem]
     others = [other for other in others if other.suffix.lower() in AUDIO_SUFFIXES]
     if len(others) != 1:
-        raise FileError(path, Message("needs_dry", "has no dry version", f"put it at {twin}"))
+        raise FileError(path, "needs_dry", "has no dry version", f"put it at {twin}")
     return others[0]
