@@ -1,5 +1,7 @@
-"""Where the shipped configs and models are."""
+"""Where the shipped configs and models are, and the code that a user names."""
 
+import importlib.util
+import sys
 from pathlib import Path
 
 # The weights in `models/`, and the job of each.
@@ -24,3 +26,21 @@ def shipped(folder: str) -> Path:
 def weights_path(name: str | Path) -> Path:
     """The file of a shipped model with this name, or else `name` as a path."""
     return shipped("models") / f"{name}.safetensors" if str(name) in MODELS else Path(name)
+
+
+def find_beside_user(name: str, folder: Path | None = None) -> None:
+    """Make the package of a dotted name importable if it is in `folder`, or the working one.
+
+    An installed package of that name comes first.
+    """
+    package, folder = name.split(".")[0], (folder or Path()).absolute()
+    if not package.isidentifier() or package in sys.modules or importlib.util.find_spec(package):
+        return
+    if (folder / f"{package}.py").is_file() or (folder / package).is_dir():
+        sys.path.append(str(folder))
+
+
+def root_cause(error: BaseException) -> BaseException:
+    while error.__cause__:
+        error = error.__cause__
+    return error

@@ -9,12 +9,11 @@ from torch import nn
 from ddsp_dereverb.batches.agreement import known_fault, trusted
 from ddsp_dereverb.batches.corpus import Corpus
 from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
-from ddsp_dereverb.batches.job import Job, Order
+from ddsp_dereverb.batches.job import Job, Order, recipe_of
 from ddsp_dereverb.batches.lanes import Lanes, lanes_for
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.pipeline import Pipeline
 from ddsp_dereverb.batches.plan import plan_jobs
-from ddsp_dereverb.batches.records import recipe_of
 from ddsp_dereverb.batches.tasks import DereverberationTask, FileTask, ModelCall, SeparationTask
 from ddsp_dereverb.batches.workers import BatchSize, is_built_in
 from ddsp_dereverb.dereverb.chain import Chain

@@ -1,13 +1,14 @@
 """The first pass over a file: its levels, which channels to process, and which share a gain."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, Kind, identify_sound, wrong_kind
-from ddsp_dereverb.batches.meters import LinkMeter
 from ddsp_dereverb.batches.options import BatchOptions
+from ddsp_dereverb.dereverb.arrays import FRAME_SECONDS, envelope_products, linked_channels
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.formats import FLOAT_BITS, AudioInfo, ChannelLayout
 from ddsp_dereverb.io.reader import peak
@@ -78,6 +79,26 @@ class Survey:
         heard = torch.from_numpy(np.concatenate(self._heard, 1))
         kind = identify_sound(heard, self._rate, quick=True).kind
         return [wrong_kind(kind, NOT_SPEECH)] if kind in (Kind.SWEEP, Kind.IMPULSE) else []
+
+
+class LinkMeter:
+    """Which channels are one array. See `dereverb.arrays`."""
+
+    def __init__(self, rate: int, channels: int) -> None:
+        self._rate, self._rest = rate, np.empty((0, channels))
+        self._products = envelope_products(torch.zeros(channels, 1, dtype=torch.float64), rate)
+
+    def add(self, piece: np.ndarray) -> None:
+        if piece.shape[1] > 1:
+            joined = np.concatenate([self._rest, piece])
+            whole = len(joined) - len(joined) % round(FRAME_SECONDS * self._rate)
+            self._rest = joined[whole:]
+            if whole:
+                self._products += envelope_products(torch.from_numpy(joined[:whole].T), self._rate)
+
+    def links(self, channels: Sequence[int]) -> np.ndarray:
+        rows = [*channels, -1]
+        return linked_channels(self._products[:, rows][:, :, rows]).numpy()
 
 
 class TimeCodeFinder:

@@ -18,9 +18,8 @@ import click
 from tqdm import tqdm
 
 from ddsp_dereverb.batches import BatchOptions, FileResult
-from ddsp_dereverb.batches.devices import choose_device
+from ddsp_dereverb.batches.devices import choose_device, current_rank, leave, note_idle_tasks
 from ddsp_dereverb.batches.heap import share_heap
-from ddsp_dereverb.batches.ranks import current_rank, leave, note_idle_tasks
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import Args
 from ddsp_dereverb.cli.remedies import for_command

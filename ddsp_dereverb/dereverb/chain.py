@@ -38,8 +38,7 @@ from ddsp_dereverb.dsp.lengths import (
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, rms, tidied
 from ddsp_dereverb.dsp.stft import at_least_single, waveform
 from ddsp_dereverb.errors import InputError, bad_setting, is_out_of_memory, warn
-from ddsp_dereverb.methods import METHODS, MUSIC
-from ddsp_dereverb.reductions import Reductions
+from ddsp_dereverb.methods import METHODS, MUSIC, Reductions
 
 TRAINING_RMS = 0.05
 # No inverse is taken to ring for longer, in seconds.

@@ -11,8 +11,8 @@ from ddsp_dereverb.dsp.checks import check_rate
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, finite
 from ddsp_dereverb.errors import InputError
+from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.networks.live import FRAME, FRAMES_PER_CALL, HOP, Found, LiveNetwork
-from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.streams import check_hops
 
 RING = 10 ** (-6 * HOP / LONGEST_T60)

@@ -41,11 +41,11 @@ from ddsp_dereverb.dsp.lengths import (
 from ddsp_dereverb.dsp.levels import TINY, Tidied, over_channels, tidied
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, bad_setting
+from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.networks.masking import MaskNetwork
 from ddsp_dereverb.networks.music import RATE as MUSIC_RATE
 from ddsp_dereverb.networks.music import MusicNetwork
 from ddsp_dereverb.networks.restoration import RestorationNetwork
-from ddsp_dereverb.reductions import Reductions
 
 # Without rumble, which can outweigh a clear voice many times, and the same at every rate.
 BAND_HZ = (125, 3800)

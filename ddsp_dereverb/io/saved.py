@@ -24,8 +24,7 @@ from ddsp_dereverb.dereverb.ciba import FADING_STFT
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import UNCODED, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike, atomic_file, note_input
-from ddsp_dereverb.own_code import find_beside_user
-from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.resources import find_beside_user, shipped
 from ddsp_dereverb.simulation.parametric import ParametricRoom
 
 HEADER_KEY = "ddsp_dereverb"

@@ -15,8 +15,8 @@ from ddsp_dereverb.dsp.levels import peak_scale
 from ddsp_dereverb.dsp.stft import Parts, frame_sizes, make_window
 from ddsp_dereverb.dsp.streaming import Recall
 from ddsp_dereverb.live.graph import CONTROLS, FORMAT_VERSION
+from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.networks.masking import MaskNetwork, Separation
-from ddsp_dereverb.reductions import Reductions
 
 OPSET, MOST_FOLDED = 18, 1 << 22
 

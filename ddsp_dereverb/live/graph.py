@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from ddsp_dereverb.errors import FileError, Message, warn
-from ddsp_dereverb.reductions import Reductions
+from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.streams import check_hops
 
 # The first numbers of the state are added to the gains of the room and of the noise.

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.batches.meters import LoudnessMeter
+from ddsp_dereverb.batches.levels import LoudnessMeter
 from ddsp_dereverb.batches.options import FileResult, Piece
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.io.audio import audio_info

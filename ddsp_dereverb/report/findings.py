@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from ddsp_dereverb.batches.notes import clock
 from ddsp_dereverb.batches.options import FileResult, Piece
-from ddsp_dereverb.batches.remarks import clock
 from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.convolution import resample

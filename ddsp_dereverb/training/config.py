@@ -27,8 +27,7 @@ from omegaconf.errors import OmegaConfBaseException
 from ddsp_dereverb.errors import FileError, InputError, Message, bad_setting
 from ddsp_dereverb.io.atomic import atomic_file
 from ddsp_dereverb.io.text import open_text
-from ddsp_dereverb.own_code import root_cause
-from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.resources import root_cause, shipped
 from ddsp_dereverb.training.jobs import PATH_KEYS, output_folder, register_resolvers, settle
 from ddsp_dereverb.training.targets import build, build_partial
 

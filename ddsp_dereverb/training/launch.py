@@ -18,7 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from ddsp_dereverb.errors import InputError, Message, bad_setting
 from ddsp_dereverb.io.atomic import nearest_existing
-from ddsp_dereverb.own_code import find_beside_user
+from ddsp_dereverb.resources import find_beside_user
 from ddsp_dereverb.training.config import Request, given, opened
 from ddsp_dereverb.training.jobs import check_folder, is_default, settle
 from ddsp_dereverb.training.targets import allowing, named_in

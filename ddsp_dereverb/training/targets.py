@@ -13,7 +13,7 @@ from hydra.errors import InstantiationException
 from omegaconf import OmegaConf
 
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.own_code import find_beside_user, root_cause
+from ddsp_dereverb.resources import find_beside_user, root_cause
 
 # What a named factory may return, and the harmless part of the standard library.
 ALWAYS_ALLOWED = (

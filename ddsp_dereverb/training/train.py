@@ -18,7 +18,7 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ddsp_dereverb.batches.ranks import is_slurm_task
+from ddsp_dereverb.batches.devices import is_slurm_task
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
 from ddsp_dereverb.errors import FileError, InputError, Message, bad_setting, warn
 from ddsp_dereverb.io.saved import load_state, load_weights, names_in, save_weights

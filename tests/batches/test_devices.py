@@ -9,8 +9,7 @@ from support.pretend_cuda import on_cuda, pretend_cuda
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches import files, lanes, workers
-from ddsp_dereverb.batches.devices import choose_device
-from ddsp_dereverb.batches.ranks import Rank, current_rank
+from ddsp_dereverb.batches.devices import Rank, choose_device, current_rank
 from ddsp_dereverb.errors import InputError
 
 SLURM = {"SLURM_JOB_ID": "7", "SLURM_PROCID": "0", "SLURM_NTASKS": "4"}

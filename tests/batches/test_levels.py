@@ -10,8 +10,7 @@ from scipy import signal
 from support.audio_files import StandInDereverb, StandInSeparator, load, noise, run, save
 
 from ddsp_dereverb.batches import BatchOptions, separate_files
-from ddsp_dereverb.batches.levels import limited, with_true_peaks
-from ddsp_dereverb.batches.meters import LoudnessMeter
+from ddsp_dereverb.batches.levels import LoudnessMeter, limited, with_true_peaks
 from ddsp_dereverb.batches.survey import TimeCodeFinder
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.simulation import synthetic_voice

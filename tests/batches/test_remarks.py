@@ -1,6 +1,6 @@
 """How the warnings of a file's blocks are gathered."""
 
-from ddsp_dereverb.batches.remarks import Remarks
+from ddsp_dereverb.batches.notes import Remarks
 from ddsp_dereverb.errors import Message
 
 

@@ -23,7 +23,7 @@ from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Separator
 from ddsp_dereverb.batches import BatchOptions, separate_files
-from ddsp_dereverb.batches.records import recipe_of
+from ddsp_dereverb.batches.job import recipe_of
 from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io import Manifest, read_entry, read_manifest
 

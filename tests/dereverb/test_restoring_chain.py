@@ -8,9 +8,9 @@ from support.rooms import RATE, closeness, profile, record, taps, voice
 from ddsp_dereverb import Dereverb, InputError
 from ddsp_dereverb.dereverb.restoring import LEARNABLE
 from ddsp_dereverb.io.saved import load_weights, save_weights
+from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.pretrained import default_chain
-from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.simulation.mishaps import heard_moving
 from ddsp_dereverb.simulation.sounds import synthetic_music
 

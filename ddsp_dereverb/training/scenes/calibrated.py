@@ -20,9 +20,9 @@ from ddsp_dereverb.errors import FileError, InputError, bad_setting
 from ddsp_dereverb.from_files import measure_file
 from ddsp_dereverb.io.audio import audio_info, read_audio
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
+from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
-from ddsp_dereverb.reductions import Reductions
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, coloured_noise, log_uniform
 from ddsp_dereverb.training.corpus import Folders, folder_names, load
 from ddsp_dereverb.training.mixing import Range, Share
