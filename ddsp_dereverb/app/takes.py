@@ -10,8 +10,7 @@ from typing import Annotated, Any
 from pydantic import Field, PlainSerializer, PlainValidator
 
 from ddsp_dereverb.app.store import RECORD, Json, write_record
-from ddsp_dereverb.batches import FileResult
-from ddsp_dereverb.batches.notes import clock
+from ddsp_dereverb.batches import FileResult, notes
 from ddsp_dereverb.batches.options import Piece
 from ddsp_dereverb.dereverb.programme.plan import Stretch
 from ddsp_dereverb.errors import Message
@@ -52,7 +51,7 @@ CONTROLS: dict[str, dict[Any, str]] = {
 
 def clock(seconds: float) -> str:
     """Rounded down, as the page's times are."""
-    return clock(int(seconds))
+    return notes.clock(int(seconds))
 
 
 def during(piece: Piece, others: Iterable[Piece]) -> frozenset[Piece]:
