@@ -72,26 +72,26 @@ def run_jobs(name: str, job: Callable[[Any], Outcome], args: Args) -> list[dict[
     require("hydra", "train")
     from omegaconf import OmegaConf
 
-    from ddsp_dereverb.training.config import compose, with_manifests
+    from ddsp_dereverb.training.config import opened
     from ddsp_dereverb.training.launch import launch, show
 
-    primary, overrides, folder = args.config_name or name, args.overrides, args.config_dir
-    if args.manifest:
-        overrides = with_manifests(primary, overrides, folder, args.manifest)
-    if args.show_config:
-        runs = compose(primary, overrides, folder, args.multirun)
-        click.echo("---\n".join(map(OmegaConf.to_yaml, runs)), nl=False)
-        raise click.exceptions.Exit()
-    if args.cfg or args.info:
-        show(name, overrides, folder, primary, args.cfg, args.package, args.resolve, args.info)
-        raise click.exceptions.Exit()
-    with console.importing("lightning"):
-        require("lightning", "train")
-    from ddsp_dereverb.io.manifests.manifest import one_column
+    with opened(args.config_name or name, args.overrides, args.config_dir, name) as request:
+        if args.manifest:
+            request.add_manifests(args.manifest)
+        if args.show_config:
+            configs = request.configs(args.multirun)
+            click.echo("---\n".join(map(OmegaConf.to_yaml, configs)), nl=False)
+            raise click.exceptions.Exit()
+        if args.cfg or args.info:
+            show(request, args.cfg, args.package, args.resolve, args.info)
+            raise click.exceptions.Exit()
+        with console.importing("lightning"):
+            require("lightning", "train")
+        from ddsp_dereverb.io.manifests.manifest import one_column
 
-    for path in args.manifest:
-        one_column(path)  # or a file that is none would be read as audio
-    rows = launch(name, job, overrides, args.multirun, folder, primary)
+        for path in args.manifest:
+            one_column(path)  # or a file that is none would be read as audio
+        rows = launch(request, job, args.multirun, args.config_dir)
     for row in rows:
         if "error" in row:
             job_name = " ".join([row["run_dir"], *row["overrides"]])

@@ -2,19 +2,21 @@
 
 import copy
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra import version
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -45,8 +47,10 @@ def quoted(path: Path) -> str:
 
 
 def quote_path(override: str) -> str:
+    """Of a path that exists, or that Hydra would take for a number, as in `run_dir=2`."""
     key, _, value = override.partition("=")
-    if key in PATH_KEYS and value and os.path.exists(path := os.path.expanduser(value)):  # noqa: PTH110, PTH111
+    path = os.path.expanduser(value)  # noqa: PTH111
+    if key in PATH_KEYS and (os.path.exists(path) or re.fullmatch(r"[\d_.]+", path)):  # noqa: PTH110
         return f"{key}={quoted(Path(path))}"
     return override
 
@@ -93,16 +97,11 @@ def readable(folder: Path, stack: ExitStack) -> Path:
     return own
 
 
-class Loader(ConfigLoaderImpl):
-    """Remembers its last config, which a single run asks for three times."""
-
-    asked = ""
-
-    def load_configuration(self, *arguments: Any, **options: Any) -> DictConfig:
-        if (asked := repr((arguments, options))) != self.asked:
-            self.composed = super().load_configuration(*arguments, **options)
-            self.asked = asked
-        return copy.deepcopy(self.composed)
+def load_once(loader: ConfigLoader, last: dict[str, Any], *what: Any, **how: Any) -> DictConfig:
+    """Keeps the `last` result of `load_configuration`, as one run asks for it three times."""
+    if (asked := repr((what, how))) != last.get("asked"):
+        last.update(config=type(loader).load_configuration(loader, *what, **how), asked=asked)
+    return copy.deepcopy(last["config"])
 
 
 @dataclass
@@ -118,6 +117,15 @@ class Request:
         with suppress(ConfigCompositionException):
             return self.hydra.compose_config(self.name, self.overrides, RunMode.RUN)
         return self.hydra.compose_config(self.name, self.overrides, RunMode.MULTIRUN)
+
+    def add_manifests(self, manifests: Sequence[Path]) -> None:
+        """As the main audio of the data: its dry speech, or its recordings."""
+        key = "data.folder" if "folder" in self.controller().get("data", ()) else "data.speech"
+        if key in given(self.overrides):
+            cause = f"{key} is given beside a manifest that would take its place"
+            raise bad_setting(cause, f"list both, as {key}=[DIR,FILE]")
+        paths = ",".join(map(quoted, manifests))
+        self.overrides.append(f"{key}={paths}" if len(manifests) == 1 else f"{key}=[{paths}]")
 
     def runs(self, multirun: bool) -> list[list[str]]:
         """The overrides of each job: every combination of the values that are swept."""
@@ -146,6 +154,10 @@ class Request:
                 del config["hydra"]
             settle(config, multirun)
             yield config
+
+    def configs(self, multirun: bool) -> list[DictConfig]:
+        runs = self.runs(multirun)
+        return list(self.jobs(runs, len(runs) > 1))
 
 
 def completed(hydra: Hydra, name: str, overrides: Sequence[str], folder: Path | None) -> Request:
@@ -185,7 +197,8 @@ def opened(
         GlobalHydra().clear()
         try:
             hydra = Hydra.create_main_hydra2(job or name, search)
-            hydra.config_loader = Loader(search)
+            loader: Any = hydra.config_loader
+            loader.load_configuration = partial(load_once, loader, {})
             yield completed(hydra, name, overrides, config_dir)
         except (HydraException, OmegaConfBaseException) as error:
             message = explain(error)
@@ -198,18 +211,4 @@ def compose(
 ) -> list[DictConfig]:
     """The resolved config of each run. `config_dir` adds a user's own groups and experiments."""
     with opened(name, overrides, config_dir) as request:
-        runs = request.runs(multirun)
-        return list(request.jobs(runs, len(runs) > 1))
-
-
-def with_manifests(
-    name: str, overrides: Sequence[str], config_dir: Path | None, manifests: Sequence[Path]
-) -> tuple[str, ...]:
-    """The manifests as the main audio of the data: its dry speech, or its recordings."""
-    with opened(name, overrides, config_dir) as request:
-        key = "data.folder" if "folder" in request.controller().get("data", ()) else "data.speech"
-    if key in given(overrides):
-        cause = f"{key} is given beside a manifest that would take its place"
-        raise bad_setting(cause, f"list both, as {key}=[DIR,FILE]")
-    paths = ",".join(map(quoted, manifests))
-    return (*overrides, f"{key}={paths}" if len(manifests) == 1 else f"{key}=[{paths}]")
+        return request.configs(multirun)

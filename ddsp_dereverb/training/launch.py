@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from ddsp_dereverb.errors import InputError, Message, bad_setting
 from ddsp_dereverb.io.atomic import nearest_existing
 from ddsp_dereverb.resources import find_beside_user
-from ddsp_dereverb.training.config import Request, given, opened
+from ddsp_dereverb.training.config import Request, given
 from ddsp_dereverb.training.jobs import check_folder, is_default, settle
 from ddsp_dereverb.training.targets import allowing, named_in
 
@@ -147,18 +147,11 @@ def sweep_folders(request: Request, master: DictConfig) -> list[str]:
     return numbered * clash
 
 
-def launch(
-    name: str,
-    work: Work,
-    overrides: Sequence[str],
-    multirun: bool,
-    config_dir: Path | None,
-    primary: str,
-) -> list[Row]:
+def launch(request: Request, work: Work, multirun: bool, config_dir: Path | None) -> list[Row]:
     """The results of each job. In a sweep, those of a job that failed are its `error`."""
     folders = [Path.cwd(), *([config_dir.absolute()] if config_dir else [])]
     log: Any = WithoutJobBanner(sys.stderr)
-    with opened(primary, overrides, config_dir, name) as request, ExitStack() as stack:
+    with ExitStack() as stack:
         stack.enter_context(redirect_stdout(log))
         stack.enter_context(redirect_stderr(log))
         master, shared = request.controller(), None
@@ -178,7 +171,7 @@ def launch(
         run = request.hydra.multirun if multirun else request.hydra.run
         try:
             with logging_restored():  # which closes the log, or Windows could not remove it
-                run(primary, HydraTask(work, multirun, outbox, folders), request.overrides)
+                run(request.name, HydraTask(work, multirun, outbox, folders), request.overrides)
         except Exception as error:
             if not multirun or all(row.get("error") != str(error) for row in collect(outbox)):
                 raise
@@ -186,18 +179,11 @@ def launch(
 
 
 def show(
-    name: str,
-    overrides: Sequence[str],
-    config_dir: Path | None,
-    primary: str,
-    cfg: str | None,
-    package: str | None,
-    resolve: bool,
-    info: str | None,
+    request: Request, cfg: str | None, package: str | None, resolve: bool, info: str | None
 ) -> None:
     """Hydra's own `--cfg` and `--info`."""
-    with opened(primary, overrides, config_dir, name) as request, logging_restored(), allowing({}):
+    with logging_restored(), allowing({}):
         if cfg:
-            request.hydra.show_cfg(primary, request.overrides, cfg, package, resolve)
+            request.hydra.show_cfg(request.name, request.overrides, cfg, package, resolve)
         else:
-            request.hydra.show_info(info or "all", primary, request.overrides)
+            request.hydra.show_info(info or "all", request.name, request.overrides)

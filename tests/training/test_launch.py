@@ -69,6 +69,10 @@ def test_a_job_runs_in_hydras_folder_returns_its_loss_and_warns_of_nothing():
     assert again == row
 
 
+def test_a_folder_may_be_named_by_a_number():
+    assert run("train", "run_dir=1.10", "-c", "job", "-p", "run_dir").stdout == "1.10\n"
+
+
 def test_another_runs_folder_is_left_as_it_was():
     command(*OWN, "run_dir=a")
     record = Path("a/.hydra/config.yaml").read_text()
