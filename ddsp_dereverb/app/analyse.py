@@ -12,7 +12,6 @@ from warnings import catch_warnings
 import torch
 from matplotlib.figure import Figure
 
-from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.app.store import Json, read_record, write_record
 from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
 from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message, bad_setting
@@ -22,7 +21,7 @@ from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.measurements import stored_kind
 from ddsp_dereverb.report import plots
 from ddsp_dereverb.report.analysis import Analysis, load_measured
-from ddsp_dereverb.report.excerpts import data_url, encoded
+from ddsp_dereverb.report.excerpts import data_url, encoded, used_channels
 from ddsp_dereverb.report.findings import about_the_ring
 from ddsp_dereverb.report.pages import estimate_table
 from ddsp_dereverb.report.tables import PARAMETERS, Table, explained, to_csv
@@ -40,7 +39,7 @@ HALF_WIDTH = 5.2, 2.9  # inches, for the two plots that stand side by side
 DISTINCT_DB = 2
 ESTIMATED = "these figures are estimated from its speech. A sweep is more exact."
 FILES = ("file", "companion")
-VIEW = {"channel": 0, "key": "t30", "band": "broadband"}
+VIEW = {"channel": None, "key": "t30", "band": "broadband"}
 
 
 @dataclass(eq=False)
@@ -55,8 +54,9 @@ class Answer:
     stamp: str = field(default_factory=secrets.token_hex)
 
     def record(self) -> Json:
-        tables = [x._asdict() | {"notes": list(map(for_page, x.notes))} for x in self.tables]
-        shown = {"tables": tables, "keys": self.analysis and self.analysis.shown}
+        shown: Json = {"tables": [table._asdict() for table in self.tables]}
+        if found := self.analysis:
+            shown |= {"keys": found.shown, "first": used_channels(found.response)[0]}
         return {"lines": self.lines, "exports": [*self.exports], "stamp": self.stamp, **shown}
 
     def picture(self, *which: Any) -> str:
@@ -108,7 +108,7 @@ class Question:
         settings = {name: getattr(self, name) for name in names}
         if self.smoothing == "median":
             settings["median_window"] = (self.window_ms or 0) / 1000
-        analysis = Analysis.of(self.file.name, *loaded, **settings)
+        analysis = Analysis(self.file.name, loaded, **settings)
         csv = to_csv([row | self.as_columns() for row in analysis.titled_rows()])
         short = in_short(analysis.t60, analysis.values(analysis.loudest, None)["c50"])
         if len(analysis.channels) > 1:

@@ -1,6 +1,5 @@
 """What the Clean and Separate tabs share: a list of files, their job, and their results."""
 
-import io
 import secrets
 import shutil
 import tempfile
@@ -13,17 +12,14 @@ from functools import partial
 from pathlib import Path
 from time import monotonic
 
-from matplotlib.image import imsave
-
+from ddsp_dereverb.app.player import for_player
 from ddsp_dereverb.app.store import RECORD, Json, read_record
 from ddsp_dereverb.app.tabs import Downloads, Tab, Workspace
 from ddsp_dereverb.app.takes import MP4, Result, Settings, Take, numbered, probe
 from ddsp_dereverb.batches import BatchOptions, FileResult
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import blame
-from ddsp_dereverb.report.excerpts import data_url, encoded, equally_loud, passage, seconds_in
 from ddsp_dereverb.report.findings import sentence
-from ddsp_dereverb.report.plots import SPECTROGRAM, warped_levels
 
 STOPPED = "was not finished when the app stopped"
 # Shorter files share a run, to fill the cores. A longer one has its own, and so can stop alone.
@@ -308,19 +304,6 @@ class Bench(Worker):
         return {"lines": result.findings}
 
     def listen_to_file(self, take: str, start: float | None = None) -> Json:
-        """One stretch of each version, as sound and as a picture for the player."""
         found, result = self.result_of(take)
         with blame(found.path):
-            clips, rate, start = passage(result.file(found), start)
-            total = seconds_in(found.outputs[0])
-        clips = equally_loud(clips, rate) if self.matches_loudness else clips
-        peak = max(float(clip.abs().max()) for clip in clips)
-        levels, marks = warped_levels((clip.mean(0) for clip in clips), rate)
-        listed = []
-        for label, clip, level in zip(self.versions, clips, levels, strict=True):
-            sound = data_url("audio/wav", encoded(clip * (0.8 / max(peak, 0.08)), rate, "WAV"))
-            imsave(png := io.BytesIO(), level, pil_kwargs={"compress_level": 1}, **SPECTROGRAM)
-            picture = data_url("image/png", png.getvalue())
-            listed.append({"label": label, "sound": sound, "picture": picture})
-        marks = {f"{name} Hz".replace("k ", " k"): height for name, height in marks.items()}
-        return {"start": start, "total": total, "versions": listed, "marks": marks}
+            return for_player(result.file(found), start, self.versions, self.matches_loudness)

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 from ddsp_dereverb.app.bench import Bench, Run
 from ddsp_dereverb.app.measure import Measuring
+from ddsp_dereverb.app.player import PLAYED_SECONDS, seconds_in
 from ddsp_dereverb.app.remedies import for_page
 from ddsp_dereverb.app.store import Json, read_record, write_record
 from ddsp_dereverb.app.tabs import Workspace
@@ -17,7 +18,7 @@ from ddsp_dereverb.errors import FileError, InputError, bad_setting
 from ddsp_dereverb.from_files import build_dereverb, build_separator
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.saved import load_room
-from ddsp_dereverb.report.excerpts import passage, seconds_in
+from ddsp_dereverb.report.excerpts import passage_of
 from ddsp_dereverb.report.findings import ON_TIMELINE, findings
 
 ROUNDING = 2**-14  # two steps of a 16-bit file
@@ -132,7 +133,7 @@ class Separating(Bench):
 
     def summary(self, file: FileResult, settings: Settings) -> list[str]:
         """Measured, since both a level that would clip and a video's codec keep them from it."""
-        (original, dialogue, background), *_ = passage(file, None)
+        (original, dialogue, background), *_ = passage_of(file, PLAYED_SECONDS)
         both, start = dialogue + background, "The dialogue and the background add up to"
         if (both - original).abs().max() < ROUNDING:
             return [f"{start} the original."]

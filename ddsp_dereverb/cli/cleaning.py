@@ -234,5 +234,5 @@ def match(args: Args) -> None:
         if args.report:
             from ddsp_dereverb.report.pages import match_report
 
-            match_report(args.report, args.like, scene, results, args.track, replaces)
+            match_report(args.report, args.like, scene, results, args.track, replaces, REMEDIES)
             click.echo(f"report: {args.report}", err=True)

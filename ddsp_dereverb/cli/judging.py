@@ -8,7 +8,7 @@ import click
 from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
 from ddsp_dereverb.cli.options import COUNT, PATH, Args, command, flag, option
-from ddsp_dereverb.cli.remedies import for_command
+from ddsp_dereverb.cli.remedies import REMEDIES, for_command
 from ddsp_dereverb.errors import FileError, Message, require, warn
 from ddsp_dereverb.io.atomic import check_output
 
@@ -71,7 +71,7 @@ def estimate(args: Args) -> None:
 
     estimates, rows = results.run_each(sources, learn, show, args)
     if args.report:
-        estimate_report(args.report, estimates, args.overwrite)
+        estimate_report(args.report, estimates, args.overwrite, REMEDIES)
     if args.output and estimates:
         found, form = estimates[0], args.form or "mono"
         if found.room is None:
@@ -217,7 +217,7 @@ def score(args: Args) -> None:
         for each in filter(None, (source, reference, original)):
             with open_audio(each) as reader:
                 check_size(reader)
-        card = Scorecard.of(source, reference, original, listening, responses)
+        card = Scorecard(source, reference, original, listening, responses)
         for scores in (card.scores, card.before):
             scores.reasons = {name: for_command(why) for name, why in scores.reasons.items()}
         return card

@@ -179,7 +179,7 @@ def analyze(args: Args) -> None:
                 raise InputError(loaded.notes[0])
             io.write_response(saved, loaded.response, loaded.rate, args.overwrite)
             click.echo(f"response: {saved}", err=True)
-        return Analysis.of(str(path), *loaded, **settings)
+        return Analysis(str(path), loaded, **settings)
 
     def show(found: Analysis) -> None:
         if not found.has_decay:

@@ -1,10 +1,8 @@
 """The impulse response that a file holds or stands for, and its ISO 3382 parameters."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -12,12 +10,7 @@ from ddsp_dereverb import from_files
 from ddsp_dereverb.acoustics.distortion import without_spoilt_fits
 from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.acoustics.kinds import identify_sound, no_response
-from ddsp_dereverb.acoustics.parameters import (
-    Burst,
-    RoomParameters,
-    analyze_interrupted,
-    analyze_response,
-)
+from ddsp_dereverb.acoustics.parameters import Burst, analyze_interrupted, analyze_response
 from ddsp_dereverb.acoustics.response import Measurement, response_from_sweep
 from ddsp_dereverb.acoustics.survey import POOR_FIT, one_t60, rung_of, without_cut_decays
 from ddsp_dereverb.dereverb.room import Room, judge, recording_faults
@@ -90,24 +83,12 @@ def of_decay(audio: Tensor, rate: int) -> Loaded:
     return Loaded(decay.audio, rate, bursts=decay.bursts, notes=decay.notes)
 
 
-@dataclass(frozen=True)
 class Analysis:
-    name: str
-    response: Tensor
-    rate: int
-    parameters: RoomParameters
-    settings: dict[str, Any]
-    notes: Sequence[str]
-    has_decay: bool
-    loudest: int
-    t60: float  # of that channel, by the rule of a profile
+    """A response with its parameters. `settings` are those of `analyze_response`."""
 
-    @classmethod
-    def of(cls, name: str, *loaded: Any, **settings: Any) -> Self:
-        """Of the fields of a `Loaded`. `settings` are those of `analyze_response`."""
-        response, rate, spill_db, bursts, notes, has_decay = Loaded(*loaded)
-        response = response.detach().cpu()
-        if not has_decay:
+    def __init__(self, name: str, loaded: Loaded, **settings: Any) -> None:
+        response, rate, bursts = loaded.response.detach().cpu(), loaded.rate, loaded.bursts
+        if not loaded.has_decay:
             found = analyze_response(response[:, : rate // 5], rate, **settings)
             for key in found.values:
                 found = found.withheld(key, Fault.NO_RESPONSE)
@@ -115,30 +96,19 @@ class Analysis:
             found = analyze_interrupted(response, rate, bursts, **settings)
             response = response[:, bursts[0].end : bursts[0].stop]
         else:
-            found = without_spoilt_fits(analyze_response(response, rate, **settings), spill_db)
-            found = without_cut_decays(found, rung_of(notes), response.shape[-1] / rate)
-        loudest = int(response.square().sum(-1).argmax())
-        t60 = one_t60(found, loudest, range(len(found.bands_hz)), spill_db)
-        return cls(name, response, rate, found, settings, notes, has_decay, loudest, t60)
-
-    @property
-    def channels(self) -> range:
-        return range(len(self.response))
-
-    @property
-    def bands(self) -> list[int | None]:
-        """The index of each band, then None for broadband."""
-        return [*range(len(self.parameters.bands_hz)), None]
-
-    @property
-    def shown(self) -> list[str]:
-        """The parameters that make sense for this many channels."""
-        return [key for key in PARAMETERS if len(self.channels) == 2 or "iacc" not in key]
-
-    @property
-    def details(self) -> str:
-        count, seconds = len(self.channels), self.response.shape[-1] / self.rate
-        return f"{self.rate} Hz, {count} channel{'s' * (count > 1)}, {seconds:.2f} s of response"
+            found = analyze_response(response, rate, **settings)
+            found = without_spoilt_fits(found, loaded.spill_db)
+            found = without_cut_decays(found, rung_of(loaded.notes), response.shape[-1] / rate)
+        self.name, self.settings, self.parameters = name, settings, found
+        self.notes, self.has_decay = loaded.notes, loaded.has_decay
+        self.response, self.rate = response, rate
+        count, seconds = len(response), response.shape[-1] / rate
+        self.channels, bands = range(count), range(len(found.bands_hz))
+        self.details = f"{rate} Hz, {count} channel{'s' * (count > 1)}, {seconds:.2f} s of response"
+        self.bands = [*bands, None]  # which stands for broadband
+        self.shown = [key for key in PARAMETERS if count == 2 or "iacc" not in key]
+        self.loudest = int(response.square().sum(-1).argmax())
+        self.t60 = one_t60(found, self.loudest, bands, loaded.spill_db)  # by the rule of a profile
 
     def values(self, channel: int, band: int | None) -> dict[str, float]:
         found, row = self.parameters, channel if band is None else (channel, band)

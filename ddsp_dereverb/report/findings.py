@@ -16,7 +16,7 @@ from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import power, stft
 from ddsp_dereverb.errors import Message
 from ddsp_dereverb.pretrained import BlindT60
-from ddsp_dereverb.report.excerpts import busiest_start, read_stretch_of, track_of
+from ddsp_dereverb.report.excerpts import passage_of
 
 EXAMINED_SECONDS, RATE, HOP = 60, 16_000, 0.016
 # The longest T60 of each kind of place.
@@ -37,6 +37,8 @@ FITS = {
 # A word is within this of the loud frames, and its ring is looked for so long after it.
 WORD_DB, RING_SECONDS = 15, 0.25
 LEAST_FRAMES, LEAST_DB, LEAST_TALK_SECONDS = 8, 1.5, 3.0
+# The ends of music are known only roughly, and what is left of a cut would pass for a gate.
+MARGIN_SECONDS = 0.5
 ON_TIMELINE = "music_", "sounds_"  # how the codes of such notes start
 
 
@@ -119,7 +121,8 @@ def talk_in(pieces: Sequence[Piece], start: float, samples: int, rate: int) -> T
     for treatments in (("kept", "lowered"), ("kept",)):
         talk = torch.ones(samples, dtype=torch.bool)
         for piece in (each for each in pieces if each.treatment in treatments):
-            talk[slice(*(max(round((edge - start) * rate), 0) for edge in piece[:2]))] = False
+            edges = piece.start - MARGIN_SECONDS, piece.end + MARGIN_SECONDS
+            talk[slice(*(max(round((edge - start) * rate), 0) for edge in edges))] = False
         if talk.sum() >= LEAST_TALK_SECONDS * rate:
             break
     return talk
@@ -128,21 +131,17 @@ def talk_in(pieces: Sequence[Piece], start: float, samples: int, rate: int) -> T
 @torch.no_grad()
 def findings(result: FileResult, room: Room | None = None, track: int | None = None) -> list[str]:
     """Sentences on a finished take. The figures are measured on the talk in one minute of it."""
-    output, pieces = result.outputs[0], [*result.music, *result.sounds]
     notes = [about_take(Message.of(note)) for note in result.notes]
-    its_track = track_of(output, track)
-    start = busiest_start(output, EXAMINED_SECONDS, its_track, pieces)
-    before, rate = read_stretch_of(result.entry or result.file, start, EXAMINED_SECONDS, track)
-    after = resample(*read_stretch_of(output, start, EXAMINED_SECONDS, its_track), rate)
-    length = min(before.shape[-1], after.shape[-1])
-    talk = talk_in(pieces, start, length, rate)
+    (before, after, *_), rate, start = passage_of(result, EXAMINED_SECONDS, track=track)
+    talk = talk_in(result.music + result.sounds, start, before.shape[-1], rate)
     if not talk.all() and talk.sum() < LEAST_TALK_SECONDS * rate:
         return ["It has too little talk without music to measure its room.", *notes]
-    before, after = before[:, :length][:, talk], after[:, :length][:, talk]
-    ring, noise = lowered(before, after, rate)
-    fell = {"The ring after each word": ring, "The noise in the pauses": noise}
+    before, after = before[:, talk], after[:, talk]
     lines = about_room(before, rate, room, result)
-    lines += [about_lowering(what, db) for what, db in fell.items() if not math.isnan(db)]
-    if length >= EXAMINED_SECONDS * rate:
+    if not any(Message.of(note).code == "no_speech" for note in result.notes):
+        ring, noise = lowered(before, after, rate)
+        fell = {"The ring after each word": ring, "The noise in the pauses": noise}
+        lines += [about_lowering(what, db) for what, db in fell.items() if not math.isnan(db)]
+    if len(talk) >= EXAMINED_SECONDS * rate:
         lines[-1] += f" This was measured on the minute from {clock(start)}."
     return lines + notes

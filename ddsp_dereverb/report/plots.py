@@ -16,11 +16,13 @@ from torch.nn.functional import adaptive_avg_pool1d, pad
 
 from ddsp_dereverb.acoustics.decay import decibels
 from ddsp_dereverb.acoustics.envelope import cut, unit_peak
+from ddsp_dereverb.dereverb import DecayMatrix, Room
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.curves import interpolate, smooth_over_octaves
 from ddsp_dereverb.dsp.stft import bin_frequencies, power, stft
 from ddsp_dereverb.io.atomic import PathLike, atomic_path
 from ddsp_dereverb.report.analysis import Analysis
+from ddsp_dereverb.report.excerpts import used_channels
 from ddsp_dereverb.report.tables import PARAMETERS
 from ddsp_dereverb.simulation.parametric import ParametricRoom
 
@@ -30,6 +32,7 @@ OCTAVES |= {1000 * khz: f"{khz}k" for khz in (1, 2, 4, 8, 16)}
 HEADING: Any = {"fontsize": 11, "fontweight": "bold", "color": INK}
 SPECTROGRAM: Any = {"cmap": "magma", "vmin": -65, "vmax": 0, "origin": "lower"}
 SLICES, WATERFALL_DB = 26, 60
+SILENCE_DB = -180  # under which nothing is raised to the top of a plot
 # Long enough to part the modes of a small room, which lie a few hertz apart.
 WINDOW_SECONDS = 0.2
 
@@ -72,11 +75,12 @@ def over_octaves(axes: Axes, title: str, lowest: float, highest: float, which: s
 
 
 def warped_levels(clips: Iterable[Tensor], rate: int) -> tuple[list[np.ndarray], dict[str, float]]:
-    """Spectrograms of first channels in dB under their common top, and labels' heights from 0 to 1.
+    """Spectrograms in dB under their common top, and the heights of labels from 0 to 1.
 
     Rows go as the root of hertz. That gives the voice's harmonics room, and still shows the treble.
     """
-    rows = [torch.atleast_2d(audio.detach().cpu().float())[0] for audio in clips]
+    clips = [torch.atleast_2d(audio.detach().cpu().float()) for audio in clips]
+    rows = [audio[min(used_channels(clips[0])[0], len(audio) - 1)] for audio in clips]
     peak = max(float(row.abs().max()) for row in rows) or 1.0
     hop = min(max(max(map(len, rows)) / rate / 2400, 0.002), 0.032)
     powers = [power(stft(row / peak, rate, 0.032, hop)) for row in rows]
@@ -94,7 +98,7 @@ def warped_levels(clips: Iterable[Tensor], rate: int) -> tuple[list[np.ndarray],
 
 
 def spectrograms(clips: Mapping[str, Tensor], rate: int) -> Figure:
-    """The first channel of each clip, one above the other and on one scale of colour."""
+    """The first channel in use of each clip, one above the other and on one scale of colour."""
     levels, marks = warped_levels(clips.values(), rate)
     lengths = [audio.shape[-1] / rate for audio in clips.values()]
     figure = new_figure(0.6 + 2.3 * len(clips))
@@ -127,7 +131,8 @@ def responses(curves: Mapping[str, Tensor], rate: int) -> Figure:
         summed = power(torch.fft.rfft(row.double(), size)).cumsum(0).numpy()
         at_edges = np.interp(edges * size / rate, np.arange(len(summed)), summed)
         spectrum = decibels(torch.from_numpy(np.diff(at_edges) / np.diff(edges)))
-        over_frequency.plot(edges[1:], spectrum - spectrum.quantile(0.75), colour, lw=1.2)
+        usual = spectrum.quantile(0.75).clamp(min=SILENCE_DB)
+        over_frequency.plot(edges[1:], spectrum - usual, colour, lw=1.2)
     over_time.set(xlabel="Time (s)", ylabel="Level (dB)", ylim=(-100, 3), xlim=time[[0, -1]])
     over_frequency.set(ylabel="Level (dB)", ylim=(-40, 20))
     tidy(over_time, "Impulse response")
@@ -137,12 +142,15 @@ def responses(curves: Mapping[str, Tensor], rate: int) -> Figure:
     return figure
 
 
-def decay_matrix(matrix: Tensor, hz: Tensor, seconds: Tensor) -> Figure:
-    """The `(freq, frame)` weights that are laid over the response's spectrogram."""
+def decay_matrix(stage: DecayMatrix, room: Room, channel: int) -> Figure:
+    """The weights that are laid over the spectrogram of the room's response."""
     figure = new_figure()
     axes = figure.subplots()
-    weights, hertz, time = (x.detach().cpu().float().numpy() for x in (matrix, hz, seconds))
-    mesh = axes.pcolormesh(time, hertz[1:], weights[1:], cmap="viridis", vmin=0)
+    step = stage.transform.seconds_per_frame(room.rate)
+    time = np.arange(0, room.response.shape[-1] / room.rate, step)
+    hertz = stage.transform.frequencies(room.rate, room.ratio).numpy(force=True)
+    weights = stage.matrix(room.ratio, len(time), room.rate)[channel].numpy(force=True)
+    mesh = axes.pcolormesh(time, hertz[1:], weights[1:], cmap="viridis")
     over_octaves(axes, "Decay matrix", 50, float(hertz[-1]), "y")
     axes.set_xlabel("Time (s)")
     figure.colorbar(mesh, label="Weight", pad=0.015)
@@ -179,7 +187,7 @@ def draw_decay(axes: Axes, analysis: Analysis, channel: int, band: int | None) -
     time = np.arange(shown) * curves.step
     block = max(shown // 250, 1)
     smooth = decibels(energy[:shown].unfold(0, block, block).mean(-1))
-    top = smooth.max()
+    top = smooth.max().clamp(min=SILENCE_DB)
     axes.plot(time[::block][: len(smooth)], smooth - top, GREY, lw=0.8, label="Energy")
     if found:
         level = curves.level[row][: min(crossing, shown)]
@@ -228,7 +236,7 @@ def decaying_spectra(response: Tensor, rate: int, seconds: float) -> tuple[Tenso
     spectra = smooth_over_octaves(power(torch.fft.rfft(frames * window, 2 * size)), 1 / 6)
     hz = torch.from_numpy(np.geomspace(40, min(0.48 * rate, 20_000), 240)).float()
     levels = decibels(interpolate(spectra, bin_frequencies(2 * size, rate, row), hz))
-    return times, hz, levels - levels.max()
+    return times, hz, levels - levels.max().clamp(min=SILENCE_DB)
 
 
 def waterfall(analysis: Analysis, channel: int) -> Figure:

@@ -1,7 +1,7 @@
 """The scores of one file, as JSON, CSV rows and a table."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +9,14 @@ import torch
 
 from ddsp_dereverb.acoustics.kinds import TEST_SIGNALS, identify_sound, wrong_kind
 from ddsp_dereverb.dereverb import DecayedDeconvolution, Room
-from ddsp_dereverb.errors import warn
+from ddsp_dereverb.errors import Message, warn
 from ddsp_dereverb.from_files import LONGEST_RESPONSE_FILE_SECONDS, blame
 from ddsp_dereverb.io.audio import read_audio
 from ddsp_dereverb.io.manifests import Entry, read_entry
 from ddsp_dereverb.io.manifests.entry import file_of, keys_of, said_of
 from ddsp_dereverb.metrics.scorecard import Clip, Listening, Scores, score_clip, score_response
 from ddsp_dereverb.pretrained import Dereverb
+from ddsp_dereverb.report.excerpts import used_channels
 from ddsp_dereverb.report.tables import SCORES, Table, join_reasons
 
 # The doubt of a source that stays put, at which reports show the default's inverse.
@@ -24,44 +25,38 @@ NOTES = ("C", "C#", "D", "D#", "E", "F", "F#", "G", "G#", "A", "A#", "B")
 SLOPE = "T60 is the slope of the tail, however faint; D50 and DRR say how much is left."
 
 
-@dataclass(frozen=True)
 class Scorecard:
-    """`before` holds the scores of the original, and of the room's unfiltered response."""
+    """`before` holds the scores of the original. `responses`, from `score_room`, are added."""
 
-    file: Path | Entry
-    original: Path | Entry | None
-    scores: Scores
-    before: Scores
-    listening: Listening
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         file: Path | Entry,
         reference: Path | Entry | None,
         original: Path | Entry | None,
         listening: Listening,
         responses: tuple[Scores, Scores] | None = None,
-    ) -> "Scorecard":
-        """`responses` is what `score_room` gives."""
-
-        def load(source: Path | Entry) -> Clip:
-            clip = Clip(*read_entry(source) if isinstance(source, Entry) else read_audio(source))
-            with blame(file_of(source)):
-                clip.row(listening.channel)
-            return clip
-
-        clip = load(file)
-        opening = clip.audio[:2, : LONGEST_RESPONSE_FILE_SECONDS * clip.rate]
+    ) -> None:
+        self.file, self.original, self.listening = file, original, listening
+        clip = self.load(file)
+        opening = clip.row(listening.channel)[: LONGEST_RESPONSE_FILE_SECONDS * clip.rate]
         if (kind := identify_sound(opening, clip.rate).kind) in TEST_SIGNALS:
             doubt = wrong_kind(kind, "most scores are for speech, and this is not speech")
             warn(said_of(file, doubt))
-        dry, first = (load(path) if path else None for path in (reference, original))
-        scores, before = score_clip(clip, dry, first, listening)
-        for target, extra in zip((before, scores), responses or (), strict=False):
+        dry, first = (self.load(path) if path else None for path in (reference, original))
+        self.scores, self.before = score_clip(clip, dry, first, listening)
+        for target, extra in zip((self.before, self.scores), responses or (), strict=False):
             target.values.update(extra.values)
             target.reasons.update(extra.reasons)
-        return cls(file, original, scores, before, listening)
+
+    def load(self, source: Path | Entry) -> Clip:
+        clip = Clip(*read_entry(source) if isinstance(source, Entry) else read_audio(source))
+        channel, used = self.listening.channel, used_channels(clip.audio)
+        with blame(file_of(source)):
+            clip.row(channel)
+        if len(clip.audio) > 1 and channel not in used:
+            cause = f"channel {channel + 1}, which is judged, is silent or nearly so"
+            warn(said_of(source, Message("unused_channel", cause, f"choose channel {used[0] + 1}")))
+        return clip
 
     def record(self) -> dict[str, Any]:
         """What `score --json` prints."""

@@ -59,7 +59,7 @@ def test_a_clipped_sweep_gives_no_wrong_decay_time(take, tmp_path):
     assert math.isnan(room.t60) or room.t60 == pytest.approx(good().t60, rel=0.12)
     save_room(room, tmp_path / "a.room")
     with pytest.warns(UserWarning):
-        analysis = Analysis.of("", *load_measured(tmp_path / "a.room"))
+        analysis = Analysis("", load_measured(tmp_path / "a.room"))
     assert load_room(tmp_path / "a.room").spill_db == room.spill_db
     for name in ("t20", "t30"):
         assert not (analysis.parameters.values[name][0, 3:] > 0.6).any()
@@ -131,7 +131,7 @@ def test_a_hall_that_was_not_left_to_ring_gives_no_short_time(tmp_path):
     assert {each.code for each in room.warnings} - {"no_t60"} == {"short_tail"}
     save_room(room, tmp_path / "a.room")
     with pytest.warns(UserWarning):
-        found = Analysis.of("", *load_measured(tmp_path / "a.room")).parameters
+        found = Analysis("", load_measured(tmp_path / "a.room")).parameters
     assert not room.t60 < 2.5 and not (found.values["t20"][0, 3:] < 2.5).any()
     assert found.fault("t30", 0, 6) == Fault.NOT_RECORDED
 
@@ -265,7 +265,7 @@ def test_another_sound_is_named_and_kept_out_of_the_figures(sound, seconds, tmp_
     assert float(re.findall(r"\d+\.\d", room.warnings[0])[0]) == pytest.approx(seconds, abs=0.6)
     save_room(room, tmp_path / "a.room")
     with pytest.warns(UserWarning):
-        analysis = Analysis.of("", *load_measured(tmp_path / "a.room"))
+        analysis = Analysis("", load_measured(tmp_path / "a.room"))
     for t60 in (room.t60, analysis.t60, *analysis.parameters.values["t30"][0, 3:].tolist()):
         assert math.isnan(t60) or t60 == pytest.approx(good().t60, rel=0.2)
     assert analysis.parameters.values["t30"][0, -1].isfinite() or seconds > 3

@@ -11,11 +11,11 @@ from support.measuring import record, room_response, run, run_json
 
 from ddsp_dereverb.acoustics.complex_response import describe_excitation
 from ddsp_dereverb.app import analyse, measure
+from ddsp_dereverb.app.player import equally_loud
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.from_files import read_at_rate
 from ddsp_dereverb.io.atomic import check_output
-from ddsp_dereverb.report.excerpts import equally_loud
 from ddsp_dereverb.report.findings import sentence
 
 
@@ -68,6 +68,14 @@ def test_the_page_words_a_remedy_for_its_own_user(tabs):
     line = workspace.explain(FileError(name, short.value.message))
     assert line == f"{name}: {short.value.cause}; drop in the sweep that was played"
     assert workspace.explain(taken.value) == "sweep.wav: already exists"
+
+
+def test_an_analysis_opens_on_a_channel_that_is_in_use(tabs, tmp_path):
+    response = torch.cat([0 * room_response(), room_response()])
+    add(tabs["analyse"], "a.wav", source=save(tmp_path / "a.wav", response), field="file")
+    tabs["analyse"].perform("analyse", {})
+    state = finish(tabs["analyse"])
+    assert state["view"]["channel"] is None and state["answer"]["first"] == 1
 
 
 def test_the_help_line_names_every_tab(tabs):

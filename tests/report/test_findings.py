@@ -7,10 +7,12 @@ from support.decays import RATE, noise, noise_decay, save
 from support.measuring import room_file, room_response, run, run_json
 from support.rooms import taps
 
+from ddsp_dereverb.batches.notes import NO_SPEECH
+from ddsp_dereverb.batches.options import FileResult, Piece
 from ddsp_dereverb.blind_t60.estimator import T60Estimate
 from ddsp_dereverb.dsp.convolution import convolve
 from ddsp_dereverb.report.excerpts import busiest_start
-from ddsp_dereverb.report.findings import about_estimate, lowered
+from ddsp_dereverb.report.findings import about_estimate, findings, lowered, talk_in
 from ddsp_dereverb.report.plots import decaying_spectra
 from ddsp_dereverb.report.tables import MEANINGS, PARAMETERS
 from ddsp_dereverb.simulation.sounds import synthetic_voice
@@ -31,6 +33,19 @@ def test_what_fell_is_measured_against_the_voice(ring_db, noise_db):
 def test_a_take_without_pauses_gives_no_figure():
     for sound in (noise(1, RATE), torch.zeros(1, RATE)):
         assert all(map(math.isnan, lowered(sound, sound, RATE)))
+
+
+def test_nothing_is_said_of_the_words_of_a_take_that_has_none(tmp_path):
+    before, after = save(tmp_path / "a.wav", WORDS + RING), save(tmp_path / "b.wav", WORDS + HISS)
+    spoken, other = (
+        findings(FileResult(before, "done", [after], notes=x)) for x in ([], [NO_SPEECH])
+    )
+    assert "each word" in " ".join(spoken) and "each word" not in " ".join(other)
+
+
+def test_the_edges_of_music_do_not_count_as_talk():
+    talk = talk_in([Piece(0, 6, "kept"), Piece(12, 13, "lowered")], 1, 150, 10)
+    assert talk.nonzero()[:, 0].tolist() == [*range(55, 105), *range(125, 150)]
 
 
 def test_the_report_says_what_was_found_and_what_failed(undrawn, tmp_path):

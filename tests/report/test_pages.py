@@ -5,16 +5,21 @@ import torch
 from matplotlib.image import imread
 from support.browser import durations, offline_page
 from support.decays import RATE, noise, noise_decay, reverberate, save, syllables
-from support.measuring import AWKWARD_NAME, room_file, run
+from support.measuring import AWKWARD_NAME, room_file, run, run_json
+from torch.nn.functional import pad
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches import FileResult
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.dsp.convolution import resample
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.io.saved import load_room
+from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.report import before_after_picture, calibration_report, dereverb_report, pages
-from ddsp_dereverb.report.pages import Section, write_page
+from ddsp_dereverb.report.excerpts import aligned_passage, passage_of
+from ddsp_dereverb.report.pages import Page
+from ddsp_dereverb.report.plots import WATERFALL_DB, decaying_spectra, warped_levels
 from ddsp_dereverb.report.tables import Table, to_csv
 
 DRY = syllables(2)
@@ -97,11 +102,12 @@ def test_the_picture_shows_less_sound_after(tmp_path):
 
 def test_text_stays_text(tmp_path):
     text = '<script>alert("x")</script>\udcff'
-    section = Section(text)
-    section.warn([text])
-    section.add("table", Table([text], [[text]], [text]))
-    section.add("players", {text: text})
-    write_page(tmp_path / "page.html", text, [section], overwrite=False)
+    page = Page(text)
+    page.begin(text)
+    page.warn([text])
+    page.add("table", Table([text], [[text]], [text]))
+    page.add("players", {text: text})
+    page.write(tmp_path / "page.html", overwrite=False)
     assert "<script" not in (tmp_path / "page.html").read_text(encoding="utf-8")
     rows = [{"file": name, "c50": -1.5} for name in ("-2+3", " @a", 'a,"b"')]
     expected = ['"\'-2+3","-1.5"', '"\' @a","-1.5"', '"a,""b""","-1.5"']
@@ -113,3 +119,44 @@ def test_a_failed_file_is_listed_with_its_cause_and_remedy(tmp_path):
     dereverb_report(tmp_path / "report.html", [], Dereverb(method="mar"), results=[full])
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "take.wav: No space left on device; check the path" in page
+
+
+def test_a_file_is_named_as_it_is_spelt_and_the_commands_remedies_are_used():
+    page = Page("", {"lowered": "use --less"})
+    page.begin("")
+    page.warn([Message("lowered", "is loud", "pass `less`", path="take.wav"), None, "it is loud"])
+    assert page.sections == [
+        ("", [("warning", "take.wav: is loud; use --less"), ("warning", "It is loud.")])
+    ]
+
+
+@pytest.mark.parametrize("channels", [2, 4])
+def test_channels_without_a_microphone_are_neither_played_nor_drawn(tmp_path, channels):
+    audio = 1e-6 * noise(channels, len(DRY))
+    audio[-1] = DRY
+    take = save(tmp_path / "take.wav", audio)
+    clips, rate, _ = passage_of(FileResult(take, "done", [take]), 12)
+    assert all(len(clip) <= 2 and torch.equal(clip[-1], DRY) for clip in clips)
+    (drawn, _), (wanted,) = warped_levels(clips, rate)[0], warped_levels([DRY], rate)[0]
+    assert (drawn == wanted).all()
+    (row,) = run_json("score", take, "--excerpt", 0, "--no-opinion")
+    assert any(f"choose channel {channels}" in line for line in row["warnings"])
+
+
+def test_the_channels_that_are_drawn_are_those_in_use(undrawn, tmp_path):
+    response = pad(noise_decay(rate=8000), (0, 0, 2, 0))
+    run("analyze", save(tmp_path / "a.wav", response, 8000), "--report", tmp_path / "a.html")
+    silent, used = (tmp_path / "a.html").read_text("utf-8").split("Channel 3")
+    assert "<img" not in silent and used.count("<img") == 4
+    assert decaying_spectra(response[0], 8000, 0.5)[2].max() < -WATERFALL_DB
+
+
+@pytest.mark.parametrize("delay", [-3.0, 0.5, 9.0])
+def test_a_scored_file_is_played_in_step_with_its_original(tmp_path, delay):
+    sound = noise(1, 40 * 8000) * torch.where(torch.arange(40 * 8000) < 28 * 8000, 0.01, 0.1)
+    late = resample(pad(sound, (round(delay * 8000), 0)), 8000, RATE)
+    files = save(tmp_path / "before.wav", sound, 8000), save(tmp_path / "after.wav", late)
+    (before, after), _, start = aligned_passage(files, 12)
+    assert start == 28 and si_sdr(before, after) > 10
+    blip = save(tmp_path / "blip.wav", torch.ones(3))
+    assert not aligned_passage([files[0], blip], 12).clips[1].any()

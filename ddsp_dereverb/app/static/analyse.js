@@ -39,8 +39,8 @@ export function start(page) {
     });
   }
 
-  function drawAnalysis({ tables, keys, exports: [csv], stamp }, wanted) {
-    const channel = wanted.channel < tables.length ? wanted.channel : 0, { headers, rows, notes } = tables[channel];
+  function drawAnalysis({ tables, keys, first, exports: [csv], stamp }, wanted) {
+    const channel = wanted.channel in tables ? wanted.channel : first, { headers, rows, notes } = tables[channel];
     const key = keys.includes(wanted.key) ? wanted.key : "t30", column = keys.indexOf(key) + 1;
     const row = rows.find(([band]) => band === wanted.band) ?? rows.at(-1), band = row[0];
     const inOrder = sorted(rows, order.column < headers.length ? order : { column: 0, sign: 1 });
