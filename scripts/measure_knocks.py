@@ -15,8 +15,8 @@ from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.pretrained import default_chain
 from ddsp_dereverb.simulation.dice import Dice
 from ddsp_dereverb.simulation.mishaps import keystrokes, pops
-from ddsp_dereverb.training.corpus import Corpus
-from ddsp_dereverb.training.sources import Rooms, Sources, at_level
+from ddsp_dereverb.training.corpus import Corpus, Rooms
+from ddsp_dereverb.training.sources import Sources, at_level
 
 RATE, SECONDS, CLICKS_DB = 16_000, 6, -15
 

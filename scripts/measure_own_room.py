@@ -24,9 +24,9 @@ from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.from_files import room_from_response_file
 from ddsp_dereverb.io import read_audio, save_room, write_audio
 from ddsp_dereverb.simulation.rooms import log_uniform
-from ddsp_dereverb.training.corpus import Corpus
+from ddsp_dereverb.training.corpus import Corpus, Rooms
 from ddsp_dereverb.training.scenes.reverberant import in_room
-from ddsp_dereverb.training.sources import Rooms, Sources, at_level, excerpt
+from ddsp_dereverb.training.sources import Sources, at_level, excerpt
 
 RATE, METRES, TAKES = 16_000, (0.01, 1.0), 6
 METRICS = {"pesq": 3, "estoi": 3, "si_sdr": 2, "colouring": 2, "mos": 3}  # and their digits

@@ -45,7 +45,8 @@ def constructor(cls: type) -> str:
         return f"{cls.__name__}(message: str)"
     for owner in reversed(owners):
         parts = (part for part in definition(owner).body if isinstance(part, ast.AnnAssign))
-        fields |= {ast.unparse(part.target): ast.unparse(part) for part in parts}
+        given = (part for part in parts if "ClassVar" not in ast.unparse(part.annotation))
+        fields |= {ast.unparse(part.target): ast.unparse(part) for part in given}
     return f"{cls.__name__}({', '.join(x for name, x in fields.items() if name[0] != '_')})"
 
 

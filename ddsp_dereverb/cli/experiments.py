@@ -105,7 +105,8 @@ def training_job(config: Any) -> Outcome:
     from ddsp_dereverb.batches.heap import keep_all_memory
     from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
     from ddsp_dereverb.report.plots import learned_curves
-    from ddsp_dereverb.training.train import make_model, train
+    from ddsp_dereverb.training.start import make_model
+    from ddsp_dereverb.training.train import train
 
     keep_all_memory()
     # Gradients fade into the denormal range, where a processor is many times slower.

@@ -7,7 +7,9 @@ import random
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
 
 import cachetools
@@ -15,14 +17,17 @@ import torch
 from torch import Tensor
 from torch.utils.data import get_worker_info
 
+from ddsp_dereverb.acoustics.survey import without_noise
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import FileError, InputError, Message, describe, warn
+from ddsp_dereverb.from_files import is_profile, read_profile, read_response_file
 from ddsp_dereverb.io.audio import exact_info, pass_on_warnings
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES, FLOAT_BITS
 from ddsp_dereverb.io.manifests import Entry, is_manifest, kaldi, open_audio, read_entry
 from ddsp_dereverb.io.manifests.entry import file_of
 from ddsp_dereverb.io.manifests.manifest import one_column
+from ddsp_dereverb.io.measurements import SIGNATURE, read_sofa, stored_kind
 
 CACHE_BYTES = 2**32
 MOST_NAMED = 10
@@ -40,7 +45,8 @@ Folders = str | Sequence[str] | None
 class Piece:
     """A stretch of a file or of a manifest's entry, with its `text` if that is known.
 
-    `elsewhere` marks a response that is to be heard from another spot.
+    `elsewhere` marks a response that is to be heard from another spot. `version` tells
+    caches the file from one that had its name before.
     """
 
     source: Source
@@ -50,6 +56,7 @@ class Piece:
     frames: int
     text: str | None = None
     elsewhere: bool = False
+    version: int = 0
 
     @property
     def path(self) -> Path:
@@ -120,7 +127,7 @@ def whole(source: Source, group: str) -> Piece:
 
 
 def folder_names(folders: Folders) -> list[str]:
-    return [folders] if isinstance(folders, str) else list(folders or [])
+    return [str(folders)] if isinstance(folders, str | int) else list(map(str, folders or []))
 
 
 class Corpus:
@@ -135,6 +142,7 @@ class Corpus:
             seconds[piece.group] += math.ceil(piece.seconds)
         # A group's share grows with the root of its length, so that no voice dominates.
         self.weights = [piece.seconds / math.sqrt(seconds[piece.group]) for piece in self.pieces]
+        self.summed_weights: dict[int, list[float]] = {}
         self.highest_rate = max((piece.rate for piece in self.pieces), default=0)
 
     def is_list(self, place: Path) -> bool:
@@ -172,7 +180,8 @@ class Corpus:
         groups, pieces, problems = self.sources(place), [], []
         for source, group in groups.items():
             try:
-                pieces += self.pieces_of(source, group)
+                found, version = self.pieces_of(source, group), file_of(source).stat().st_mtime_ns
+                pieces += [replace(piece, version=version) for piece in found]
             except (InputError, OSError) as error:
                 named = source.blamed(error) if isinstance(source, Entry) else error
                 problems.append(describe(named, file_of(source)))
@@ -208,6 +217,7 @@ class Corpus:
         self.pieces += other.pieces
         self.weights += [scale * weight for weight in other.weights]
         self.highest_rate = max(self.highest_rate, other.highest_rate)
+        self.summed_weights.clear()
 
     def __bool__(self) -> bool:
         return bool(self.pieces)
@@ -218,7 +228,9 @@ class Corpus:
         return [w * (p.rate >= least) for p, w in zip(self.pieces, self.weights, strict=True)]
 
     def pick(self, rng: random.Random, rate: int = 0) -> Piece:
-        return rng.choices(self.pieces, self.weights_at(rate))[0]
+        if rate not in self.summed_weights:  # or each pick would go through the whole corpus
+            self.summed_weights[rate] = list(accumulate(self.weights_at(rate)))
+        return rng.choices(self.pieces, cum_weights=self.summed_weights[rate])[0]
 
     def clips(self, rate: int, total: float = 1, band: int = 0) -> list[tuple[Tensor, float]]:
         """Those of `pick(rng, band)`, up to `HELD_SAMPLES`, with weights that make `total`."""
@@ -258,3 +270,56 @@ class Noises(Corpus):
             kept += [replace(piece, start=piece.start + start, frames=frames)] * bool(frames)
             seconds -= piece.seconds
         return kept or pieces
+
+
+def is_stored_room(path: Path) -> bool:
+    """One that is damaged is still known by its name."""
+    return bool(stored_kind(path)) or path.suffix.lower() in (".room", ".sofa")
+
+
+def read_room(path: Path, measurement: int) -> tuple[Tensor, int]:
+    if not is_profile(path):
+        return read_response_file(path, measurement)
+    room = read_profile(path)
+    return without_noise(room.response, room.rate), room.rate
+
+
+@dataclass(frozen=True)
+class StoredRoom(Piece):
+    """A profile, REW's text, or one measurement of a SOFA file."""
+
+    measurement: int = 1
+
+    def read(self) -> Tensor:
+        return read_room(self.path, self.measurement)[0]
+
+
+class Rooms(Corpus):
+    """A single room is split by its spots. One spot is validated on others that are made up."""
+
+    def is_list(self, place: Path) -> bool:
+        # A list of nothing but profiles names no audio, by which a manifest is known.
+        if place.is_file() and is_stored_room(place):
+            return False
+        return super().is_list(place) or (place.is_file() and place.suffix in (".txt", ".lst"))
+
+    def files(self, place: Path) -> list[Path]:
+        audio, others = [], list[Path]()
+        with suppress(FileError):  # that there is no audio
+            audio = find_audio([place], others.extend)
+        return [*filter(is_stored_room, others), *audio]
+
+    def pieces_of(self, source: Source, group: str) -> list[Piece]:
+        if not is_stored_room(path := file_of(source)):
+            return super().pieces_of(source, group)
+        taps, rate = read_room(path, 1)
+        with path.open("rb") as file:
+            count = read_sofa(path)[2] if file.read(len(SIGNATURE)) == SIGNATURE else 1
+        first = StoredRoom(source, group, rate, 0, taps.shape[-1])
+        return [replace(first, measurement=n + 1) for n in range(count)]
+
+    def split_one_group(self, pieces: list[Piece], split: str) -> list[Piece]:
+        if len(pieces) == 1:
+            return [replace(pieces[0], elsewhere=split == "validation")]
+        spots = [replace(piece, group=f"{piece.group} {n}") for n, piece in enumerate(pieces)]
+        return self.in_split(spots, split)

@@ -11,12 +11,14 @@ from torch.utils.data import Dataset
 
 from ddsp_dereverb.errors import FileError, InputError, bad_setting, warn
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, RATES
-from ddsp_dereverb.training.corpus import Corpus, Noises
+from ddsp_dereverb.training.corpus import Corpus, Noises, Rooms
 from ddsp_dereverb.training.mixer import SceneMixer
+from ddsp_dereverb.training.pauses import Pauses
 from ddsp_dereverb.training.scenes import Everyday
 from ddsp_dereverb.training.scenes.calibrated import dry_partner, reverberant_folders
 from ddsp_dereverb.training.scenes.reverberant import Item, Scene
-from ddsp_dereverb.training.sources import Pauses, Rooms, Sources
+from ddsp_dereverb.training.settings import COUNT, Number
+from ddsp_dereverb.training.sources import Sources
 from ddsp_dereverb.training.targets import build
 
 # How often an item is drawn before the damage to its files is taken for that of all.
@@ -98,18 +100,16 @@ def make_batches(data: DictConfig, split: str, seed: int, count: int) -> Batches
     rates = list(data.rate) if OmegaConf.is_list(data.rate) else [data.rate]
     if not rates or not all(map(is_rate, rates)):
         raise InputError("bad_rate", f"data.rate is {data.rate}", f"give whole rates from {RATES}")
-    if not isinstance(data.seconds, int | float) or data.seconds < 0.5 or data.batch_size < 1:
-        cause = "data.seconds must be at least 0.5, and data.batch_size at least 1"
-        raise bad_setting(cause, "raise the one that is not")
+    Number("at least 0.5", 0.5).check("data.seconds", data.seconds)
+    COUNT.check("data.batch_size", data.batch_size)
     folders = (data.speech, data.backgrounds, data.drums, data.get("singing"))
     speech, backgrounds, drums, singing = (Corpus(folder, split) for folder in folders)
     pairs = Corpus(reverberant_folders(data.get("pairs")), split, by_file=True)
     for piece in pairs.pieces:
         dry_partner(piece.path)
     if split != "validation" and (extra := Corpus(data.get("extra_speech"))):
-        if not 0 < data.extra_share < 1:
-            raise bad_setting(f"data.extra_share is {data.extra_share}", "keep it between 0 and 1")
-        speech.add(extra, data.extra_share)
+        share = Number("a share above 0 and below 1", 1e-9, 1 - 1e-9)
+        speech.add(extra, share.check("data.extra_share", data.extra_share))
     augment = data.augment and split == "train"
     rooms, noises = Rooms(data.rooms, split), Noises(data.get("noises"), split)
     takes = Pauses(data.get("takes"), split)

@@ -35,7 +35,7 @@ from ddsp_dereverb.training.contest import Methods, Metrics, Signals
 from ddsp_dereverb.training.corpus import Corpus, Piece, Source, folder_names, load
 from ddsp_dereverb.training.data import Batch, is_rate, make_batches, warn_unused
 from ddsp_dereverb.training.jobs import claim_folder
-from ddsp_dereverb.training.scenes import Calibrated, LiveTalker
+from ddsp_dereverb.training.scenes import Calibrated, LabelledDecay, LiveTalker, MusicOrNot
 from ddsp_dereverb.training.scenes.calibrated import Paired, dry_partner, reverberant_folders
 from ddsp_dereverb.training.sources import Sources, at_level
 
@@ -127,6 +127,9 @@ def make_scenes(config: DictConfig, reads_text: bool) -> list[Item]:
     data = DictConfig({**config.data, "seconds": 1.0}) if whole else config.data
     batches = replace(make_batches(data, config.split, config.seed, 0), size=1)
     scene, pieces = batches.scene, batches.sources.speech.pieces[:]
+    if isinstance(scene, LabelledDecay | MusicOrNot):
+        cause = f"{type(scene).__name__} scenes have labels, and no dry sound to score against"
+        raise InputError("needs_dry", cause, "use data=calibrated, everyday or programme")
     count = len(pieces) if whole and config.scenes is None else config.scenes
     numbers = range(count if isinstance(count, int) else 0)
     if not whole:

@@ -4,9 +4,7 @@ Each step takes `(..., 1, time)` audio and `Dice` with a throw for each item.
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Annotated, Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -17,7 +15,6 @@ from ddsp_dereverb.dereverb.inverse import direct_image, expected_inverse
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.levels import rms
 from ddsp_dereverb.dsp.stft import power
-from ddsp_dereverb.errors import bad_setting
 from ddsp_dereverb.simulation.dice import Chance, Dice, at_level, filtered, hertz_for, seconds_of
 from ddsp_dereverb.simulation.mishaps import (
     SPEED_OF_SOUND,
@@ -27,9 +24,8 @@ from ddsp_dereverb.simulation.mishaps import (
     tail_coherence,
 )
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS
+from ddsp_dereverb.training.settings import Checked, PositiveRange, Range, Share
 
-Range = tuple[float, float]
-Share = Annotated[float, "from 0 to 1"]
 # Seconds drawn before an item starts, so that its room may be ringing already.
 RUN_UP = 0.4
 RESPONSE_SECONDS = 2.5
@@ -37,27 +33,10 @@ TRACKS = ("input", "target", "target_noise", "inverted")
 
 
 @dataclass
-class Checked:
-    """A scene whose `Range` and `Share` fields are checked. One number is a range of one value."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value: Any = getattr(self, field.name)
-            problem = f"data.scene.{field.name} is {value}"
-            if field.type == Share and not (isinstance(value, int | float) and 0 <= value <= 1):
-                raise bad_setting(problem, "give a share from 0 to 1")
-            if field.type == Range:
-                ends = value if isinstance(value, Sequence) else (value, value)
-                if len(ends) != 2 or not all(isinstance(end, int | float) for end in ends):
-                    raise bad_setting(problem, "give a number, or a range as [low,high]")
-                setattr(self, field.name, ends)
-
-
-@dataclass
 class Conditions(Checked):
     """What everyday takes are drawn from. The single numbers are shares of the items."""
 
-    t60: Range = (0.15, 1.3)
+    t60: PositiveRange = (0.15, 1.3)
     drr_db: Range = (-11, 12)
     snr_db: Range = (22, 55)
     measured: Share = 0.45

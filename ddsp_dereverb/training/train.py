@@ -3,6 +3,7 @@
 import math
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,96 +16,36 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Callback, Timer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import DataLoader
 
 from ddsp_dereverb.batches.devices import is_slurm_task
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
 from ddsp_dereverb.errors import FileError, InputError, Message, bad_setting, warn
-from ddsp_dereverb.io.saved import load_state, load_weights, names_in, save_weights
-from ddsp_dereverb.networks import LiveNetwork, MaskNetwork, RestorationNetwork
-from ddsp_dereverb.resources import MODELS, weights_path
+from ddsp_dereverb.io.saved import load_weights, names_in, save_weights
+from ddsp_dereverb.networks import MaskNetwork
+from ddsp_dereverb.resources import MODELS
+from ddsp_dereverb.training.checkpoints import Keeper, has_diverged
 from ddsp_dereverb.training.data import Batch, Batches, MixedBatches, make_batches
 from ddsp_dereverb.training.jobs import check_folder, claim_folder
+from ddsp_dereverb.training.settings import ABOVE_ZERO, COUNT, FROM_ZERO, SHARE, WHOLE, Number
+from ddsp_dereverb.training.start import make_model
 from ddsp_dereverb.training.targets import as_plain, build, build_partial
-from ddsp_dereverb.training.task import MONITOR, Keeper, Task, learnable
+from ddsp_dereverb.training.task import MONITOR, Task, learnable
 
-# These show the `width`, the `fine` and the `head` channels in their last axis.
-GAUGES = ("trunk.place", "gains.weight", "head.output.weight")
-# How unevenly a weight is shared among the copies of its input.
-UNEVEN = 0.3
 MOST_WORKERS = 8
 NEW_DATA = {"reload_dataloaders_every_n_epochs": 1, "use_distributed_sampler": False}
 WITH_SWEEP = "data=calibrated, or data=paired with data.scene.recorded and data.scene.played"
 CLEAR_GAIN = 0.05
-State = dict[str, Tensor]
-
-
-def copied(weights: Tensor, axis: int, size: int, factor: int, shared: bool) -> Tensor:
-    """With `factor` copies of each leading entry along `axis`, as many as make `size`.
-
-    Where they are `shared`, the copies add up to the entry. They do so unevenly, since equal ones
-    would get equal gradients for ever.
-    """
-    weights = weights.movedim(axis, -1)
-    count = (size - weights.shape[-1]) // (factor - 1)
-    copies = weights[..., :count, None].expand(*weights.shape[:-1], count, factor)
-    if shared:
-        chance = UNEVEN * torch.randn_like(copies)
-        copies = copies * (1 + chance - chance.mean(-1, keepdim=True)) / factor
-    return torch.cat([copies.flatten(-2), weights[..., count:]], -1).movedim(-1, axis)
-
-
-def widened(state: State, network: nn.Module) -> State:
-    """The state of a `RestorationNetwork`, for a wider `network` that then gives the same sound.
-
-    Each of its three widths must be the old one, or that times one whole factor. Every channel is
-    then there that many times, which leaves the statistics of layer norms as they were.
-    """
-    ratios = {network.get_parameter(key).shape[-1] / state[key].shape[-1] for key in GAUGES}
-    if (factor := int(max(ratios))) < 2 or ratios - {1, factor}:
-        return state
-    wide = dict(state)
-    for key, target in network.named_parameters():
-        layer = network.get_submodule(key.rpartition(".")[0])
-        inputs = 0 if isinstance(layer, nn.ConvTranspose2d) else 1
-        for axis, size in enumerate(target.shape):
-            if size > wide[key].shape[axis]:
-                shared = target.ndim > 1 and axis == inputs
-                wide[key] = copied(wide[key], axis, size, factor, shared)
-    return wide
-
-
-def starting_state(model: nn.Module, settings: DictConfig, state: State) -> State:
-    """What `model` takes of the `state` of `init`, which may be that of a whole chain."""
-    for name in ("network", "music"):
-        prefix = f"{name}."
-        part = {key.removeprefix(prefix): x for key, x in state.items() if key.startswith(prefix)}
-        if part.keys() >= dict(model.named_parameters()).keys():
-            state = part
-        elif isinstance(model, RestoringChain) and isinstance(settings.get(name), str):
-            # A network that is named beside `init` wins.
-            state = {key: x for key, x in state.items() if not key.startswith(prefix)}
-            state |= getattr(model, name).state_dict(prefix=prefix)
-    if isinstance(model, LiveNetwork):
-        return model.starting_state(state)
-    return widened(state, model) if type(model) is RestorationNetwork else state
-
-
-def make_model(config: DictConfig) -> nn.Module:
-    if not isinstance(model := build(config.model), nn.Module):
-        cause = f"{config.model._target_} is no model"
-        raise InputError("not_a_model", cause, "subclass torch.nn.Module")
-    if config.init:
-        state = load_state(weights_path(config.init))
-        try:
-            model.load_state_dict(starting_state(model, config.model, state))
-        except (KeyError, RuntimeError) as error:
-            cause, remedy = "holds another kind of model", "choose the experiment that made it"
-            raise FileError(config.init, "wrong_weights", cause, remedy) from error
-        if isinstance(model, RestorationNetwork) and "wide_treble" in config.model:
-            model.settings["wide_treble"] = config.model.wide_treble  # over that of `init`
-    return model
+NUMBERS = dict.fromkeys(("epochs", "steps_per_epoch", "validation_batches"), COUNT)
+NUMBERS |= {"warm_up": FROM_ZERO, "cool_down": SHARE}
+NUMBERS_OR_NULL = {
+    "patience": WHOLE,
+    "workers": WHOLE,
+    "minutes": replace(ABOVE_ZERO, most=math.inf),
+    "margin": replace(FROM_ZERO, most=math.inf),
+    "seed": replace(WHOLE, wanted="a whole number from 0, of 32 bits", most=2**32 - 1),
+}
 
 
 class SceneData(LightningDataModule):
@@ -282,16 +223,15 @@ def check_saving(model: nn.Module, settings: dict[str, Any]) -> None:
 
 
 def check_numbers(config: DictConfig) -> None:
-    counts = ["epochs", "steps_per_epoch", "validation_batches"]
-    for key in counts + ["patience"] * bool(config.patience):
-        if not isinstance(config[key], int) or config[key] < 1:
-            raise bad_setting(f"{key} is {config[key]}", "give a whole number from 1")
-    ramps = {"warm_up": (math.inf, "steps from 0"), "cool_down": (1, "a share from 0 to 1")}
-    optional = {"minutes": "a time", "margin": "a share of the loss", "workers": "a count"}
-    ramps |= {k: (math.inf, f"{x} or null") for k, x in optional.items() if config.get(k)}
-    for key, (most, wanted) in ramps.items():
-        if not isinstance(config[key], int | float) or not 0 <= config[key] <= most:
-            raise bad_setting(f"{key} is {config[key]}", f"give {wanted}")
+    for key, kind in NUMBERS.items():
+        kind.check(key, config[key])
+    for key, kind in NUMBERS_OR_NULL.items():
+        if config.get(key) is not None:
+            kind.check(key, config[key])
+    for name, term in config.loss.items():
+        Number("a number").check(f"loss.{name}.weight", term.weight)
+    if not config.loss:
+        raise bad_setting("the loss has no terms", "give loss=NAME")
 
 
 def margin_for(config: DictConfig, model: nn.Module) -> float:
@@ -306,12 +246,6 @@ def margin_for(config: DictConfig, model: nn.Module) -> float:
     if isinstance(model, RestoringChain):
         return math.inf if "network" in model.learnt else CLEAR_GAIN
     return math.inf if config.init in MODELS and config.init != "inverse" else 0.0
-
-
-def has_diverged(trainer: Trainer, task: Task) -> bool:
-    metrics = trainer.callback_metrics
-    loss = metrics.get(MONITOR, metrics.get("train/loss", torch.zeros(())))
-    return not all(each.isfinite().all() for each in (loss, *task.parameters()))
 
 
 def train(config: DictConfig) -> dict[str, Any]:
@@ -333,7 +267,7 @@ def train(config: DictConfig) -> dict[str, Any]:
         config.seed,
         {name: term.lr for name, term in config.loss.items() if term.get("lr") is not None},
     )
-    check_fit(task, data.validation[0])
+    check_fit(task, batch := data.validation[0])
     check_saving(task.model, as_plain(config.model))
     folder = check_folder(config)
     trainer, keeper = make_trainer(config, folder)
@@ -342,7 +276,7 @@ def train(config: DictConfig) -> dict[str, Any]:
         cause = "no real speech is given, so the shipped network will be kept as it is"
         warn("stand_in", cause, "give data.speech, or margin=0 to take the tuned one")
     claim_folder(config)
-    initial = keeper.validate_start(trainer, task, data)
+    initial = keeper.validate_start(trainer, task, data, batch)
     row: dict[str, Any] = {"run_dir": folder, "weights": None, "initial_validation_loss": initial}
     if config.trainer.get("fast_dev_run"):
         trainer.fit(task, data)

@@ -14,8 +14,8 @@ from ddsp_dereverb.cli.experiments import in_job
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.io.saved import load_state
 from ddsp_dereverb.training import train as training
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import compose
-from ddsp_dereverb.training.task import read_checkpoint
 
 TINY = [
     "epochs=1",

@@ -9,7 +9,7 @@ import torch
 from support.measuring import run_json
 from support.training import COUNTED, FADER, OWN, attempt, train, weights
 
-from ddsp_dereverb.training.task import Keeper, read_checkpoint
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 
@@ -54,11 +54,29 @@ def test_a_copied_run_keeps_its_best_weights():
     torch.testing.assert_close(weights(second), weights(first), atol=0, rtol=0)
 
 
-def test_the_best_loss_of_a_version_1_checkpoint_is_kept():
-    shutil.copy(Path(__file__).parents[1] / "io/saved/v1.ckpt", "best.ckpt")
-    states = read_checkpoint(Path("best.ckpt"))["callbacks"]
-    (expected,) = (s["best_model_score"] for s in states.values() if s.get("monitor"))
-    assert Keeper(Path(), None).best_loss == float(expected)
+LEVELLED = """
+class Gain(Fader):
+    def forward(self, audio, rate):
+        return self.gain * audio
+
+
+class Levelled:
+    def __call__(self, sources, seconds, rate, rng):
+        level = 1.0 if sources.augment else float(Path("level").read_text())
+        return dict.fromkeys(["input", "target"], torch.full((1, 99), level))
+"""
+
+
+def test_a_run_whose_validation_data_has_changed_compares_its_epochs_on_the_new():
+    Path("mine.py").write_text(Path("mine.py").read_text() + LEVELLED)
+    scene = ["~data.scene", "+data.scene._target_=mine.Levelled", "model._target_=mine.Gain"]
+    for epochs, level in ((1, 1), (2, 10), (2, 0.1)):
+        Path("level").write_text(str(level))
+        row = train(*FADER, *scene, "optimiser.lr=0.1", f"epochs={epochs}")
+        gain = weights(row)["gain"].item()
+        assert gain == pytest.approx(1 - 0.1 * epochs, abs=0.01)
+        assert row["initial_validation_loss"] == pytest.approx(level**2)
+        assert row["validation_loss"] == pytest.approx((gain * level) ** 2)
 
 
 @pytest.mark.parametrize("bring", [shutil.copytree, shutil.move])

@@ -1,6 +1,7 @@
 """Folders and manifests as the data of `train` and `evaluate`."""
 
 import json
+import os
 from pathlib import Path
 
 import pytest
@@ -16,9 +17,8 @@ from ddsp_dereverb.io import read_audio, save_room
 from ddsp_dereverb.metrics import srmr
 from ddsp_dereverb.training import corpus
 from ddsp_dereverb.training.config import compose
-from ddsp_dereverb.training.corpus import Corpus, load
+from ddsp_dereverb.training.corpus import Corpus, Rooms, load
 from ddsp_dereverb.training.evaluate import make_scenes
-from ddsp_dereverb.training.sources import Rooms
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 NAME = "my talk, (1).jsonl"
@@ -45,6 +45,12 @@ def test_offsets_and_speakers_are_honoured(talk, monkeypatch):
     monkeypatch.setattr(corpus, "PIECE_SECONDS", 1)
     cut = [piece for piece in Corpus(NAME, "all").pieces if piece.group == "Bo"]
     assert load(cut[1], RATE).equal(talk[:, 5 * RATE : 6 * RATE]) and cut[0].text is None
+
+
+def test_a_file_that_was_replaced_is_read_again():
+    for level in (0.25, 0.5):
+        os.utime(save(Path("a.wav"), torch.full((1, RATE), level), RATE), (level, level))
+        assert load(Corpus("a.wav").pieces[0], RATE).mean() == pytest.approx(level, abs=1e-3)
 
 
 def test_a_kaldi_folder_with_bad_lines(talk, tmp_path):

@@ -9,7 +9,8 @@ from support.training import attempt, last_weights, refused, train
 from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.pretrained import default_chain
 from ddsp_dereverb.training.config import compose
-from ddsp_dereverb.training.train import make_model, margin_for
+from ddsp_dereverb.training.start import make_model
+from ddsp_dereverb.training.train import margin_for
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 CURVES = ["experiment=curves_8k", "data.seconds=3", "cool_down=0"]

@@ -14,10 +14,11 @@ from ddsp_dereverb.io import save_weights
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.networks import RestorationNetwork
 from ddsp_dereverb.pretrained import default_chain
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.muon import Muon
-from ddsp_dereverb.training.task import Task, read_checkpoint
-from ddsp_dereverb.training.train import make_model
+from ddsp_dereverb.training.start import make_model
+from ddsp_dereverb.training.task import Task
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 TAKE = rooms.record(rooms.voice(1), rooms.taps())[None, :, : rooms.RATE]

@@ -68,6 +68,29 @@ def test_a_run_that_diverges_fails_and_keeps_no_spoilt_weights(more):
     assert all(weights(row)["gain"] == 1 for row in json.loads(result.stdout or "[]"))
 
 
+HIDING = """
+class Hiding(Fader):
+    def forward(self, audio, rate):
+        return super().forward(audio, rate).nan_to_num() + (0 * self.gain).sqrt().nan_to_num()
+"""
+
+
+def test_weights_that_are_nan_behind_a_finite_loss_are_not_kept():
+    Path("mine.py").write_text(Path("mine.py").read_text() + HIDING)
+    result = attempt(*FADER, "model._target_=mine.Hiding", "run_dir=a")
+    assert result.exit_code == 1 and "diverged" in result.codes
+    assert weights({"weights": "a/weights.safetensors"})["gain"] == 1
+
+
+def test_a_silent_response_is_left_out_and_named():
+    save(Path("rooms/silent.wav"), torch.zeros(1, 2 * rooms.RATE), rooms.RATE)
+    save(Path("rooms/hall.wav"), 0.2 * rooms.taps(), rooms.RATE)
+    settings = ["data.rooms=rooms", "data.scene.measured=1", "data.batch_size=6", "data.seconds=1"]
+    with pytest.warns(AudioWarning, match=r"silent\.wav"):
+        batch = make_batches(compose("train", settings)[0].data, "all", 0, 1)[0]
+    assert batch["input"].isfinite().all() and batch["response"].any(-1).all()
+
+
 def test_training_opens_no_connection(monkeypatch):
     tried = []
     monkeypatch.setattr(socket.socket, "connect", lambda _, address: tried.append(address))

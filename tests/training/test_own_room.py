@@ -20,9 +20,9 @@ from ddsp_dereverb.errors import AudioWarning, FileError
 from ddsp_dereverb.io import load_weights, save_room, write_response
 from ddsp_dereverb.metrics import si_sdr
 from ddsp_dereverb.training.config import compose
-from ddsp_dereverb.training.corpus import Noises, load
+from ddsp_dereverb.training.corpus import Noises, Rooms, load
 from ddsp_dereverb.training.data import make_batches
-from ddsp_dereverb.training.sources import Pauses, Rooms
+from ddsp_dereverb.training.pauses import Pauses
 
 pytestmark = [
     pytest.mark.usefixtures("elsewhere"),
@@ -143,6 +143,8 @@ def test_what_is_missing_or_unused_is_said(takes):
         batches("train")
     with pytest.warns(AudioWarning, match="data.takes"):
         batches("train", "data=live_talker", f"+data.takes={takes}")
+    with pytest.warns(AudioWarning, match="data.drums"):
+        batches("train", "data=live_talker", f"data.drums={takes}")
 
 
 def test_the_recipe_for_pairs_tunes_the_default():

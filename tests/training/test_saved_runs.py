@@ -10,10 +10,10 @@ from omegaconf import OmegaConf
 from support.measuring import run_json
 
 from ddsp_dereverb.dereverb import MAR
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import build
 from ddsp_dereverb.training.jobs import claim_folder, identity
 from ddsp_dereverb.training.targets import present_path
-from ddsp_dereverb.training.task import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 SAVED = Path(__file__).parent / "saved"
@@ -47,5 +47,8 @@ def test_a_run_of_each_release_resumes_from_its_folder(release):
     after = read_checkpoint(Path("run/last.ckpt"))
     assert (before["global_step"], row["steps"]) == (1, 2)
     assert after["optimizer_states"][0]["state"][0]["step"] == 2
+    # Its losses were measured on that release's scenes, and are not held against today's.
+    assert row["validation_loss"] <= row["initial_validation_loss"]
+    assert read_checkpoint(Path("run/start.pt"))["validated_on"]
     # A step of Adam is hardly longer than its rate.
     torch.testing.assert_close(after["state_dict"], before["state_dict"], atol=0.101, rtol=0)

@@ -11,10 +11,10 @@ from support.training import OWN, attempt, command, last_weights, train, weights
 from ddsp_dereverb.io import save_weights
 from ddsp_dereverb.networks import RestorationNetwork
 from ddsp_dereverb.pretrained import default_chain
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.config import compose
 from ddsp_dereverb.training.scenes import Reverberant
-from ddsp_dereverb.training.task import read_checkpoint
-from ddsp_dereverb.training.train import make_model
+from ddsp_dereverb.training.start import make_model
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 MORE = """
@@ -123,7 +123,11 @@ def test_one_number_fixes_a_range():
 
 @pytest.mark.parametrize(
     "setting",
-    ["cool_down=7", "warm_up=-3", "data.rate=null", "data.scene.measured=5", "data.scene.t60=[1]"],
+    [
+        *("cool_down=7", "warm_up=-3", "minutes=0", "workers=1.5", "seed=-1", "data.rate=null"),
+        *("data.batch_size=1.5", "loss.si_sdr.weight=much", "data.scene.measured=5"),
+        *("data.scene.t60=[1]", "data.scene.t60=[0,1]", "data.scene.snr_db=inf"),
+    ],
 )
 def test_an_impossible_value_is_refused_by_name(setting):
     result = attempt(*OWN, setting)
@@ -135,6 +139,15 @@ def test_an_impossible_value_is_refused_by_name(setting):
 def test_evaluate_names_a_setting_that_only_training_reads(setting):
     result = with_codes("evaluate", *SMALL, setting)
     assert result.exit_code == 0 and result.codes == ["unused"]
+
+
+@pytest.mark.parametrize("data", ["labelled_decay", "song_or_talk"])
+def test_evaluate_refuses_scenes_with_labels_for_targets(data):
+    assert with_codes("evaluate", *SMALL, f"data={data}").codes == ["needs_dry"]
+
+
+def test_a_loss_without_terms_is_refused():
+    assert attempt(*OWN, "~loss.si_sdr").codes == ["bad_setting"]
 
 
 def test_evaluate_refuses_a_method_at_an_impossible_rate():

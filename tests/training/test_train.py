@@ -25,8 +25,9 @@ from support.training import (
 from ddsp_dereverb import ParametricRoom
 from ddsp_dereverb.io import load_weights
 from ddsp_dereverb.resources import shipped
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 from ddsp_dereverb.training.corpus import Corpus
-from ddsp_dereverb.training.task import Task, read_checkpoint
+from ddsp_dereverb.training.task import Task
 
 EXPERIMENTS = sorted(path.stem for path in (shipped("configs") / "experiment").glob("*.yaml"))
 

@@ -25,8 +25,8 @@ from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, coloured_noise, log_uniform
 from ddsp_dereverb.training.corpus import Folders, folder_names, load
-from ddsp_dereverb.training.mixing import Range, Share
 from ddsp_dereverb.training.scenes.reverberant import Item, RoomScene, add_noise, in_room
+from ddsp_dereverb.training.settings import Amount, PositiveRange, Range, Share
 from ddsp_dereverb.training.sources import Sources, at_level, excerpt
 
 SPEED_PER_DEGREE = 0.0017
@@ -60,7 +60,7 @@ class Calibrated(RoomScene):
     unused = ("backgrounds", "noises", "pairs")
 
     degrees: Range = (0.1, 0.5)
-    ring_out: float = 0.6
+    ring_out: Amount = 0.6
     drums: Share = 0.0
 
     def __call__(self, sources: Sources, seconds: float, rate: int, rng: Random) -> Item:
@@ -85,9 +85,10 @@ class Calibrated(RoomScene):
 class LiveTalker(RoomScene):
     """For tuning a `RestoringChain`. The talker is `metres` from the spot of the `response`."""
 
+    unused = ("backgrounds", "drums", "noises", "pairs")
     ring_out = 0.5
 
-    metres: Range = (0.012, 0.08)
+    metres: PositiveRange = (0.012, 0.08)
 
     def with_noise(
         self, sources: Sources, heard: Tensor, target: Tensor, rate: int, rng: Random
@@ -114,7 +115,6 @@ class OwnRoom(LiveTalker):
     that by, it lies `snr_db` below the voice.
     """
 
-    unused = ("backgrounds", "drums", "noises", "pairs")
     wanted: ClassVar = {
         "speech": "any dry speech, as tuning on generated voices can harm real ones",
         "rooms": "the room's profile",
@@ -122,7 +122,7 @@ class OwnRoom(LiveTalker):
     }
 
     measured: Share = 1.0
-    metres: Range = (0.01, 1.0)
+    metres: PositiveRange = (0.01, 1.0)
     louder_db: Range = (-6, 6)
 
     def response(self, sources: Sources, rate: int, rng: Random) -> Tensor:

@@ -20,7 +20,8 @@ from ddsp_dereverb.simulation import mishaps, rooms
 from ddsp_dereverb.simulation.dice import Dice
 from ddsp_dereverb.simulation.mishaps import split_direct
 from ddsp_dereverb.simulation.rooms import log_uniform
-from ddsp_dereverb.training.scenes.reverberant import Item, Range, RoomScene, Share
+from ddsp_dereverb.training.scenes.reverberant import Item, RoomScene
+from ddsp_dereverb.training.settings import Amount, Range, Share
 from ddsp_dereverb.training.sources import Sources, at_level, excerpt
 
 # The least rate that holds all of the 4 kHz octave.
@@ -65,7 +66,7 @@ class LabelledDecay(RoomScene):
     device: Share = 0.0
     denoiser: Share = 0.0
     codec: Share = 0.0
-    kept: int = 0
+    kept: Amount = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()

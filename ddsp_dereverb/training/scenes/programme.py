@@ -12,8 +12,8 @@ from ddsp_dereverb.simulation import mishaps, rooms, sounds
 from ddsp_dereverb.simulation.dice import Dice
 from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sounds import electronic_music, sampled_music
-from ddsp_dereverb.training.mixing import Checked, Range, Share
 from ddsp_dereverb.training.scenes.reverberant import Item, RoomScene, add_noise, through
+from ddsp_dereverb.training.settings import Amount, Channels, Checked, PositiveRange, Range, Share
 from ddsp_dereverb.training.sources import Sources, at_level
 
 
@@ -32,11 +32,11 @@ class Programme(Checked):
 
     unused = ("rooms", "drums", "noises", "pairs")
 
-    channels: int = 2
+    channels: Channels = 2
     ratio_db: Range = (0, 10)
-    ratio_change_db: float = 6.0
-    gain_db: float = 6.0
-    offset: float = 0.01
+    ratio_change_db: Amount = 6.0
+    gain_db: Amount = 6.0
+    offset: Amount = 0.01
     downmix: Share = 0.33
     layered: Share = 0.0
     panned: Share = 0.0
@@ -76,7 +76,7 @@ class MusicOrNot(RoomScene):
     """
 
     changing: Share = 0.4
-    bed_gain: Range = (0.15, 1.4)
+    bed_gain: PositiveRange = (0.15, 1.4)
 
     def instruments(self, sources: Sources, seconds: float, rate: int, rng: Random) -> Tensor:
         kind = rng.random()
@@ -162,7 +162,7 @@ class SongOrTalk(MusicOrNot):
     """
 
     songs: Share = 0.55
-    bed_gain: Range = (0.05, 0.5)
+    bed_gain: PositiveRange = (0.05, 0.5)
 
     def vocoded(
         self, sources: Sources, seconds: float, rate: int, rng: Random, sung: bool

@@ -20,7 +20,8 @@ from ddsp_dereverb.simulation.rooms import log_uniform
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training import mixing
 from ddsp_dereverb.training.corpus import load
-from ddsp_dereverb.training.mixing import RUN_UP, Checked, Conditions, Range, Share
+from ddsp_dereverb.training.mixing import RUN_UP, Conditions
+from ddsp_dereverb.training.settings import Checked, PositiveRange, Range, Share
 from ddsp_dereverb.training.sources import Sources, from_direct_sound
 
 Item = dict[str, Tensor]
@@ -56,7 +57,7 @@ def add_noise(audio: Tensor, rate: int, snr_db: float, rng: Random) -> Tensor:
 class RoomScene(Checked):
     """The ranges that rooms and noise are drawn from. `measured` is the share of measured rooms."""
 
-    t60: Range = (0.2, 1.3)
+    t60: PositiveRange = (0.2, 1.3)
     drr_db: Range = (-10, 12)
     snr_db: Range = (28, 58)
     measured: Share = 0.2
@@ -128,7 +129,7 @@ class Ambisonic(RoomScene):
             if len(taps) != 4:
                 remedy = "give data.rooms with four channels"
                 raise InputError(Message("wrong_kind", "is not B-format", remedy).about(piece.path))
-            return from_direct_sound(taps[:, : 4 * rate], rate, piece.elsewhere, rng)
+            return from_direct_sound(taps[:, : 4 * rate], rate, piece, rng)
         taps = rooms.SimulatedRoom.draw(rng, self.t60, self.drr_db).response(rate, rng, 4)
         # In a diffuse field, each figure of eight has a third of the power of W.
         taps[1:] /= math.sqrt(3)

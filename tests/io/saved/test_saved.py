@@ -21,7 +21,7 @@ from ddsp_dereverb.io import load_room, load_weights, save_room, save_weights
 from ddsp_dereverb.io.atomic import guarding_inputs
 from ddsp_dereverb.io.saved import ROOM
 from ddsp_dereverb.networks import MaskNetwork
-from ddsp_dereverb.training.task import read_checkpoint
+from ddsp_dereverb.training.checkpoints import read_checkpoint
 
 SAVED = Path(__file__).parent
 
