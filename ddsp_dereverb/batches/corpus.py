@@ -11,14 +11,13 @@ from ddsp_dereverb.batches.job import Job, Order, identities, stamp_of
 from ddsp_dereverb.batches.ledger import Ledger
 from ddsp_dereverb.batches.options import BatchOptions, FileResult
 from ddsp_dereverb.batches.plan import NOT_A_FOLDER, plan_entry
-from ddsp_dereverb.batches.shares import Shares
+from ddsp_dereverb.batches.shares import Share, Shares
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io.atomic import make_folder
 from ddsp_dereverb.io.audio import audio_info
 from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
 from ddsp_dereverb.io.manifests import Entry, Manifest
 from ddsp_dereverb.io.manifests.entry import Written
-from ddsp_dereverb.io.manifests.manifest import write_manifest
 from ddsp_dereverb.io.manifests.names import Names, digest
 from ddsp_dereverb.io.reader import CHANGED
 
@@ -80,19 +79,33 @@ class Corpus:
                 for x, name in some
             ]
 
+    def _finished(self, run: Run) -> Iterator[FileResult]:
+        """Progress takes the entries that are still unopened to be like those that are known."""
+        options, pending, seconds = self._options, 0, 0.0
+        unopened = len(self._names[options.rank :: options.world_size])
+
+        def report(done: float, of: float) -> None:
+            if options.on_progress:
+                total = (seconds + of) * (1 + unopened / max(pending, 1))
+                options.on_progress(seconds + done, total)
+
+        for jobs in self.jobs():
+            lengths = [job.seconds for job in jobs if job.pending]
+            unopened, pending = unopened - len(jobs), pending + len(lengths)
+            yield from run(jobs, replace(options, on_progress=report))
+            seconds += sum(lengths)
+
     def run(self, run: Run) -> list[FileResult]:
         """A rank that has died adds a failure in the manifest's name."""
         options, results, made = self._options, list[FileResult](), list[Made]()
-        progress = _Progress(len(self._names[options.rank :: options.world_size]), options)
         key = f"{zlib.crc32(self._digests):08x}{self._order.recipe.hex()[:16]}"
         with Shares(self._target, key, options) as shares:
             if options.world_size > 1:
                 make_folder(self._order.output, [self._manifest.path.parent])
                 shares.begin()
-            for jobs in self.jobs():
-                finished = run(jobs, replace(options, on_progress=progress.of(jobs)))
-                made += map(_made, finished)
-                results += finished
+            for result in self._finished(run):
+                made.append(_made(result))
+                results.append(result)
             if options.world_size > 1:
                 shares.end(made)
                 return results + self._join(shares)
@@ -101,44 +114,47 @@ class Corpus:
 
     def _join(self, shares: Shares) -> list[FileResult]:
         """The last rank to end writes the manifest, and again if one ends anew meanwhile."""
-        used = None
-        while (ended := shares.ended()) != used and not (missing := self._missing(ended)):
+        used, ranks = None, range(self._options.world_size)
+        while (ended := list(map(shares.share, ranks))) != used:
+            if missing := self._missing(ended):
+                absent = [rank for rank in missing if not shares.ends(rank, ended[rank])]
+                return self._without(absent, list(filter(shares.was_started, absent)))
             used, made = ended, list[Made]([None] * len(self._names))
             for rank, share in enumerate(ended):
                 made[rank :: len(ended)] = share or ()
             self._write(made)
-        if not missing:
-            return []
+        return []
+
+    def _without(self, absent: list[int], dead: list[int]) -> list[FileResult]:
+        """Say why there is no manifest, if any ranks are `absent`."""
         remedy = "run every rank again with `resume=True`"
-        if dead := shares.dead():
+        if dead:
             cause = f"is not written, as rank {', '.join(map(str, dead))} stopped before its end"
             error = FileError(self._target, "rank_missing", cause, remedy)
             result = FileResult(self._manifest.path, "failed", error=error)
             if self._options.on_result:
                 self._options.on_result(result)
             return [result]
-        now = shares.ended()
-        if absent := [at for at in missing if now[at] == ended[at]]:
+        if absent:
             cause = f"is not written until rank {', '.join(map(str, absent))} has run too"
             warn(Message("rank_missing", cause, remedy).about(self._target))
         return []
 
-    def _missing(self, ended: list[list[Made] | None]) -> list[int]:
+    def _missing(self, ended: list[Share]) -> list[int]:
         """The ranks that have not ended, or whose files have changed since they did."""
         missing = {rank for rank, share in enumerate(ended) if share is None}
         for at, (entry, name) in () if missing else enumerate(self._entries()):
             row, rank = divmod(at, len(ended))
             if rank != self._options.rank and (made := (ended[rank] or [])[row]):
-                outputs = [
-                    self._order.output / f"{name}{label}{made[0]}" for label in self._order.labels
-                ]
-                missing |= {rank} if _state(entry, outputs) != made[3] else set()
+                names = (f"{name}{label}{made[0]}" for label in self._order.labels)
+                if _state(entry, [self._order.output / each for each in names]) != made[3]:
+                    missing.add(rank)
         return sorted(missing)
 
     def _write(self, made: list[Made]) -> None:
         rows = zip(self._names, self._digests, made, strict=True)
         names = {name: line for name, line, each in rows if each}
-        if self._target.exists() and (not names or self._is_out_of_reach(made)):
+        if self._target.exists() and (not names or self._is_out_of_reach(names)):
             cause = "is left as it was, since inputs that it lists cannot be read"
             remedy = "bring them back, or take their lines out of the input"
             warn(Message("manifest_kept", cause, remedy).about(self._target))
@@ -152,16 +168,18 @@ class Corpus:
                 if each
             )
             with ledger.writing(names):
-                write_manifest(self._manifest, ledger.folder, written)
+                self._manifest.kind.write(ledger.folder, written)
             if self._options.on_manifest:
                 self._options.on_manifest(ledger.target, len(names), len(made))
 
-    def _is_out_of_reach(self, made: list[Made]) -> bool:
+    def _is_out_of_reach(self, names: dict[str, int]) -> bool:
         """Whether an entry that has been finished before has lost its input, as on another disk."""
-        listed = self._ledgers[0].listed() if None in made else {}
-        return bool(listed) and any(
-            not each and name in listed and not all(os.access(x, os.R_OK) for x in entry.files)
-            for (entry, name), each in zip(self._entries(), made, strict=True)
+        has_failures = len(names) < len(self._names)
+        lost = self._ledgers[0].listed().keys() - names if has_failures else ()
+        # A row with times and no id gets one only once its file has been opened.
+        return bool(lost) and any(
+            (name in lost or not entry.id) and not all(os.access(x, os.R_OK) for x in entry.files)
+            for entry, name in self._entries()
         )
 
 
@@ -179,25 +197,3 @@ def _made(result: FileResult) -> Made:
         warn(error.message.but(remedy="it is left out of the manifest"))
         return None
     return result.outputs[0].suffix, info.rate, info.frames, _state(result.entry, result.outputs)
-
-
-class _Progress:
-    """Takes the entries that are still unopened to be like those that are known."""
-
-    def __init__(self, count: int, options: BatchOptions) -> None:
-        self._unopened, self._report = count, options.on_progress
-        self._pending, self._seconds = 0, 0.0
-
-    def of(self, jobs: list[Job]) -> Callable[[float, float], None]:
-        lengths = [job.seconds for job in jobs if job.pending]
-        before = self._seconds
-        self._seconds += sum(lengths)
-        self._pending += len(lengths)
-        self._unopened -= len(jobs)
-        total = self._seconds * (1 + self._unopened / max(self._pending, 1))
-
-        def update(done: float, _: float) -> None:
-            if self._report:
-                self._report(before + done, total)
-
-        return update

@@ -11,7 +11,6 @@ from typing import Any
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import atomic_file, check_output, real_path
 from ddsp_dereverb.io.manifests import Manifest, kaldi
-from ddsp_dereverb.io.manifests.manifest import files_of
 
 VERSION, _SUFFIX = 1, ".made"
 _NOT_OURS = Message(
@@ -35,7 +34,7 @@ class Ledger:
     def __init__(self, manifest: Manifest, folder: Path) -> None:
         self.folder, self.target = folder, folder / manifest.path.name
         self._path = folder / f".{manifest.path.name}{_SUFFIX}"
-        self._files = files_of(manifest, folder)
+        self._files = manifest.kind.files(folder)
         self._origin = zlib.crc32(bytes(real_path(manifest.path.parent)))
 
     def check(self, overwrite: bool, resume: bool) -> None:

@@ -24,6 +24,7 @@ from ddsp_dereverb.estimation.matching import Scene
 from ddsp_dereverb.from_files import file_kind, is_profile, read_profile, room_from_response_file
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.manifests import Manifest
+from ddsp_dereverb.io.measurements import opening_of, stored_kind
 from ddsp_dereverb.io.saved import HEADER_KEY, load_weights
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.simulation.parametric import ParametricRoom
@@ -33,16 +34,17 @@ LEAD_SECONDS = 0.0005
 NO_SPEECH = Message("no_speech", "has no speech that could be found, so it keeps its own level")
 
 
-def holds_weights(path: Path) -> bool:
-    with path.open("rb") as file:
-        opening = file.read(1 << 16)
-    return opening[8:9] == b"{" and HEADER_KEY.encode() in opening and not is_profile(path)
+def _holds_weights(path: Path) -> bool:
+    """Whatever it is called, since `.room` is a natural name for an estimated room too."""
+    opening = opening_of(path)
+    is_ours = opening[8:9] == b"{" and HEADER_KEY.encode() in opening
+    return is_ours and stored_kind(path) != Kind.PROFILE
 
 
 def read_scene(path: PathLike) -> Scene:
     """From a take, a saved `ParametricRoom`, a room profile or a response."""
     path = Path(path)
-    if path.is_file() and holds_weights(path):
+    if _holds_weights(path):
         room = load_weights(path)
         if not isinstance(room, ParametricRoom) or room.t60.ndim > 1:
             cause, remedy = "is not one room", "give a take, or the room that was saved from one"

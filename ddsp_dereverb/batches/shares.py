@@ -15,7 +15,12 @@ from ddsp_dereverb.batches.options import BatchOptions
 from ddsp_dereverb.io.atomic import atomic_file
 
 VERSION = 1
+# How much later than its partners a rank may begin, if one launcher has started them all.
+LATEST_START_SECONDS = 300.0
 _LAUNCH = ("SLURM_JOB_ID", "SLURM_STEP_ID", "TORCHELASTIC_RUN_ID", "TORCHELASTIC_RESTART_COUNT")
+# What only torchrun, and only srun, sets, each with the count of what it has started.
+_LAUNCHERS = {"TORCHELASTIC_RUN_ID": "WORLD_SIZE", "SLURM_SRUN_COMM_PORT": "SLURM_STEP_NUM_TASKS"}
+Share = list[Any] | None
 
 
 class Shares(ExitStack):
@@ -28,6 +33,7 @@ class Shares(ExitStack):
         self._files = [folder / f"{manifest.name}.{at}of{count}" for at in range(count)]
         self._own, self._key = self._files[options.rank], f"{VERSION} {key}"
         self._begun = [self._key, [os.environ.get(name) for name in _LAUNCH]]
+        self._all_begin_by: float | None = None
 
     def begin(self) -> None:
         self._own.parent.mkdir(parents=True, exist_ok=True)
@@ -38,28 +44,34 @@ class Shares(ExitStack):
 
             fcntl.flock(file, fcntl.LOCK_EX)
             print(json.dumps({"begun": self._begun}), file=file, flush=True)
+            counts = [os.environ.get(_LAUNCHERS[name]) for name in _LAUNCHERS if name in os.environ]
+            if str(len(self._files)) in counts:
+                self._all_begin_by = time.monotonic() + LATEST_START_SECONDS
 
     def end(self, made: list[Any]) -> None:
         with atomic_file(self._own, overwrite=True, sources=[]) as file:
             file.write(json.dumps({"key": self._key, "made": made}).encode())
         self.close()
 
-    def ended(self) -> list[list[Any] | None]:
-        """What each has made, or None if it has not ended."""
-        return [x["made"] if x.get("key") == self._key else None for x in map(_read, self._files)]
+    def share(self, rank: int) -> Share:
+        """What it has made, or None if it has not ended."""
+        note = _read(self._files[rank])
+        return note["made"] if note.get("key") == self._key else None
 
-    def dead(self) -> list[int]:
-        """The ranks that began and will never end. Waits for those that run."""
-        return [rank for rank, file in enumerate(self._files) if self._dies(file)]
-
-    def _dies(self, file: Path) -> bool:
-        while _read(file).get("begun") == self._begun:
-            if not _is_locked(file):
-                return _read(file).get("begun") == self._begun  # unless it has just ended
+    def ends(self, rank: int, before: Share) -> bool:
+        """Whether it ends with another share than `before`. Waits while it runs or is still due."""
+        while True:
+            is_alive = _is_locked(self._files[rank]) or time.monotonic() < (self._all_begin_by or 0)
+            if self.share(rank) not in (None, before):
+                return True
+            if not is_alive:
+                return False
             if self._is_cancelled():
                 raise CancelledError
             time.sleep(0.2)
-        return False
+
+    def was_started(self, rank: int) -> bool:
+        return bool(self._all_begin_by) or _read(self._files[rank]).get("begun") == self._begun
 
 
 def _read(file: Path) -> dict[str, Any]:
@@ -70,11 +82,11 @@ def _read(file: Path) -> dict[str, Any]:
 
 
 def _is_locked(path: Path) -> bool:
-    import fcntl
-
     try:
+        import fcntl
+
         with path.open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except OSError as error:
+    except (ImportError, OSError) as error:
         return isinstance(error, BlockingIOError)
     return False

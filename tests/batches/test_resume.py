@@ -3,8 +3,10 @@
 import os
 import shutil
 import threading
+import time
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,12 +19,13 @@ from support.audio_files import (
     refused,
     run,
     save,
+    warned,
 )
 from support.corpora import write_lines
 from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Separator
-from ddsp_dereverb.batches import BatchOptions, separate_files
+from ddsp_dereverb.batches import BatchOptions, separate_files, shares
 from ddsp_dereverb.batches.job import recipe_of
 from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io import Manifest, read_entry, read_manifest
@@ -168,6 +171,16 @@ def test_a_finished_manifest_outlasts_its_inputs(gone):
     assert said[0].message.code == "manifest_kept" and contents("out") == before
 
 
+def test_a_table_of_times_without_ids_outlasts_an_input_too():
+    rows = ("path,start,end", "one/a.wav,0.1,0.3", "one/b.wav,0.1,0.3")
+    resume(table := Manifest(write_lines(Path("t.csv"), *rows)))
+    before = contents("out")
+    Path("one/b.wav").unlink()
+    with warned("manifest_kept"):
+        resume(table)
+    assert contents("out") == before
+
+
 def alone(manifest, rank):
     with pytest.warns(AudioWarning) as said:
         resume(manifest, rank=rank, world_size=2)
@@ -207,3 +220,22 @@ def test_a_rank_waits_for_its_partner_and_fails_if_that_dies(dies):
     thread.join()
     assert [x.error and x.error.code for x in results] == [None, "rank_missing"][: 1 + dies]
     assert Path("out/m.json").exists() != dies
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs flock")
+@pytest.mark.parametrize("begins", [False, True])
+@pytest.mark.parametrize(
+    "launcher",
+    [("TORCHELASTIC_RUN_ID", "WORLD_SIZE"), ("SLURM_SRUN_COMM_PORT", "SLURM_STEP_NUM_TASKS")],
+)
+def test_a_launchers_rank_is_waited_for_and_then_counts_as_dead(monkeypatch, launcher, begins):
+    for name in launcher:
+        monkeypatch.setenv(name, "2")
+    monkeypatch.setattr(shares, "LATEST_START_SECONDS", 60 if begins else 0)
+    manifest = listing("m.json", "one")
+    partner = SimpleNamespace(sleep=lambda _: resume(manifest, rank=1, world_size=2))
+    partner.monotonic = time.monotonic
+    monkeypatch.setattr(shares, "time", partner)  # so it runs once the first rank waits
+    codes = [x.error and x.error.code for x in resume(manifest, world_size=2)]
+    assert codes == ([None] if begins else [None, "rank_missing"])
+    assert Path("out/m.json").exists() == begins

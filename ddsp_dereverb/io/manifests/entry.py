@@ -158,6 +158,10 @@ def locate(name: str, manifest: Path, folders: Sequence[str] = ()) -> str:
     return next(filter(os.path.lexists, places), name) if places[1:] else name
 
 
+def is_file(name: str, manifest: Path) -> bool:
+    return os.path.isfile(locate(name.strip("\"'"), manifest))  # noqa: PTH113
+
+
 def bad_line(cause: str, remedy: str = "correct or remove the line") -> InputError:
     return InputError("bad_line", cause, remedy)
 

@@ -23,7 +23,6 @@ SCP = "wav.scp"
 _IN_ARCHIVE = re.compile(r"\.ark:\d+$")
 _TO_THE_END = re.compile(r"-1(\.0*)?")
 
-_DURATIONS = ("utt2dur", "reco2dur")
 _UNKEYED = "feats_type"
 # Such as ESPnet's spk1.scp, with the clean version of each recording.
 _OF_FILES = r".*(?<!wav)\.scp"
@@ -47,14 +46,6 @@ def rows(table: Path) -> Iterator[tuple[int, str, str]]:
     for number, line in numbered_lines(table):
         key, *rest = line.split(None, 1) or [line]
         yield number, key, rest[0] if rest else ""
-
-
-def entries(scp: Path, with_text: bool) -> Iterator[Entry]:
-    segments, text = companion(scp, "segments"), companion(scp, "text")
-    texts = {key: words for _, key, words in rows(text)} if text and with_text else {}
-    for entry in _segments(scp, segments) if segments else (_recording(scp, *x) for x in rows(scp)):
-        entry.text = texts.get(entry.id)
-        yield entry
 
 
 def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
@@ -121,48 +112,58 @@ def _read_times(entry: Entry, fields: list[str]) -> None:
             raise bad_line(f"ends at {fields[2]} s, which is not after its start")
 
 
-def _tables(scp: Path) -> tuple[dict[str, Path], list[str]]:
-    """Of those that go with `scp`, the ones to carry over, by their usual names, and the others."""
-    prefix = scp.name.removesuffix(".gz").removesuffix(SCP)
-    names = {each.name.removesuffix(".gz").removeprefix(prefix) for each in scp.parent.iterdir()}
-    known = sorted(filter(re.compile(_TABLE).fullmatch, names))
-    tables = {name: table for name in known if (table := companion(scp, name))}
-    is_stale = re.compile(
-        f"{_STALE}|{_OF_RECORDINGS}" if "segments" in tables else _STALE
-    ).fullmatch
-    carried = {name: table for name, table in tables.items() if not is_stale(name)}
-    return carried, list(filter(is_stale, tables))
+class DataFolder:
+    """A wav.scp with its tables, which is read and written as a `Table` is."""
 
+    def __init__(self, scp: Path) -> None:
+        self.path, self.segments = scp, companion(scp, "segments")
 
-def files_of(scp: Path, folder: Path) -> dict[Path, Path]:
-    return {folder / table.name: table for table in (scp, *_tables(scp)[0].values())}
+    def entries(self, with_text: bool) -> Iterator[Entry]:
+        scp, text = self.path, companion(self.path, "text")
+        texts = {key: words for _, key, words in rows(text)} if text and with_text else {}
+        recordings = (_recording(scp, *row) for row in rows(scp))
+        for entry in _segments(scp, self.segments) if self.segments else recordings:
+            entry.text = texts.get(entry.id)
+            yield entry
 
+    def _tables(self) -> tuple[dict[str, Path], list[str]]:
+        """The ones to carry over, by their usual names, and the names of the others."""
+        prefix = self.path.name.removesuffix(".gz").removesuffix(SCP)
+        beside = self.path.parent.iterdir()
+        names = {each.name.removesuffix(".gz").removeprefix(prefix) for each in beside}
+        known = sorted(filter(re.compile(_TABLE).fullmatch, names))
+        tables = {name: table for name in known if (table := companion(self.path, name))}
+        is_stale = re.compile(f"{_STALE}|{_OF_RECORDINGS}" if self.segments else _STALE).fullmatch
+        carried = {name: table for name, table in tables.items() if not is_stale(name)}
+        return carried, list(filter(is_stale, tables))
 
-def write(scp: Path, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
-    """Each utterance becomes a recording of its own."""
-    (tables, stale), utterances = _tables(scp), set()
-    if stale:
-        cause = f"lacks {', '.join(stale)}, which would describe the old files"
-        warn(Message("not_carried", cause, "make them again if you need them").about(folder))
-    with ExitStack() as files:
-        # The first to be opened is the last to appear, when all its tables are there.
-        sources = [scp, *filter(None, [tables.get("segments")])]
-        write_scp = files.enter_context(line_writer(folder / scp.name, sources))
-        timed = {
-            name: files.enter_context(line_writer(folder / tables.pop(name).name, sources))
-            for name in ("segments", *_DURATIONS)
-            if name in tables
-        }
-        for entry, written in made:
-            is_again = entry.id in utterances and "segments" in timed
-            recording = written.name if is_again else entry.id
-            utterances.add(entry.id)
-            write_scp(f"{recording} {written.path}")
-            seconds = f"{written.seconds:.7f}".rstrip("0").rstrip(".")
-            keys = {"segments": f"{entry.id} {recording} 0", "reco2dur": recording}
-            for name, write_table in timed.items():
-                write_table(f"{keys.get(name, entry.id)} {seconds}")
-        _copy(tables, folder, utterances)
+    def files(self, folder: Path) -> dict[Path, Path]:
+        return {folder / table.name: table for table in (self.path, *self._tables()[0].values())}
+
+    def write(self, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
+        """Each utterance becomes a recording of its own."""
+        (tables, stale), utterances = self._tables(), set()
+        if stale:
+            cause = f"lacks {', '.join(stale)}, which would describe the old files"
+            warn(Message("not_carried", cause, "make them again if you need them").about(folder))
+        with ExitStack() as files:
+            # The first to be opened is the last to appear, when all its tables are there.
+            sources = [self.path, self.segments or self.path]
+            write_scp = files.enter_context(line_writer(folder / self.path.name, sources))
+            timed = {
+                name: files.enter_context(line_writer(folder / tables.pop(name).name, sources))
+                for name in ("segments", "utt2dur", "reco2dur")
+                if name in tables
+            }
+            for entry, written in made:
+                recording = written.name if self.segments and entry.id in utterances else entry.id
+                utterances.add(entry.id)
+                write_scp(f"{recording} {written.path}")
+                seconds = f"{written.seconds:.7f}".rstrip("0").rstrip(".")
+                keys = {"segments": f"{entry.id} {recording} 0", "reco2dur": recording}
+                for name, write_table in timed.items():
+                    write_table(f"{keys.get(name, entry.id)} {seconds}")
+            _copy(tables, folder, utterances)
 
 
 def _copy(tables: dict[str, Path], folder: Path, utterances: set[str]) -> None:

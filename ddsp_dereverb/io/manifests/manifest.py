@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -10,7 +10,7 @@ from pathlib import Path
 from ddsp_dereverb.errors import FileError, describe
 from ddsp_dereverb.io.atomic import PathLike
 from ddsp_dereverb.io.manifests import kaldi
-from ddsp_dereverb.io.manifests.entry import Entry, Written, locate
+from ddsp_dereverb.io.manifests.entry import Entry, is_file, locate
 from ddsp_dereverb.io.manifests.lines import content_of, open_unpacked
 from ddsp_dereverb.io.manifests.rows import PATH_KEYS, SUFFIX, names_audio
 from ddsp_dereverb.io.manifests.tables import SAMPLED_ROWS, Delimited, Json, Table, find_delimiter
@@ -31,35 +31,18 @@ class Manifest:
 
     def __init__(self, path: PathLike, column: str | None = None) -> None:
         self.path = _main_file(Path(path))
-        self.table = _table(self.path, _opening(self.path), column)
-        if self.table is None and (segments := kaldi.companion(self.path, "segments")):
-            _opening(segments)  # which refuses one that is empty
+        self.kind = _kind(self.path, _opening(self.path), column)
 
     def entries(self, with_text: bool = True) -> Iterator[Entry]:
         """Without text, Kaldi's transcripts need not be held in memory."""
         entry = Entry(self.path, 0)
-        found = self.table.entries() if self.table else kaldi.entries(self.path, with_text)
         try:
-            for entry in found:
+            for entry in self.kind.entries(with_text):
                 yield entry
         except FileError as error:  # the lines before the damage are of use
             rest = Entry(Path(error.path), entry.line + 1 if entry.manifest == error.path else 1)
             rest.error = FileError(rest.place, error.problem)
             yield rest
-
-
-def files_of(manifest: Manifest, folder: Path) -> dict[Path, Path]:
-    """What `write_manifest` writes, each with the file that it follows."""
-    table = manifest.table
-    return table.files(folder) if table else kaldi.files_of(manifest.path, folder)
-
-
-def write_manifest(manifest: Manifest, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
-    """It has the name of `manifest`, and replaces what is there."""
-    if manifest.table:
-        manifest.table.write(folder, made)
-    else:
-        kaldi.write(manifest.path, folder, made)
 
 
 def read_manifest(path: PathLike, column: str | None = None) -> Iterator[Entry]:
@@ -128,15 +111,10 @@ def _opening(path: Path) -> list[str]:
     return lines
 
 
-def _table(path: Path, lines: list[str], column: str | None) -> Table | None:
-    """None for Kaldi's."""
-    if re.match(r"\[\s*([\[{]|$)", lines[0]):
-        return Json(path, column, "[]")
-    if starts := [line for line in lines if re.match(r'{\s*("|$)', line)]:
-        key = re.match(r'{\s*"([^"]*)"\s*:\s*{', "".join(lines))
-        is_keyed = lines[0] == "{" or (key and key[1] not in PATH_KEYS and not starts[1:])
-        return Json(path, column, "{}" if is_keyed else "")
-    is_listed = any(_is_file(line, path) for line in lines)
+def _kind(path: Path, lines: list[str], column: str | None) -> Table | kaldi.DataFolder:
+    if (brackets := _json_brackets(lines)) is not None:
+        return Json(path, column, brackets)
+    is_listed = any(is_file(line, path) for line in lines)
     for kind, start in _UNREAD.items():
         if not is_listed and re.match(start, lines[0]):
             raise _no_manifest(path, f"is {kind}, which is not read")
@@ -144,15 +122,25 @@ def _table(path: Path, lines: list[str], column: str | None) -> Table | None:
         if column:
             cause = "has ids and paths, and no columns to choose from"
             raise FileError(path, "no_columns", cause, "leave `column` out")
-        return None
+        if (folder := kaldi.DataFolder(path)).segments:
+            _opening(folder.segments)  # which refuses one that is empty
+        return folder
     delimiter = None if is_listed else find_delimiter(path)
     if not (delimiter or is_listed or any(map(names_audio, lines))):
         raise _no_manifest(path, "names no audio file in its first lines")
     return Delimited(path, column, delimiter or "")
 
 
-def _is_file(name: str, manifest: Path) -> bool:
-    return os.path.isfile(locate(name.strip("\"'"), manifest))  # noqa: PTH113
+def _json_brackets(lines: list[str]) -> str | None:
+    """Those around all the rows. JSON Lines has none, and None is no JSON."""
+    if re.match(r'\[\s*([\[{"]|$)', lines[0]):
+        return "[]"
+    if not (starts := [line for line in lines if re.match(r'{\s*("|$)', line)]):
+        return None
+    key = re.match(r'{\s*"([^"]*)"\s*:\s*{', "".join(lines))
+    # A lone row can start with an object too.
+    is_a_row = not key or key[1] in PATH_KEYS or not (lines[1:] or re.search(r"}\s*}$", lines[0]))
+    return "" if lines[0] != "{" and (is_a_row or starts[1:]) else "{}"
 
 
 def _is_kaldi(path: Path, lines: list[str]) -> bool:
@@ -165,7 +153,7 @@ def _is_kaldi(path: Path, lines: list[str]) -> bool:
     has_id = rests and lines[0].endswith(rests[0])
     if not (has_id and (names_audio(rests[0]) or rests[0].endswith("|"))):
         return False  # a header
-    return any(_is_file(rest, path) or rest.endswith(" |") for rest in rests)
+    return any(is_file(rest, path) or rest.endswith(" |") for rest in rests)
 
 
 def _starts_with_file(line: str, manifest: Path) -> bool:
@@ -173,10 +161,10 @@ def _starts_with_file(line: str, manifest: Path) -> bool:
     if line.endswith("|") or not (pair := _PAIR.fullmatch(line)):
         first, *others = line.split(None, 1)
         is_path = bool(others) and "/" in first and not names_audio(first)
-        return is_path and _is_file(first, manifest)
+        return is_path and is_file(first, manifest)
     first, rest = (each.strip("\"'") for each in pair.groups())
-    if _is_file(first, manifest):
+    if is_file(first, manifest):
         files = (locate(each, manifest) for each in (first, rest))
-        return not (_is_file(rest, manifest) and os.path.samefile(*files))  # noqa: PTH121
+        return not (is_file(rest, manifest) and os.path.samefile(*files))  # noqa: PTH121
     is_own = first in rest or (kaldi.SCP in manifest.name and not Path(first).is_absolute())
     return names_audio(rest) and not is_own and not re.search(r"\s", first)

@@ -9,17 +9,18 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain, islice, pairwise, starmap
+from itertools import chain, islice, pairwise, starmap, takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
-from ddsp_dereverb.io.manifests import lines, rows
-from ddsp_dereverb.io.manifests.entry import Entry, Written, bad_line
+from ddsp_dereverb.io.manifests import lhotse, lines, rows
+from ddsp_dereverb.io.manifests.entry import Entry, Written, bad_line, is_file
 from ddsp_dereverb.io.manifests.rows import PATH_KEYS, SUFFIX, Record, names_audio, plain
 
 SAMPLED_ROWS = 20
 _Item = TypeVar("_Item")
+_Row = tuple[int, list[str]]
 _AFTER_AUDIO = re.compile(rf"({SUFFIX}[\"']?)\s+")
 _FAIRSEQ_LABELS = (".wrd", ".ltr", ".phn", ".km")
 
@@ -44,24 +45,36 @@ class Table(ABC):
     def _sample(self) -> list[Record]:
         return [entry.record for entry in _first(self._rows()) if entry.record]
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self, with_text: bool) -> Iterator[Entry]:
         for entry in self._rows():
             try:
                 if entry.record is not None:
-                    rows.read(entry, entry.record, self.column, self.folders)
+                    self._read(entry, entry.record)
             except InputError as error:
                 entry.fail(error)
             yield entry
 
+    def _read(self, entry: Entry, record: Record) -> None:
+        if column := self.column or rows.nemo_column(record):
+            rows.read(entry, record, column, self.folders)
+        else:
+            lhotse.read(entry, record)
+
     def files(self, folder: Path) -> dict[Path, Path]:
+        """What `write` writes, each with the file that it follows."""
         return {folder / self.path.name: self.path}
 
     def write(self, folder: Path, made: Iterable[tuple[Entry, Written]]) -> None:
+        """Under its own name, in place of what is there."""
         remarks, target = Counter[Message](), folder / self.path.name
 
         def rewritten(entry: Entry, written: Written) -> tuple[Entry, Record]:
-            remarks.update(rows.rewrite(entry, self.column, self.folders, written, folder))
-            return entry, entry.record or {}
+            record = entry.record or {}
+            if column := self.column or rows.nemo_column(record):
+                remarks.update(rows.rewrite(entry, record, column, self.folders, written, folder))
+            else:
+                remarks.update(lhotse.rewrite(entry, record, written))
+            return entry, record
 
         with lines.line_writer(target, [self.path]) as write:
             for line in self._lines(starmap(rewritten, made), folder):
@@ -85,7 +98,7 @@ class Json(Table):
         super().__init__(path)
         self._brackets = brackets
         sample = self._sample()
-        rows_tell = any(rows.column_of(each, None) or rows.is_lhotse(each) for each in sample)
+        rows_tell = any(rows.nemo_column(each) or lhotse.is_lhotse(each) for each in sample)
         if column or (sample and not rows_tell):
             self.column = rows.find_column(path, sample, column)
         if self.column is None or rows.is_nemo(self.column):
@@ -126,6 +139,10 @@ def _dumped(record: Record) -> str:
     return line
 
 
+def _is_header(cells: list[str]) -> bool:
+    return any(plain(cell) in PATH_KEYS for cell in cells)
+
+
 def _cells(path: Path, delimiter: str) -> Iterator[tuple[int, list[str] | InputError]]:
     """Only commas and semicolons come with quoting: Common Voice's quotes are its sentences'."""
     if delimiter in ("", " "):
@@ -139,13 +156,15 @@ def _cells(path: Path, delimiter: str) -> Iterator[tuple[int, list[str] | InputE
         try:
             if (cells := next(reader, None)) is None:
                 return
-            if lines.content_of(delimiter.join(cells)).strip(f"{delimiter} "):
+            content = lines.content_of(delimiter.join(cells)).strip(f"{delimiter} ")
+            # A header can look like a comment: NumPy's does, and one whose first column is "#".
+            if content or (cells[1:] and (cells[0] == "#" or _is_header(cells))):
                 yield number, cells
         except csv.Error as error:
             yield number, bad_line(f"cannot be read up to line {reader.line_num} ({error})")
 
 
-def _first_rows(path: Path, delimiter: str) -> list[tuple[int, list[str]]]:
+def _first_rows(path: Path, delimiter: str) -> list[_Row]:
     return [(n, cells) for n, cells in _first(_cells(path, delimiter)) if isinstance(cells, list)]
 
 
@@ -154,10 +173,27 @@ def find_delimiter(path: Path) -> str | None:
     counts = {}
     for delimiter in "\t|;, ":
         sample = [cells for _, cells in _first_rows(path, delimiter) if cells[1:]]
-        telling = [x for x in sample if any(names_audio(y) or plain(y) in PATH_KEYS for y in x)]
+        telling = [cells for cells in sample if any(map(names_audio, cells)) or _is_header(cells)]
         if telling:
             counts[delimiter] = sum(len(cells) == len(telling[-1]) for cells in sample)
     return max(counts, key=counts.__getitem__, default=None)
+
+
+def _header(path: Path, sample: list[_Row], delimiter: str) -> _Row:
+    """Its line and its cells, or 0 and none. It is above the first row that names a file."""
+    if delimiter in ("", " "):
+        return sample[0] if not delimiter and sample and _is_header(sample[0][1]) else (0, [])
+
+    def names_a_file(cell: str) -> bool:
+        return names_audio(cell) or ("/" in cell and is_file(cell, path))
+
+    above = list(takewhile(lambda row: not any(map(names_a_file, row[1])), sample))
+    # Titles have fewer cells than the header.
+    return max(
+        above[:1] if above == sample else above,
+        key=lambda row: (bool(row[1][1:]) and _is_header(row[1]), sum(map(bool, row[1]))),
+        default=(0, []),
+    )
 
 
 class Delimited(Table):
@@ -166,14 +202,7 @@ class Delimited(Table):
     def __init__(self, path: Path, column: str | None, delimiter: str) -> None:
         super().__init__(path)
         self._delimiter, sample = delimiter, _first_rows(path, delimiter)
-        has_audio = [any(map(names_audio, cells)) for _, cells in sample]
-        above = sample[: has_audio.index(True) if any(has_audio) else 1]
-        if delimiter in ("", " "):
-            above = [x for x in sample[:1] if not delimiter and plain(x[1][0]) in PATH_KEYS]
-        # Titles have fewer cells than the header.
-        self._start, self._header = max(
-            above, key=lambda row: sum(map(bool, row[1])), default=(0, list[str]())
-        )
+        self._start, self._header = _header(path, sample, delimiter)
         self._is_fairseq = delimiter == "\t" and len(self._header) == 1
         if self._is_fairseq:  # its first line is the folder of the audio
             self.folders = [self._header[0], str(path.parent / self._header[0])]

@@ -13,7 +13,6 @@ from support.corpora import RATE, write_lines, write_noise
 from ddsp_dereverb.errors import AudioWarning
 from ddsp_dereverb.io.manifests import Manifest, is_manifest, lines, read_entry, read_manifest
 from ddsp_dereverb.io.manifests.entry import Written
-from ddsp_dereverb.io.manifests.manifest import write_manifest
 
 
 @pytest.fixture(autouse=True)
@@ -31,7 +30,7 @@ def rewritten(path, column=None, skip=0):
     manifest = Manifest(path, column)
     entries = list(manifest.entries())[skip:]
     made = [(x, Written(x.id, str(Path.cwd() / f"out/{x.id}.wav"), RATE, RATE)) for x in entries]
-    write_manifest(manifest, Path("out"), made)
+    manifest.kind.write(Path("out"), made)
     return Path("out", Path(path).name).read_text("utf-8").replace(f"{Path.cwd()}/", "/")
 
 
@@ -99,6 +98,39 @@ def test_times_cut_the_file_and_then_start_from_zero(sounds, header, times, new)
     table = write_lines(Path("set/t.csv"), f"ID,wav,{header}", f"u,a.wav,{times}")
     assert np.array_equal(heard(table)[0], sounds[0][:, 8000:24000])
     assert rewritten(table).splitlines()[1] == f"u,/out/u.wav,{new}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "audio_filepath,start,end\na.wav,0.5,1.5",
+        "audio_filepath, offset, duration\na.wav, 0.5, 1",
+        "# path,start,end\n# b.wav,0,1\na.wav,0.5,1.5",
+        "#\ttake\tstart\tend\n1\ta.wav\t0.5\t1.5",
+        '{"audio": {"path": "a.wav"}, "start": 0.5, "end": 1.5}',
+        '{"u": {"wav": {"file": "a.wav", "start": 8000, "stop": 24000}}}',
+        '{"about": {"n": 1}, "audio_filepath": "clips/a.wav", "offset": 0.5, "duration": 1}',
+    ],
+)
+def test_times_are_found_wherever_the_row_has_them(sounds, text):
+    (entry,) = read_manifest(table := write_lines(Path("set/table"), text))
+    assert np.array_equal(read_entry(entry)[0], sounds[0][:, 8000:24000])
+    rewritten(table)
+    new = write_noise(Path(f"out/{entry.id}.wav"), 1, seed=5)
+    assert np.array_equal(heard("out/table"), [new])
+
+
+@pytest.mark.parametrize(
+    "rows", [[",path,n", "0,take,x", "1,b.wav,y"], ["set/take,x", "clips/b.wav,y"]]
+)
+def test_a_file_without_a_suffix_is_no_header(sounds, rows):
+    Path("set/clips/a.wav").rename("set/take")
+    assert np.array_equal(heard(write_lines(Path("set/t.csv"), *rows)), sounds)
+
+
+def test_an_array_of_bare_paths_is_not_taken_for_a_csv():
+    entries = read_manifest(write_lines(Path("set/m.json"), '["clips/a.wav", "clips/b.wav"]'))
+    assert [entry.error.code for entry in entries] == ["bad_line"] * 2
 
 
 def test_a_clip_that_has_been_cut_already_is_not_cut_again(sounds):
