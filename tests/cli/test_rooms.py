@@ -11,6 +11,7 @@ from support.measuring import run, run_json
 from support.scenes import RATE, hall, level_db, speech, spoken_in
 
 from ddsp_dereverb import ParametricRoom, Room, analyze_response
+from ddsp_dereverb.batches.matching import read_scene
 from ddsp_dereverb.dsp.bands import band_filter
 from ddsp_dereverb.dsp.convolution import convolve, resample
 from ddsp_dereverb.dsp.sweeps import measurement_sweep
@@ -139,6 +140,11 @@ def test_the_take_is_never_replaced_and_its_privacy_is_passed_on(scene, tmp_path
     assert run("match", scene / "line.wav", "--like", like, "-o", like, "--overwrite").exit_code
     assert run("estimate", like, "-o", like, "--overwrite").exit_code
     assert like.read_bytes() == saved
+
+
+def test_an_estimated_room_may_be_named_like_a_profile(scene, tmp_path):
+    (like := tmp_path / "hall.room").write_bytes((scene / "room.safetensors").read_bytes())
+    assert isinstance(read_scene(like).room, ParametricRoom)
 
 
 def test_a_line_in_pieces_sounds_as_it_does_whole():

@@ -15,6 +15,7 @@ from av.bitstream import BitStreamFilterContext
 from ddsp_dereverb.io.containers import tracks
 from ddsp_dereverb.io.containers.matroska import ROOM_FOR_SHAPE
 from ddsp_dereverb.io.containers.tags import carried
+from ddsp_dereverb.io.formats import REMUX_FORMATS
 from ddsp_dereverb.io.location import blank_frame, without_location
 from ddsp_dereverb.io.marks import PADDING_HEADS, mark
 from ddsp_dereverb.io.writer import BIT_RATES, SoundTrack, Write, on_grid
@@ -34,7 +35,7 @@ class Remux:
 
     source: Path
     track: int
-    muxer: str
+    suffix: str
     subtype: str
     keep_location: bool
     codec: str = ""
@@ -43,6 +44,10 @@ class Remux:
     copied: list[int] = field(default_factory=list)
     blanked: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def muxer(self) -> str:
+        return REMUX_FORMATS[self.suffix]
 
     @property
     def is_lossy(self) -> bool:
@@ -95,6 +100,9 @@ def muxing(
                 sound.write(piece, rate)
 
         yield write
+        # MXF ends with its shortest track, so the sound has to outlast the picture.
+        while plan.muxer == "mxf" and sound.position / rate < reached + _INTERLEAVE_SECONDS:
+            write(np.zeros((step, sound.stream.layout.nb_channels)))
         output.mux(sound.stream.encode(None))
         copy_until(np.inf)
 
@@ -120,7 +128,7 @@ def _opened(file: BinaryIO, plan: Remux, source: Any, options: dict[str, str]) -
     options["strict"] = "unofficial"  # or Dolby Vision and spherical video lose their boxes
     if unshaped(plan, source):
         options["write_crc32"] = "0"
-    if plan.muxer == "mpegts" and plan.source.suffix.lower() in (".mts", ".m2ts"):
+    if plan.suffix in (".mts", ".m2ts"):
         options["mpegts_m2ts_mode"] = str(int(plan.codec in ("ac3", "eac3")))
     output = av.open(file, "w", plan.muxer, container_options=options)
     try:

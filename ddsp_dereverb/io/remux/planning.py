@@ -12,13 +12,13 @@ from typing import Any
 import av
 import numpy as np
 
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import mp4, tracks
 from ddsp_dereverb.io.containers.decoder import Decoder
 from ddsp_dereverb.io.containers.matroska import has_ordered_chapters
 from ddsp_dereverb.io.containers.mp4 import Box
-from ddsp_dereverb.io.formats import REMUX_FORMATS, AudioInfo, resampling, speakers_of
+from ddsp_dereverb.io.formats import AudioInfo, resampling, speakers_of
 from ddsp_dereverb.io.metadata import lacking
 from ddsp_dereverb.io.remux.muxing import REFUSALS, Remux, muxing
 from ddsp_dereverb.io.writer import BIT_RATES
@@ -62,7 +62,7 @@ def plan_remux(
         raise FileError(path, "nothing_to_copy", cause, "write .wav or .flac instead")
     info = decoder.info
     stored = subtype.upper() if subtype else info.subtype if info.subtype in _PCM else "PCM_24"
-    plan = Remux(path, decoder.track, REMUX_FORMATS[suffix], stored, keep_location)
+    plan = Remux(path, decoder.track, suffix, stored, keep_location)
     with tracks.open_file(path) as source:
         index, trial = mp4.index_of(path, source), _Trial(source)
         track, picture = source.streams.audio[decoder.track - 1], tracks.picture_of(source)
@@ -91,8 +91,8 @@ def plan_remux(
             else:
                 kind = mp4.sample_kind(described) if stream.type == "data" else ""
                 lost.append("cover" if tracks.is_cover(stream) else f"{kind or stream.type} track")
-        _check_cuts(plan, source, index, suffix)
-        said = _coding_warnings(plan, track, info, suffix)
+        _check_cuts(plan, source, index)
+        said = _coding_warnings(plan, track, info)
         return replace(plan, warnings=[*location.left_out(places), *lacking(suffix, lost), *said])
 
 
@@ -131,17 +131,19 @@ def _is_rebuilt(stream: Any, described: Box) -> bool:
 
 def _keeps_meaning(stream: Any, described: Box, plan: Remux) -> bool:
     """What the packets of a data track mean is known only to their own kind of container."""
+    if stream.type == "subtitle" and plan.muxer == "vob":  # which calls any of them a DVD's
+        return bool(stream.name == "dvdsub")
     if stream.type != "data":
         return True
     return mp4.can_graft(described) if plan.is_mp4 else stream.container.format.name == plan.muxer
 
 
-def _check_cuts(plan: Remux, source: Any, index: Box, suffix: str) -> None:
+def _check_cuts(plan: Remux, source: Any, index: Box) -> None:
     """Refuse to show what the source hides."""
     lists = mp4.edit_lists(index, source)
     needs = (_needs_edit_list(source.streams[at], lists.get(at)) for at in plan.copied)
     if not (lists and plan.is_mp4) and any(needs):
-        cause = f"was trimmed or cut by an edit list, which {suffix} cannot hold"
+        cause = f"was trimmed or cut by an edit list, which {plan.suffix} cannot hold"
         raise FileError(plan.source, "edit_list", cause, "write .mp4 or .mov, or export it anew")
     if source.format.name.startswith("matroska") and _chapters_skip(source):
         with plan.source.open("rb") as file:
@@ -200,8 +202,8 @@ def _is_lossless(track: Any) -> bool:
     return bool(track.codec_context.codec.lossless and not track.codec_context.codec.lossy)
 
 
-def _coding_warnings(plan: Remux, track: Any, info: AudioInfo, suffix: str) -> Iterator[Message]:
-    yield from resampling(info.rate, plan.rate, suffix)
+def _coding_warnings(plan: Remux, track: Any, info: AudioInfo) -> Iterator[Message]:
+    yield from resampling(info.rate, plan.rate, plan.suffix)
     speakers = speakers_of(av.AudioLayout(plan.layout))
     was_bass = "LFE" in speakers_of(track.layout) and not _is_lossless(track)
     if "LFE" in speakers and plan.is_lossy and plan.codec != "libopus" and not was_bass:
@@ -252,8 +254,8 @@ class _Trial:
                 return coding
         sound = f"{plan.subtype} sound" if must_be_pcm else f"{info.channels} channel(s)"
         what = "its picture" if companions else "this file"
-        cause = f"{plan.muxer} cannot hold {what} with {sound}"
-        raise InputError("cannot_hold", cause, "write .mkv or .mov")
+        cause = f"{plan.suffix} cannot hold {what} with {sound}"
+        raise FileError(plan.source, "cannot_hold", cause, "write .mkv or .mov")
 
     def holds(self, plan: Remux) -> bool:
         file = io.BytesIO()

@@ -31,6 +31,7 @@ _PROPERTIES = {
 }
 _UNSPECIFIED_COLOUR = 2
 _SHAPE_TOLERANCE = 0.005
+_SLACK = 0.2 * av.time_base
 # Seconds before time zero. A sound codec needs these packets to start up.
 _LEAD_IN = 0.05
 
@@ -58,9 +59,9 @@ def remuxer(
         except av.FFmpegError as error:
             if isinstance(error, OSError):
                 raise
-            cause = f"cannot be copied into {plan.muxer} ({error.strerror})"
-            problem = Message("cannot_hold", cause, "write .mkv, or its sound alone")
-            raise FileError(plan.source, problem) from error
+            cause = f"cannot be copied into {plan.suffix} ({error.strerror})"
+            remedy = "write .mkv, or its sound alone"
+            raise FileError(plan.source, "cannot_hold", cause, remedy) from error
         if plan.is_mp4:
             written = mp4.read_index(file)
             _describe_tracks(written, index, plan, source)
@@ -185,6 +186,8 @@ def _losses(file: BinaryIO, plan: Remux) -> list[Message]:
         if (picture := tracks.picture_of(source)) and picture.index in plan.copied:
             if tracks.time_code_of(source) not in (None, tracks.time_code_of(written)):
                 lost.append("time code")
+            if plan.muxer == "mxf" and (source.duration or 0) - (written.duration or 0) > _SLACK:
+                lost.append("sound after the last picture")
             lost += _of_picture(picture, tracks.picture_of(written))
         track = source.streams.audio[plan.track - 1]
         new = written.streams.audio[_new_place(plan, source) :] if track.channels > 2 else ()
@@ -194,7 +197,7 @@ def _losses(file: BinaryIO, plan: Remux) -> list[Message]:
         wanted = kept_tags(source.metadata, plan)
         if names := [name for name in wanted if name.lower() not in {*kept, "timecode"}]:
             lost.append(f"tags ({', '.join(names)})")
-    return lacking(plan.muxer, lost) + [mislabelled(plan.muxer)] * bool(after and not before)
+    return lacking(plan.suffix, lost) + [mislabelled(plan.suffix)] * bool(after and not before)
 
 
 def _speakers(track: Any) -> list[str]:

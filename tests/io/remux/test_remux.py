@@ -104,3 +104,41 @@ def test_what_a_container_cannot_hold_is_said(tmp_path):
     for name, lost in (("b.ts", "chapters"), ("b.m4a", "picture")):
         said = run(source, tmp_path / name)[0].warnings[0]
         assert said.code == "not_carried" and lost in said.cause
+
+
+def joined(path, parts, is_kept=lambda _: True):
+    """The streams of several files, side by side."""
+    with av.open(str(path), "w") as output:
+        inputs = [av.open(str(part)) for part in parts]
+        copies = [[output.add_stream_from_template(x) for x in each.streams] for each in inputs]
+        for each, streams in zip(inputs, copies, strict=True):
+            with each:
+                for packet in each.demux():
+                    if packet.size and is_kept(packet):
+                        packet.stream = streams[packet.stream_index]
+                        output.mux(packet)
+    return path
+
+
+def test_an_mxf_keeps_the_pictures_after_its_sound_and_says_if_it_loses_sound(tmp_path):
+    source = film(tmp_path / "a.mkv", "matroska", "flac", picture="mpeg2video", hole=(0.5, 2))
+    run(source, tmp_path / "a.mxf")
+    assert len(packets_of(tmp_path / "a.mxf", video=0)) == len(packets_of(source, video=0))
+    source = joined(tmp_path / "b.mkv", [source], lambda x: x.stream.type == "audio" or x.pts < 100)
+    assert [x.code for x in run(source, tmp_path / "b.mxf")[0].warnings] == ["not_carried"]
+
+
+@pytest.mark.parametrize(("before", "after", "size"), [("mts", "ts", 188), ("ts", "mts", 192)])
+def test_a_transport_streams_packets_suit_its_new_suffix(tmp_path, before, after, size):
+    source = film(tmp_path / f"a.{before}", "mpegts", "ac3", picture="mpeg2video")
+    run(source, output := tmp_path / f"b.{after}")
+    assert set(output.read_bytes()[size - 188 :: size][:20]) == {0x47}
+
+
+def test_text_subtitles_are_not_passed_off_as_a_dvds(tmp_path):
+    (text := tmp_path / "a.srt").write_text("1\n00:00:00,100 --> 00:00:01,000\nHello\n")
+    parts = [film(tmp_path / "a.mkv", "matroska", "flac", picture="mpeg2video"), text]
+    source = joined(tmp_path / "b.mkv", parts)
+    assert [x.code for x in run(source, tmp_path / "b.mpg")[0].warnings] == ["not_carried"]
+    with av.open(str(tmp_path / "b.mpg")) as written:
+        assert not written.streams.subtitles
