@@ -15,7 +15,7 @@ use `about` or `but`.
 import importlib
 import warnings
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 from os import PathLike
 from types import ModuleType
 from typing import Any
@@ -87,36 +87,22 @@ class Message(str):
         return self.but(remedy=remedies[self.code].format_map(self.details))
 
 
+def _message(first: str = "", *rest: str) -> Message:
+    """A message can be given whole, or as its code, its cause and any remedy."""
+    return Message(first, *rest) if rest else Message.of(first)
+
+
 class _Explained(Exception):
     """Offers the fields of the `Message` that it was made with."""
 
-    @cached_property
-    def message(self) -> Message:
-        return Message.of(self.args[0] if len(self.args) == 1 else str(self))
-
-    @cached_property
-    def code(self) -> str:
-        return self.message.code
-
-    @cached_property
-    def cause(self) -> str:
-        return self.message.cause
-
-    @cached_property
-    def remedy(self) -> str:
-        return self.message.remedy
-
-
-def _given(parts: tuple[str, ...]) -> tuple[str, ...]:
-    """A message can be given whole, or as its code, its cause and any remedy."""
-    return (Message(*parts),) if len(parts) > 1 else parts
+    def __init__(self, *message: str) -> None:
+        self.message = told = _message(*message)
+        self.code, self.cause, self.remedy = told.code, told.cause, told.remedy
+        super().__init__(told)
 
 
 class InputError(_Explained, ValueError):
     """Input that cannot be used. It has the `code`, `cause` and `remedy` of its `message`."""
-
-    def __init__(self, *message: str) -> None:
-        super().__init__(*_given(message))
 
 
 def bad_setting(cause: str, remedy: str = "") -> InputError:
@@ -126,13 +112,10 @@ def bad_setting(cause: str, remedy: str = "") -> InputError:
 class FileError(InputError):
     """An `InputError` whose message starts with the file it is about."""
 
-    def __init__(self, path: str | PathLike[str], *problem: str) -> None:
-        self.path, self.problem = path, Message.of(*_given(problem))
-        self.args = path, self.problem
-
-    @cached_property
-    def message(self) -> Message:
-        return self.problem.about(self.path)
+    def __init__(self, path: str | PathLike[str], problem: str, *rest: str) -> None:
+        self.path, self.problem = path, _message(problem, *rest)
+        super().__init__(self.problem.about(path))
+        self.args = path, self.problem  # from which a copy is made
 
     def __str__(self) -> str:
         return str(self.message)
@@ -147,7 +130,7 @@ class AudioWarning(_Explained, UserWarning):
 
 
 def warn(*message: str) -> None:
-    warnings.warn(Message.of(*_given(message)), AudioWarning, stacklevel=3)
+    warnings.warn(_message(*message), AudioWarning, stacklevel=3)
 
 
 # The allocators, cuFFT, cuBLAS and cuDNN raise a `RuntimeError` with one of these. A batch that is
@@ -204,4 +187,4 @@ def require(module: str, extra: str) -> ModuleType:
         absent = f"{module}.".startswith(f"{missing}.")
         problem = "is not installed" if absent else f"cannot be imported ({error})"
         remedy = f"in the project's folder, run: pip install '.[{extra}]'"
-        raise MissingExtraError(Message("missing_extra", f"{module} {problem}", remedy)) from error
+        raise MissingExtraError("missing_extra", f"{module} {problem}", remedy) from error

@@ -145,21 +145,13 @@ def room_from_response_file(path: PathLike, measurement: int | None = None) -> R
 
 
 def build_dereverb(
-    room: PathLike | None = None,
-    method: str = "auto",
-    mix: float = 1.0,
-    weights: PathLike | None = None,
-    trust: Trust = (),
-    noise_reduction: float | None = None,
-    reverb_reduction: float | None = None,
-    **programme: Any,
+    room: PathLike | None = None, weights: Path | None = None, trust: Trust = (), **settings: Any
 ) -> Dereverb:
-    """`programme` is `music` and `keep`, as for `Dereverb`."""
+    """`settings` are the other arguments of `Dereverb`."""
     profile = None if room is None else read_profile(room)
-    tuned = None if weights is None else load_weights(weights_path(Path(weights)), trust)
-    reductions: Any = {"noise_reduction": noise_reduction, "reverb_reduction": reverb_reduction}
+    tuned = None if weights is None else load_weights(weights_path(weights), trust)
     with blame(weights):
-        return Dereverb(profile, method, mix, tuned, **reductions, **programme)
+        return Dereverb(profile, tuned=tuned, **settings)
 
 
 def build_live(rate: int, weights: PathLike = "live", **settings: Any) -> LiveDereverb:

@@ -9,7 +9,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, redirect_stdout, suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,12 +18,13 @@ import click
 from tqdm import tqdm
 
 from ddsp_dereverb.batches import BatchOptions, FileResult
-from ddsp_dereverb.batches.devices import choose_device, current_rank, leave, note_idle_tasks
+from ddsp_dereverb.batches.devices import current_rank, leave, note_idle_tasks
 from ddsp_dereverb.batches.heap import share_heap
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import Args
 from ddsp_dereverb.cli.remedies import for_command
-from ddsp_dereverb.interrupts import stopping_on
+from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.interrupts import removed_on_quitting, stopping_on
 from ddsp_dereverb.io.atomic import check_output
 from ddsp_dereverb.io.manifests import Manifest
 from ddsp_dereverb.io.manifests.entry import keys_of, said_of
@@ -66,9 +67,10 @@ def batch(run: Run, model: object, args: Args, **of_all: str) -> Iterator[list[F
     rank, failed = current_rank(), True
     note_idle_tasks(rank)
     progress = _Progress(shown=rank.index == 0)
-    with console.wrong_call():
+    # While the sound goes to stdout, the summary does not.
+    with console.wrong_call(), redirect_stdout(sys.stderr if args.output == DASH else sys.stdout):
         options = BatchOptions(
-            **{x.name: getattr(args, x.name) for x in fields(BatchOptions) if x.name in vars(args)},
+            **args.named(*(each.name for each in fields(BatchOptions) if each.name in vars(args))),
             rank=rank.index,
             world_size=rank.count,
             on_progress=progress.update,
@@ -76,9 +78,6 @@ def batch(run: Run, model: object, args: Args, **of_all: str) -> Iterator[list[F
             on_passed_over=progress.passed_over.extend if rank.index == 0 else None,
             on_manifest=progress.note_manifest,
         )
-        choose_device(options.device)
-    # While the sound goes to stdout, the summary does not.
-    with redirect_stdout(sys.stderr if args.output == DASH else sys.stdout):
         # Unwind as on Ctrl-C, so that unfinished output is removed.
         with closing(progress), stopping_on(signal.SIGTERM, SystemExit(128 + signal.SIGTERM)):
             inputs = Manifest(args.manifest, args.column) if args.manifest else args.inputs
@@ -110,14 +109,20 @@ def _check_pipe(args: Args) -> None:
 
 
 def _spooled(
-    run: Run, sink: BinaryIO, inputs: tuple[Path], output: Path, *rest: Any
+    run: Run, sink: BinaryIO, inputs: tuple[Path], output: Path, model: object, options: Any
 ) -> list[FileResult]:
     """`run` needs whole files, so temporary ones stand for stdin and stdout."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, removed_on_quitting(Path(folder)):
         source = _received(Path(folder, "in", "stdin")) if inputs[0] == DASH else inputs[0]
-        results = run([source], Path(folder, "out") if output == DASH else output, *rest)
+        target = Path(folder, "out") if output == DASH else output
+        results = run([source], target, model, replace(options, on_result=None))
         for result in results:
+            # Its problems are told only now, under the name that the user knows.
             result.file = inputs[0]
+            if isinstance(error := result.error, FileError) and error.path == source:
+                result.error = FileError(inputs[0], error.problem)
+                result.error.__cause__ = error  # for --debug
+            options.on_result(result)
             if output == DASH:
                 for path in result.outputs:
                     with path.open("rb") as file:

@@ -7,8 +7,8 @@ from functools import partial
 import click
 
 from ddsp_dereverb import batches
-from ddsp_dereverb.cli import options
-from ddsp_dereverb.cli.options import COUNT, PATH, Args, command, flag, option
+from ddsp_dereverb.cli import console, options
+from ddsp_dereverb.cli.options import COUNT, PATH, Args, Number, command, flag, option
 from ddsp_dereverb.cli.remedies import REMEDIES
 from ddsp_dereverb.methods import METHODS, MUSIC, NEED_A_ROOM
 
@@ -104,7 +104,7 @@ batch_options = options.stacked(
 )
 @option(
     "--mix",
-    click.FloatRange(0, 1),
+    Number(0, 1),
     "From 0, the input, to 1, the cleaned sound alone.",
     default=1.0,
 )
@@ -155,9 +155,10 @@ def dereverb(args: Args) -> None:
         remedy = "make a profile with `calibrate`"
         raise click.UsageError(f"--method {args.method} needs --room; {remedy}")
     replaces = plan_report(args, args.room, args.weights)
-    names = "room", "method", "mix", "weights", "trust", "noise_reduction", "reverb_reduction"
+    settings = args.named("method", "mix", "noise_reduction", "reverb_reduction", "music")
     keep = [stretch for listed in args.keep for stretch in listed]
-    model = build_dereverb(**{x: getattr(args, x) for x in names}, music=args.music, keep=keep)
+    with console.wrong_call():
+        model = build_dereverb(args.room, args.weights, args.trust, keep=keep, **settings)
     with batch(batches.dereverb_files, model, args, chain=model.algorithm) as results:
         if args.weights:
             chain = _CHAINS.get(model.algorithm, "a method of its own, and not in the default")
@@ -174,7 +175,7 @@ def dereverb(args: Args) -> None:
 @command
 @option(
     "--background-db DB",
-    click.FloatRange(max=60),
+    Number(max=60),
     "Write one mix, NAME.enhanced.wav, with the background changed by this much.",
 )
 @option(

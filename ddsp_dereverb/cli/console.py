@@ -21,7 +21,7 @@ from tabulate import tabulate
 
 from ddsp_dereverb import errors
 from ddsp_dereverb.cli.remedies import for_command
-from ddsp_dereverb.errors import AudioWarning, InputError, Message
+from ddsp_dereverb.errors import AudioWarning, FileError, InputError, Message
 from ddsp_dereverb.interrupts import stopping_on
 
 
@@ -67,9 +67,11 @@ def complain(error: Exception, path: Path | None = None) -> Message:
 
 @contextmanager
 def wrong_call() -> Iterator[None]:
-    """Within it, what the library refuses is a mistake in the options, with exit status 2."""
+    """Within it, a refusal that blames no file is a mistake in the options, with exit status 2."""
     try:
         yield
+    except FileError:
+        raise
     except InputError as error:
         raise click.UsageError(describe(error)) from error
 
@@ -86,21 +88,21 @@ def importing(module: str) -> Iterator[None]:
 
 
 @contextmanager
-def one_line_warnings() -> Iterator[None]:
-    """Print each different `AudioWarning` once, without Python's file name and source line."""
-    seen: set[str] = set()
+def one_line_warnings(kind: type[Warning] = AudioWarning) -> Iterator[Iterable[Message]]:
+    """Print and list each different warning once, without Python's file name and source line."""
+    seen: dict[Message, None] = {}
     show_others = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-        if not issubclass(category, AudioWarning):
+        if not issubclass(category, kind):
             show_others(message, category, *args, **kwargs)
-        elif str(message) not in seen:
-            seen.add(str(message))
-            warn(Message.of(message))
+        elif (line := Message.of(message)) not in seen:
+            seen[line] = None
+            warn(line)
 
     with warnings.catch_warnings(action="always", category=AudioWarning):
         warnings.showwarning = show
-        yield
+        yield seen.keys()
 
 
 def guarded(run: Callable[..., None], needs_torch: bool = True) -> Callable[..., None]:

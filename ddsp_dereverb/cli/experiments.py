@@ -212,7 +212,7 @@ def evaluation_job(config: Any, device: str) -> Outcome:
 
 
 @command
-@option("--device", str, options.DEVICES, default="auto")
+@options.device
 @experiment_options
 def evaluate(args: Args) -> None:
     """Compare methods and weights on the same seeded scenes, or on your own recordings.
@@ -226,6 +226,8 @@ def evaluate(args: Args) -> None:
 
     It prints means with 95 % intervals, and writes them and each item's scores to the run's folder.
     """
+    if not args.multirun:  # a launcher's jobs can have a GPU that this machine lacks
+        options.chosen_device(args)
     results = run_jobs("evaluate", partial(evaluation_job, device=args.device), args)
     if args.json:
         console.print_json(results)

@@ -1,13 +1,14 @@
 """The commands that give figures of ordinary recordings: `estimate`, `t60` and `score`."""
 
 import math
+from functools import partial
 from importlib.util import find_spec
 
 import click
 
 from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
-from ddsp_dereverb.cli.options import COUNT, PATH, Args, command, flag, option
+from ddsp_dereverb.cli.options import COUNT, PATH, Args, Number, command, flag, option
 from ddsp_dereverb.cli.remedies import REMEDIES, for_command
 from ddsp_dereverb.errors import FileError, Message, require, warn
 from ddsp_dereverb.io.atomic import check_output
@@ -38,7 +39,6 @@ def estimate(args: Args) -> None:
       ddsp-dereverb estimate scene.wav -o kitchen.safetensors
       ddsp-dereverb estimate boom.wav --dry lavalier.wav -o response.wav
     """
-    from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.cli import results
     from ddsp_dereverb.estimation.figures import Estimate, estimate_file
     from ddsp_dereverb.io.formats import AUDIO_SUFFIXES
@@ -47,32 +47,25 @@ def estimate(args: Args) -> None:
 
     if args.form and not args.output:
         raise click.UsageError("--form is for what is saved; add -o")
-    outputs = options.distinct(args.output, args.report)
-    with console.wrong_call():
-        device = choose_device(args.device)
-    sources = results.find_sources(args)
-    takes = sources if isinstance(sources, list) else []
-    if args.output and len(takes) != 1:
-        raise click.UsageError("-o saves one room; name a single take")
-    for path in outputs:
-        check_output(path, filter(None, [*takes, args.dry]), args.overwrite)
+    device, sources = options.chosen_device(args), results.find_sources(args)
+    if args.output:
+        if not isinstance(sources, list) or len(sources) != 1:
+            raise click.UsageError("-o saves one room; name a single take")
+        check_output(args.output, filter(None, [*sources, args.dry]), args.overwrite)
 
     def learn(source: results.Input) -> Estimate:
         found = estimate_file(source, args.dry, device)
         for note in found.notes:
             warn(said_of(source, note))
-        if reason := found.reason:
-            console.warn(said_of(source, reason.but(cause=f"no estimate: {reason.cause}")))
         return found
 
     def show(found: Estimate) -> None:
         if found.room is not None:
             results.print_titled(found.name, estimate_table(found))
 
-    estimates, rows = results.run_each(sources, learn, show, args)
-    if args.report:
-        estimate_report(args.report, estimates, args.overwrite, REMEDIES)
-    if args.output and estimates:
+    report = partial(estimate_report, remedies=REMEDIES)
+    estimates = results.run_each(sources, learn, show, report, args)
+    if args.output:
         found, form = estimates[0], args.form or "mono"
         if found.room is None:
             raise FileError(args.output, "no_room", "is not written, as no room was found")
@@ -80,7 +73,6 @@ def estimate(args: Args) -> None:
             io.write_response(args.output, found.response(form), found.rate, args.overwrite)
         else:
             io.save_weights(found.room.but(form=form), args.output, args.overwrite)
-    console.exit_if_failed(rows)
 
 
 def _shown(value: float, pattern: str = ".2f") -> str:
@@ -104,7 +96,6 @@ def t60(args: Args) -> None:
 
     It listens to the first two minutes of each, and needs speech or drums, 10 s or more at best.
     """
-    from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE as RATE
     from ddsp_dereverb.blind_t60.estimator import LISTENED_SECONDS
     from ddsp_dereverb.cli import results
@@ -117,8 +108,7 @@ def t60(args: Args) -> None:
         raise click.UsageError("--dry and --method oracle go together")
     if args.weights and method != "auto":
         raise click.UsageError("--weights is for --method auto; leave one of them out")
-    sources = results.find_sources(args)
-    device = choose_device(args.device)
+    device, sources = options.chosen_device(args), results.find_sources(args)
     estimator = build_t60(method, args.weights).to(device)
     dry = read_at_rate(args.dry, RATE, LISTENED_SECONDS)[:1].to(device) if args.dry else None
     table = []
@@ -130,14 +120,12 @@ def t60(args: Args) -> None:
         doubts = [MAR_ON_MONO] * (method == "mar" and len(audio) == 1) + found.notes()
         for line in doubts:
             console.warn(said_of(source, line))
-        if reason := found.reason():
-            console.warn(said_of(source, reason.but(cause=f"no estimate: {reason.cause}")))
         t60, confidence, octaves = float(found.t60), float(found.confidence), found.octaves.tolist()
         cells = {"T60 (s)": _shown(t60), "confidence": _shown(confidence, ".0%")}
         cells |= {f"{hz:g} Hz": _shown(x) for hz, x in zip(found.bands_hz, octaves, strict=True)}
         table.append({"id" if args.manifest else "file": console.title(source), **cells})
         row = {"method": method, "t60": t60, "confidence": confidence, "bands_hz": found.bands_hz}
-        return row | {"octaves": octaves, "reason": reason, "warnings": doubts}
+        return row | {"octaves": octaves, "reason": found.reason(), "warnings": doubts}
 
     rows = results.each_file(sources, listen)
     if args.json:
@@ -159,13 +147,13 @@ def t60(args: Args) -> None:
 @option("--channel", COUNT, "The channel to judge. Levels are of all channels.", default=1)
 @option(
     "--full-scale-spl DB",
-    click.FloatRange(0, 160),
+    Number(0, 160),
     "The sound pressure level of 0 dBFS RMS.",
     default=94.0,
 )
 @option(
     "--excerpt SECONDS",
-    click.FloatRange(0, 600),
+    Number(0, 600),
     "How much audio loudness, sharpness and roughness get. They are slow; 0 skips them.",
     default=3.0,
 )
@@ -189,7 +177,6 @@ def score(args: Args) -> None:
       ddsp-dereverb score clean/ --before takes/ --reference dry/ --csv
       ddsp-dereverb score --manifest clean/wav.scp --before data/dev/wav.scp --csv
     """
-    from ddsp_dereverb.batches.devices import choose_device
     from ddsp_dereverb.cli import results
     from ddsp_dereverb.from_files import build_dereverb
     from ddsp_dereverb.io.audio import check_size
@@ -200,14 +187,13 @@ def score(args: Args) -> None:
 
     if args.method and not args.room:
         raise click.UsageError("--method is the filter of a room; add --room")
-    sources = results.find_sources(args)
+    device, sources = str(options.chosen_device(args)), results.find_sources(args)
     references, originals = results.Partners(args.reference), results.Partners(args.before)
     if args.opinion:
         require("distillmos", "opinion")
     opinion = find_spec("distillmos") is not None if args.opinion is None else args.opinion
-    device = str(choose_device(args.device))
     listening = Listening(args.channel - 1, args.full_scale_spl, args.excerpt, opinion, device)
-    model = build_dereverb(args.room, args.method or "inverse") if args.room else None
+    model = build_dereverb(args.room, method=args.method or "inverse") if args.room else None
     responses = score_room(model, listening.channel) if model else None
 
     def judge(source: results.Input) -> Scorecard:
@@ -225,8 +211,4 @@ def score(args: Args) -> None:
     def show(card: Scorecard) -> None:
         results.print_titled(console.title(card.file), card.table())
 
-    cards, rows = results.run_each(sources, judge, show, args)
-    if cards:
-        score_report(args.report, cards, model, args.overwrite)
-        click.echo(f"report: {args.report}", err=True)
-    console.exit_if_failed(rows)
+    results.run_each(sources, judge, show, partial(score_report, model=model), args)

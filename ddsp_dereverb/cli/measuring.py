@@ -1,24 +1,25 @@
 """The commands that measure a room with a sweep: `sweep`, `calibrate`, `analyze` and `demo`."""
 
 import math
+from functools import partial
 from pathlib import Path
 
 import click
 
 from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
-from ddsp_dereverb.cli.options import PATH, RATE, Args, command, flag, option
+from ddsp_dereverb.cli.options import PATH, RATE, Args, Number, command, flag, option
 from ddsp_dereverb.cli.remedies import REMEDIES
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.atomic import check_output
 
-POSITIVE = click.FloatRange(0, min_open=True)
+POSITIVE = Number(0, min_open=True)
 
 
 @command
 @click.argument("output", type=PATH)
 @option("--rate", RATE, "In hertz.", default=48_000)
-@option("--duration", click.FloatRange(1, 60), "Of one period, in seconds.", default=10.0)
+@option("--duration", Number(1, 60), "Of one period, in seconds.", default=10.0)
 @option("--start", float, "Lowest frequency, in hertz.", default=20.0)
 @option("--end", float, "Highest frequency.  [default: 22 kHz, or what fits]")
 @flag("--linear", "A linear chirp in place of an exponential sweep.")
@@ -52,7 +53,7 @@ def sweep(args: Args) -> None:
 @options.measurement
 @options.output("The room profile to write.")
 @options.save_response
-@option("--report FILE.html", PATH, "Also write an HTML report.")
+@options.report("Also write an HTML report.")
 @options.overwrite("Replace existing output.")
 @options.json
 def calibrate(args: Args) -> None:
@@ -73,13 +74,14 @@ def calibrate(args: Args) -> None:
         )
     if args.measurement and not args.ir:
         raise click.UsageError("--measurement is for a SOFA file, given with --ir")
-    outputs = options.distinct(args.output, args.report, args.save_response)
+    outputs = list(filter(None, (args.output, args.report, args.save_response)))
     for path in outputs:
         check_output(path, inputs, args.overwrite)
-    if args.ir:
-        room = room_from_response_file(source, args.measurement)
-    else:
-        room = calibrate_file(source, args.sweep, args.inverse)
+    with console.one_line_warnings() as of_reading:
+        if args.ir:
+            room = room_from_response_file(source, args.measurement)
+        else:
+            room = calibrate_file(source, args.sweep, args.inverse)
     io.save_room(room, args.output, args.overwrite)
     if args.save_response:
         io.write_response(args.save_response, room.response, room.rate, args.overwrite)
@@ -92,8 +94,9 @@ def calibrate(args: Args) -> None:
         console.warn(cause.about(source))
     if args.json:
         row = {"file": source, "output": args.output, "verdict": verdict.grade}
-        keys = ("rate", "channels", "t60", "band_hz", "decay_range_db", "warnings")
-        return console.print_json([row | {key: getattr(room, key) for key in keys}])
+        keys = ("rate", "channels", "t60", "band_hz", "decay_range_db")
+        row |= {key: getattr(room, key) for key in keys}
+        return console.print_json([row | {"warnings": [*of_reading, *room.warnings]}])
     t60 = f"{room.t60:.2f} s" if math.isfinite(room.t60) else "unknown: see the warnings"
     click.echo(
         f"Verdict      {verdict.words}{': see the warnings' * bool(verdict.causes)}\n"
@@ -111,7 +114,7 @@ def calibrate(args: Args) -> None:
 @option("--inverse", PATH, "FILES are sweeps with this inverse filter.")
 @option(
     "--sweep-range START_HZ END_HZ SECONDS",
-    (POSITIVE, POSITIVE, click.FloatRange(0.1, 300)),
+    (POSITIVE, POSITIVE, Number(0.1, 300)),
     "FILES are recordings of this exponential sweep.",
 )
 @option(
@@ -120,21 +123,19 @@ def calibrate(args: Args) -> None:
     "The curve that decay times are fitted to.",
     default="schroeder",
 )
-@option(
-    "--window-ms MS", click.FloatRange(1, 2000), "The window of the moving median.  [default: 20]"
-)
+@option("--window-ms MS", Number(1, 2000), "The window of the moving median.  [default: 20]")
 @flag("--hilbert", "Take the energy from the Hilbert envelope.")
 @flag("--time-reversed", "Filter backwards, for very short decays.")
 @option(
     "--edt-start-db DB",
-    click.FloatRange(-5, 0),
+    Number(-5, 0),
     "Where the 10 dB of EDT start: 0 as in ISO 3382-1, or -1 as in some tools.",
     default=0.0,
     show_default=False,
 )
 @option(
     "--snr-db DB",
-    click.FloatRange(-100, 100),
+    Number(-100, 100),
     "How far speech stands above the noise, for the STI.  [default: no noise]",
 )
 @options.measurement
@@ -162,8 +163,9 @@ def analyze(args: Args) -> None:
         raise click.UsageError("--measurement is for SOFA files, not for recordings of a sweep")
     if args.sweep_range and not args.sweep_range[0] < args.sweep_range[1]:
         raise click.UsageError("--sweep-range rises: give START_HZ below END_HZ")
-    names = ("bands", "smoothing", "hilbert", "time_reversed", "edt_start_db", "snr_db")
-    settings = {name: getattr(args, name) for name in names}
+    settings = args.named(
+        "bands", "smoothing", "hilbert", "time_reversed", "edt_start_db", "snr_db"
+    )
     if args.smoothing == "median":
         settings["median_window"] = (args.window_ms or 20) / 1000
     elif args.window_ms:
@@ -188,16 +190,12 @@ def analyze(args: Args) -> None:
             which = f", channel {channel + 1}" * (len(found.channels) > 1)
             results.print_titled(f"{found.name}{which} ({found.details})", found.table(channel))
 
-    paths = results.find_files(args)
+    paths = results.find_files(args.files)
     if saved and len(paths) > 1:
         raise click.UsageError("--save-response writes one file; give one input")
     if saved:
         check_output(saved, filter(None, (*paths, args.sweep, args.inverse)), args.overwrite)
-    analyses, rows = results.run_each(paths, analyse, show, args)
-    if analyses:
-        analysis_report(args.report, analyses, args.overwrite, REMEDIES)
-        click.echo(f"report: {args.report}", err=True)
-    console.exit_if_failed(rows)
+    results.run_each(paths, analyse, show, partial(analysis_report, remedies=REMEDIES), args)
 
 
 @command

@@ -1,5 +1,7 @@
 """Declaring a command: its options, those that several share, and the rules for combining them."""
 
+import math
+import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -8,18 +10,35 @@ from typing import Any
 
 import click
 
-from ddsp_dereverb.cli.console import guarded
+from ddsp_dereverb.cli.console import guarded, wrong_call
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
 
-# A command's options and arguments, by their names.
-Args = SimpleNamespace
 Decorator = Callable[[Any], Any]
 
 PATH = click.Path(path_type=Path)
 COUNT = click.IntRange(min=1)
 RATE = click.IntRange(LOWEST_RATE, HIGHEST_RATE)
 CHANNELS = click.IntRange(1, MOST_CHANNELS)
-DEVICES = "auto, cpu, cuda, cuda:N or mps."
+
+
+class Args(SimpleNamespace):
+    """A command's options and arguments. A test checks the names, which mypy cannot."""
+
+    # Shared code asks for these, which not every command has.
+    manifest: Any = None
+    output: Any = None
+
+    def named(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
+
+class Number(click.FloatRange):
+    """No bound of click's own range keeps NaN out."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if math.isnan(number := super().convert(value, param, ctx)):
+            self.fail(f"{value} is not a number", param, ctx)
+        return number
 
 
 def command(run: Callable[[Args], None], needs_torch: bool = True) -> click.Command:
@@ -75,7 +94,7 @@ overwrite = partial(flag, "--overwrite")
 report = partial(option, "--report FILE.html", ending_in(".html", ".htm"))
 
 json = flag("--json", "Print the result as JSON.")
-device = option("--device DEVICE", str, DEVICES, default="auto")
+device = option("--device DEVICE", str, "auto, cpu, cuda, cuda:N or mps.", default="auto")
 trust = option("--trust CLASS", str, "A class of yours that --weights may import.", multiple=True)
 measurement = option(
     "--measurement N", COUNT, "Which measurement of a SOFA file to use.  [default: 1]"
@@ -88,12 +107,12 @@ save_response = option(
 reductions = stacked(
     option(
         "--noise-reduction DB",
-        click.FloatRange(min=0),
+        Number(min=0),
         "How far noise is lowered. 0 keeps it, and takes out only the room.  [default: 30]",
     ),
     option(
         "--reverb-reduction DB",
-        click.FloatRange(min=0),
+        Number(min=0),
         "How far the room is lowered. 0 keeps it.  [default: as far as it can be]",
     ),
 )
@@ -130,11 +149,13 @@ def _check_shared(given: dict[str, Any]) -> None:
         raise click.UsageError("--csv and --json both print to stdout; choose one")
     if given.get("trust") and not given["weights"]:
         raise click.UsageError("--trust names the class of some weights; add --weights")
-
-
-def distinct(*outputs: Path | None) -> list[Path]:
-    """Those that were asked for, which must be different files."""
-    paths = list(filter(None, outputs))
-    if len({path.resolve() for path in paths}) < len(paths):
+    outputs = list(filter(None, map(given.get, ("output", "report", "save_response"))))
+    if len(set(map(os.path.realpath, outputs))) < len(outputs):
         raise click.UsageError("two of the outputs have one name; give each its own")
-    return paths
+
+
+def chosen_device(args: Args) -> Any:
+    from ddsp_dereverb.batches.devices import choose_device
+
+    with wrong_call():
+        return choose_device(args.device)

@@ -21,7 +21,7 @@ REMEDIES = {
     "is_sweep": "give its recording to `calibrate` or `analyze`, and the played file as --sweep",
     "is_switched_noise": "`analyze` gives its reverberation time, and a profile needs a sweep",
     "is_profile": "`analyze` gives its parameters, and `dereverb --room` cleans with it",
-    "is_manifest": "give it to `dereverb`, `separate`, `t60` or `score` with --manifest",
+    "is_manifest": "give it to a command such as `dereverb` or `score` with --manifest",
     # Formats and videos
     "several_tracks": "choose another with --track",
     "location_left_out": "--keep-location keeps it",
@@ -64,7 +64,6 @@ REMEDIES = {
     "dropouts": "close other programs, or raise --buffer",
     "no_cache": "give a graph from `ddsp-dereverb export` as --weights",
     "not_raw": "decode it with `ffmpeg -i FILE -f f32le -`, or use `ddsp-dereverb dereverb -`",
-    "bad_graph": "write one with `ddsp-dereverb export`",
     # Scores and training
     "beyond_hearing": "lower --full-scale-spl",
     "inaudible": "raise --full-scale-spl",

@@ -1,6 +1,5 @@
 """For the commands that print figures: their inputs, and a table, CSV or JSON of each."""
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +10,11 @@ from tabulate import tabulate
 
 from ddsp_dereverb.cli import console
 from ddsp_dereverb.cli.options import Args
-from ddsp_dereverb.errors import FileError, Message, MissingExtraError
+from ddsp_dereverb.errors import FileError, MissingExtraError
 from ddsp_dereverb.io.atomic import check_output
 from ddsp_dereverb.io.find import find_audio
 from ddsp_dereverb.io.manifests import Entry, Manifest, is_manifest
-from ddsp_dereverb.io.manifests.entry import Source, file_of, keys_of
+from ddsp_dereverb.io.manifests.entry import Source, file_of, keys_of, said_of
 from ddsp_dereverb.io.manifests.manifest import one_column
 
 Input = Path | Entry
@@ -23,22 +22,18 @@ S = TypeVar("S", bound=Input)
 Row = dict[str, Any]
 
 
-def find_files(args: Args) -> list[Path]:
-    """Those that the arguments stand for. A report that could not be written is refused now."""
-
+def find_files(arguments: Iterable[Path]) -> list[Path]:
     def note(passed_over: list[Path]) -> None:
         click.echo(console.describe_passed_over(passed_over), err=True)
 
-    found = [path for argument in args.files for path in find_audio([argument], note)]
-    if report := vars(args).get("report"):
-        check_output(report, filter(None, [*found, vars(args).get("manifest")]), args.overwrite)
-    return found
+    return [path for argument in arguments for path in find_audio([argument], note)]
 
 
 def find_sources(args: Args) -> Iterable[Input]:
-    """`find_files`, or the entries of a manifest."""
-    files = find_files(args)
-    return Manifest(args.manifest, args.column).entries() if args.manifest else files
+    """The files that the arguments stand for, or the entries of a manifest."""
+    if args.manifest:
+        return Manifest(args.manifest, args.column).entries()
+    return find_files(args.files)
 
 
 def each_file(sources: Iterable[S], work: Callable[[S], Row]) -> list[Row]:
@@ -46,46 +41,59 @@ def each_file(sources: Iterable[S], work: Callable[[S], Row]) -> list[Row]:
     rows = []
     for source in sources:
         try:
-            rows.append({**keys_of(source), **work(source)})
+            with console.one_line_warnings(Warning) as notes:
+                row = work(source)
         except MissingExtraError:
             raise
         except Exception as error:
             blamed = source.blamed(error) if isinstance(source, Entry) else error
-            rows.append({**keys_of(source), "error": console.complain(blamed, file_of(source))})
+            row = {"error": console.complain(blamed, file_of(source))}
+        else:
+            row = row | {"warnings": [*notes, *row.get("warnings", ())]}
+        if reason := row.get("reason"):
+            console.warn(said_of(source, reason.but(cause=f"no estimate: {reason.cause}")))
+        rows.append(keys_of(source) | row)
     return rows
 
 
 def run_each(
-    sources: Iterable[S], work: Callable[[S], Any], show: Callable[[Any], None], args: Args
-) -> tuple[list[Any], list[Row]]:
-    """Print every result, by `show` or by its `record` or `csv_rows`.
+    sources: Iterable[S],
+    work: Callable[[S], Any],
+    show: Callable[[Any], None],
+    report: Callable[..., None],
+    args: Args,
+) -> list[Any]:
+    """Print every result, by `show` or by its `record` or `csv_rows`, and write any `report`.
 
-    Returns the results, if a file is to be written of them, and the rows of JSON.
+    It exits with 1 if an input failed. It returns the results if a file is to be written of them.
     """
     from ddsp_dereverb.report.tables import to_csv
 
+    if args.report:
+        inputs = [args.manifest] if args.manifest else map(file_of, sources)
+        check_output(args.report, inputs, args.overwrite)
     results, lines = [], []
 
     def one(source: S) -> Row:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            result = work(source)
-        notes = list(dict.fromkeys(Message.of(warning.message) for warning in caught))
-        for note in notes:
-            console.warn(note)
+        result = work(source)
         if args.csv:
             lines.extend(result.csv_rows())
         elif not args.json:
             show(result)
-        if args.report or vars(args).get("output"):
+        if args.report or args.output:
             results.append(result)
-        return {**result.record(), "warnings": notes}
+        return result.record()
 
     rows = each_file(sources, one)
     if args.json:
         console.print_json(rows)
     elif args.csv:
         click.echo(to_csv([*lines, *(row for row in rows if "error" in row)]), nl=False)
-    return results, rows
+    if args.report and results:
+        report(args.report, results, overwrite=args.overwrite)
+        click.echo(f"report: {args.report}", err=True)
+    console.exit_if_failed(rows)
+    return results
 
 
 def print_titled(title: str, table: Any) -> None:

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
-from ddsp_dereverb.cli.options import COUNT, PATH, RATE, Args, command, flag, option
+from ddsp_dereverb.cli.options import COUNT, PATH, RATE, Args, Number, command, flag, option
 from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.methods import READY
 from ddsp_dereverb.resources import weights_path
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     multiple=True,
 )
 @option("--rate", RATE, default=48_000)
-@option("--seconds", click.FloatRange(1, 600), "Of a block.  [default: as in a long file]")
+@option("--seconds", Number(1, 600), "Of a block.  [default: as in a long file]")
 @option("--weights", PATH, "Test these, in the method that they are for.")
 @options.trust
 @flag("--half", "Run the networks in bfloat16, against float32.")
@@ -44,12 +44,11 @@ def selftest(args: Args) -> None:
     It runs every method on made-up takes, in blocks as long as those of a long file, and
     compares the gradients too. The exit status is 1 if one differs or fails.
     """
-    from ddsp_dereverb.batches.devices import choose_device, has_bfloat16
+    from ddsp_dereverb.batches.devices import has_bfloat16
     from ddsp_dereverb.batches.selftest import cases_for, trials
     from ddsp_dereverb.from_files import blame
 
-    with console.wrong_call():
-        device = choose_device(args.device)
+    device = options.chosen_device(args)
     if args.half and not has_bfloat16(device):
         raise click.UsageError(f"{device} has no fast bfloat16; leave --half out")
     sizes = args.batch_size or ((1, 2) if device.type == "cpu" else (1, 2, 4, 8))

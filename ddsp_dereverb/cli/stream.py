@@ -14,7 +14,17 @@ from click.core import ParameterSource
 
 from ddsp_dereverb import io
 from ddsp_dereverb.cli import console, options
-from ddsp_dereverb.cli.options import CHANNELS, PATH, RATE, Args, command, ending_in, flag, option
+from ddsp_dereverb.cli.options import (
+    CHANNELS,
+    PATH,
+    RATE,
+    Args,
+    Number,
+    command,
+    ending_in,
+    flag,
+    option,
+)
 from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.interrupts import stopping_on
 from ddsp_dereverb.io.atomic import atomic_file, check_output
@@ -55,7 +65,7 @@ live_options = options.stacked(
 @option("--output DEVICE", str, "Where to play it. Either can be default.")
 @option(
     "--buffer MS",
-    click.FloatRange(1, 1000),
+    Number(1, 1000),
     "For each device. More of it gives fewer dropouts and a longer delay.",
     default=32,
 )
@@ -187,7 +197,7 @@ def export(args: Args) -> None:
     from ddsp_dereverb.live.export import live_graph, separator_graph
 
     check_output(args.output, [weights_path(args.weights)], args.overwrite)
-    reductions = {key: getattr(args, key) for key in ("noise_reduction", "reverb_reduction")}
+    reductions = args.named("noise_reduction", "reverb_reduction")
     if getattr(io.load_weights(weights_path(args.weights)), "target", None) != "dialogue":
         model = build_live(args.rate, args.weights, makeup=args.makeup, **reductions)
         content = live_graph(model, args.channels)

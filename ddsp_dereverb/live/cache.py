@@ -14,7 +14,7 @@ from ddsp_dereverb.live.graph import Graph
 
 MOST_GRAPHS, CHECKSUM_BYTES = 8, 32
 # The code that a graph is traced from.
-SOURCES = ("dereverb/live.py", "dsp/*.py", "live/export.py", "networks/**/*.py", "reductions.py")
+SOURCES = ("dereverb/live.py", "dsp/*.py", "live/export.py", "networks/**/*.py", "methods.py")
 
 
 def cache_path(weights: Path, *settings: object) -> Path:

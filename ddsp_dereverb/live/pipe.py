@@ -69,16 +69,16 @@ class Samples:
 
 def read_wav_header(source: BufferedIOBase) -> Samples:
     """Of a WAV whose first four bytes have been read. It stops at the first sample."""
-    form, unread = b"", LONGEST_HEADER
+    chunks, unread = {}, LONGEST_HEADER
     try:
         source.read(8)
         name, size = struct.unpack("<4sI", source.read(8))
         while name != b"data" and (unread := unread - 8 - size) > 0:
-            content = source.read(size + size % 2)
-            form = content if name == b"fmt " else form
+            chunks[name] = source.read(size + size % 2)
             name, size = struct.unpack("<4sI", source.read(8))
-        kind, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", form)
+        kind, channels, rate, _, _, bits = struct.unpack_from("<HHIIHH", form := chunks[b"fmt "])
         kind = struct.unpack_from("<H", form, 24)[0] if kind == EXTENSIBLE else kind
+        size = struct.unpack_from("<Q", chunks[b"ds64"], 8)[0] if b"ds64" in chunks else size
         format = {stored: key for key, stored in FORMATS.items()}[kind, math.ceil(bits / 8)]
     except (struct.error, KeyError) as error:
         raise InputError(NOT_RAW) from error
