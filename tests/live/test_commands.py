@@ -2,6 +2,7 @@ import io
 import itertools
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -132,7 +133,7 @@ def test_a_wav_comes_out_as_a_wav_of_its_kind(graph_file, subtype, format, size)
     content = wav(TAKE, subtype, format)
     if size:  # as from a program that cannot know it
         content = content[: (at := content.index(b"data") + 4)] + size + content[at + 4 :]
-    elif format != "RF64":
+    else:
         content += b"LIST\4\0\0\0INFO"
     result = CliRunner().invoke(main, ["stream", "--weights", str(graph_file)], input=content)
     with soundfile.SoundFile(io.BytesIO(result.stdout_bytes)) as file:
@@ -214,6 +215,10 @@ def test_a_prepared_graph_is_kept_for_the_same_weights_and_settings(
     assert piped(weights, RAW).stdout_bytes == first.stdout_bytes
     piped(weights, RAW, "--no-makeup")
     assert len(exports) == 3 and len(list(tmp_path.iterdir())) == 2
+
+
+def test_the_code_that_a_prepared_graph_depends_on_is_all_there():
+    assert all(any(Path(cache.__file__).parents[1].glob(each)) for each in cache.SOURCES)
 
 
 def test_streaming_a_graph_needs_no_torch(graph_file):

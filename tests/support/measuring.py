@@ -2,6 +2,7 @@
 
 import io
 import json
+from unittest import mock
 
 import av
 import numpy as np
@@ -13,14 +14,19 @@ from torch.nn.functional import pad
 from ddsp_dereverb import Room
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.dsp.convolution import convolve
+from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io.saved import save_room
 
 # Valid on every file system, and trouble in HTML and in a spreadsheet.
 AWKWARD_NAME = "=1+1 &lt;b&gt; {{7}} $x$ 'é'.wav"
 
 
-def run(*arguments):
-    return CliRunner().invoke(main, list(map(str, arguments)))
+def run(*arguments, input=None):
+    """A command's result, with the `codes` of the errors and warnings that it worded."""
+    with mock.patch.object(Message, "worded", autospec=True, side_effect=Message.worded) as spy:
+        result = CliRunner().invoke(main, list(map(str, arguments)), input)
+    result.codes = [call.args[0].code for call in spy.call_args_list]
+    return result
 
 
 def run_json(*arguments):
