@@ -136,4 +136,4 @@ def test_the_commands_take_a_device(command, tmp_path):
     results = [
         CliRunner().invoke(main, [*command, path, "--device", x]) for x in ("cpu", "cuda:99")
     ]
-    assert [each.exit_code for each in results] == [0, 1] and "cuda:99" in results[1].stderr
+    assert [each.exit_code for each in results] == [0, 2] and "cuda:99" in results[1].stderr

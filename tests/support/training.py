@@ -2,7 +2,6 @@
 
 from contextlib import contextmanager
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import torch
@@ -11,7 +10,7 @@ from support.measuring import run, run_json
 
 from ddsp_dereverb.cli.console import plain
 from ddsp_dereverb.cli.experiments import in_job
-from ddsp_dereverb.errors import InputError, Message
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.io.saved import load_state
 from ddsp_dereverb.training import train as training
 from ddsp_dereverb.training.checkpoints import read_checkpoint
@@ -88,14 +87,6 @@ def command(*arguments):
     return run_json("train", *TINY, *QUIET, *arguments)
 
 
-def with_codes(*arguments):
-    """A command's result, with the `codes` of the errors and warnings that it printed."""
-    with mock.patch.object(Message, "worded", autospec=True, side_effect=Message.worded) as spy:
-        result = run(*arguments)
-    result.codes = [call.args[0].code for call in spy.call_args_list]
-    return result
-
-
 @contextmanager
 def refused(code):
     with pytest.raises(InputError) as caught:
@@ -104,7 +95,7 @@ def refused(code):
 
 
 def attempt(*arguments):
-    return with_codes("train", *TINY, *QUIET, *arguments)
+    return run("train", *TINY, *QUIET, *arguments)
 
 
 def weights(row):

@@ -6,9 +6,8 @@ from pathlib import Path
 import pytest
 from scipy import stats
 from support.decays import save
-from support.measuring import run_json
+from support.measuring import run, run_json
 from support.speech import RATE, WHISPER, fetched, spoken
-from support.training import with_codes
 
 pytestmark = pytest.mark.usefixtures("elsewhere")
 SMALL = ["evaluate", "scenes=4", "data.rate=8000", "data.seconds=1.5", "methods=[unprocessed]"]
@@ -78,7 +77,7 @@ def test_classes_functions_and_losses_are_metrics():
     ],
 )
 def test_mistakes_get_one_line(setting, code):
-    result = with_codes(*SMALL, setting)
+    result = run(*SMALL, setting)
     assert result.exit_code == 1 and result.codes == [code] and len(result.stderr.splitlines()) == 1
 
 
@@ -99,4 +98,4 @@ def test_word_errors_are_pooled_over_a_manifests_transcripts():
     (result,) = run_json(*settings, "data.folder=said.jsonl")
     assert [row[name] for row in result["items"]] == [50, 0]
     assert result["methods"]["unprocessed"][name]["mean"] == 100 / 8
-    assert with_codes(*settings, "data.folder=said").codes == ["needs_dry"]
+    assert run(*settings, "data.folder=said").codes == ["needs_dry"]

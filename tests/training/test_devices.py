@@ -7,7 +7,8 @@ import pytest
 import torch
 from support import rooms
 from support.decays import save
-from support.training import FADER, OWN, attempt, last_weights, train, weights, with_codes
+from support.measuring import run
+from support.training import FADER, OWN, attempt, last_weights, train, weights
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import save_weights
@@ -124,4 +125,4 @@ def test_workers_last_from_epoch_to_epoch_and_change_no_batch():
 
 
 def test_evaluate_refuses_a_device_that_is_not_there():
-    assert with_codes("evaluate", "--device", "cuda:77").codes == ["no_such_device"]
+    assert run("evaluate", "--device", "cuda:77").codes == ["no_such_device"]

@@ -10,7 +10,6 @@ from support import rooms
 from support.decays import save
 from support.measuring import run, run_json
 from support.rooms import RATE
-from support.training import with_codes
 
 from ddsp_dereverb.io import save_room
 
@@ -49,7 +48,7 @@ def test_a_profile_serves_the_calibrated_methods():
     pair("a")
     save_room(rooms.profile(), "studio.room")
     settings = [*PAIRED, "methods=[inverse:untuned]", "metrics=[si_sdr]"]
-    assert with_codes(*settings).codes == ["needs_profile"]
+    assert run(*settings).codes == ["needs_profile"]
     (result,) = run_json(*settings, "room=studio.room")
     assert result["items"][0]["si_sdr_gain"] > 5
 
@@ -67,4 +66,4 @@ def test_a_folder_without_dry_versions_gets_the_opinion_that_score_gives():
     (scored,) = run_json("score", item["file"], "--excerpt", "0")
     assert 1 < item["mos"] < 5 and item["mos"] == pytest.approx(scored["mos"])
     assert item["srmr"] == pytest.approx(scored["srmr"])
-    assert with_codes(*settings, "metrics=[pesq]").codes == ["needs_dry"]
+    assert run(*settings, "metrics=[pesq]").codes == ["needs_dry"]

@@ -6,7 +6,8 @@ import pytest
 import torch
 from support import rooms
 from support.decays import save
-from support.training import OWN, attempt, command, last_weights, train, weights, with_codes
+from support.measuring import run
+from support.training import OWN, attempt, command, last_weights, train, weights
 
 from ddsp_dereverb.io import save_weights
 from ddsp_dereverb.networks import RestorationNetwork
@@ -137,13 +138,13 @@ def test_an_impossible_value_is_refused_by_name(setting):
 
 @pytest.mark.parametrize("setting", ["data.augment=true", "data.batch_size=9"])
 def test_evaluate_names_a_setting_that_only_training_reads(setting):
-    result = with_codes("evaluate", *SMALL, setting)
+    result = run("evaluate", *SMALL, setting)
     assert result.exit_code == 0 and result.codes == ["unused"]
 
 
 @pytest.mark.parametrize("data", ["labelled_decay", "song_or_talk"])
 def test_evaluate_refuses_scenes_with_labels_for_targets(data):
-    assert with_codes("evaluate", *SMALL, f"data={data}").codes == ["needs_dry"]
+    assert run("evaluate", *SMALL, f"data={data}").codes == ["needs_dry"]
 
 
 def test_a_loss_without_terms_is_refused():
@@ -151,4 +152,4 @@ def test_a_loss_without_terms_is_refused():
 
 
 def test_evaluate_refuses_a_method_at_an_impossible_rate():
-    assert with_codes("evaluate", *SMALL, "methods=[mar@0]").codes == ["bad_rate"]
+    assert run("evaluate", *SMALL, "methods=[mar@0]").codes == ["bad_rate"]

@@ -7,7 +7,7 @@ import pytest
 import torch
 from support import rooms
 from support.decays import save
-from support.measuring import run_json
+from support.measuring import run, run_json
 from support.rooms import RATE
 from support.training import (
     OWN,
@@ -19,7 +19,6 @@ from support.training import (
     small_recogniser,
     train,
     weights,
-    with_codes,
 )
 
 from ddsp_dereverb import ParametricRoom
@@ -139,7 +138,7 @@ def test_sweeps_and_a_users_own_configs():
 )
 def test_mistakes_get_one_plain_line_before_training(override, code, named):
     Path("empty").mkdir()
-    result = with_codes("train", "experiment=decay_8k", "data.batch_size=1", override)
+    result = run("train", "experiment=decay_8k", "data.batch_size=1", override)
     assert result.exit_code == 1 and result.codes == [code] and named in result.stderr
     assert len(result.stderr.splitlines()) == 1 and not Path("runs").exists()
 
