@@ -9,8 +9,9 @@ import errno
 import os
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -23,6 +24,7 @@ Sources = Iterable[PathLike] | None
 IS_AN_INPUT = Message(
     "is_input", "is an input, which is never overwritten", "choose another output"
 )
+_DESCRIPTORS = Path("/proc/self/fd")
 
 
 def real_path(path: Path) -> Path:
@@ -157,57 +159,63 @@ def make_folder(folder: Path, like: Iterable[PathLike]) -> None:
 
 
 @contextmanager
-def atomic_path(
-    path: PathLike, overwrite: bool = False, *, sources: Sources = None, nameless: bool = False
-) -> Iterator[Path]:
-    """Yield an empty hidden file with the same suffix, which becomes `path` if the block succeeds.
-
-    If it may be `nameless`, on Linux not even `kill -9` leaves a trace of it.
-    """
-    check_output(path := Path(path), overwrite=overwrite)
+def _staged(path: Path, overwrite: bool, sources: Sources) -> Iterator[tuple[Path, _Access]]:
+    """Yield a hidden name with the same suffix, and what its file may allow. It becomes `path`."""
+    check_output(path, overwrite=overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
-    access = _access_of(sources, path)
-    name = hidden = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
-    with removed_on_quitting(hidden), ExitStack() as cleanup:
+    hidden = path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
+    with removed_on_quitting(hidden):
         try:
-            cleanup.callback(hidden.unlink, missing_ok=True)
-            descriptor = _open_nameless(path.parent, access.mode & 0o666) if nameless else None
-            if descriptor is None:
-                hidden.touch(access.mode & 0o666, exist_ok=False)
-            else:
-                cleanup.callback(os.close, descriptor)
-                name = Path(f"/proc/self/fd/{descriptor}")
-            access.impose(name)
-            yield name
-            access.impose(name)  # some libraries put a file of their own in its place
-            # Without this, a power cut can leave the new name on a file with no content.
-            with name.open("r+b") as file:
-                os.fsync(file.fileno())
-            if descriptor is not None:
-                # Any `src_dir_fd` selects linkat(), which unlike link() follows the /proc entry.
-                os.link(name, hidden, src_dir_fd=descriptor)
+            yield hidden, _access_of(sources, path)
             if os.path.lexists(path):
                 check_output(path, overwrite=overwrite)
             hidden.replace(path)
         except OSError as error:
-            if error.errno and str(error.filename or name) in (str(name), str(hidden)):
+            named = Path(str(error.filename or hidden))
+            if error.errno and (named == hidden or named.parent == _DESCRIPTORS):
                 error.filename = str(path)
             raise
+        finally:
+            hidden.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_path(
+    path: PathLike, overwrite: bool = False, *, sources: Sources = None
+) -> Iterator[Path]:
+    """Yield an empty hidden file, which becomes `path` if the block succeeds."""
+    with _staged(Path(path), overwrite, sources) as (hidden, access):
+        hidden.touch(access.mode & 0o666, exist_ok=False)
+        access.impose(hidden)
+        yield hidden
+        access.impose(hidden)  # some libraries put a file of their own in its place
+        # Without this, a power cut can leave the new name on a file with no content.
+        with hidden.open("r+b") as file:
+            os.fsync(file.fileno())
 
 
 @contextmanager
 def atomic_file(
     path: PathLike, overwrite: bool = False, *, sources: Sources = None
 ) -> Iterator[BinaryIO]:
-    """Like `atomic_path`, but an open file."""
-    staged = atomic_path(path, overwrite, sources=sources, nameless=True)
-    with staged as name, name.open("r+b") as file:
+    """Like `atomic_path`, but an open file. On Linux, not even `kill -9` leaves a trace of it."""
+    with (
+        _staged(Path(path), overwrite, sources) as (hidden, access),
+        open(hidden, "x+b", opener=partial(_create, mode=access.mode & 0o666)) as file,
+    ):
+        name = hidden if hidden.exists() else _DESCRIPTORS / str(file.fileno())
+        access.impose(name)
         yield file
+        file.flush()
+        os.fsync(file.fileno())
+        if name != hidden:
+            # Any `src_dir_fd` selects linkat(), which unlike link() follows the /proc entry.
+            os.link(name, hidden, src_dir_fd=file.fileno())
 
 
-def _open_nameless(folder: Path, mode: int) -> int | None:
-    """A descriptor of a file that has no name yet, where the file system offers that."""
-    if hasattr(os, "O_TMPFILE") and Path("/proc/self/fd").is_dir():
+def _create(name: str, flags: int, mode: int) -> int:
+    """A descriptor of a new file, which has no name yet where the file system offers that."""
+    if hasattr(os, "O_TMPFILE") and _DESCRIPTORS.is_dir():
         with suppress(OSError):
-            return os.open(folder, os.O_TMPFILE | os.O_RDWR, mode)
-    return None
+            return os.open(Path(name).parent, os.O_TMPFILE | os.O_RDWR, mode)
+    return os.open(name, flags, mode)

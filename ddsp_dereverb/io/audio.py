@@ -12,6 +12,7 @@ from torch import Tensor
 from ddsp_dereverb.errors import FileError, InputError, Message, warn
 from ddsp_dereverb.io import formats
 from ddsp_dereverb.io.atomic import PathLike, atomic_file
+from ddsp_dereverb.io.find import as_paths
 from ddsp_dereverb.io.formats import AudioInfo, ChannelLayout, check_length, check_limits
 from ddsp_dereverb.io.metadata import Metadata
 from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, peak
@@ -76,7 +77,7 @@ def write_audio(
     *,
     subtype: str | None = None,
     overwrite: bool = False,
-    sources: Iterable[PathLike] | None = None,
+    sources: PathLike | Iterable[PathLike] | None = None,
 ) -> None:
     """Write `(channel, time)` or `(time,)` atomically, in the format that the suffix names.
 
@@ -108,6 +109,7 @@ def write_audio(
         warn(said.about(path))
     metadata = Metadata(layout=ChannelLayout(ambisonic=suffix == ".amb"))
     step = PIECE_SAMPLES // channels
+    sources = None if sources is None else as_paths(sources)
     with (
         atomic_file(path, overwrite, sources=sources) as file,
         encoder(file, info, metadata) as write,

@@ -120,6 +120,24 @@ def test_a_private_file_that_is_replaced_stays_private(tmp_path, usual_umask):
     assert mode_of(tmp_path / "a.wav") == 0o600
 
 
+def test_a_lone_source_is_not_taken_for_its_letters(tmp_path, usual_umask):
+    source = str(file_with(tmp_path / "a.wav", 0o600))
+    write_audio(tmp_path / "b.wav", torch.zeros(9), 8000, sources=source)
+    assert mode_of(tmp_path / "b.wav") == 0o600
+
+
+@pytest.mark.parametrize("nameless", [True, False])
+def test_a_mask_that_makes_new_files_read_only_is_no_obstacle(
+    tmp_path, usual_umask, monkeypatch, nameless
+):
+    if not nameless:
+        monkeypatch.delattr(os, "O_TMPFILE", raising=False)
+    os.umask(0o277)
+    with atomic_file(tmp_path / "a") as file:
+        file.write(b"all")
+    assert (mode_of(tmp_path / "a"), (tmp_path / "a").read_bytes()) == (0o400, b"all")
+
+
 def test_a_kept_output_and_a_new_folder_follow_their_sources(tmp_path, usual_umask):
     restrict(kept := file_with(tmp_path / "a.wav", 0o644), [file_with(tmp_path / "b.wav", 0o600)])
     (tmp_path / "in").mkdir(0o750)
