@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 
 from ddsp_dereverb.errors import Message
+from ddsp_dereverb.io.containers import id3
 
 _NAME = (
     r"(?<!al)(?<!\bre)(?<!schema)location"
@@ -18,20 +19,24 @@ _DEGREES = r"[-+]?\d{1,3}\.\d{3,17}"
 _ANGLE = r"""\d[\d.,'" \x80-\uffff]{3,24}"""
 _POSITION = (
     r"[-+]\d{1,6}\.\d{2,17}[-+]\d{1,7}\.\d\d[-+\d./]*"  # ISO 6709
-    r"|(?<![a-z])(?:gps[a-z_]{0,9}|geo|home(?=\()|lat|latitude|lon|lng|longt?itude)"
+    r"|(?<![a-z])(?:gps[a-z_]{0,9}|geo|home(?=\()|m?lat|latitude|m?lon|lng|longt?itude)"
     rf"\W{{1,4}}{_DEGREES}(?:[,; ]+{_DEGREES})*"
-    rf"|{_DEGREES}\d, ?{_DEGREES}\d"
+    rf"|{_DEGREES}\d(?:[,;] ?|/|%2C){_DEGREES}\d"
     rf"|{_ANGLE}(?-i:[NS])[,; ]+{_ANGLE}(?-i:[EW])\b"
     rf"|\b(?-i:[NS]):? ?{_ANGLE}(?-i:[EW]):? ?{_ANGLE}"
 )
-_FIELD = rf"(?=[\w:.-]{{0,40}}?(?:{_NAME}))[\w:.-]+"
-_NAMED = re.compile(rf"{_NAME}|(?<![a-z])(?:loc[ai]|xyz|city|place|venue)(?![a-z])", re.IGNORECASE)
+# A title may well start with "City:", so these count only where a name cannot be mistaken.
+_KEY_NAME = rf"{_NAME}|(?<![a-z])(?:loc[ai]|xyz|city|place|venue)(?![a-z])"
+_FIELD, _KEY = (rf"(?=[\w:.-]{{0,40}}?(?:{name}))[\w:.-]+" for name in (_NAME, _KEY_NAME))
+_NAMED = re.compile(_KEY_NAME, re.IGNORECASE)
 _POSITIONED = re.compile(_POSITION, re.IGNORECASE)
 _STATED = re.compile(
-    rf"<({_FIELD})(?:\s[^<>]*)?(?:/>|>.{{0,9999}}?</\1>)"  # in XML, an element or an attribute
-    rf"""|(?<=\s){_FIELD}=(?:"[^"]*"|'[^']*')"""
-    rf"|(?<![^\n\0])(?:\w+\|)?{_FIELD}[\w ]{{0,20}}[:=][^\r\n\0]+"  # a line, as in bext or GUANO
-    rf"|<NAME>{_FIELD}</NAME>\s*<TYPE>.{{0,999}}?</VALUE>"  # Steinberg's, in iXML
+    rf"<({_KEY})(?:\s[^<>]*)?(?:/>|>.{{0,9999}}?</\1>)"  # in XML, an element or an attribute
+    rf"""|(?<=\s){_KEY}=(?:"[^"]*"|'[^']*')"""
+    rf'|"{_KEY}":\s*"[^"]*",?'  # in JSON
+    # A line, as in bext or GUANO. Within XML, it ends where its element does.
+    rf"|(?<![^\r\n\0>])(?:\w+\||recording )?{_FIELD}[\w ]{{0,20}}[:=](?:(?!</)[^\r\n\0])+"
+    rf"|<NAME>{_KEY}</NAME>\s*<TYPE>.{{0,999}}?</VALUE>"  # Steinberg's, in iXML
     rf"|{_POSITION}",
     re.IGNORECASE | re.DOTALL,
 )
@@ -90,9 +95,33 @@ def _blank(text: str) -> str:
 
 def blank_chunk(body: bytes, name: bytes = b"") -> bytes:
     """A chunk of a WAV or AIFF, or any other bytes that may hold text or a picture."""
+    if name.upper() == b"ID3 ":
+        return blank_id3(body)
     if name == b"bext" and body[_UMID_LENGTH] == _EXTENDED and len(body) >= _UMID_PLACE.stop:
         body = body[: _UMID_PLACE.start] + bytes(12) + body[_UMID_PLACE.stop :]
     return blank_text(blank_picture(body))
+
+
+def blank_id3(tag: bytes) -> bytes:
+    try:
+        return id3.rewritten(tag, _cut_id3_frame)
+    except ValueError:
+        return blank_chunk(tag)
+
+
+def _cut_id3_frame(name: str, body: bytes) -> bytes:
+    if name in id3.PICTURES:
+        head, description, data = id3.split_picture(name, body)
+        if (left := cut("", description)) == description:
+            return body.removesuffix(data) + blank_picture(data)
+        return head + id3.encoded([left], body[0]) + blank_picture(data)
+    if found := id3.texts(name, body):
+        label, values = found
+        if (kept := [cut(label, value) for value in values]) == values:
+            return body
+        return id3.with_texts(name, body, label, kept) if any(kept) else b""
+    is_named = name == "PRIV" and _NAMED.search(id3.take_text(body)[0])
+    return b"" if is_named else blank_chunk(body)
 
 
 def blank_picture(content: bytes) -> bytes:

@@ -14,9 +14,9 @@ from ddsp_dereverb.errors import Message
 from ddsp_dereverb.io import location
 from ddsp_dereverb.io.containers import id3, tracks, xiph
 from ddsp_dereverb.io.containers.decoder import Decoder
-from ddsp_dereverb.io.containers.tags import Chapter, Tags, carried, fresh_id3, picture_in
+from ddsp_dereverb.io.containers.tags import Chapter, Tags, carried, fresh_id3
 from ddsp_dereverb.io.containers.views import read_at
-from ddsp_dereverb.io.containers.wave import ChunkTable, parse_layout, read_chunks
+from ddsp_dereverb.io.containers.wave import BYTE_ORDERS, ChunkTable, parse_layout, read_chunks
 from ddsp_dereverb.io.formats import (
     IMPLIED_MASKS,
     WAVE_FAMILY,
@@ -30,7 +30,7 @@ from ddsp_dereverb.io.reader import AudioReader
 MASK_TAG = "waveformatextensible_channel_mask"
 OWN_CHUNK = b"ddsp"  # how our application chunk in an AIFF starts
 
-_REWRITTEN = {b"fmt ", b"fact", b"ds64", b"data", b"COMM", b"FVER", b"SSND", b"mext", b"RIFF"}
+_REWRITTEN = {b"fmt ", b"fact", b"ds64", b"data", b"COMM", b"FVER", b"SSND", b"mext", *BYTE_ORDERS}
 _FILLER = {b"JUNK", b"junk", b"PAD ", b"FLLR"}
 # Gains, peaks, checksums and waveform overviews describe samples that are no longer there.
 _STALE = {b"PEAK", b"levl", b"MD5 ", b"ovwf", b"minf", b"elm1", b"LGWV", b"AFAn", b"rgad"}
@@ -85,13 +85,10 @@ class Metadata:
         for picture in tags.pictures:
             picture.data = noted("notes of a picture", picture.data, location.blank_picture)
             picture.desc = noted("notes of a picture", picture.desc, cut)
-        tags.frames = tags.frames and noted("ID3 frames", tags.frames, _id3_without_location)
+        tags.frames = tags.frames and noted("ID3 frames", tags.frames, location.blank_id3)
         for chunks in (self.before, self.after):
             for at, (code, body) in enumerate(chunks):
-                is_id3 = code.upper() == b"ID3 "
-                scrub = (
-                    _id3_without_location if is_id3 else partial(location.blank_chunk, name=code)
-                )
+                scrub = partial(location.blank_chunk, name=code)
                 chunks[at] = code, noted(f"{code.decode().strip()} fields", body, scrub)
         for at, (kind, body) in enumerate(self.flac_blocks):
             self.flac_blocks[at] = kind, noted(_FLAC_BLOCKS[kind], body, location.blank_chunk)
@@ -121,26 +118,6 @@ class Metadata:
         invents_labels = codec == "VORBIS" and channels in IMPLIED_MASKS and not layout.mask
         said = resampling(target.rate, target.stored_rate, container)
         return [*said, *lacking(container, lost), *[mislabelled("Vorbis")] * invents_labels]
-
-
-def _id3_without_location(tag: bytes) -> bytes:
-    def change(name: str, body: bytes) -> bytes:
-        if name in ("APIC", "PIC"):
-            body = location.blank_picture(body)
-            data = picture_in(name, body).data  # what comes before it holds its description
-            return location.blank_text(body.removesuffix(data)) + data
-        if found := id3.texts(name, body):
-            label, values = found
-            if (left := [location.cut(label, value) for value in values]) == values:
-                return body
-            return id3.with_texts(name, body, label, left) if any(left) else b""
-        is_named = name == "PRIV" and not location.cut(id3.take_text(body)[0], "data")
-        return b"" if is_named else location.blank_chunk(body)
-
-    try:
-        return id3.rewritten(tag, change)
-    except ValueError:
-        return location.blank_chunk(tag)
 
 
 def lacking(output: str, lost: Iterable[str]) -> list[Message]:

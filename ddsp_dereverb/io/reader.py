@@ -16,7 +16,7 @@ from ddsp_dereverb.io.atomic import PathLike, note_input
 from ddsp_dereverb.io.containers import xiph
 from ddsp_dereverb.io.containers.decoder import WORTH_SEEKING, Decoder
 from ddsp_dereverb.io.containers.tracks import check_track, outline_of
-from ddsp_dereverb.io.containers.wave import mended_wave, read_chunks
+from ddsp_dereverb.io.containers.views import View, read_at
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, OGG_TO_WAVE_ORDER, AudioInfo, check_limits
 from ddsp_dereverb.io.measurements import stored_kind
 
@@ -76,8 +76,7 @@ class AudioReader:
     def _open_plain(self, file: BinaryIO, resources: ExitStack) -> AudioInfo | None:
         if not (outline := outline_of(self.path)).plain:
             return None
-        table = read_chunks(file)
-        view = mended_wave(file, table) if table else None
+        view = next((View(file, part) for part in outline.parts if part.header), None)
         # Given a name, libsndfile guesses from the suffix, and mpg123 prints its complaints.
         source = view or (os.open(self.path, os.O_RDONLY) if os.name == "posix" else self.path)
         try:
@@ -86,18 +85,19 @@ class AudioReader:
             return None
         if sound.format in ("MAT4", "MAT5"):  # libsndfile would make up a rate
             raise FileError(self.path, _IS_MATLAB)
-        if sound.subtype.startswith("MPEG") and outline.format != "mp3":
-            return None  # it would stop at a guessed length
+        if sound.format == "VOC" or (sound.subtype.startswith("MPEG") and outline.format != "mp3"):
+            return None  # it would play the heads of blocks, or stop at a guessed length
         if not sound.frames and self.path.stat().st_size > _LARGEST_HEADER and not view:
             return None
-        if table and table.repaired:
+        # Of these two, only libsndfile's log tells.
+        if outline.cut_short or (sound.format in ("W64", "AU") and "should be" in sound.extra_info):
             cause = "its header states the wrong size, as after a crash or a broken copy"
             done = f"read the {sound.frames / sound.samplerate:.2f} s that are there"
             self.warnings.append(Message("wrong_header", f"{cause}; {done}"))
         if sound.format == "OGG" and xiph.ogg_layout(file, sound.channels).mask:
             self._order = OGG_TO_WAVE_ORDER.get(sound.channels)
         frames = sound.frames if sound.frames < _UNKNOWN_LENGTH else 0
-        container = "RF64" if table and table.magic in (b"RF64", b"BW64") else sound.format
+        container = "RF64" if view and read_at(file, 0, 4) in (b"RF64", b"BW64") else sound.format
         return AudioInfo(sound.samplerate, sound.channels, frames, container, sound.subtype)
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[np.ndarray]:

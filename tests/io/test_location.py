@@ -76,6 +76,8 @@ def with_stream(content, muxer, add):
         "$GPGGA,123519,4807.038,N,01131.000,E",
         "[latitude: 12.3456] [longitude: 65.4321]",
         "N12.3456 E65.4321",
+        "https://www.openstreetmap.org/?mlat=12.3456&mlon=65.4321#map=17/12.3456/65.4321",
+        "https://maps.example/?q=12.3456%2C65.4321",
     ],
 )
 def test_coordinates_are_known_in_any_tag(text):
@@ -244,6 +246,39 @@ def test_id3_frames(tmp_path, name, version):
         blank_picture(photo("JPEG")),
         "Taken at",
     )
+
+
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("encoding", [0, 1, 3])
+@pytest.mark.parametrize("text", ["Location: Oslo", "59°54'N 10°45'E", "59°54′N 10°45′E"])
+def test_the_texts_of_id3_chapters_and_covers(tmp_path, text, encoding, version):
+    tags, source = id3.ID3(), save(tmp_path / "a.mp3")
+    stored = text if encoding else text.replace("′", "'")
+    inner = [id3.TIT2(encoding, f"Owls\n{stored}"), id3.TIT3(encoding, stored)]
+    tags.add(id3.CHAP("one", 5, 400, sub_frames=inner))
+    tags.add(id3.APIC(encoding, "image/png", 4, stored, b"picture"))
+    tags.save(source, v2_version=version)
+    assert cleaned(source, "b.mp3")[1]
+    kept = id3.ID3(tmp_path / "b.mp3")
+    (chapter,), (cover,) = kept.getall("CHAP"), kept.getall("APIC")
+    assert [each.text for each in chapter.sub_frames.values()] == [["Owls\n"]]
+    assert (chapter.end_time, cover.type, cover.desc, cover.data) == (400, 4, "", b"picture")
+
+
+@pytest.mark.parametrize(
+    "field",
+    [
+        "<CITY>Oslo</CITY>",
+        '<SET venue="Oslo"/>',
+        "<NOTE>Location: Oslo</NOTE>",
+        "<NOTE>Recording location: Oslo</NOTE>",
+        '<NOTE>{"location": "Oslo", "take": 4}</NOTE>',
+        "<USER>A=b\nLOCATION=Oslo</USER>",
+    ],
+)
+def test_xml_loses_its_place_and_stays_whole(field):
+    left = blank_chunk(f"<BWFXML>{field}<SCENE>4</SCENE></BWFXML>".encode())
+    assert b"Oslo" not in left and ElementTree.fromstring(left).findtext("SCENE") == "4"
 
 
 def test_a_recorders_chunks_keep_all_but_the_place(tmp_path):

@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -12,6 +13,7 @@ from support.media import RATE, delay, encode, sound
 
 from ddsp_dereverb.errors import FileError
 from ddsp_dereverb.io import audio_info, find_audio, read_audio
+from ddsp_dereverb.io.containers.tracks import frame_of
 from ddsp_dereverb.io.reader import AudioReader
 
 SOUND = sound()
@@ -23,6 +25,8 @@ KINDS = {
     "opus": ("ogg", "libopus", SHORT_PAGES),
     "flac": ("flac", "flac", {}),
     "wav": ("wav", "pcm_s16le", {}),
+    "rf64": ("wav", "pcm_s16le", {"options": {"rf64": "always"}}),
+    "aiff": ("aiff", "pcm_s16be", {}),
     "ts": ("mpegts", "mp2", {"picture": "mpeg2video"}),
     "mpg": ("mpeg", "mp2", {"picture": "mpeg2video"}),
     "mp4": ("mp4", "aac", {"picture": "mpeg4"}),
@@ -61,7 +65,7 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize("kind", ["mp3", "ogg", "opus", "flac", "wav"])
+@pytest.mark.parametrize("kind", ["mp3", "ogg", "opus", "flac", "wav", "rf64", "aiff"])
 def test_joined_files_are_whole_to_the_sample(read, kind, capfd):
     (audio,), said = read(made(kind, SOUND[:RATE]) + made(kind, SOUND[RATE:]))
     assert (len(audio), delay(audio, SOUND, 0.5), delay(audio, SOUND, 2.5)) == (3 * RATE, 0, 0)
@@ -123,6 +127,35 @@ def test_a_dead_recorder_leaves_all_that_is_there(read, kind):
     (audio,), said = read(content[: len(content) * 9 // 10])
     assert 2.5 < len(audio) / RATE < 2.8 and abs(delay(audio, SOUND, 2.2)) < 0.025
     assert f"{len(audio) / RATE:.2f}" in said["cut_short"]
+
+
+@pytest.mark.parametrize(
+    ("muxer", "codec"), [("w64", "pcm_s16le"), ("au", "pcm_s16be"), ("wav", "adpcm_yamaha")]
+)
+def test_rarer_files_that_are_cut_short_are_said_to_be(read, muxer, codec):
+    content = encode(muxer, codec, SOUND)
+    assert not read(content)[1]
+    assert {"wrong_header", "cut_short"} & read(content[: len(content) * 9 // 10])[1].keys()
+
+
+def test_a_stale_size_does_not_end_a_wav_that_only_ffmpeg_reads(read):
+    content = bytearray(encode("wav", "adpcm_yamaha", SOUND))
+    at = content.index(b"data") + 4
+    content[at : at + 4] = (2048).to_bytes(4, "little")
+    (audio,), said = read(content)
+    assert delay(audio, SOUND, 2.5) == 0 and "cut_short" in said
+
+
+def test_the_blocks_of_a_voc_file_leave_no_clicks(read):
+    (audio,), _ = read(encode("voc", "pcm_s16le", SOUND))
+    np.testing.assert_allclose(audio, SOUND, atol=1e-4)
+
+
+def test_float_wavpack_stays_float(tmp_path):
+    with av.open(str(tmp_path / "a.wv"), "w") as output:
+        track = output.add_stream("wavpack", RATE, layout="mono", format="fltp")
+        output.mux(track.encode(frame_of(SOUND[:, None], "mono", RATE)) + track.encode())
+    assert audio_info(tmp_path / "a.wv").subtype == "FLOAT"
 
 
 def test_a_piped_flac_that_is_cut_short_is_said_to_be(read):

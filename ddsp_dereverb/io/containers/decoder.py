@@ -14,12 +14,12 @@ import numpy as np
 from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.containers import mp4, tracks
 from ddsp_dereverb.io.containers.timeline import Stamped, Timeline
+from ddsp_dereverb.io.containers.tracks import Frames
 from ddsp_dereverb.io.containers.views import Part, View, read_at
 from ddsp_dereverb.io.formats import AudioInfo, layout_of
 
-_OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV"}
+_OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV", "aiff": "AIFF"}
 _SUBTYPES = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_s32": "PCM_32"}
-_UNSTAMPED = ("ac3", "eac3", "dts")
 # Any packet of these gives its samples at once, and as many as the others.
 _EVEN_PACKETS = ("aac", "ac3", "eac3", "mp", "opus", "flac", "alac")
 # Seconds. Less than this at either end is a codec's delay, and not worth a warning.
@@ -182,7 +182,7 @@ class Decoder:
                 run_up = int(max(edit.start - _RUN_UP, 0) / track.time_base)
                 with suppress(av.FFmpegError):  # a track without packets
                     container.seek(run_up, stream=track)
-                for stamp, samples in self._conformed(_Frames(track)):
+                for stamp, samples in self._conformed(Frames(track)):
                     at = at if stamp is None else round(stamp * rate)
                     if at >= stop:
                         break
@@ -193,16 +193,16 @@ class Decoder:
                         yield max(at, first) / rate + shift, kept
                     at += len(samples)
 
-    def _parts(self) -> Iterator[tuple[Part, "_Frames"]]:
+    def _parts(self) -> Iterator[tuple[Part, Frames]]:
         if self._outline.parts and not self.has_picture:
             for part, track in tracks.opened_parts(self._path, self._outline, self.track):
-                yield part, _Frames(track)
+                yield part, Frames(track)
             return
-        yield Part(0, 0), (frames := _Frames(self._track))
+        yield Part(0, 0), (frames := Frames(self._track))
         if self._container.format.name == "mpegts":
             yield from self._later_programmes(frames)
 
-    def _later_programmes(self, frames: "_Frames") -> Iterator[tuple[Part, "_Frames"]]:
+    def _later_programmes(self, frames: Frames) -> Iterator[tuple[Part, Frames]]:
         """A capture can go on under other stream numbers, which FFmpeg takes for other tracks."""
         start = 0
         with self._path.open("rb") as file, suppress(av.FFmpegError):
@@ -213,11 +213,11 @@ class Decoder:
                     if not (new := [each for each in sounds if each.id not in known]):
                         return
                     self.changes_programme = True
-                    yield part, (frames := _Frames(new[0]))
+                    yield part, (frames := Frames(new[0]))
                     if not frames.reached:
                         return
 
-    def _conformed(self, frames: "_Frames") -> Iterator[tuple[float | None, np.ndarray | None]]:
+    def _conformed(self, frames: Frames) -> Iterator[tuple[float | None, np.ndarray | None]]:
         rate, channels = self.info.rate, self.info.channels
         for key, run in groupby(frames, lambda each: each[1] and _conversion_key(each[1])):
             if key is None:
@@ -300,50 +300,6 @@ class Decoder:
             yield Message("cut_short", cause, "all before that is read")
 
 
-class _Frames:
-    """Each frame with its time in seconds, and None in place of one that cannot be decoded.
-
-    `reached` is the position in the file of the last packet so far, and `companions` are the ids
-    of the sound tracks that had begun by then. `offset` is what makes up for resets of the clock.
-    """
-
-    def __init__(self, track: Any) -> None:
-        self._container, self._track, self.reached = track.container, track, 0
-        self.companions: set[int] = set()
-        self.offset = 0.0
-
-    def __iter__(self) -> Iterator[tuple[float | None, Any]]:
-        codec, tick = self._track.codec_context, float(self._track.time_base)
-        if codec.name == "flac":  # or a damaged frame is a burst of noise
-            codec.options = {"err_detect": "crccheck+explode"}
-        counts_packets = self._container.format.name in _UNSTAMPED
-        lost, usual = 0.0, 0
-
-        def stamp(item: Any) -> float | None:
-            return None if item.pts is None else item.pts * tick + self.offset + lost
-
-        is_capture, begun = self._container.format.name == "mpegts", set()
-        streams = self._container.streams.audio if is_capture else [self._track]
-        for packet, offset in tracks.timed_packets(self._container, streams, damage=True):
-            if packet is None:
-                yield None, None
-                continue
-            begun.add(packet.stream.id)
-            if packet.stream_index != self._track.index:
-                continue
-            self.reached, self.offset = packet.pos or self.reached, offset
-            self.companions |= begun
-            try:
-                yield from [(stamp(frame), frame) for frame in codec.decode(packet)]
-                usual = packet.size
-            except av.FFmpegError:
-                yield stamp(packet), None
-                if counts_packets and usual:  # a stretch of junk comes as one packet
-                    lost += max(round(packet.size / usual) - 1, 0) * (packet.duration or 0) * tick
-        with suppress(av.FFmpegError):
-            yield from [(stamp(frame), frame) for frame in codec.decode(None)]
-
-
 def _check_made(path: Path, code: str, cause: str, made: float, sound: float) -> None:
     """Stamps and edits cost nothing, so a small file could fill any memory or disk."""
     if made > (limit := max(_MOST_MADE, _MOST_MADE_PER_SOUND * sound)):
@@ -370,6 +326,8 @@ def _subtype(track: Any) -> str:
     codec = track.codec_context.name
     if track.format is not None and track.format.bits <= 16:
         return "PCM_16"
+    if codec == "wavpack" and track.format is not None and track.format.name == "fltp":
+        return "FLOAT"
     return "PCM_24" if codec == "flac" else _SUBTYPES.get(codec[:7], codec.upper())
 
 

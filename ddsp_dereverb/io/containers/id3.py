@@ -8,6 +8,8 @@ from typing import BinaryIO
 from ddsp_dereverb.io.containers.views import read_at
 
 Frame = tuple[str, bytes]
+Change = Callable[[str, bytes], bytes]
+PICTURES = ("APIC", "PIC")
 _ENCODINGS = ("latin-1", "utf-16", "utf-16-be", "utf-8")
 # A text with its terminator, in letters of one byte and of two.
 _NARROW = re.compile(rb"([^\0]*)\0?")
@@ -44,8 +46,8 @@ def after_tags(file: BinaryIO, at: int = 0) -> int:
     return at
 
 
-def read_frames(tag: bytes) -> Iterator[tuple[str, bytes, bytes]]:
-    """The `frames_in` a whole tag. Raises `ValueError` where it is damaged."""
+def body_of(tag: bytes) -> bytes:
+    """The frames of a whole tag, packed."""
     if not tag_size(tag):
         raise ValueError("not an ID3 tag")
     version, flags, body = tag[3], tag[5], tag[10 : tag_size(tag)]
@@ -53,26 +55,35 @@ def read_frames(tag: bytes) -> Iterator[tuple[str, bytes, bytes]]:
         body = body.replace(b"\xff\0", b"\xff")
     if flags & _EXTENDED:
         body = body[_from_seven_bits(body[:4]) if version == 4 else 4 + int.from_bytes(body[:4]) :]
-    return frames_in(body, version)
+    return body
 
 
-def rewritten(tag: bytes, change: Callable[[str, bytes], bytes]) -> bytes:
+def rewritten(tag: bytes, change: Change) -> bytes:
     """A tag of the same version. `change` gives each frame's content, or nothing to drop it."""
-    body, is_changed = b"", False
-    for name, content, stored in read_frames(tag):
-        if (new := change(name, content)) != content:
-            size = _to_seven_bits(len(new)) if tag[3] == 4 else len(new).to_bytes(4)
-            head = stored[:3] + size[1:] if tag[3] == 2 else stored[:4] + size + bytes(2)
-            stored, is_changed = new and head + new, True
-        body += stored
-    if not is_changed:
+    if (body := _changed(old := body_of(tag), tag[3], change)) == old:
         return tag
     flags = tag[5] & _UNSYNCHRONISED if tag[3] == 4 else 0
     return body and tag[:5] + bytes([flags]) + _to_seven_bits(len(body)) + body
 
 
+def _changed(old: bytes, version: int, change: Change, is_nested: bool = False) -> bytes:
+    body, is_changed = b"", False
+    for name, content, stored in frames_in(old, version):
+        if name == "CHAP" and not is_nested:
+            _, frames = split_chapter(content)
+            new = content.removesuffix(frames) + _changed(frames, version, change, is_nested=True)
+        else:
+            new = change(name, content)
+        if new != content:
+            size = _to_seven_bits(len(new)) if version == 4 else len(new).to_bytes(4)
+            head = stored[:3] + size[1:] if version == 2 else stored[:4] + size + bytes(2)
+            stored, is_changed = new and head + new, True
+        body += stored
+    return body if is_changed else old
+
+
 def frames_in(body: bytes, version: int) -> Iterator[tuple[str, bytes, bytes]]:
-    """Each frame's name and content, and its bytes in the tag."""
+    """Each frame's name and content, and its bytes. Raises `ValueError` where it is damaged."""
     width, header = (3, 6) if version == 2 else (4, 10)
     at = 0
     while at + header <= len(body) and body[at : at + width].rstrip().isalnum():
@@ -130,9 +141,25 @@ def texts(name: str, body: bytes) -> tuple[str, list[str]] | None:
 
 
 def with_texts(name: str, body: bytes, label: str, values: list[str]) -> bytes:
-    """The `body` of a frame with other values, in UTF-16, which every version has."""
-    parts = (text.encode("utf-16") for text in [label] * (name in _LABELLED) + values)
-    return b"\1" + body[1:4] * (name in _WITH_LANGUAGE) + b"\0\0".join(parts)
+    """The `body` of a frame with other values."""
+    head = body[: 4 if name in _WITH_LANGUAGE else 1]
+    return head + encoded([label] * (name in _LABELLED) + values, body[0])
+
+
+def split_picture(name: str, body: bytes) -> tuple[bytes, str, bytes]:
+    """Its encoding, format and type; its description; and its data."""
+    start = 5 if name == "PIC" else body.find(b"\0", 1) + 2
+    return body[:start], *take_text(body[start:], body[0])
+
+
+def split_chapter(body: bytes) -> tuple[bytes, bytes]:
+    """Its start and end, and the frames within it."""
+    _, content = take_text(body)
+    return content[:8], content[16:]
+
+
+def encoded(values: list[str], encoding: int) -> bytes:
+    return b"".join(f"{value}\0".encode(_ENCODINGS[encoding], "replace") for value in values)
 
 
 def pack_text(*values: str) -> bytes:

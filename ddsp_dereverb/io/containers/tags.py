@@ -103,12 +103,13 @@ def _is_stale_frame(name: str, body: bytes) -> bool:
     return name in _STALE_FRAMES or bool(label and _STALE_NAME.match(label[0]))
 
 
-def picture_in(name: str, body: bytes) -> Picture:
+def _picture_in(name: str, body: bytes) -> Picture:
     """That of an ID3 frame. Version 2.2 names its format by three letters."""
-    old = f"image/{body[1:4].decode('latin-1').lower()}".replace("jpg", "jpeg")
-    mime, content = id3.take_text(body[1:]) if name == "APIC" else (old, body[4:])
-    description, data = id3.take_text(content[1:], body[0])
-    return Picture(data, mime, int.from_bytes(content[:1]), description)
+    head, description, data = id3.split_picture(name, body)
+    mime, _ = id3.take_text(head[1:-1])
+    if name == "PIC":
+        mime = f"image/{mime.lower()}".replace("jpg", "jpeg")
+    return Picture(data, mime, head[-1], description)
 
 
 class Chapter(NamedTuple):
@@ -135,15 +136,16 @@ class Tags:
 
     def add_id3(self, tag: bytes) -> None:
         """Take a whole ID3v2 tag."""
-        for name, body, _ in id3.read_frames(tag):
+        for name, body, _ in id3.frames_in(id3.body_of(tag), tag[3]):
             if _is_stale_frame(name, body):
                 continue
             label, values = id3.texts(name, body) or ("", [])
-            if name in ("APIC", "PIC"):
-                self.pictures.append(picture_in(name, body))
+            if name in id3.PICTURES:
+                self.pictures.append(_picture_in(name, body))
             elif name == "CHAP":
-                start, end = struct.unpack_from(">II", body := id3.take_text(body)[1])
-                frames = {code: each for code, each, _ in id3.frames_in(body[16:], tag[3])}
+                times, packed = id3.split_chapter(body)
+                start, end = struct.unpack(">II", times)
+                frames = {code: each for code, each, _ in id3.frames_in(packed, tag[3])}
                 stored = frames.pop("TIT2", id3.pack_text())
                 title, _ = id3.take_text(stored[1:], stored[0])
                 self.chapters.append(Chapter(start / 1e3, end / 1e3, title))
@@ -237,7 +239,7 @@ class Tags:
             yield frame, id3.pack_text(*lead, *values)
         for each in self.pictures:
             kind = id3.pack_text(each.mime, "") + bytes([each.type % 256])
-            yield "APIC", kind + each.desc.encode(errors="replace") + b"\0" + each.data
+            yield "APIC", kind + id3.encoded([each.desc], kind[0]) + each.data
         names = [b"ch%d\0" % index for index in range(len(self.chapters))]
         if listed := names[:255]:
             yield "CTOC", b"toc\0\3" + bytes([len(listed)]) + b"".join(listed)

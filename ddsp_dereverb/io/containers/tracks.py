@@ -26,6 +26,7 @@ NOT_AUDIO = Message(
     "export it again as WAV",
 )
 BROADCAST_FORMATS = ("mpegts", "mpeg")
+_UNSTAMPED = ("ac3", "eac3", "dts")
 _MOST_ERRORS_IN_A_ROW = 100
 _MOST_PACKETS_TO_A_FRAME = 1000
 # These formats take their content from other files, or from the network.
@@ -37,7 +38,8 @@ _PLAYLIST_START = re.compile(rb"ffconcat|#EXTM3U|\[playlist]|<MPD|<CompositionPl
 Timed = tuple[Any, float]
 
 _Survey = TypeVar("_Survey", bound=Callable[..., Any])
-_WALKS = {b"OggS": xiph.ogg_outline, b"fLaC": xiph.flac_outline, b"RIFF": wave.outline}
+_WALKS = {b"OggS": xiph.ogg_outline, b"fLaC": xiph.flac_outline}
+_WALKS |= dict.fromkeys(wave.BYTE_ORDERS, wave.outline)
 # Each frame of these states its own rate and channels, and broadcasts change them at will.
 _CHANGEABLE = ("aac", "mp1", "mp2", "mp3", "ac3", "eac3", "dca")
 _SAMPLED_PACKETS = 12
@@ -159,6 +161,50 @@ def timed_packets(container: Any, streams: Iterable[Any], damage: bool = False) 
                 errors = _MOST_ERRORS_IN_A_ROW
             errors += 1
             yield from [(None, offset)] * damage
+
+
+class Frames:
+    """Each frame with its time in seconds, and None in place of one that cannot be decoded.
+
+    `reached` is the position in the file of the last packet so far, and `companions` are the ids
+    of the sound tracks that had begun by then. `offset` is what makes up for resets of the clock.
+    """
+
+    def __init__(self, track: Any) -> None:
+        self._container, self._track, self.reached = track.container, track, 0
+        self.companions: set[int] = set()
+        self.offset = 0.0
+
+    def __iter__(self) -> Iterator[tuple[float | None, Any]]:
+        codec, tick = self._track.codec_context, float(self._track.time_base)
+        if codec.name == "flac":  # or a damaged frame is a burst of noise
+            codec.options = {"err_detect": "crccheck+explode"}
+        counts_packets = self._container.format.name in _UNSTAMPED
+        lost, usual = 0.0, 0
+
+        def stamp(item: Any) -> float | None:
+            return None if item.pts is None else item.pts * tick + self.offset + lost
+
+        is_capture, begun = self._container.format.name == "mpegts", set()
+        streams = self._container.streams.audio if is_capture else [self._track]
+        for packet, offset in timed_packets(self._container, streams, damage=True):
+            if packet is None:
+                yield None, None
+                continue
+            begun.add(packet.stream.id)
+            if packet.stream_index != self._track.index:
+                continue
+            self.reached, self.offset = packet.pos or self.reached, offset
+            self.companions |= begun
+            try:
+                yield from [(stamp(frame), frame) for frame in codec.decode(packet)]
+                usual = packet.size
+            except av.FFmpegError:
+                yield stamp(packet), None
+                if counts_packets and usual:  # a stretch of junk comes as one packet
+                    lost += max(round(packet.size / usual) - 1, 0) * (packet.duration or 0) * tick
+        with suppress(av.FFmpegError):
+            yield from [(stamp(frame), frame) for frame in codec.decode(None)]
 
 
 def frame_of(samples: np.ndarray, layout: Any, rate: int) -> Any:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from ddsp_dereverb.io.containers.id3 import after_tags
-from ddsp_dereverb.io.containers.views import Outline, Part, Span, View, occurrences, read_at
+from ddsp_dereverb.io.containers.views import Outline, Part, Span, occurrences, read_at
 from ddsp_dereverb.io.formats import STORED_BITS, AudioInfo, ChannelLayout
 
 SIZE_ELSEWHERE = 0xFFFFFFFF
-_BYTE_ORDERS = {b"RIFF": "<", b"RF64": "<", b"BW64": "<", b"RIFX": ">", b"FORM": ">"}
+BYTE_ORDERS = {b"RIFF": "<", b"RF64": "<", b"BW64": "<", b"RIFX": ">", b"FORM": ">"}
 _AUDIO_CHUNKS = {b"WAVE": b"data", b"AIFF": b"SSND", b"AIFC": b"SSND"}
 _NAME = re.compile(rb"[\w(][\w ()-]{3}")
 _NOT_ZERO = re.compile(rb"[^\0]")
@@ -51,9 +51,9 @@ def pack_chunk(name: bytes, body: bytes, order: str) -> bytes:
 def read_chunks(file: BinaryIO) -> ChunkTable | None:
     """The chunks up to the first that is damaged, or None for another kind of file."""
     head = read_at(file, 0, 12)
-    if head[:4] not in _BYTE_ORDERS or head[8:] not in _AUDIO_CHUNKS:
+    if head[:4] not in BYTE_ORDERS or head[8:] not in _AUDIO_CHUNKS:
         return None
-    table, end = ChunkTable(head[:4], _BYTE_ORDERS[head[:4]]), file.seek(0, os.SEEK_END)
+    table, end = ChunkTable(head[:4], BYTE_ORDERS[head[:4]]), file.seek(0, os.SEEK_END)
     at = 12
     while len(table.chunks) < _MOST_CHUNKS and (chunk := _chunk_at(file, at, table.order)):
         if chunk.kind == _AUDIO_CHUNKS[head[8:]] and not table.find(chunk.kind):
@@ -136,23 +136,29 @@ def wave_header(magic: bytes, before: bytes, size: int, frames: int, after: int 
     return start + sizes + before + struct.pack("<4sI", b"data", SIZE_ELSEWHERE)
 
 
-def mended_wave(file: BinaryIO, table: ChunkTable) -> View | None:
+def outline(file: BinaryIO) -> Outline:
+    """A part for each of several files that were joined, or for samples that need a new header."""
+    parts, at, end = [], after_tags(file), file.seek(0, os.SEEK_END)
+    kind = "aiff" if read_at(file, at, 4) == b"FORM" else "wav"
+    while (head := read_at(file, at, 28))[:4] in BYTE_ORDERS and head[8:12] in _AUDIO_CHUNKS:
+        (size,) = struct.unpack_from(f"{BYTE_ORDERS[head[:4]]}I", head, 4)
+        size = int.from_bytes(head[20:], "little") if head[12:16] == b"ds64" else size
+        parts.append(Part(at, min(at + 8 + size, end)))
+        at = parts[-1].stop
+    if len(parts) > 1:
+        return Outline(kind, parts, plain=False)
+    if not (table := read_chunks(file)):
+        return Outline(kind, [], plain=True)
+    return Outline(kind, _mended(file, table), plain=True, cut_short=table.repaired)
+
+
+def _mended(file: BinaryIO, table: ChunkTable) -> list[Part]:
     """The samples under a sound header, for BW64 and for a WAV that states a wrong size."""
     fmt, data = table.find(b"fmt "), table.find(b"data")
     if not (fmt and data and (table.repaired or table.magic == b"BW64")):
-        return None
+        return []
     before = pack_chunk(b"fmt ", fmt.read(file, 1024), table.order)
     magic, size = b"RIFF", data.size
     if table.magic == b"RIFX":
         magic, size = table.magic, min(size, LARGEST_RIFF - len(before) - 16)
-    return View(file, Part(data.start, data.start + size, wave_header(magic, before, size, 0)))
-
-
-def outline(file: BinaryIO) -> Outline:
-    """A part for each of several WAVs that were joined."""
-    parts, end = [], file.seek(0, os.SEEK_END)
-    at = after_tags(file)
-    while (head := read_at(file, at, 12)).startswith(b"RIFF") and head[8:] == b"WAVE":
-        parts.append(Part(at, min(at + 8 + int.from_bytes(head[4:8], "little"), end)))
-        at = parts[-1].stop
-    return Outline("wav", parts if len(parts) > 1 else [], plain=len(parts) < 2)
+    return [Part(data.start, data.start + size, wave_header(magic, before, size, 0))]
