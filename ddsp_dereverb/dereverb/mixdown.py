@@ -63,7 +63,10 @@ def measure_levels(
     """
     versions = [heard, talk]
     if layers and layers.music is not None:
-        versions += [talk + layers.music[:, 0], heard + layers.music[:, 1]]
+        bed, drying = layers.music.unbind(1)
+        versions.append(talk + bed)
+        if not heard.is_cpu or drying.any():  # a GPU would wait
+            versions.append(heard + drying)
     scale, (size, hop) = peak_scale(heard), frame_sizes(rate, *STEP_FRAME)
     weights = k_weights(bin_frequencies(size, rate, heard))
     window = make_window("sine", size, heard) / scale[..., None, None]
@@ -82,7 +85,8 @@ def measure_levels(
 
     with full_precision(heard):
         powers = torch.cat(list(map(measured, *map(runs, versions))), -1)
-    powers = powers if len(versions) > 2 else torch.cat([powers, powers.flip(3)], 3)
+    # With no bed, the third version is the second. With no drying, the fourth is the first.
+    powers = torch.cat([powers, powers[:, :, :, : 4 - len(versions)].flip(3)], 3)
     return (powers / rate**2 + TINY**2).sqrt() * scale[..., None, None]
 
 

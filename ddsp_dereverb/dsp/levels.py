@@ -106,6 +106,13 @@ def clipped_samples(audio: Tensor) -> Tensor:
     return side * (flat >= LEAST_FLAT_SAMPLES)
 
 
+def repeats_a_peak(audio: Tensor) -> bool:
+    """Whether any channel has its highest or lowest value twice in a row."""
+    before = audio.roll(1, -1)
+    at_top = audio.minimum(before).amax(-1) == audio.amax(-1)
+    return bool((at_top | (audio.maximum(before).amin(-1) == audio.amin(-1))).any())
+
+
 def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
     """The sparsest spectrogram that agrees with the sound samples and exceeds the clipped ones."""
     estimate = ahead = audio
@@ -122,10 +129,12 @@ def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
 
 def declip(audio: Tensor, rate: int) -> Tensor:
     """With its clipped peaks restored, whose error an inverse would spread over a whole second."""
+    if not repeats_a_peak(audio.detach()):  # so that unclipped audio costs next to nothing
+        return audio
     side = clipped_samples(audio)
     flat, side = (x.detach().reshape(-1, audio.shape[-1]) for x in (audio, side))
     rows = side.any(-1).nonzero()[:, 0]
-    if not len(rows):  # so that unclipped audio costs nothing
+    if not len(rows):
         return audio
     excess = torch.zeros_like(flat)
     excess[rows] = restore_peaks(flat[rows], side[rows], rate) - flat[rows]

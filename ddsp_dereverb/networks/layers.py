@@ -1,7 +1,7 @@
 """Layers in the forms that export, compile and run fastest. Results are the same up to rounding."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from types import SimpleNamespace
@@ -20,6 +20,8 @@ TILE_ELEMENTS = 2**19
 # cuDNN refuses more, which is 35 minutes for the restoring network.
 MOST_STEPS = 65_535
 Memory = tuple[Tensor, Tensor]
+# For `torch.lstm`: with biases, one layer, no dropout, no training, one way, and frames first.
+_ONE_WAY = True, 1, 0.0, False, False, False
 
 
 class FrameConv(nn.Conv2d):
@@ -50,52 +52,59 @@ class Dense(nn.Linear):
         return linear(rows, self.weight, self.bias)
 
 
-def is_hooked(module: nn.Module) -> bool:
-    """Whether someone watches its layers, and would take a tile for the whole."""
-    inner = (part for child in module.children() for part in child.modules())
-    everywhere = bool(nn.modules.module._global_forward_hooks)
-    return everywhere or any(part._forward_hooks or part._forward_pre_hooks for part in inner)
+def suits_tiles(owner: nn.Module, values: Tensor, growth: float = 1) -> bool:
+    """Whether they outgrow a CPU's cache, and no hook would take a tile for the whole."""
+    if torch.is_grad_enabled() or not is_plain(values):
+        return False
+    inner = (part for child in owner.children() for part in child.modules())
+    hooks = (part._forward_hooks or part._forward_pre_hooks for part in inner)
+    is_large = growth * values.numel() >= 1.5 * TILE_ELEMENTS
+    return is_large and not nn.modules.module._global_forward_hooks and not any(hooks)
 
 
-def in_tiles(
-    owner: nn.Module,
-    layers: Callable[..., Sequence[Tensor]],
-    inputs: Sequence[Tensor | None],
-    steps: int,
-    reach: int,
-    growth: float = 1,
-) -> Sequence[Tensor]:
-    """`layers(*inputs)` in overlapping pieces, for layers that see no further than `reach` steps.
+class Tiles:
+    """Overlapping pieces of `like`, for layers of `owner` that see no further than `reach` steps.
 
     A CPU otherwise spends a fifth more time, on fetching fresh memory. The second axis of every
     input and output holds a whole multiple of `steps`. Pieces shrink by the factor `growth`.
     """
-    given = [x for x in inputs if x is not None]
-    if torch.is_grad_enabled() or not is_plain(*given):
-        return layers(*inputs)
-    size = max(TILE_ELEMENTS * steps / max(growth * x.numel() + 1 for x in given), 16 * reach)
-    if steps < 1.5 * size or is_hooked(owner):
-        return layers(*inputs)
-    size = math.ceil(steps / math.ceil(steps / size))  # so that none is a sliver
 
-    def part(values: Tensor, start: int, stop: int, of: int) -> Tensor:
-        return values.unflatten(1, (of, -1))[:, start:stop].flatten(1, 2)
+    def __init__(
+        self, owner: nn.Module, like: Tensor, steps: int, reach: int, growth: float = 1
+    ) -> None:
+        self._steps, self._spans = steps, list[tuple[range, range]]()
+        if suits_tiles(owner, like, growth) and steps >= 24 * reach:
+            size = max(TILE_ELEMENTS * steps / (growth * like.numel()), 16 * reach)
+            size = math.ceil(steps / math.ceil(steps / size))  # so that none is a sliver
+            for start in range(0, steps, size):
+                seen = range(max(start - reach, 0), min(start + size + reach, steps))
+                self._spans.append((range(start, min(start + size, steps)), seen))
 
-    def whole(tile: Tensor, of: int) -> Tensor:
-        shape = len(tile), tile.shape[1] // of * steps, *tile.shape[2:]
-        in_memory = sorted(range(tile.ndim), key=tile.stride, reverse=True)
-        return torch.empty_permuted(shape, in_memory, dtype=tile.dtype)
+    def cut(self, *inputs: Tensor | None) -> list[Sequence[Any]]:
+        return [
+            [x if x is None else _part(x, seen, range(self._steps)) for x in inputs]
+            for _, seen in self._spans
+        ] or [inputs]
 
-    outputs: list[Tensor] = []
-    for start in range(0, steps, size):
-        stop = min(start + size, steps)
-        first, last = max(start - reach, 0), min(stop + reach, steps)
-        tiles = layers(*(x if x is None else part(x, first, last, steps) for x in inputs))
-        outputs = outputs or [whole(tile, last - first) for tile in tiles]
-        for output, tile in zip(outputs, tiles, strict=True):
-            own = part(tile, start - first, stop - first, last - first)
-            part(output, start, stop, steps).copy_(own)
-    return outputs
+    def joined(self, tiles: Iterable[Tensor]) -> Tensor:
+        """They are fetched one by one, and need not all be held."""
+        if not self._spans:
+            return next(iter(tiles))
+        for (own, seen), tile in zip(self._spans, tiles, strict=True):
+            if not own.start:
+                shape = len(tile), tile.shape[1] // len(seen) * self._steps, *tile.shape[2:]
+                in_memory = sorted(range(tile.ndim), key=tile.stride, reverse=True)
+                whole = torch.empty_permuted(shape, in_memory, dtype=tile.dtype)
+            _part(whole, own, range(self._steps)).copy_(_part(tile, own, seen))
+        return whole
+
+    def map(self, layers: Callable[..., Tensor], *inputs: Tensor | None) -> Tensor:
+        return self.joined(layers(*each) for each in self.cut(*inputs))
+
+
+def _part(values: Tensor, span: range, of: range) -> Tensor:
+    each = values.shape[1] // len(of)
+    return values.narrow(1, (span.start - of.start) * each, len(span) * each)
 
 
 class Recurrent(nn.Module):
@@ -127,6 +136,8 @@ class Recurrent(nn.Module):
         return torch.cat([onward[..., :half], backward], -1)
 
     def both_ways(self, rows: Tensor) -> Tensor:
+        if suits_tiles(self, rows):
+            return self._in_cached_runs(rows.transpose(0, 1)).transpose(0, 1)
         if not rows.is_cuda or rows.shape[1] <= MOST_STEPS:
             return self.run(rows)[0]
         # The directions never meet, so each can be carried through the runs in its own order.
@@ -137,6 +148,18 @@ class Recurrent(nn.Module):
             onward.append(there[..., :half])
             backward.append(back[..., half:])
         return torch.cat([torch.cat(onward, 1), torch.cat(backward[::-1], 1)], -1)
+
+    def _in_cached_runs(self, frames: Tensor) -> Tensor:
+        """For `(frame, row, width)`. A CPU takes half as long again over all frames at once."""
+        weights, history = list(self.recurrent.weights.values()), frames.new_empty(frames.shape)
+        size = max(TILE_ELEMENTS // 4 // frames[0].numel(), 1)
+        for way, half in enumerate(history.chunk(2, -1)):
+            state, own = 2 * [torch.zeros_like(half[:1])], weights[4 * way :][:4]
+            runs = list(zip(frames.split(size), half.split(size), strict=True))
+            for run, result in reversed(runs) if way else runs:
+                found, *state = torch.lstm(run.flip(0) if way else run, state, own, *_ONE_WAY)
+                result.copy_(found.flip(0) if way else found)
+        return history
 
     def run(self, rows: Tensor, state: Memory | None = None) -> tuple[Tensor, Memory]:
         """`along_time`, in its weights' precision on CUDA.

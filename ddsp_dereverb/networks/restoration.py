@@ -22,7 +22,7 @@ from ddsp_dereverb.networks.features import (
     describe,
     log_level,
 )
-from ddsp_dereverb.networks.layers import Conv3x3, Dense, in_tiles
+from ddsp_dereverb.networks.layers import Conv3x3, Dense, Tiles
 from ddsp_dereverb.networks.trunk import PhaseHead, Trunk, width_last
 
 STEPS = len(NEIGHBOURS)
@@ -171,12 +171,13 @@ class RestorationNetwork(nn.Module):
             return torch.cat([(low / scale).mT, masked[..., PHASE_BINS:, :].mT], -1).mT, steps
 
     def _voice_in_tiles(self, controls: Controls, heard: Tensor, inverted: Tensor | None) -> Tensor:
-        def voice(*by_frame: Tensor | None) -> tuple[Tensor]:
+        def voice(*by_frame: Tensor | None) -> Tensor:
             parts: list[Any] = [x if x is None else x.movedim(1, -1) for x in by_frame]
-            return (self.voice(Controls(*parts[:3]), *parts[3:])[0].movedim(-1, 1),)
+            return self.voice(Controls(*parts[:3]), *parts[3:])[0].movedim(-1, 1)
 
         inputs = [x if x is None else x.movedim(-1, 1) for x in (*controls, heard, inverted)]
-        return in_tiles(self, voice, inputs, heard.shape[-1], self.iterations + 1)[0].movedim(1, -1)
+        tiles = Tiles(self, heard, heard.shape[-1], self.iterations + 1)
+        return tiles.map(voice, *inputs).movedim(1, -1)
 
     def in_detail(
         self, audio: Tensor, rate: int, inverted: Tensor | None = None, lengths: Lengths = None

@@ -21,7 +21,7 @@ from ddsp_dereverb.networks.layers import (
     FrameConv,
     FrameUpsampling,
     Recurrent,
-    in_tiles,
+    Tiles,
 )
 
 BAND_STRIDE, FRAME_STRIDE = 4, 2
@@ -53,7 +53,7 @@ class Residual(nn.Module):
         self.convolution = Conv3x3(width, width)
 
     def forward(self, features: Tensor, marked: Tensor | None = None) -> Tensor:
-        return silu(self.convolution(own_frames(features, marked))) + features
+        return silu(self.convolution(own_frames(features, marked))).add_(features)
 
 
 def band_mixer(width: int, shared_bands: int) -> tuple[Dense, nn.Sequential, Dense]:
@@ -95,16 +95,16 @@ class Bottleneck(Recurrent):
         # The shape is spelt out, since an exported LSTM loses track of its length.
         return self.recur(rows, of_rows(counts, len(rows))).reshape(by_band.shape).transpose(1, 2)
 
-    def over_bands(self, features: Tensor, history: Tensor, marked: Tensor | None) -> tuple[Tensor]:
+    def over_bands(self, features: Tensor, history: Tensor, marked: Tensor | None) -> Tensor:
         features = self.after_time(history) + features
         normed = self.norms[1](features)
-        mixed = own_frames(as_image(band_messages(self, normed) + normed), marked)
-        return (width_last(silu(self.convolution(mixed))) + features,)
+        mixed = own_frames(as_image(band_messages(self, normed).add_(normed)), marked)
+        return width_last(silu(self.convolution(mixed))).add_(features)
 
     def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
         frames = features.shape[1]
-        inputs = [features, self.over_time(features, counts), frame_marks(counts, frames)]
-        return in_tiles(self, self.over_bands, inputs, frames, reach=1)[0]
+        inputs = features, self.over_time(features, counts), frame_marks(counts, frames)
+        return Tiles(self, features, frames, reach=1).map(self.over_bands, *inputs)
 
 
 class Trunk(nn.Module):
@@ -135,13 +135,11 @@ class Trunk(nn.Module):
         place = self.place.index_select(0, rows)[:, 0].to(coarse.dtype)
         return width_last(fine), width_last(middle), coarse + place
 
-    def up(
-        self, fine: Tensor, middle: Tensor, coarse: Tensor, marked: Tensor | None
-    ) -> tuple[Tensor]:
+    def up(self, fine: Tensor, middle: Tensor, coarse: Tensor, marked: Tensor | None) -> Tensor:
         coarse = self.bottleneck[-1](coarse)
         middle = self.decode(self.unquarter(as_image(coarse)) + as_image(middle), marked)
         fine = silu(self.unhalve(middle) + as_image(fine))
-        return (width_last(self.finish(fine, marked)),)
+        return width_last(self.finish(fine, marked))
 
     def forward(self, features: Tensor, counts: Lengths = None) -> Tensor:
         """`counts` are the frames of each item of a padded batch."""
@@ -152,11 +150,13 @@ class Trunk(nn.Module):
         filling = 0, steps * FRAME_STRIDE - frames, 0, -bands % BAND_STRIDE
         features = pad(features, filling, "replicate")
         marked = None if counts is None else frame_marks(counts * FRAME_STRIDE, features.shape[-1])
-        inputs, growth = [width_last(features), marked], self.stem.out_channels / features.shape[1]
-        *skips, features = in_tiles(self, self.down, inputs, steps, 2, growth / 2)
+        tiles = Tiles(self, features, steps, 2, self.stem.out_channels / features.shape[1] / 2)
+        # The skips stay in their tiles, each of which is freed once it has been used.
+        downs = [self.down(*each) for each in tiles.cut(width_last(features), marked)]
+        features = tiles.joined(coarse for *_, coarse in downs)
         for block in list(self.bottleneck)[:-1]:
             features = block(features, counts)
-        (seen,) = in_tiles(self, self.up, [*skips, features, marked], steps, 2, 1 / 2)
+        seen = tiles.joined(self.up(*downs.pop(0)[:2], *x) for x in tiles.cut(features, marked))
         return width_last(seen[:, :frames, :bands])
 
 
@@ -178,7 +178,7 @@ class PhaseHead(nn.Module):
         self.refine = nn.Sequential(Residual(width), Residual(width))
         self.output = Dense(width, outputs)
 
-    def predict(self, seen: Tensor, masked: Tensor, marked: Tensor | None) -> tuple[Tensor]:
+    def predict(self, seen: Tensor, masked: Tensor, marked: Tensor | None) -> Tensor:
         features = as_image(torch.cat([seen, masked.to(seen.dtype)], -1))
         hidden = width_last(silu(self.stem(own_frames(features, marked))))
         squeezed = self.squeeze(hidden)
@@ -186,10 +186,10 @@ class PhaseHead(nn.Module):
         hidden = as_image(self.expand(message) + hidden)
         for layer in self.refine:
             hidden = layer(hidden, marked)
-        return (self.output(width_last(hidden)),)
+        return self.output(width_last(hidden))
 
     def forward(self, seen: Tensor, masked: Tensor, counts: Lengths = None) -> Tensor:
         """From two images of the lowest bins: the trunk's, and one of the masked sound."""
         frames = seen.shape[-1]
-        inputs = [width_last(seen), width_last(masked), frame_marks(counts, frames)]
-        return as_image(in_tiles(self, self.predict, inputs, frames, reach=3)[0])
+        inputs = width_last(seen), width_last(masked), frame_marks(counts, frames)
+        return as_image(Tiles(self, seen, frames, reach=3).map(self.predict, *inputs))
