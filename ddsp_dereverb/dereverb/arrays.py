@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.curves import moving_mean
-from ddsp_dereverb.dsp.devices import sent
+from ddsp_dereverb.dsp.devices import in_runs, sent
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, sounding_frames
 from ddsp_dereverb.dsp.stft import full_precision, make_window, power
@@ -34,7 +34,8 @@ def envelope_products(audio: Tensor, rate: int, lengths: Lengths = None) -> Tens
     size, edges = round(FRAME_SECONDS * rate), [round(hz * FRAME_SECONDS) for hz in _EDGES_HZ]
     # Frames that do not overlap are enough for measuring.
     frames = pad(audio.detach(), (0, -audio.shape[-1] % size)).unflatten(-1, (-1, size))
-    density = power(torch.fft.rfft(frames * make_window("hann", size, audio))[..., : edges[-1]])
+    window = make_window("hann", size, audio)
+    density = in_runs(lambda run: power(torch.fft.rfft(run * window)[..., : edges[-1]]), frames)
     bands = density.tensor_split(edges[:-1], -1)[1:]
     envelopes = torch.stack([band.sum(-1) for band in bands], -3) ** 0.25
     envelopes = within(pad(envelopes, (0, 0, 0, 1), value=1.0), in_steps(lengths, size))

@@ -1,6 +1,6 @@
 """The one place that measures and sets the level, the mix and the ceiling, of tensors and files."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from functools import reduce
 
 import numpy as np
@@ -11,14 +11,13 @@ from torch.nn.functional import avg_pool1d, pad
 from ddsp_dereverb.dereverb.cleaned import Cleaned
 from ddsp_dereverb.dereverb.programme.plan import Layers, Plan, Wishes, with_kept
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND
+from ddsp_dereverb.dsp.devices import in_runs
 from ddsp_dereverb.dsp.lengths import Lengths, mean_within, within
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import bin_frequencies, frame_sizes, full_precision, make_window, power
 
 # With this frame and hop the squares of sine windows sum to one, so no energy is lost.
 STEP_FRAME = (2 / STEPS_PER_SECOND, 1 / STEPS_PER_SECOND)
-# A CPU takes so many at a time, and so need not fetch fresh memory for each result.
-RUN_SAMPLES = 2**17
 # The analogue filters behind the K-weighting of ITU-R BS.1770: hertz, Q, and the gains of the
 # treble, the middle and the bass.
 _BOOST = 10 ** (3.99984385 / 20)
@@ -71,20 +70,18 @@ def measure_levels(
     weights = k_weights(bin_frequencies(size, rate, heard))
     window = make_window("sine", size, heard) / scale[..., None, None]
 
-    def runs(version: Tensor) -> Sequence[Tensor]:
+    def framed(version: Tensor) -> Tensor:
         centred = within(version - mean_within(version, lengths), lengths)
-        frames = pad(centred, (hop, hop + -version.shape[-1] % hop)).unfold(-1, size, hop)
-        count = RUN_SAMPLES // (size * heard.shape[:2].numel()) + 1
-        return frames.split(count, -2) if heard.is_cpu else [frames]
+        return pad(centred, (hop, hop + -version.shape[-1] % hop)).unfold(-1, size, hop)
 
     def measured(*frames: Tensor) -> Tensor:
-        density = power(torch.fft.rfft(torch.stack(frames, 2) * window))
+        density = power(torch.fft.rfft(torch.stack(frames, 2).mul_(window)))
         magnitudes = density.detach().sqrt()
         alike = magnitudes * magnitudes[:, :, :1]
-        return torch.stack([density.sum(-1), density @ weights, alike @ weights], 2)
+        return torch.stack([density.sum(-1), density @ weights, alike @ weights], -1)
 
     with full_precision(heard):
-        powers = torch.cat(list(map(measured, *map(runs, versions))), -1)
+        powers = in_runs(measured, *map(framed, versions)).movedim(-1, 2)
     # With no bed, the third version is the second. With no drying, the fourth is the first.
     powers = torch.cat([powers, powers[:, :, :, : 4 - len(versions)].flip(3)], 3)
     return (powers / rate**2 + TINY**2).sqrt() * scale[..., None, None]

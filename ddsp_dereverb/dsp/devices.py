@@ -21,6 +21,8 @@ from ddsp_dereverb.interrupts import uninterrupted
 
 # Beyond this, the threads mostly wait for Python's interpreter lock.
 MOST_WORKERS = 8
+# A few tensors of so many values fit in a cache.
+RUN_VALUES = 2**17
 
 _CPU = torch.cpu.get_capabilities() if hasattr(torch.cpu, "get_capabilities") else {}
 # The BLAS behind `matmul` is Intel's, and keeps its best code for Intel's processors. Elsewhere
@@ -95,6 +97,17 @@ def is_plain(*tensors: Tensor) -> bool:
         return False
     watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
     return not watched and all(unpack_dual(x).tangent is None for x in tensors)
+
+
+def in_runs(job: Callable[..., Tensor], *frames: Tensor) -> Tensor:
+    """`job(*frames)`, where all are `(..., frame, size)` and no frame affects another.
+
+    A CPU takes a few at a time, and so need not fetch fresh memory for each step's result.
+    """
+    if not is_plain(*frames) or frames[0].numel() <= 4 * RUN_VALUES:
+        return job(*frames)
+    count = RUN_VALUES * frames[0].shape[-2] // frames[0].numel() + 1
+    return torch.cat(list(map(job, *(each.split(count, -2) for each in frames))), -2)
 
 
 def use_one_core() -> None:

@@ -129,7 +129,7 @@ def restore_peaks(audio: Tensor, side: Tensor, rate: int) -> Tensor:
 
 def declip(audio: Tensor, rate: int) -> Tensor:
     """With its clipped peaks restored, whose error an inverse would spread over a whole second."""
-    if not repeats_a_peak(audio.detach()):  # so that unclipped audio costs next to nothing
+    if audio.is_cpu and not repeats_a_peak(audio.detach()):  # a GPU would wait twice
         return audio
     side = clipped_samples(audio)
     flat, side = (x.detach().reshape(-1, audio.shape[-1]) for x in (audio, side))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import Described, check_waveform
+from ddsp_dereverb.dsp.devices import in_runs
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps, lengthened
 from ddsp_dereverb.errors import InputError, bad_setting
 
@@ -77,9 +78,8 @@ def stft(audio: Tensor, rate: float, frame: float, hop: float, window: Window = 
     size, step = frame_sizes(rate, frame, hop)
     span = math.ceil(audio.shape[-1] / step) * step + size
     padded = pad(audio, (size // 2, span - size // 2 - audio.shape[-1]))
-    frames = padded.unfold(-1, size, step) * make_window(window, size, audio)
-    spectrum: Tensor = torch.fft.rfft(frames).mT
-    return spectrum
+    taper = make_window(window, size, audio)
+    return in_runs(lambda frames: torch.fft.rfft(frames * taper), padded.unfold(-1, size, step)).mT
 
 
 def overlap_add(frames: Tensor, step: int) -> Tensor:
@@ -108,7 +108,7 @@ def istft(
         raise InputError("bad_shape", cause, remedy)
     taper, count = make_window(window, size, spectrum.real), spectrum.shape[-1]
     weight = overlap_add(taper.square().expand(count, size), step)
-    total = overlap_add(torch.fft.irfft(spectrum.mT, size) * taper, step)
+    total = overlap_add(torch.fft.irfft(spectrum.mT, size).mul_(taper), step)
     kept = slice(size // 2, size // 2 + length)
     return total[..., kept] / weight[kept]
 
