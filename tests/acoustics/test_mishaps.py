@@ -192,8 +192,9 @@ def test_a_quiet_sweep_is_called_quiet_and_no_dropout(snr_db):
 
 
 def test_a_dropout_is_found_in_a_noisy_take():
-    with pytest.raises(InputError, match=r"a dropout.*lost about 2[3-7] ms"):
+    with pytest.raises(InputError, match=r"lost about 2[3-7] ms") as refused:
         calibrate(spliced(record(SWEEP, TAPS, 10), 2.0, lost=300))
+    assert refused.value.code == "dropout"
 
 
 def simulated(t60, drr_db):

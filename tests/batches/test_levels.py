@@ -57,13 +57,13 @@ def test_stems_that_must_be_lowered_say_so(tmp_path):
     loud = 1.03 * syllables() / np.abs(syllables()).max()
     source, options = save(tmp_path / "a.wav", loud, RATE), BatchOptions(subtype="PCM_24")
     (result,) = separate_files(source, tmp_path / "out", StandInSeparator(), options)
-    assert "lowered by 0.3 dB" in result.warnings[0]
+    assert result.warnings[0].code == "lowered_to_fit" and "0.3 dB" in result.warnings[0]
 
 
 def test_hot_float_is_lowered_for_an_integer_output_and_that_is_said(tmp_path):
     (result,) = run(save(tmp_path / "a.wav", 40 * syllables(), RATE), tmp_path / "b.flac")
     assert np.abs(load(tmp_path / "b.flac")).max() == pytest.approx(0.999, abs=1e-5)
-    assert "so as not to clip" in result.warnings[0]
+    assert result.warnings[0].code == "lowered_to_fit"
 
 
 PAIR = [in_room(syllables(), 1), 0.3 * in_room(syllables(), 2)]
@@ -125,13 +125,13 @@ def test_other_channels_pass_bit_for_bit(tmp_path, subtype):
     assert same.tolist() == [gain is None for gain in result.channel_gains_db] == [1, 0, 1]
     assert {shape[1] for shape in model.shapes} == {1}
     (result,) = run(tmp_path / "a.wav", tmp_path / "c.wav", channels=[4])
-    assert "no channel 4" in str(result.error)
+    assert result.error.code == "no_such_channel" and "4" in result.error.cause
 
 
 def test_time_code_is_never_touched(tmp_path):
     samples = np.c_[time_code(2, 48000), syllables(0, 2, 48000)]
     output, result = cleaned(tmp_path, samples, StandInDereverb(), 48000, loudness=-30)
-    assert np.array_equal(output[:, 0], samples[:, 0]) and "time code" in result.warnings[0]
+    assert np.array_equal(output[:, 0], samples[:, 0]) and result.warnings[0].code == "time_code"
     (result,) = separate_files(tmp_path / "a.wav", tmp_path / "stems", StandInSeparator())
     dialogue, background = map(load, result.outputs)
     assert np.array_equal(dialogue[:, 0], samples[:, 0]) and not background[:, 0].any()
@@ -202,7 +202,7 @@ def test_a_loudness_out_of_reach_is_said(tmp_path):
 
 def test_silence_has_no_loudness(tmp_path):
     output, result = cleaned(tmp_path, np.zeros(RATE), scaling(1.0), loudness=-16)
-    assert not output.any() and "silent" in result.warnings[0]
+    assert not output.any() and result.warnings[0].code == "loudness_not_set"
 
 
 def test_limiter_eases_in_across_pieces_and_leaves_the_rest():

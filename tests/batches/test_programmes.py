@@ -178,7 +178,7 @@ def test_noise_alone_stays_lowered_and_is_not_called_dry(tmp_path, loudness):
     hiss = 0.05 * noise(1, 3 * RATE)
     output, result = cleaned(tmp_path, hiss, Dereverb(), loudness=loudness)
     assert output.std() < 0.05 * hiss.std()
-    assert "has no speech" in result.notes[0] and bool(result.warnings) == bool(loudness)
+    assert result.notes[0].code == "no_speech" and bool(result.warnings) == bool(loudness)
 
 
 def test_one_block_with_a_voice_earns_a_file_its_make_up_gain(tmp_path):

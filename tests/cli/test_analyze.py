@@ -8,6 +8,7 @@ import torch
 from support.decays import RATE, noise_decay, save, syllables, tone_decay
 from support.measuring import AWKWARD_NAME, record, room_file, room_response, run, run_json
 
+from ddsp_dereverb.acoustics.faults import Fault
 from ddsp_dereverb.dsp.sweeps import exponential_sweep, inverse_filter
 from ddsp_dereverb.io import write_response
 
@@ -19,7 +20,7 @@ def test_json_has_a_list_per_parameter_and_a_reason_per_null(tmp_path):
     assert sounding["t30"][result["bands_hz"].index(1000)] == pytest.approx(0.8, rel=0.01)
     assert sounding["broadband"]["t30"] == pytest.approx(0.8, rel=0.01)
     assert silent["t30"] == [None] * len(result["bands_hz"])
-    assert set(silent["reasons"]["t30"]) == {"the channel is silent"}
+    assert set(silent["reasons"]["t30"]) == {Fault.SILENT.value}
 
 
 def test_a_sweep_recording_gives_the_values_of_its_response(tmp_path):
@@ -42,7 +43,7 @@ def test_the_table_explains_its_gaps(tmp_path):
     path = save(tmp_path / "noisy.wav", noise_decay(floor_db=-40))
     result = run("analyze", path, "--smoothing", "median", "--window-ms", 50, "--hilbert")
     assert result.exit_code == 0
-    assert "broadband" in result.stdout and "needs 45 dB of decay" in result.stdout
+    assert "broadband" in result.stdout and "45 dB" in result.stdout
     assert "IACC" not in result.stdout
 
 

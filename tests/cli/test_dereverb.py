@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from click.testing import CliRunner
 from support.audio_files import StandInDereverb, form, noise, save, tree
+from support.measuring import run
 from support.rooms import profile
 
 from ddsp_dereverb import Dereverb, Room
-from ddsp_dereverb.cli import main
 from ddsp_dereverb.io import read_audio, save_room
 
 # Forks of a process that has run this need to import nothing themselves.
@@ -62,7 +61,7 @@ def stand_in(monkeypatch):
 
 
 def dereverb(*arguments):
-    return CliRunner().invoke(main, ["dereverb", *arguments], catch_exceptions=False)
+    return run("dereverb", *arguments)
 
 
 @pytest.mark.parametrize(
@@ -131,8 +130,8 @@ def test_second_run_needs_resume_or_overwrite(stand_in):
     runs = [
         dereverb("in", "-o", "out", *flags) for flags in ([], [], ["--resume"], ["--overwrite"])
     ]
-    assert [run.exit_code for run in runs] == [0, 1, 0, 0]
-    assert [run.stdout.splitlines()[2].split()[:2] for run in runs] == [
+    assert [each.exit_code for each in runs] == [0, 1, 0, 0]
+    assert [each.stdout.splitlines()[2].split()[:2] for each in runs] == [
         ["in/a.wav", status] for status in ("done", "failed", "skipped", "done")
     ]
 
@@ -178,7 +177,8 @@ def test_a_shell_of_srun_does_all_files_and_says_so(stand_in, monkeypatch):
     for name, value in {"STEP_ID": "0", "PROCID": "0", "NTASKS": "4", "JOB_NAME": "bash"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     result = dereverb("in", "-o", "out")
-    assert tree("out") == tree("in") and "1 of 4 tasks does all files" in result.stderr
+    assert tree("out") == tree("in") and result.codes == ["idle_tasks"]
+    assert "1 of 4" in result.stderr
 
 
 def test_two_torchrun_ranks_share_the_files_and_outlive_a_failure():
@@ -256,5 +256,5 @@ def test_real_model_gives_the_same_in_a_batch():
 def test_a_profile_that_the_method_does_not_use_is_named(method, unused):
     save_room(profile(), "studio.room")
     result = dereverb("in/a.wav", "-o", "out", "--method", method, "--room", "studio.room")
-    said = f"warning: the {method} method cleans without the room profile"
-    assert result.exit_code == 0 and (said in result.stderr) == unused
+    assert result.exit_code == 0 and ("unused" in result.codes) == unused
+    assert (f" {method} " in result.stderr) == unused

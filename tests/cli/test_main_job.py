@@ -46,18 +46,19 @@ def test_calibrate_from_a_response(studio):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "status", "words"),
+    ("arguments", "status", "codes", "named"),
     [
-        ("take.wav --sweep sweep.wav -o a.room", 1, "take.wav: the recording is not of this sweep"),
-        ("recorded.wav --sweep gone.wav -o a.room", 1, "gone.wav: no such file"),
-        ("recorded.wav --sweep sweep.wav -o sweep.wav --overwrite", 1, "never overwritten"),
-        ("recorded.wav -o a.room", 2, "--sweep"),
+        ("take.wav --sweep sweep.wav -o a.room", 1, ["is_speech"], "take.wav: "),
+        ("recorded.wav --sweep gone.wav -o a.room", 1, ["no_such_file"], "gone.wav: "),
+        ("recorded.wav --sweep sweep.wav -o sweep.wav --overwrite", 1, ["is_input"], "sweep.wav: "),
+        ("recorded.wav -o a.room", 2, [], "--sweep"),
     ],
 )
-def test_calibrate_refuses_in_one_line_and_writes_nothing(studio, arguments, status, words):
+def test_calibrate_refuses_in_one_line_and_writes_nothing(studio, arguments, status, codes, named):
     before = {path: path.read_bytes() for path in studio.iterdir()}
     result = run("calibrate", *arguments.split())
-    assert result.exit_code == status and words in result.stderr.splitlines()[-1]
+    assert (result.exit_code, result.codes) == (status, codes)
+    assert named in result.stderr.splitlines()[-1]
     assert {path: path.read_bytes() for path in studio.iterdir()} == before
 
 
@@ -66,7 +67,7 @@ def test_t60_goes_on_past_files_without_an_answer(studio):
     save(studio / "dry.wav", rooms.voice().roll(300, -1), RATE)
     take, hiss = run_json("t60", "take.wav", "hiss.wav")
     assert take["t60"] == pytest.approx(0.5, rel=0.3) and len(take["octaves"]) == 6
-    assert hiss["t60"] is None and "steady" in hiss["reason"]
+    assert hiss["t60"] is None and hiss["reason_code"] == "steady"
     assert run_json("t60", "take.wav", "--dry", "dry.wav")[0]["t60"] == pytest.approx(0.5, rel=0.3)
     result = run("t60", "gone.wav", "take.wav")
     assert result.exit_code == 1 and "gone.wav" in result.stderr and "take.wav" in result.stdout

@@ -32,7 +32,8 @@ def test_a_segment_is_cleaned_as_a_file_of_its_own_would_be():
         "dereverb", "--manifest", "data/wet", "-o", "out", *method, "--json", "--report", "r.html"
     )
     bad, good = json.loads(result.stdout)
-    assert result.exit_code == 1 and bad["error"].startswith("data/wet/segments:1: is not a")
+    assert result.exit_code == 1 and bad["error_code"] == "bad_line"
+    assert bad["error"].startswith("data/wet/segments:1: ")
     assert (good["id"], good["entry"], good["file"]) == (
         "u2",
         "data/wet/segments:2",
@@ -97,7 +98,11 @@ def test_a_manifest_given_as_audio_is_told_about_the_option(command):
     write_lines(Path("m.jsonl.gz"), {"audio_filepath": "u2.wav"})
     for given in ("data/wet/wav.scp", "data/wet", "list.txt", "m.jsonl.gz"):
         result = run(*command.split(), given)
-        assert result.exit_code == 1 and "with --manifest" in result.stderr, given
+        assert (
+            result.exit_code == 1
+            and "--manifest" in result.stderr
+            and "is_manifest" in result.codes
+        ), given
     assert run(*command.split()).exit_code == 2
     assert run(*command.split(), "u2.wav", "--manifest", "list.txt").exit_code == 2
 

@@ -7,6 +7,8 @@ import torch
 from support.decays import reverberate, save, syllables
 from support.measuring import room_file, run, run_json
 
+from ddsp_dereverb.metrics.perceptual import SILENT
+
 DRY = syllables(2)
 QUICK = ("--excerpt", 0)
 
@@ -29,7 +31,7 @@ def test_folders_are_paired_by_name(tmp_path):
     *paired, stray = csv.DictReader(io.StringIO(result.stdout))
     assert max(float(row["recolouring"]) for row in paired) < 0.1
     assert [float(row["lpa"]) for row in paired] == pytest.approx([-20, -40], abs=0.01)
-    assert "no file of this name" in stray["error"] and result.exit_code == 1
+    assert stray["error"] and "no_namesake" in result.codes and result.exit_code == 1
 
 
 def test_a_room_adds_its_response_before_and_after(tmp_path):
@@ -42,15 +44,16 @@ def test_a_room_adds_its_response_before_and_after(tmp_path):
 def test_silence_gets_reasons(tmp_path):
     silence, dry = save(tmp_path / "silence.wav", 0 * DRY), save(tmp_path / "dry.wav", DRY)
     result = run("score", silence, "--reference", dry, "--before", dry, *QUICK)
-    assert result.exit_code == 0
-    assert "the audio is silent" in result.stdout and "nan" not in result.stdout.split()
+    assert result.exit_code == 0 and "silent" in result.codes
+    assert SILENT in result.stdout and "nan" not in result.stdout.split()
 
 
 def test_the_channel_can_be_chosen(tmp_path):
     pair = save(tmp_path / "pair.wav", torch.stack([0 * DRY, DRY]))
     dry = save(tmp_path / "dry.wav", DRY)
     assert run_json("score", pair, "--reference", dry, "--channel", 2, *QUICK)[0]["si_sdr"] > 60
-    assert "no channel 3" in run("score", pair, "--channel", 3).stderr
+    refused = run("score", pair, "--channel", 3)
+    assert refused.codes == ["bad_setting"] and "channel 3" in refused.stderr
 
 
 def test_a_missing_extra_costs_only_its_own_measure(tmp_path, monkeypatch):

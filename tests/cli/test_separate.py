@@ -3,10 +3,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from support.audio_files import StandInSeparator, filtered, form, load, noise, save, tree
-
-from ddsp_dereverb.cli import main
+from support.measuring import run
 
 
 @pytest.fixture(autouse=True)
@@ -21,14 +19,14 @@ def stand_in(monkeypatch):
 
 
 def separate(*arguments):
-    return CliRunner().invoke(main, ["separate", *arguments], catch_exceptions=False)
+    return run("separate", *arguments)
 
 
 def test_stems_keep_the_form_and_sum_to_the_input(stand_in, programme):
     Path("in/empty.wav").touch()
     result = separate("in", "-o", "out", "--json")
     outputs = json.loads(result.stdout)[0]["outputs"]
-    assert result.exit_code == 1 and "in/empty.wav: is empty" in result.stderr
+    assert result.exit_code == 1 and "empty" in result.codes and "in/empty.wav: " in result.stderr
     assert outputs == ["out/a.v2.dialogue.wav", "out/a.v2.background.wav"]
     assert [form(path) for path in outputs] == [form(programme)] * 2
     assert np.array_equal(sum(map(load, outputs)), load(programme))
@@ -44,7 +42,7 @@ def test_background_db_writes_the_named_file(stand_in, programme):
 
 def test_short_clip_is_all_dialogue(stand_in):
     clip = save(Path("clip.wav"), noise(0.01))
-    assert "too short" in separate("clip.wav", "-o", ".").stderr
+    assert separate("clip.wav", "-o", ".").codes == ["too_short"]
     assert np.array_equal(load("clip.dialogue.wav"), load(clip))
     assert not load("clip.background.wav").any()
 

@@ -36,12 +36,13 @@ def inside(folder, monkeypatch):
     monkeypatch.chdir(folder)
 
 
-WORDS = {
-    "speech": ("speech or music", "`t60`"),
-    "episode": ("speech or music", "`t60`"),
-    "impulse": ("an impulse response or a clap", "calibrate --ir"),
-    "sweep": ("a sweep", "--sweep"),
-    "profile": ("a room profile", "dereverb --room"),
+# The code of each kind, and the command or the flag that takes it.
+PLACES = {
+    "speech": ("is_speech", "`t60`"),
+    "episode": ("is_speech", "`t60`"),
+    "impulse": ("is_impulse", "calibrate --ir"),
+    "sweep": ("is_sweep", "--sweep"),
+    "profile": ("is_profile", "dereverb --room"),
 }
 WRONG = {
     "analyze {}": "speech episode sweep",
@@ -61,10 +62,10 @@ WRONG = {
     ("call", "name"), [(call, name) for call, names in WRONG.items() for name in names.split()]
 )
 def test_the_wrong_kind_of_file_is_named_with_its_place(call, name, folder):
-    said = run(*call.format(f"{name}.wav").split()).stderr
-    (line,) = (line for line in said.splitlines() if line.startswith(("error", "warning")))
-    what, where = WORDS[name]
-    assert f"{name}.wav: " in line and f"but {what};" in line and where in line
+    result = run(*call.format(f"{name}.wav").split())
+    (line,) = (x for x in result.stderr.splitlines() if x.startswith(("error", "warning")))
+    code, where = PLACES[name]
+    assert f"{name}.wav: " in line and code in result.codes and where in line
     assert "louder" not in line and not (folder / "new.room").exists()
 
 
@@ -94,9 +95,10 @@ def test_a_profile_that_is_not_usable_says_so_wherever_it_is_used(tmp_path):
     clipped = (6 * rooms.record(rooms.sweep(), rooms.taps())).clamp(-1, 1)
     take, profile = save(tmp_path / "loud.wav", clipped, rooms.RATE), tmp_path / "loud.room"
     result = run("calibrate", take, "--sweep", "played.wav", "-o", profile)
-    assert "Not usable" in result.stdout and "clipped" in result.stderr
+    assert "Not usable" in result.stdout and "clipped" in result.codes
     (row,) = run_json("analyze", take, "--sweep", "played.wav")
     expected = Room.from_sweep(clipped, rooms.sweep(), rooms.RATE).warnings
     assert row["warning_codes"] == [each.code for each in expected]
     options = ("-o", tmp_path / "a.wav", "--room", profile, "--method", "inverse")
-    assert "not usable (the recording seems clip" in run("dereverb", "speech.wav", *options).stderr
+    result = run("dereverb", "speech.wav", *options)
+    assert "unusable_room" in result.codes and expected[0].cause in result.stderr

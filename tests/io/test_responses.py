@@ -110,10 +110,10 @@ def test_the_commands_write_a_response_that_reads_back(name, tmp_path):
     source, saved, room = save(tmp_path / "a.wav", room_response()), tmp_path / name, tmp_path / "r"
     run_json("calibrate", "--ir", source, "-o", room, "--save-response", saved)
     assert torch.equal(read_response(saved)[0], load_room(room).response)
-    assert "already exists" in run("analyze", source, "--save-response", saved).stderr
+    assert run("analyze", source, "--save-response", saved).codes == ["exists"]
     (first,) = run_json("analyze", source, "--save-response", saved, "--overwrite")
     assert run_json("analyze", saved)[0]["channels"] == first["channels"]
-    assert "is an input" in run("analyze", saved, "--save-response", saved, "--overwrite").stderr
+    assert run("analyze", saved, "--save-response", saved, "--overwrite").codes == ["is_input"]
 
 
 @pytest.mark.parametrize("has_scratch", [True, False])

@@ -12,6 +12,7 @@ import soundfile
 import torch
 from click.testing import CliRunner
 from support.live import COMMAND, error_db, small_network
+from support.measuring import run
 from support.rooms import RATE, record, taps, voice
 
 from ddsp_dereverb import Dereverb, LiveDereverb, Separator, Stream
@@ -23,6 +24,7 @@ from ddsp_dereverb.networks import MaskNetwork
 TAKE = record(voice(1.5), taps(channels=2))
 RAW = TAKE.T.numpy().astype("<f4").tobytes()
 INTEGERS = (TAKE.T * 32768).round().numpy().astype("<i2")
+WIDE = INTEGERS.astype("<i4") << 16
 
 
 def wav(audio, subtype, format="WAV"):
@@ -39,7 +41,7 @@ def flags(weights):
 
 
 def piped(weights, content, *more):
-    return CliRunner().invoke(main, [*flags(weights), *more], input=content)
+    return run(*flags(weights), *more, input=content)
 
 
 def samples(content, kind="<f4"):
@@ -92,31 +94,32 @@ def test_a_pipe_gives_floats_or_integers_aligned_and_as_long(graph_file):
 
 
 @pytest.mark.parametrize(
-    ("content", "more", "code", "words"),
+    ("content", "more", "status", "code", "named"),
     [
-        (RAW + b"abc", [], 0, "last 3 byte(s)"),
-        (b"", [], 0, "no samples"),
-        (RAW + b"\xff" * 8, [], 0, "NaN"),
-        (b"RIFF" + RAW, [], 1, "neither raw"),
-        (b"fLaC" + RAW, [], 1, "neither raw"),
-        (INTEGERS.tobytes(), [], 1, "s16le"),
-        (bytes(40_000) + (INTEGERS.astype("<i4") << 16).tobytes(), [], 1, "integers, not"),
-        (INTEGERS.astype("<f4").tobytes(), [], 1, "units of integers"),
-        (RAW, ["--format", "s16le"], 1, "f32le"),
-        (wav(TAKE, "ULAW"), [], 1, "neither raw"),
-        (wav(TAKE, "PCM_16"), ["--format", "f32le"], 2, "drop --format"),
-        (RAW, ["--channel", "3"], 2, "no channel 3"),
-        (RAW, ["--rate", "16000"], 1, "at 8000 Hz"),
-        (RAW, ["--weights", "dialogue"], 1, "cannot run live"),
-        (RAW, ["--weights", "missing.onnx"], 1, "missing.onnx"),
-        (RAW, ["--buffer", "20"], 2, "for devices"),
-        (RAW, ["--input", "1"], 2, "both --input and --output"),
+        (RAW + b"abc", [], 0, "cut_short", "3 byte"),
+        (b"", [], 0, "empty", ""),
+        (RAW + b"\xff" * 8, [], 0, "not_finite", ""),
+        (b"RIFF" + RAW, [], 1, "not_raw", ""),
+        (b"fLaC" + RAW, [], 1, "not_raw", ""),
+        (INTEGERS.tobytes(), [], 1, "wrong_samples", "s16le"),
+        (bytes(40_000) + WIDE.tobytes(), [], 1, "wrong_samples", "integers, not"),
+        (INTEGERS.astype("<f4").tobytes(), [], 1, "wrong_samples", "units of integers"),
+        (RAW, ["--format", "s16le"], 1, "wrong_samples", "f32le"),
+        (wav(TAKE, "ULAW"), [], 1, "not_raw", ""),
+        (wav(TAKE, "PCM_16"), ["--format", "f32le"], 2, None, "--format"),
+        (RAW, ["--channel", "3"], 2, None, "channel 3"),
+        (RAW, ["--rate", "16000"], 1, "other_form", "8000 Hz"),
+        (RAW, ["--weights", "dialogue"], 1, "wrong_weights", "dialogue"),
+        (RAW, ["--weights", "missing.onnx"], 1, "bad_graph", "missing.onnx"),
+        (RAW, ["--buffer", "20"], 2, None, "--buffer"),
+        (RAW, ["--input", "1"], 2, None, "--output"),
     ],
     ids=itertools.count(),
 )
-def test_what_is_wrong_with_a_pipe_is_said(graph_file, content, more, code, words):
+def test_what_is_wrong_with_a_pipe_is_said(graph_file, content, more, status, code, named):
     result = piped(graph_file, content, *more)
-    assert result.exit_code == code and words in result.stderr
+    assert result.exit_code == status and named in result.stderr
+    assert result.codes[-1:] == [code] * bool(code)
 
 
 @pytest.mark.parametrize(
@@ -239,16 +242,17 @@ def test_a_dash_stands_for_stdin_and_stdout(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_audio("take.flac", TAKE, RATE)
 
-    def run(*arguments):
+    def dereverb(*arguments):
         content = (tmp_path / "take.flac").read_bytes()
         return CliRunner().invoke(main, ["dereverb", *arguments, "--method", "mar"], input=content)
 
-    assert run("take.flac", "-o", "clean.flac").exit_code == run("-", "-o", "a.flac").exit_code == 0
+    assert dereverb("take.flac", "-o", "clean.flac").exit_code == 0
+    assert dereverb("-", "-o", "a.flac").exit_code == 0
     for source in ("-", "take.flac"):
-        result = run(source, "-o", "-")
+        result = dereverb(source, "-o", "-")
         (tmp_path / "b.flac").write_bytes(result.stdout_bytes)
         assert torch.equal(read_audio("b.flac")[0], read_audio("clean.flac")[0])
         assert "done" in result.stderr
     assert torch.equal(read_audio("a.flac")[0], read_audio("clean.flac")[0])
-    assert [run(*x, "-o", "-").exit_code for x in (["."], ["a.flac", "b.flac"])] == [2, 2]
+    assert [dereverb(*x, "-o", "-").exit_code for x in (["."], ["a.flac", "b.flac"])] == [2, 2]
     assert not (tmp_path / "-").exists()

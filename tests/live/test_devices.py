@@ -26,6 +26,8 @@ needs_a_server = pytest.mark.skipif(
     reason="PulseAudio or PortAudio is not installed",
 )
 RAW = ["--raw", "--format=float32le", "--rate=8000", "--channels=2"]
+# The real command, which does not wait for seconds between the lines of its log.
+CHATTY = [*COMMAND[:2], f"import ddsp_dereverb.cli.stream as s; s.LINE_SECONDS = 0; {COMMAND[2]}"]
 
 
 @contextmanager
@@ -72,7 +74,7 @@ def server():
 def streaming(graph_file, *more):
     devices = ["--input", "pulse", "--output", "pulse", "--buffer", "200"]
     form = ["--rate", "8000", "--channels", "2", "--weights", str(graph_file)]
-    return running(*COMMAND, "stream", *devices, *form, *more, stderr=subprocess.PIPE, text=True)
+    return running(*CHATTY, "stream", *devices, *form, *more, stderr=subprocess.PIPE, text=True)
 
 
 def until(child, words):

@@ -80,7 +80,7 @@ def test_analyze_and_score_write_reports_and_replace_none_unasked(tmp_path):
     assert "the channel is silent" in report.read_text(encoding="utf-8")
     blip = save(tmp_path / "blip.wav", torch.zeros(3))
     scoring = ("score", blip, "--before", response, "--excerpt", 0, "--report", report)
-    assert "--overwrite" in run(*scoring).stderr
+    assert run(*scoring).codes == ["exists"]
     assert run(*scoring, "--overwrite").exit_code == 0
     assert "SRMR" in report.read_text(encoding="utf-8")
 

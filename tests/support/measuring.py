@@ -24,7 +24,7 @@ AWKWARD_NAME = "=1+1 &lt;b&gt; {{7}} $x$ 'é'.wav"
 def run(*arguments, input=None):
     """A command's result, with the `codes` of the errors and warnings that it worded."""
     with mock.patch.object(Message, "worded", autospec=True, side_effect=Message.worded) as spy:
-        result = CliRunner().invoke(main, list(map(str, arguments)), input)
+        result = CliRunner().invoke(main, list(map(str, arguments)), input, catch_exceptions=False)
     result.codes = [call.args[0].code for call in spy.call_args_list]
     return result
 

@@ -86,4 +86,5 @@ def test_score_refuses_what_it_cannot_hold_by_its_true_length(tmp_path, monkeypa
     with AudioReader(with_holes(tmp_path / "jump.mka", [7 * HOUR])) as reader:
         audio.check_size(reader)
     result = run("score", with_holes(tmp_path / "pause.mka", [40]))
-    assert result.exit_code == 1 and "pause.mka: is longer than the limit of 30 s" in result.stderr
+    assert (result.exit_code, result.codes) == (1, ["too_long"])
+    assert "pause.mka: " in result.stderr and " 30 s" in result.stderr
