@@ -1,6 +1,5 @@
 """One file on its way through a model: surveyed, cut into blocks, gathered, and written."""
 
-import math
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,7 +21,7 @@ from ddsp_dereverb.dereverb.cleaned import Cleaned, Gatherer
 from ddsp_dereverb.dereverb.mixdown import Mixdown, Piece
 from ddsp_dereverb.dereverb.programme.plan import Wishes
 from ddsp_dereverb.dsp.blocks import BlockGrid
-from ddsp_dereverb.errors import FileError, InputError, Message
+from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import atomic_file, nearest_existing
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, check_writable
 from ddsp_dereverb.io.metadata import read_metadata
@@ -31,18 +30,21 @@ from ddsp_dereverb.io.remux import remuxer
 from ddsp_dereverb.io.writer import Write, encoder
 
 _BYTES_IN_MEMORY = 1 << 22
-
-_Item = TypeVar("_Item")
 # An input of no more samples is decoded only once.
 _HELD_SAMPLES = 1 << 21
+_NOT_FINITE = Message(
+    "not_finite",
+    "processing gave samples that are not finite",
+    "check its level, or try another method",
+)
+_Item = TypeVar("_Item")
 
 
 class Spool:
     """Samples in a nameless file beside `output`. The system's own folder is often in memory."""
 
-    def __init__(self, output: Path, channels: int) -> None:
-        self._output, self._channels = output, channels
-        folder = str(nearest_existing(output.parent))
+    def __init__(self, output: Path) -> None:
+        self._output, folder = output, str(nearest_existing(output.parent))
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, prefix=".", dir=folder)  # noqa: SIM115
 
     def add(self, samples: np.ndarray) -> None:
@@ -57,51 +59,17 @@ class Spool:
             error.filename = str(self._output)
             raise
 
-    def pieces(self, lengths: Iterable[int]) -> Iterator[Tensor]:
+    def pieces(self, lengths: Iterable[int], channels: int) -> Iterator[Tensor]:
         """From the start, as float64 `(1, channel, time)`."""
         self._file.seek(0)
         for frames in lengths:
-            size = 4 * frames * self._channels
+            size = 4 * frames * channels
             samples = np.frombuffer(self._file.read(size).ljust(size, b"\0"), np.float32)
             yield torch.from_numpy(samples.reshape(frames, -1).astype(np.float64)).T[None]
 
     def close(self) -> None:
         with suppress(OSError):  # on a full disk, flushing fails once more
             self._file.close()
-
-
-class Gathered:
-    """`spools` hold the audio, and then any two layers of music."""
-
-    def __init__(self, output: Path, grid: BlockGrid, rate: int) -> None:
-        self._output, self._gatherer = output, Gatherer(grid, rate)
-        self._methods: dict[str, None] = {}
-        self._fits: list[tuple[float, int]] = []
-        self.spools: list[Spool] = []
-
-    def add(self, block: Cleaned) -> None:
-        layers = [layer[0].numpy().T for layer in self._gatherer.add(block)]
-        if not np.isfinite(layers[0]).all():
-            cause = "processing gave samples that are not finite"
-            raise InputError("not_finite", cause, "check its level, or try another method")
-        self.spools = self.spools or [Spool(self._output, each.shape[1]) for each in layers]
-        for spool, layer in zip(self.spools, layers, strict=True):
-            spool.add(layer)
-        self._methods |= dict.fromkeys(block.methods[0].split("+"))
-        self._fits += [(fit, len(layers[0])) for fit in block.fit if not math.isnan(fit)]
-
-    def whole(self, links: Tensor) -> Cleaned:
-        """What was found in all of it. The fit is the mean over the blocks that have one."""
-        whole = self._gatherer.whole(links)
-        whole.methods = ["+".join(sorted(self._methods, key=lambda name: name != "calibrated"))]
-        if self._fits:
-            fits, lengths = zip(*self._fits, strict=True)
-            whole.fit = [float(np.average(fits, weights=lengths))]
-        return whole
-
-    def close(self) -> None:
-        for spool in self.spools:
-            spool.close()
 
 
 class Take:
@@ -134,7 +102,8 @@ class Take:
         self._remarks = Remarks(self.target.frames, self.target.rate)
         self._remarks.add([*reader.warnings, *survey.warnings(self.target, self.is_lossy)])
         self._remarks.add(self._left_behind())
-        self.gathered: Gathered | None = None
+        self._gatherer: Gatherer | None = None
+        self._spools: list[Spool] = []  # of the audio, and then of any two layers of music
         self._unnamed = ExitStack()
 
     def _survey(self, reader: AudioReader) -> tuple[Survey, np.ndarray | None]:
@@ -164,8 +133,8 @@ class Take:
         """Outputs that were not committed are thrown away."""
         with suppress(OSError):
             self._unnamed.__exit__(CancelledError, CancelledError(), None)
-        if self.gathered:
-            self.gathered.close()
+        for spool in self._spools:
+            spool.close()
 
     def warn(self, warning: str) -> None:
         self._remarks.add([warning])
@@ -181,26 +150,29 @@ class Take:
 
     def add(self, grid: BlockGrid, index: int, block: Cleaned) -> None:
         """Take the next processed block."""
-        self.gathered = self.gathered or Gathered(self.job.outputs[0], grid, self.target.rate)
-        try:
-            self.gathered.add(block)
-        except InputError as error:
-            raise FileError(self.job.source, error.message) from error
+        self._gatherer = self._gatherer or Gatherer(grid, self.target.rate)
+        layers = [layer[0].numpy().T for layer in self._gatherer.add(block)]
+        if not np.isfinite(layers[0]).all():
+            raise FileError(self.job.source, _NOT_FINITE)
+        self._spools = self._spools or [Spool(self.job.outputs[0]) for _ in layers]
+        for spool, layer in zip(self._spools, layers, strict=True):
+            spool.add(layer)
         self._remarks.add_at(grid.kept(index), block.warnings[0])
 
     def decided(self, wishes: Wishes) -> tuple[Cleaned, Mixdown]:
         """Once all blocks are in."""
-        assert self.gathered is not None
+        assert self._gatherer is not None
         links = torch.from_numpy(self.links)
-        whole = self.gathered.whole(links)
+        whole = self._gatherer.whole(links)
         return whole, Mixdown(whole, wishes, links, self.target.rate)
 
     def pieces(self, mixdown: Mixdown) -> Iterator[Piece]:
         """What it does not need is not fetched. Decoding the input again is the dearest part."""
-        assert self.gathered is not None
         originals = self.chosen() if mixdown.needs_original else repeat(None)
-        spools = self.gathered.spools[: None if mixdown.plan.keeps_any else 1]
-        layers = zip(*(spool.pieces(self.lengths()) for spool in spools), strict=True)
+        spools = self._spools[: None if mixdown.plan.keeps_any else 1]
+        layers = zip(
+            *(spool.pieces(self.lengths(), len(self.channels)) for spool in spools), strict=True
+        )
         for (talk, *music), samples in zip(layers, originals, strict=False):
             original = talk if samples is None else torch.from_numpy(samples.T)[None]
             yield original, talk, torch.stack(music, 1) if music else None

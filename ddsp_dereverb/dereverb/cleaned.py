@@ -96,6 +96,8 @@ class Gatherer:
         self._joiners = [Joiner(grid) for _ in range(3)]
         self._levels: list[Tensor] = []
         self._timelines: list[np.ndarray] = []
+        self._methods: dict[str, None] = {}
+        self._fits: list[tuple[float, int]] = []
 
     def add(self, block: Cleaned) -> list[Tensor]:
         """The samples that are now final: of the audio, and of any two layers of music."""
@@ -107,6 +109,9 @@ class Gatherer:
             silence = block.audio.new_zeros(()).expand_as(block.audio)
             layers += [silence, silence] if music is None else music.unbind(1)
             self._timelines.append(timelines[..., self._kept_steps(timelines.shape[-1])])
+        self._methods |= dict.fromkeys(block.methods[0].split("+"))
+        if block.fit and not math.isnan(block.fit[0]):
+            self._fits.append((block.fit[0], len(self._grid.kept(self._index))))
         self._index += 1
         return [joiner.add(layer) for joiner, layer in zip(self._joiners, layers, strict=False)]
 
@@ -121,9 +126,16 @@ class Gatherer:
         """With these joined `layers`, or for a file, which keeps them elsewhere, with no sound.
 
         Linked channels share a timeline, since a block alone may take them for separate ones.
+        The method and the mean fit are the first item's.
         """
         audio, *music = layers or [torch.empty(1, len(links), 0)]
-        whole = Cleaned(audio, [], [], levels=torch.cat(self._levels, -1) if self._levels else None)
+        method = "+".join(sorted(self._methods, key=lambda name: name != "calibrated"))
+        whole = Cleaned(audio, [method], [])
+        if self._fits:
+            fits, lengths = zip(*self._fits, strict=True)
+            whole.fit = [float(np.average(fits, weights=lengths))]
+        if self._levels:
+            whole.levels = torch.cat(self._levels, -1)
         if self._timelines:
             items = np.concatenate(self._timelines, -1)
             linked = np.broadcast_to(links.cpu().numpy() > 0, (len(items), *links.shape[-2:]))
