@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
 from ddsp_dereverb.dereverb.arrays import arrays
-from ddsp_dereverb.dereverb.blind import GatedPrediction, without_echoes
+from ddsp_dereverb.dereverb.blind import GatedPrediction
 from ddsp_dereverb.dereverb.ciba import FADING_STFT
 from ddsp_dereverb.dereverb.cleaned import Cleaned, named_by_fit
 from ddsp_dereverb.dereverb.deconvolution import Calibration
+from ddsp_dereverb.dereverb.echoes import without_echoes
 from ddsp_dereverb.dereverb.inverse import GradedInverse, Inverted
 from ddsp_dereverb.dereverb.programme.music import FAINTEST, NOT_MUSIC
 from ddsp_dereverb.dereverb.programme.plan import Layers, Wishes

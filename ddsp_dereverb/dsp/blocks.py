@@ -35,7 +35,10 @@ class BlockGrid:
     @classmethod
     def of(cls, frames: int, channels: int, rate: int, block: float, context: float) -> "BlockGrid":
         """Equal blocks that advance by at most `block` seconds. A short last one adapts poorly."""
-        longest_stride, margin, fade = _spacing(channels, rate, block, context)
+        affordable = SAMPLE_BUDGET / (channels * rate) - 2 * context
+        block = min(block, max(affordable, 2 * context, _SHORTEST_STRIDE_SECONDS))
+        longest_stride, margin = max(round(block * rate), 4), math.ceil(context * rate)
+        fade = min(round(FADE_SECONDS * rate), longest_stride // 4)
         overlap = 2 * margin + fade
         count = max(math.ceil((frames - overlap) / longest_stride), 1)
         stride = max(math.ceil((frames - overlap) / count), 0)
@@ -87,15 +90,6 @@ class Joiner:
         return final
 
 
-def _spacing(channels: int, rate: int, block: float, context: float) -> tuple[int, int, int]:
-    """The longest stride, the context and the fade, in frames."""
-    affordable = SAMPLE_BUDGET / (channels * rate) - 2 * context
-    block = min(block, max(affordable, 2 * context, _SHORTEST_STRIDE_SECONDS))
-    stride = max(round(block * rate), 4)
-    return stride, math.ceil(context * rate), min(round(FADE_SECONDS * rate), stride // 4)
-
-
 def longest_block(channels: int, rate: int, block: float, context: float) -> int:
     """The most frames that a model is ever given."""
-    stride, margin, fade = _spacing(channels, rate, block, context)
-    return stride + 2 * margin + fade
+    return BlockGrid.of(2**40, channels, rate, block, context).padded

@@ -100,10 +100,6 @@ def at_rate(lengths: Lengths, rate: int, new_rate: int) -> Lengths:
     return None if lengths is None else in_steps(lengths * new_rate, rate)
 
 
-def lengthened(lengths: Lengths, extra: int) -> Lengths:
-    return None if lengths is None else lengths + extra
-
-
 def of_items(values: Any, index: Sequence[int] | Tensor) -> Any:
     """`values[index]`, for which a GPU is not waited for. No lengths stay none."""
     return None if values is None else values[sent(torch.as_tensor(index), values.device)]

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import Described, check_waveform
 from ddsp_dereverb.dsp.devices import in_runs
-from ddsp_dereverb.dsp.lengths import Lengths, in_steps, lengthened
+from ddsp_dereverb.dsp.lengths import Lengths, in_steps
 from ddsp_dereverb.errors import InputError, bad_setting
 
 Window = Literal["hann", "sine", "rectangular"]
@@ -143,7 +143,8 @@ class STFT(Described):
 
     def frames(self, lengths: Lengths, rate: float) -> Lengths:
         """How many frames each item of a padded batch would have alone."""
-        return lengthened(in_steps(lengths, frame_sizes(rate, self.frame, self.hop)[1]), 1)
+        step = frame_sizes(rate, self.frame, self.hop)[1]
+        return None if lengths is None else in_steps(lengths + step, step)
 
     def seconds_per_frame(self, rate: float) -> float:
         """The hop as rounded to whole samples."""

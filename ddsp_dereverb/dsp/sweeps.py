@@ -26,25 +26,16 @@ def sweep_times(rate: int, duration: float, start_hz: Number, end_hz: Number) ->
 
 
 def linear_chirp(
-    rate: int,
-    duration: float = 5.0,
-    start_hz: Number = 20.0,
-    end_hz: Number = 20_000.0,
-    periods: int = 1,
-    dtype: torch.dtype = torch.float32,
+    rate: int, duration: float, start_hz: Number, end_hz: Number, dtype: torch.dtype = torch.float32
 ) -> Tensor:
-    """`(time,)` periods of sin(2 pi (f0 t + (f1 - f0) t² / 2T)); Ciba's equations 1 to 3."""
+    """One `(time,)` period of sin(2 pi (f0 t + (f1 - f0) t² / 2T)); Ciba's equations 1 to 3."""
     time = sweep_times(rate, duration, start_hz, end_hz)
     cycles = start_hz * time + (end_hz - start_hz) / (2 * duration) * time.square()
-    return torch.sin(2 * math.pi * cycles).repeat(periods).to(dtype)
+    return torch.sin(2 * math.pi * cycles).to(dtype)
 
 
 def exponential_sweep(
-    rate: int,
-    duration: float = 10.0,
-    start_hz: Number = 20.0,
-    end_hz: Number = 20_000.0,
-    dtype: torch.dtype = torch.float32,
+    rate: int, duration: float, start_hz: Number, end_hz: Number, dtype: torch.dtype = torch.float32
 ) -> Tensor:
     """Farina's `(time,)` sweep, sin(2 pi f0 L (exp(t / L) - 1)) with L = T / ln(f1 / f0)."""
     time = sweep_times(rate, duration, start_hz, end_hz)
@@ -53,11 +44,7 @@ def exponential_sweep(
 
 
 def inverse_filter(
-    rate: int,
-    duration: float = 10.0,
-    start_hz: Number = 20.0,
-    end_hz: Number = 20_000.0,
-    dtype: torch.dtype = torch.float32,
+    rate: int, duration: float, start_hz: Number, end_hz: Number, dtype: torch.dtype = torch.float32
 ) -> Tensor:
     """The filter that turns `exponential_sweep` into a pulse of unit gain within its band."""
     sweep = exponential_sweep(rate, duration, start_hz, end_hz, torch.float64)
@@ -133,8 +120,8 @@ class LinearChirp(Sweep):
         self.periods = periods
 
     def forward(self, rate: int) -> Tensor:
-        chirp = linear_chirp(*self.arguments(rate), self.periods, torch.float64)
-        return chirp[None].to(self.edges_hz)
+        period = linear_chirp(*self.arguments(rate), torch.float64)
+        return period.repeat(1, self.periods).to(self.edges_hz)
 
 
 class ExponentialSweep(Sweep):

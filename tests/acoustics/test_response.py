@@ -25,7 +25,7 @@ def accuracy(response, true=None):
 
 PLAYED = {
     "ours": sweep(),
-    "linear, many periods": pad(linear_chirp(RATE, 1.5, 20, 3900, periods=4), (0, RATE))[None],
+    "linear, many periods": pad(linear_chirp(RATE, 1.5, 20, 3900).repeat(4), (0, RATE))[None],
     "periods with gaps": pad(exponential_sweep(RATE, 1.5, 50, 3800), (0, RATE)).repeat(3)[None],
     "falling": pad(exponential_sweep(RATE, 2, 50, 3800).flip(0), (0, RATE))[None],
     "stereo with a silent side": torch.cat([0 * sweep(), sweep()]),

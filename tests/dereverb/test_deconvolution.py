@@ -60,7 +60,7 @@ def literal_chain(z, y, x, frame, overall):
 
 
 def test_the_cepstral_chain_matches_its_equations():
-    played = linear_chirp(6000, 1.0, 1, 3000, periods=3, dtype=torch.float64)[None]
+    played = linear_chirp(6000, 1.0, 1, 3000, torch.float64).repeat(1, 3)
     response = 0.03 * doubles(1, 900) * torch.exp(-torch.arange(900) / 200)
     response[0, 0] = 1
     recorded = convolve(played, response)[:, : played.shape[-1]]

@@ -4,7 +4,7 @@ from support.rooms import RATE, record, taps, voice
 from torch.nn.functional import pad
 
 from ddsp_dereverb import Dereverb
-from ddsp_dereverb.dereverb.blind import find_echo, without_echoes
+from ddsp_dereverb.dereverb.echoes import find_echo, without_echoes
 from ddsp_dereverb.metrics import si_sdr
 
 DRY = record(voice(5), torch.ones(1, 1), snr_db=55)
