@@ -26,7 +26,6 @@ from ddsp_dereverb.io.measurements import stored_kind
 from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved import Trust, load_room, load_weights
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
-from ddsp_dereverb.networks.masking import NOT_A_SEPARATOR, MaskNetwork
 from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator, load_shipped
 from ddsp_dereverb.resources import MODELS, weights_path
 
@@ -168,11 +167,8 @@ def build_separator(model: PathLike | None = None) -> Separator:
     if not path.exists():
         names = ", ".join(name for name, job in MODELS.items() if job == "separate")
         raise FileError(model, "no_such_model", "no such model", f"give {names} or a weights file")
-    network = load_weights(path)
     with blame(model):
-        if not isinstance(network, MaskNetwork):
-            raise InputError(NOT_A_SEPARATOR)
-        return Separator(network)
+        return Separator(load_weights(path))
 
 
 def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estimator:

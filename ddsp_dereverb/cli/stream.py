@@ -129,9 +129,9 @@ def _stream_pipe(args: Args) -> None:
     if sys.stdin.isatty() or sys.stdout.isatty():
         raise click.UsageError("pipe raw samples in and out, or give --input and --output")
     source: Any = sys.stdin.buffer
-    if pipe.OTHER_FILES.match(opening := source.read(4)):
+    if pipe.OTHER_FILES.match(opening := source.read(pipe.SIGN_BYTES)):
         raise InputError(pipe.NOT_RAW)
-    if opening in pipe.WAV_SIGNS:
+    if opening.startswith(pipe.WAV_SIGNS):
         samples, opening = pipe.read_wav_header(source), b""
     elif args.rate:
         samples = pipe.Samples(args.rate, args.channels, args.format)

@@ -17,8 +17,10 @@ from ddsp_dereverb.streams import Stream
 INTEGER, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
 # By FFmpeg's names: a WAV header's kind of sample, and its bytes.
 FORMATS = {"f32le": (FLOAT, 4), "s16le": (INTEGER, 2), "s24le": (INTEGER, 3), "s32le": (INTEGER, 4)}
-WAV_SIGNS = (b"RIFF", b"RF64")
-OTHER_FILES = re.compile(rb"fLaC|OggS|FORM|caff|RIFX|\x1aE\xdf\xa3|ID3[\3\4]")
+SIGN_BYTES, WAV_SIGNS = 12, (b"RIFF", b"RF64")
+OTHER_FILES = re.compile(
+    rb"(?s)fLaC|OggS|FORM|caff|RIFX|riff|\.snd|\x1aE\xdf\xa3|ID3[\3\4]|.{4}ftyp"
+)
 # Programs that cannot know a WAV's size give 0, or about 2 or 4 GB.
 UNKNOWN_SIZES_FROM = 0x7FFF_0000
 LONGEST_HEADER, OPENING_BYTES = 1 << 24, 8192
@@ -68,10 +70,9 @@ class Samples:
 
 
 def read_wav_header(source: BufferedIOBase) -> Samples:
-    """Of a WAV whose first four bytes have been read. It stops at the first sample."""
+    """Of a WAV whose first `SIGN_BYTES` have been read. It stops at the first sample."""
     chunks, unread = {}, LONGEST_HEADER
     try:
-        source.read(8)
         name, size = struct.unpack("<4sI", source.read(8))
         while name != b"data" and (unread := unread - 8 - size) > 0:
             chunks[name] = source.read(size + size % 2)

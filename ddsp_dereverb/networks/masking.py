@@ -133,7 +133,7 @@ class Separation(nn.Module):
 
     def __init__(self, network: MaskNetwork) -> None:
         super().__init__()
-        if network.target != "dialogue":
+        if getattr(network, "target", None) != "dialogue":
             raise InputError(NOT_A_SEPARATOR)
         self.network = network
 

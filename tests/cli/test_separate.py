@@ -6,6 +6,9 @@ import pytest
 from support.audio_files import StandInSeparator, filtered, form, load, noise, save, tree
 from support.measuring import run
 
+from ddsp_dereverb import InputError, Separator
+from ddsp_dereverb.pretrained import load_shipped
+
 
 @pytest.fixture(autouse=True)
 def programme(tmp_path, monkeypatch):
@@ -45,6 +48,13 @@ def test_short_clip_is_all_dialogue(stand_in):
     assert separate("clip.wav", "-o", ".").codes == ["too_short"]
     assert np.array_equal(load("clip.dialogue.wav"), load(clip))
     assert not load("clip.background.wav").any()
+
+
+@pytest.mark.parametrize("name", ["t60", "default", "dereverb"])
+def test_weights_for_another_job_are_refused(name):
+    assert separate("in", "-o", "out", "--model", name).codes == ["not_a_separator"]
+    with pytest.raises(InputError):
+        Separator(load_shipped(name))
 
 
 def test_unknown_model_is_one_line():
