@@ -77,8 +77,8 @@ class AudioReader:
         if not (outline := outline_of(self.path)).plain:
             return None
         view = next((View(file, part) for part in outline.parts if part.header), None)
-        # Given a name, libsndfile guesses from the suffix, and mpg123 prints its complaints.
-        source = view or (os.open(self.path, os.O_RDONLY) if os.name == "posix" else self.path)
+        start = outline.parts[0].start if outline.format == "mp3" else 0
+        source = view or _descriptor(self.path, start)
         try:
             self._sound = sound = resources.enter_context(_ForwardOnly(source))
         except soundfile.LibsndfileError:
@@ -172,6 +172,14 @@ class AudioReader:
 def peak(samples: np.ndarray) -> float:
     """The largest magnitude, or NaN if there is one."""
     return float(np.maximum(samples.max(), -samples.min()))
+
+
+def _descriptor(path: Path, start: int) -> int | Path:
+    """Given a name, libsndfile guesses from the suffix. Given a tag, mpg123 prints complaints."""
+    if os.name != "posix":
+        return path
+    os.lseek(descriptor := os.open(path, os.O_RDONLY), start, os.SEEK_SET)
+    return descriptor
 
 
 def _opened(path: Path) -> BinaryIO:

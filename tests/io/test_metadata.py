@@ -175,6 +175,14 @@ def test_id3_is_translated_and_what_has_no_place_is_named(tmp_path, version):
     assert form(ogg)[-1] == form(source)[-1]
 
 
+def test_an_empty_comment_makes_no_decoder_complain(tmp_path, capfd):
+    source, frame = save(tmp_path / "a.mp3"), b"COMM\0\0\0\5\0\0\0eng\0"
+    whole = load(source)
+    source.write_bytes(b"ID3\3\0\0" + len(frame).to_bytes(4) + frame + source.read_bytes())
+    np.testing.assert_allclose(load(pass_through(source).outputs[0]), whole, atol=1e-6)
+    assert capfd.readouterr().err == ""
+
+
 def test_old_id3_versions_are_read(tmp_path):
     source, frame = save(tmp_path / "a.mp3"), b"TT2\0\0\4\0Old"
     first = b"TAG" + b"Cut".ljust(30, b"\0") + b"Singer".ljust(94, b"\0") + b"\xff"
