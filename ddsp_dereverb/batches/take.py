@@ -25,7 +25,7 @@ from ddsp_dereverb.errors import FileError, Message
 from ddsp_dereverb.io.atomic import atomic_file, nearest_existing
 from ddsp_dereverb.io.formats import LOSSY_SUBTYPES, check_writable
 from ddsp_dereverb.io.metadata import read_metadata
-from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, Rechunker
+from ddsp_dereverb.io.reader import PIECE_SAMPLES, AudioReader, rechunked
 from ddsp_dereverb.io.remux import remuxer
 from ddsp_dereverb.io.writer import Write, encoder
 
@@ -193,9 +193,7 @@ class Take:
                 rest = rest[frames:]
             return
         with self.job.reader() as reader:
-            stream = Rechunker(reader, channels)
-            for frames in lengths:
-                yield stream.fill(np.empty((frames, len(channels)), dtype))
+            yield from rechunked(reader, lengths, channels, dtype)
 
     def chosen(self) -> Iterator[np.ndarray]:
         """The input of the channels that are processed, as float64 in pieces of `lengths`."""

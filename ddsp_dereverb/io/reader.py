@@ -1,7 +1,7 @@
 """Reading any audio file from start to end in bounded memory."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from itertools import chain
 from pathlib import Path
@@ -200,26 +200,18 @@ def _opened(path: Path) -> BinaryIO:
         raise FileError(path, "system", f"{error.strerror}", remedy) from error
 
 
-class Rechunker:
-    """Hands out a stream of `(time, channel)` pieces in lengths of the caller's choice."""
-
-    def __init__(self, reader: AudioReader, channels: Sequence[int] | None = None) -> None:
-        self._path, self._pieces = reader.path, reader.pieces()
-        self.channels = reader.info.channels
-        if channels is not None and len(channels) < self.channels:
-            self.channels = len(channels)
-            self._pieces = (piece[:, list(channels)] for piece in self._pieces)
-        self._rest = np.empty((0, self.channels))
-
-    def fill(self, target: np.ndarray) -> np.ndarray:
-        """Fill `target`, which an earlier pass has shown the file to be long enough for."""
-        filled = 0
-        while filled < len(target):
-            if not len(self._rest):
-                self._rest = next(self._pieces, self._rest)
-            if not len(self._rest):
-                raise FileError(self._path, CHANGED)
-            count = min(len(self._rest), len(target) - filled)
-            target[filled : filled + count], self._rest = self._rest[:count], self._rest[count:]
+def rechunked(
+    reader: AudioReader, lengths: Iterable[int], channels: list[int], dtype: type
+) -> Iterator[np.ndarray]:
+    """`(time, channel)` in `lengths`, which an earlier pass has shown the file to be good for."""
+    pieces, rest = reader.pieces(), np.empty((0, 0))
+    wanted = channels if len(channels) < reader.info.channels else slice(None)
+    for frames in lengths:
+        target, filled = np.empty((frames, len(channels)), dtype), 0
+        while filled < frames:
+            if not len(rest) and not len(rest := next(pieces, rest)):
+                raise FileError(reader.path, CHANGED)
+            count = min(len(rest), frames - filled)
+            target[filled : filled + count], rest = rest[:count, wanted], rest[count:]
             filled += count
-        return target
+        yield target

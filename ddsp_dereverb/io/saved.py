@@ -10,7 +10,7 @@ import json
 import math
 import pkgutil
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -24,6 +24,7 @@ from ddsp_dereverb.dereverb.ciba import FADING_STFT
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import UNCODED, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike, atomic_file, note_input
+from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
 from ddsp_dereverb.resources import find_beside_user, shipped
 from ddsp_dereverb.simulation.parametric import ParametricRoom
 
@@ -33,7 +34,13 @@ Tensors = dict[str, Tensor]
 
 Trusted = str | Callable[..., Any]
 Trust = Trusted | Sequence[Trusted]
-Known = Mapping[str, Callable[..., Any]]
+# Only these are built from a file, unless the user trusts another by name.
+OURS = (
+    *(dereverb.DecayedDeconvolution, dereverb.MAR, dereverb.RestoringChain, ParametricRoom),
+    *(networks.DecayTimeNetwork, networks.LiveNetwork, networks.MaskNetwork),
+    *(networks.MusicNetwork, networks.RestorationNetwork),
+)
+CLASSES: dict[str, type[nn.Module]] = {cls.__name__: cls for cls in OURS}
 PUBLIC_MODULES = ("dereverb", "networks", "dsp", "acoustics", "pretrained", "io")
 
 
@@ -88,8 +95,10 @@ class Format(NamedTuple):
         if version > self.version:
             cause = f"has format version {version}, newer than {self.version}"
             raise FileError(path, "newer_format", cause, "upgrade ddsp-dereverb")
-        if not intact or not all(value.isfinite().all() for value in tensors.values()):
+        if not intact:
             raise damaged
+        if not all(value.isfinite().all() for value in tensors.values()):
+            raise self.unusable(path, "holds values that are not finite")
         return tensors, header
 
 
@@ -125,10 +134,10 @@ def with_code(warning: Message) -> Message:
 
 def is_consistent(room: Room) -> bool:
     return (
-        8000 <= room.rate <= 192_000
+        LOWEST_RATE <= room.rate <= HIGHEST_RATE
         and 0 < room.band_hz[0] < room.band_hz[1]
         and room.response.ndim == room.cepstral.ndim == 2
-        and 1 <= room.channels == len(room.cepstral) <= 64
+        and 1 <= room.channels == len(room.cepstral) <= MOST_CHANNELS
         and all(
             0.05 * room.rate <= taps.shape[-1] <= 11 * room.rate
             for taps in (room.response, room.cepstral)
@@ -174,10 +183,10 @@ def names_in(node: Any) -> Iterator[str]:
         yield from names_in(part)
 
 
-def find(name: str, trust: Sequence[Trusted], ours: Known) -> Trusted | None:
+def find(name: str, trust: Sequence[Trusted]) -> Trusted | None:
     package, short = name.partition(".")[0], name.rpartition(".")[2]
-    if package in (name, "ddsp_dereverb") and short in ours:
-        return ours[short]
+    if package in (name, "ddsp_dereverb") and short in CLASSES:
+        return CLASSES[short]
     if package in sys.stdlib_module_names:
         raise InputError("not_a_model", f"names {name}, which is no model", "do not use this file")
     if name in trust:
@@ -206,10 +215,10 @@ def imported(name: Trusted) -> Callable[..., Any]:
     raise InputError("missing_code", cause, remedy) from errors[0]
 
 
-def rebuild(description: dict[str, Any], trust: Trust, ours: Known) -> Any:
+def rebuild(description: dict[str, Any], trust: Trust) -> Any:
     """Call `_target_` with the other keys. Nothing is imported unless every name is allowed."""
     allowed = [trust] if isinstance(trust, str) or callable(trust) else list(trust)
-    found = {name: find(name, allowed, ours) for name in names_in(description)}
+    found = {name: find(name, allowed) for name in names_in(description)}
     if unknown := [name for name, maker in found.items() if maker is None]:
         cause = f"needs code other than our own models ({' and '.join(unknown)})"
         remedy = f"if you trust that, give `trust={unknown}`"
@@ -234,13 +243,6 @@ def rebuild(description: dict[str, Any], trust: Trust, ours: Known) -> Any:
 
 
 WEIGHTS = Format("weights", 1, "give a file that `save_weights` or a training run wrote")
-# Only these are built from a file, unless the user trusts another by name.
-OURS = (
-    *(dereverb.DecayedDeconvolution, dereverb.MAR, dereverb.RestoringChain, ParametricRoom),
-    *(networks.DecayTimeNetwork, networks.LiveNetwork, networks.MaskNetwork),
-    *(networks.MusicNetwork, networks.RestorationNetwork),
-)
-CLASSES: dict[str, type[nn.Module]] = {cls.__name__: cls for cls in OURS}
 OPEN_ENDED = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -270,9 +272,13 @@ def save_weights(
             raise InputError("unsavable", cause, remedy)
         settings = dict(settings or {})
         name = settings.pop("_target_", full_name(cls))
-    header = {"class": name, "settings": settings}
-    # As it will be read back, so that the checksum holds for tuples and numbered keys too.
-    WEIGHTS.save(path, model.state_dict(), json.loads(json.dumps(header)), overwrite)
+    try:
+        # As it will be read back, so that the checksum holds for tuples and numbered keys too.
+        header = json.loads(json.dumps({"class": name, "settings": settings}))
+    except TypeError as error:
+        cause = f"cannot save the settings of a {cls.__name__} ({error})"
+        raise InputError("unsavable", cause, "give only numbers, text, lists and dicts") from error
+    WEIGHTS.save(path, model.state_dict(), header, overwrite)
 
 
 def load_state(path: PathLike) -> dict[str, Tensor]:
@@ -292,7 +298,7 @@ def load_weights(path: PathLike, trust: Trust = ()) -> Any:
             raise KeyError(name)
         # Building a module draws initial values, which must not disturb the caller's seed.
         with torch.random.fork_rng(devices=[]):
-            model = rebuild(header["settings"] | {"_target_": name}, trust, CLASSES)
+            model = rebuild(header["settings"] | {"_target_": name}, trust)
         model.load_state_dict(tensors)
     except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
         # The settings are the file's, so advice on them would be of no use.

@@ -12,7 +12,7 @@ from support.audio_files import form, pass_through, refused
 from support.media import RATE, delay, encode, sound
 
 from ddsp_dereverb.errors import FileError
-from ddsp_dereverb.io import audio_info, find_audio, read_audio
+from ddsp_dereverb.io import AudioInfo, audio_info, find_audio, read_audio
 from ddsp_dereverb.io.containers.tracks import frame_of
 from ddsp_dereverb.io.reader import AudioReader
 
@@ -71,6 +71,11 @@ def test_joined_files_are_whole_to_the_sample(read, kind, capfd):
     assert (len(audio), delay(audio, SOUND, 0.5), delay(audio, SOUND, 2.5)) == (3 * RATE, 0, 0)
     assert "2" in said["joined"]
     assert capfd.readouterr().err == ""
+
+
+def test_a_joined_mp3_is_described_as_a_plain_one_is(tmp_path):
+    (tmp_path / "a").write_bytes(2 * made("mp3", SOUND[:RATE]))
+    assert audio_info(tmp_path / "a") == AudioInfo(RATE, 1, 2 * RATE, "MP3", "MPEG_LAYER_III")
 
 
 def test_mp3_goes_on_past_the_length_in_its_header(read):

@@ -19,7 +19,9 @@ from ddsp_dereverb.io.containers.views import Part, View, read_at
 from ddsp_dereverb.io.formats import AudioInfo, layout_of
 
 _OWN_FORMATS = {"flac": "FLAC", "mp3": "MP3", "wav": "WAV", "aiff": "AIFF"}
-_SUBTYPES = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_s32": "PCM_32"}
+# By how FFmpeg's name for the codec starts.
+_SUBTYPES = {"pcm_f32": "FLOAT", "pcm_f64": "DOUBLE", "pcm_s32": "PCM_32", "flac": "PCM_24"}
+_SUBTYPES |= {"mp3": "MPEG_LAYER_III"}
 # Any packet of these gives its samples at once, and as many as the others.
 _EVEN_PACKETS = ("aac", "ac3", "eac3", "mp", "opus", "flac", "alac")
 # Seconds. Less than this at either end is a codec's delay, and not worth a warning.
@@ -323,12 +325,12 @@ def _conversion_key(frame: Any) -> tuple[int, int, str, str]:
 
 
 def _subtype(track: Any) -> str:
-    codec = track.codec_context.name
-    if track.format is not None and track.format.bits <= 16:
+    codec, samples = track.codec_context.name, track.format
+    if samples and samples.bits <= 16:
         return "PCM_16"
-    if codec == "wavpack" and track.format is not None and track.format.name == "fltp":
+    if samples and (codec, samples.name) == ("wavpack", "fltp"):
         return "FLOAT"
-    return "PCM_24" if codec == "flac" else _SUBTYPES.get(codec[:7], codec.upper())
+    return next((own for start, own in _SUBTYPES.items() if codec.startswith(start)), codec.upper())
 
 
 def _seconds(stream: Any, ticks: int | None) -> float | None:

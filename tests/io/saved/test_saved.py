@@ -12,11 +12,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import rooms
+from support.audio_files import refused
 
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.dereverb import DecayedDeconvolution, TailSuppression
 from ddsp_dereverb.dereverb.room import judge
-from ddsp_dereverb.errors import FileError
+from ddsp_dereverb.errors import FileError, InputError
 from ddsp_dereverb.io import load_room, load_weights, save_room, save_weights
 from ddsp_dereverb.io.atomic import guarding_inputs
 from ddsp_dereverb.io.saved import ROOM
@@ -136,3 +137,16 @@ def test_other_files_are_refused_by_name(tmp_path):
         with pytest.raises(FileError) as caught:
             load_room(path)
         assert (caught.value.code, caught.value.path) == (code, path)
+
+
+def test_weights_that_are_not_finite_are_refused(tmp_path):
+    model = torch.nn.Linear(1, 1)
+    torch.nn.init.constant_(model.bias, math.inf)
+    save_weights(model, tmp_path / "a", settings={"in_features": 1, "out_features": 1})
+    with refused("bad_weights"):
+        load_weights(tmp_path / "a", trust=torch.nn.Linear)
+
+
+def test_settings_that_are_no_plain_values_are_refused(tmp_path):
+    with refused("unsavable", InputError):
+        save_weights(torch.nn.Identity(), tmp_path / "a", settings={"value": torch.zeros(())})
