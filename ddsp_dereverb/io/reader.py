@@ -201,7 +201,7 @@ def _opened(path: Path) -> BinaryIO:
 
 
 def rechunked(
-    reader: AudioReader, lengths: Iterable[int], channels: list[int], dtype: type
+    reader: AudioReader, lengths: Iterable[int], channels: list[int], dtype: type[np.floating]
 ) -> Iterator[np.ndarray]:
     """`(time, channel)` in `lengths`, which an earlier pass has shown the file to be good for."""
     pieces, rest = reader.pieces(), np.empty((0, 0))
