@@ -63,18 +63,16 @@ def _recording(scp: Path, number: int, key: str, rest: str) -> Entry:
 
 
 def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
-    # There can be millions of recordings, so each is held as one string.
-    lines: dict[str, str] = {}
-    twice = set()
+    # There can be millions of recordings, so each is held as one string, and its use as one byte.
+    lines, twice, number = dict[str, str](), set(), 0
     for number, key, rest in rows(scp):
         if lines.setdefault(key, f"{number} {rest}").partition(" ")[2] != rest:
             twice.add(key)
-    unused = set(lines)
+    is_used = bytearray(number + 1)
 
     def recording(key: str) -> Entry:
         if key not in lines:
             raise bad_line(f"its recording {key} is nowhere in {scp}", "list it there")
-        unused.discard(key)
         number, _, rest = lines[key].partition(" ")
         return _recording(scp, int(number), key, rest)
 
@@ -83,6 +81,7 @@ def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
         try:
             _read_times(entry, fields)
             whole = recording(fields[0])
+            is_used[whole.line] = True
             if whole.id in twice:
                 raise bad_line(f"its recording {whole.id} has several files in {scp}", "keep one")
             if whole.error:
@@ -91,11 +90,14 @@ def _segments(scp: Path, segments: Path) -> Iterator[Entry]:
         except InputError as error:
             entry.fail(error)
         yield entry
-    idle = len(unused)
-    for whole in map(recording, filter(unused.__contains__, lines)):
-        if whole.error:
-            idle -= 1
+    idle = 0
+    for key, line in lines.items():
+        if is_used[int(line.partition(" ")[0])]:
+            continue
+        if (whole := recording(key)).error:
             yield whole
+        else:
+            idle += 1
     if idle:
         cause = f"{idle} of its recordings are left out, having no usable line in {segments}"
         warn(Message("no_segments", cause).about(scp))

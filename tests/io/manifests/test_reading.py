@@ -33,6 +33,14 @@ def test_kaldi_segments_are_cut_and_a_command_is_never_run(tmp_path):
     assert [each.id for each in read_manifest(tmp_path)] == [f"u{n}" for n in range(1, 7)]
 
 
+def test_recordings_without_a_segment_are_counted_and_bad_ones_fail(tmp_path):
+    scp = write_lines(tmp_path / "wav.scp", "a a.wav", "b b.wav", "c", "d d.wav", "d e.wav")
+    write_lines(tmp_path / "segments", "u a 0 1", "v d 0 1")
+    with warned("no_segments"):
+        found = [(each.id, each.error and each.error.code) for each in read_manifest(scp)]
+    assert found == [("u", None), ("v", "bad_line"), ("c", "bad_line")]
+
+
 def test_nemo_lines_and_their_rounded_durations(tmp_path):
     sound = write_noise(tmp_path / "a.wav", 2.004)
     times = [(0, 2.0), (1, 0.5), (1, 1.2), (1, 2), (3, 1)]
