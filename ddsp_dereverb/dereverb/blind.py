@@ -14,9 +14,17 @@ from ddsp_dereverb.dsp.checks import Described
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency
 from ddsp_dereverb.dsp.devices import constant, sent
-from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, as_batch, at_rate, of_items, within
+from ddsp_dereverb.dsp.lengths import (
+    GivenLengths,
+    Lengths,
+    at_rate,
+    checked_batch,
+    of_items,
+    within,
+)
 from ddsp_dereverb.dsp.levels import TINY, mean_over, over_channels, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, power, waveform
+from ddsp_dereverb.errors import bad_setting
 from ddsp_dereverb.networks.masking import MaskNetwork
 
 # Prediction only harms sound that is dry already, which the network changes by less than this.
@@ -116,7 +124,7 @@ class GatedPrediction(nn.Module):
         self, audio: Tensor, rate: int, one_array: bool = False, lengths: GivenLengths = None
     ) -> Tensor:
         """With `one_array`, no channel is taken for a separate talker's."""
-        audio, lengths = as_batch(waveform(audio, 3), lengths)
+        audio, lengths = checked_batch(audio, rate, lengths, 3)
         if audio.shape[1] == 1:
             return within(audio - self._late_in_singles(audio, rate, lengths), lengths)
         low_rate, transform = min(rate, ARRAY_RATE), self.network.transform
@@ -168,16 +176,21 @@ class TailSuppression(Described):
 
     def __init__(self, delay: float = 0.064, strength: float = 0.7, floor_db: float = -14) -> None:
         super().__init__()
+        if not min(delay, strength) >= 0 >= floor_db:
+            raise bad_setting("the delay and strength must be 0 or more, and the floor 0 or less")
         self.delay, self.strength, self.floor_db = delay, strength, floor_db
         self.transform = STFT(0.032, 0.008)
 
     def forward(self, audio: Tensor, rate: int, band_t60: dict[float, float]) -> Tensor:
         """`band_t60` gives seconds by centre frequency, as `Room.band_t60` does."""
+        known = {hz: seconds for hz, seconds in sorted(band_t60.items()) if seconds > 0}
+        if not known:
+            raise bad_setting("no band has a T60", "give one, or measure the room again")
         spectrum = self.transform(waveform(audio, 2), rate)
         density = with_neighbours(power(spectrum).mean(-3, keepdim=True).flatten(0, -3))
         hz = self.transform.frequencies(rate, spectrum)
         frames = round(self.delay / self.transform.hop)
-        t60 = over_log_frequency(constant(list(band_t60.values()), hz), list(band_t60), hz)
+        t60 = over_log_frequency(constant(list(known.values()), hz), list(known), hz)
         fallen = (-6 * math.log(10) * self.delay / t60).exp()[:, None]
         late = fallen * pad(moving_mean(density, 3), (frames, 0))[..., : density.shape[-1]]
         gain = density / (density + self.strength * late + TINY)

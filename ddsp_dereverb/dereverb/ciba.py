@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import Described, can_look, check_items, check_plain
+from ddsp_dereverb.dsp.checks import Described, can_look, check_alike, check_items, check_plain
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import (
     OCTAVES_HZ,
@@ -56,6 +56,8 @@ class BinT60(Described):
 
     def __init__(self, threshold: float = 1e-3) -> None:
         super().__init__()
+        if not 0 < threshold < 1:
+            raise bad_setting(f"the threshold is {threshold}", "give a share, such as 0.001")
         self.threshold = threshold
 
     def forward(self, audio: Tensor, rate: int) -> Tensor:
@@ -132,7 +134,7 @@ class DecayMatrix(nn.Module):
             raise InputError("bad_shape", cause, remedy)
         frame = torch.arange(frames, device=ratio.device, dtype=ratio.dtype)
         seconds = (frame * FADING_STFT.seconds_per_frame(rate) - lead).clamp(min=0)
-        constant = ratio * self.decay.per_item(hz, decay)
+        constant = ratio * self.decay.per_item(hz, decay) + TINY  # silence has a ratio of 0
         return (-seconds / constant[..., None]).clamp(min=-40).exp()
 
     def forward(
@@ -145,6 +147,7 @@ class DecayMatrix(nn.Module):
         decay: Values | None = None,
     ) -> Tensor:
         spectrum = FADING_STFT(response, rate)
+        check_alike("the ratio", ratio, response)
         for items in (response.shape[:-2], ratio.shape[:-2]):
             if isinstance(decay, Tensor) and items.numel() > 1:
                 check_items("the decays", decay.shape[:-1], items)
@@ -213,7 +216,7 @@ class SpectralDivision(nn.Module):
     Outside `band_hz` the audio passes unchanged.
 
     This is Ciba's equation 19 with a regulariser: `epsilon` is a learnable `Curve` with no unit.
-    The audio and the response are `(..., channel, time)`, and the output has the audio's shape.
+    The audio and the response are `(..., channel, time)`, and the output is as long as the audio.
     In a call, `epsilon=` replaces the curve's values by `(batch, point)` ones at `points_hz`, and
     passes gradients to them.
 
@@ -265,6 +268,7 @@ class SpectralDivision(nn.Module):
     ) -> Tensor:
         """`lead` is the index of the response's direct sound."""
         audio, response = waveform(audio), waveform(response)
+        check_alike("the response", response, audio)
         if isinstance(epsilon, Tensor):
             check_items("the epsilons", epsilon.shape[:-1], audio.shape[:-2])
         if not framewise:

@@ -14,7 +14,7 @@ from ddsp_dereverb.acoustics.complex_response import (
 )
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.dereverb.ciba import Band, DecayMatrix, OverallDecay, SpectralDivision, t60_ratio
-from ddsp_dereverb.dsp.checks import Described, check_items
+from ddsp_dereverb.dsp.checks import Described, check_alike, check_items, check_positive
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Values
 from ddsp_dereverb.dsp.lengths import GivenLengths, checked_lengths, within
 from ddsp_dereverb.dsp.levels import avoid_clipping, match_level, peak_scale
@@ -29,6 +29,11 @@ class Calibration(NamedTuple):
     response: Tensor
     ratio: Tensor
     band_hz: Band = None
+
+
+def check_response_kind(kind: str) -> None:
+    if kind not in ("cepstral", "complex"):
+        raise bad_setting(f"unknown response {kind!r}", "use cepstral or complex")
 
 
 def without_latency(recorded: Tensor, direct: Tensor, samples: int) -> Tensor:
@@ -56,7 +61,7 @@ class DecayedDeconvolution(Described):
 
     The output is `SpectralDivision` of the audio by `OverallDecay(DecayMatrix(h))`, at the input's
     level, where h comes from the `recorded` and the `played` sweep (Ciba's equations 4 to 19). All
-    signals are `(..., channel, time)`, and the output has the audio's shape.
+    signals are `(..., channel, time)`, and the output is as long as the audio.
 
     Args:
         response: `cepstral` as published, or `complex`, which keeps the phase.
@@ -89,8 +94,8 @@ class DecayedDeconvolution(Described):
         points_hz: Sequence[float] = OCTAVES_HZ,
     ) -> None:
         super().__init__()
-        if response not in ("cepstral", "complex"):
-            raise bad_setting(f"unknown response {response!r}", "use cepstral or complex")
+        check_response_kind(response)
+        check_positive(frame=frame)
         self.settings: dict[str, Any] = {"response": response, "frame": frame, "learn": list(learn)}
         self.response, self.frame = response, frame
         self.decay_matrix = DecayMatrix(decay, points_hz)
@@ -100,7 +105,7 @@ class DecayedDeconvolution(Described):
         self.overall_decay = OverallDecay(overall_decay)
         stages = dict(zip(("decay", "epsilon", "overall_decay"), self.children(), strict=True))
         if not set(learn) <= set(stages):
-            raise bad_setting(f"cannot learn {list(learn)}", f"choose from {list(stages)}")
+            raise bad_setting(f"cannot learn {learn}", f"give a list of {', '.join(stages)}")
         for name, stage in stages.items():
             stage.requires_grad_(name in learn)
 
@@ -111,6 +116,7 @@ class DecayedDeconvolution(Described):
     def calibrate(self, recorded: Tensor, played: Tensor, rate: int) -> Calibration:
         """From a batch of recorded sweeps. `Room.from_sweep` is the careful way for one."""
         recorded, played = waveform(recorded, 2), waveform(played, 2)
+        check_alike("the played sweep", played, recorded)
         recorded, played = recorded / peak_scale(recorded), played / peak_scale(played)
         pulses = deconvolve(recorded, played, rate)
         direct = direct_index(pulses, rate)

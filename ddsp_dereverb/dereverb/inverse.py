@@ -33,7 +33,7 @@ from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
     Lengths,
-    as_batch,
+    checked_batch,
     listed,
     of_items,
     of_rows,
@@ -41,7 +41,7 @@ from ddsp_dereverb.dsp.lengths import (
     within,
 )
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
+from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power
 from ddsp_dereverb.errors import InputError
 
 # Stretching interpolates between bins, which must lie close for that: the FFT spans at least this
@@ -213,11 +213,14 @@ class GradedInverse(nn.Module):
     ) -> Inverted:
         """`calibration` has the channels of the `(batch, channel, time)` audio, or serves each.
 
-        A list has one for each item.
+        `Room.calibration` makes one. A list has one for each item.
         """
-        audio, lengths = as_batch(waveform(audio, 3), lengths)
+        audio, lengths = checked_batch(audio, rate, lengths, 3)
         rooms = calibration if isinstance(calibration, list) else [calibration] * len(audio)
-        channels = audio.shape[1]
+        channels, bins = audio.shape[1], len(FADING_STFT.frequencies(rate, torch.empty(0)))
+        if not all(isinstance(x, Calibration) and x.ratio.shape[-1] == bins for x in rooms):
+            cause = f"the room is not a calibration at {rate} Hz"
+            raise InputError("wrong_kind", cause, 'give room.calibration("complex", rate, audio)')
         if len(rooms) != len(audio) or any(len(x.response) not in (1, channels) for x in rooms):
             cause = f"the rooms do not match {len(audio)} items of {channels} channels"
             remedy = "give one room or one for each item, with the audio's channels or a single one"

@@ -1,13 +1,14 @@
 """The live method: the causal network, the room and noise controls, and a make-up gain."""
 
 import math
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dereverb.restoring import BAND_HZ, LONGEST_T60, SUSPECTED, TAIL_ENERGY
 from ddsp_dereverb.dsp import pairs
-from ddsp_dereverb.dsp.checks import check_rate
+from ddsp_dereverb.dsp.checks import Described, check_rate
 from ddsp_dereverb.dsp.stft import full_precision, waveform
 from ddsp_dereverb.dsp.streaming import Recall, State, finite
 from ddsp_dereverb.errors import InputError
@@ -34,8 +35,10 @@ def shared_power(spectrum: Tensor) -> Tensor:
     return pairs.power(spectrum).mean(1).squeeze(-2)
 
 
-class LiveChain(nn.Module):
+class LiveChain(Described):
     """`LiveDereverb` with the network that it is given."""
+
+    units: ClassVar = {"rate": "Hz", "latency": "s", "makeup": ""}
 
     def __init__(
         self,
@@ -93,7 +96,7 @@ class LiveChain(nn.Module):
 
     def advance(self, chunk: Tensor, gains: Tensor, recall: Recall) -> Tensor:
         """`step` for `(batch, channel, time)`, with the two `gains` as a tensor."""
-        found = self.network.find(without_spikes(chunk, self.hop), self.rate, recall)
+        found = self.network(without_spikes(chunk, self.hop), self.rate, recall=recall)
         with full_precision(chunk):
             frames = pairs.irfft(self._mixed(found, gains, recall), self.transform.size)
             return self.transform.added(frames, recall)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import Described, can_look, check_items
+from ddsp_dereverb.dsp.checks import Described, can_look, check_items, check_positive
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Curve, Values
 from ddsp_dereverb.dsp.devices import adjoint
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, checked_lengths, held, within
@@ -174,6 +174,9 @@ class MAR(Described):
             cause, bins = f"the spectrum is shaped {tuple(audio.shape)}", size // 2 + 1
             remedy = f"give the waveform, or (..., channel, {bins}, frame) with this frame and hop"
             raise InputError("bad_shape", cause, remedy)
+        if guide is not None and guide.shape[-1] != audio.shape[-1]:
+            cause = f"the guide is shaped {tuple(guide.shape)}, and the audio {tuple(audio.shape)}"
+            raise InputError("bad_shape", cause, "give one of the same kind and length")
         own = checked_lengths(lengths, audio[..., 0, :] if is_spectrum else audio)
         scale = peak_scale(within(audio, own).flatten(-2) if is_spectrum else within(audio, own))
 
@@ -247,6 +250,7 @@ class OnlineMAR(Described):
         self.latency_samples = self.transform.delay
         if self.size % self.hop or self.size < 3 * self.hop:
             raise bad_setting("the frame must be a whole number of hops, and three or more")
+        check_positive(memory=memory)
         self.memory, self.update = memory, update
         self.period = max(round(update * rate / self.hop), 1)
         self.reset()

@@ -30,8 +30,8 @@ from ddsp_dereverb.dsp.curves import interpolate, moving_mean
 from ddsp_dereverb.dsp.devices import sent
 from ddsp_dereverb.dsp.lengths import (
     Lengths,
-    as_batch,
     at_rate,
+    checked_batch,
     held,
     if_padded,
     in_steps,
@@ -40,7 +40,7 @@ from ddsp_dereverb.dsp.lengths import (
     within,
 )
 from ddsp_dereverb.dsp.levels import TINY, Tidied, over_channels, tidied
-from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
+from ddsp_dereverb.dsp.stft import STFT, full_precision, power
 from ddsp_dereverb.errors import InputError, bad_setting
 from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.networks.masking import MaskNetwork
@@ -123,7 +123,7 @@ def calibrations(
 ) -> list[Calibration]:
     """One for each item of `audio` or none, from what `RestoringChain.forward` was given."""
     room = recorded if response is None else response
-    if isinstance(room, Room):
+    if isinstance(room, Room | Calibration):
         raise InputError("wrong_kind", "the chain takes a room's taps", "give room.response[None]")
     if room is not None and room.shape[:-1] != audio.shape[:-1]:
         cause = "the room does not match the audio"
@@ -156,7 +156,7 @@ def drying_of_music(
 def fetched(timelines: Tensor, scale: Tensor, rate: int, samples: list[int]) -> list[np.ndarray]:
     """In one wait, with the powers at the input's level, for which float32 lacks the range."""
     both = torch.cat([timelines, scale[..., None].expand_as(timelines[:, :, :1])], 2)
-    rows = both.cpu().double().numpy()
+    rows = np.array(both.tolist())  # under `torch.func`, a tensor has no `numpy`
     rows[:, :, ODDS_ROWS:] *= rows[:, :, -1:] ** 2
     return [item[:, :-1, : step_count(n, rate)] for item, n in zip(rows, samples, strict=True)]
 
@@ -353,7 +353,7 @@ class RestoringChain(nn.Module):
         """
         if layered:
             return self.layered(audio, rate, *layered, lengths)
-        audio, own = as_batch(waveform(audio, 3), lengths)
+        audio, own = checked_batch(audio, rate, lengths, 3)
         rooms = calibrations(audio, rate, response, recorded, played)
         dry = self.restore(audio, rate, rooms, lengths=own).audio
         # Prediction is skipped where a profile fits. Its gradient is then 0, and not missing.

@@ -19,10 +19,11 @@ from ddsp_dereverb.acoustics.response import (
 )
 from ddsp_dereverb.acoustics.survey import Survey, survey, without_noise
 from ddsp_dereverb.dereverb.ciba import FADING_STFT, t60_ratio
-from ddsp_dereverb.dereverb.deconvolution import Calibration
+from ddsp_dereverb.dereverb.deconvolution import Calibration, check_response_kind
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.curves import interpolate
 from ddsp_dereverb.dsp.levels import peak_scale
+from ddsp_dereverb.dsp.stft import waveform
 from ddsp_dereverb.dsp.sweeps import cepstral_response
 from ddsp_dereverb.errors import InputError, Message
 
@@ -66,6 +67,7 @@ class Room:
     @classmethod
     def from_sweep(cls, recorded: Tensor, played: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` recording of `played`. Any other recording is refused."""
+        recorded, played = waveform(recorded), waveform(played)
         measurement = response_from_sweep(recorded, played, rate, distinct=True)
         recorded = torch.atleast_2d(recorded)[measurement.channels]
         room = cls.from_measurement(measurement)
@@ -118,6 +120,7 @@ class Room:
 
     def calibration(self, kind: str, rate: int, like: Tensor) -> Calibration:
         """The `complex` or `cepstral` response at `rate`, with the device and dtype of `like`."""
+        check_response_kind(kind)
         response = without_noise(self.response, self.rate) if kind == "complex" else self.cepstral
         low, high = self.band_hz
         if rate != self.rate:

@@ -42,6 +42,20 @@ def check_items(name: str, given: Sequence[int], items: Sequence[int]) -> None:
         raise InputError("bad_shape", cause, remedy)
 
 
+def check_alike(name: str, other: Tensor, audio: Tensor) -> None:
+    """Refuse a second signal whose items or channels do not broadcast with the audio's."""
+    sizes = zip(other.shape[-2::-1], audio.shape[-2::-1], strict=False)
+    if any(own != wanted and 1 not in (own, wanted) for own, wanted in sizes):
+        cause = f"{name} is shaped {tuple(other.shape)}, and the audio {tuple(audio.shape)}"
+        raise InputError("bad_shape", cause, "give one for each item and channel, or one for all")
+
+
+def check_positive(**settings: float) -> None:
+    for name, value in settings.items():
+        if not value > 0:
+            raise bad_setting(f"{name} must be above 0, not {value}")
+
+
 def check_plain(*settings: object) -> None:
     """A module would copy a tensor's numbers, and lose its gradient or its batch."""
     for each in settings:
@@ -54,6 +68,8 @@ def check_plain(*settings: object) -> None:
 
 
 def check_rate(rate: int) -> None:
+    if isinstance(rate, Tensor):
+        raise InputError("bad_rate", "the rate is a tensor", "give one number for the whole batch")
     if not LOWEST_RATE <= rate <= HIGHEST_RATE:
         raise InputError("bad_rate", f"the rate is {rate} Hz", f"resample to one from {RATES}")
 

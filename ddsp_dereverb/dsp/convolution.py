@@ -87,8 +87,8 @@ def resample(audio: Tensor, rate: int, new_rate: int, lengths: Lengths = None) -
     """Band-limited resampling without delay. The top 4 % of the shared band is faded out."""
     if rate == new_rate:
         return audio
-    common = math.gcd(rate, new_rate)
-    down, up = rate // common, new_rate // common
+    common = math.gcd(int(rate), int(new_rate))
+    down, up = int(rate) // common, int(new_rate) // common
     audio, samples = at_least_single(audio), audio.shape[-1]
     needed = math.ceil(samples / down)
     if samples <= 2 * PIECE_SECONDS * rate:

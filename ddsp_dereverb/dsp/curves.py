@@ -106,6 +106,7 @@ class Curve(nn.Module):
 
     def forward(self, hz: Tensor, values: Values | None = None) -> Tensor:
         """`values` replace its own, and get gradients. `(..., point)` give `(..., freq)`."""
+        hz = hz if hz.is_floating_point() else hz.float()
         if values is None:
             return over_log_frequency(self.log_values, self.points_hz, hz).exp()
         given = values if isinstance(values, Tensor) else torch.tensor(values, dtype=hz.dtype)
@@ -123,7 +124,7 @@ class Curve(nn.Module):
 
 def band_weight(hz: Tensor, low_hz: float | Tensor, high_hz: float | Tensor) -> Tensor:
     """1 within a band and 0 outside, with smooth edges just inside it."""
-    rise, fall = (hz - low_hz) / (0.2 * low_hz), (high_hz - hz) / (0.03 * high_hz)
+    rise, fall = (hz - low_hz) / (0.2 * low_hz + 1e-9), (high_hz - hz) / (0.03 * high_hz)
     return torch.sin(math.pi / 2 * torch.minimum(rise, fall).clamp(0, 1)).square()
 
 

@@ -49,6 +49,17 @@ def checked_audio(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tens
     return audio, own
 
 
+def checked_batch(
+    audio: Tensor, rate: int, lengths: GivenLengths, axes: int = 2
+) -> tuple[Tensor, Lengths]:
+    """What a network or a chain does first: `as_batch`, checked, in float32 at least."""
+    check_rate(rate)
+    check_waveform(audio, axes)
+    if not audio.numel():
+        raise InputError("bad_shape", "the audio is empty", "give at least one sample")
+    return as_batch(audio.to(torch.promote_types(audio.dtype, torch.float32)), lengths)
+
+
 def as_batch(audio: Tensor, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
     """A caller's audio as `(batch, channel, time)` with zeros for padding, and its lengths."""
     lengths = checked_lengths(lengths, audio)
@@ -58,7 +69,7 @@ def as_batch(audio: Tensor, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
 def flattened(audio: Tensor, lengths: Lengths) -> tuple[Tensor, Lengths]:
     """With exactly one axis of items."""
     items = torch.atleast_2d(audio)
-    return items.reshape(-1, *items.shape[-2:]), None if lengths is None else lengths.flatten()
+    return items[None].flatten(0, -3), None if lengths is None else lengths.flatten()
 
 
 def beside(lengths: Tensor, values: Tensor) -> Tensor:

@@ -168,7 +168,11 @@ class InverseSTFT(nn.Module):
         self.transform = STFT(frame, hop, window)
 
     def forward(self, spectrum: Tensor, rate: float, length: int) -> Tensor:
-        return self.transform.inverse(spectrum, rate, length)
+        audio = self.transform.inverse(spectrum, rate, length)
+        if audio.shape[-1] != length:
+            cause = f"{spectrum.shape[-1]} frames do not hold {length} samples"
+            raise InputError("bad_shape", cause, "give the length of the audio that they are of")
+        return audio
 
 
 def bin_frequencies(size: int, rate: float, like: Tensor) -> Tensor:

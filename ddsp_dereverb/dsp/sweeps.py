@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import Described, check_plain
+from ddsp_dereverb.dsp.checks import Described, check_alike, check_plain, check_positive
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.levels import TINY
 from ddsp_dereverb.dsp.stft import at_least_single, power, waveform
@@ -117,6 +117,7 @@ class LinearChirp(Sweep):
         periods: int = 10,
     ) -> None:
         super().__init__(duration, start_hz, end_hz)
+        check_positive(periods=periods)
         self.periods = periods
 
     def forward(self, rate: int) -> Tensor:
@@ -188,7 +189,9 @@ class CepstralResponse(Described):
 
     def __init__(self, frame: float = 5.0, floor: float = 1e-5) -> None:
         super().__init__()
+        check_positive(frame=frame)
         self.frame, self.floor = frame, floor
 
     def forward(self, recorded: Tensor, played: Tensor, rate: int) -> Tensor:
-        return cepstral_response(waveform(recorded), waveform(played), rate, self.frame, self.floor)
+        check_alike("the played sweep", waveform(played), waveform(recorded))
+        return cepstral_response(recorded, played, rate, self.frame, self.floor)

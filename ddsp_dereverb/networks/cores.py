@@ -44,10 +44,8 @@ class CNNCore(nn.Module):
     def __init__(self, channels: int, blocks: int = 24, filters: int = 32) -> None:
         super().__init__()
         widths = [2 * channels] + [filters] * (blocks - 1)
-        self.blocks = nn.Sequential(
-            *(Block(width, filters, nn.ReLU()) for width in widths),
-            Block(filters, channels**2, nn.Tanh()),
-        )
+        self.blocks = nn.ModuleList(Block(width, filters, nn.ReLU()) for width in widths)
+        self.blocks.append(Block(filters, channels**2, nn.Tanh()))
         if channels == 1:
             # A norm over a single mask would make it a constant.
             self.blocks[-1].norm = nn.Identity()

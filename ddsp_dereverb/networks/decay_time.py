@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from ddsp_dereverb.dsp.lengths import GivenLengths, as_batch, in_steps, marks, within
+from ddsp_dereverb.dsp.lengths import GivenLengths, checked_batch, in_steps, marks, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, sounding_frames
-from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
+from ddsp_dereverb.dsp.stft import STFT, full_precision, power
 
 OCTAVES_HZ = (125.0, 250.0, 500.0, 1000.0, 2000.0, 4000.0)
 BAND_STFT = STFT(0.032, 0.016)
@@ -59,7 +59,7 @@ class DecayTimeNetwork(nn.Module):
         )
 
     def forward(self, audio: Tensor, rate: int, *, lengths: GivenLengths = None) -> Tensor:
-        items, own = as_batch(waveform(audio, 2), lengths)
+        items, own = checked_batch(audio, rate, lengths)
         with full_precision(audio):
             powers, counts = band_powers(items, rate), BAND_STFT.frames(own, rate)
         sounding, level = sounding_frames(powers), (powers + 1e-7).log() / 4

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.devices import constant
-from ddsp_dereverb.dsp.lengths import GivenLengths, as_batch, within
+from ddsp_dereverb.dsp.lengths import GivenLengths, checked_batch, within
 from ddsp_dereverb.dsp.pairs import beside, irfft, power, rfft, steps_between, synchronise, unit
-from ddsp_dereverb.dsp.stft import frame_sizes, full_precision, waveform
+from ddsp_dereverb.dsp.stft import frame_sizes, full_precision
 from ddsp_dereverb.dsp.streaming import Recall, State, StreamingSTFT
 from ddsp_dereverb.networks.causal import CausalHead, CausalTrunk, adopted
 from ddsp_dereverb.networks.features import (
@@ -221,6 +221,16 @@ class LiveNetwork(nn.Module):
         steps = torch.cat([steps[:, :1], pad(steps[:, 1:], (-1, 1))], 1)
         return RestoredAudio(dry, noise, steps)
 
-    def forward(self, audio: Tensor, rate: int, *, lengths: GivenLengths = None) -> Tensor:
-        items, own = as_batch(waveform(audio, 2), lengths)
+    def forward(
+        self,
+        audio: Tensor,
+        rate: int,
+        *,
+        lengths: GivenLengths = None,
+        recall: Recall | None = None,
+    ) -> Any:
+        """With the `recall` of a stream, the result is that of `find`."""
+        if recall:
+            return self.find(audio, rate, recall)
+        items, own = checked_batch(audio, rate, lengths)
         return within(self._whole(items, rate)[0], own).reshape(audio.shape)

@@ -10,8 +10,8 @@ from ddsp_dereverb.dsp.devices import Memory
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
     Lengths,
-    as_batch,
     checked_audio,
+    checked_batch,
     checked_lengths,
     if_padded,
     of_rows,
@@ -99,8 +99,9 @@ class MaskNetwork(nn.Module):
 
     def on_mono(self, audio: Tensor, rate: int, lengths: Lengths = None) -> Tensor:
         """The mean output for `(..., time)` audio that is on all its channels alike."""
-        items = within(waveform(audio), lengths).reshape(-1, 1, audio.shape[-1])
-        return self._masked(items, rate, of_rows(lengths, len(items))).reshape(audio.shape)
+        rows = waveform(audio)[..., None, None, :].flatten(0, -3)
+        items, own = checked_batch(rows, rate, of_rows(lengths, len(rows)))
+        return self._masked(items, rate, own).reshape(audio.shape)
 
     def forward(
         self,
@@ -116,11 +117,10 @@ class MaskNetwork(nn.Module):
             return self.masks(audio, rate, None if lengths is None else torch.as_tensor(lengths))
         if as_mono:
             return self.on_mono(audio, rate, checked_lengths(lengths, audio))
-        audio = waveform(audio, 2)
+        items, own = checked_batch(audio, rate, lengths)
         if audio.shape[-2] != self.channels:
             cause = f"this network takes {self.channels} channels, not {audio.shape[-2]}"
             raise InputError("bad_shape", cause, "give that many, or use other weights")
-        items, own = as_batch(audio, lengths)
         return self._masked(items, rate, own).reshape(audio.shape)
 
 

@@ -12,14 +12,14 @@ from ddsp_dereverb.dsp.curves import by_samples
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
     Lengths,
-    as_batch,
     at_rate,
+    checked_batch,
     held,
     in_steps,
     within,
 )
 from ddsp_dereverb.dsp.levels import TINY, peak_scale, sounding_frames
-from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
+from ddsp_dereverb.dsp.stft import STFT, full_precision, power
 from ddsp_dereverb.networks.features import local_mean
 from ddsp_dereverb.networks.layers import Recurrent
 
@@ -69,16 +69,13 @@ class MusicNetwork(Recurrent):
     def __init__(self, width: int = 32) -> None:
         super().__init__()
         self.settings: dict[str, Any] = {"width": width}
-        self.patterns = nn.Sequential(
+        convolutions = (
             nn.Conv2d(2, width // 2, 5, (2, 1), 2),
-            nn.SiLU(),
             nn.Conv2d(width // 2, width, (5, 3), 2, (2, 1)),
-            nn.SiLU(),
             nn.Conv2d(width, width, 3, 2, 1),
-            nn.SiLU(),
             nn.Conv2d(width, 2 * width, 3, (2, 1), 1),
-            nn.SiLU(),
         )
+        self.patterns = nn.ModuleList(layer for each in convolutions for layer in (each, nn.SiLU()))
         self.summary = nn.Sequential(nn.LayerNorm(4 * width), nn.Linear(4 * width, 2 * width))
         self.repeats = nn.Linear(REPEAT_FEATURES, 2 * width)
         self.add_recurrence(2 * width)
@@ -93,7 +90,7 @@ class MusicNetwork(Recurrent):
         return torch.stack([level + 1, 2 * (level - local_mean(level, sounding))], 1)
 
     def forward(self, audio: Tensor, rate: int, *, lengths: GivenLengths = None) -> Tensor:
-        (audio, own), dtype = as_batch(waveform(audio, 3), lengths), self.output.weight.dtype
+        (audio, own), dtype = checked_batch(audio, rate, lengths, 3), self.output.weight.dtype
         counts = MUSIC_STFT.frames(at_rate(own, rate, RATE), RATE)
         with full_precision(audio):
             features = within(self.describe(audio, rate, own), counts)

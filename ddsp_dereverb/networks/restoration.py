@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad
 
 from ddsp_dereverb.dsp.devices import linear
-from ddsp_dereverb.dsp.lengths import Lengths, as_batch, within
+from ddsp_dereverb.dsp.lengths import Lengths, checked_batch, within
 from ddsp_dereverb.dsp.levels import TINY, over_channels, peak_scale
 from ddsp_dereverb.dsp.phase import NEIGHBOURS, phase_steps, synchronise, unit
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
@@ -103,20 +103,21 @@ class RestorationNetwork(nn.Module):
             "fine": fine,
             "head": head,
             "iterations": iterations,
-            "wide_treble": wide_treble,
         }
         self.transform, self.iterations = STFT(FRAME, FRAME / 2, "sine"), iterations
         self.trunk = Trunk(Conv3x3(FEATURES, fine), SHARED_BANDS, width, blocks)
         self.gains = Dense(fine, 3)
         self.head = PhaseHead(fine + HEAD_FEATURES, head, 2 * STEPS + 4, PHASE_BINS)
+        self.use_wide_treble(wide_treble)
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep: bool) -> None:
-        if self.settings["wide_treble"]:
-            destination[f"{prefix}wide_treble"] = torch.tensor(1)
+    def use_wide_treble(self, wide: bool) -> None:
+        # The buffer only tells whoever loads the weights.
+        self.settings["wide_treble"] = wide
+        self.register_buffer("wide_treble", self.gains.weight.new_ones(()).long() if wide else None)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         if f"{prefix}gains.weight" in state:
-            self.settings["wide_treble"] = state.pop(f"{prefix}wide_treble", None) is not None
+            self.use_wide_treble(f"{prefix}wide_treble" in state)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def controls(
@@ -211,10 +212,9 @@ class RestorationNetwork(nn.Module):
             counts = self.transform.frames(lengths, rate)
             found = self.controls(as_one(audio), rate, as_one(inverted), counts)
             return self._voice_in_tiles(found, audio, inverted), audio * found.masks[:, 2:]
-        audio = waveform(audio, 2)
-        if audio.shape[-2] != 1:
+        items, own = checked_batch(audio, rate, lengths)
+        if audio.shape[-2] != 1 or (inverted is not None and inverted.shape != audio.shape):
             cause = f"the audio is shaped {tuple(audio.shape)}"
-            raise InputError("bad_shape", cause, "give (..., 1, time)")
-        items, own = as_batch(audio, lengths)
-        other = None if inverted is None else inverted.to(items).reshape(items.shape)
+            raise InputError("bad_shape", cause, "give (..., 1, time), and any inverse alike")
+        other = None if inverted is None else waveform(inverted).to(items).reshape(items.shape)
         return self.in_detail(items, rate, other, own).audio.reshape(audio.shape)

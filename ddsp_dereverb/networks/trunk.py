@@ -119,9 +119,8 @@ class Trunk(nn.Module):
         self.quarter = FrameConv(middle, width, 2, stride=2)
         # Bands above the shared ones all take the last row.
         self.place = nn.Parameter(0.1 * torch.randn(self.shared_bands, 1, width))
-        self.bottleneck = nn.Sequential(
-            *(Bottleneck(width, self.shared_bands) for _ in range(blocks)), nn.LayerNorm(width)
-        )
+        self.bottleneck = nn.ModuleList(Bottleneck(width, self.shared_bands) for _ in range(blocks))
+        self.bottleneck.append(nn.LayerNorm(width))
         self.unquarter = FrameUpsampling(width, middle, (2, 2))
         self.decode = Residual(middle)
         self.unhalve = FrameUpsampling(middle, fine, (2, 1))
@@ -175,7 +174,7 @@ class PhaseHead(nn.Module):
         super().__init__()
         self.stem = Conv3x3(inputs, width)
         self.squeeze, self.expand, self.across_bins = bin_mixer(width, bins)
-        self.refine = nn.Sequential(Residual(width), Residual(width))
+        self.refine = nn.ModuleList(Residual(width) for _ in range(2))
         self.output = Dense(width, outputs)
 
     def predict(self, seen: Tensor, masked: Tensor, marked: Tensor | None) -> Tensor:

@@ -81,5 +81,5 @@ def make_model(config: DictConfig) -> nn.Module:
             cause, remedy = "holds another kind of model", "choose the experiment that made it"
             raise FileError(config.init, "wrong_weights", cause, remedy) from error
         if isinstance(model, RestorationNetwork) and "wide_treble" in config.model:
-            model.settings["wide_treble"] = config.model.wide_treble  # over that of `init`
+            model.use_wide_treble(config.model.wide_treble)  # over that of `init`
     return model

@@ -73,7 +73,7 @@ class Timeline(NamedTuple):
 
 def step_count(samples: int, rate: int) -> int:
     """Step `n` is at `n / STEPS_PER_SECOND` seconds. This many lie before a sample."""
-    return -(-samples * STEPS_PER_SECOND // rate)
+    return -(-samples * STEPS_PER_SECOND // int(rate))
 
 
 def decibels(power: np.ndarray | float, reference: np.ndarray | float) -> np.ndarray:
