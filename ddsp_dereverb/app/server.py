@@ -22,7 +22,10 @@ def listen(port: int | None, last: int) -> socket.socket:
     """The `last` port comes first, since pages that are still open look for the app there."""
     for each in [port] if port is not None else [last] * bool(last) + [*USUAL_PORTS]:
         with suppress(OSError):
-            return socket.create_server(("127.0.0.1", each))
+            listening = socket.create_server(("127.0.0.1", each))
+            # asyncio sets this only on sockets of its own. Without it, each answer waits 40 ms.
+            listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+            return listening
     cause = f"cannot listen on {f'port {port}' if port else 'any port'}"
     raise InputError("port_taken", cause, "choose another `port`")
 

@@ -124,16 +124,15 @@ def test_speech_gets_the_figures_and_the_response_of_estimate(page, tab, tmp_pat
     assert rate == RATE and (taps - read_audio(tmp_path / "room.wav")[0]).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("kind", ["speech", "sweep"])
-def test_what_is_no_response_gets_the_choice_to_make_and_no_figures(page, tab, tmp_path, kind):
-    sound = record(measurement_sweep(RATE), room_response()) if kind == "sweep" else take(7)[1]
-    give(tab, save(tmp_path / "a.wav", sound))
-    expect(tab.locator("#messages")).to_contain_text("16000 Hz")
-    press(page, "Analyse")
-    choice = "choose one of the sweeps" if kind == "sweep" else "choose “Ordinary speech”"
-    expect(tab.get_by_role("alert")).to_contain_text(choice)
-    expect(tab.locator("img:visible, #parameters:visible")).to_have_count(0)
-    assert "--" not in tab.locator("#messages").inner_text()
+def test_what_is_no_response_gets_the_choice_to_make_and_no_figures(page, tab, tmp_path):
+    sweep = record(measurement_sweep(RATE), room_response())
+    for choice, sound in {"one of the sweeps": sweep, "“Ordinary speech”": take(7)[1]}.items():
+        give(tab, save(tmp_path / f"{sound.shape[-1]}.wav", sound))
+        expect(tab.locator("#messages")).to_contain_text("16000 Hz")
+        press(page, "Analyse")
+        expect(tab.get_by_role("alert")).to_contain_text(f"choose {choice}")
+        expect(tab.locator("img:visible, #parameters:visible")).to_have_count(0)
+        assert "--" not in tab.locator("#messages").inner_text()
 
 
 def test_on_a_phone_wide_plots_say_that_they_scroll(page, tab, tmp_path):

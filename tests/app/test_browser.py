@@ -317,6 +317,7 @@ def test_an_mp3_comes_back_as_one_or_as_chosen_and_at_the_loudness(page, quick_m
     assert loudness == pytest.approx(-23, abs=0.3)
 
 
+@pytest.mark.usefixtures("quick_model")
 def test_a_file_over_the_limit_is_named_and_the_others_go_on(browser, monkeypatch, tmp_path):
     monkeypatch.setattr("ddsp_dereverb.app.routes.UPLOAD_LIMIT", 100_000)
     files = [save(tmp_path / f"{seconds}.wav", take(seconds)[1]) for seconds in (4, 1)]

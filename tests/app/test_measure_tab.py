@@ -14,10 +14,12 @@ expect = pytest.importorskip("playwright.sync_api").expect
 
 
 @pytest.fixture
-def plays_short_sweep(monkeypatch, short_sweep):
-    monkeypatch.setattr("ddsp_dereverb.app.tabs.measurement_sweep", lambda rate: short_sweep)
+def plays_short_sweep(monkeypatch, short_sweep, seconds_played):
+    played = short_sweep[:, : seconds_played * 48_000]
+    monkeypatch.setattr("ddsp_dereverb.app.tabs.measurement_sweep", lambda rate: played)
 
 
+@pytest.mark.parametrize("seconds_played", [3])
 def test_one_button_measures_the_room_even_on_a_busy_page(plays_short_sweep, page):
     tab = open_tab(page, "Measure")
     press(page, "Measure this room")
@@ -36,6 +38,7 @@ def test_one_button_measures_the_room_even_on_a_busy_page(plays_short_sweep, pag
     assert room.t60 == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.parametrize("seconds_played", [1])
 def test_a_browser_that_cannot_read_a_track_records_through_a_worklet(plays_short_sweep, page):
     """Chromium may put gaps into such a take, so it is not judged here."""
     open_tab(page, "Measure")
@@ -49,7 +52,7 @@ def test_a_browser_that_cannot_read_a_track_records_through_a_worklet(plays_shor
     }""")
     press(page, "Measure this room")
     seconds, peak = page.wait_for_function("window.sent").json_value()
-    assert seconds == pytest.approx(3.7, abs=0.01) and 0.1 < peak < 0.6
+    assert seconds == pytest.approx(1.7, abs=0.01) and 0.1 < peak < 0.6
     assert page.evaluate("started.length") == 1
 
 

@@ -13,7 +13,7 @@ import pytest
 pytest.importorskip("starlette")
 
 from ddsp_dereverb.app.routes import UPLOAD_LIMIT
-from ddsp_dereverb.app.server import running_app
+from ddsp_dereverb.app.server import listen, running_app
 from ddsp_dereverb.errors import InputError
 
 UPLOAD = "/api/analyse?" + urlencode({"name": "a.wav", "details": '{"id": "a", "field": "file"}'})
@@ -136,6 +136,13 @@ def test_no_upload_and_no_late_connection_keeps_the_app_from_stopping(tmp_path):
     for link in links:
         link.close()
     assert not any(tmp_path.rglob("*.wav"))
+
+
+def test_answers_are_not_held_back_for_an_acknowledgement():
+    with listen(0, 0) as server, socket.create_connection(server.getsockname()):
+        link, _ = server.accept()
+        with link:
+            assert link.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
 
 
 def test_a_port_that_is_taken_is_named(app, tmp_path):

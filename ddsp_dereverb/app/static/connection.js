@@ -15,13 +15,13 @@ export async function untilAnswered(attempt) {
       if (status === 200 && body.error) throw new Error(body.error);
       if (status === 200) return body;
       if (status && status !== 403) throw new Error(`The app answered with error ${status}; reload the page.`);
-      // One lost reply is nothing to tell of.
-      if (tries) {
+      // A short break is nothing to tell of.
+      if (tries > 1) {
         failing.add(attempt);
         write(notice, status ? REFUSED : LOST);
         if (!notice.isConnected) document.body.append(notice);
       }
-      await pause(tries ? 1000 : 100);
+      await pause(Math.min(100 * 2 ** tries, 1000));
     }
   } finally {
     if (failing.delete(attempt) && !failing.size) notice.remove();

@@ -1,7 +1,7 @@
 // What the script of a tab gets: its elements, and the state that the server holds for it.
 
 import { fetched } from "./connection.js";
-import { make, message, pause } from "./elements.js";
+import { make, message } from "./elements.js";
 
 export function openPage(name, markup, settings) {
   const element = document.getElementById(`${name}-tab`), button = document.getElementById(`${name}-tab-button`);
@@ -40,7 +40,7 @@ export function openPage(name, markup, settings) {
   /** Of a file that the tab offers. */
   const address = (key) => `files/${name}/${key.split("/").map(encodeURIComponent).join("/")}`;
 
-  let line = Promise.resolve(), waiting = 0, state = null, drawState, isBusy;
+  let line = Promise.resolve(), waiting = 0, state = null, drawState, isBusy, timer;
 
   function redraw() {
     if (!state) return;
@@ -54,20 +54,24 @@ export function openPage(name, markup, settings) {
     waiting += 1;
     const turn = line.then(() => ask(action, request)).finally(() => (waiting -= 1));
     line = turn.catch(() => {});
-    state = await turn;
+    try {
+      state = await turn;
+    } finally {
+      // From now, since this change may have begun work whose end is awaited.
+      clearTimeout(timer);
+      timer = setTimeout(look, state && isBusy(state) ? 200 : isShown() ? 1000 : 3000);
+    }
     // An earlier state would move back a control that has been changed since.
     if (!waiting) redraw();
   }
 
+  const look = guarded(() => waiting || act("look"));
+
   /** Has `draw` show the state whenever the part is in view. The tab is marked while it is `busy`. */
-  async function watch(draw, busy) {
+  function watch(draw, busy) {
     [drawState, isBusy] = [draw, busy];
-    const look = guarded(() => waiting || act("look"));
     new ResizeObserver(() => isShown() && look()).observe(element);
-    for (;;) {
-      await look();
-      await pause(state && busy(state) ? 300 : isShown() ? 1000 : 3000);
-    }
+    look();
   }
 
   const drawn = new Map();
