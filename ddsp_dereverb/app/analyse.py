@@ -102,8 +102,9 @@ class Question:
             sweep={"sweep": self.companion, "own": own_sweep}.get(self.source),
             inverse=self.companion if self.source == "inverse" else None,
             sweep_range=self.sweep_range() if self.source == "range" else None,
-            strict=True,
         )
+        if not loaded.has_decay:
+            raise FileError(self.file, loaded.notes[0])
         names = ("bands", "smoothing", "hilbert", "time_reversed", "edt_start_db")
         settings = {name: getattr(self, name) for name in names}
         if self.smoothing == "median":

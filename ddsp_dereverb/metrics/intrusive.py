@@ -5,15 +5,20 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import cut, unit_peak
 from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.stft import at_least_single, power, stft
-from ddsp_dereverb.errors import bad_setting
+from ddsp_dereverb.dsp.stft import power, stft, waveform
+from ddsp_dereverb.errors import InputError, bad_setting
 
 # Keeps ratios within 120 dB either way, and gradients finite on silence.
 RATIO_FLOOR = 1e-12
 
 
-def normalised(audio: Tensor) -> Tensor:
-    return unit_peak(at_least_single(audio))
+def normalised(*signals: Tensor) -> list[Tensor]:
+    """Each with a peak of 1. Lengths that differ could broadcast, and give a wrong score."""
+    lengths = [waveform(each).shape[-1] for each in signals]
+    if not 0 < min(lengths) == max(lengths):
+        cause = f"the signals have {' and '.join(map(str, lengths))} samples"
+        raise InputError("bad_shape", cause, "give them one length above 0")
+    return [unit_peak(waveform(each)) for each in signals]
 
 
 def find_delay(reference: Tensor, estimate: Tensor, rate: float, longest: float = 10.0) -> Tensor:
@@ -22,7 +27,7 @@ def find_delay(reference: Tensor, estimate: Tensor, rate: float, longest: float 
     The cross-spectrum is whitened, so that the peak marks the direct sound and not a pitch period.
     Polarity is ignored.
     """
-    reference, estimate = normalised(reference.detach()), normalised(estimate.detach())
+    reference, estimate = (normalised(each)[0].detach() for each in (reference, estimate))
     reach = min(round(longest * rate), max(reference.shape[-1], estimate.shape[-1]))
     block = min(round(30 * rate), reference.shape[-1])
     size = fast_size(block + 2 * reach)
@@ -78,7 +83,7 @@ def si_sdr(reference: Tensor, estimate: Tensor) -> Tensor:
         >>> round(si_sdr(voice, 3 * (voice + 0.1 * hum)).item())
         20
     """
-    reference, estimate = normalised(reference), normalised(estimate)
+    reference, estimate = normalised(reference, estimate)
     target = project(estimate, reference)
     return ratio_db(target, estimate - target).masked_fill((estimate == 0).all(-1), -120)
 
@@ -97,7 +102,7 @@ def si_sir_sar(target: Tensor, interference: Tensor, estimate: Tensor) -> tuple[
         >>> [round(db.item()) for db in si_sir_sar(voice, hum, voice + 0.1 * hum + 0.01 * whine)]
         [20, 40]
     """
-    target, interference, estimate = map(normalised, (target, interference, estimate))
+    target, interference, estimate = normalised(target, interference, estimate)
     wanted = project(estimate, target)
     leaked = project(estimate - wanted, interference - project(interference, target))
     return ratio_db(wanted, leaked), ratio_db(wanted, estimate - wanted - leaked)
@@ -122,11 +127,11 @@ def spectral_distance(
         raise bad_setting(f"lowest_hz ({lowest_hz:g}) must lie below half the rate ({rate:g} Hz)")
 
     def spectrogram(audio: Tensor) -> Tensor:
-        bins = power(stft(normalised(audio), rate, 0.032, 0.016))
+        bins = power(stft(audio, rate, 0.032, 0.016))
         first = round(lowest_hz / (rate / 2) * (bins.shape[-2] - 1))
         return bins[..., first:, :] / bins.mean((-2, -1), keepdim=True).clamp(min=1e-12)
 
-    wanted, found = spectrogram(reference), spectrogram(estimate)
+    wanted, found = map(spectrogram, normalised(reference, estimate))
     floor = (1e-5 * wanted.mean((-2, -1), keepdim=True)).clamp(min=1e-12)
     difference = 10 * ((found + floor).log10() - (wanted + floor).log10())
     return difference.square().mean(-2).clamp(min=1e-12).sqrt().mean(-1)

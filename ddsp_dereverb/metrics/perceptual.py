@@ -18,7 +18,7 @@ from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import unit_peak
 from ddsp_dereverb.dsp.convolution import fast_size, resample
-from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power
+from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
 from ddsp_dereverb.errors import InputError, Message, require
 
 RATE, STOI_RATE = 16_000, 10_000
@@ -31,25 +31,31 @@ WINDOW_SECONDS, WHOLE_SECONDS = 7.68, 20
 EAR_Q = 9.26449
 ERB_CORNER = 24.7 * EAR_Q
 MODULATION_Q = 2
-SILENT, GIVE_SPEECH = Message("silent", "the audio is silent"), "give a recording of speech"
+SILENT = Message("silent", "the audio is silent", "give a recording with sound")
 
 
-def check_length(audio: Tensor, rate: int, shortest: float, of: str = "") -> None:
+def check_length(audio: Tensor, rate: int, shortest: float) -> None:
     if audio.shape[-1] < shortest * rate:
-        raise InputError("too_short", "the audio is too short", f"give at least {shortest:g} s{of}")
+        raise InputError("too_short", "the audio is too short", f"give at least {shortest:g} s")
+
+
+def check_row(audio: Tensor, rate: int, shortest: float, name: str = "audio") -> None:
+    if waveform(audio).ndim != 1:
+        cause = f"the {name} is shaped {tuple(audio.shape)}"
+        raise InputError("bad_shape", cause, "give one row, such as audio[0]")
+    check_length(audio, rate, shortest)
+    if not audio.isfinite().all():
+        cause = f"the {name} holds NaN or infinite samples"
+        raise InputError("not_finite", cause, "repair it first")
+    if audio.amax() == audio.amin():
+        raise InputError(SILENT.but(cause=f"the {name} is silent"))
 
 
 def check_pair(reference: Tensor, estimate: Tensor, rate: int, shortest: float) -> None:
-    if reference.ndim != 1 or reference.shape != estimate.shape:
-        cause = "the signals differ in shape or have channels"
-        raise InputError("bad_shape", cause, "give two aligned rows")
-    check_length(reference, rate, shortest, " of speech")
-    for name, audio in (("reference", reference), ("audio", estimate)):
-        if not audio.isfinite().all():
-            cause = f"the {name} holds NaN or infinite samples"
-            raise InputError("not_finite", cause, "repair it first")
-        if not audio.any():
-            raise InputError("silent", f"the {name} is silent", GIVE_SPEECH)
+    if reference.shape != estimate.shape:
+        raise InputError("bad_shape", "the signals differ in shape", "give two aligned rows")
+    check_row(reference, rate, shortest, "reference")
+    check_row(estimate, rate, shortest)
 
 
 def speaking(pieces: Sequence[Tensor]) -> list[int]:
@@ -95,7 +101,7 @@ def pesq_score(reference: Tensor, estimate: Tensor, rate: int) -> float:
             cause = "the audio is silent where the reference speaks"
             raise InputError("silent", cause, "check that the two belong together") from error
     if not scores:
-        raise InputError("no_speech", "PESQ found no speech in the reference", GIVE_SPEECH)
+        raise InputError("no_speech", "PESQ found no speech in the reference", "give one of speech")
     return fmean(scores)
 
 
@@ -148,9 +154,7 @@ def srmr(audio: Tensor, rate: int) -> float:
         >>> srmr(voice, 16_000) > srmr(voice + 0.3 * torch.randn_like(voice), 16_000)
         True
     """
-    check_length(audio, rate, 0.5, " of speech")  # two periods of the slowest modulation
-    if audio.amax() == audio.amin():
-        raise InputError(SILENT)
+    check_row(audio, rate, 0.5)  # two periods of the slowest modulation
     audio = unit_peak(at_least_single(audio.detach()))
     position = torch.arange(23).to(audio) / 23
     lowest, highest = 125 + ERB_CORNER, RATE / 2 + ERB_CORNER
@@ -196,12 +200,8 @@ def predicted_opinion(audio: Tensor, rate: int) -> float:
         >>> predicted_opinion(torch.randn(16_000), 16_000) < 3  # noise is poor speech
         True
     """
+    check_row(audio, rate, 1)
     model = listener(audio.device)
-    if audio.ndim != 1 or len(audio) < rate:
-        cause = "the audio is too short or has channels"
-        raise InputError("too_short", cause, "give one row of at least 1 s")
-    if not audio.any() or not audio.isfinite().all():
-        raise InputError("silent", "the audio is silent or not finite", GIVE_SPEECH)
     audio = unit_peak(audio).float()
     pieces = [audio]
     if len(audio) > WHOLE_SECONDS * rate:

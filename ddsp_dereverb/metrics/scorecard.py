@@ -17,7 +17,7 @@ from ddsp_dereverb.dsp.stft import power
 from ddsp_dereverb.errors import InputError, Message, MissingExtraError, bad_setting, require
 from ddsp_dereverb.metrics import colouring, pesq_score, predicted_opinion, srmr, stoi_score
 from ddsp_dereverb.metrics.intrusive import find_delay, si_sdr
-from ddsp_dereverb.metrics.perceptual import SILENT, check_length, check_pair
+from ddsp_dereverb.metrics.perceptual import SILENT, check_length, check_pair, check_row
 
 HEARING_RATE = 48_000
 REFERENCE_PRESSURE = 20e-6  # pascals
@@ -50,9 +50,7 @@ class Hearing:
 
     @cached_property
     def pascals(self) -> np.ndarray:
-        check_length(self.audio, self.rate, SHORTEST)
-        if not self.audio.any():
-            raise InputError(SILENT)
+        check_row(self.audio, self.rate, SHORTEST)
         audio = resample(self.audio.detach().cpu().double(), self.rate, HEARING_RATE).numpy()
         # Without a fade the models would hear a click where the excerpt is cut.
         audio = audio * tukey(len(audio), 2 * FADE * HEARING_RATE / len(audio))
@@ -153,9 +151,7 @@ def power_attenuation(before: Tensor, after: Tensor) -> float:
 
 def dominant_pitch(audio: Tensor, rate: int) -> float:
     """The frequency in hertz of the highest peak, from 20 Hz up, of the mean 0.25 s spectrum."""
-    check_length(audio, rate, 1 / LOWEST_PITCH)
-    if audio.amax() == audio.amin():
-        raise InputError(SILENT)
+    check_row(audio, rate, 1 / LOWEST_PITCH)
     size = min(rate // 4, len(audio))
     window = torch.hann_window(size, dtype=torch.float64, device=audio.device)
     spectrum = window.new_zeros(size // 2 + 1)

@@ -15,7 +15,7 @@ from ddsp_dereverb.acoustics.response import Measurement, response_from_sweep
 from ddsp_dereverb.acoustics.survey import POOR_FIT, one_t60, rung_of, without_cut_decays
 from ddsp_dereverb.dereverb.room import Room, judge, recording_faults
 from ddsp_dereverb.dsp.sweeps import exponential_sweep
-from ddsp_dereverb.errors import FileError, InputError, Message, warn
+from ddsp_dereverb.errors import InputError, Message, warn
 from ddsp_dereverb.io.saved import load_room
 from ddsp_dereverb.report.tables import PARAMETERS, Quantity, Table, join_reasons
 
@@ -41,9 +41,8 @@ def load_measured(
     inverse: Path | None = None,
     sweep_range: tuple[float, float, float] | None = None,
     measurement: int | None = None,
-    strict: bool = False,
 ) -> Loaded:
-    """Each of its `notes` is also an `AudioWarning`. `strict` refuses what holds no decay.
+    """Each of its `notes` is also an `AudioWarning`.
 
     `path` is a `.room` profile, a response, or the recording of a sweep. That sweep is given as a
     file, by its inverse filter, or by its start and end in hertz and its duration in seconds.
@@ -61,8 +60,6 @@ def load_measured(
         loaded = of_sweep(from_files.measure_file(path, sweep, inverse))
     else:
         loaded = of_decay(*from_files.read_response_file(path, measurement))
-    if strict and not loaded.has_decay:
-        raise FileError(path, loaded.notes[0])
     for note in loaded.notes:
         warn(note.about(path))
     return loaded

@@ -15,7 +15,8 @@ from ddsp_dereverb import Dereverb, ParametricRoom, Room
 from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.dereverb.room import judge
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import Message, describe
+from ddsp_dereverb.dsp.lengths import checked_audio
+from ddsp_dereverb.errors import InputError, Message, describe
 from ddsp_dereverb.estimation.figures import Estimate
 from ddsp_dereverb.estimation.matching import Scene
 from ddsp_dereverb.estimation.responses import short_response
@@ -100,6 +101,10 @@ def before_after_picture(
     path: PathLike, before: Tensor, after: Tensor, rate: int, overwrite: bool = False
 ) -> None:
     """Write a PNG of two spectrograms on one scale, from the first channel that has sound."""
+    for audio in (before, after):
+        if checked_audio(audio, rate, None)[0].ndim > 2 or not audio.numel():
+            cause = f"the audio is shaped {tuple(audio.shape)}"
+            raise InputError("bad_shape", cause, "give (channel, time) or (time,)")
     plots.save(plots.spectrograms({"Before": before, "After": after}, rate), path, overwrite)
 
 

@@ -1,8 +1,11 @@
+from functools import partial
+
 import pytest
 import torch
 from support.decays import RATE, noise, reverberate, syllables
 from torch.nn.functional import pad
 
+from ddsp_dereverb.errors import InputError
 from ddsp_dereverb.metrics import align, si_sdr, si_sir_sar, spectral_distance
 from ddsp_dereverb.metrics.intrusive import find_delay
 
@@ -51,3 +54,12 @@ def test_gradients(measure):
     silence = torch.zeros(100, requires_grad=True)
     (measure(reference.float(), silence) + measure(silence, silence)).backward()
     assert silence.grad.isfinite().all()
+
+
+@pytest.mark.parametrize("other", [torch.ones(1), torch.ones(799), torch.ones(800).numpy()])
+def test_signals_that_cannot_be_compared_are_refused(other):
+    audio = torch.ones(800)
+    for score in (si_sdr, partial(si_sir_sar, audio), partial(spectral_distance, rate=8000)):
+        with pytest.raises(InputError) as refusal:
+            score(audio, other)
+        assert refusal.value.code == "bad_shape"

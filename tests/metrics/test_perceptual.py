@@ -5,7 +5,7 @@ from support.decays import RATE, reverberate, syllables
 
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.metrics import pesq_score, stoi_score
+from ddsp_dereverb.metrics import pesq_score, predicted_opinion, srmr, stoi_score
 
 pesq, pystoi = pytest.importorskip("pesq"), pytest.importorskip("pystoi")
 DRY = syllables()
@@ -57,3 +57,13 @@ def test_estoi_leaves_the_global_generator_alone():
     np.random.seed(5)
     stoi_score(DRY, WET, RATE, extended=True)
     assert np.random.rand() == np.random.RandomState(5).rand()
+
+
+@pytest.mark.parametrize("score", [srmr, predicted_opinion])
+def test_what_is_no_row_of_sound_gets_no_score(score):
+    row = torch.randn(16_000)
+    wrong = {"bad_shape": row[None], "not_finite": row / 0, "silent": 0 * row, "too_short": row[:9]}
+    for code, audio in wrong.items():
+        with pytest.raises(InputError) as refusal:
+            score(audio, 16_000)
+        assert refusal.value.code == code

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb import Dereverb
 from ddsp_dereverb.batches import FileResult
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.errors import FileError, Message
+from ddsp_dereverb.errors import FileError, InputError, Message
 from ddsp_dereverb.io import AudioWarning
 from ddsp_dereverb.io.reader import AudioReader
 from ddsp_dereverb.io.saved import load_room
@@ -160,3 +160,9 @@ def test_a_scored_file_is_played_in_step_with_its_original(tmp_path, delay):
     assert start == 28 and si_sdr(before, after) > 10
     blip = save(tmp_path / "blip.wav", torch.ones(3))
     assert not aligned_passage([files[0], blip], 12).clips[1].any()
+
+
+@pytest.mark.parametrize("audio", [DRY[None, None], DRY[:0], DRY / 0])
+def test_no_picture_is_made_of_what_is_no_clip(tmp_path, audio):
+    with pytest.raises(InputError):
+        before_after_picture(tmp_path / "pair.png", DRY, audio, RATE)
