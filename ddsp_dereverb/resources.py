@@ -2,7 +2,9 @@
 
 import importlib.util
 import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 # The weights in `models/`, and the job of each.
 MODELS = {
@@ -26,6 +28,15 @@ def shipped(folder: str) -> Path:
 def weights_path(name: str | Path) -> Path:
     """The file of a shipped model with this name, or else `name` as a path."""
     return shipped("models") / f"{name}.safetensors" if str(name) in MODELS else Path(name)
+
+
+def names_in(node: Any, keys: Sequence[str] = ("_target_",)) -> Iterator[str]:
+    """Every class or function that a plain config names, however deep its settings go."""
+    if isinstance(node, dict):
+        yield from (str(node[key]) for key in keys if key in node)
+        node = list(node.values())
+    for part in node if isinstance(node, list) else ():
+        yield from names_in(part, keys)
 
 
 def find_beside_user(name: str, folder: Path | None = None) -> None:

@@ -10,7 +10,7 @@ import json
 import math
 import pkgutil
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -25,7 +25,7 @@ from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import UNCODED, FileError, InputError, Message
 from ddsp_dereverb.io.atomic import PathLike, atomic_file, note_input
 from ddsp_dereverb.limits import HIGHEST_RATE, LOWEST_RATE, MOST_CHANNELS
-from ddsp_dereverb.resources import find_beside_user, shipped
+from ddsp_dereverb.resources import find_beside_user, names_in, shipped
 from ddsp_dereverb.simulation.parametric import ParametricRoom
 
 HEADER_KEY = "ddsp_dereverb"
@@ -171,16 +171,6 @@ def load_room(path: PathLike) -> Room:
 
 def full_name(maker: Callable[..., Any]) -> str:
     return f"{maker.__module__}.{maker.__qualname__}"
-
-
-def names_in(node: Any) -> Iterator[str]:
-    """Every `_target_`. As in a config, a setting can be a module with settings of its own."""
-    if isinstance(node, dict):
-        if "_target_" in node:
-            yield str(node["_target_"])
-        node = list(node.values())
-    for part in node if isinstance(node, list) else ():
-        yield from names_in(part)
 
 
 def find(name: str, trust: Sequence[Trusted]) -> Trusted | None:

@@ -103,8 +103,10 @@ class ParametricRoom(nn.Module):
         super().__init__()
         if form not in CHANNELS:
             raise bad_setting(f"there is no form {form!r}", f"choose from {', '.join(CHANNELS)}")
-        if not all(low < high for low, high in pairwise([0, *points_hz])):
+        if not len(points_hz) or not all(low < high for low, high in pairwise([0, *points_hz])):
             raise bad_setting(f"the points are at {points_hz} Hz", "give rising frequencies")
+        if len(direction) != 2:
+            raise bad_setting(f"the direction is {direction}", "give (left, upwards) in degrees")
         self.points_hz, self.form, self.direction = tuple(points_hz), form, tuple(direction)
         self.gap, self.early_time, self.mixing_time = gap, early_time, mixing_time
         self.speech_db = speech_db
@@ -227,6 +229,7 @@ class ParametricRoom(nn.Module):
 
     def noise(self, samples: int, rate: int, seed: int | Tensor = 0, start: int = 0) -> Tensor:
         """`(..., channel, time)` of the room's endless tone, from sample `start`."""
+        check_rate(rate)
         return self._noise(CHANNELS[self.form], range(start, start + samples), rate, seed, self.t60)
 
     def forward(

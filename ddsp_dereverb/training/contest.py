@@ -26,6 +26,7 @@ from ddsp_dereverb.methods import METHODS
 from ddsp_dereverb.metrics.recognition import USUAL_MODEL, WordErrorRate
 from ddsp_dereverb.pretrained import Dereverb
 from ddsp_dereverb.resources import weights_path
+from ddsp_dereverb.training.settings import as_names
 from ddsp_dereverb.training.targets import as_plain, build
 
 Method = Callable[[Tensor, int, Room | None], Tensor]
@@ -102,13 +103,9 @@ def needs_room(spec: str) -> bool:
     return spec.startswith(tuple(WITH_ROOM))
 
 
-def listed(value: Any) -> list[str]:
-    return [value] if isinstance(value, str) else list(dict.fromkeys(map(str, value or ())))
-
-
 def choose_methods(config: DictConfig, own: bool, has_room: bool, device: torch.device) -> Methods:
     """Scenes bring their rooms, but the user's `own` files may have none."""
-    specs, roomless = listed(config.methods), own and not has_room
+    specs, roomless = as_names(config.methods), own and not has_room
     if config.methods is None:
         specs = ["unprocessed", *([] if roomless else WITH_ROOM), "mar", "neural", "blind"]
     if (baseline := config.get("baseline")) is not None and baseline not in specs:
@@ -119,7 +116,7 @@ def choose_methods(config: DictConfig, own: bool, has_room: bool, device: torch.
     if config.get("room") and not (own and wanting):
         cause = "room is for calibrated methods on your own recordings"
         raise InputError("unused", cause, "leave it out")
-    return {spec: make_method(spec, listed(config.get("trust")), device) for spec in specs}
+    return {spec: make_method(spec, as_names(config.get("trust")), device) for spec in specs}
 
 
 class Signals(NamedTuple):

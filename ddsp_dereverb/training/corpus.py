@@ -28,6 +28,7 @@ from ddsp_dereverb.io.manifests import Entry, is_manifest, kaldi, open_audio, re
 from ddsp_dereverb.io.manifests.entry import file_of
 from ddsp_dereverb.io.manifests.manifest import one_column
 from ddsp_dereverb.io.measurements import SIGNATURE, read_sofa, stored_kind
+from ddsp_dereverb.training.settings import as_names
 
 CACHE_BYTES = 2**32
 MOST_NAMED = 10
@@ -126,16 +127,12 @@ def whole(source: Source, group: str) -> Piece:
     return Piece(source, group, info.rate, 0, info.frames, source.text)
 
 
-def folder_names(folders: Folders) -> list[str]:
-    return [str(folders)] if isinstance(folders, str | int) else list(map(str, folders or []))
-
-
 class Corpus:
     """The `train`, `validation` or `all` split of one or more folders."""
 
     def __init__(self, folders: Folders = None, split: str = "all", by_file: bool = False) -> None:
         self.by_file, self.pieces = by_file, list[Piece]()
-        for pieces in map(self.listed, map(Path, folder_names(folders))):
+        for pieces in map(self.listed, map(Path, as_names(folders))):
             self.pieces += pieces if split == "all" else self.in_split(pieces, split)
         seconds: Counter[str] = Counter()
         for piece in self.pieces:

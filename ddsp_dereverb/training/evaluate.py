@@ -32,11 +32,12 @@ from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.training import contest
 from ddsp_dereverb.training.config import given
 from ddsp_dereverb.training.contest import Methods, Metrics, Signals
-from ddsp_dereverb.training.corpus import Corpus, Piece, Source, folder_names, load
+from ddsp_dereverb.training.corpus import Corpus, Piece, Source, load
 from ddsp_dereverb.training.data import Batch, is_rate, make_batches, warn_unused
 from ddsp_dereverb.training.jobs import claim_folder
 from ddsp_dereverb.training.scenes import Calibrated, LabelledDecay, LiveTalker, MusicOrNot
 from ddsp_dereverb.training.scenes.calibrated import Paired, dry_partner, reverberant_folders
+from ddsp_dereverb.training.settings import as_names
 from ddsp_dereverb.training.sources import Sources, at_level
 
 # More than a scene's closing fade.
@@ -79,7 +80,7 @@ def own_files(config: DictConfig, paired: bool) -> list[Source]:
         warn_unused(f"{name} is not used, since every file is scored once and whole")
     if not paired and data.get("pairs"):
         warn_unused("data.pairs is not used beside data.folder", "use data=paired for dry versions")
-    folders = reverberant_folders(data.pairs) if paired else folder_names(data.folder)
+    folders = reverberant_folders(data.pairs) if paired else as_names(data.folder)
     if config.split != "all":
         return [p.source for p in Corpus(folders, config.split, by_file=True).pieces if not p.start]
     lister = Corpus(by_file=True)

@@ -18,10 +18,11 @@ from omegaconf import DictConfig, OmegaConf
 
 from ddsp_dereverb.errors import InputError, Message, bad_setting
 from ddsp_dereverb.io.atomic import nearest_existing
-from ddsp_dereverb.resources import find_beside_user
+from ddsp_dereverb.resources import find_beside_user, names_in
 from ddsp_dereverb.training.config import Request, given
 from ddsp_dereverb.training.jobs import check_folder, is_default, settle
-from ddsp_dereverb.training.targets import allowing, named_in
+from ddsp_dereverb.training.settings import as_names
+from ddsp_dereverb.training.targets import NAMING_KEYS, allowing
 
 Row = dict[str, Any]
 # Does one run. It returns its results, and the number that a sweeper optimises.
@@ -72,8 +73,7 @@ def collect(outbox: Path) -> list[Row]:
 
 def find_own_code(config: DictConfig, folders: Sequence[Path]) -> None:
     plain: Any = OmegaConf.to_container(config)
-    trusted = plain.get("trust") or []
-    for name in (*named_in(plain), *([trusted] if isinstance(trusted, str) else trusted)):
+    for name in (*names_in(plain, NAMING_KEYS), *as_names(plain.get("trust"))):
         for folder in folders:
             find_beside_user(name, folder)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import check_rate
+from ddsp_dereverb.dsp.checks import check_rate, check_waveform
 from ddsp_dereverb.dsp.convolution import convolve, fast_size
 from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.levels import rms
@@ -32,6 +32,7 @@ from ddsp_dereverb.simulation.rooms import BANDS_HZ, DIRECT_SECONDS
 from ddsp_dereverb.simulation.sounds import synthetic_voice
 from ddsp_dereverb.training import mixing
 from ddsp_dereverb.training.mixing import RESPONSE_SECONDS, RUN_UP, TRACKS, Conditions
+from ddsp_dereverb.training.settings import COUNT, FROM_ZERO
 
 # Each is a clip, or a clip and how often it is drawn against the others.
 Clips = Sequence[Tensor | tuple[Tensor, float]]
@@ -65,12 +66,17 @@ class Bank(nn.Module):
 
 def weighed(clips: Clips) -> list[tuple[Tensor, float]]:
     """The first channel of each, on the CPU. By default, it is drawn as often as it is long."""
-    pairs = [each if isinstance(each, tuple) else (each, each.shape[-1]) for each in clips]
-    for number, (clip, _) in enumerate(pairs):
+    pairs = []
+    for number, each in enumerate(clips):
+        clip, weight = each if isinstance(each, tuple) else (each, None)
+        clip = torch.as_tensor(clip).detach()
         if clip.ndim not in (1, 2) or not clip.isfinite().all() or not clip.any():
             cause = f"clip {number}, shaped {tuple(clip.shape)}, is silent, not finite or not audio"
-            raise InputError("bad_shape", cause, "give (time,) or (channel, time) sound")
-    return [(torch.atleast_2d(clip.detach())[:1].float().cpu(), weight) for clip, weight in pairs]
+            raise InputError("bad_shape", cause, "give a list of (time,) or (channel, time) sounds")
+        weight = clip.shape[-1] if weight is None else float(weight)
+        FROM_ZERO.check(f"the weight of clip {number}", weight)
+        pairs.append((torch.atleast_2d(clip)[:1].float().cpu(), weight))
+    return pairs
 
 
 def played(audio: Tensor, samples: int, speed: Tensor, gain: Tensor, pivot: int = 0) -> Tensor:
@@ -132,6 +138,7 @@ class SceneMixer(nn.Module):
         self.requires_grad_(False)
 
     def dice(self, items: int, generator: torch.Generator | None) -> Dice:
+        COUNT.check("the number of items", items)
         return Dice((items, 1), generator, self.speech.sound.device)
 
     def drawn(self, bank: Bank, samples: int, dice: Dice, voice: bool) -> Tensor:
@@ -229,6 +236,7 @@ class SceneMixer(nn.Module):
 
     def augment(self, audio: Tensor, generator: torch.Generator | None = None) -> dict[str, Any]:
         """Your `(batch, 1, time)` speech in these scenes. Every word stays, and in its place."""
+        check_waveform(audio)
         if audio.ndim != 3 or audio.shape[1] != 1 or audio.shape[2] < self.rate // 4:
             cause = f"the audio is shaped {tuple(audio.shape)}"
             raise InputError("bad_shape", cause, "give (batch, 1, time) of 0.25 s or more")

@@ -1,4 +1,4 @@
-"""The kinds of number that a config holds, and the scenes' fields that are held to them."""
+"""The numbers and names that a config holds, and the scenes' fields that are held to them."""
 
 import sys
 from collections.abc import Sequence
@@ -46,6 +46,11 @@ Channels = Annotated[int, Number("1 or 2", 1, 2, Integral)]
 Share = Annotated[float, SHARE]
 Range = Annotated[tuple[float, float], Ends("a number")]
 PositiveRange = Annotated[tuple[float, float], Ends(ABOVE_ZERO.wanted, ABOVE_ZERO.least)]
+
+
+def as_names(value: Any) -> list[str]:
+    """The names that a setting gives as one, as a list or as null."""
+    return [str(value)] if isinstance(value, str | int) else list(map(str, value or ()))
 
 
 @dataclass

@@ -4,7 +4,7 @@ import functools
 import importlib
 import pkgutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any
 
@@ -13,7 +13,7 @@ from hydra.errors import InstantiationException
 from omegaconf import OmegaConf
 
 from ddsp_dereverb.errors import InputError
-from ddsp_dereverb.resources import find_beside_user, root_cause
+from ddsp_dereverb.resources import find_beside_user, names_in, root_cause
 
 # What a named factory may return, and the harmless part of the standard library.
 ALWAYS_ALLOWED = (
@@ -23,20 +23,10 @@ ALWAYS_ALLOWED = (
     "logging.handlers.*",
     "pathlib.Path",
 )
+# Logging configs have keys of their own.
+NAMING_KEYS = ("_target_", "class", "()")
 # Where a class of ours is looked for that a saved config names by a path that it has left.
 HOMES = ("training.scenes", "dereverb", "networks", "dsp", "metrics.losses", "blind_t60")
-
-
-def named_in(node: Any) -> Iterator[str]:
-    """The classes and functions in plain containers. Logging configs have their own keys."""
-    if isinstance(node, dict):
-        for key, value in node.items():
-            if key in ("_target_", "class", "()") and isinstance(value, str):
-                yield value
-            yield from named_in(value)
-    elif isinstance(node, list | tuple):
-        for value in node:
-            yield from named_in(value)
 
 
 def present_path(target: str) -> str:
@@ -64,7 +54,8 @@ def allowing(config: Any) -> Any:
     Configs come only from this package, the command line and `--config-dir`, so the user has
     named whatever they hold. Hydra has had an execution whitelist since 1.4.
     """
-    names = {name for name in named_in(config) if name.split(".")[0] not in sys.stdlib_module_names}
+    names = set(names_in(config, NAMING_KEYS))
+    names = {name for name in names if name.split(".")[0] not in sys.stdlib_module_names}
     for name in names:
         find_beside_user(name)
     if not hasattr(hydra.utils, "execution_whitelist"):

@@ -22,9 +22,9 @@ from torch.utils.data import DataLoader
 from ddsp_dereverb.batches.devices import is_slurm_task
 from ddsp_dereverb.dereverb import DecayedDeconvolution, RestoringChain
 from ddsp_dereverb.errors import FileError, InputError, Message, bad_setting, warn
-from ddsp_dereverb.io.saved import load_weights, names_in, save_weights
+from ddsp_dereverb.io.saved import load_weights, save_weights
 from ddsp_dereverb.networks import MaskNetwork
-from ddsp_dereverb.resources import MODELS
+from ddsp_dereverb.resources import MODELS, names_in
 from ddsp_dereverb.training.checkpoints import Keeper, has_diverged
 from ddsp_dereverb.training.data import Batch, Batches, MixedBatches, make_batches
 from ddsp_dereverb.training.jobs import check_folder, claim_folder

@@ -1,9 +1,16 @@
+import gc
 import sys
 from pathlib import Path
 
 import pytest
 import torch
 from support.training import CODE
+
+
+@pytest.fixture(scope="module", autouse=True)
+def no_garbage_of_other_tests():
+    """A job logs to stderr, so what that garbage says as it goes would count as the job's lines."""
+    gc.collect()
 
 
 @pytest.fixture

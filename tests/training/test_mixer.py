@@ -124,9 +124,18 @@ def test_mixed_precision_changes_nothing():
 
 
 @pytest.mark.parametrize(
-    "clip", [torch.zeros(99), torch.full((99,), torch.nan), torch.ones(1, 1, 9)]
+    "clip", [torch.zeros(99), torch.full((99,), torch.nan), torch.ones(1, 1, 9), torch.ones(())]
 )
 def test_a_clip_that_is_no_sound_is_refused(clip):
     with pytest.raises(InputError) as refusal:
         mixer(noises=[clip])
     assert refusal.value.code == "bad_shape"
+
+
+def test_arrays_are_clips_and_impossible_weights_and_counts_are_refused():
+    mix = mixer(speech=[voice.numpy() for voice in VOICES])
+    assert mix(1, 0.3, seeded())["input"].equal(mixer()(1, 0.3, seeded())["input"])
+    for mistake in (lambda: mix(0, 1), lambda: mixer(speech=[(VOICES[0], -1)])):
+        with pytest.raises(InputError) as refusal:
+            mistake()
+        assert refusal.value.code == "bad_setting"

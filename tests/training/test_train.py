@@ -139,8 +139,10 @@ def test_sweeps_and_a_users_own_configs():
 def test_mistakes_get_one_plain_line_before_training(override, code, named):
     Path("empty").mkdir()
     result = run("train", "experiment=decay_8k", "data.batch_size=1", override)
-    assert result.exit_code == 1 and result.codes == [code] and named in result.stderr
-    assert len(result.stderr.splitlines()) == 1 and not Path("runs").exists()
+    assert (result.exit_code, result.codes) == (1, [code]), result.stderr
+    assert named in result.stderr
+    assert len(result.stderr.splitlines()) == 1, result.stderr
+    assert not Path("runs").exists()
 
 
 def test_folders_at_mixed_rates_split_by_speaker_and_room():

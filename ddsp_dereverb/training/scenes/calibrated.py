@@ -24,9 +24,9 @@ from ddsp_dereverb.methods import Reductions
 from ddsp_dereverb.metrics.intrusive import align
 from ddsp_dereverb.metrics.restoration import SPEECH_RMS
 from ddsp_dereverb.simulation.rooms import DIRECT_SECONDS, coloured_noise, log_uniform
-from ddsp_dereverb.training.corpus import Folders, folder_names, load
+from ddsp_dereverb.training.corpus import Folders, load
 from ddsp_dereverb.training.scenes.reverberant import Item, RoomScene, add_noise, in_room
-from ddsp_dereverb.training.settings import Amount, PositiveRange, Range, Share
+from ddsp_dereverb.training.settings import Amount, PositiveRange, Range, Share, as_names
 from ddsp_dereverb.training.sources import Sources, at_level, excerpt
 
 SPEED_PER_DEGREE = 0.0017
@@ -185,10 +185,10 @@ class Paired:
 
 
 def reverberant_folders(pairs: Folders) -> list[str]:
-    for path in filter(Path.is_file, map(Path, folder_names(pairs))):
+    for path in filter(Path.is_file, map(Path, as_names(pairs))):
         remedy = "give a folder that holds reverberant/ and dry/"
         raise FileError(path, "no_such_folder", "is a file, and names no pairs", remedy)
-    return [str(Path(folder, "reverberant")) for folder in folder_names(pairs)]
+    return [str(Path(folder, "reverberant")) for folder in as_names(pairs)]
 
 
 def dry_partner(path: Path) -> Path:
