@@ -82,11 +82,9 @@ def find_period(signal: Tensor, rate: int) -> int:
 
 
 def describe_excitation(played: Tensor, rate: int) -> Excitation:
-    """Of `(channel, time)` or `(time,)` audio; of several channels, the loudest counts."""
+    """Of `(channel, time)` or `(time,)` audio that is not silent. The loudest channel counts."""
     played = torch.atleast_2d(played)
     played = played[played.detach().square().sum(-1).argmax()]
-    if not played.any():
-        raise InputError("silent", "the sweep is silent", "give the file that was played")
     signal = sounding_part(played / played.detach().abs().max())
     if len(signal) < SHORTEST_SECONDS * rate:
         remedy = "for an impulse response, use `Room.from_response`"
@@ -97,7 +95,7 @@ def describe_excitation(played: Tensor, rate: int) -> Excitation:
     band = swept_band(sweep.detach(), rate)
     if band[1] < 2 * band[0] or band[1] < 400:
         cause = f"the sweep covers only {band[0]:.0f} to {band[1]:.0f} Hz"
-        remedy = "give the file that was played, or make one with `measurement_sweep`"
+        remedy = "give the file that was played, or make one with `ExponentialSweep`"
         raise InputError("narrow_sweep", cause, remedy)
     return Excitation(signal, sweep, spacing, periods, band, rate)
 

@@ -12,8 +12,10 @@ from torch.nn.functional import pad
 from ddsp_dereverb.acoustics.decay import steps_of
 from ddsp_dereverb.acoustics.faults import Fault, Measured, needed_range
 from ddsp_dereverb.dsp.bands import band_delay, bandwidth, each_band, ringing_time
+from ddsp_dereverb.dsp.checks import can_look
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
-from ddsp_dereverb.dsp.stft import power
+from ddsp_dereverb.dsp.stft import power, waveform
+from ddsp_dereverb.errors import InputError
 
 STEP = 0.0005  # seconds per value of the envelope
 LEAD = 0.01  # seconds kept before the onset, for the rise of the direct sound
@@ -31,6 +33,11 @@ class Filterbank:
     centres: Sequence[float]
     fraction: int
     reverse: bool
+
+    def __post_init__(self) -> None:
+        if not self.centres:
+            cause = f"no band fits a rate of {self.rate:g} Hz"
+            raise InputError("bad_rate", cause, "give the sample rate in hertz")
 
     @property
     def size(self) -> int:
@@ -81,6 +88,17 @@ def unit_peak(response: Tensor) -> Tensor:
     """Each row scaled to a peak of 1; silence stays silent."""
     peak = response.detach().abs().amax(-1, keepdim=True)
     return response / torch.where(peak > 0, peak, 1)
+
+
+def checked_response(response: Tensor, axes: int) -> Tensor:
+    """A caller's `(..., time)` or, with two `axes`, `(..., channel, time)` taps at `unit_peak`."""
+    response = waveform(response)
+    if response.ndim < axes or response.numel() == 0:
+        cause = f"the response has shape {tuple(response.shape)}"
+        raise InputError("bad_shape", cause, "give (..., channel, time) with samples")
+    if can_look(response) and not response.isfinite().all():
+        raise InputError("not_finite", "the response holds NaN or infinite samples", "repair it")
+    return unit_peak(response)
 
 
 def find_extent(response: Tensor, rate: float) -> tuple[Tensor, Tensor]:

@@ -42,7 +42,7 @@ KINDS = {
     Kind.SWEEP: ("a sweep", "give its recording and what was played to `Room.from_sweep`"),
     Kind.SWITCHED_NOISE: (
         "switched-off noise",
-        "`analyze_interrupted` gives its reverberation time, and a profile needs a sweep",
+        "the command `analyze` gives its reverberation time, and a profile needs a sweep",
     ),
     Kind.PROFILE: ("a room profile", "open it with `load_room`"),
 }
@@ -123,3 +123,9 @@ def identify_sound(audio: Tensor, rate: int, quick: bool = False) -> Sound:
     gaps = [later - earlier for earlier, later in pairwise(decay.onsets)]
     is_rhythm = len(decay.onsets) >= LEAST_BEATS and median(gaps) < LONGEST_BEAT
     return Sound(Kind.OTHER if is_rhythm else Kind.IMPULSE, decay)
+
+
+def why_not_speech(audio: Tensor, rate: int) -> Message | None:
+    """If `(channel, time)` audio is one of the `TEST_SIGNALS`."""
+    kind = identify_sound(audio, rate).kind if audio.shape[-1] >= rate / 20 else Kind.OTHER
+    return wrong_kind(kind, NOT_SPEECH) if kind in TEST_SIGNALS else None

@@ -29,9 +29,10 @@ STARTED_LATE = Message(
 
 def check_played(played: Tensor, rate: int) -> None:
     """Refuse what cannot have been played to measure a room. All that keeps one level can."""
-    played = torch.atleast_2d(played)
+    if not played.any():
+        raise InputError("silent", "the sweep is silent", "give the file that was played")
     lasts = (played.abs().amax(0) > 0.5 * played.abs().max()).sum() > rate // 20
-    if not played.any() or (lasts and unevenness_db(played, rate) < 0.5):
+    if lasts and unevenness_db(played, rate) < 0.5:
         return
     if (kind := identify_sound(played, rate).kind) in (Kind.IMPULSE, Kind.SPEECH):
         raise InputError(wrong_kind(kind, "this is not the sweep that was played"))
@@ -46,7 +47,7 @@ def unevenness_db(sweep: Tensor, rate: int) -> float:
 
 def check_order(recorded: Tensor, played: Tensor, rate: int) -> None:
     bare = unevenness_db(recorded, rate) < 0.1 and not clipped_samples(recorded).any()
-    if bare and played.any() and unevenness_db(torch.atleast_2d(played), rate) > 1.5:
+    if bare and unevenness_db(played, rate) > 1.5:
         sounds = (identify_sound(each, rate).kind for each in (recorded, played))
         if all(kind == Kind.SWEEP for kind in sounds):
             cause = "this is the bare sweep, and what was given as the sweep is its recording"

@@ -17,8 +17,7 @@ from ddsp_dereverb.acoustics.trust import believed, decay_times, find_span
 from ddsp_dereverb.dsp.bands import band_centres
 from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.stft import at_least_single
-from ddsp_dereverb.errors import InputError, bad_setting
+from ddsp_dereverb.errors import bad_setting
 
 Bands = Literal["octave", "third"]
 Smoothing = Literal["schroeder", "median"]
@@ -121,13 +120,10 @@ def analyze_response(
         >>> round(found.values["t30"][0, found.bands_hz.index(2000)].item(), 1)  # seconds
         0.5
     """
-    if response.ndim < 2 or response.numel() == 0:
-        cause = f"the response has shape {tuple(response.shape)}"
-        raise InputError("bad_shape", cause, "give (..., channel, time) with samples")
-    check_settings(rate, bands, smoothing, median_window, edt_start_db)
+    response = envelope.checked_response(response, 2)
+    check_settings(bands, smoothing, median_window, edt_start_db)
     bank = Filterbank(rate, band_centres(rate, FRACTIONS[bands]), FRACTIONS[bands], time_reversed)
 
-    response = envelope.unit_peak(at_least_single(response))
     onset, end = envelope.find_extent(response, rate)
     samples = bank.lead + max(response.shape[-1], round(2 * envelope.EARLY * rate))
     energies = envelope.band_envelopes(cut(response, onset - bank.lead, samples), bank, hilbert)
@@ -185,7 +181,7 @@ def with_measured(
     return found
 
 
-def check_settings(rate: float, bands: str, curve: str, window: float, start_db: float) -> None:
+def check_settings(bands: str, curve: str, window: float, start_db: float) -> None:
     for holds, cause, allowed in (
         (bands in FRACTIONS, f"unknown bands {bands!r}", "octave or third"),
         (curve in get_args(Smoothing), f"unknown smoothing {curve!r}", "schroeder or median"),
@@ -194,9 +190,6 @@ def check_settings(rate: float, bands: str, curve: str, window: float, start_db:
     ):
         if not holds:
             raise bad_setting(cause, f"use {allowed}")
-    if not band_centres(rate, FRACTIONS[bands]):
-        cause = f"no band fits a rate of {rate:g} Hz"
-        raise InputError("bad_rate", cause, "give the sample rate in hertz")
 
 
 def energy_ratios(

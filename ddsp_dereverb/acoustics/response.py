@@ -20,7 +20,7 @@ from ddsp_dereverb.acoustics.survey import Rung, rung_seconds
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies
+from ddsp_dereverb.dsp.stft import bin_frequencies, waveform
 from ddsp_dereverb.errors import InputError, Message
 
 # Even in a booth, a microphone hears more than this after the direct sound.
@@ -109,14 +109,21 @@ class Measurement:
     rung: Rung = ()
 
 
-def prepare(recorded: Tensor) -> Tensor:
-    recorded = torch.atleast_2d(at_least_single(recorded))
-    if recorded.ndim != 2:
-        remedy = "give one, shaped (channel, time)"
-        raise InputError("bad_shape", "the recording is a batch", remedy)
-    if not recorded.isfinite().all():
-        cause = "the recording holds NaN or infinite samples"
+def as_channels(audio: Tensor, name: str) -> Tensor:
+    """A caller's audio as `(channel, time)`. Messages call it by this `name`."""
+    audio = torch.atleast_2d(waveform(audio))
+    if audio.ndim != 2:
+        raise InputError("bad_shape", f"the {name} is a batch", "give one, shaped (channel, time)")
+    if not audio.isfinite().all():
+        cause = f"the {name} holds NaN or infinite samples"
         raise InputError("not_finite", cause, "export it again")
+    return audio
+
+
+def prepare(recorded: Tensor, rate: int) -> Tensor:
+    if rate < 1000:
+        raise InputError("bad_rate", f"the rate is {rate} Hz", "give the sample rate in hertz")
+    recorded = as_channels(recorded, "recording")
     if recorded.numel() == 0 or not recorded.diff().any():
         remedy = "check the microphone and record it again"
         raise InputError("silent", "the recording is silent", remedy)
@@ -273,7 +280,7 @@ def response_from_sweep(
 
     Loopback channels are left out. `distinct` keeps one channel if the rest are dead or copies.
     """
-    recorded = prepare(recorded)
+    recorded, played = prepare(recorded, rate), as_channels(played, "sweep")
     mismatch.check_played(played, rate)
     mismatch.check_order(recorded, played, rate)
     sent = describe_excitation(played.to(recorded), rate)
@@ -285,7 +292,7 @@ def response_from_inverse(
     recorded: Tensor, inverse: Tensor, rate: int, *, distinct: bool = False
 ) -> Measurement:
     """From a recording and the filter that turns its sweep into a pulse."""
-    recorded = prepare(recorded)
+    recorded, inverse = prepare(recorded, rate), as_channels(inverse, "inverse filter")
     mismatch.check_played(inverse, rate)
     sent = describe_excitation(inverse.to(recorded), rate)
     pulses = convolve(without_offset(recorded), sent.sweep)
@@ -295,7 +302,7 @@ def response_from_inverse(
 
 def response_as_given(response: Tensor, rate: int) -> Measurement:
     """From a response that another tool measured, or a recording of balloons or claps."""
-    response, band_hz = prepare(response), (10.0, rate / 2)
+    response, band_hz = prepare(response, rate), (10.0, rate / 2)
     kept, notes = microphones(response, response, rate, band_hz, distinct=True)
     kind, decay, _ = kinds.identify_sound(response[kept], rate)
     if decay is None or kind == kinds.Kind.SWITCHED_NOISE:

@@ -8,11 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.decay import steps_of
-from ddsp_dereverb.acoustics.envelope import Filterbank, band_envelopes, unit_peak
+from ddsp_dereverb.acoustics.envelope import Filterbank, band_envelopes, checked_response
 from ddsp_dereverb.acoustics.faults import Conditions, Fault
 from ddsp_dereverb.dsp.bands import band_centres
 from ddsp_dereverb.dsp.curves import over_log_frequency
-from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import bad_setting
 
 STI_BANDS_HZ = (125, 250, 500, 1000, 2000, 4000, 8000)
@@ -74,7 +73,7 @@ def speech_transmission_index(response: Tensor, rate: float, snr_db: Noise = Non
         0.5
     """
     bank = Filterbank(rate, band_centres(rate)[1:8], 1, reverse=False)
-    padded = pad(unit_peak(at_least_single(response)), (2 * bank.lead, bank.ringing))
+    padded = pad(checked_response(response, 1), (2 * bank.lead, bank.ringing))
     energy = band_envelopes(padded, bank, hilbert=False).steps
     usable = torch.ones_like(energy[..., 0], dtype=torch.bool)
     return transmission_indices(energy, bank, snr_db, usable)[0][..., -1]

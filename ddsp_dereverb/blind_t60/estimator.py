@@ -1,4 +1,4 @@
-"""Reverberation time from an ordinary recording, and what in it would pass for its room."""
+"""Reverberation time from an ordinary recording."""
 
 import math
 from dataclasses import dataclass, field
@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
-from torch.nn.functional import avg_pool1d, max_pool1d, pad
+from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.free_decay import FreeDecayT60
-from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, identify_sound, wrong_kind
+from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, why_not_speech, wrong_kind
+from ddsp_dereverb.blind_t60 import screening
 from ddsp_dereverb.blind_t60.identification import RATE, identified_t60, refined
+from ddsp_dereverb.blind_t60.screening import first_live_channel
 from ddsp_dereverb.dereverb.prediction import MAR
+from ddsp_dereverb.dsp.checks import check_items
 from ddsp_dereverb.dsp.convolution import resample
-from ddsp_dereverb.dsp.curves import moving_mean
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
     Lengths,
@@ -21,35 +23,19 @@ from ddsp_dereverb.dsp.lengths import (
     at_rate,
     checked_audio,
     if_padded,
-    in_steps,
     listed,
     within,
 )
-from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset, sounding_frames
-from ddsp_dereverb.dsp.stft import STFT, at_least_single, power
+from ddsp_dereverb.dsp.levels import peak_scale, remove_offset
+from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import Message, bad_setting
-from ddsp_dereverb.networks.decay_time import BAND_STFT, OCTAVES_HZ, DecayTimeNetwork, band_powers
-
-STEP_SECONDS = 0.25
-STEPS_EITHER_WAY = 4
-# Mean log odds of speech, above which it is surely there and below which it surely is not.
-SPEECH_ODDS, NO_SPEECH_ODDS = 0.0, -1.5
-LEAST_SPEECH_SECONDS = 3.0
-
-FALL_STFT = STFT(0.024, 0.008)
-FALL_FRAMES = 5
-# Even a steady sound falls this far now and then.
-CHANCE_FALL_DB = 4.0
-# Ranges of level, in dB from the mean, from which falls are compared.
-SLICES_DB = ((0, 20), (-6, 3), (-12, -3), (-18, -9), (-24, -15), (-30, -21))
+from ddsp_dereverb.networks.decay_time import OCTAVES_HZ, DecayTimeNetwork
 
 METHODS = ("auto", "mar", "baseline", "oracle")
-SHORTEST_SECONDS = 3.0
 # Of a file. More adds little, and this bounds the memory.
 LISTENED_SECONDS = 120
 # Files are read at this rate, since a fast sweep is soon past 4 kHz.
 LISTENED_RATE = 16_000
-LEAST_SWING_DB = 6.0
 LONGEST_IDENTIFIED = 1.8  # in a response of one second
 # The confidence is the estimated chance that the truth lies within this factor.
 TOLERANCE = 1.2
@@ -60,7 +46,7 @@ REASONS = (
     Message("silent", "the recording is silent, as far as it was heard"),
     Message(
         "too_short",
-        f"the recording holds under {SHORTEST_SECONDS:g} s of sound",
+        f"the recording holds under {screening.SHORTEST_SECONDS:g} s of sound",
         "give 10 s or more of speech",
     ),
     Message("steady", "the sound is steady, so no decay can be heard", "give speech or drums"),
@@ -86,68 +72,6 @@ NO_SPEECH_NOTE = Message(
     "no speech was heard",
     "the estimate holds for drums or applause in the room, but not for music that was mixed in",
 )
-
-
-def widened(marks: Tensor, reach: int) -> Tensor:
-    return max_pool1d(marks, 2 * reach + 1, 1, reach)
-
-
-def mean_squares(audio: Tensor, size: int) -> Tensor:
-    return avg_pool1d(pad(audio.square(), (0, -audio.shape[-1] % size)), size)
-
-
-def is_sustained(audio: Tensor) -> Tensor:
-    """Whether `(batch, 1, time)` audio is mostly near its mean level, as drums are not."""
-    energy = mean_squares(audio, RATE // 50)[:, 0]
-    energy = energy.masked_fill(energy == 0, math.nan)
-    return energy.nanquantile(0.5, -1) > 0.5 * energy.nanmean(-1)
-
-
-def find_speech(audio: Tensor, odds: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor]:
-    """By the log `odds` of speech: 0 where other sound plays instead, and if there is speech."""
-    size = round(STEP_SECONDS * RATE)
-    steps = in_steps(lengths, size)
-    whole = moving_mean(mean_squares(audio, size), STEPS_EITHER_WAY, steps)
-    odds = moving_mean(odds[..., ::size], STEPS_EITHER_WAY, steps)
-    speech = ((odds > SPEECH_ODDS) & (whole > 1e-4 * whole.amax(-1, keepdim=True))).to(audio)
-    # A pause is not speech either, but it is where the room is heard.
-    other = (odds < NO_SPEECH_ODDS) & (whole > 0.01 * mean_over(whole, speech))
-    # The detector misses a word now and then, so only long stretches count.
-    other = within(1 - widened(within(1 - other.to(audio), steps), STEPS_EITHER_WAY + 1), steps)
-    other = widened(other, 2 * STEPS_EITHER_WAY + 2)
-    has_speech = (speech * (1 - other)).sum(-1, keepdim=True) * STEP_SECONDS >= LEAST_SPEECH_SECONDS
-    # With no speech, all is kept.
-    kept = (1 - other * has_speech)[..., None].expand(-1, -1, -1, size).flatten(-2)
-    return kept[..., : audio.shape[-1]], has_speech[:, 0, 0]
-
-
-def steepening(audio: Tensor, kept: Tensor, lengths: Lengths) -> Tensor:
-    """How many times faster `(batch, 1, time)` audio can fall when quiet than when loud.
-
-    A room's decay keeps its pace or slows down, which gives about 1. A gate or an expander
-    hurries it below a threshold.
-    """
-    density = within(power(FALL_STFT(audio * kept, RATE)), FALL_STFT.frames(lengths, RATE))
-    # The end of the sound and the edges of what is `kept` are cuts, not falls.
-    ended = (audio != 0).flip(-1).cumsum(-1).flip(-1) == 0
-    step = round(FALL_STFT.hop * RATE)
-    cuts = pad((1 - kept * ~ended).to(audio), (0, 2 * step), value=1)[..., ::step]
-    usable = widened(cuts, FALL_FRAMES + 3)[:, 0, : density.shape[-1]] == 0
-    low, high = (round(hz * FALL_STFT.frame) for hz in (250, 3500))
-    bands = torch.stack([part.sum(1) for part in density[:, 0, low:high].tensor_split(8, 1)], 1)
-    total = bands.sum(1)
-    mean = mean_over(total, sounding_frames(density)[:, 0, 0]) + TINY
-    level = 10 * (total / mean + 1e-12).log10()
-    each = 10 * (bands / mean[:, None] + 1e-12).log10()
-    fall = (each - pad(each, (-FALL_FRAMES, FALL_FRAMES), "replicate")).mean(1)
-    fastest = []
-    for bottom, top in SLICES_DB:
-        inside = usable & (level > bottom) & (level < top)
-        pace = fall.masked_fill(~inside, math.nan).nanquantile(0.95, -1).clamp(min=CHANCE_FALL_DB)
-        fastest.append(pace.masked_fill(inside.sum(-1) <= 25, math.nan))
-    paces = torch.stack(fastest, -1)
-    above = [paces[:, :end].nan_to_num(math.inf).amin(-1) for end in range(1, len(SLICES_DB))]
-    return (paces[:, 1:] / torch.stack(above, -1)).nan_to_num(0).amax(-1)
 
 
 @dataclass(frozen=True)
@@ -185,26 +109,12 @@ def chance_of_being_right(spread: Tensor) -> Tensor:
     return -torch.expm1(-math.log(TOLERANCE) / spread)
 
 
-@torch.no_grad()
-def obstacles(audio: Tensor, lengths: Lengths) -> tuple[Tensor, Tensor, Tensor]:
-    """Whether each item of `(batch, 1, time)` audio at 8 kHz is silent, too short, or steady."""
-    powers, counts = band_powers(audio, RATE), BAND_STFT.frames(lengths, RATE)
-    sounding = sounding_frames(powers)[:, 0, 0]
-    level = moving_mean(10 * (powers[:, 0] + 1e-5).log10().mean(1), 2, counts)
-    level = level.masked_fill(moving_mean(sounding, 5, counts) < 0.99, math.nan)
-    swing = level.nanquantile(0.98, -1) - level.nanquantile(0.05, -1)
-    seconds = sounding.sum(-1) * BAND_STFT.hop
-    return seconds == 0, seconds < SHORTEST_SECONDS, ~(swing > LEAST_SWING_DB)
-
-
 def other_kinds(audio: Tensor, rate: int, lengths: Lengths) -> Tensor:
     """For `(batch, channel, time)`, the index in `REASONS` of a sweep or the like, or 0."""
     # Telling the kind takes many small decisions, for each of which a GPU would be waited for.
     openings = audio.detach()[:, :2, : LISTENED_SECONDS * rate].cpu()
-    found = []
-    for item, samples in zip(openings, listed(lengths, audio), strict=True):
-        kind = identify_sound(item[:, :samples], rate).kind if samples >= rate / 20 else None
-        found.append(REASONS.index(wrong_kind(kind, NOT_SPEECH)) if kind in TEST_SIGNALS else 0)
+    items = zip(openings, listed(lengths, audio), strict=True)
+    found = [REASONS.index(why_not_speech(item[:, :samples], rate)) for item, samples in items]
     return torch.tensor(found, device=audio.device)
 
 
@@ -248,6 +158,29 @@ class T60Estimator(nn.Module):
             return odds[:, 1:].to(audio)
         return torch.ones_like(audio)
 
+    def _times(
+        self, heard: Tensor, reference: Tensor, dry: Tensor | None, own: Lengths
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The method's T60, octaves and confidence, for the `reference` channel of `heard`."""
+        octaves = heard.new_full((len(heard), len(OCTAVES_HZ)), math.nan)
+        confidence = octaves[:, 0]
+        if self.method == "baseline":
+            return self.baseline(reference, RATE, lengths=own), octaves, confidence
+        if dry is not None:
+            octaves = identified_t60(dry, reference, 0.05, own)
+            octaves = octaves.masked_fill(octaves > LONGEST_IDENTIFIED, math.nan)
+        elif self.method == "mar":
+            drier = first_live_channel(self.mar(heard, RATE, lengths=own), heard)
+            octaves = identified_t60(drier, reference, 0, own)
+        else:
+            assert self.network is not None, "the auto method needs a network"
+            octaves, error = self.network(reference, RATE, **if_padded(own)).exp().unbind(1)
+            confidence = chance_of_being_right(error[:, MIDDLE])
+            if heard.shape[1] > 1:
+                drier = first_live_channel(self.prediction(heard, RATE, lengths=own), heard)
+                octaves = refined(octaves, reference, drier, heard, own)
+        return octaves[:, MIDDLE], octaves, confidence
+
     def forward(
         self, audio: Tensor, rate: int, dry: Tensor | None = None, *, lengths: GivenLengths = None
     ) -> T60Estimate:
@@ -266,35 +199,19 @@ class T60Estimator(nn.Module):
             return resample(signal / peak_scale(signal), rate, RATE, at_least_a_second)
 
         heard = prepared(items)
-        # The first channel is the omnidirectional one of ambisonics, unless it is dead.
-        energy = heard.detach().square().sum(-1, keepdim=True)
-        first = (energy >= 1e-3 * energy.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
-        reference = heard.take_along_dim(first, 1)
+        reference = first_live_channel(heard)
+        if dry is not None:
+            dry = checked_audio(dry, rate, None)[0]
+            check_items("the dry signals", dry.shape[:-2], audio.shape[:-2])
+            dry = first_live_channel(prepared(dry))
         # With the dry signal known, any sound in the room serves.
         odds = self.speech_odds(reference, own) if blind else torch.ones_like(reference)
-        kept, has_speech = find_speech(reference.detach(), odds, own)
-        gating = steepening(reference.detach(), kept, own) * blind
+        kept, has_speech = screening.find_speech(reference.detach(), odds, own)
+        gating = screening.steepening(reference.detach(), kept, own) * blind
         heard, reference = heard * kept, reference * kept
-        octaves = heard.new_full((len(heard), len(OCTAVES_HZ)), math.nan)
-        confidence = octaves[:, 0]
-        if self.method == "auto":
-            assert self.network is not None, "the auto method needs a network"
-            octaves, error = self.network(reference, RATE, **if_padded(own)).exp().unbind(1)
-            confidence = chance_of_being_right(error[:, MIDDLE])
-            if heard.shape[1] > 1:
-                drier = self.prediction(heard, RATE, lengths=own).take_along_dim(first, 1)
-                octaves = refined(octaves, reference, drier, heard, own)
-        elif self.method == "mar":
-            drier = self.mar(heard, RATE, lengths=own).take_along_dim(first, 1)
-            octaves = identified_t60(drier, reference, 0, own)
-        elif dry is not None:
-            octaves = identified_t60(prepared(dry), reference, 0.05, own)
-            octaves = octaves.masked_fill(octaves > LONGEST_IDENTIFIED, math.nan)
-        t60 = octaves[:, MIDDLE]
-        if self.method == "baseline":
-            t60 = self.baseline(reference, RATE, lengths=own)
+        t60, octaves, confidence = self._times(heard, reference, dry, own)
 
-        silent, short, steady = obstacles(reference, own)
+        silent, short, steady = screening.obstacles(reference, own)
         # With the dry signal known, even steady noise identifies the room.
         steady = steady & ~short & blind
         gated = gating > torch.where(has_speech, GATED, GATED_DRUMS)
@@ -304,7 +221,7 @@ class T60Estimator(nn.Module):
             wrong = other_kinds(items, rate, given)
             reasons = torch.where((wrong > 0) & ~steady, wrong, reasons)
         batch, failed = audio.shape[:-2], reasons > 0
-        music = ~has_speech & is_sustained(reference.detach()) & blind
+        music = ~has_speech & screening.is_sustained(reference.detach()) & blind
         doubts = {MAYBE_GATED_NOTE: gating > MAYBE_GATED, NO_SPEECH_NOTE: music}
         for holds in doubts.values():
             confidence = torch.where(holds, confidence / 2, confidence)

@@ -110,7 +110,7 @@ def t60(args: Args) -> None:
         raise click.UsageError("--weights is for --method auto; leave one of them out")
     device, sources = options.chosen_device(args), results.find_sources(args)
     estimator = build_t60(method, args.weights).to(device)
-    dry = read_at_rate(args.dry, RATE, LISTENED_SECONDS)[:1].to(device) if args.dry else None
+    dry = read_at_rate(args.dry, RATE, LISTENED_SECONDS).to(device) if args.dry else None
     table = []
 
     def listen(source: results.Input) -> results.Row:

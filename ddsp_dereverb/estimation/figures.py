@@ -71,10 +71,14 @@ def described(room: ParametricRoom, rate: int, notes: list[Message]) -> Estimate
         cause = f"there is too little speech at {', '.join(missing)} Hz to measure the room there"
         notes = [*notes, Message("bands_unheard", cause)]
     taps, unheard = short_response(room, rate)[0], unheard[: len(bands)]
+    # T20 needs two points of the curve. A take that is its own dry sound has none.
+    unfitted = ((curve < -5) & (curve > -25)).sum(-1) < 2
+    if (unfitted & ~unheard).any():
+        notes = [*notes, Message("too_dry", "some octaves have too little reverberation for a T60")]
     snr_db = (speech - noise)[torch.arange(len(hz)).clamp(max=len(bands) - 1)]
     figures = {
         "bands_hz": list(bands),
-        "t60": decay_time(curve).masked_fill(unheard, math.nan).tolist(),
+        "t60": decay_time(curve).masked_fill(unheard | unfitted, math.nan).tolist(),
         "c50": clarity(curve).masked_fill(unheard, math.nan).tolist(),
         "noise_floor": noise[: len(bands)].tolist(),
         "drr": float(broadband_drr(room, rate)),

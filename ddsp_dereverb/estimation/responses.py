@@ -10,6 +10,7 @@ from ddsp_dereverb.acoustics.complex_response import direct_index
 from ddsp_dereverb.acoustics.decay import backward_sum, lundeby, schroeder
 from ddsp_dereverb.acoustics.envelope import cut, find_extent
 from ddsp_dereverb.acoustics.kinds import Kind, no_response
+from ddsp_dereverb.blind_t60.screening import first_live_channel
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.devices import constant
@@ -96,13 +97,6 @@ def finished(
     return ParametricRoom(
         **settings, points_hz=POINTS_HZ, early_time=room.early_time, seconds=seconds
     )
-
-
-def first_live_channel(audio: Tensor) -> Tensor:
-    """Of `(batch, channel, time)`. In ambisonics the first is the omnidirectional one."""
-    energy = (audio / peak_scale(audio)).square().sum(-1, keepdim=True)
-    first = (energy >= 0.01 * energy.amax(1, keepdim=True)).byte().argmax(1, keepdim=True)
-    return audio.take_along_dim(first, 1)
 
 
 def frequency_grid(rate: int, like: Tensor) -> Tensor:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.acoustics.complex_response import LEAD_SECONDS, around_direct, direct_index
+from ddsp_dereverb.acoustics.complex_response import around_direct, direct_index
 from ddsp_dereverb.acoustics.decay import backward_sum
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.acoustics.kinds import NOT_SPEECH, TEST_SIGNALS, identify_sound, wrong_kind
+from ddsp_dereverb.acoustics.kinds import why_not_speech
 from ddsp_dereverb.acoustics.parameters import analyze_response
+from ddsp_dereverb.blind_t60.screening import first_live_channel
 from ddsp_dereverb.dereverb.programme.music import find_music
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline
 from ddsp_dereverb.dsp.convolution import fast_size
@@ -48,6 +49,8 @@ HEARD, MEASURED, GUESSED = 0.05, 2.0, 0.002
 SMOOTH, IN_NOISE = 0.001, 0.25
 # Those weights suit a take of this many seconds. A shorter one has less to set against them.
 USUAL_SECONDS = 12.0
+# A band's power gain over the whole take's. More is noise where the voice has nothing.
+MOST_GAIN = 3
 # The DRR in dB: a constant, and the weights of the fit's own DRR and of `ripple_db`. They are a
 # regression on 96 takes in the training rooms.
 DRR_TERMS = (-9.7, 0.72, -0.57)
@@ -87,8 +90,8 @@ def listen(channels: Tensor, mono: Tensor, rate: int, lengths: Lengths, frames: 
     for item, (rows,) in enumerate(cleaned.layers.timelines):
         timeline, reason = Timeline(*rows), found.reason(item)
         music = find_music(timeline, "auto").alone
-        if reason and (kind := identify_sound(mono[item].cpu(), rate).kind) in TEST_SIGNALS:
-            reason = wrong_kind(kind, NOT_SPEECH)
+        if reason and (other_kind := why_not_speech(mono[item].cpu(), rate)):
+            reason = other_kind
         elif voiced_seconds(timeline, music) < LEAST_VOICED_SECONDS:
             reason = ONLY_MUSIC if music.mean() > 0.5 else NO_SPEECH
         elif reason and reason.code == TOO_SHORT.code:  # for its network alone, but not for a fit
@@ -117,7 +120,7 @@ def fitted_to_powers(
     """Start from `t60`, an even share of each part of the sound, and the quietest frames."""
     noise = heard.masked_fill(frames == 0, math.nan).nanquantile(0.05, -1)[:, 0] + TINY
     went, came = (mean_over(each, frames)[:, 0, :, 0] + TINY for each in (sent, heard))
-    gain = (came / went).minimum(3 * (came.sum(-1) / went.sum(-1))[:, None])
+    gain = (came / went).minimum(MOST_GAIN * (came.sum(-1) / went.sum(-1))[:, None])
     room = ParametricRoom(
         t60,
         early_db=5,
@@ -142,11 +145,12 @@ def fitted_to_powers(
     return room
 
 
-def with_direct(room: ParametricRoom, direct: Tensor) -> None:
+def with_drr(room: ParametricRoom, drr: Tensor) -> None:
     """Frames cannot tell the direct sound from the first reflections. This shares them anew."""
     logs, share = room.logarithms(), room.early_share(room.t60)
+    whole = logs.direct.exp() / torch.sigmoid(DB * room.drr)
     both = logs.direct.exp() + share * logs.early.exp()
-    direct = direct.clamp(1e-3 * both, 0.99 * both)
+    direct = (whole * torch.sigmoid(DB * drr)).clamp(1e-3 * both, 0.99 * both)
     logs.direct.copy_(direct.log())
     logs.early.copy_(((both - direct) / share).log())
 
@@ -165,18 +169,25 @@ def ripple_db(dry: Tensor, take: Tensor, rate: int) -> Tensor:
     return 10 * ((ratio - moving_mean(ratio, 12)).square().mean(-1) + 1e-6).log10()
 
 
-def identified(dry: Tensor, take: Tensor, rate: int) -> tuple[Tensor, Tensor]:
-    """The dry sound at the time of its direct sound in the take, and the response between them.
+def guessed_drr(room: ParametricRoom, dry: Tensor, take: Tensor, rate: int) -> Tensor:
+    """At each point of a room that was fitted to band powers, by the regression of `DRR_TERMS`."""
+    drr, (offset, kept, of_ripple) = responses.broadband_drr(room, rate), DRR_TERMS
+    change = offset + (kept - 1) * drr + of_ripple * ripple_db(dry, take, rate)
+    return room.drr + change[:, None]
 
-    That has its direct sound `LEAD_SECONDS` in.
-    """
+
+def identified(dry: Tensor, take: Tensor, rate: int) -> tuple[Tensor, Tensor]:
+    """The dry sound, moved to its direct sound in the take, and the response between them."""
     size = fast_size(dry.shape[-1] + take.shape[-1])
     sent, heard = (torch.fft.rfft(each, size) for each in (dry, take))
     usual = smooth_over_octaves(power(sent), 1 / 6, 8)
     floor = 0.01 * usual + 1e-8 * usual.mean(-1, keepdim=True) + TINY
     transfer = heard * sent.conj_physical() / (power(sent) + floor)
-    # Noise in a band that the voice leaves empty must not hide the peak.
-    whitened = transfer / (smooth_over_octaves(power(transfer), 1 / 6, 8) + TINY).sqrt()
+    # Noise in a band that the voice leaves empty must hide neither the peak nor the decay.
+    gain = smooth_over_octaves(power(transfer), 1 / 6, 8) + TINY
+    overall = power(heard).sum(-1, keepdim=True) / (power(sent).sum(-1, keepdim=True) + TINY)
+    whitened = transfer / gain.sqrt()
+    transfer = whitened * gain.minimum(MOST_GAIN * overall).sqrt()
     taps, pulses = torch.fft.irfft(torch.stack([transfer, whitened]), size).roll(dry.shape[-1], -1)
     refuse(pulses.abs().amax(-1)[:, 0] <= LEAST_PROMINENCE * pulses.std(-1)[:, 0], UNRELATED)
     peak = direct_index(pulses, rate)
@@ -201,22 +212,11 @@ def fitted_to_pair(
     to_come = backward_sum(pad(sounding, (ringing, 0)))[..., :-ringing]
     frames = frames * (sounding.cumsum(-1) * to_come > 0)
     room = fitted_to_powers(sent, heard, frames, rate, t60.exp(), held)
-    peak = torch.full((len(dry),), round(LEAD_SECONDS * rate), device=dry.device)
-    direct = responses.direct_sound(response[:, 0], peak, rate, points)
+    drr = measured.values["drr"][:, 0]
+    drr = drr.where(drr.isfinite(), measured.broadband["drr"])
     # A talker who moves, or a second clock, smears the direct sound's peak.
-    with_direct(room, direct.maximum(room.logarithms().direct.exp() / 2))
-    return room
-
-
-def fitted_blind(
-    found: Heard, take: Tensor, heard: Tensor, frames: Tensor, rate: int
-) -> ParametricRoom:
-    sent = band_powers(found.voice, rate)
-    room = fitted_to_powers(sent, heard, frames, rate, found.t60, HEARD)
-    drr, (offset, kept, of_ripple) = responses.broadband_drr(room, rate), DRR_TERMS
-    change = offset + (kept - 1) * drr + of_ripple * ripple_db(found.voice, take, rate)
-    whole = room.logarithms().direct.exp() / torch.sigmoid(DB * room.drr)
-    with_direct(room, whole * torch.sigmoid(DB * (room.drr + change[:, None])))
+    least = guessed_drr(room, dry, take, rate)
+    with_drr(room, over_log_frequency(drr, measured.bands_hz, hz).fmax(least))
     return room
 
 
@@ -234,25 +234,27 @@ def fit_speech(
 ) -> tuple[ParametricRoom, list[list[Message]]]:
     """`ParametricRoom.from_speech`, and for each item the causes to doubt it."""
     channels, scale, own = prepared(take, rate, lengths)
-    if channels.shape[-1] < SHORTEST_SECONDS * rate:
-        raise InputError(TOO_SHORT)
-    if dry is not None and dry.shape[:-2] != take.shape[:-2]:
+    if dry is not None and waveform(dry).shape[:-2] != take.shape[:-2]:
         cause = f"the take is shaped {tuple(take.shape)}, and the dry sound {tuple(dry.shape)}"
         raise InputError("bad_shape", cause, "give a dry sound for each take")
     with full_precision(channels):
-        mono = responses.first_live_channel(channels)
+        mono = first_live_channel(channels)
         heard = band_powers(mono, rate)
         frames = envelopes.counted_frames(heard, rate, own)
         seconds = frames.sum((1, 2, 3)) * ENVELOPE_STFT.hop
         refuse(seconds == 0, Message("silent", "the recording is silent"))
-        refuse(seconds < SHORTEST_SECONDS, TOO_SHORT)
+        for item in (seconds < SHORTEST_SECONDS).nonzero()[:, 0].tolist():
+            reason = why_not_speech(mono[item].cpu(), rate) or TOO_SHORT
+            refuse(torch.arange(len(mono)) == item, reason)
         if dry is None:
             found = listen(channels, mono, rate, own, frames.shape[-1])
             frames, dry_scale, notes = frames * found.talk, scale, found.notes
-            room = fitted_blind(found, mono, heard, frames, rate)
+            sent = band_powers(found.voice, rate)
+            room = fitted_to_powers(sent, heard, frames, rate, found.t60, HEARD)
+            with_drr(room, guessed_drr(room, found.voice, mono, rate))
         else:
             (voice, dry_scale, _), notes = prepared(dry, rate, lengths), [[] for _ in mono]
-            room = fitted_to_pair(responses.first_live_channel(voice), mono, heard, frames, rate)
+            room = fitted_to_pair(first_live_channel(voice), mono, heard, frames, rate)
         noise = room.logarithms().noise.exp()
         speech = (envelopes.speech_powers(heard, frames)[:, 0] - noise).maximum(noise / 100)
         scales = torch.stack([dry_scale, scale])

@@ -1,7 +1,10 @@
 """What kind of sound a recording holds."""
 
+import ast
 import functools
 import random
+import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -134,3 +137,13 @@ def test_a_clipped_clap_gets_a_warning(saved):
     for gain, codes in ((1, []), (5, ["clipped_impulse"])):
         audio = saved(0.5 * heard(at(1, gain * CLAP)).clamp(-1, 1)[:, : 3 * RATE])
         assert [note.code for note in identify_sound(audio, RATE).decay.notes] == codes
+
+
+def test_remedies_name_only_what_the_manual_shows():
+    root = Path(__file__).parents[2]
+    manual = "".join(path.read_text("utf-8") for path in (root / "docs").glob("*.md"))
+    for path in (root / "ddsp_dereverb" / "acoustics").glob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        texts = [x.value for x in nodes if isinstance(x, ast.Constant) and x not in docstrings]
+        assert [name for name in re.findall(r"`(.+?)`", str(texts)) if name not in manual] == []

@@ -145,3 +145,26 @@ def test_a_profile_moves_as_a_tensor_does():
     for tensor in (moved.response, moved.cepstral, moved.ratio):
         assert (tensor.device.type, tensor.dtype) == ("meta", torch.float64)
     assert moved.t60 == room.t60 and room.response.dtype == torch.float32
+
+
+@pytest.mark.parametrize(
+    ("played", "rate", "code"),
+    [
+        (sweep().numpy(), RATE, "bad_shape"),
+        (torch.stack([sweep()] * 2), RATE, "bad_shape"),
+        (sweep() * math.nan, RATE, "not_finite"),
+        (0 * sweep(), RATE, "silent"),
+        (sweep()[:, :0], RATE, "silent"),
+        (sweep(), 8, "bad_rate"),
+    ],
+)
+def test_what_was_played_is_checked_as_the_recording_is(played, rate, code):
+    for calibrate in (Room.from_sweep, Room.from_inverse):
+        with pytest.raises(InputError) as refused:
+            calibrate(sweep(), played, rate)
+        assert refused.value.code == code
+
+
+def test_what_was_played_may_be_whole_numbers():
+    room = Room.from_sweep(record(sweep(), taps()), (2**15 * sweep()).short(), RATE)
+    assert room.t60 == pytest.approx(rooms.profile().t60, rel=0.03)

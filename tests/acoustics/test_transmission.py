@@ -56,3 +56,19 @@ def test_items_have_their_own_noise_and_finite_gradients():
 def test_noise_is_one_number_or_seven():
     with pytest.raises(InputError):
         speech_transmission_index(noise(800), 8000, [1, 2, 3])
+
+
+@pytest.mark.parametrize("measure", [speech_transmission_index, analyze_response])
+@pytest.mark.parametrize(
+    ("response", "rate", "code"),
+    [
+        (noise(1, 800).numpy(), 8000, "bad_shape"),
+        (torch.zeros(1, 0), 8000, "bad_shape"),
+        (noise(1, 800).log(), 8000, "not_finite"),
+        (noise(1, 800), 48, "bad_rate"),
+    ],
+)
+def test_what_cannot_be_measured_is_refused(measure, response, rate, code):
+    with pytest.raises(InputError) as refused:
+        measure(response, rate)
+    assert refused.value.code == code

@@ -6,9 +6,10 @@ import torch
 from click.testing import CliRunner
 from support.accelerator import audit
 from support.decays import noise
+from support.measuring import run_json
 from support.rooms import RATE, record, voice
 
-from ddsp_dereverb import BlindT60
+from ddsp_dereverb import BlindT60, InputError
 from ddsp_dereverb.acoustics import FreeDecayT60
 from ddsp_dereverb.blind_t60.identification import identify
 from ddsp_dereverb.cli import main
@@ -122,6 +123,22 @@ def test_several_channels_sharpen_the_default_and_copies_do_not_mislead_it():
 def test_the_oracle_gives_no_number_for_another_takes_dry_sound(seed):
     found = estimator("oracle")(take(0.6), RATE, voice(12, seed=seed))
     assert found.t60.isnan() and found.reason().code == "no_decay"
+
+
+def test_the_oracle_takes_the_live_channel_of_the_dry_sound(tmp_path):
+    for name, audio in (("take", take(0.4)), ("dry", torch.cat([0 * DRY, 0.5 * DRY / DRY.max()]))):
+        write_audio(tmp_path / f"{name}.wav", audio, RATE)
+    (row,) = run_json("t60", tmp_path / "take.wav", "--dry", tmp_path / "dry.wav")
+    assert row["t60"] == pytest.approx(0.4, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("dry", "code"), [(torch.stack([DRY] * 2), "bad_shape"), (DRY * torch.nan, "not_finite")]
+)
+def test_the_oracle_checks_the_dry_sound(dry, code):
+    with pytest.raises(InputError) as refused:
+        estimator("oracle")(take(0.4), RATE, dry)
+    assert refused.value.code == code
 
 
 def test_the_estimate_is_made_on_the_audios_device():

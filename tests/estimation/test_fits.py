@@ -7,8 +7,10 @@ from support.scenes import RATE, hall, level_db, speech, spoken_in
 from torch.nn.functional import pad
 
 from ddsp_dereverb import InputError, ParametricRoom, analyze_response
+from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.lengths import stacked
 from ddsp_dereverb.estimation import RoomFitLoss
+from ddsp_dereverb.estimation.figures import estimate_room
 
 MIDDLE = (500, 1000, 2000)
 
@@ -104,6 +106,7 @@ def test_the_loss_has_finite_gradients_on_silence():
     [
         (lambda: torch.zeros(1, 3 * RATE), None, "silent"),
         (lambda: speech()[:, :RATE], None, "too_short"),
+        (hall, None, "is_impulse"),
         (lambda: noise(1, 3 * RATE), None, "no_speech"),
         (lambda: speech() * math.nan, None, "not_finite"),
         (lambda: spoken_in(hall()), lambda: speech().flip(-1), "unrelated_dry"),
@@ -113,3 +116,17 @@ def test_a_take_that_has_no_answer_is_refused(take, dry, code):
     with pytest.raises(InputError) as caught:
         ParametricRoom.from_speech(take(), RATE, dry and dry())
     assert caught.value.code == code
+
+
+def test_a_pair_gives_the_drr_of_a_near_talker_and_a_second_clock_does_not_lose_it():
+    take = spoken_in(hall(0.5, 15))
+    takes = torch.stack([take, resample(take, 20_000, 20_001)[:, : take.shape[-1]]])
+    rooms = ParametricRoom.from_speech(takes, RATE, torch.stack([speech()] * 2))
+    still, drifting = drr(rooms.response(RATE)).tolist()
+    assert still == pytest.approx(15, abs=1.5) and drifting > 5
+
+
+def test_a_take_that_is_its_own_dry_sound_has_no_long_t60():
+    found = estimate_room(speech(), RATE, speech())
+    assert not any(seconds > 0.1 for seconds in found.figures["t60"])
+    assert "too_dry" in [note.code for note in found.notes]
