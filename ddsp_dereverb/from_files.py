@@ -13,7 +13,7 @@ from ddsp_dereverb.acoustics.complex_response import describe_excitation
 from ddsp_dereverb.acoustics.kinds import KINDS, NOT_A_RESPONSE, Kind, identify_sound, wrong_kind
 from ddsp_dereverb.acoustics.mismatch import check_played
 from ddsp_dereverb.acoustics.response import Measurement, response_from_inverse, response_from_sweep
-from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE, T60Estimator
+from ddsp_dereverb.blind_t60.estimator import LISTENED_RATE
 from ddsp_dereverb.dereverb.room import Room, judge
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.levels import remove_offset
@@ -26,7 +26,7 @@ from ddsp_dereverb.io.measurements import stored_kind
 from ddsp_dereverb.io.responses import read_response
 from ddsp_dereverb.io.saved import Trust, load_room, load_weights
 from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
-from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator, load_shipped
+from ddsp_dereverb.pretrained import BlindT60, Dereverb, LiveDereverb, Separator
 from ddsp_dereverb.resources import MODELS, weights_path
 
 LONGEST_SWEEP_SECONDS = 300
@@ -171,11 +171,11 @@ def build_separator(model: PathLike | None = None) -> Separator:
         return Separator(load_weights(path))
 
 
-def build_t60(method: str = "auto", weights: PathLike | None = None) -> T60Estimator:
+def build_t60(method: str = "auto", weights: PathLike | None = None) -> BlindT60:
     if weights is None:
         return BlindT60(method)
     network = load_weights(weights_path(Path(weights)))
     if not isinstance(network, DecayTimeNetwork):
         cause = "is not a T60 estimator"
         raise FileError(weights, "wrong_weights", cause, "train one with experiment=t60")
-    return T60Estimator(method, network, load_shipped("default").music).requires_grad_(False)
+    return BlindT60(method, network)

@@ -15,6 +15,7 @@ from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.errors import FileError, InputError, bad_setting, warn
 from ddsp_dereverb.io.saved import load_weights
 from ddsp_dereverb.methods import METHODS, NEED_A_ROOM
+from ddsp_dereverb.networks.decay_time import DecayTimeNetwork
 from ddsp_dereverb.networks.live import LiveNetwork
 from ddsp_dereverb.networks.masking import MaskNetwork, Separation
 from ddsp_dereverb.networks.music import MusicNetwork
@@ -234,13 +235,15 @@ class BlindT60(T60Estimator):
 
     Args:
         method: `auto` (a network), or Pérez-López's `mar`, `baseline` or `oracle`.
+        network: One of your own for `auto`, in place of the shipped one.
 
     Example:
         >>> BlindT60()(torch.randn(1, 40_000), 8000).reason()
         'the sound is steady, so no decay can be heard; give speech or drums'
     """
 
-    def __init__(self, method: str = "auto") -> None:
-        network = load_shipped("t60") if method == "auto" else None
+    def __init__(self, method: str = "auto", network: DecayTimeNetwork | None = None) -> None:
+        if network is None and method == "auto":
+            network = load_shipped("t60")
         super().__init__(method, network, load_shipped("default").music)
         self.requires_grad_(False)

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from ddsp_dereverb.batches import agreement
 from ddsp_dereverb.batches.devices import empty_cache
-from ddsp_dereverb.blind_t60.estimator import T60Estimator
 from ddsp_dereverb.dereverb.deconvolution import DecayedDeconvolution
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.blocks import longest_block
@@ -39,7 +38,7 @@ class Case:
         if self.method == "separate":
             return Separator(weights)
         if self.method == "t60":
-            return BlindT60() if weights is None else T60Estimator("auto", weights, Separator())
+            return BlindT60(network=weights)
         room = _room(self.channels, rate) if self.profile else None
         return Dereverb(room, self.method, tuned=weights)
 

@@ -1,3 +1,4 @@
+import copy
 import functools
 import random
 
@@ -11,6 +12,7 @@ from support.rooms import RATE, record, voice
 
 from ddsp_dereverb import BlindT60, InputError
 from ddsp_dereverb.acoustics import FreeDecayT60
+from ddsp_dereverb.batches.selftest import Case
 from ddsp_dereverb.blind_t60.identification import identify
 from ddsp_dereverb.cli import main
 from ddsp_dereverb.dsp.convolution import convolve, resample
@@ -139,6 +141,12 @@ def test_the_oracle_checks_the_dry_sound(dry, code):
     with pytest.raises(InputError) as refused:
         estimator("oracle")(take(0.4), RATE, dry)
     assert refused.value.code == code
+
+
+def test_a_network_of_ones_own_runs_in_the_selftest():
+    network, heard = copy.deepcopy(estimator().network), take(0.7)[:, : 4 * RATE]
+    model = Case("t60").model(RATE, network)
+    assert model.network is network and model(heard, RATE).t60 == estimator()(heard, RATE).t60
 
 
 def test_the_estimate_is_made_on_the_audios_device():
