@@ -84,16 +84,14 @@ def warped_levels(clips: Iterable[Tensor], rate: int) -> tuple[list[np.ndarray],
     peak = max(float(row.abs().max()) for row in rows) or 1.0
     hop = min(max(max(map(len, rows)) / rate / 2400, 0.002), 0.032)
     powers = [power(stft(row / peak, rate, 0.032, hop)) for row in rows]
-    levels = [decibels(adaptive_avg_pool1d(p, min(p.shape[-1], 1200))).numpy() for p in powers]
-    top = max(-60.0, *(float(np.quantile(level, 0.9995)) for level in levels))
-    highest, own = min(rate / 2, 16_000), np.linspace(0, rate / 2, len(levels[0]))
-    heights = np.linspace(math.sqrt(60 / highest), 1, 400)
-    warped = [
-        np.stack([np.interp(heights**2 * highest, own, frame) for frame in level.T], 1) - top
-        for level in levels
-    ]
+    levels = [decibels(adaptive_avg_pool1d(p, min(p.shape[-1], 1200))) for p in powers]
+    top = max(-60.0, *(float(np.quantile(level.numpy(), 0.9995)) for level in levels))
+    highest, own = min(rate / 2, 16_000), torch.linspace(0, rate / 2, len(levels[0]))
+    lowest = math.sqrt(60 / highest)
+    shown = highest * torch.linspace(lowest, 1, 400).square()
+    warped = [(interpolate(level.T, own, shown).T - top).numpy() for level in levels]
     ticks = (hz for hz in OCTAVES if hz == 250 or 1000 <= hz <= highest)
-    marks = {OCTAVES[hz]: (math.sqrt(hz / highest) - heights[0]) / np.ptp(heights) for hz in ticks}
+    marks = {OCTAVES[hz]: (math.sqrt(hz / highest) - lowest) / (1 - lowest) for hz in ticks}
     return warped, marks
 
 
