@@ -14,9 +14,9 @@ from ddsp_dereverb.blind_t60.screening import first_live_channel
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.devices import constant
-from ddsp_dereverb.dsp.lengths import as_batch, checked_audio
+from ddsp_dereverb.dsp.lengths import checked_audio, checked_batch
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
-from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power, waveform
+from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power
 from ddsp_dereverb.errors import InputError, Message
 from ddsp_dereverb.metrics import acoustic
 from ddsp_dereverb.metrics.acoustic import STEP, as_decay, octave_gains, step_energies
@@ -150,7 +150,8 @@ def measured_decay(taps: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tens
 @torch.no_grad()
 def fit_response(response: Tensor, rate: int) -> ParametricRoom:
     """`ParametricRoom.from_response`: by the decay curve, T20, C50, level and DRR of each band."""
-    taps = first_live_channel(as_batch(checked_audio(waveform(response), rate, None)[0], None)[0])
+    taps, _ = checked_batch(checked_audio(response, rate, None)[0], rate, None, axes=1)
+    taps = first_live_channel(taps)
     refuse(~taps[:, 0].any(-1), Message("silent", "the response is silent"))
     scale = peak_scale(taps)[:, 0]
     taps = taps[:, 0] / scale

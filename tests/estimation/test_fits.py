@@ -107,6 +107,7 @@ def test_the_loss_has_finite_gradients_on_silence():
         (lambda: torch.zeros(1, 3 * RATE), None, "silent"),
         (lambda: speech()[:, :RATE], None, "too_short"),
         (hall, None, "is_impulse"),
+        (lambda: torch.zeros(1, 0), None, "bad_shape"),
         (lambda: noise(1, 3 * RATE), None, "no_speech"),
         (lambda: speech() * math.nan, None, "not_finite"),
         (lambda: spoken_in(hall()), lambda: speech().flip(-1), "unrelated_dry"),
