@@ -72,7 +72,8 @@ class Tiles:
     def __init__(
         self, owner: nn.Module, like: Tensor, steps: int, reach: int, growth: float = 1
     ) -> None:
-        self._steps, self._spans = steps, list[tuple[range, range]]()
+        self._steps = steps
+        self._spans: list[tuple[range, range]] = []
         if suits_tiles(owner, like, growth) and steps >= 24 * reach:
             size = max(TILE_ELEMENTS * steps / (growth * like.numel()), 16 * reach)
             size = math.ceil(steps / math.ceil(steps / size))  # so that none is a sliver
