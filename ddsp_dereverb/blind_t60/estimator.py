@@ -189,6 +189,7 @@ class T60Estimator(nn.Module):
         items, given = as_batch(audio, given)
         at_least_a_second = None if given is None else given.clamp(min=rate)
         own, blind = at_rate(at_least_a_second, rate, RATE), dry is None
+        rate = round(rate)
         if blind == (self.method == "oracle"):
             raise bad_setting("the oracle method needs the dry signal, and no other takes one")
 

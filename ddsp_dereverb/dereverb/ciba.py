@@ -8,7 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import Described, can_look, check_alike, check_items, check_plain
+from ddsp_dereverb.dsp.checks import (
+    Described,
+    can_look,
+    check_alike,
+    check_filled,
+    check_items,
+    check_plain,
+)
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length, long_filter, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import (
     OCTAVES_HZ,
@@ -268,6 +275,7 @@ class SpectralDivision(nn.Module):
     ) -> Tensor:
         """`lead` is the index of the response's direct sound."""
         audio, response = waveform(audio), waveform(response)
+        check_filled(audio)
         check_alike("the response", response, audio)
         if isinstance(epsilon, Tensor):
             check_items("the epsilons", epsilon.shape[:-1], audio.shape[:-2])

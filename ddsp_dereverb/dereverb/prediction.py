@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import Described, can_look, check_items, check_positive
+from ddsp_dereverb.dsp.checks import Described, can_look, check_filled, check_items, check_positive
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, Curve, Values
 from ddsp_dereverb.dsp.devices import adjoint
 from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, checked_lengths, held, within
@@ -177,6 +177,7 @@ class MAR(Described):
         if guide is not None and guide.shape[-1] != audio.shape[-1]:
             cause = f"the guide is shaped {tuple(guide.shape)}, and the audio {tuple(audio.shape)}"
             raise InputError("bad_shape", cause, "give one of the same kind and length")
+        check_filled(audio)
         own = checked_lengths(lengths, audio[..., 0, :] if is_spectrum else audio)
         scale = peak_scale(within(audio, own).flatten(-2) if is_spectrum else within(audio, own))
 

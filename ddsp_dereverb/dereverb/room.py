@@ -67,7 +67,7 @@ class Room:
     @classmethod
     def from_sweep(cls, recorded: Tensor, played: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` recording of `played`. Any other recording is refused."""
-        recorded, played = waveform(recorded), waveform(played)
+        recorded, played, rate = waveform(recorded), waveform(played), round(rate)
         measurement = response_from_sweep(recorded, played, rate, distinct=True)
         recorded = torch.atleast_2d(recorded)[measurement.channels]
         room = cls.from_measurement(measurement)
@@ -86,12 +86,13 @@ class Room:
     @classmethod
     def from_inverse(cls, recorded: Tensor, inverse: Tensor, rate: int) -> "Room":
         """From a recording of a sweep and that sweep's inverse filter."""
-        return cls.from_measurement(response_from_inverse(recorded, inverse, rate, distinct=True))
+        measurement = response_from_inverse(recorded, inverse, round(rate), distinct=True)
+        return cls.from_measurement(measurement)
 
     @classmethod
     def from_response(cls, response: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` impulse response."""
-        return cls.from_measurement(response_as_given(response, rate))
+        return cls.from_measurement(response_as_given(response, round(rate)))
 
     @classmethod
     def from_measurement(cls, measurement: Measurement) -> "Room":

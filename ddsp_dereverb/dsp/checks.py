@@ -28,9 +28,17 @@ def check_waveform(audio: Tensor, axes: int = 1) -> None:
         hint = ", such as audio[None]" if audio.ndim == axes - 1 > 0 else ""
         cause = f"the audio is shaped {tuple(audio.shape)}"
         raise InputError("bad_shape", cause, f"give {wanted}{hint}")
+    if 0 in audio.shape[:-1]:
+        cause = f"the audio is shaped {tuple(audio.shape)}"
+        raise InputError("bad_shape", cause, "give at least one item and one channel")
     if axes > 1 and audio.shape[-2] > MOST_CHANNELS:
         cause = f"the audio has {audio.shape[-2]} channels"
         raise InputError("bad_shape", cause, "give (..., channel, time)")
+
+
+def check_filled(audio: Tensor) -> None:
+    if not audio.numel():
+        raise InputError("bad_shape", "the audio is empty", "give at least one sample")
 
 
 def check_items(name: str, given: Sequence[int], items: Sequence[int]) -> None:

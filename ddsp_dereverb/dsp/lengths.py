@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look, check_rate, check_waveform
+from ddsp_dereverb.dsp.checks import can_look, check_filled, check_rate, check_waveform
 from ddsp_dereverb.dsp.devices import sent
 from ddsp_dereverb.errors import InputError
 
@@ -55,8 +55,7 @@ def checked_batch(
     """What a network or a chain does first: `as_batch`, checked, in float32 at least."""
     check_rate(rate)
     check_waveform(audio, axes)
-    if not audio.numel():
-        raise InputError("bad_shape", "the audio is empty", "give at least one sample")
+    check_filled(audio)
     return as_batch(audio.to(torch.promote_types(audio.dtype, torch.float32)), lengths)
 
 

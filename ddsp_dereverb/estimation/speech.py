@@ -233,7 +233,7 @@ def fit_speech(
     take: Tensor, rate: int, dry: Tensor | None = None, lengths: GivenLengths = None
 ) -> tuple[ParametricRoom, list[list[Message]]]:
     """`ParametricRoom.from_speech`, and for each item the causes to doubt it."""
-    channels, scale, own = prepared(take, rate, lengths)
+    (channels, scale, own), rate = prepared(take, rate, lengths), round(rate)
     if dry is not None and waveform(dry).shape[:-2] != take.shape[:-2]:
         cause = f"the take is shaped {tuple(take.shape)}, and the dry sound {tuple(dry.shape)}"
         raise InputError("bad_shape", cause, "give a dry sound for each take")

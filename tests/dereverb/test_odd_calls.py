@@ -32,6 +32,10 @@ REFUSED = {
     ],
     "bad_shape": [
         lambda: restoration()(MONO[:, :0], RATE),
+        lambda: MAR()(MONO[:, :0], RATE),
+        lambda: toolkit.SpectralDivision()(MONO[:, :0], MONO, RATE),
+        lambda: Dereverb(method="mar")(MONO[None][:0], RATE),
+        lambda: toolkit.STFT()(MONO[:0], RATE),
         lambda: restoration()(MONO, RATE, MONO[:, :100]),
         lambda: MAR()(MONO, RATE, MONO[:, :100]),
         lambda: toolkit.SpectralDivision()(PAIR, THREE, RATE),
@@ -71,6 +75,11 @@ def test_an_empty_clip_passes_like_any_short_one():
 def test_a_whole_float_serves_as_a_rate():
     model = Dereverb()
     assert torch.equal(model(MONO, 16e3), model(MONO, 16_000))
+    response = profile().response
+    rooms = [toolkit.Room.from_response(response, rate) for rate in (RATE, float(RATE))]
+    assert rooms[0].t60 == rooms[1].t60 and type(rooms[1].rate) is int
+    estimates = [toolkit.BlindT60()(MONO, rate).t60 for rate in (RATE, float(RATE))]
+    torch.testing.assert_close(*estimates, equal_nan=True)
 
 
 def test_a_curve_takes_whole_hertz():

@@ -73,6 +73,11 @@ def test_joined_files_are_whole_to_the_sample(read, kind, capfd):
     assert capfd.readouterr().err == ""
 
 
+def test_what_is_joined_on_to_an_mp4_is_said_to_be_unread(read):
+    (audio,), said = read(2 * made("mp4"))
+    assert len(audio) == len(SOUND) and list(said) == ["joined_unread"]
+
+
 def test_a_joined_mp3_is_described_as_a_plain_one_is(tmp_path):
     (tmp_path / "a").write_bytes(2 * made("mp3", SOUND[:RATE]))
     assert audio_info(tmp_path / "a") == AudioInfo(RATE, 1, 2 * RATE, "MP3", "MPEG_LAYER_III")
@@ -135,7 +140,14 @@ def test_a_dead_recorder_leaves_all_that_is_there(read, kind):
 
 
 @pytest.mark.parametrize(
-    ("muxer", "codec"), [("w64", "pcm_s16le"), ("au", "pcm_s16be"), ("wav", "adpcm_yamaha")]
+    ("muxer", "codec"),
+    [
+        ("w64", "pcm_s16le"),
+        ("au", "pcm_s16be"),
+        ("wav", "adpcm_yamaha"),
+        ("caf", "pcm_s16be"),
+        ("avi", "pcm_s16le"),
+    ],
 )
 def test_rarer_files_that_are_cut_short_are_said_to_be(read, muxer, codec):
     content = encode(muxer, codec, SOUND)

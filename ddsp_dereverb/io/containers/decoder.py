@@ -56,6 +56,9 @@ class Decoder:
         if track is None and (count := len(container.streams.audio)) > 1:
             cause = f"has {count} sound tracks, of which track {self.track} is used"
             self.warnings.append(Message("several_tracks", cause, "choose another with `track`"))
+        if container.format.name.startswith("mov") and (unread := mp4.unread_films(path)):
+            cause = f"is {unread + 1} recordings joined, of which only the first is read"
+            self.warnings.append(Message("joined_unread", cause, "give each as a file of its own"))
         picture = tracks.picture_of(container)
         self.has_picture = picture is not None
         self.origin = _seconds(picture, picture.start_time) if picture else self._outline.origin

@@ -219,6 +219,13 @@ def index_of(path: Path, container: Any) -> Box:
     return index if len(ids) == len(index.all(b"trak")) else Box(b"moov")
 
 
+def unread_films(path: Path) -> int:
+    """Those that were joined on to its end. FFmpeg reads on only through fragments."""
+    with path.open("rb") as file:
+        kinds = [each.kind for each in spans(file, _box_head)]
+    return 0 if b"moof" in kinds else max(kinds.count(b"moov") - 1, 0)
+
+
 def edit_lists(index: Box, container: Any) -> dict[int, EditList]:
     """By the index of FFmpeg's stream. A track without a list gets one that plays all of it."""
     tracks, found = tracks_by_id(index), {}

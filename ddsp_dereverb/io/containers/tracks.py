@@ -38,7 +38,7 @@ _PLAYLIST_START = re.compile(rb"ffconcat|#EXTM3U|\[playlist]|<MPD|<CompositionPl
 Timed = tuple[Any, float]
 
 _Survey = TypeVar("_Survey", bound=Callable[..., Any])
-_WALKS = {b"OggS": xiph.ogg_outline, b"fLaC": xiph.flac_outline}
+_WALKS = {b"OggS": xiph.ogg_outline, b"fLaC": xiph.flac_outline, b"caff": wave.caf_outline}
 _WALKS |= dict.fromkeys(wave.BYTE_ORDERS, wave.outline)
 # Each frame of these states its own rate and channels, and broadcasts change them at will.
 _CHANGEABLE = ("aac", "mp1", "mp2", "mp3", "ac3", "eac3", "dca")

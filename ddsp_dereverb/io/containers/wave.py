@@ -1,4 +1,4 @@
-"""The chunks of WAV (RIFF, RIFX, RF64, BW64) and AIFF files. No size in a header is trusted.
+"""The chunks of WAV (RIFF, RIFX, RF64, BW64) and its kin. No size in a header is trusted.
 
 libsndfile drops broadcast metadata and channel masks, so WAV headers are made here.
 """
@@ -148,8 +148,25 @@ def outline(file: BinaryIO) -> Outline:
     if len(parts) > 1:
         return Outline(kind, parts, plain=False)
     if not (table := read_chunks(file)):
-        return Outline(kind, [], plain=True)
+        return Outline(kind, [], plain=True, cut_short=_lacks_its_end(file, end))
     return Outline(kind, _mended(file, table), plain=True, cut_short=table.repaired)
+
+
+def _lacks_its_end(file: BinaryIO, end: int) -> bool:
+    """Of an AVI, whose length FFmpeg would fit to what is left of it."""
+    at = 0
+    while (chunk := _chunk_at(file, at, "<")) and chunk.kind == b"RIFF":
+        at = _next_position(file, chunk, "<") if chunk.size < SIZE_ELSEWHERE else end
+    return at > end + 1
+
+
+def caf_outline(file: BinaryIO) -> Outline:
+    """FFmpeg would likewise fit its length. A size of -1 means all the rest."""
+    at, head, end = 8, b"", file.seek(0, os.SEEK_END)
+    while at < end and not head.startswith(b"data"):
+        head = read_at(file, at, 12)
+        at += 12 + max(int.from_bytes(head[4:], signed=True), 0)
+    return Outline("caf", [], plain=True, cut_short=at > end)
 
 
 def _mended(file: BinaryIO, table: ChunkTable) -> list[Part]:
