@@ -20,6 +20,7 @@ from ddsp_dereverb.acoustics.response import (
 from ddsp_dereverb.acoustics.survey import Survey, survey, without_noise
 from ddsp_dereverb.dereverb.ciba import FADING_STFT, t60_ratio
 from ddsp_dereverb.dereverb.deconvolution import Calibration, check_response_kind
+from ddsp_dereverb.dsp.checks import integer_rate
 from ddsp_dereverb.dsp.convolution import fit_length, resample
 from ddsp_dereverb.dsp.curves import interpolate
 from ddsp_dereverb.dsp.levels import peak_scale
@@ -67,7 +68,7 @@ class Room:
     @classmethod
     def from_sweep(cls, recorded: Tensor, played: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` recording of `played`. Any other recording is refused."""
-        recorded, played, rate = waveform(recorded), waveform(played), round(rate)
+        recorded, played, rate = waveform(recorded), waveform(played), integer_rate(rate)
         measurement = response_from_sweep(recorded, played, rate, distinct=True)
         recorded = torch.atleast_2d(recorded)[measurement.channels]
         room = cls.from_measurement(measurement)
@@ -86,13 +87,13 @@ class Room:
     @classmethod
     def from_inverse(cls, recorded: Tensor, inverse: Tensor, rate: int) -> "Room":
         """From a recording of a sweep and that sweep's inverse filter."""
-        measurement = response_from_inverse(recorded, inverse, round(rate), distinct=True)
+        measurement = response_from_inverse(recorded, inverse, integer_rate(rate), distinct=True)
         return cls.from_measurement(measurement)
 
     @classmethod
     def from_response(cls, response: Tensor, rate: int) -> "Room":
         """From a `(channel, time)` impulse response."""
-        return cls.from_measurement(response_as_given(response, round(rate)))
+        return cls.from_measurement(response_as_given(response, integer_rate(rate)))
 
     @classmethod
     def from_measurement(cls, measurement: Measurement) -> "Room":

@@ -82,6 +82,13 @@ def check_rate(rate: int) -> None:
         raise InputError("bad_rate", f"the rate is {rate} Hz", f"resample to one from {RATES}")
 
 
+def integer_rate(rate: float) -> int:
+    """Some libraries give it as a float, which cannot count samples."""
+    if rate % 1:
+        raise InputError("bad_rate", f"the rate is {rate} Hz", "give a whole number")
+    return int(rate)
+
+
 def shown(value: Any) -> str:
     """Numbers to four digits. A list of equal ones is shown once."""
     if isinstance(value, Tensor):

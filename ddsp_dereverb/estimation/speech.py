@@ -17,6 +17,7 @@ from ddsp_dereverb.acoustics.parameters import analyze_response
 from ddsp_dereverb.blind_t60.screening import first_live_channel
 from ddsp_dereverb.dereverb.programme.music import find_music
 from ddsp_dereverb.dereverb.programme.timeline import STEPS_PER_SECOND, Timeline
+from ddsp_dereverb.dsp.checks import integer_rate
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency, smooth_over_octaves
 from ddsp_dereverb.dsp.devices import constant
@@ -233,7 +234,7 @@ def fit_speech(
     take: Tensor, rate: int, dry: Tensor | None = None, lengths: GivenLengths = None
 ) -> tuple[ParametricRoom, list[list[Message]]]:
     """`ParametricRoom.from_speech`, and for each item the causes to doubt it."""
-    (channels, scale, own), rate = prepared(take, rate, lengths), round(rate)
+    (channels, scale, own), rate = prepared(take, rate, lengths), integer_rate(rate)
     if dry is not None and waveform(dry).shape[:-2] != take.shape[:-2]:
         cause = f"the take is shaped {tuple(take.shape)}, and the dry sound {tuple(dry.shape)}"
         raise InputError("bad_shape", cause, "give a dry sound for each take")
