@@ -170,10 +170,8 @@ class Take:
         """What it does not need is not fetched. Decoding the input again is the dearest part."""
         originals = self.chosen() if mixdown.needs_original else repeat(None)
         spools = self._spools[: None if mixdown.plan.keeps_any else 1]
-        layers = zip(
-            *(spool.pieces(self.lengths(), len(self.channels)) for spool in spools), strict=True
-        )
-        for (talk, *music), samples in zip(layers, originals, strict=False):
+        layers = [spool.pieces(self.lengths(), len(self.channels)) for spool in spools]
+        for samples, talk, *music in zip(originals, *layers, strict=False):
             original = talk if samples is None else torch.from_numpy(samples.T)[None]
             yield original, talk, torch.stack(music, 1) if music else None
 

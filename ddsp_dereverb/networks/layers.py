@@ -155,13 +155,11 @@ class Recurrent(nn.Module):
         size = max(TILE_ELEMENTS // 4 // frames[0].numel(), 1)
         history = frames.new_empty(frames.shape)
         for way, half in enumerate(history.chunk(2, -1)):
-            state, own = (
-                2 * [torch.zeros_like(half[:1])],
-                list[Tensor](self.along_time.all_weights[way]),
-            )
+            state = 2 * [torch.zeros_like(half[:1])]
+            weights = list[Tensor](self.along_time.all_weights[way])
             runs = list(zip(frames.split(size), half.split(size), strict=True))
             for run, result in reversed(runs) if way else runs:
-                found, *state = torch.lstm(run.flip(0) if way else run, state, own, *_ONE_WAY)
+                found, *state = torch.lstm(run.flip(0) if way else run, state, weights, *_ONE_WAY)
                 result.copy_(found.flip(0) if way else found)
         return history
 

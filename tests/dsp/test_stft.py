@@ -25,6 +25,12 @@ def test_the_inverse_is_exact_up_to_the_edges(rate, length, sizes, window):
     torch.testing.assert_close(restored, audio, atol=1e-10, rtol=0)
 
 
+def test_long_audio_gives_in_runs_what_it_gives_in_one_piece():
+    audio = doubles(2, 3, 100_001)
+    in_one_piece = STFT()(audio.clone().requires_grad_(), 8000).detach()
+    torch.testing.assert_close(STFT()(audio, 8000), in_one_piece, atol=1e-12, rtol=0)
+
+
 def test_it_matches_torch():
     audio, window = doubles(2048), torch.hann_window(256, dtype=torch.float64)
     expected = torch.stft(audio, 256, 64, window=window, pad_mode="constant", return_complex=True)
