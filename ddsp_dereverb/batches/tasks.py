@@ -95,7 +95,7 @@ class ModelCall:
                 empty_cache(self._device)
             return error
         finally:
-            heap.trim_heap(*blocks[0].shape)
+            heap.trim_heap(blocks[0].shape[-1])
 
 
 class DereverberationTask(FileTask):

@@ -135,7 +135,6 @@ class Workers:
 
     def submit(self, call: Callable[[], _Value], samples: int, channels: int) -> Future[_Value]:
         """Returns once the calls before have left memory for this one."""
-        heap.keep_spectra_of(channels)
         if not self.ahead:
             return self._pool.submit(call)
         share = samples / samples_at_once(self._model, channels) if self._by_memory else 0.0

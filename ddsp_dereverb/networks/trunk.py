@@ -151,11 +151,11 @@ class Trunk(nn.Module):
         marked = None if counts is None else frame_marks(counts * FRAME_STRIDE, features.shape[-1])
         tiles = Tiles(self, features, steps, 2, self.stem.out_channels / features.shape[1] / 2)
         # The skips stay in their tiles, each of which is freed once it has been used.
-        downs = [self.down(*each) for each in tiles.cut(width_last(features), marked)]
-        features = tiles.joined(coarse for *_, coarse in downs)
+        skips = [list(self.down(*each)) for each in tiles.cut(width_last(features), marked)]
+        features = tiles.joined(each.pop() for each in skips)
         for block in list(self.bottleneck)[:-1]:
             features = block(features, counts)
-        seen = tiles.joined(self.up(*downs.pop(0)[:2], *x) for x in tiles.cut(features, marked))
+        seen = tiles.joined(self.up(*skips.pop(0), *x) for x in tiles.cut(features, marked))
         return width_last(seen[:, :frames, :bands])
 
 
