@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import fft
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
@@ -225,7 +224,7 @@ def may_be_test_signal(audio: np.ndarray, rate: int) -> bool:
     """A glance at `(channel, time)` audio, which clears ordinary speech in a moment.
 
     A sweep reaches one band after another, and an impulse strikes them all at once. Speech does
-    neither. This is NumPy, whose calls cost less than torch's on so few values.
+    neither. It is mostly NumPy, whose calls cost less than torch's on so few values.
     """
     row = audio[np.einsum("ct,ct->c", audio, audio).argmax() if len(audio) > 1 else 0]
     size = round(GLANCE_FRAME * rate)
@@ -236,6 +235,6 @@ def may_be_test_signal(audio: np.ndarray, rate: int) -> bool:
     window = np.minimum(4 * np.hanning(size), 1)
     frames *= (window / (max(frames.max(), -frames.min()) + 1e-30)).astype(row.dtype)
     edges = 2 * GLANCE_EDGES[size // 2 >= GLANCE_EDGES]  # as a bin is a pair of real numbers
-    parts = fft.rfft(frames).view(row.dtype)
+    parts = torch.fft.rfft(torch.from_numpy(frames)).numpy().view(row.dtype)
     levels = np.add.reduceat(np.square(parts, parts)[:, : edges[-1]], edges[:-1], 1)
     return may_glide(levels) or may_strike(levels)

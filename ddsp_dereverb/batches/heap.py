@@ -14,6 +14,9 @@ _ONE_KEPT_HEAP = {_M_ARENA_MAX: 1, _M_MMAP_THRESHOLD: LARGEST_KEPT} | _NEVER_TRI
 _NOTHING_RETURNED = {_M_MMAP_MAX: 0} | _NEVER_TRIMMED
 # A block of fewer frames counts by the square, since each trim makes the next call fetch its pages.
 BLOCKS_PER_TRIM, _WHOLE_BLOCK = 8, 480_000
+# From these frames on, one channel's tensors leave holes that later blocks only add to. A trim
+# after every second such block keeps mono under 1.2 GB.
+LONG_BLOCK = 1_350_000
 
 _blocks, _shared = 0.0, False
 
@@ -45,10 +48,11 @@ def is_shared() -> bool:
     return _shared
 
 
-def trim_heap(frames: int) -> None:
+def trim_heap(channels: int, frames: int) -> None:
     """After a block: hand freed memory back. glibc would keep it, in ever more fragments."""
     global _blocks
-    _blocks += min(frames / _WHOLE_BLOCK, 1) ** 2
+    is_long_mono = channels == 1 and frames >= LONG_BLOCK
+    _blocks += BLOCKS_PER_TRIM / 2 if is_long_mono else min(frames / _WHOLE_BLOCK, 1) ** 2
     if _TRIM and _blocks >= (BLOCKS_PER_TRIM if _shared else 1):
         _blocks = 0.0
         _TRIM(0)

@@ -95,7 +95,7 @@ class ModelCall:
                 empty_cache(self._device)
             return error
         finally:
-            heap.trim_heap(blocks[0].shape[-1])
+            heap.trim_heap(*blocks[0].shape)
 
 
 class DereverberationTask(FileTask):

@@ -16,7 +16,7 @@ _NAME = (
     r"|coordinates|:(?:city|state|country)|(?<![a-z])(?:geo|lat|lon|lng|loc)(?![a-z])"
 )
 _DEGREES = r"[-+]?\d{1,3}\.\d{3,17}"
-_ANGLE = r"""\d[\d.,'" \x80-\uffff]{3,24}"""
+_ANGLE = r"""\d(?:[0-9.,'" ]|[^\0-\x7f]){3,24}"""
 _POSITION = (
     r"[-+]\d{1,6}\.\d{2,17}[-+]\d{1,7}\.\d\d[-+\d./]*"  # ISO 6709
     r"|(?<![a-z])(?:gps[a-z_]{0,9}|geo|home(?=\()|m?lat|latitude|m?lon|lng|longt?itude)"

@@ -34,13 +34,14 @@ def test_threads_keep_one_heap_unless_the_user_has_tuned_it(own, shared):
 
 
 @pytest.mark.parametrize(
-    ("shared", "seconds", "trims"), [(True, 30, 4), (True, 5, 1), (False, 30, 32), (False, 5, 8)]
+    ("shared", "channels", "seconds", "trims"),
+    [(True, 1, 30, 16), (True, 1, 5, 1), (True, 2, 30, 4), (False, 2, 5, 8)],
 )
-def test_how_often_memory_is_handed_back(monkeypatch, shared, seconds, trims):
+def test_how_often_memory_is_handed_back(monkeypatch, shared, channels, seconds, trims):
     calls = []
     monkeypatch.setattr(heap, "_TRIM", calls.append)
     monkeypatch.setattr(heap, "_shared", shared)
     monkeypatch.setattr(heap, "_blocks", 0.0)
     for _ in range(32):
-        heap.trim_heap(seconds * 48_000)
+        heap.trim_heap(channels, seconds * 48_000)
     assert len(calls) == trims
