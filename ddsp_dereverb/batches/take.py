@@ -51,7 +51,8 @@ class Spool:
         """Float32 `(time, channel)`. Silence takes no room on most disks."""
         try:
             if samples.any():
-                self._file.write(np.ascontiguousarray(samples).data)
+                # For few channels, this is several times as fast as a transposed copy.
+                self._file.write(np.stack(samples.T, 1).data)
             elif self._file.seek(samples.nbytes, os.SEEK_CUR) > _BYTES_IN_MEMORY:
                 self._file.rollover()
             self._file.flush()
