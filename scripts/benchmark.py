@@ -91,6 +91,8 @@ def training() -> Iterator[Line]:
 
 def main() -> None:
     parts = {part.__name__: part for part in (inverse, training)}
+    if not set(sys.argv[1:]) <= parts.keys():
+        sys.exit(__doc__)
     show, missed = functools.partial(print, flush=True), False
     show(f"{torch.get_num_threads()} threads, torch {torch.__version__}")
     for name in sys.argv[1:] or parts:
