@@ -52,7 +52,7 @@ class Spool:
         try:
             if samples.any():
                 # For few channels, this is several times as fast as a transposed copy.
-                self._file.write(np.stack(samples.T, 1).data)
+                self._file.write(np.stack(list(samples.T), 1).data)
             elif self._file.seek(samples.nbytes, os.SEEK_CUR) > _BYTES_IN_MEMORY:
                 self._file.rollover()
             self._file.flush()
