@@ -12,7 +12,7 @@ from itertools import accumulate, dropwhile
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-from ddsp_dereverb.io.containers.tracks import is_cover
+from ddsp_dereverb.io.containers.tracks import is_cover, once_per_file
 from ddsp_dereverb.io.containers.views import Span, spans, write_at
 
 # The boxes that are opened, by their parent. All others stay bytes.
@@ -219,6 +219,7 @@ def index_of(path: Path, container: Any) -> Box:
     return index if len(ids) == len(index.all(b"trak")) else Box(b"moov")
 
 
+@once_per_file
 def unread_films(path: Path) -> int:
     """Those that were joined on to its end. FFmpeg reads on only through fragments."""
     with path.open("rb") as file:
