@@ -7,11 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ddsp_dereverb.acoustics.envelope import cut
-from ddsp_dereverb.dsp.checks import Described
+from ddsp_dereverb.dsp.checks import Described, at_least_single
 from ddsp_dereverb.dsp.convolution import correlate, fast_size, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import smooth_over_octaves
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
+from ddsp_dereverb.dsp.stft import bin_frequencies, power, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 from ddsp_dereverb.errors import InputError
 

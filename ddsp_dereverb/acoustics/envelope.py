@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ddsp_dereverb.acoustics.decay import steps_of
 from ddsp_dereverb.acoustics.faults import Fault, Measured, needed_range
 from ddsp_dereverb.dsp.bands import band_delay, bandwidth, each_band, ringing_time
-from ddsp_dereverb.dsp.checks import can_look
+from ddsp_dereverb.dsp.checks import can_look, check_finite
 from ddsp_dereverb.dsp.convolution import fast_size, fit_length
 from ddsp_dereverb.dsp.stft import power, waveform
 from ddsp_dereverb.errors import InputError
@@ -96,8 +96,8 @@ def checked_response(response: Tensor, axes: int) -> Tensor:
     if response.ndim < axes or response.numel() == 0:
         cause = f"the response has shape {tuple(response.shape)}"
         raise InputError("bad_shape", cause, "give (..., channel, time) with samples")
-    if can_look(response) and not response.isfinite().all():
-        raise InputError("not_finite", "the response holds NaN or infinite samples", "repair it")
+    if can_look(response):
+        check_finite("response", response, "repair it")
     return unit_peak(response)
 
 

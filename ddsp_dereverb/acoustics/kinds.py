@@ -12,8 +12,8 @@ from ddsp_dereverb.acoustics import traits
 from ddsp_dereverb.acoustics.complex_response import around_direct, direct_index
 from ddsp_dereverb.acoustics.events import CLIPPED_IMPULSE, Decay, is_clipped, isolate_decay
 from ddsp_dereverb.acoustics.traits import RATE, Glide, for_listening, shape_of
+from ddsp_dereverb.dsp.checks import at_least_single
 from ddsp_dereverb.dsp.levels import peak_scale
-from ddsp_dereverb.dsp.stft import at_least_single
 from ddsp_dereverb.errors import Message
 
 LONGEST_RESPONSE_SECONDS = 10.0

@@ -17,6 +17,7 @@ from ddsp_dereverb.acoustics.complex_response import (
 from ddsp_dereverb.acoustics.distortion import Distortion
 from ddsp_dereverb.acoustics.envelope import cut
 from ddsp_dereverb.acoustics.survey import Rung, rung_seconds
+from ddsp_dereverb.dsp.checks import check_finite
 from ddsp_dereverb.dsp.convolution import convolve, correlate, fast_size, long_irfft, long_rfft
 from ddsp_dereverb.dsp.curves import band_weight
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
@@ -114,9 +115,7 @@ def as_channels(audio: Tensor, name: str) -> Tensor:
     audio = torch.atleast_2d(waveform(audio))
     if audio.ndim != 2:
         raise InputError("bad_shape", f"the {name} is a batch", "give one, shaped (channel, time)")
-    if not audio.isfinite().all():
-        cause = f"the {name} holds NaN or infinite samples"
-        raise InputError("not_finite", cause, "export it again")
+    check_finite(name, audio, "export it again")
     return audio
 
 

@@ -14,20 +14,20 @@ from ddsp_dereverb.blind_t60 import screening
 from ddsp_dereverb.blind_t60.identification import RATE, identified_t60, refined
 from ddsp_dereverb.blind_t60.screening import first_live_channel
 from ddsp_dereverb.dereverb.prediction import MAR
-from ddsp_dereverb.dsp.checks import check_items, integer_rate
+from ddsp_dereverb.dsp.checks import at_least_single, check_items, integer_rate
 from ddsp_dereverb.dsp.convolution import resample
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
     Lengths,
-    as_batch,
     at_rate,
     checked_audio,
+    flattened,
     if_padded,
     listed,
     within,
 )
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset
-from ddsp_dereverb.dsp.stft import at_least_single, waveform
+from ddsp_dereverb.dsp.stft import waveform
 from ddsp_dereverb.errors import Message, bad_setting
 from ddsp_dereverb.networks.decay_time import OCTAVES_HZ, DecayTimeNetwork
 
@@ -186,15 +186,14 @@ class T60Estimator(nn.Module):
     ) -> T60Estimate:
         """`dry`, for the oracle, is the source of the `(..., channel, time)` audio, aligned."""
         audio, given = checked_audio(audio, rate, lengths)
-        (items, given), rate = as_batch(audio, given), integer_rate(rate)
+        (items, given), rate = flattened(audio, given), integer_rate(rate)
         at_least_a_second = None if given is None else given.clamp(min=rate)
         own, blind = at_rate(at_least_a_second, rate, RATE), dry is None
         if blind == (self.method == "oracle"):
             raise bad_setting("the oracle method needs the dry signal, and no other takes one")
 
         def prepared(signal: Tensor) -> Tensor:
-            signal = within(as_batch(at_least_single(signal), None)[0], given)
-            signal = pad(signal, (0, max(rate - signal.shape[-1], 0)))
+            signal = pad(at_least_single(signal), (0, max(rate - signal.shape[-1], 0)))
             signal = remove_offset(signal)
             return resample(signal / peak_scale(signal), rate, RATE, at_least_a_second)
 
@@ -202,7 +201,7 @@ class T60Estimator(nn.Module):
         reference = first_live_channel(heard)
         if dry is not None:
             check_items("the dry signals", waveform(dry).shape[:-2], audio.shape[:-2])
-            dry, _ = checked_audio(within(as_batch(dry, None)[0], given), rate, None)
+            dry, _ = checked_audio(within(flattened(dry, None)[0], given), rate, None)
             dry = first_live_channel(prepared(dry))
         # With the dry signal known, any sound in the room serves.
         odds = self.speech_odds(reference, own) if blind else torch.ones_like(reference)

@@ -19,6 +19,7 @@ from ddsp_dereverb.dereverb.programme.plan import Stretch, Wishes, beyond_the_en
 from ddsp_dereverb.dereverb.restoring import RestoringChain, worth_predicting
 from ddsp_dereverb.dereverb.room import Room
 from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dsp.checks import at_least_single
 from ddsp_dereverb.dsp.convolution import long_filter
 from ddsp_dereverb.dsp.devices import Memory
 from ddsp_dereverb.dsp.lengths import (
@@ -36,7 +37,7 @@ from ddsp_dereverb.dsp.lengths import (
     within,
 )
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, rms, tidied
-from ddsp_dereverb.dsp.stft import at_least_single, waveform
+from ddsp_dereverb.dsp.stft import waveform
 from ddsp_dereverb.errors import InputError, bad_setting, is_out_of_memory, warn
 from ddsp_dereverb.methods import METHODS, MUSIC, Reductions
 

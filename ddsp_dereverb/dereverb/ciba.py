@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from ddsp_dereverb.dsp.checks import (
     Described,
+    at_least_single,
     can_look,
     check_alike,
     check_filled,
@@ -26,15 +27,7 @@ from ddsp_dereverb.dsp.curves import (
     smooth_over_octaves,
 )
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import (
-    STFT,
-    at_least_single,
-    bin_frequencies,
-    istft,
-    power,
-    stft,
-    waveform,
-)
+from ddsp_dereverb.dsp.stft import STFT, bin_frequencies, istft, power, stft, waveform
 from ddsp_dereverb.dsp.sweeps import fade
 from ddsp_dereverb.errors import InputError, bad_setting
 

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ddsp_dereverb.dsp.checks import at_least_single
 from ddsp_dereverb.dsp.convolution import fast_size
-from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies
+from ddsp_dereverb.dsp.stft import bin_frequencies
 from ddsp_dereverb.errors import bad_setting
 
 # fmt: off

@@ -16,6 +16,11 @@ def can_look(values: Tensor) -> bool:
     return values.is_cpu and not traced
 
 
+def at_least_single(audio: Tensor) -> Tensor:
+    """Half precision becomes float32, which FFTs and solves need."""
+    return audio.to(torch.promote_types(audio.dtype, torch.float32))
+
+
 def check_waveform(audio: Tensor, axes: int = 1) -> None:
     """`axes` is 1 for `(..., time)`, 2 for `(..., channel, time)`, and 3 for exactly one batch."""
     if not isinstance(audio, Tensor):
@@ -39,6 +44,11 @@ def check_waveform(audio: Tensor, axes: int = 1) -> None:
 def check_filled(audio: Tensor) -> None:
     if not audio.numel():
         raise InputError("bad_shape", "the audio is empty", "give at least one sample")
+
+
+def check_finite(name: str, audio: Tensor, remedy: str) -> None:
+    if not audio.isfinite().all():
+        raise InputError("not_finite", f"the {name} holds NaN or infinite samples", remedy)
 
 
 def check_items(name: str, given: Sequence[int], items: Sequence[int]) -> None:

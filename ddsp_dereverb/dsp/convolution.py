@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ddsp_dereverb.dsp.checks import at_least_single
 from ddsp_dereverb.dsp.devices import is_plain
 from ddsp_dereverb.dsp.lengths import Lengths, at_rate, within
-from ddsp_dereverb.dsp.stft import at_least_single
 
 # Long audio is resampled in pieces that fit a cache, which overlap by the filter's ringing.
 PIECE_SECONDS, RINGING_SECONDS = 1.0, 0.14

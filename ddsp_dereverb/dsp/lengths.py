@@ -12,7 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look, check_filled, check_rate, check_waveform
+from ddsp_dereverb.dsp.checks import (
+    at_least_single,
+    can_look,
+    check_filled,
+    check_rate,
+    check_waveform,
+)
 from ddsp_dereverb.dsp.devices import sent
 from ddsp_dereverb.errors import InputError
 
@@ -56,7 +62,7 @@ def checked_batch(
     check_rate(rate)
     check_waveform(audio, axes)
     check_filled(audio)
-    return as_batch(audio.to(torch.promote_types(audio.dtype, torch.float32)), lengths)
+    return as_batch(at_least_single(audio), lengths)
 
 
 def as_batch(audio: Tensor, lengths: GivenLengths) -> tuple[Tensor, Lengths]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import Described, check_waveform
+from ddsp_dereverb.dsp.checks import Described, at_least_single, check_waveform
 from ddsp_dereverb.dsp.devices import in_runs
 from ddsp_dereverb.dsp.lengths import Lengths, in_steps
 from ddsp_dereverb.errors import InputError, bad_setting
@@ -33,11 +33,6 @@ def make_window(name: Window, size: int, like: Tensor) -> Tensor:
         sine = torch.linspace(first, last, size, device=like.device, dtype=like.dtype).sin()
         return sine if name == "sine" else sine.square()
     raise bad_setting(f"unknown window {name!r}", "use hann, sine or rectangular")
-
-
-def at_least_single(audio: Tensor) -> Tensor:
-    """Half precision becomes float32, which FFTs and solves need."""
-    return audio.to(torch.promote_types(audio.dtype, torch.float32))
 
 
 def waveform(audio: Tensor, axes: int = 1) -> Tensor:

@@ -7,10 +7,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import Described, check_alike, check_plain, check_positive
+from ddsp_dereverb.dsp.checks import (
+    Described,
+    at_least_single,
+    check_alike,
+    check_plain,
+    check_positive,
+)
 from ddsp_dereverb.dsp.convolution import fit_length
 from ddsp_dereverb.dsp.levels import TINY
-from ddsp_dereverb.dsp.stft import at_least_single, power, waveform
+from ddsp_dereverb.dsp.stft import power, waveform
 from ddsp_dereverb.errors import bad_setting
 
 Number = float | Tensor

@@ -11,10 +11,11 @@ from ddsp_dereverb.acoustics.decay import backward_sum, lundeby, schroeder
 from ddsp_dereverb.acoustics.envelope import cut, find_extent
 from ddsp_dereverb.acoustics.kinds import Kind, no_response
 from ddsp_dereverb.blind_t60.screening import first_live_channel
+from ddsp_dereverb.dsp.checks import at_least_single, check_filled
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import over_log_frequency
 from ddsp_dereverb.dsp.devices import constant
-from ddsp_dereverb.dsp.lengths import checked_audio, checked_batch
+from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, checked_audio, flattened
 from ddsp_dereverb.dsp.levels import TINY, peak_scale
 from ddsp_dereverb.dsp.stft import bin_frequencies, full_precision, power
 from ddsp_dereverb.errors import InputError, Message
@@ -99,6 +100,13 @@ def finished(
     )
 
 
+def items_to_fit(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, Lengths]:
+    """A caller's audio as `(batch, channel, time)`, if a room can be fitted to it."""
+    audio, own = checked_audio(audio, rate, lengths)
+    check_filled(audio)
+    return flattened(at_least_single(audio), own)
+
+
 def frequency_grid(rate: int, like: Tensor) -> Tensor:
     """Sixths of an octave. A sum over them, weighted by frequency, is an integral."""
     steps = torch.arange(60, device=like.device, dtype=like.dtype)
@@ -150,8 +158,7 @@ def measured_decay(taps: Tensor, rate: int, bands_hz: tuple[float, ...]) -> Tens
 @torch.no_grad()
 def fit_response(response: Tensor, rate: int) -> ParametricRoom:
     """`ParametricRoom.from_response`: by the decay curve, T20, C50, level and DRR of each band."""
-    taps, _ = checked_batch(checked_audio(response, rate, None)[0], rate, None, axes=1)
-    taps = first_live_channel(taps)
+    taps = first_live_channel(items_to_fit(response, rate, None)[0])
     refuse(~taps[:, 0].any(-1), Message("silent", "the response is silent"))
     scale = peak_scale(taps)[:, 0]
     taps = taps[:, 0] / scale

@@ -21,7 +21,7 @@ from ddsp_dereverb.dsp.checks import integer_rate
 from ddsp_dereverb.dsp.convolution import fast_size
 from ddsp_dereverb.dsp.curves import moving_mean, over_log_frequency, smooth_over_octaves
 from ddsp_dereverb.dsp.devices import constant
-from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, checked_audio, checked_batch, within
+from ddsp_dereverb.dsp.lengths import GivenLengths, Lengths, within
 from ddsp_dereverb.dsp.levels import TINY, mean_over, peak_scale, remove_offset, sounding_frames
 from ddsp_dereverb.dsp.stft import STFT, full_precision, power, waveform
 from ddsp_dereverb.errors import InputError, Message
@@ -223,7 +223,7 @@ def fitted_to_pair(
 
 def prepared(audio: Tensor, rate: int, lengths: GivenLengths) -> tuple[Tensor, Tensor, Lengths]:
     """As a batch with peaks of 1 and no offset, the scale that it had, and its lengths."""
-    items, own = checked_batch(checked_audio(audio, rate, lengths)[0], rate, lengths, axes=1)
+    items, own = responses.items_to_fit(audio, rate, lengths)
     scale = peak_scale(items)
     return within(remove_offset(items / scale), own), scale[:, 0], own
 

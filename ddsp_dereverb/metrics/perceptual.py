@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 
 from ddsp_dereverb.acoustics.envelope import unit_peak
+from ddsp_dereverb.dsp.checks import at_least_single, check_finite
 from ddsp_dereverb.dsp.convolution import fast_size, resample
-from ddsp_dereverb.dsp.stft import at_least_single, bin_frequencies, power, waveform
+from ddsp_dereverb.dsp.stft import bin_frequencies, power, waveform
 from ddsp_dereverb.errors import InputError, Message, require
 
 RATE, STOI_RATE = 16_000, 10_000
@@ -44,9 +45,7 @@ def check_row(audio: Tensor, rate: int, shortest: float, name: str = "audio") ->
         cause = f"the {name} is shaped {tuple(audio.shape)}"
         raise InputError("bad_shape", cause, "give one row, such as audio[0]")
     check_length(audio, rate, shortest)
-    if not audio.isfinite().all():
-        cause = f"the {name} holds NaN or infinite samples"
-        raise InputError("not_finite", cause, "repair it first")
+    check_finite(name, audio, "repair it first")
     if audio.amax() == audio.amin():
         raise InputError(SILENT.but(cause=f"the {name} is silent"))
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ddsp_dereverb.dsp.blocks import BlockGrid
+from ddsp_dereverb.dsp.checks import at_least_single
 from ddsp_dereverb.dsp.devices import Memory
 from ddsp_dereverb.dsp.lengths import (
     GivenLengths,
@@ -18,7 +19,7 @@ from ddsp_dereverb.dsp.lengths import (
     within,
 )
 from ddsp_dereverb.dsp.levels import peak_scale, remove_offset, sounding_samples
-from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, at_least_single, frame_sizes, waveform
+from ddsp_dereverb.dsp.stft import STFT, Parts, Spectrum, frame_sizes, waveform
 from ddsp_dereverb.errors import InputError, Message, bad_setting
 from ddsp_dereverb.networks.cores import CNNCore, CompactCore, UNetCore
 from ddsp_dereverb.networks.features import unit_gain

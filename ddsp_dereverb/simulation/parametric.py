@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from ddsp_dereverb.dsp.checks import can_look, check_rate
+from ddsp_dereverb.dsp.checks import at_least_single, can_look, check_rate
 from ddsp_dereverb.dsp.convolution import convolve, fit_length
 from ddsp_dereverb.dsp.curves import OCTAVES_HZ, over_log_frequency
 from ddsp_dereverb.dsp.devices import constant
 from ddsp_dereverb.dsp.lengths import GivenLengths
-from ddsp_dereverb.dsp.stft import at_least_single, waveform
+from ddsp_dereverb.dsp.stft import waveform
 from ddsp_dereverb.errors import InputError, bad_setting
 from ddsp_dereverb.simulation import synthesis
 from ddsp_dereverb.simulation.synthesis import TAIL_STFT, channel_gains, filter_hz, octave_width
